@@ -1,0 +1,81 @@
+"""Best-effort counters. They grow in memory, and reach the disk as one appended line per process."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from collections import defaultdict
+from contextlib import suppress
+
+from buildcache.disk import files, temp
+from buildcache.errors import Miss
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from buildcache.disk.root import Root
+
+_COMPACT_AT = 64 * 1024
+
+_pending: dict[str, tuple[Root, defaultdict[str, float]]] = {}
+
+
+def of(root: Root) -> defaultdict[str, float]:
+    """This process's unwritten counts for a root."""
+    return _pending.setdefault(root.path, (root, defaultdict(float)))[1]
+
+
+def flush(root: Root) -> None:
+    pending = of(root)
+    counts = {name: pending.pop(name, 0) for name in list(pending)}
+    if counts and os.path.isdir(root.path):  # Counting is no reason to bring a deleted root back.
+        add(root, "counters", counts)
+
+
+def add(root: Root, ledger: str, counts: Mapping[str, float]) -> None:
+    line = " ".join(f"{name}={count!r}" for name, count in counts.items())
+    with suppress(OSError):
+        descriptor = root.open(
+            f"{root.state}/{ledger}", os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK
+        )
+        try:
+            os.write(descriptor, f"{line}\n".encode())
+            size = os.fstat(descriptor).st_size
+        finally:
+            os.close(descriptor)
+        if size > _COMPACT_AT:
+            taken = root.temp_name()
+            os.rename(f"{root.state}/{ledger}", taken)
+            totals = _sum(taken)
+            temp.discard(taken)
+            add(root, ledger, dict(list(totals.items())[:100]))
+
+
+def read(root: Root, ledger: str) -> defaultdict[str, float]:
+    return _sum(f"{root.state}/{ledger}")
+
+
+def _sum(path: str) -> defaultdict[str, float]:
+    totals: defaultdict[str, float] = defaultdict(float)
+    with suppress(OSError, Miss):
+        for pair in files.read(path).decode(errors="replace").split():
+            name, _, count = pair.partition("=")
+            with suppress(ValueError):
+                if len(name) < 64 and 0 <= float(count) < 2**63:
+                    totals[name] += float(count)
+    return totals
+
+
+@atexit.register
+def _flush_all() -> None:
+    for root, _ in list(_pending.values()):
+        flush(root)
+
+
+def _forget_parents_counts() -> None:
+    for _, counts in _pending.values():
+        counts.clear()
+
+
+os.register_at_fork(after_in_child=_forget_parents_counts)

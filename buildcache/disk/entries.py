@@ -1,0 +1,104 @@
+"""Entries: what a key maps to, and how that is written down.
+
+An entry's id is its key, with `.action` added for a value, so a rule and an action never collide.
+"""
+
+from __future__ import annotations
+
+from zlib import crc32
+
+import msgpack
+
+from buildcache.disk import limits
+from buildcache.disk.hashing import VALUE, hash_bytes, is_hex
+from buildcache.disk.nodes import (
+    ARTIFACT_KINDS,
+    VALUE_KINDS,
+    Node,
+    decode_rows,
+    encode_rows,
+    malformed,
+    unpack,
+)
+from buildcache.errors import Miss
+
+ACTION = ".action"
+MOST_COST = 1e12
+
+
+def is_key(text: str) -> bool:
+    return 16 <= len(text) <= 128 and is_hex(text)
+
+
+def key_of(entry_id: str) -> str:
+    return entry_id.removesuffix(ACTION)
+
+
+def is_id(text: str) -> bool:
+    return is_key(key_of(text))
+
+
+def ids_of(key: str) -> tuple[str, str]:
+    return key, key + ACTION
+
+
+class Entry:
+    """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need."""
+
+    __slots__ = ("cost", "id", "needs", "nodes")
+
+    def __init__(self, id: str, nodes: list[Node], cost: float | None, needs: dict[str, str]) -> None:
+        self.id = id
+        self.nodes = nodes
+        self.cost = cost
+        self.needs = needs
+
+    def fingerprint(self) -> str:
+        """A hash of the names and content alone: equal for two stores of a deterministic rule."""
+        return hash_bytes(VALUE, msgpack.packb(encode_rows(self.nodes)))
+
+
+def artifacts(nodes: list[Node]) -> dict[str, str]:
+    return {node.name: node.digest for node in nodes}
+
+
+def checksum(body: bytes, name: str) -> bytes:
+    """Covers the record's name too, so a record that lands under another name is damaged."""
+    return crc32(body, crc32(name.encode())).to_bytes(4)
+
+
+def add_checksum(body: bytes, name: str) -> bytes:
+    if len(body) + 4 > limits.RECORD_BYTES:
+        raise limits.exceeded("a record's size in bytes", limits.RECORD_BYTES)
+    return body + checksum(body, name)
+
+
+def encode(entry: Entry) -> bytes:
+    needs = " ".join([f"{needed}={fingerprint}" for needed, fingerprint in sorted(entry.needs.items())])
+    return add_checksum(msgpack.packb([*encode_rows(entry.nodes), entry.cost, needs]), entry.id)
+
+
+def decode(entry_id: str, data: bytes) -> Entry:
+    body = data[:-4]
+    if data[-4:] != checksum(body, entry_id):
+        raise Miss("damaged", "the entry is damaged: it fails its checksum")
+    names, table, targets, cost, needs = unpack(body, 5)
+    is_action = entry_id.endswith(ACTION)
+    nodes = decode_rows(names, table, targets, VALUE_KINDS if is_action else ARTIFACT_KINDS)
+    if is_action and len(nodes) != 1:
+        malformed()
+    if cost is not None and (type(cost) is not float or not 0 <= cost <= MOST_COST):
+        malformed()
+    return Entry(entry_id, nodes, cost, {} if needs == "" else _decode_needs(needs))
+
+
+def _decode_needs(text: object) -> dict[str, str]:
+    if type(text) is not str or text.count(" ") * 80 > len(text):  # No real pair is shorter than 80.
+        malformed()
+    needs = {}
+    for pair in text.split(" "):
+        needed, _, fingerprint = pair.partition("=")
+        if not is_id(needed):
+            malformed()
+        needs[needed] = fingerprint
+    return needs

@@ -1,0 +1,118 @@
+"""Reading, writing and copying single files."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import time
+from _thread import RLock
+
+from buildcache.disk import limits, system, temp
+
+# A stored name is untrusted: it may be a symlink that leads anywhere, or a FIFO that would block.
+READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+
+# link(2) says that this pair of names cannot be linked, though a copy may work.
+CANNOT_LINK = frozenset({errno.EXDEV, errno.EPERM, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS})
+
+_FIRST_READ = 4096
+
+_no_fork = RLock()
+os.register_at_fork(before=_no_fork.acquire, after_in_parent=_no_fork.release)
+os.register_at_fork(after_in_child=_no_fork._at_fork_reinit)  # type: ignore[attr-defined]
+
+
+def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = _FIRST_READ) -> bytes:
+    """A file's bytes, in one read(2) if it is no longer than `expected`. Past `limit` it is a Miss."""
+    descriptor = os.open(path, READ)
+    try:
+        data = os.read(descriptor, expected + 1)
+        if len(data) <= expected:
+            return data
+        size = os.fstat(descriptor).st_size
+        if size > limit:
+            raise limits.exceeded(f"the size of {path!r}", limit)
+        return os.pread(descriptor, size, 0)
+    except OSError as error:
+        error.filename = path
+        raise
+    finally:
+        os.close(descriptor)
+
+
+def write_all(descriptor: int, data: bytes | memoryview) -> None:
+    done = os.write(descriptor, data)
+    while done < len(data):
+        done += os.write(descriptor, memoryview(data)[done:])
+
+
+def copy(source: str, target: str, mode: int) -> os.stat_result:
+    """Clone or copy to a new name. Returns the source's status as it was once every byte had been read."""
+    status = _copy(source, target, mode)
+    if mode & stat.S_IXUSR:
+        make_runnable(target, mode)
+    return status
+
+
+def _copy(source: str, target: str, mode: int) -> os.stat_result:
+    reading = os.open(source, READ)
+    try:
+        writing = os.open(target, CREATE, mode)
+        try:
+            system.copy_bytes(reading, writing, os.fstat(reading).st_size)
+        finally:
+            os.close(writing)
+        return os.fstat(reading)
+    except OSError as error:
+        error.filename = error.filename or target
+        raise
+    finally:
+        os.close(reading)
+
+
+def make_runnable(path: str, mode: int) -> None:
+    """See that no child process has inherited the descriptor through which `path` was just written.
+
+    If another thread forked meanwhile, running the file fails with "Text file busy" until that child
+    calls exec. One that never does keeps the old inode, and the name gets a new one.
+    """
+    if _wait_for_writers(path, 0.02):
+        return
+    fresh = temp.name_in(os.path.dirname(path))
+    try:
+        with _no_fork:
+            _copy(path, fresh, mode)
+        _wait_for_writers(fresh, 2)  # `subprocess` ignores the lock, but its children do call exec.
+        os.rename(fresh, path)
+    finally:
+        temp.discard(fresh)
+
+
+def _wait_for_writers(path: str, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while system.open_for_writing(path):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
+
+
+def status_of(path: str) -> os.stat_result | None:
+    try:
+        return os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def names_in(folder: str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def version_of(status: os.stat_result) -> tuple[int, ...]:
+    """Differs once the file has been written to, replaced or given another mode."""
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_mode

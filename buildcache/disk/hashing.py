@@ -1,0 +1,75 @@
+"""Content hashes. Each kind of content has its own BLAKE3 key, so no two kinds can share a hash."""
+
+from __future__ import annotations
+
+import os
+
+from blake3 import blake3
+
+from buildcache.disk import system
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from typing import TypeVar
+
+    T = TypeVar("T")
+
+FILE, EXECUTABLE, SYMLINK, TREE, VALUE = range(5)
+
+# A plain file has no key, so `b3sum` prints its hash. A directory's listing is a value.
+_KEYS = {
+    kind: name.ljust(32)
+    for kind, name in (
+        (EXECUTABLE, b"buildcache executable"),
+        (SYMLINK, b"buildcache symlink"),
+        (TREE, b"buildcache value"),
+        (VALUE, b"buildcache value"),
+    )
+}
+_CHUNK = 256 * 1024  # Stays in a core's cache between read and hash. mmap dies of SIGBUS if a file shrinks.
+LARGE = 2**20  # Below this, handing a file to another thread costs more than hashing it.
+
+
+def file_kind(mode: int) -> int:
+    return EXECUTABLE if mode & 0o100 else FILE
+
+
+def hasher(kind: int, data: bytes = b"") -> blake3:
+    return blake3(data) if kind == FILE else blake3(data, key=_KEYS[kind])
+
+
+def hash_bytes(kind: int, data: bytes) -> str:
+    return hasher(kind, data).hexdigest()
+
+
+def hash_open_file(kind: int, descriptor: int, size: int) -> str:
+    """Hash a file from its current position to its end. `size` is a hint, which saves a small file a read."""
+    start = os.read(descriptor, size + 1) if size < _CHUNK else b""
+    state = hasher(kind, start)
+    if len(start) == size:
+        return state.hexdigest()
+    buffer = memoryview(bytearray(_CHUNK))
+    while count := os.readv(descriptor, [buffer]):
+        state.update(buffer[:count])
+    return state.hexdigest()
+
+
+def is_hex(text: str) -> bool:
+    return not text.strip("0123456789abcdef")
+
+
+def is_digest(text: str) -> bool:
+    return len(text) == 64 and is_hex(text)
+
+
+def on_all_cores(work: Callable[[T], None], items: Sequence[T]) -> None:
+    """Hash a file per thread. The threads end with the call, so a later fork has none to lose."""
+    if len(items) < 2:
+        for item in items:
+            work(item)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(min(system.cores(), len(items))) as threads:
+        list(threads.map(work, items))

@@ -1,0 +1,156 @@
+"""Nodes, the (name, kind, hash, size) rows of entries and directory listings, and their encoding.
+
+Rows are stored as three columns of bytes. Nothing nests, so hostile input cannot make the decoder
+allocate much more than it reads, and names are checked in one pass over their column.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from struct import Struct
+
+import msgpack
+
+from buildcache.disk import limits, temp
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE, hash_bytes
+from buildcache.errors import Miss
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Collection, Iterable, Iterator
+    from typing import Any, NoReturn
+
+ARTIFACT_KINDS = bytes([FILE, EXECUTABLE, SYMLINK, TREE])
+POOLED_KINDS = bytes([FILE, EXECUTABLE, TREE])
+VALUE_KINDS = bytes([VALUE])
+
+_ROW = Struct("<B32sQ")
+_ENCODING = sys.getfilesystemencoding()
+_RESERVED = (b"/./", b"/../", b"/" + temp.PREFIX.encode())
+_MOST_FIELDS = 8
+
+
+class Node:
+    """A named piece of content. A tree's size is its listing's, and a symlink carries its own target."""
+
+    __slots__ = ("digest", "kind", "name", "size", "target")
+
+    def __init__(self, name: str, kind: int, digest: str, size: int, target: str = "") -> None:
+        self.name = name
+        self.kind = kind
+        self.digest = digest
+        self.size = size
+        self.target = target
+
+    @classmethod
+    def of(cls, name: str, kind: int, data: bytes) -> Node:
+        """The node of content that is in memory; for a symlink, `data` is its target."""
+        target = os.fsdecode(data) if kind == SYMLINK else ""
+        return cls(name, kind, hash_bytes(kind, data), len(data), target)
+
+    def named(self, name: str) -> Node:
+        return Node(name, self.kind, self.digest, self.size, self.target)
+
+    @property
+    def is_file(self) -> bool:
+        return self.kind <= EXECUTABLE
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the content takes a file in the cache. Symlinks and empty files are made from the row."""
+        return self.size > 0 if self.kind <= EXECUTABLE else self.kind != SYMLINK
+
+    def __repr__(self) -> str:
+        return f"Node({self.name!r}, {self.kind}, {self.digest!r}, {self.size}, {self.target!r})"
+
+
+def parents(name: str) -> Iterator[str]:
+    """`a` and `a/b` for `a/b/c`."""
+    end = name.find("/")
+    while end >= 0:
+        yield name[:end]
+        end = name.find("/", end + 1)
+
+
+def overlap(names: Collection[str]) -> tuple[str, str] | None:
+    """A name and another that lies below it, if there are such."""
+    for name in names:
+        for parent in parents(name):
+            if parent in names:
+                return parent, name
+    return None
+
+
+def encode_rows(nodes: Iterable[Node]) -> list[bytes]:
+    rows = {node.name.encode(_ENCODING, "surrogateescape"): node for node in nodes}
+    names = sorted(rows)
+    ordered = [rows[name] for name in names]
+    return [
+        b"\0".join(names),
+        b"".join([_ROW.pack(node.kind, bytes.fromhex(node.digest), node.size) for node in ordered]),
+        b"\0".join([os.fsencode(node.target) for node in ordered if node.kind == SYMLINK]),
+    ]
+
+
+def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> list[Node]:
+    """Nodes of the `allowed` kinds, whose names all stay inside one folder. Anything else is a Miss."""
+    if not type(names) is type(table) is type(targets) is bytes:
+        malformed()
+    if not names and not table:
+        return []
+    kinds = table[:: _ROW.size]
+    if len(table) != (names.count(0) + 1) * _ROW.size or kinds.strip(allowed):
+        malformed()
+    padded = b"/%b/" % names.replace(b"\0", b"/")
+    if padded.find(b"//") >= 0 or (padded.find(b"/.") >= 0 and any(part in padded for part in _RESERVED)):
+        raise Miss("damaged", "a stored name leaves the build directory")
+    text = names.decode(_ENCODING, "surrogateescape")
+    split = text.split("\0")
+    if len(names) > limits.NAME_BYTES and max(map(len, split)) > limits.NAME_BYTES:
+        raise limits.exceeded("a name's length", limits.NAME_BYTES)
+    distinct = set(split)
+    if len(distinct) != len(split) or ("/" in text and overlap(distinct)):
+        raise Miss("damaged", "a stored name repeats another, or lies below it")
+    nodes = [
+        Node(name, kind, digest.hex(), size)
+        for name, (kind, digest, size) in zip(split, _ROW.iter_unpack(table))  # noqa: B905 - counted above
+    ]
+    if SYMLINK in kinds:
+        _attach_targets([node for node in nodes if node.kind == SYMLINK], targets)
+    return nodes
+
+
+def _attach_targets(links: list[Node], targets: bytes) -> None:
+    if targets.count(0) + 1 != len(links):
+        malformed()
+    for link, target in zip(links, targets.split(b"\0"), strict=True):
+        if not 0 < len(target) <= limits.NAME_BYTES or hash_bytes(SYMLINK, target) != link.digest:
+            malformed()
+        link.target = os.fsdecode(target)
+
+
+def unpack(data: bytes, count: int) -> list[Any]:
+    """The fields of a flat msgpack array of `count` scalars. Their types are the caller's to check."""
+    try:
+        if len(data) < 4096:
+            fields = msgpack.unpackb(data, max_array_len=_MOST_FIELDS, max_map_len=0)
+        else:  # Large enough that nested arrays or maps could take real memory, so stop at the first.
+            fields = msgpack.unpackb(
+                data, max_array_len=_MOST_FIELDS, max_map_len=0, list_hook=_flat, object_hook=malformed
+            )
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        malformed()
+    if type(fields) is not list or len(fields) != count:
+        malformed()
+    return fields
+
+
+def _flat(fields: list[object]) -> list[object]:
+    if any(type(field) is list for field in fields):
+        malformed()
+    return fields
+
+
+def malformed(_: object = None) -> NoReturn:
+    raise Miss("damaged", "a stored record is malformed")

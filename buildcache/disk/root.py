@@ -1,0 +1,191 @@
+"""The cache's root folder: recognising it, creating it, and making names appear in it atomically."""
+
+from __future__ import annotations
+
+import os
+import stat
+from contextlib import suppress
+
+from buildcache.disk import files, system, temp
+from buildcache.errors import Miss, UsageError
+from buildcache.events import Warnings
+
+VERSION = 1
+AREAS = ("meta", "files", "values")
+
+_VERSION_TEXT = f"buildcache {VERSION}\n".encode()
+_TAG = "CACHEDIR.TAG"
+_TAG_TEXT = b"Signature: 8a477f597d28d172789f06886806bc55\n# buildcache can rebuild what is in this folder.\n"
+_OUR_NAMES = {*AREAS, "pools", "state", "temp", "VERSION", _TAG}
+
+
+class Root:
+    """A root that its group can write to is shared: all that is made in it is then the group's too."""
+
+    def __init__(self, path: str, *, create: bool = True) -> None:
+        self.path = path
+        self.temp = f"{path}/temp"
+        self.state = f"{path}/state"  # Locks, counters and stamps: nothing that a hit depends on.
+        self.pools = f"{path}/pools/v1"
+        self.warnings = Warnings()
+        self._shared: os.stat_result | None = None
+        if create or os.path.lexists(path):
+            with suppress(OSError):  # A cache that cannot be created is empty, and the first store says why.
+                self._claim()
+
+    @property
+    def is_shared(self) -> bool:
+        return self._shared is not None
+
+    def _claim(self) -> None:
+        """Check that the folder is a cache that this release can share, or make it one if it is empty."""
+        if (status := files.status_of(f"{self.path}/.")) is None:
+            if os.path.isfile(self.path):
+                raise UsageError(f"the cache root {self.path!r} is not a directory")
+            os.makedirs(self.path, exist_ok=True)
+            status = os.stat(self.path)
+        self._shared = status if status.st_mode & stat.S_IWGRP else None
+        if self._read_version() == _VERSION_TEXT:
+            return
+        names = {name for name in os.listdir(self.path) if not name.startswith(temp.PREFIX)} - {"lost+found"}
+        # VERSION comes first in a new root, so if another process made any of these names, it is there now.
+        text = self._read_version()
+        if text == _VERSION_TEXT:
+            return
+        looks_ours = names <= _OUR_NAMES and all(os.path.isdir(f"{self.path}/{area}/v1") for area in AREAS)
+        number = text.removeprefix(b"buildcache").strip()
+        if number.isdigit() and int(number) > VERSION and (looks_ours or text.startswith(b"buildcache")):
+            raise UsageError(
+                f"the cache at {self.path!r} has version {int(number)}, which is newer than this "
+                f"release's {VERSION}: upgrade buildcache or use another root"
+            )
+        if names and not looks_ours:
+            raise UsageError(
+                f"{self.path!r} is not a buildcache root and is not empty: choose another folder"
+            )
+        self._create(mend=bool(names))
+
+    def _read_version(self) -> bytes:
+        try:
+            return files.read(f"{self.path}/VERSION", limit=64, expected=64)
+        except (FileNotFoundError, IsADirectoryError, Miss):
+            return b""
+
+    def _create(self, *, mend: bool) -> None:
+        self.write(f"{self.path}/VERSION", _VERSION_TEXT, replace=mend, durable=True, staging=self.path)
+        for folder in (self.temp, self.state, *(f"{self.path}/{area}/v1" for area in AREAS)):
+            self.make_folder(folder)
+        if not os.path.exists(self.pools):
+            self.write(f"{self.path}/{_TAG}", _TAG_TEXT)
+
+    def expose_to_backups(self) -> None:
+        """Move CACHEDIR.TAG from the root down to what can be rebuilt, so that backups see the pools."""
+        if os.path.exists(f"{self.path}/{_TAG}"):
+            for area in AREAS:
+                self.write(f"{self.path}/{area}/{_TAG}", _TAG_TEXT)
+            temp.remove(f"{self.path}/{_TAG}")
+
+    def make_folder(self, path: str) -> None:
+        if os.path.isdir(path):
+            return
+        parent = os.path.dirname(path)
+        if parent != self.path:
+            self.make_folder(parent)
+        elif self._read_version() != _VERSION_TEXT:  # Never created, or deleted while we had it open.
+            self._claim()
+        if self._shared is None:
+            with suppress(FileExistsError):
+                os.mkdir(path)
+            return
+        # Another user must never find the folder before it has its permissions.
+        staged = temp.name_in(parent)
+        try:
+            os.mkdir(staged)
+            with suppress(PermissionError):
+                os.chown(staged, -1, self._shared.st_gid)
+            os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
+            with suppress(FileExistsError):
+                system.rename_new(staged, path)
+        finally:
+            temp.discard(staged)
+
+    def open(self, path: str, flags: int, mode: int = 0o666) -> int:
+        """Open or create a file, with the folders above it. In a shared root the umask has no say."""
+        try:
+            descriptor = os.open(path, flags | os.O_NOFOLLOW, mode)
+        except FileNotFoundError:
+            self.make_folder(os.path.dirname(path))
+            descriptor = os.open(path, flags | os.O_NOFOLLOW, mode)
+        if self._shared is not None:
+            with suppress(OSError):  # Another user's file has had this done.
+                os.fchmod(descriptor, mode & 0o775)
+        return descriptor
+
+    def temp_name(self) -> str:
+        """A free name in `temp/`, for callers that do not create it through `open`."""
+        self.make_folder(self.temp)
+        return temp.name_in(self.temp)
+
+    def write(
+        self,
+        path: str,
+        data: bytes,
+        *,
+        mode: int = 0o666,
+        replace: bool = False,
+        durable: bool = False,
+        staging: str | None = None,
+    ) -> bool:
+        """Create a file atomically. False if the name is taken and `replace` is off."""
+        staged = temp.name_in(staging or self.temp)
+        try:
+            descriptor = self.open(staged, files.CREATE, mode)
+            try:
+                files.write_all(descriptor, data)
+                if durable:
+                    os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+            return self.publish(staged, path, replace=replace)
+        except OSError as error:
+            error.filename = error.filename or path
+            raise
+        finally:
+            temp.discard(staged)
+
+    def publish(self, staged: str, path: str, *, replace: bool = False) -> bool:
+        """Give a finished temporary file its name. The caller discards `staged` afterwards."""
+        if replace:
+            self.make_folder(os.path.dirname(path))
+            try:
+                os.rename(staged, path)
+            except IsADirectoryError:
+                temp.remove(path)
+                os.rename(staged, path)
+            return True
+        try:
+            try:
+                self.link(staged, path)
+            except OSError as error:
+                if error.errno not in files.CANNOT_LINK:
+                    raise
+                self.make_folder(os.path.dirname(path))
+                system.rename_new(staged, path)
+        except FileExistsError:
+            return False
+        return True
+
+    def link(self, source: str, path: str) -> None:
+        try:
+            os.link(source, path)
+        except FileNotFoundError:
+            self.make_folder(os.path.dirname(path))
+            os.link(source, path)
+
+    def sync(self, paths: list[str]) -> None:
+        """Force files of the cache to disk, with every folder that leads to them."""
+        everything = set(paths)
+        for path in paths:
+            while len(path) > len(self.path) and (path := os.path.dirname(path)) not in everything:
+                everything.add(path)
+        system.sync(everything)

@@ -1,0 +1,77 @@
+"""The seal, with which one stat(2) shows that a stored file is unchanged.
+
+Read-only bits stop neither root nor chmod, but any write sets the mtime. So the sub-second part of a
+stored file's mtime is a check value of its hash, its mtime seconds and the boot id. A broken seal
+proves nothing: it means "hash it again". The boot id is there because a power cut can lose a file's
+data and keep its mtime.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from zlib import crc32
+
+from buildcache.disk import files, system
+from buildcache.disk.hashing import file_kind, hash_open_file
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.nodes import Node
+
+_SECOND = 10**9
+_BOOT = crc32(system.BOOT_ID)
+MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
+
+
+def _sealed_mtime(digest: str, mtime: int) -> int:
+    seconds = mtime // _SECOND
+    # Odd, so that a file system with coarser timestamps never shows a seal by rounding to it.
+    return seconds * _SECOND + (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
+
+
+def apply(path: str, node: Node, status: os.stat_result) -> None:
+    """Make a file read-only and seal it. The caller has just hashed it."""
+    if status.st_mode != MODES[node.kind]:
+        os.chmod(path, stat.S_IMODE(MODES[node.kind]))
+    os.utime(path, ns=(status.st_atime_ns, _sealed_mtime(node.digest, status.st_mtime_ns)))
+
+
+def is_intact(node: Node, status: os.stat_result) -> bool:
+    mtime = status.st_mtime_ns
+    return (
+        mtime == _sealed_mtime(node.digest, mtime)
+        and status.st_size == node.size  # A forced shutdown leaves files short with their mtime intact.
+        and status.st_mode == MODES[node.kind]
+    )
+
+
+def hashes_right(path: str, node: Node) -> bool:
+    descriptor = os.open(path, files.READ)
+    try:
+        status = os.fstat(descriptor)
+        return (
+            stat.S_ISREG(status.st_mode)
+            and status.st_size == node.size
+            and file_kind(status.st_mode) == node.kind
+            and hash_open_file(node.kind, descriptor, node.size) == node.digest
+        )
+    finally:
+        os.close(descriptor)
+
+
+def recheck(path: str, node: Node, status: os.stat_result) -> bool:
+    """Hash a file whose seal is broken or not trusted, and seal it again if it is right."""
+    if not stat.S_ISREG(status.st_mode) or not hashes_right(path, node):
+        return False
+    if is_intact(node, status):
+        return True
+    try:
+        apply(path, node, status)
+    except OSError:
+        return True  # Another user's file, or a read-only cache: it is hashed every time.
+    # An edit through a hard link may have landed after the hash, and would now be under the seal.
+    if is_intact(node, os.lstat(path)) and not hashes_right(path, node):
+        os.utime(path)
+        return False
+    return True

@@ -1,0 +1,211 @@
+"""A store: entries and content in `meta/`, `files/` and `values/`. This module owns their paths.
+
+A root has two. The ordinary one is linked into build directories and trimmed. Behind it lies the
+vault, which holds the pools' data and shares no inode with any build.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+from contextlib import suppress
+
+from buildcache.disk import entries, files, limits, seal, temp, trees
+from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hasher
+from buildcache.errors import Miss
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
+
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.root import Root
+
+CURRENT = "v1"
+
+# The entry decoder of every format version that trim, gc, verify and stats look after.
+FORMATS: dict[str, Callable[[str, bytes], Entry]] = {CURRENT: entries.decode}
+
+_NOT_A_FILE = (errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.EAGAIN)
+
+
+def entry_name(entry_id: str) -> str:
+    """Where an entry lies below the base of a store, or of a remote."""
+    return f"meta/{CURRENT}/{entry_id[:2]}/{entry_id}"
+
+
+def content_name(node: Node) -> str:
+    return f"{'files' if node.is_file else 'values'}/{CURRENT}/{node.digest[:2]}/{node.digest}"
+
+
+class Store:
+    def __init__(
+        self,
+        root: Root,
+        *,
+        version: str = CURRENT,
+        is_vault: bool = False,
+        paranoid: bool = False,
+        keep_damaged: bool = False,
+    ) -> None:
+        self.root = root
+        self.base = f"{root.pools}/vault" if is_vault else root.path
+        self.meta = f"{self.base}/meta/{version}"
+        self.files = f"{self.base}/files/{version}"
+        self.values = f"{self.base}/values/{version}"
+        self.is_vault = is_vault
+        self.paranoid = paranoid  # Hash every file, whatever its seal says.
+        # A damaged copy of the only data there is may still be worth something.
+        self._keep_damaged = keep_damaged or is_vault
+        self._decode = FORMATS[version]
+        self._vault = None if is_vault else Store(root, is_vault=True, paranoid=paranoid)
+
+    @property
+    def vault(self) -> Store:
+        return self._vault or self
+
+    @property
+    def tiers(self) -> tuple[Store, ...]:
+        """Where an entry of this store may be found, nearest first."""
+        return (self, self._vault) if self._vault else (self,)
+
+    # Entries
+
+    def entry_path(self, entry_id: str) -> str:
+        return f"{self.meta}/{entry_id[:2]}/{entry_id}"
+
+    def has_entry(self, entry_id: str) -> bool:
+        return os.access(self.entry_path(entry_id), os.F_OK)
+
+    def read_entry(self, entry_id: str) -> Entry:
+        try:
+            return self._decode(entry_id, files.read(self.entry_path(entry_id)))
+        except (FileNotFoundError, NotADirectoryError):
+            raise Miss("absent", "no entry has this key") from None
+        except OSError as error:
+            if error.errno in _NOT_A_FILE:
+                raise Miss("damaged", "the entry is damaged: it is not a file") from None
+            raise
+
+    def write_entry(self, entry: Entry, *, replace: bool) -> bool:
+        data = entries.encode(entry)
+        return self.root.write(self.entry_path(entry.id), data, replace=replace, durable=self.is_vault)
+
+    def touch_entry(self, entry_id: str) -> None:
+        """Record a use that no new link shows. Anyone who may write to the cache may do this."""
+        with suppress(OSError):
+            os.utime(self.entry_path(entry_id))
+
+    # Content
+
+    def path(self, node: Node) -> str:
+        digest = node.digest
+        return f"{self.files if node.kind <= EXECUTABLE else self.values}/{digest[:2]}/{digest}"
+
+    def check_file(self, node: Node, *, rehash: bool = False) -> None:
+        """Raise Miss unless the stored file has the right bytes and executable bit."""
+        path = self.path(node)
+        try:
+            status = os.lstat(path)
+            if seal.is_intact(node, status) and not (rehash or self.paranoid):
+                return
+            if seal.recheck(path, node, status):
+                return
+        except (FileNotFoundError, NotADirectoryError):
+            raise self._evicted(node) from None
+        raise self._damaged(node)
+
+    def read_value(self, node: Node) -> bytes:
+        """A value's or a listing's bytes, which are hashed on every read."""
+        if node.size > (limit := limits.most_bytes(node.kind)):
+            raise limits.exceeded(f"the size of {node.name!r}", limit)
+        try:
+            data = files.read(self.path(node), limit=node.size, expected=min(node.size, 2**20))
+        except (FileNotFoundError, NotADirectoryError):
+            raise self._evicted(node) from None
+        except (Miss, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in _NOT_A_FILE:
+                raise
+            raise self._damaged(node) from None
+        if len(data) != node.size or hash_bytes(node.kind, data) != node.digest:
+            raise self._damaged(node)
+        return data
+
+    def read_listing(self, tree: Node) -> list[Node]:
+        return trees.decode(self.read_value(tree))
+
+    def pieces(self, nodes: list[Node]) -> list[Node]:
+        return trees.pieces(self.read_listing, nodes)
+
+    def check(self, node: Node, *, rehash: bool = False) -> None:
+        if node.is_file:
+            self.check_file(node, rehash=rehash)
+        else:
+            self.read_value(node)
+
+    def has(self, node: Node, *, rehash: bool = False) -> bool:
+        """Whether the piece is here and sound."""
+        if not os.access(self.path(node), os.F_OK, follow_symlinks=False):
+            return False
+        try:
+            self.check(node, rehash=rehash)
+        except (Miss, OSError):
+            return False
+        return True
+
+    def _evicted(self, node: Node) -> Miss:
+        return Miss("evicted", f"the content of {node.name!r} is no longer in the cache")
+
+    def _damaged(self, node: Node) -> Miss:
+        path = self.path(node)
+        if not self._keep_damaged:
+            temp.discard(path)
+        return Miss("damaged", f"the content of {node.name!r} is damaged: {path!r} does not match its hash")
+
+    def add_value(self, node: Node, data: bytes) -> bool:
+        """Store a value or a listing. False if it was here already."""
+        if self.has(node):
+            return False
+        self.root.write(self.path(node), data, mode=0o444, replace=True)
+        return True
+
+    def add_copy(self, node: Node, source: str) -> None:
+        """Store a private clone or copy of a file, if the copy turns out to have the hash of `node`."""
+        staged = self.root.temp_name()
+        try:
+            files.copy(source, staged, 0o700 if node.kind == EXECUTABLE else 0o600)
+            if not seal.hashes_right(staged, node):
+                raise Miss("damaged", f"{source!r} changed while it was being copied")
+            self._publish(staged, node)
+        finally:
+            temp.discard(staged)
+
+    def add_stream(self, node: Node, chunks: Iterable[bytes]) -> None:
+        """Store content from an untrusted source, reading no further than its recorded size."""
+        staged = temp.name_in(self.root.temp)
+        state, size = hasher(node.kind), 0
+        try:
+            descriptor = self.root.open(staged, files.CREATE, 0o555 if node.kind == EXECUTABLE else 0o444)
+            try:
+                for chunk in chunks:
+                    if (size := size + len(chunk)) > node.size:
+                        break
+                    state.update(chunk)
+                    files.write_all(descriptor, chunk)
+            finally:
+                os.close(descriptor)
+            if size != node.size or state.hexdigest() != node.digest:
+                raise Miss("damaged", f"the content received for {node.name!r} does not match its hash")
+            if node.kind == EXECUTABLE:
+                files.make_runnable(staged, 0o555)
+            self._publish(staged, node)
+        finally:
+            temp.discard(staged)
+
+    def _publish(self, staged: str, node: Node) -> None:
+        if node.is_file:
+            seal.apply(staged, node, os.lstat(staged))
+        # A sound file that got here first stays, since builds may be sharing it.
+        if not self.root.publish(staged, self.path(node)) and not self.has(node, rehash=True):
+            self.root.publish(staged, self.path(node), replace=True)

@@ -1,0 +1,93 @@
+"""Temporary names. Each says who made it and when, so that anyone can tell when it was abandoned."""
+
+from __future__ import annotations
+
+import os
+import stat
+import time
+from contextlib import suppress
+from itertools import count
+from zlib import crc32
+
+from buildcache.disk import system
+from buildcache.units import DAY
+
+PREFIX = ".buildcache-tmp-"
+
+_serial = count()
+_next_sweep: dict[str, float] = {}
+
+
+def _space() -> str:
+    return f"{crc32(system.process_space()):08x}"
+
+
+def name_in(folder: str) -> str:
+    return f"{folder}/{PREFIX}{_space()}-{os.getpid()}-{int(time.time())}-{next(_serial)}"
+
+
+def name_beside(path: str) -> str:
+    """A temporary name in the folder of an output, from which it can be renamed into place."""
+    folder = os.path.dirname(path) or "."
+    started = time.monotonic()
+    if started >= _next_sweep.get(folder, 0):
+        sweep(folder)
+        if len(_next_sweep) > 1000:
+            _next_sweep.clear()
+        # A large folder is listed rarely enough that sweeping takes a twentieth of the time at most.
+        _next_sweep[folder] = started + 20 * (time.monotonic() - started)
+    return name_in(folder)
+
+
+def is_abandoned(name: str) -> bool:
+    """Whether `name` is one of ours whose process is dead or, where that cannot be known, a day old."""
+    if not name.startswith(PREFIX):
+        return False
+    try:
+        space, process, created, _ = name.removeprefix(PREFIX).split("-")
+        if time.time() - int(created) > DAY:
+            return True
+        if space == _space():
+            os.kill(int(process), 0)
+    except ProcessLookupError:
+        return True
+    except (ValueError, OverflowError, PermissionError):
+        pass
+    return False
+
+
+def sweep(folder: str) -> None:
+    """Delete what killed processes left in `folder`."""
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            if is_abandoned(name):
+                discard(f"{folder}/{name}")
+
+
+def discard(path: str) -> None:
+    """Delete a temporary file or tree. If that fails, a later sweep has another try."""
+    with suppress(OSError):
+        remove(path)
+
+
+def remove(path: str) -> None:
+    """Delete a file, a symlink or a whole tree, read-only folders included. No symlink is followed."""
+    try:
+        os.unlink(path)
+        return
+    except FileNotFoundError:
+        return
+    except OSError:
+        if not stat.S_ISDIR(os.lstat(path).st_mode):
+            raise
+    folders = [path]
+    for folder in folders:
+        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            os.chmod(folder, 0o700)
+        for child in list(os.scandir(folder)):
+            if child.is_dir(follow_symlinks=False):
+                folders.append(child.path)
+            else:
+                os.unlink(child.path)
+    for folder in reversed(folders):
+        os.rmdir(folder)

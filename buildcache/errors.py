@@ -1,0 +1,80 @@
+"""What buildcache raises. Trouble in the cache during a store or restore is a result, not an error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class CacheError(Exception):
+    """The base of every error that buildcache raises."""
+
+
+class UsageError(CacheError, ValueError):
+    """The caller's mistake: a bad key, name, size, setting or root."""
+
+
+class NotFoundError(CacheError, LookupError):
+    """A pool has no such name, or a server has no such artifact."""
+
+
+class DamagedError(CacheError):
+    """Data that cannot be rebuilt does not match its hash."""
+
+
+class RemoteError(CacheError):
+    """A server is unreachable, too slow, or refuses the request."""
+
+
+class NonDeterminismError(CacheError):
+    """One key was stored twice with different content. The first entry and the build's files stay.
+
+    `differences` maps each name that differs to its (stored, new) hashes, with None for an absent one.
+    """
+
+    def __init__(self, key: str, differences: dict[str, tuple[str | None, str | None]]) -> None:
+        super().__init__(key, differences)
+        self.key = key
+        self.differences = differences
+
+    def __str__(self) -> str:
+        changes = "; ".join(
+            f"{name!r} was {old or 'absent'}, is now {new or 'absent'}"
+            for name, (old, new) in self.differences.items()
+        )
+        return f"rule {self.key} is not deterministic: {changes}"
+
+
+class Miss(Exception):
+    """Internal: why an entry cannot be used. Callers see it as `NotFoundInCache` or `NotStored`.
+
+    `kind` is what `stats` counts: absent, evicted, damaged, needs, mismatch, blocked, remote or error.
+    """
+
+    def __init__(self, kind: str, reason: str) -> None:
+        self.kind = kind
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+def describe(error: Exception) -> str:
+    """One line that names an error's cause and, for a failed system call, its paths."""
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    paths = " -> ".join(repr(path) for path in (error.filename, error.filename2) if path is not None)
+    return f"{error.strerror}: {paths}" if paths else error.strerror
+
+
+@contextmanager
+def reporting(task: str) -> Iterator[None]:
+    """Turn a failed system call or a Miss into a CacheError, for calls that have no result to put it in."""
+    try:
+        yield
+    except (OSError, Miss) as error:
+        raise CacheError(f"cannot {task}: {describe(error)}") from error
+
+
+def missing_extra(feature: str, extra: str) -> UsageError:
+    return UsageError(f"{feature} needs the {extra!r} extra: install buildcache-engine[{extra}]")

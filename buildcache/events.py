@@ -1,0 +1,51 @@
+"""Reports to the `buildcache` logger, which costs nothing in a program that never imports `logging`."""
+
+from __future__ import annotations
+
+import sys
+
+from buildcache.units import printable
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from logging import Logger
+
+    # Called with what is being done, how much of it is done, and how much there is.
+    Progress = Callable[[str, int, int], None]
+
+_DEBUG = 10
+_logger: Logger | None = None
+
+
+def _get_logger() -> Logger:
+    global _logger
+    import logging
+
+    _logger = logging.getLogger("buildcache")
+    return _logger
+
+
+def debug(message: str, *arguments: object) -> None:
+    if "logging" in sys.modules and (logger := _logger or _get_logger()).isEnabledFor(_DEBUG):
+        logger.debug(message, *arguments)
+
+
+def warn(message: str) -> None:
+    _get_logger().warning("buildcache: %s", printable(message))
+
+
+def no_progress(task: str, done: int, total: int) -> None:
+    """The progress callback of a caller that gave none."""
+
+
+class Warnings:
+    """Warns once per cause, so that a full disk is one line in a build log rather than one per rule."""
+
+    def __init__(self) -> None:
+        self._first: dict[object, object] = {}
+
+    def once(self, cause: object, message: str) -> None:
+        ticket = object()
+        if self._first.setdefault(cause, ticket) is ticket:
+            warn(message)

@@ -1,0 +1,158 @@
+"""Making keys and content hashes, and checking the keys and names that callers bring."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Set
+
+import msgpack
+from blake3 import blake3
+
+from buildcache.disk import entries, hashing, limits, nodes, scan, temp
+from buildcache.errors import UsageError, reporting
+from buildcache.units import parse_duration
+
+StrPath = str | os.PathLike[str]
+
+_SINGLE = (str, bytes, os.PathLike)
+
+
+def hash_file(path: StrPath) -> str:
+    """The content hash, in hex, of a file or a whole directory. The executable bit is part of it.
+
+    A symlink is followed, as a compiler would follow it. One that leads nowhere hashes as its target's name.
+    """
+    path = check_path(path)
+    if os.path.islink(path) and os.path.exists(path):
+        path = os.path.realpath(path)
+    with reporting(f"hash {path!r}"):
+        return scan.of_paths({"": path}).nodes[0].digest
+
+
+def rule_hash(
+    action: object,
+    inputs: Mapping[str, str] | Iterable[str] = (),
+    outputs: Iterable[StrPath] = (),
+    env: Mapping[str, str | None] | None = None,
+) -> str:
+    """The key of a rule that writes files.
+
+    `action` is text, bytes, numbers and paths, in any lists and mappings. `inputs` maps names to content
+    hashes, or lists the hashes. The order of `outputs` and of any mapping does not matter.
+    """
+    return _key("rule", action, inputs, sorted(set(check_paths(outputs, "outputs"))), env)
+
+
+def action_hash(
+    action: object,
+    inputs: Mapping[str, str] | Iterable[str] = (),
+    env: Mapping[str, str | None] | None = None,
+) -> str:
+    """The key of an action that yields a value. It never equals a rule's."""
+    return _key("action", action, inputs, [], env)
+
+
+def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
+    # A file's name in place of its hash would give a key that outlives every edit to the file.
+    if isinstance(inputs, Mapping):
+        hashed = not any(isinstance(value, os.PathLike) for value in inputs.values())
+    elif isinstance(inputs, Iterable):
+        inputs = inputs if isinstance(inputs, Set) else list(inputs)
+        hashed = all(isinstance(item, str) and entries.is_key(item.lower()) for item in inputs)
+    else:
+        hashed = inputs is None
+    if not hashed:
+        raise UsageError("inputs must be content hashes, as in inputs={'a.c': hash_file('a.c')}")
+    if env is not None and not isinstance(env, Mapping):
+        raise UsageError("env must map the names of variables to their values")
+    try:
+        return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
+    except RecursionError:
+        raise UsageError("the action contains itself, or is nested too deeply") from None
+
+
+def _canonical(value: object) -> bytes:
+    """Bytes that are equal for equal values, and never for unequal ones."""
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    tagged: list[object]
+    if isinstance(value, str):
+        tagged = ["text", value.encode("utf-8", "surrogatepass")]
+    elif value is None or isinstance(value, bytes | bool | float):
+        tagged = ["plain", value]
+    elif isinstance(value, int):
+        tagged = ["integer", hex(value)]
+    elif isinstance(value, list | tuple):
+        tagged = ["list", *map(_canonical, value)]
+    elif isinstance(value, Mapping):
+        tagged = ["mapping", *sorted(map(_canonical, value.items()))]
+    elif isinstance(value, Set):
+        tagged = ["set", *sorted(map(_canonical, value))]
+    else:
+        raise UsageError(f"a key cannot be made from a {type(value).__name__}: pass text, bytes or numbers")
+    packed: bytes = msgpack.packb(tagged)
+    return packed
+
+
+def check_key(key: str) -> str:
+    if isinstance(key, str) and entries.is_key(lowered := key.lower()):
+        return lowered
+    raise UsageError(f"{repr(key)[:140]} is not a key: a key is 16 to 128 hex digits")
+
+
+def check_keys(keys: Iterable[str]) -> list[str]:
+    if isinstance(keys, str) or not isinstance(keys, Iterable):
+        raise UsageError("expected a list of keys")
+    return [check_key(key) for key in keys]
+
+
+def check_path(path: StrPath) -> str:
+    try:
+        text = path if type(path) is str else os.fsdecode(path)
+        if text and "\0" not in text and (text.isascii() or os.fsencode(text)):
+            return text
+    except (TypeError, UnicodeError):
+        pass
+    raise UsageError(f"{path!r} is not a path")
+
+
+def check_paths(paths: Iterable[StrPath], what: str) -> list[str]:
+    if not isinstance(paths, list | tuple) and (
+        isinstance(paths, _SINGLE) or not isinstance(paths, Iterable)
+    ):
+        raise UsageError(f"{what} must be a list of paths, not {paths!r}")
+    return [check_path(path) for path in paths]
+
+
+def check_name(given: StrPath) -> str:
+    """An output's name in its one spelling: `./a//b/` is `a/b`."""
+    name = check_path(given)
+    if "/" not in name and name[0] != "." and len(name) < 256:
+        return name
+    parts = [part for part in name.split("/") if part not in ("", ".")]
+    if name.startswith("/") or ".." in parts or not parts:
+        raise UsageError(f"{name!r} is not a relative path inside the build directory")
+    if any(part.startswith(temp.PREFIX) for part in parts):
+        raise UsageError(f"{name!r} has a name that is reserved for temporary files")
+    if len(os.fsencode(name)) > limits.NAME_BYTES:
+        raise UsageError(f"{name[:60]!r}... is longer than {limits.NAME_BYTES} bytes")
+    return "/".join(parts)
+
+
+def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
+    """The path of each declared output, by name."""
+    paths = {name: f"{build_dir}/{name}" for name in map(check_name, check_paths(names, "the outputs"))}
+    if pair := nodes.overlap(paths):
+        raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
+    return paths
+
+
+def check_slice(only: Iterable[StrPath]) -> list[str]:
+    names = map(check_name, check_paths(only, "only"))
+    return [name.lower() if hashing.is_digest(name.lower()) else name for name in names]
+
+
+def check_cost(cost: float | None) -> float | None:
+    if cost is None:
+        return None
+    return min(parse_duration(cost), entries.MOST_COST)

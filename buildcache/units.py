@@ -1,0 +1,79 @@
+"""Sizes, durations and text, as people type and read them."""
+
+from __future__ import annotations
+
+from buildcache.errors import UsageError
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from datetime import timedelta
+
+    Size = int | float | str
+    Duration = int | float | str | timedelta
+
+DAY = 86_400
+
+_BYTES = {"": 1, "b": 1, "byte": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgtp", start=1)
+    for suffix, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
+}
+_SECONDS = {
+    name: seconds
+    for names, seconds in (
+        (("", "s", "sec", "second"), 1),
+        (("m", "min", "minute"), 60),
+        (("h", "hr", "hour"), 3600),
+        (("d", "day"), DAY),
+        (("w", "week"), 7 * DAY),
+    )
+    for name in names
+}
+_LARGEST = 2**63
+
+
+def parse_size(size: Size) -> int:
+    """Bytes from a number, or from text such as `10GB` (10^9 each), `1.5G` or `2 GiB` (2^30 each)."""
+    return round(_quantity(size, _BYTES, "size", "a byte count, 500MB or 10GiB"))
+
+
+def parse_duration(duration: Duration) -> float:
+    """Seconds from a number, a `timedelta`, or text such as `90s`, `12h` or `30 days`."""
+    seconds = duration.total_seconds() if hasattr(duration, "total_seconds") else duration
+    return float(_quantity(seconds, _SECONDS, "duration", "seconds, 90m, 12h or 30d"))
+
+
+def _quantity(given: object, units: dict[str, int], what: str, examples: str) -> float:
+    amount = -1.0
+    if isinstance(given, str) and given.isascii() and len(given) < 64:
+        text = given.strip().lower()
+        unit = text.lstrip("0123456789.")
+        number, unit = text.removesuffix(unit), unit.strip()
+        unit = unit.removesuffix("s") if len(unit) > 2 else unit
+        if unit in units and number.replace(".", "", 1).isdigit():
+            amount = (float(number) if "." in number else int(number)) * units[unit]
+    elif isinstance(given, int | float) and not isinstance(given, bool):
+        amount = given
+    if not 0 <= amount < _LARGEST:
+        raise UsageError(f"{given!r} is not a {what}: write {examples}")
+    return amount
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.95 or unit == "TB":
+            break
+        size /= 1000
+    return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+
+
+def format_duration(seconds: float) -> str:
+    for unit, length in (("days", DAY), ("h", 3600), ("min", 60)):
+        if seconds >= length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def printable(text: str) -> str:
+    """`text` with control characters and undecodable bytes escaped, so that a terminal only shows it."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
