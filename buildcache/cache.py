@@ -1,0 +1,313 @@
+"""`Cache`, the library's front door. It checks arguments and hands the work down."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+
+from buildcache import keys
+from buildcache.config import Settings
+from buildcache.disk.entries import artifacts, ids_of, key_of
+from buildcache.disk.hashing import SYMLINK
+from buildcache.errors import Miss, UsageError, reporting
+from buildcache.results import EntryInfo, Restored, RestoredValue
+from buildcache.session import Session
+from buildcache.units import parse_duration, parse_size
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+    from pathlib import Path
+    from types import ModuleType
+    from typing import Self
+
+    from buildcache.disk.nodes import Node
+    from buildcache.events import Progress
+    from buildcache.keys import StrPath
+    from buildcache.pools.pool import Pool
+    from buildcache.remote.team import Team
+    from buildcache.reports import GcReport, Hold, PoolInfo, Stats, TransferReport, TrimReport, VerifyReport
+    from buildcache.results import AlreadyPresent, NotFoundInCache, NotStored, Stored
+    from buildcache.units import Duration, Size
+
+
+class Cache:
+    """A build cache in one folder, which any number of threads and processes may use at once.
+
+    An argument left as None comes from the environment, then the config file, then its default.
+    `progress(task, done, total)` is called during long work.
+    """
+
+    def __init__(
+        self,
+        root: StrPath | None = None,
+        mode: str | None = None,
+        *,
+        verify: str | None = None,
+        max_size: Size | None = None,
+        remote: str | None = None,
+        remote_write: bool | None = None,
+        remote_auth: str | None = None,
+        remote_token: str | None = None,
+        signing_key: str | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        settings = Settings(
+            root=root,
+            mode=mode,
+            verify=verify,
+            max_size=max_size,
+            remote_url=remote,
+            remote_write=remote_write,
+            remote_auth=remote_auth,
+            remote_token=remote_token,
+            signing_key=signing_key,
+        )
+        self._session = Session(settings, progress)
+        self._mode = settings.mode
+
+    @property
+    def root(self) -> Path:
+        from pathlib import Path
+
+        return Path(self._session.root.path)
+
+    def close(self) -> None:
+        """Finish uploads and upkeep, save the counters, and release loaded data. Exit does this too."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Cache({self._session.root.path!r}, mode={self._mode!r})"
+
+    # Entries
+
+    def store_artifacts(
+        self,
+        key: str,
+        build_dir: StrPath,
+        names: Iterable[StrPath] | Mapping[str, str],
+        *,
+        cost: float | None = None,
+        needs: Iterable[str] = (),
+    ) -> Stored | AlreadyPresent | NotStored:
+        """Store files, symlinks and directories of `build_dir`. Nothing may write to them meanwhile.
+
+        `names` may map to the hashes that the caller expects. Unless the mode is `copy`, the files become
+        read-only links to the cache. Raises NonDeterminismError if the key has other content.
+        """
+        key = keys.check_key(key)
+        paths = keys.check_names(names, keys.check_path(build_dir))
+        check = (lambda nodes: _check_hashes(nodes, names, paths)) if isinstance(names, Mapping) else None
+        return self._session.store_artifacts(
+            key, paths, self._mode, keys.check_cost(cost), keys.check_keys(needs), check
+        )
+
+    def restore_artifacts(
+        self,
+        key: str,
+        build_dir: StrPath,
+        *,
+        only: Iterable[StrPath] | None = None,
+        expect: Iterable[StrPath] | None = None,
+    ) -> Restored | NotFoundInCache:
+        """Put every output of the entry in `build_dir`, or change nothing and say why.
+
+        `only` picks paths or content hashes out of the entry. `expect` names the rule's declared outputs:
+        an entry with any others is a miss, and symlinked folders above them are followed.
+        """
+        key, folder, session = keys.check_key(key), keys.check_path(build_dir), self._session
+        declared = None if expect is None else keys.check_names(expect, folder)
+        wanted = None if only is None else keys.check_slice(only)
+        try:
+            entry, placed = session.restore_artifacts(key, folder, declared, wanted, self._mode)
+        except Miss as miss:
+            return session.missed(key, miss)
+        session.hit(entry)
+        return Restored(artifacts(placed))
+
+    def store_value(
+        self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
+    ) -> Stored | AlreadyPresent | NotStored:
+        """Store bytes that an action produced. Raises NonDeterminismError if the key has other bytes."""
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise UsageError(f"a value must be bytes, not {type(data).__name__}")
+        return self._session.store_value(
+            keys.check_key(key), bytes(data), keys.check_cost(cost), keys.check_keys(needs)
+        )
+
+    def restore_value(self, key: str) -> RestoredValue | NotFoundInCache:
+        """The bytes stored under `key`, hashed again on every read."""
+        key = keys.check_key(key)
+        try:
+            entry, value = self._session.restore_value(key)
+        except Miss as miss:
+            return self._session.missed(key, miss)
+        self._session.hit(entry)
+        return RestoredValue(value)
+
+    def peek(self, key: str) -> EntryInfo | None:
+        """The key's entry, a rule's before an action's. Places nothing, and works with the content gone."""
+        entry = self._session.peek(keys.check_key(key))
+        if entry is None:
+            return None
+        return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(map(key_of, entry.needs))))
+
+    def discard(self, key: str) -> bool:
+        """Drop an obsolete entry, and its content where nothing else uses it. False if there was none.
+
+        A pool that holds the entry keeps it, and so does the remote.
+        """
+        from buildcache.upkeep.trim import discard
+
+        key, store = keys.check_key(key), self._session.store
+        with reporting("discard the entry"):
+            if held := [entry_id for entry_id in ids_of(key) if store.vault.has_entry(entry_id)]:
+                with (keeper := self._session.keeper()).removing():
+                    keeper.drop_entries(held)
+            return discard(store, key) or bool(held)
+
+    # Upkeep
+
+    def trim(
+        self,
+        goal: Size | None = None,
+        *,
+        free: Size | None = None,
+        older_than: Duration | None = None,
+        generation: bool = False,
+        policy: str = "age",
+        keep_metadata: bool = False,
+        dry_run: bool = False,
+    ) -> TrimReport:
+        """Evict content that no build links and no pool holds, until every bound given is met.
+
+        `goal` is the most reclaimable bytes to leave (by default `max_size`), and `free` the fewest to
+        delete. `generation` evicts what has not been used since the previous such call.
+        """
+        from buildcache.upkeep import trim
+
+        if goal is None and free is None and older_than is None and not generation:
+            goal = self._session.settings.max_size
+            if goal is None:
+                raise UsageError("say how much to trim: give a goal, free, older_than or generation")
+        if policy not in ("age", "cost"):
+            raise UsageError(f"{policy!r} is not a policy: choose age or cost")
+        wanted = trim.Wanted(
+            goal=None if goal is None else parse_size(goal),
+            free=None if free is None else parse_size(free),
+            older_than=None if older_than is None else parse_duration(older_than),
+            generation=generation,
+            policy=policy,
+            keep_metadata=keep_metadata,
+            dry_run=dry_run,
+        )
+        with reporting("trim the cache"):
+            if dry_run:
+                return trim.trim(self._session.root, wanted, self._session.progress)
+            with trim.turn(self._session.root):
+                return trim.trim(self._session.root, wanted, self._session.progress)
+
+    def clear(self) -> TrimReport:
+        """Drop all that can be rebuilt. Pools keep what they hold, and builds keep their files."""
+        from buildcache.upkeep.trim import clear
+
+        with reporting("clear the cache"):
+            return clear(self._session.root, self._session.progress)
+
+    def gc(self, *, grace: Duration | None = None) -> GcReport:
+        """Delete what nothing has referred to for `grace` (7 days by default), and say who holds the rest."""
+        from buildcache.upkeep.gc import gc
+
+        seconds = self._session.settings.grace if grace is None else parse_duration(grace)
+        with reporting("collect garbage"):
+            return gc(self._session.keeper(), seconds, self._session.progress)
+
+    def verify(self, *, repair: bool = False) -> VerifyReport:
+        """Hash everything again. `repair` deletes damaged items that can be rebuilt."""
+        from buildcache.upkeep.verify import verify
+
+        with reporting("verify the cache"):
+            return verify(self._session.root, repair, self._session.progress)
+
+    def stats(self) -> Stats:
+        """Disk usage, from a survey of the root, and the hit counters, which are best effort."""
+        from buildcache.upkeep.stats import stats
+
+        with reporting("survey the cache"):
+            return stats(self._session.root, self._session.progress)
+
+    # Pools
+
+    def pool(self, name: str, *, owner: StrPath | ModuleType | None = None) -> Pool:
+        """The pool of that name. With an owner (a path, a module or a package's name) it lapses when all
+        the owners that it has been given are gone; without one it lives until it is deleted.
+        """
+        from buildcache.pools.pool import Pool
+
+        pool = Pool(self._session.keeper(), name, owner)
+        self._session.caretaker().grew(0)
+        return pool
+
+    def pools(self) -> list[PoolInfo]:
+        """Every named pool, by name."""
+        from buildcache.pools import holders
+
+        with reporting("list the pools"):
+            return [holder.info() for holder in holders.named(self._session.root)]
+
+    def why(self, hash: str) -> list[Hold]:
+        """Who holds a content hash or a key, and when each holder last used it."""
+        from buildcache.pools import holders
+
+        with reporting("read the pools"):
+            return holders.why(self._session.store.vault, keys.check_key(hash), self._session.settings.grace)
+
+    # The remote
+
+    def prefetch(self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = ()) -> TransferReport:
+        """Fetch many entries, and whole pools, at once. With neither given, fetch every entry.
+
+        Fetching every entry or a whole pool takes a remote that can list its objects.
+        """
+        chosen, names = _check_selection(keys, pools)
+        with reporting("pull"):
+            return self._team().pull(chosen, names, self._session.keeper)
+
+    def push(self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = ()) -> TransferReport:
+        """Upload entries and pools now, even without `remote_write`. By default, every entry."""
+        chosen, names = _check_selection(keys, pools)
+        with reporting("push"):
+            return self._team().push(chosen, names)
+
+    def _team(self) -> Team:
+        if team := self._session.team():
+            return team
+        if not self._session.settings.enabled:
+            raise UsageError("caching is turned off")
+        raise UsageError("there is no remote: set BUILDCACHE_REMOTE_URL, or pass one")
+
+
+def session_of(cache: Cache) -> Session:
+    """The way in for the package's own front ends."""
+    return cache._session
+
+
+def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple[list[str] | None, list[str]]:
+    names = keys.check_paths(pools, "pools")
+    return ([] if names else None) if given is None else keys.check_keys(given), names
+
+
+def _check_hashes(nodes: list[Node], expected: Mapping[str, str], paths: dict[str, str]) -> None:
+    hashes = {keys.check_name(name): str(digest).lower() for name, digest in expected.items()}
+    for node in nodes:
+        path, digest = paths[node.name], hashes[node.name]
+        # `hash_file` follows a symlink, so that hash is right for one too.
+        followed = node.kind == SYMLINK and os.path.exists(path) and keys.hash_file(path) == digest
+        if digest != node.digest and not followed:
+            raise UsageError(f"{path!r} has the hash {node.digest}, not the expected {digest}")

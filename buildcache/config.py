@@ -1,0 +1,171 @@
+"""Settings. An argument overrides the environment, which overrides the config file."""
+
+from __future__ import annotations
+
+import codecs
+import os
+
+from buildcache.errors import UsageError, describe
+from buildcache.units import DAY, parse_duration, parse_size
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+SECRETS = ("remote_token", "signing_key")
+
+_LARGEST_FILE = 2**20
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise UsageError("it must be text")
+    return value.strip()
+
+
+def _path(value: object) -> str:
+    text = os.fsdecode(value) if isinstance(value, str | bytes | os.PathLike) else ""
+    if not text or "\0" in text:
+        raise UsageError(f"{value!r} is not a path")
+    text = os.path.expanduser(text)
+    # After a symlink, `..` does not lead where the text suggests.
+    return os.path.realpath(text) if ".." in text.split("/") else os.path.abspath(text)
+
+
+def _one_of(*choices: str) -> Callable[[object], str]:
+    def choose(value: object) -> str:
+        if (choice := str(value).strip().lower()) not in choices:
+            raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
+        return choice
+
+    return choose
+
+
+def _switch(value: object) -> bool:
+    on, off = ("true", "1", "yes", "on"), ("false", "0", "no", "off")
+    return _one_of(*on, *off)(value) in on
+
+
+def _url(value: object) -> str:
+    url = _text(value)
+    scheme, separator, rest = url.partition("://")
+    # No message repeats the URL, in case it holds a password.
+    if not separator or scheme not in ("s3", "gs", "az", "http", "https", "file") or not rest.strip("/"):
+        raise UsageError("it must be an s3://, gs://, az://, http://, https:// or file:// URL")
+    if scheme != "file" and any(mark in rest for mark in "@?#"):
+        raise UsageError("it must have no login or query: give a token in BUILDCACHE_REMOTE_TOKEN")
+    return url.rstrip("/")
+
+
+def check_token(value: object) -> str:
+    token = _text(value)
+    if not (token.isascii() and token.isprintable()):
+        raise UsageError("a token must be printable ASCII")
+    return token
+
+
+_PARSERS: dict[str, Callable[..., object]] = {
+    "root": _path,
+    "enabled": _switch,
+    "mode": _one_of("auto", "hardlink", "copy"),
+    "verify": _one_of("seal", "always"),
+    "max_size": parse_size,
+    "grace": parse_duration,
+    "base_dir": _path,
+    "remote_url": _url,
+    "remote_write": _switch,
+    "remote_auth": _one_of("environment", "instance", "anonymous"),
+    "remote_token": check_token,
+    "signing_key": _text,
+}
+
+
+class Settings:
+    """Each setting's value, and in `sources` where it came from. An argument of None is not given."""
+
+    root: str
+    enabled: bool = True
+    mode: str = "auto"
+    verify: str = "seal"
+    max_size: int | None = None
+    grace: float = 7.0 * DAY
+    base_dir: str | None = None
+    remote_url: str | None = None
+    remote_write: bool = False
+    remote_auth: str = "environment"
+    remote_token: str | None = None
+    signing_key: str | None = None
+
+    def __init__(self, **arguments: object) -> None:
+        named = os.environ.get("BUILDCACHE_CONFIG")
+        self.file = named or f"{_user_folder('XDG_CONFIG_HOME', '.config')}/buildcache/config.toml"
+        self.root = os.path.abspath(f"{_user_folder('XDG_CACHE_HOME', '.cache')}/buildcache")
+        self.sources = dict.fromkeys(_PARSERS, "default")
+        written = _read_file(self.file, required=bool(named))
+        for name, parse in _PARSERS.items():
+            variable = f"BUILDCACHE_{name.upper()}"
+            if (value := arguments.get(name)) is not None:
+                source = "argument"
+            elif value := os.environ.get(variable):
+                source = variable
+            elif (value := written.get(name)) is not None:
+                source = self.file
+                if parse is _path and isinstance(value, str) and value:
+                    value = os.path.join(os.path.dirname(self.file), os.path.expanduser(value))
+            else:
+                continue
+            try:
+                setattr(self, name, parse(value))
+            except UsageError as error:
+                where = "" if source == "argument" else f" in {source}"
+                raise UsageError(f"bad {name}{where}: {error}") from None
+            self.sources[name] = source
+
+
+def _user_folder(variable: str, default: str) -> str:
+    folder = os.environ.get(variable, "")
+    return folder if os.path.isabs(folder) else os.path.expanduser(f"~/{default}")
+
+
+def _read_file(path: str, *, required: bool) -> dict[str, object]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        if required or os.path.exists(path):
+            raise UsageError(f"cannot read the config file: {describe(error)}") from None
+        return {}
+    if len(data) > _LARGEST_FILE:
+        raise UsageError(f"the config file {path!r} is larger than {_LARGEST_FILE:,} bytes")
+    import tomllib
+
+    try:
+        written = tomllib.loads(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"line {line} of the config file {path!r} is not UTF-8: save it as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"the config file {path!r} is not valid TOML: {error}") from None
+    for name in written:
+        if name not in _PARSERS:
+            from difflib import get_close_matches
+
+            close = get_close_matches(name.lower(), _PARSERS, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(_PARSERS)}"
+            raise UsageError(f"unknown setting {name!r} in {path!r}: {hint}")
+    return written
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if 0 in data[:2]:  # TOML starts with ASCII, so this is UTF-16 without its mark.
+        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    return data.decode("utf-8-sig")

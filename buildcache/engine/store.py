@@ -1,0 +1,70 @@
+"""Storing an entry."""
+
+from __future__ import annotations
+
+from buildcache.disk.entries import Entry, artifacts, key_of
+from buildcache.engine import intake, needs
+from buildcache.errors import Miss, NonDeterminismError
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.scan import Scan
+    from buildcache.disk.store import Store
+
+
+def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> tuple[bool, int]:
+    """Store hashed content under an entry. Returns whether the entry is new or mended, and the bytes added.
+
+    The entry is published last, so whoever finds it finds its content too.
+    """
+    holders = [tier for tier in store.tiers if tier.has_entry(entry.id)]
+    for tier in holders:
+        _refuse_rival(tier, entry)
+    existed = store in holders
+
+    added = intake.put_content(store, content, mode)
+
+    if not existed:
+        if store.write_entry(entry, replace=False):
+            return True, added
+        _refuse_rival(store, entry)  # Another store of this key got there first, and is the winner.
+    replaced = _update(store, entry)
+    return replaced or (existed and added > 0), added
+
+
+def _refuse_rival(store: Store, entry: Entry) -> None:
+    """Raise if the key has other content that can still be restored. Damage is not non-determinism."""
+    try:
+        old = store.read_entry(entry.id)
+        before, after = artifacts(old.nodes), artifacts(entry.nodes)
+        if before == after:
+            return
+        needs.Finder(store, rehash=True).check_content(store, old)
+        needs.closure(store, old.needs)
+    except (Miss, OSError):
+        return
+    pairs = {name: (before.get(name), after.get(name)) for name in sorted(before | after)}
+    raise NonDeterminismError(
+        key_of(entry.id), {name: pair for name, pair in pairs.items() if len(set(pair)) > 1}
+    )
+
+
+def _update(store: Store, entry: Entry) -> bool:
+    """Replace the key's entry unless it is as good as `entry`. False if the old one could be restored."""
+    try:
+        old = store.read_entry(entry.id)
+        usable = old.fingerprint() == entry.fingerprint()
+        if usable and old.needs != entry.needs:
+            needs.closure(store, old.needs)
+    except (Miss, OSError):
+        usable = False
+    if not usable:
+        return store.write_entry(entry, replace=True)
+    merged = Entry(
+        entry.id, entry.nodes, entry.cost if old.cost is None else old.cost, old.needs | entry.needs
+    )
+    if (merged.cost, merged.needs) == (old.cost, old.needs):
+        store.touch_entry(entry.id)
+    else:
+        store.write_entry(merged, replace=True)
+    return False

@@ -1,0 +1,156 @@
+"""Filling a store from somewhere else: the vault from the ordinary store, or either from a remote."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Protocol
+
+from buildcache.disk import limits, trees
+from buildcache.disk.entries import Entry
+from buildcache.disk.hashing import TREE
+from buildcache.disk.nodes import Node
+from buildcache.disk.store import Store
+from buildcache.engine import needs
+from buildcache.errors import Miss
+
+
+class Source(Protocol):
+    """Answers come in batches, so that a slow source can work on many at once."""
+
+    def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
+
+    def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
+        """Verify each piece and add it to `store`, or say why not."""
+
+
+class StoreSource:
+    """Another store on this machine. What it delivers is a copy, never a link."""
+
+    def __init__(self, origin: Store) -> None:
+        self._origin = origin
+
+    def entries(self, ids: list[str]) -> list[Entry | Miss]:
+        return [self._entry(entry_id) for entry_id in ids]
+
+    def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
+        return [self._copy(node, store) for node in nodes]
+
+    def _entry(self, entry_id: str) -> Entry | Miss:
+        try:
+            return self._origin.read_entry(entry_id)
+        except Miss as miss:
+            return miss
+
+    def _copy(self, node: Node, store: Store) -> Miss | None:
+        try:
+            if node.is_file:
+                store.add_copy(node, self._origin.path(node))
+            else:
+                store.add_value(node, self._origin.read_value(node))
+        except FileNotFoundError:
+            return Miss("evicted", f"the content of {node.name!r} is no longer in the cache")
+        except Miss as miss:
+            return miss
+        return None
+
+
+class Transfer:
+    """Brings what a store lacks, and remembers what it has tried."""
+
+    def __init__(self, source: Source, store: Store) -> None:
+        self._source = source
+        self._store = store
+        self._tried: dict[str, Miss | None] = {}
+        self.fetched_bytes = 0
+
+    def fill(self, ids: list[str], only: list[str] | None = None) -> dict[str, Miss]:
+        """Bring entries, with all that they need. Returns why, for each that did not arrive.
+
+        Content comes before its entry, and needed entries before their dependants.
+        """
+        entries, present, failed = self._read_entries(ids)
+        wanted = {entry_id: entry.nodes for entry_id, entry in entries.items() if entry_id not in present}
+        if only is not None:
+            for entry_id in set(ids) & set(wanted):
+                wanted[entry_id] = trees.select(self._fetch_listing, wanted[entry_id], only)
+        failed |= self.fetch_content(wanted)
+        for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
+            for entry in map(entries.__getitem__, layer):
+                needs.inherit_failure(entry, failed)
+                if entry.id not in failed and entry.id not in present:
+                    self._store.write_entry(entry, replace=self._store.has_entry(entry.id))
+        return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
+
+    def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
+        """The entries of `ids` and all that they need; which are here already; and which cannot be had."""
+        entries: dict[str, Entry] = {}
+        present: set[str] = set()
+        failed: dict[str, Miss] = {}
+        finder = needs.Finder(self._store)
+        level = asked = list(dict.fromkeys(ids))
+        while level:
+            for entry_id, answer in zip(asked, self._source.entries(asked), strict=True):
+                if isinstance(answer, Miss):
+                    failed[entry_id] = answer
+                else:
+                    entries[entry_id] = answer
+            needed = {need for entry_id in level if entry_id in entries for need in entries[entry_id].needs}
+            level = [entry_id for entry_id in needed if entry_id not in entries and entry_id not in failed]
+            if len(entries) + len(level) > limits.FILES:
+                raise limits.exceeded("the number of entries in one transfer", limits.FILES)
+            for entry_id in level:
+                with suppress(Miss):
+                    entries[entry_id] = finder.find(entry_id)[1]
+                    present.add(entry_id)
+            asked = [entry_id for entry_id in level if entry_id not in present]
+        return entries, present, failed
+
+    def fetch_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
+        """Bring all that lies below each group of nodes. Returns why, for each group left incomplete."""
+        self._fetch_listings([node for nodes in groups.values() for node in nodes])
+        failed: dict[str, Miss] = {}
+        pieces: dict[str, list[Node]] = {}
+        for name, nodes in groups.items():
+            try:
+                pieces[name] = trees.pieces(self._fetch_listing, nodes)
+            except Miss as miss:
+                failed[name] = miss
+        self._fetch([piece for group in pieces.values() for piece in group])
+        for name, group in pieces.items():
+            if problem := next(filter(None, (self._tried[piece.digest] for piece in group)), None):
+                failed[name] = problem
+        return failed
+
+    def _fetch_listings(self, nodes: list[Node]) -> None:
+        """Fetch ahead a level at a time, so that a wide tree costs as many round trips as it is deep."""
+        seen: set[str] = set()
+        for _ in range(limits.DEPTH):
+            level = {node.digest: node for node in nodes if node.kind == TREE and node.digest not in seen}
+            seen.update(level)
+            if not level or len(seen) > limits.FILES:
+                return
+            self._fetch(list(level.values()))
+            nodes = []
+            for tree in level.values():
+                with suppress(Miss):
+                    nodes += [child for child in self._store.read_listing(tree) if child.kind == TREE]
+
+    def _fetch_listing(self, tree: Node) -> list[Node]:
+        self._fetch([tree])
+        if problem := self._tried[tree.digest]:
+            raise problem
+        return self._store.read_listing(tree)
+
+    def _fetch(self, nodes: list[Node]) -> None:
+        untried = {node.digest: node for node in nodes if node.digest not in self._tried}
+        self._tried |= dict.fromkeys(untried)
+        missing = []
+        for node in untried.values():
+            if not node.is_file and node.size > (limit := limits.most_bytes(node.kind)):
+                self._tried[node.digest] = limits.exceeded(f"the size of {node.name!r}", limit)
+            elif not self._store.has(node):
+                missing.append(node)
+        if missing:
+            for node, problem in zip(missing, self._source.deliver(missing, self._store), strict=True):
+                self._tried[node.digest] = problem
+                self.fetched_bytes += 0 if problem else node.size

@@ -1,0 +1,31 @@
+"""Making outputs private again, for tools that rewrite them in place."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files, seal, temp
+
+
+def unshare(path: str) -> None:
+    """Give each file at or below `path` an inode of its own, with the same bytes and mtime, and let it be
+    written if it was the cache that made it read-only.
+    """
+    paths = [path]
+    for current in paths:
+        if (status := files.status_of(current)) is None:
+            continue
+        mode = stat.S_IMODE(status.st_mode) | stat.S_IWUSR
+        if stat.S_ISDIR(status.st_mode):
+            paths += [f"{current}/{name}" for name in os.listdir(current)]
+        elif stat.S_ISREG(status.st_mode) and status.st_nlink > 1:
+            private = temp.name_beside(current)
+            try:
+                files.copy(current, private, mode)
+                os.utime(private, ns=(status.st_atime_ns, status.st_mtime_ns))
+                os.rename(private, current)
+            finally:
+                temp.discard(private)
+        elif status.st_mode in seal.MODES:
+            os.chmod(current, mode)

@@ -1,0 +1,119 @@
+"""What trim, gc, verify, stats, pools and transfers report. Sizes are bytes, and times are seconds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+__all__ = [
+    "Binding",
+    "Damage",
+    "GcReport",
+    "Hold",
+    "PoolInfo",
+    "Stats",
+    "TransferReport",
+    "TrimReport",
+    "VerifyReport",
+]
+
+
+@dataclass(kw_only=True)
+class Usage:
+    """Where the cache's bytes are. Only the reclaimable ones count toward a trim's goal."""
+
+    reclaimable_bytes: int = 0
+    linked_bytes: int = 0  # Shared with build directories, so deleting them would free nothing.
+    pooled_bytes: int = 0
+    unknown_version_bytes: int = 0
+    unknown_versions: list[str] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class TrimReport(Usage):
+    """What a trim deleted, and the usage that it left. `failures` were skipped and freed nothing."""
+
+    freed_bytes: int = 0
+    freed_files: int = 0
+    removed_entries: int = 0
+    failures: list[str] = field(default_factory=list)
+    dry_run: bool = False
+
+
+@dataclass(kw_only=True)
+class Stats(Usage):
+    entries: int = 0
+    files: int = 0
+    values: int = 0
+    deduplicated_bytes: int = 0  # What the entries would take beyond this if each had its own content.
+    link_saved_bytes: int = 0  # What the build directories' links would take as copies.
+    hits: int = 0
+    misses: int = 0
+    misses_by_reason: dict[str, int] = field(default_factory=dict)
+    stores: int = 0
+    seconds_saved: float = 0.0
+
+
+@dataclass(kw_only=True)
+class Damage:
+    path: str
+    reason: str
+    build_directories: int = 0  # How many links to it lie outside the cache. They are damaged too.
+    repaired: bool = False
+
+
+@dataclass(kw_only=True)
+class VerifyReport:
+    checked_files: int = 0
+    checked_bytes: int = 0
+    checked_entries: int = 0
+    damaged: list[Damage] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class Hold:
+    """One reason that data is kept. `kind` is pool, process, lapsed (its owner is gone) or released."""
+
+    kind: str
+    holder: str
+    name: str | None = None  # The binding or key. None stands for all that the holder has.
+    bytes: int = 0
+    last_used: float | None = None  # Since the epoch.
+    grace_left: float | None = None
+
+
+@dataclass(kw_only=True)
+class GcReport:
+    freed_bytes: int = 0
+    freed_files: int = 0
+    removed_pools: list[str] = field(default_factory=list)
+    kept: list[Hold] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class Binding:
+    name: str
+    hash: str
+    is_directory: bool
+    metadata: dict[str, object]
+    last_used: float
+
+
+@dataclass(kw_only=True)
+class PoolInfo:
+    name: str
+    owners: list[str]
+    lapsed: bool
+    names: list[str]
+    keys: list[str]
+
+
+@dataclass(kw_only=True)
+class TransferReport:
+    """A push or a pull. `missed` gives the reason for each key or pooled name that was not transferred."""
+
+    entries: int = 0
+    bindings: int = 0
+    content_bytes: int = 0
+    missed: dict[str, str] = field(default_factory=dict)
+    error: str | None = None  # Set if the remote is down, too slow, or refused the login.

@@ -1,0 +1,70 @@
+import itertools
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from buildcache import Cache
+from buildcache.disk import temp
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import tops, write  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """No test sees the user's cache, settings, credentials or proxy."""
+    for name in list(os.environ):
+        if name.startswith(("BUILDCACHE_", "AWS_", "AZURE_", "GOOGLE_")) or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("BUILDCACHE_ROOT", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg-cache"))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
+    monkeypatch.setenv(
+        "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
+    )
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cache(tmp_path):
+    with Cache(tmp_path / "cache") as opened:
+        yield opened
+
+
+@pytest.fixture
+def fresh(tmp_path):
+    """Makes a new build directory with the given tree in it."""
+    numbers = itertools.count()
+    return lambda tree=None: write(tmp_path / f"build{next(numbers)}", tree or {})
+
+
+@pytest.fixture
+def put(fresh):
+    """Builds, stores and deletes the build directory, so that the content is left unused."""
+
+    def store(cache, key, tree, **options):
+        folder = fresh(tree)
+        result = cache.store_artifacts(key, folder, tops(tree), **options)
+        temp.remove(str(folder))
+        return result
+
+    return store
+
+
+@pytest.fixture
+def public():
+    """A folder that any user can reach and write to."""
+    path = Path(tempfile.mkdtemp())
+    path.chmod(0o777)
+    yield path
+    temp.remove(str(path))

@@ -1,0 +1,47 @@
+import pytest
+
+from buildcache import Cache, UsageError
+from tests.support import KEY, read, write
+
+
+def test_a_new_root_has_the_documented_layout(cache):
+    for name in ("meta/v1", "files/v1", "values/v1", "temp"):
+        assert (cache.root / name).is_dir()
+    assert (cache.root / "VERSION").read_text() == "buildcache 1\n"
+    assert (cache.root / "CACHEDIR.TAG").read_text().startswith("Signature: 8a477f597d28d172789f06886806bc55")
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [{"thesis.tex": b"x"}, {"VERSION": b"1\n"}, {"VERSION": b"7\n", "src/a": b"x"}, {"files/v1/a": b"x"}],
+)
+def test_a_folder_of_other_files_is_never_adopted(fresh, tree):
+    folder = fresh(tree)
+    with pytest.raises(UsageError, match="not a buildcache root"):
+        Cache(folder)
+    assert read(folder) == tree
+
+
+def test_a_file_is_not_a_root(fresh):
+    with pytest.raises(UsageError, match="not a directory"):
+        Cache(fresh({"f": b"x"}) / "f")
+
+
+def test_a_new_file_systems_top_folder_counts_as_empty(fresh):
+    assert Cache(fresh({"lost+found/x": b""})).store_value(KEY, b"v")
+
+
+@pytest.mark.parametrize("text", [b"buildcache 2\n", b"99\n"])
+def test_a_newer_version_is_refused(cache, text):
+    write(cache.root, {"VERSION": text})
+    with pytest.raises(UsageError, match="newer"):
+        Cache(cache.root)
+
+
+@pytest.mark.parametrize("text", [None, b"", bytes(13), b"x" * 1000])
+def test_a_lost_or_damaged_version_file_is_mended(cache, text):
+    cache.store_value(KEY, b"v")
+    (cache.root / "VERSION").unlink()
+    write(cache.root, {} if text is None else {"VERSION": text})
+    assert Cache(cache.root).restore_value(KEY)
+    assert (cache.root / "VERSION").read_text() == "buildcache 1\n"

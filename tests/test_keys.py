@@ -1,0 +1,113 @@
+import os
+from pathlib import Path
+
+import pytest
+from blake3 import blake3
+from hypothesis import given
+from hypothesis import strategies as st
+
+from buildcache import UsageError, action_hash, hash_file, rule_hash
+from buildcache.units import format_size, parse_duration, parse_size, printable
+from tests.support import KEY, OTHER, SAMPLE, Executable, Link
+
+
+@pytest.mark.parametrize("size", [0, 1, 256 * 1024 - 1, 256 * 1024, 3 * 2**20 + 1])
+def test_a_plain_files_hash_is_its_blake3(fresh, size):
+    data = os.urandom(size)
+    assert hash_file(fresh({"f": data}) / "f") == blake3(data).hexdigest()
+
+
+def test_a_symlinked_input_hashes_as_what_it_leads_to(fresh):
+    folder = fresh({"f": b"x", "run": Executable(b"x"), "link": Link("f"), "dangling": Link("x")})
+    assert hash_file(folder / "link") == hash_file(folder / "f")
+    assert len({hash_file(folder / name) for name in ("f", "run", "dangling")}) == 3
+
+
+def test_a_directorys_hash_follows_its_content_and_not_its_place(fresh):
+    assert hash_file(fresh(SAMPLE)) == hash_file(fresh(SAMPLE))
+    assert hash_file(fresh(SAMPLE)) != hash_file(fresh(SAMPLE | {"sdk/include/api.h": b"other"}))
+
+
+def test_every_part_of_a_rule_changes_its_key():
+    keys = [
+        rule_hash(["cc", "a"]),
+        rule_hash(["cc a"]),
+        rule_hash(["cca"]),
+        rule_hash("cc a"),
+        action_hash(["cc", "a"]),
+        rule_hash(["cc", "a"], inputs={"a": KEY}),
+        rule_hash(["cc", "a"], inputs={"a": OTHER}),
+        rule_hash(["cc", "a"], inputs={"b": KEY}),
+        rule_hash(["cc", "a"], outputs=["a"]),
+        rule_hash(["cc", "a"], env={"a": KEY}),
+        rule_hash(["cc", "a"], env={"a": ""}),
+        rule_hash(["cc", "a"], env={"a": None}),
+    ]
+    assert len(set(keys)) == len(keys)
+
+
+def test_the_order_of_inputs_and_outputs_does_not():
+    first = rule_hash(["cc", Path("a")], inputs={"a": KEY, "b": OTHER}, outputs=["x", "y"])
+    assert first == rule_hash(("cc", "a"), inputs={"b": OTHER, "a": KEY}, outputs=[Path("y"), "x"])
+
+
+actions = st.recursive(st.text() | st.binary() | st.integers() | st.none(), st.lists, max_leaves=5)
+
+
+@given(actions, actions)
+def test_keys_are_equal_exactly_when_actions_are(first, second):
+    assert (action_hash(first) == action_hash(second)) == (first == second)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inputs": ["a.c"]},
+        {"inputs": {"a.c": Path("a.c")}},
+        {"inputs": "a.c"},
+        {"outputs": "a.o"},
+        {"env": ["CC"]},
+    ],
+)
+def test_a_name_where_content_belongs_is_refused(options):
+    with pytest.raises(UsageError):
+        rule_hash("cc", **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("10GB", 10**10),
+        ("10gb", 10**10),
+        ("10 GB", 10**10),
+        ("1.5G", 15 * 10**8),
+        ("2GiB", 2**31),
+        ("12", 12),
+        (0, 0),
+    ],
+)
+def test_sizes(text, size):
+    assert parse_size(text) == size
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("30d", 30 * 86400), ("2 hours", 7200), ("0", 0), ("1.5m", 90)]
+)
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize(
+    "text", ["", "GB", "-1", "1,5G", "1.2.3", "10 XB", "5ms", "nan", "9" * 40, True, float("inf")]
+)
+def test_bad_quantities_are_refused(text):
+    for parse in (parse_size, parse_duration):
+        with pytest.raises(UsageError, match="is not a"):
+            parse(text)
+
+
+def test_output_is_readable_and_inert():
+    assert [format_size(size) for size in (0, 999, 1500, 999_999, 10**10)] == [
+        *("0 B", "999 B", "1.5 kB", "1.0 MB", "10.0 GB")
+    ]
+    assert printable("é\x1b[2J\n\udcff") == "é\\x1b[2J\\n\\udcff"
