@@ -1,0 +1,1 @@
+"""Pools: named, owned and process-bound holds on what lies in the vault."""

@@ -1,0 +1,159 @@
+"""Reading who holds what: named pools, processes, and released data in its grace period."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from buildcache.disk import files, locks
+from buildcache.disk.hashing import is_hex
+from buildcache.disk.nodes import Node
+from buildcache.disk.root import Root
+from buildcache.disk.store import Store
+from buildcache.errors import Miss, describe
+from buildcache.pools import records
+from buildcache.pools.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
+from buildcache.reports import Hold, PoolInfo
+
+
+@dataclass
+class Holder:
+    """A folder of records. `kind` is pool, lapsed, process, dead or released."""
+
+    kind: str
+    name: str
+    folder: str
+    holds: dict[str, Record] = field(default_factory=dict)  # By path, in the order in which they were made.
+    owners: list[str] = field(default_factory=list)
+    unused_since: int = 0  # When a gc first found it so, in nanoseconds; 0 if none has.
+    unreadable: dict[str, str] = field(default_factory=dict)  # Why, by path.
+
+    def info(self) -> PoolInfo:
+        held = self.holds.values()
+        return PoolInfo(
+            name=self.name,
+            owners=self.owners,
+            lapsed=self.kind == "lapsed",
+            names=[record.name for record in held if record.node],
+            keys=list(dict.fromkeys(record.name for record in held if not record.node)),
+        )
+
+    def describe(self, paths: list[str], size: int, grace: float, name: str | None = None) -> Hold:
+        hold = Hold(kind=self.kind, holder=self.name, name=name, bytes=size)
+        if self.kind != "released":
+            hold.last_used = max(
+                (status.st_mtime for status in map(files.status_of, paths) if status), default=None
+            )
+        if self.kind in ("lapsed", "released"):
+            hold.grace_left = self.grace_left(grace)
+        return hold
+
+    def grace_left(self, grace: float) -> float:
+        waited = time.time() - self.unused_since / 1e9 if self.unused_since else 0
+        return max(0.0, grace - max(0.0, waited))
+
+
+def read_folder(kind: str, folder: str) -> Holder:
+    holder = Holder(kind, os.path.basename(folder), folder)
+    holds = []
+    for name in files.names_in(folder):
+        if not (name.startswith((DATA, ENTRY, OWNER)) or name in (HEADER, LAPSED)):
+            continue
+        path = f"{folder}/{name}"
+        try:
+            record = records.read(path)
+        except (Miss, OSError) as error:
+            holder.unreadable[path] = describe(error)
+            continue
+        if record is None:
+            continue
+        if name == HEADER:
+            holder.name = record.name
+        elif name == LAPSED:
+            holder.unused_since = record.time_ns
+        elif name.startswith(OWNER):
+            holder.owners.append(record.name)
+        else:
+            holds.append((path, record))
+    holder.holds = dict(sorted(holds, key=lambda hold: (hold[1].time_ns, hold[0])))
+    holder.owners.sort()
+    if holder.owners and not holder.unreadable and not any(map(_may_exist, holder.owners)):
+        holder.kind = "lapsed"
+    return holder
+
+
+def _may_exist(path: str) -> bool:
+    try:
+        os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except (OSError, ValueError):
+        pass  # A folder that we may not enter, or a server that is down, says nothing about the owner.
+    return True
+
+
+def folders_in(parent: str) -> list[str]:
+    names = [name for name in files.names_in(parent) if is_hex(name.replace("-", ""))]
+    return [f"{parent}/{name}" for name in sorted(names) if not os.path.islink(f"{parent}/{name}")]
+
+
+def named(root: Root) -> list[Holder]:
+    pools = [read_folder("pool", folder) for folder in folders_in(f"{root.pools}/named")]
+    return sorted(pools, key=lambda pool: pool.name)
+
+
+def everyone(root: Root) -> list[Holder]:
+    return [*named(root), *_processes(root), *_released(root)]
+
+
+def _processes(root: Root) -> Iterator[Holder]:
+    for folder in folders_in(f"{root.pools}/processes"):
+        process = os.path.basename(folder).partition("-")[0]
+        try:
+            locks.release(locks.acquire(root, f"{folder}/lock", shared=True, wait=False))
+        except (locks.Busy, OSError):
+            holder = read_folder("process", folder)
+            holder.name = process
+            yield holder
+        else:
+            yield Holder("dead", process, folder)
+
+
+def _released(root: Root) -> Iterator[Holder]:
+    """Each released record is a holder of its own, with its own grace period."""
+    everything = read_folder("released", f"{root.pools}/released")
+    for path, record in everything.holds.items():
+        yield Holder("released", record.name, path, {path: record}, unused_since=record.time_ns)
+    for path, reason in everything.unreadable.items():
+        yield Holder("released", os.path.basename(path), path, unreadable={path: reason})
+
+
+def held_entry(path: str) -> str | None:
+    """The id of the entry that the record at `path` holds, if it holds one."""
+    name = os.path.basename(path)
+    return name.removeprefix(ENTRY) if name.startswith(ENTRY) else None
+
+
+def top_nodes(vault: Store, path: str, record: Record) -> list[Node]:
+    return [record.node] if record.node else vault.read_entry(held_entry(path) or "").nodes
+
+
+def is_entry_held(root: Root, entry_id: str) -> bool:
+    return any(os.path.lexists(f"{pool}/{ENTRY}{entry_id}") for pool in folders_in(f"{root.pools}/named"))
+
+
+def why(vault: Store, digest: str, grace: float) -> list[Hold]:
+    """Every hold on a content hash or a key, be it held directly or as part of a tree or an entry."""
+    found = []
+    for holder in everyone(vault.root):
+        for path, record in holder.holds.items():
+            with suppress(Miss):
+                nodes = top_nodes(vault, path, record)
+                pieces = {node.digest: node.size for node in (*nodes, *vault.pieces(nodes))}
+                if digest in pieces or (record.node is None and record.name == digest):
+                    size = pieces.get(digest, sum(pieces.values()))
+                    found.append(holder.describe([path], size, grace, record.name))
+    return found

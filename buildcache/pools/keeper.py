@@ -1,0 +1,125 @@
+"""One open cache's dealings with the vault: putting things in so that they are never lost.
+
+Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on disk before its record is.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Protocol
+
+from buildcache.disk import locks, temp
+from buildcache.disk.entries import Entry, key_of
+from buildcache.disk.nodes import Node
+from buildcache.disk.scan import Scan
+from buildcache.disk.store import Store
+from buildcache.engine import needs
+from buildcache.engine.store import store_entry
+from buildcache.engine.transfer import StoreSource, Transfer
+from buildcache.pools import holders, records
+from buildcache.pools.process import ProcessPool
+from buildcache.pools.records import ENTRY, HEADER, LAPSED, OWNER, Record
+
+
+class Mirror(Protocol):
+    """What pools ask of a remote."""
+
+    def fetch_binding(self, pool: str, name: str) -> Record:
+        """Bring a binding's data into the vault and return its record, or raise Miss."""
+
+    def offer(self, offer: tuple[str, str]) -> None:
+        """Upload a pool's binding in the background, if writing is on."""
+
+
+class Keeper:
+    def __init__(self, store: Store, mirror: Callable[[], Mirror | None]) -> None:
+        self.store = store
+        self.vault = store.vault
+        self.root = store.root
+        self.mirror = mirror
+        self.process = ProcessPool(store.root)
+        self.active: list[str] = []  # The pools whose `with` blocks are open.
+
+    def adding(self) -> AbstractContextManager[None]:
+        return locks.held(self.root, "pools", shared=True)
+
+    def removing(self) -> AbstractContextManager[None]:
+        return locks.held(self.root, "pools")
+
+    @contextmanager
+    def reading(self, lock: str = "pools", *, shared: bool = True) -> Iterator[bool]:
+        """Hold a lock, and yield true, unless the cache is read-only to us."""
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locks.held(self.root, lock, shared=shared, keep=shared))
+                writable = True
+            except OSError as error:
+                if error.errno not in (errno.EROFS, errno.EACCES, errno.ENOSPC, errno.EDQUOT):
+                    raise
+                writable = False
+            yield writable
+
+    def create(self, pool: str, owner: str | None = None) -> None:
+        folder = records.pool_folder(self.root, pool)
+        if not os.path.exists(f"{folder}/{HEADER}"):
+            self.root.expose_to_backups()
+            records.write(self.root, f"{folder}/{HEADER}", Record(pool))
+        if owner is not None:
+            if not os.path.exists(path := f"{folder}/{OWNER}{records.id_of(owner)}"):
+                records.write(self.root, path, Record(owner))
+            temp.remove(f"{folder}/{LAPSED}")
+
+    def sync(self, nodes: list[Node], entry_ids: list[str] | None = None) -> None:
+        """Force content to disk, even if it was there already: whoever put it there may have died first."""
+        paths = [self.vault.path(piece) for piece in self.vault.pieces(nodes)]
+        self.root.sync(paths + [self.vault.entry_path(entry_id) for entry_id in entry_ids or ()])
+
+    def hold_stored(self, entry: Entry, content: Scan) -> None:
+        """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
+        with self.adding():
+            self._copy_in(list(entry.needs))
+            store_entry(self.vault, entry, content, "copy")
+            self._record(entry.id, changed=True)
+
+    def hold(self, entry_id: str) -> None:
+        """Hold an entry of the ordinary store, or raise Miss."""
+        with self.adding():
+            self._record(entry_id, changed=self._copy_in([entry_id]))
+
+    def _copy_in(self, ids: list[str]) -> bool:
+        missing = [entry_id for entry_id in ids if not needs.is_present(self.vault, entry_id)]
+        for miss in Transfer(StoreSource(self.store), self.vault).fill(missing).values():
+            raise miss
+        return bool(missing)
+
+    def _record(self, entry_id: str, *, changed: bool) -> None:
+        """Give each active pool a record of the entry, and of each entry that it needs."""
+        entry = self.vault.read_entry(entry_id)
+        closure = [*(needed for _, needed in reversed(needs.closure(self.vault, entry.needs))), entry]
+        for pool in list(self.active):
+            self.create(pool)
+            prefix = f"{records.pool_folder(self.root, pool)}/{ENTRY}"
+            new = [held for held in closure if not os.path.exists(prefix + held.id)]
+            if unsynced := closure if changed else new:
+                self.sync([node for held in unsynced for node in held.nodes], [held.id for held in unsynced])
+            for held in new:
+                records.write(self.root, prefix + held.id, Record(key_of(held.id), records.next_time()))
+            with suppress(OSError):
+                os.utime(prefix + entry_id)
+
+    def drop_entries(self, ids: list[str]) -> None:
+        """Forget vault entries that no pool holds. They can be rebuilt, so they get no grace period."""
+        for entry_id in ids:
+            if not holders.is_entry_held(self.root, entry_id):
+                temp.remove(self.vault.entry_path(entry_id))
+
+    def delete_folder(self, path: str) -> None:
+        """Delete a pool or a record in one step, and for good: its data may be deleted next."""
+        if os.path.lexists(path):
+            doomed = self.root.temp_name()
+            os.rename(path, doomed)
+            self.root.sync([os.path.dirname(path)])
+            temp.discard(doomed)

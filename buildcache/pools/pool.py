@@ -1,0 +1,202 @@
+"""`Pool`, the public face of a named pool."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Self
+
+from buildcache.disk import files, scan, temp
+from buildcache.disk.hashing import TREE
+from buildcache.engine.placement import contains_cache
+from buildcache.errors import DamagedError, UsageError, reporting
+from buildcache.keys import StrPath, check_path
+from buildcache.pools import holders, records
+from buildcache.pools.bindings import Bindings
+from buildcache.pools.keeper import Keeper
+from buildcache.pools.owners import owner_path
+from buildcache.pools.records import OWNER, Record
+from buildcache.reports import Binding, PoolInfo
+from buildcache.units import parse_size
+
+_LONGEST_NAME = 4096
+
+
+class Pool:
+    """Ordered names for data that trim, gc, `clear`, power cuts and edits in build directories never lose.
+
+    Get one from `Cache.pool`. Inside `with pool:`, the pool also holds every entry that its cache stores
+    or restores, from any thread.
+    """
+
+    def __init__(self, keeper: Keeper, name: str, owner: StrPath | ModuleType | None = None) -> None:
+        self.name = _check_name(name)
+        self._keeper = keeper
+        self._bindings = Bindings(keeper, name)
+        if owner is not None:
+            self._adopt(owner_path(owner))
+
+    def _adopt(self, owner: str) -> None:
+        known = os.path.exists(f"{self._bindings.folder}/{OWNER}{records.id_of(owner)}")
+        if not os.path.exists(owner):
+            if known:
+                return
+            raise UsageError(f"the owner {owner!r} does not exist")
+        with self._doing("open"), self._keeper.reading() as writable:
+            if writable or not known:
+                self._keeper.create(self.name, owner)
+
+    def add(
+        self,
+        name: str,
+        path: StrPath | Callable[[Path], object],
+        *,
+        force: bool = False,
+        metadata: Mapping[str, object] | None = None,
+    ) -> str:
+        """Bind `name` to a copy of a file or directory, and return its content hash.
+
+        `path` may instead be a function, which is given an empty folder to fill. A name that is bound to
+        other data is rebound only with `force`. `metadata` is anything that JSON can hold; adding the
+        same data again replaces it if given, and mends any damage.
+        """
+        text = _encode_metadata(_check_name(name), metadata)
+        with self._doing("add to"):
+            if not callable(path):
+                return self._add(name, check_path(path), force, text)
+        with self._scratch() as folder:
+            path(Path(folder))
+            with self._doing("add to"):
+                return self._add(name, folder, force, text)
+
+    def add_url(
+        self,
+        name: str,
+        url: str,
+        expected_hash: str,
+        *,
+        force: bool = False,
+        metadata: Mapping[str, object] | None = None,
+        max_size: int | str = "100GB",
+    ) -> str:
+        """Bind `name` to a download whose SHA-256, or `hash_file`, is `expected_hash`.
+
+        Nothing is downloaded if an earlier call has bound the name to that hash and the data is sound.
+        """
+        from buildcache.pools import download
+
+        text = _encode_metadata(_check_name(name), metadata)
+        expected, limit = download.check_expected(expected_hash), parse_size(max_size)
+        with self._doing("add to"), self._scratch() as folder:
+            old = None if force else self._bindings.read(name)
+            if old and old.node and old.origin == expected and self._keeper.vault.has(old.node):
+                return self._add(name, self._keeper.vault.path(old.node), force, text, expected)
+            download.download(url, expected, f"{folder}/data", limit)
+            return self._add(name, f"{folder}/data", force, text, expected)
+
+    def _add(self, name: str, path: str, force: bool, metadata: str | None, origin: str = "") -> str:
+        if contains_cache(path, self._keeper.store):
+            raise UsageError(f"{path!r} holds the cache itself")
+        content = scan.of_paths({name: os.path.realpath(path)})
+        node = content.nodes[0]
+        if metadata is None and not force and (old := self._bindings.read(name)):
+            metadata = old.metadata
+        self._bindings.add(Record(name, 0, node, metadata or "{}", origin), content, force=force)
+        return node.digest
+
+    def path(self, name: str) -> Path:
+        """A read-only path to the data, which stays until this process closes the cache or dies.
+
+        Raises NotFoundError for an unknown name, and DamagedError, naming the file, for damaged data.
+        """
+        with self._doing("read"):
+            return Path(self._bindings.load(_check_name(name)))
+
+    def get(self, name: str) -> Binding | None:
+        """What `name` is bound to on this machine, if anything. It neither checks nor holds the data."""
+        with self._doing("read"):
+            record = self._bindings.read(_check_name(name))
+            status = files.status_of(self._bindings.record_path(name))
+        if record is None or record.node is None or status is None:
+            return None
+        try:
+            metadata = dict(json.loads(record.metadata))
+        except (ValueError, TypeError, RecursionError):
+            raise DamagedError(
+                f"the metadata of {name!r} in pool {self.name!r} is not a JSON object"
+            ) from None
+        return Binding(
+            name=name,
+            hash=record.node.digest,
+            is_directory=record.node.kind == TREE,
+            metadata=metadata,
+            last_used=status.st_mtime,
+        )
+
+    def info(self) -> PoolInfo:
+        """The pool's owners, and its names and held keys in the order in which they were added."""
+        with self._doing("read"):
+            holder = holders.read_folder("pool", self._bindings.folder)
+        holder.name = self.name
+        return holder.info()
+
+    def exists(self) -> bool:
+        """Whether the pool is on disk. It is from its first owner, name or held entry until it is deleted."""
+        return os.path.isdir(self._bindings.folder)
+
+    def remove(self, name: str) -> None:
+        """Unbind `name`. Its data stays for the grace period."""
+        with self._doing("change"):
+            self._bindings.remove(_check_name(name))
+
+    def delete(self) -> None:
+        """Unbind every name, release every entry, and forget the pool and its owners."""
+        with self._doing("delete"):
+            self._bindings.delete()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.info().names)
+
+    def __contains__(self, name: str) -> bool:
+        return os.path.lexists(self._bindings.record_path(_check_name(name)))
+
+    def __enter__(self) -> Self:
+        self._keeper.active.append(self.name)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._keeper.active.remove(self.name)
+
+    def __repr__(self) -> str:
+        return f"Pool({self.name!r})"
+
+    def _doing(self, verb: str) -> AbstractContextManager[None]:
+        return reporting(f"{verb} pool {self.name!r}")
+
+    @contextmanager
+    def _scratch(self) -> Iterator[str]:
+        with self._doing("add to"):
+            os.mkdir(folder := self._keeper.root.temp_name())
+        try:
+            yield folder
+        finally:
+            temp.discard(folder)
+
+
+def _check_name(name: str) -> str:
+    if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_NAME:
+        raise UsageError(
+            f"{repr(name)[:60]} is not a name: a name is 1 to {_LONGEST_NAME} characters of text"
+        )
+    return name
+
+
+def _encode_metadata(name: str, metadata: Mapping[str, object] | None) -> str | None:
+    try:
+        return None if metadata is None else json.dumps(dict(metadata), allow_nan=False)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise UsageError(f"the metadata of {name!r} must be a mapping that JSON can hold: {error}") from None

@@ -1,0 +1,116 @@
+"""The pools' records: one small atomic file each, never a shared log.
+
+pools/v1/named/<id>/      pool, owner-<id>, lapsed, data-<id of the name>, entry-<entry id>
+pools/v1/processes/<id>/  lock, data-<id of the content>
+pools/v1/released/        data-<id of the content>
+pools/v1/trees/<folder>/  a directory laid out as links to the vault
+pools/v1/vault/           a store of its own
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import dataclass
+
+import msgpack
+from blake3 import blake3
+
+from buildcache.disk import entries, files, nodes
+from buildcache.disk.hashing import is_hex
+from buildcache.disk.nodes import Node
+from buildcache.disk.root import Root
+from buildcache.errors import Miss
+
+DATA, ENTRY, OWNER = "data-", "entry-", "owner-"
+HEADER, LAPSED = "pool", "lapsed"
+
+_latest = 0
+
+
+@dataclass(frozen=True)
+class Record:
+    """A name with a time: when it was bound, which gives the order, or when it was found unused."""
+
+    name: str
+    time_ns: int = 0
+    node: Node | None = None
+    metadata: str = "{}"  # JSON
+    origin: str = ""  # The hash that a download was checked against.
+    folder: str = ""  # Where a tree that grows is laid out. Any other lies under its hash.
+
+    @property
+    def content_id(self) -> str:
+        return id_of(f"{self.node.digest if self.node else ''} {self.folder}")
+
+    @property
+    def tree_folder(self) -> str:
+        return self.folder or (self.node.digest if self.node else "")
+
+
+def id_of(name: str) -> str:
+    """A file name for any text."""
+    return blake3(_bytes(name)).hexdigest(16)
+
+
+def next_time() -> int:
+    """Now, but later than any earlier answer even if the clock steps back."""
+    global _latest
+    _latest = max(time.time_ns(), _latest + 1)
+    return _latest
+
+
+def pool_folder(root: Root, pool: str) -> str:
+    return f"{root.pools}/named/{id_of(pool)}"
+
+
+def binding_name(pool: str, name: str) -> str:
+    """Where a binding's record lies below a root, or on a remote."""
+    return f"pools/v1/named/{id_of(pool)}/{DATA}{id_of(name)}"
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def encode(record: Record, path: str) -> bytes:
+    rows = nodes.encode_rows([record.node.named("data")] if record.node else [])
+    fields = [_bytes(record.name), record.time_ns, record.metadata, record.origin, record.folder, *rows]
+    return entries.add_checksum(msgpack.packb(fields), os.path.basename(path))
+
+
+def decode(data: bytes, path: str) -> Record:
+    if data[-4:] != entries.checksum(data[:-4], os.path.basename(path)):
+        raise Miss("damaged", "it fails its checksum")
+    name, time_ns, metadata, origin, folder, names, table, targets = nodes.unpack(data[:-4], 8)
+    found = nodes.decode_rows(names, table, targets, nodes.POOLED_KINDS)
+    types = [type(field) for field in (name, time_ns, metadata, origin, folder)]
+    if types != [bytes, int, str, str, str] or not is_hex(folder):
+        nodes.malformed()
+    if len(found) != os.path.basename(path).startswith(DATA):
+        nodes.malformed()
+    try:
+        text = name.decode("utf-8", "surrogatepass")
+    except UnicodeDecodeError:
+        nodes.malformed()
+    return Record(text, time_ns, found[0].named(text) if found else None, metadata, origin, folder)
+
+
+def read(path: str) -> Record | None:
+    try:
+        return decode(files.read(path), path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def write(root: Root, path: str, record: Record, *, replace: bool = True) -> bool:
+    """Write a record so that it survives a power cut."""
+    written = root.write(path, encode(record, path), replace=replace, durable=True)
+    root.sync([os.path.dirname(path)])
+    return written
+
+
+def release(root: Root, record: Record) -> None:
+    """Keep a record's data for the grace period, which starts afresh when a gc next finds it unused."""
+    released = Record(record.name, 0, record.node, folder=record.folder)
+    write(root, f"{root.pools}/released/{DATA}{record.content_id}", released)

@@ -1,0 +1,1 @@
+"""Looking after a root: one survey of it, and trim, gc, verify and stats on top of that."""
