@@ -1,0 +1,49 @@
+"""Caching any command: `buildcache run`, from Python."""
+
+from __future__ import annotations
+
+from buildcache.cache import Cache, session_of
+from buildcache.run.job import Job
+from buildcache.run.runner import Runner, RunResult
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.keys import StrPath
+
+__all__ = ["RunResult", "run"]
+
+
+def run(
+    command: Iterable[StrPath],
+    *,
+    inputs: Iterable[StrPath] = (),
+    outputs: Iterable[StrPath] = (),
+    env: Iterable[str] = (),
+    depfile: StrPath | None = None,
+    cwd: StrPath | None = None,
+    base_dir: StrPath | None = None,
+    explain: bool = False,
+    recheck: float = 0.0,
+    cache: Cache | None = None,
+) -> RunResult:
+    """Restore a command's outputs and replay what it printed, or run it and store both.
+
+    `inputs` are files, directories or globs, and `env` names the variables that matter. `recheck` is the
+    probability of running the command even on a hit, to see whether it is reproducible. Outputs are
+    copied unless the cache was given a mode.
+    """
+    session = session_of(cache or Cache())
+    try:
+        job = Job(command, inputs, outputs, env, depfile, cwd, base_dir or session.settings.base_dir)
+        runner = Runner(session, job, explain=explain, recheck=recheck)
+        result = runner.run()
+    finally:
+        if cache is None:
+            session.close()
+    if runner.interruption:  # The command has had the signal. Now it is this program's turn.
+        import signal
+
+        signal.raise_signal(runner.interruption)
+    return result

@@ -1,0 +1,73 @@
+"""What changed since a command last ran here."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import msgpack
+
+from buildcache.disk import files
+from buildcache.errors import Miss
+from buildcache.keys import action_hash
+from buildcache.run.base import readable
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.root import Root
+    from buildcache.run.job import Facts, Job
+
+_MOST_CHANGES = 20
+
+
+class LastRun:
+    """The facts of the latest run. A command is known by its outputs, since its arguments may change."""
+
+    def __init__(self, root: Root, job: Job) -> None:
+        self._root = root
+        identity = [job.cwd, sorted(job.outputs) or [job.command[0], *job.inputs]]
+        self._path = f"{root.state}/runs/{action_hash(identity)}"
+
+    def read(self) -> Facts | None:
+        with suppress(OSError, Miss, ValueError, TypeError):
+            facts = msgpack.unpackb(files.read(self._path), max_array_len=0, unicode_errors="surrogateescape")
+            if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
+                return facts
+        return None
+
+    def write(self, facts: Facts) -> None:
+        if self.read() != facts:
+            data = msgpack.packb(facts, unicode_errors="surrogateescape")
+            with suppress(OSError):  # Private, since an argument can be a secret.
+                self._root.write(self._path, data, mode=0o600, replace=True)
+
+
+def changes(before: Facts | None, now: Facts) -> list[str]:
+    if before is None:
+        return ["this command has not run here before"]
+    found = _argument_changes(_arguments(before), _arguments(now))
+    for name in sorted(before.keys() | now.keys()):
+        old, new = before.get(name), now.get(name)
+        if old != new and not name.startswith("argument "):
+            verb = "is new" if old is None else "is gone" if new in (None, "missing") else "changed"
+            found.append(f"{readable(name)} {verb}")
+    extra = len(found) - _MOST_CHANGES
+    return [*found[:_MOST_CHANGES], f"and {extra} more"] if extra > 0 else found
+
+
+def _arguments(facts: Facts) -> list[str]:
+    return [readable(word) for name, word in facts.items() if name.startswith("argument ")]
+
+
+def _argument_changes(before: list[str], now: list[str]) -> list[str]:
+    from difflib import SequenceMatcher
+
+    found = []
+    for action, old_start, old_end, new_start, new_end in SequenceMatcher(None, before, now).get_opcodes():
+        old, new = " ".join(map(repr, before[old_start:old_end])), " ".join(map(repr, now[new_start:new_end]))
+        if action != "equal":
+            found.append(
+                f"argument {old} became {new}"
+                if old and new
+                else f"argument {new or old} is {'new' if new else 'gone'}"
+            )
+    return found

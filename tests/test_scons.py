@@ -1,0 +1,106 @@
+import os
+import shutil
+import sys
+
+import pytest
+
+from tests.support import need_programs, sh, stored, write
+
+SCONSTRUCT = b"""
+import os
+import buildcache.scons
+
+env = Environment(tools=["gcc", "gnulink"], ENV=os.environ)
+buildcache.scons.enable(env, max_size=ARGUMENTS.get("max_size"))
+env.Program("hello", ["main.c", "util.c"])
+large = env.Clone().Command("large", "seed", "yes `cat $SOURCE` | head -c 2000000 > $TARGET")
+env.Command("size", large, "cksum < $SOURCE > $TARGET")
+env.Precious(env.Command("precious", "seed", "cat $SOURCE >> $TARGET"))
+env.NoCache(env.Command("uncached", "seed", "cp $SOURCE $TARGET"))
+"""
+SOURCES = {
+    "SConstruct": SCONSTRUCT,
+    "main.c": b"int util(void); int main(void) { return util(); }",
+    "util.c": b"int util(void) { return 7; }",
+    "seed": b"one",
+}
+CACHED = {"main.o", "util.o", "hello", "large", "size", "precious"}
+
+
+@pytest.fixture
+def project(fresh):
+    need_programs("gcc")
+    return fresh(SOURCES)
+
+
+def scons(folder, *options):
+    result = sh([sys.executable, "-m", "SCons", "-Q", *options], cwd=folder)
+    assert not result.stderr
+    return result.stdout
+
+
+def retrieved(output):
+    return {line.split("`")[1].split("'")[0] for line in output.splitlines() if line.startswith("Retrieved")}
+
+
+def test_build_clean_rebuild_from_the_cache_and_then_nothing_to_do(project, cache):
+    assert not retrieved(scons(project, "-j4"))
+    scons(project, "-c"), (project / "precious").unlink(missing_ok=True)
+    output = scons(project, "-j4")
+    assert retrieved(output) == CACHED and "gcc" not in output and "cp seed uncached" in output
+    assert "is up to date" in scons(project)
+    assert sh([project / "hello"], check=False).returncode == 7
+    assert {name: (project / name).stat().st_nlink for name in ("hello", "precious")} == {
+        "hello": 2,
+        "precious": 1,
+    }
+    assert not any(path.stat().st_mode & 0o222 for path in stored(cache.root))
+    assert cache.stats().hits == len(CACHED) and cache.stats().seconds_saved > 0
+
+
+def test_a_change_rebuilds_without_harming_the_cache_and_going_back_hits(project, cache, fresh):
+    scons(project)
+    first = (project / "size").read_bytes()
+    assert not retrieved(scons(write(project, {"seed": b"two"})))
+    assert (project / "precious").read_bytes() == b"onetwo" and (project / "size").read_bytes() != first
+    assert retrieved(scons(write(project, {"seed": b"one"}))) == {"large", "size", "precious"}
+    assert (project / "size").read_bytes() == first and not cache.verify().damaged
+
+
+def test_the_cached_signature_of_a_large_target_is_the_one_that_scons_computes(project, fresh):
+    def signature(folder):
+        code = "import SCons.Script.Main, pickle; data = pickle.load(open('.sconsign.dblite', 'rb'));"
+        code += "print(pickle.loads(data['.'])['large'].ninfo.csig)"
+        return sh([sys.executable, "-c", code], cwd=folder).stdout.strip()
+
+    scons(project)
+    assert "large" in retrieved(scons(second := fresh(SOURCES)))
+    assert signature(project) == signature(second) == sh(["md5sum", second / "large"]).stdout.split()[0]
+
+
+def test_a_dry_run_says_what_would_be_retrieved_and_writes_nothing(project, fresh, cache):
+    assert "gcc" in scons(project, "-n") and cache.stats().entries == 0
+    scons(project)
+    assert retrieved(scons(second := fresh(SOURCES), "-n")) == CACHED
+    assert not CACHED & set(os.listdir(second))
+
+
+def test_the_cache_flags(project, fresh, cache):
+    for flag in ("--cache-readonly", "--cache-disable"):
+        scons(fresh(SOURCES), flag)
+    scons(project, "--cache-disable")
+    assert cache.stats().entries == 0
+    scons(project, "--cache-force")
+    assert retrieved(scons(fresh(SOURCES), "--cache-readonly")) == CACHED
+    assert not retrieved(scons(fresh(SOURCES), "--cache-disable"))
+    shown = scons(second := fresh(SOURCES), "--cache-show")
+    assert "gcc -o hello" in shown and not retrieved(shown) and (second / "hello").stat().st_nlink > 1
+    assert "CacheRetrieve(hello):  retrieving from" in scons(fresh(SOURCES), "--cache-debug=-")
+    assert scons(fresh(SOURCES), "-s") == ""
+
+
+def test_the_size_limit(project, cache, fresh):
+    scons(project)
+    shutil.rmtree(project)
+    scons(fresh(SOURCES | {"seed": b"two"}), "max_size=100kB")
+    assert cache.stats().reclaimable_bytes <= 100_000
