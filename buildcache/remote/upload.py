@@ -1,0 +1,202 @@
+"""Uploading: content before its entry, and needed entries before their dependants."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+from blake3 import blake3
+
+from buildcache.disk import entries, files, hashing
+from buildcache.disk.entries import Entry, key_of
+from buildcache.disk.nodes import Node
+from buildcache.disk.store import Store, entry_name
+from buildcache.engine import needs
+from buildcache.errors import Miss, describe
+from buildcache.pools import records
+from buildcache.remote import signing, wire
+from buildcache.remote.lane import Lane
+from buildcache.reports import TransferReport
+
+_LARGE_AT_ONCE = 4  # Parts in memory.
+_FRESH = 600  # Seconds for which an entry that we sent is taken to be there still, when another needs it.
+
+
+@dataclass(frozen=True)
+class _Part:
+    name: str
+    offset: int
+    size: int
+    node: Node
+    path: str
+
+
+class Uploader:
+    def __init__(self, lane: Lane, store: Store, signing_key: str | None, suspect: set[str]) -> None:
+        self.lane = lane
+        self._store = store
+        self._signing_key = signing_key
+        self._suspect = suspect  # Content that the remote has, but sent us wrong.
+        self._large = threading.Semaphore(_LARGE_AT_ONCE)
+        self._sent: dict[tuple[str, str], float] = {}
+
+    def send_entries(self, ids: list[str], report: TransferReport) -> None:
+        found, failed = self._gather(ids)
+        failed |= self._send_content(
+            {name: (tier, entry.nodes) for name, (tier, entry) in found.items()}, report
+        )
+        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
+            for entry_id in layer:
+                needs.inherit_failure(found[entry_id][1], failed)
+            ready = [found[entry_id][1] for entry_id in layer if entry_id not in failed]
+            for entry, problem in zip(
+                ready, self.lane.map("Uploading entries", self._put_entry, ready), strict=True
+            ):
+                if problem:
+                    failed[entry.id] = problem
+                else:
+                    report.entries += 1
+        report.missed |= {key_of(entry_id): failed[entry_id].reason for entry_id in ids if entry_id in failed}
+
+    def _gather(self, ids: list[str]) -> tuple[dict[str, tuple[Store, Entry]], dict[str, Miss]]:
+        finder = needs.Finder(self._store)
+        found: dict[str, tuple[Store, Entry]] = {}
+        failed: dict[str, Miss] = {}
+        recently = time.monotonic() - _FRESH
+        self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
+        queue = list(ids)
+        for entry_id in queue:
+            if entry_id not in found and entry_id not in failed:
+                try:
+                    found[entry_id] = finder.find(entry_id)
+                except Miss as miss:
+                    failed[entry_id] = miss
+                else:
+                    queue += [need[0] for need in found[entry_id][1].needs.items() if need not in self._sent]
+        return found, failed
+
+    def _put_entry(self, entry: Entry) -> None:
+        self._put_record(entry_name(entry.id), entries.encode(entry))
+        self._sent[entry.id, entry.fingerprint()] = time.monotonic()
+
+    def send_bindings(self, bindings: list[tuple[str, str]], report: TransferReport) -> None:
+        """Upload the data that each (pool, name) is bound to now, and then its record."""
+        vault = self._store.vault
+        found = {}
+        for pool, name in bindings:
+            where = records.binding_name(pool, name)
+            if (record := records.read(f"{vault.root.path}/{where}")) and record.node:
+                found[where] = (f"{pool}/{name}", record, [record.node])
+        failed = self._send_content({where: (vault, nodes) for where, (_, _, nodes) in found.items()}, report)
+        ready = [where for where in found if where not in failed]
+        answers = self.lane.map(
+            "Uploading names",
+            lambda where: self._put_record(where, records.encode(found[where][1], where)),
+            ready,
+        )
+        failed |= {where: problem for where, problem in zip(ready, answers, strict=True) if problem}
+        report.bindings += len(found) - len(failed)
+        report.missed |= {found[where][0]: problem.reason for where, problem in failed.items()}
+
+    def _put_record(self, name: str, data: bytes) -> None:
+        self.lane.bucket.put(name, signing.sign(self._signing_key, name, data))
+
+    def _send_content(
+        self, groups: dict[str, tuple[Store, list[Node]]], report: TransferReport
+    ) -> dict[str, Miss]:
+        """Returns why, for each group whose content is not all on the remote."""
+        failed: dict[str, Miss] = {}
+        digests: dict[str, list[str]] = {}
+        parts: dict[str, _Part] = {}
+        for group, (tier, nodes) in groups.items():
+            try:
+                pieces = tier.pieces(nodes)
+            except Miss as miss:
+                failed[group] = miss
+                continue
+            digests[group] = [piece.digest for piece in pieces]
+            for piece in pieces:
+                parts |= {part[0]: _Part(*part, piece, tier.path(piece)) for part in wire.parts(piece)}
+        problems = self._send_parts(list(parts.values()), report)
+        for group, wanted in digests.items():
+            if problem := next(filter(None, map(problems.get, wanted)), None):
+                failed[group] = problem
+        return failed
+
+    def _send_parts(self, parts: list[_Part], report: TransferReport) -> dict[str, Miss]:
+        problems: dict[str, Miss] = {}
+        missing = []
+        for part, size in zip(parts, self.lane.map("Comparing", self._size_there, parts), strict=True):
+            if isinstance(size, Miss):
+                problems[part.node.digest] = size
+            elif size is None or part.node.digest in self._suspect:
+                missing.append(part)
+        # A build may edit a linked file at any time. So a file of many parts is hashed first, and then
+        # each part is checked against that reading as it is sent.
+        hashes: dict[str, list[bytes]] = {}
+        for part in missing:
+            if (
+                part.size < part.node.size
+                and part.node.digest not in hashes
+                and part.node.digest not in problems
+            ):
+                try:
+                    hashes[part.node.digest] = _hash_parts(part.node, part.path)
+                except Miss as miss:
+                    problems[part.node.digest] = miss
+        missing = [part for part in missing if part.node.digest not in problems]
+        answers = self.lane.map("Uploading", lambda part: self._put_part(part, hashes), missing)
+        for part, problem in zip(missing, answers, strict=True):
+            if problem:
+                problems[part.node.digest] = problem
+            else:
+                report.content_bytes += part.size
+        self._suspect.difference_update(
+            part.node.digest for part in missing if part.node.digest not in problems
+        )
+        return problems
+
+    def _size_there(self, part: _Part) -> int | None:
+        return self.lane.bucket.size_of(part.name)
+
+    def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
+        node = part.node
+        with self._large if part.size > hashing.LARGE else nullcontext():
+            data = _read(part.path, part.offset, part.size)
+            if part.size == node.size:
+                unchanged = hashing.hash_bytes(node.kind, data) == node.digest
+            else:
+                unchanged = blake3(data).digest() == hashes[node.digest][part.offset // wire.PART]
+            if not unchanged:
+                raise _edited(node)
+            data = wire.compress(data)
+            self.lane.bucket.put(part.name, data)
+
+
+def _hash_parts(node: Node, path: str) -> list[bytes]:
+    whole, hashes = hashing.hasher(node.kind), []
+    for _, offset, size in wire.parts(node):
+        data = _read(path, offset, size)
+        whole.update(data)
+        hashes.append(blake3(data).digest())
+    if whole.hexdigest() != node.digest:
+        raise _edited(node)
+    return hashes
+
+
+def _read(path: str, offset: int, size: int) -> bytes:
+    try:
+        descriptor = os.open(path, files.READ)
+        try:
+            return os.pread(descriptor, size, offset)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise Miss("evicted", describe(error)) from None
+
+
+def _edited(node: Node) -> Miss:
+    return Miss("damaged", f"{node.name!r} was edited before it could be uploaded")
