@@ -1,0 +1,85 @@
+"""Partial artifacts over Julia's Pkg protocol. Git tree hashes and tarballs stay inside this package."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from buildcache.cache import Cache, session_of
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache.errors import NotFoundError, missing_extra, reporting
+from buildcache.keys import StrPath, check_path, check_paths
+from buildcache.pkg import client, git
+from buildcache.pkg.library import Library
+from buildcache.units import parse_size
+
+__all__ = ["Primal", "add", "fetch", "listing", "serve"]
+
+_KINDS = {FILE: "file", EXECUTABLE: "executable", SYMLINK: "symlink", TREE: "directory"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Primal:
+    """One node of an artifact. The root's path is `.`."""
+
+    hash: str
+    kind: str
+    path: str
+
+
+def add(cache: Cache, directory: StrPath) -> str:
+    """Store a directory as an artifact, held by the pool `pkg`, and return its git tree hash."""
+    with reporting("add the artifact"):
+        return Library(session_of(cache)).add(check_path(directory))
+
+
+def listing(cache: Cache, hash: str) -> list[Primal]:
+    """The primal hash of every node of an artifact that is here, whole or in part."""
+    with reporting("list the artifact"):
+        artifact = Library(session_of(cache)).find(git.check_hash(hash))
+        if artifact is None:
+            raise NotFoundError(f"there is no artifact {hash} here")
+        nodes = sorted(artifact.skeleton.nodes().items(), key=lambda item: item[0].split("/"))
+    return [Primal(hash=node.digest, kind=_KINDS[node.kind], path=path or ".") for path, node in nodes]
+
+
+def fetch(
+    cache: Cache,
+    hash: str,
+    server: str,
+    *,
+    only: Iterable[str] | None = None,
+    force_partial: bool = False,
+    token: str | None = None,
+    max_size: int | str = client.MAX_SIZE,
+) -> Path:
+    """The read-only path of an artifact, with at least the primal hashes in `only` (by default, all) in it.
+
+    Only what is missing is fetched. From a server that cannot slice, that is the whole tarball, unless
+    `force_partial` makes it an error. `max_size` bounds the unpacked bytes.
+    """
+    wanted = [git.check_hash(piece) for piece in check_paths(only or [hash], "only")]
+    source = client.Server(server, token or os.environ.get("BUILDCACHE_PKG_TOKEN"), parse_size(max_size))
+    with reporting("fetch the artifact"):
+        library, name = Library(session_of(cache)), git.check_hash(hash)
+        client.install(library, source, name, set(wanted), force_partial)
+        return Path(library.bindings.load(name))
+
+
+def serve(
+    cache: Cache,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    token: str | None = None,
+    upstream: str | None = None,
+) -> None:
+    """Serve artifacts, and the cache as a read-only remote, until interrupted. Prints its URL when ready."""
+    try:
+        from buildcache.pkg import server
+    except ModuleNotFoundError:
+        raise missing_extra("buildcache serve", "serve") from None
+    with reporting("serve"):
+        server.serve(session_of(cache), host, port, token or os.environ.get("BUILDCACHE_PKG_TOKEN"), upstream)

@@ -1,0 +1,153 @@
+"""Git tree hashes by Julia's rules: no `.git`, no empty directories, only the owner's executable bit.
+
+A git tree is held as the engine's nodes with git's hashes in them, so the engine's walks and limits apply.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Collection, Mapping
+
+from buildcache.disk import limits, temp, trees
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache.disk.nodes import Node, parents
+from buildcache.errors import Miss, UsageError
+
+IGNORED = ".git"
+SKELETON_BYTES = 16 * 2**20  # Some 300,000 files. A larger artifact is sent to our client whole.
+
+_MODES = {FILE: b"100644", EXECUTABLE: b"100755", SYMLINK: b"120000", TREE: b"40000"}
+_KINDS = {mode: kind for kind, mode in _MODES.items()}
+_HEADER = re.compile(rb"tree (\d{1,9})\0")
+_ROW = re.compile(rb"(100644|100755|120000|40000) ([^/\0]{1,255})\0(.{20})", re.DOTALL)
+
+Leaves = dict[str, Node]  # Files and symlinks, by path.
+
+
+def is_hash(text: str) -> bool:
+    return re.fullmatch("[0-9a-f]{40}", text) is not None
+
+
+def check_hash(text: str) -> str:
+    if isinstance(text, str) and is_hash(text.lower()):
+        return text.lower()
+    raise UsageError(f"{repr(text)[:80]} is not a git hash: that is 40 hex digits")
+
+
+def blob_hasher(size: int) -> hashlib._Hash:
+    return hashlib.sha1(b"blob %d\0" % size)
+
+
+def link_hash(target: str) -> str:
+    state = blob_hasher(len(data := os.fsencode(target)))
+    state.update(data)
+    return state.hexdigest()
+
+
+def is_safe_name(name: str) -> bool:
+    return name not in ("", ".", "..") and not name.startswith(temp.PREFIX) and len(os.fsencode(name)) < 256
+
+
+def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node]) -> Node:
+    """Build the folders above `leaves`, deepest first, and return the root."""
+    children: dict[str, list[Node]] = {"": []}
+    for path, leaf in leaves.items():
+        folder, _, name = path.rpartition("/")
+        if folder not in children:
+            children |= {parent: [] for parent in parents(path) if parent not in children}
+        children[folder].append(leaf.named(name))
+    if clash := children.keys() & leaves.keys():
+        raise Miss("damaged", f"{min(clash)!r} is both a folder and a file or symlink")
+    for path in sorted(children.keys() - {""}, key=len, reverse=True):
+        folder, _, name = path.rpartition("/")
+        children[folder].append(make_tree(name, children[path]))
+    return make_tree("", children[""])
+
+
+class Skeleton:
+    """Every tree object of an artifact: the proof of each piece's path, mode and hash."""
+
+    def __init__(self, root: str, listings: trees.Listings) -> None:
+        self.root = Node("", TREE, root, 0)
+        self._listings = listings
+
+    @classmethod
+    def of(cls, leaves: Leaves) -> Skeleton:
+        listings: trees.Listings = {}
+
+        def make_tree(name: str, children: list[Node]) -> Node:
+            digest = hashlib.sha1(_tree_object(children)).hexdigest()
+            listings[digest] = children
+            return Node(name, TREE, digest, 0)
+
+        return cls(fold(leaves, make_tree).digest, listings)
+
+    def encode(self) -> bytes:
+        return b"".join(map(_tree_object, self._listings.values()))
+
+    @classmethod
+    def decode(cls, root: str, data: bytes) -> Skeleton:
+        """Each object is filed under its own hash, so only the true ones can be reached from `root`."""
+        bodies: dict[str, bytes] = {}
+        offset = 0
+        while offset < len(data):
+            if not (header := _HEADER.match(data, offset)) or len(bodies) > limits.FILES:
+                raise Miss("damaged", "the list of trees is malformed")
+            end = header.end() + int(header[1])
+            bodies[hashlib.sha1(data[offset:end]).hexdigest()] = data[header.end() : end]
+            offset = end
+
+        def read(tree: Node) -> list[Node]:
+            if tree.digest not in bodies:
+                raise Miss("damaged", f"the list of trees does not lead to the hash {root}")
+            return _parse_tree(bodies[tree.digest])
+
+        return cls(root, trees.load(read, [Node("", TREE, root, 0)]))
+
+    def nodes(self) -> dict[str, Node]:
+        """Every node by path, each folder before what it holds. The root's path is empty."""
+        return {"": self.root} | dict(trees.walk(self._listings, self.root))
+
+    def leaves(self, wanted: Collection[str]) -> Leaves:
+        """The union of the pieces with the wanted hashes, wherever each occurs."""
+        nodes = self.nodes()
+        if unknown := set(wanted) - {node.digest for node in nodes.values()}:
+            raise UsageError(f"{min(unknown)} is not a primal hash of the artifact {self.root.digest}")
+        chosen: dict[str, Node] = {}
+        for path, node in nodes.items():
+            if node.digest in wanted or (path and path.rpartition("/")[0] in chosen):
+                chosen[path] = node
+        return {path: node for path, node in chosen.items() if node.kind != TREE}
+
+    def cover(self, missing: Collection[str]) -> list[str]:
+        """The hashes of the largest pieces that consist of `missing` leaves alone."""
+        nodes = self.nodes()
+        others = [path for path, node in nodes.items() if node.kind != TREE and path not in missing]
+        mixed = {*others, *(parent for path in others for parent in parents(path)), *([""] if others else [])}
+        tops = (
+            path for path in nodes if path not in mixed and (not path or path.rpartition("/")[0] in mixed)
+        )
+        return list(dict.fromkeys(nodes[path].digest for path in tops))
+
+
+def _tree_object(children: list[Node]) -> bytes:
+    # Git sorts a folder as if its name ended in a slash.
+    ordered = sorted(children, key=lambda child: os.fsencode(child.name) + b"/" * (child.kind == TREE))
+    body = b"".join(
+        b"%b %b\0%b" % (_MODES[child.kind], os.fsencode(child.name), bytes.fromhex(child.digest))
+        for child in ordered
+    )
+    return b"tree %d\0%b" % (len(body), body)
+
+
+def _parse_tree(body: bytes) -> list[Node]:
+    children, offset = {}, 0
+    while offset < len(body):
+        row = _ROW.match(body, offset)
+        if not row or not is_safe_name(name := os.fsdecode(row[2])) or name in children or name == IGNORED:
+            raise Miss("damaged", "a tree has a malformed or unsafe name")
+        children[name] = Node(name, _KINDS[row[1]], row[3].hex(), 0)
+        offset = row.end()
+    return list(children.values())

@@ -1,0 +1,218 @@
+"""`buildcache serve`: the Pkg protocol, and the cache as a read-only remote.
+
+A route's pattern admits only hex digits, so no request can name a path of its own choosing.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import re
+import signal
+import stat
+import threading
+from collections.abc import Awaitable, Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import lru_cache
+from hmac import compare_digest
+from io import FileIO
+from weakref import WeakValueDictionary
+
+from aiohttp import web
+
+from buildcache import events
+from buildcache.config import check_token
+from buildcache.disk import files
+from buildcache.errors import CacheError, Miss, NotFoundError, RemoteError, UsageError, describe
+from buildcache.pkg import client, git, tarballs
+from buildcache.pkg.library import Artifact, Library
+from buildcache.remote import signing
+from buildcache.session import Session
+from buildcache.units import parse_size
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_BODY_BYTES = 2**20
+_BODY_SECONDS = 10
+_THREADS = 16
+
+
+class _Routes:
+    def __init__(self, session: Session, token: str | None, upstream: str | None) -> None:
+        self._session = session
+        self._library = Library(session)
+        self._token = token and check_token(token)
+        self._upstream = client.Server(upstream, None, parse_size(client.MAX_SIZE)) if upstream else None
+        self._loading: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._recent = lru_cache(maxsize=8)(lambda name, version: self._library.find(name))
+
+    def application(self) -> web.Application:
+        @web.middleware
+        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            return await self._guard(request, handler)
+
+        application = web.Application(middlewares=[guard], client_max_size=_BODY_BYTES)
+        application.add_routes(
+            [
+                web.get("/artifact/{hash}", self._whole),
+                web.get("/artifact/{hash}/partial", self._partial),
+                web.get(r"/{name:meta/v1/[0-9a-f]{2}/[0-9a-f]{16,128}(?:\.action)?}", self._record),
+                web.get("/{name:pools/v1/named/[0-9a-f]{32}/data-[0-9a-f]{32}}", self._record),
+                web.get("/{name:(?:files|values)/v1/[0-9a-f]{2}/[0-9a-f]{64}}", self._content),
+            ]
+        )
+        return application
+
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        given = request.headers.get("Authorization", "").encode(errors="replace")
+        if self._token and not compare_digest(given, f"Bearer {self._token}".encode()):
+            raise web.HTTPUnauthorized(
+                text="a bearer token is needed\n", headers={"WWW-Authenticate": "Bearer"}
+            )
+        try:
+            return await handler(request)
+        except UsageError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        except NotFoundError:
+            raise web.HTTPNotFound(text="there is no such artifact\n") from None
+        except (CacheError, Miss, OSError) as error:
+            events.warn(f"cannot serve {request.path}: {describe(error)}")
+            if isinstance(error, RemoteError):
+                raise web.HTTPBadGateway(text="the upstream server failed\n") from None
+            raise web.HTTPInternalServerError(text="the stored data is damaged or unreadable\n") from None
+
+    # Artifacts
+
+    async def _whole(self, request: web.Request) -> web.StreamResponse:
+        name = git.check_hash(request.match_info["hash"])
+        return await self._send_tarball(request, name, {name}, with_skeleton=False)
+
+    async def _partial(self, request: web.Request) -> web.StreamResponse:
+        name = git.check_hash(request.match_info["hash"])
+        if (request.content_length or 0) > _BODY_BYTES:
+            raise web.HTTPRequestEntityTooLarge(_BODY_BYTES, request.content_length or 0)
+        try:
+            body = await asyncio.wait_for(request.read(), _BODY_SECONDS)
+        except TimeoutError:
+            raise web.HTTPRequestTimeout from None
+        except (web.RequestPayloadError, ConnectionError):
+            raise UsageError("the request's body is malformed") from None
+        wanted = {
+            git.check_hash(word) for word in re.findall(r'[^\s,"\[\]]+', body.decode("utf-8-sig", "replace"))
+        }
+        if not wanted:
+            raise UsageError("the request's body must list primal hashes, one on each line")
+        return await self._send_tarball(request, name, wanted, client.HAVE_SKELETON not in request.headers)
+
+    async def _send_tarball(
+        self, request: web.Request, name: str, wanted: set[str], with_skeleton: bool
+    ) -> web.StreamResponse:
+        async with self._loading.setdefault(name, asyncio.Lock()):
+            artifact = await asyncio.to_thread(self._load, name)
+        chunks = await asyncio.to_thread(
+            tarballs.open_tarball, self._session, artifact, wanted, with_skeleton
+        )
+        return await _stream(
+            request, web.StreamResponse(headers={"Content-Type": "application/gzip"}), chunks
+        )
+
+    def _load(self, name: str) -> Artifact:
+        if (artifact := self._find(name)) is None and self._upstream:
+            client.install(self._library, self._upstream, name, {name}, force_partial=False)
+            artifact = self._find(name)
+        if artifact is None:
+            raise NotFoundError(name)
+        return artifact
+
+    def _find(self, name: str) -> Artifact | None:
+        record = self._library.bindings.read(name)
+        artifact = record and self._recent(name, record.content_id)
+        return artifact if artifact and artifact.is_complete else None
+
+    # The cache as a remote. Clients check every byte, so it is sent as it lies.
+
+    async def _record(self, request: web.Request) -> web.StreamResponse:
+        name = request.match_info["name"]
+        path = await asyncio.to_thread(self._locate, name)
+        record = await asyncio.to_thread(files.read, path)
+        if name.startswith("meta/"):
+            self._session.store.touch_entry(os.path.basename(name))
+        return web.Response(body=signing.sign(self._session.settings.signing_key, name, record))
+
+    async def _content(self, request: web.Request) -> web.StreamResponse:
+        path = await asyncio.to_thread(self._locate, request.match_info["name"])
+        try:
+            file = FileIO(os.open(path, files.READ))
+        except FileNotFoundError:
+            raise web.HTTPNotFound from None
+        response = web.StreamResponse()
+        response.content_length = os.fstat(file.fileno()).st_size
+        with file:
+            return await _stream(request, response, tarballs.chunks_of(file))
+
+    def _locate(self, name: str) -> str:
+        for tier in self._session.store.tiers:
+            path = f"{os.path.realpath(tier.base)}/{name}"
+            if (
+                (status := files.status_of(path))
+                and stat.S_ISREG(status.st_mode)
+                and os.path.realpath(path) == path
+            ):
+                return path
+        raise web.HTTPNotFound
+
+
+async def _stream(
+    request: web.Request, response: web.StreamResponse, chunks: Generator[bytes]
+) -> web.StreamResponse:
+    turn = threading.Lock()  # A cancelled request leaves its last read running.
+
+    def advance() -> bytes | None:
+        with turn:
+            return next(chunks, None)
+
+    try:
+        await response.prepare(request)
+        while request.method != "HEAD" and (chunk := await asyncio.to_thread(advance)) is not None:
+            await response.write(chunk)
+    except (Miss, OSError) as error:
+        if not isinstance(error, ConnectionError):
+            events.warn(f"cannot finish {request.path}: {describe(error)}")
+        if request.transport:  # The status has been sent, so only a broken connection can tell the client.
+            request.transport.abort()
+    finally:
+        with turn:
+            chunks.close()
+    return response
+
+
+def serve(session: Session, host: str, port: int, token: str | None, upstream: str | None) -> None:
+    if not 0 <= port < 2**16:
+        raise UsageError(f"{port} is not a port")
+    asyncio.run(_serve(_Routes(session, token, upstream).application(), host, port, bool(token)))
+
+
+async def _serve(application: web.Application, host: str, port: int, guarded: bool) -> None:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    loop.set_default_executor(ThreadPoolExecutor(_THREADS))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with suppress(RuntimeError):  # Only the main thread gets signals.
+            loop.add_signal_handler(number, stop.set)
+    quiet = logging.getLogger("buildcache.http")  # aiohttp logs a traceback for each malformed request.
+    quiet.propagate = False
+    quiet.addHandler(logging.NullHandler())
+    runner = web.AppRunner(
+        application, access_log=None, logger=quiet, shutdown_timeout=2, auto_decompress=False
+    )
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, host, port).start()
+        address, port = runner.addresses[0][:2]
+        if not guarded and not address.startswith(("127.", "::1")):
+            events.warn(f"anyone who can reach {address} can read the whole cache: set a token")
+        print(f"Serving on http://{f'[{address}]' if ':' in address else address}:{port}", flush=True)
+        await stop.wait()
+    finally:
+        await runner.cleanup()

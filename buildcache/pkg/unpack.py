@@ -1,0 +1,144 @@
+"""Reading an untrusted tarball. Its files land under numbers: no name in it ever reaches the file system."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import tarfile
+import zlib
+from base64 import b64decode
+from io import BufferedIOBase
+from typing import IO, cast
+
+from buildcache.disk import files, hashing, limits
+from buildcache.disk.hashing import EXECUTABLE, SYMLINK
+from buildcache.disk.nodes import Node
+from buildcache.disk.scan import ScannedFile
+from buildcache.errors import Miss
+from buildcache.pkg import git
+from buildcache.pkg.git import Leaves
+from buildcache.pkg.pack import CHUNK, SKELETON_PREFIX
+
+_FIRST_HEADER_BYTES = 2 * git.SKELETON_BYTES
+_HEADER_BYTES = 2**20
+_MOST_HOPS = 40  # The kernel follows no more.
+
+
+class _Metered:
+    """tarfile reads a header of any claimed length into memory, so each step gets an allowance."""
+
+    def __init__(self, stream: BufferedIOBase) -> None:
+        self._stream = stream
+        self.allowance = _FIRST_HEADER_BYTES
+
+    def read(self, size: int) -> bytes:
+        data = self._stream.read(size)
+        self.allowance -= len(data)
+        if self.allowance < 0:
+            raise Miss("damaged", "it has an oversized header or trailer")
+        return data
+
+
+class Unpacked:
+    """A tarball's files and symlinks by path: in `leaves` with the engine's hashes, in `blobs` with git's."""
+
+    def __init__(self, stream: BufferedIOBase, folder: str, max_size: int) -> None:
+        self.leaves: Leaves = {}
+        self.blobs: Leaves = {}
+        self.files: list[ScannedFile] = []
+        self.skeleton: bytes | None = None
+        self._folder = folder
+        self._max_size = max_size
+        self._size = 0
+        try:
+            self._read(_Metered(gzip.GzipFile(fileobj=stream)))
+        except (
+            tarfile.TarError,
+            gzip.BadGzipFile,
+            zlib.error,
+            EOFError,
+            ValueError,
+            RecursionError,
+        ) as error:
+            raise Miss("damaged", f"it is cut short, or is not a gzipped tarball ({error})") from None
+
+    def _read(self, stream: _Metered) -> None:
+        with tarfile.open(fileobj=cast("IO[bytes]", stream), mode="r|", bufsize=CHUNK) as archive:
+            comment = archive.pax_headers.get("comment", "")
+            if comment.startswith(SKELETON_PREFIX):
+                self.skeleton = b64decode(comment.removeprefix(SKELETON_PREFIX))
+            for count, member in enumerate(iter(archive.next, None)):
+                self._size += member.size
+                if count >= limits.FILES:
+                    raise limits.exceeded("the number of files", limits.FILES)
+                if member.size < 0 or self._size > self._max_size:
+                    raise limits.exceeded("its unpacked size in bytes", self._max_size)
+                stream.allowance = member.size + _HEADER_BYTES
+                self._add(archive, member)
+                archive.members.clear()  # type: ignore[attr-defined]
+        while stream.read(CHUNK):  # The gzip checksum comes last.
+            pass
+
+    def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> None:
+        path = _check_path(member.name)
+        if member.isdir() or git.IGNORED in path.split("/"):  # The hash does not cover them.
+            return
+        if not path or path in self.leaves:
+            raise Miss("damaged", f"it has {member.name!r} twice")
+        if (
+            member.issym()
+            and 0 < len(target := os.fsencode(member.linkname)) <= limits.NAME_BYTES
+            and 0 not in target
+        ):
+            self.leaves[path] = Node.of(path, SYMLINK, target)
+            self.blobs[path] = Node(path, SYMLINK, git.link_hash(member.linkname), 0)
+        elif member.islnk() and (twin := _check_path(member.linkname)) in self.leaves:
+            self.leaves[path], self.blobs[path] = self.leaves[twin], self.blobs[twin]
+        elif member.isreg() and not member.issparse() and (source := archive.extractfile(member)):
+            self._add_file(path, member, source)
+        else:
+            raise Miss("damaged", f"{member.name!r} is not a file, a folder or a link within the tree")
+
+    def _add_file(self, path: str, member: tarfile.TarInfo, source: IO[bytes]) -> None:
+        kind = hashing.file_kind(member.mode)
+        ours, theirs = hashing.hasher(kind), git.blob_hasher(member.size)
+        staged = f"{self._folder}/{len(self.files)}"
+        with open(staged, "xb") as file:
+            while chunk := source.read(CHUNK):
+                ours.update(chunk)
+                theirs.update(chunk)
+                file.write(chunk)
+        if kind == EXECUTABLE:
+            files.make_runnable(staged, 0o700)
+        self.leaves[path] = Node(path, kind, ours.hexdigest(), member.size)
+        self.blobs[path] = Node(path, kind, theirs.hexdigest(), 0)
+        self.files.append(ScannedFile(staged, self.leaves[path], os.lstat(staged)))
+
+
+def _check_path(name: str) -> str:
+    parts = [part for part in name.split("/") if part not in ("", ".")]
+    if len(parts) > limits.DEPTH or len(name) > limits.NAME_BYTES:
+        raise Miss("damaged", f"the name {name[:60]!r}... is too long or too deep")
+    if name.startswith("/") or "\0" in name or not all(map(git.is_safe_name, parts)):
+        raise Miss("damaged", f"the name {name!r} leaves the tree")
+    return "/".join(parts)
+
+
+def check_links(leaves: Leaves) -> None:
+    """Refuse a symlink that leads out of the tree, be it directly or by way of others."""
+    links = {path: node.target for path, node in leaves.items() if node.kind == SYMLINK}
+    for path in links:
+        here: list[str] = []
+        ahead, hops = path.split("/")[::-1], 0
+        while ahead and hops <= _MOST_HOPS:
+            part = ahead.pop()
+            target = links.get("/".join([*here, part]))
+            if (part == ".." and not here) or (target and target.startswith("/")):
+                raise Miss("damaged", f"the symlink {path!r} leaves the tree")
+            if target:
+                ahead += target.split("/")[::-1]
+                hops += 1
+            elif part == "..":
+                here.pop()
+            elif part not in ("", "."):
+                here.append(part)
