@@ -1,0 +1,152 @@
+"""Commands on single entries: run, store, restore, show and discard."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from buildcache import keys
+from buildcache.cli import FAILURE, MISS, complain, wrapper
+from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
+from buildcache.results import NotFoundInCache, NotStored, Stored
+from buildcache.units import format_duration, parse_duration
+
+commands = group()
+
+Folder = Annotated[str, typer.Option("--directory", "-C", metavar="DIR", help="The build directory.")]
+
+
+@commands.command(
+    context_settings={"allow_interspersed_args": False},
+    epilog=examples(
+        "run -i schema.json -i 'templates/**' -o gen -- python generate.py",
+        "run -i a.c -o a.o --depfile a.d -- cc -MD -c a.c",
+    ),
+)
+def run(
+    context: typer.Context,
+    command: Annotated[
+        list[str], typer.Argument(metavar="COMMAND", help="The command and its arguments, after `--`.")
+    ],
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option("--input", "-i", metavar="PATH", help="A file, directory or glob that it reads."),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option("--output", "-o", metavar="PATH", help="A file or directory that it writes."),
+    ] = None,
+    env: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A variable that it depends on.")
+    ] = None,
+    depfile: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Where it lists the inputs it found.")
+    ] = None,
+    base_dir: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Paths below this count as relative.")
+    ] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Say what changed since it last ran.")] = False,
+    recheck: Annotated[
+        str | None, typer.Option(metavar="PROBABILITY", help="Rerun this share of hits, and compare.")
+    ] = None,
+    mode: Mode = None,
+) -> None:
+    """Run a command, or restore its outputs and replay what it printed."""
+    options = context.obj
+    single = {
+        "--root": options.root,
+        "--remote": options.remote,
+        "--mode": mode or options.mode,
+        "--depfile": depfile,
+        "--base-dir": base_dir,
+        "--recheck": recheck,
+    }
+    request = {"command": command, "--input": inputs or [], "--output": outputs or [], "--env": env or []}
+    request |= {option: [value] for option, value in single.items() if value is not None}
+    raise typer.Exit(wrapper.execute(request | ({"--explain": []} if explain else {})))
+
+
+@commands.command(epilog=examples("store 0123456789abcdef a.o include -C build"))
+def store(
+    context: typer.Context,
+    key: Key,
+    names: Annotated[list[str], typer.Argument(metavar="NAME", help="Files, symlinks or directories.")],
+    directory: Folder = ".",
+    cost: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="The time it takes to rebuild.")
+    ] = None,
+    needs: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="An entry that this one implies.")
+    ] = None,
+    mode: Mode = None,
+    as_json: Json = False,
+) -> None:
+    """Store a rule's outputs under its key."""
+    key, needed = keys.check_key(key), keys.check_keys(needs or [])
+    keys.check_names(names, directory)
+    seconds = None if cost is None else parse_duration(cost)
+    with opened(context, mode=mode) as cache:
+        result = cache.store_artifacts(key, directory, names, cost=seconds, needs=needed)
+    if isinstance(result, NotStored):
+        complain(f"not stored: {result.reason}")
+        report(context, as_json, {"result": "not_stored", "reason": result.reason}, [], FAILURE)
+    else:
+        verdict = "Stored" if isinstance(result, Stored) else "Already present"
+        data = {"result": verdict.lower().replace(" ", "_"), "artifacts": result.artifacts}
+        report(context, as_json, data, [f"{verdict}: {count(len(result.artifacts), 'output')}"])
+
+
+@commands.command(
+    epilog=examples("restore 0123456789abcdef -C build", "restore 0123456789abcdef --only sdk/lib")
+)
+def restore(
+    context: typer.Context,
+    key: Key,
+    directory: Folder = ".",
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="PATH", help="Just this path or content hash.")
+    ] = None,
+    mode: Mode = None,
+    as_json: Json = False,
+) -> None:
+    """Put a rule's outputs in place. A miss changes nothing."""
+    key, wanted = keys.check_key(key), keys.check_slice(only) if only else None
+    with opened(context, mode=mode) as cache:
+        result = cache.restore_artifacts(key, directory, only=wanted)
+    if isinstance(result, NotFoundInCache):
+        complain(f"miss: {result.reason}")
+        report(context, as_json, {"result": "miss", "reason": result.reason}, [], MISS)
+    else:
+        data = {"result": "restored", "artifacts": result.artifacts}
+        report(context, as_json, data, [f"Restored: {count(len(result.artifacts), 'output')}"])
+
+
+@commands.command(epilog=examples("show 0123456789abcdef --json"))
+def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
+    """List an entry's outputs and their hashes."""
+    key = keys.check_key(key)
+    with opened(context) as cache:
+        entry = cache.peek(key)
+    if entry is None:
+        complain(f"no entry has the key {key}")
+        report(context, as_json, None, [], MISS)
+    else:
+        rows: list[tuple[str, ...]] = [(digest, name) for name, digest in entry.artifacts.items()]
+        lines = table(rows) + [f"needs {needed}" for needed in entry.needs]
+        lines += [] if entry.cost is None else [f"cost {format_duration(entry.cost)}"]
+        data = {"key": key, "artifacts": entry.artifacts, "cost": entry.cost, "needs": entry.needs}
+        report(context, as_json, data, lines)
+
+
+@commands.command(epilog=examples("discard 0123456789abcdef"))
+def discard(context: typer.Context, key: Key, as_json: Json = False) -> None:
+    """Drop an obsolete entry, and its content where that is unused."""
+    key = keys.check_key(key)
+    with opened(context) as cache:
+        found = cache.discard(key)
+        pools = [hold.holder for hold in cache.why(key) if hold.name == key]
+    if not found:
+        complain(f"no entry has the key {key}")
+    lines = [f"Still held by pool {pool}" for pool in pools] or ["Discarded"] * found
+    report(context, as_json, {"discarded": found, "held_by": pools}, lines, 0 if found else MISS)

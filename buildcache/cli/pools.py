@@ -1,0 +1,135 @@
+"""`buildcache pool`."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Annotated
+
+import typer
+
+from buildcache.cache import Cache
+from buildcache.cli import MISS, complain
+from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, report_path, table
+from buildcache.errors import NotFoundError, UsageError
+from buildcache.keys import check_key
+
+commands = group("Keep named data that trim, gc and clear never lose.")
+
+PoolName = Annotated[str, typer.Argument(metavar="POOL")]
+Name = Annotated[str, typer.Argument(metavar="NAME")]
+
+
+@commands.command(
+    epilog=examples(
+        "pool add models small weights/ --owner .", "pool add data iris https://host/iris.csv --hash SHA256"
+    )
+)
+def add(
+    context: typer.Context,
+    pool: PoolName,
+    name: Name,
+    path: Annotated[str, typer.Argument(metavar="PATH", help="A file, a directory or a URL.")],
+    owner: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The pool lapses when this path or package is gone.")
+    ] = None,
+    expected: Annotated[str | None, typer.Option("--hash", metavar="HASH", help="A URL's SHA-256.")] = None,
+    metadata: Annotated[
+        str | None, typer.Option(metavar="JSON", help="An object to keep with the name.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Rebind a name that has other data.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Bind a name to a copy of a file or directory, and print its hash."""
+    if path.startswith(("http://", "https://")) != (expected is not None):
+        raise UsageError("a URL needs --hash, and only a URL takes it")
+    if expected is None and not os.path.exists(path):
+        raise UsageError(f"{path!r} does not exist")
+    try:
+        extra = None if metadata is None else json.loads(metadata)
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"the metadata is not JSON: {error}") from None
+    with opened(context) as cache:
+        target = cache.pool(pool, owner=owner)
+        if expected is None:
+            digest = target.add(name, path, force=force, metadata=extra)
+        else:
+            digest = target.add_url(name, path, expected, force=force, metadata=extra)
+    report(context, as_json, {"hash": digest}, [digest])
+
+
+@commands.command(epilog=examples("pool path models small"))
+def path(context: typer.Context, pool: PoolName, name: Name, as_json: Json = False) -> None:
+    """Check a name's data and print its read-only path."""
+    with opened(context) as cache:
+        found = cache.pool(pool).path(name)
+    report_path(context, as_json, found)
+
+
+@commands.command(epilog=examples("pool remove models small", "pool remove models"))
+def remove(
+    context: typer.Context,
+    pool: PoolName,
+    name: Annotated[str | None, typer.Argument(metavar="NAME")] = None,
+    as_json: Json = False,
+) -> None:
+    """Unbind a name, or delete a whole pool. The data stays for the grace period."""
+    with opened(context) as cache:
+        if name is None:
+            _require(cache, pool)
+            cache.pool(pool).delete()
+        else:
+            cache.pool(pool).remove(name)
+    report(
+        context, as_json, {"pool": pool, "name": name}, ["Removed. gc frees the data after its grace period."]
+    )
+
+
+@commands.command("list", epilog=examples("pool list", "pool list models"))
+def list_(
+    context: typer.Context,
+    pool: Annotated[str | None, typer.Argument(metavar="POOL")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the pools, or one pool's names in order."""
+    rows: list[tuple[str, ...]] = []
+    with opened(context) as cache:
+        if pool is None:
+            data: object = (pools := cache.pools())
+            for info in pools:
+                owners = (
+                    f"{'lapsed, was ' * info.lapsed}owned by {', '.join(info.owners)}" if info.owners else ""
+                )
+                held = count(len(info.keys), "entry", "entries")
+                rows.append((info.name, count(len(info.names), "name"), held, owners))
+        else:
+            _require(cache, pool)
+            info = (chosen := cache.pool(pool)).info()
+            bindings = list(filter(None, map(chosen.get, info.names)))
+            data = {"bindings": bindings, "keys": info.keys}
+            rows += [
+                (item.hash, item.name, json.dumps(item.metadata) if item.metadata else "")
+                for item in bindings
+            ]
+            rows += [(key, "(entry)", "") for key in info.keys]
+    report(context, as_json, data, table(rows))
+
+
+@commands.command(epilog=examples("pool why 5b1e...c07d"))
+def why(
+    context: typer.Context,
+    digest: Annotated[str, typer.Argument(metavar="HASH", help="A content hash or a key.")],
+    as_json: Json = False,
+) -> None:
+    """Say who holds something, and when each holder last used it."""
+    digest = check_key(digest)
+    with opened(context) as cache:
+        holds = cache.why(digest)
+    if not holds:
+        complain(f"nothing holds {digest}")
+    report(context, as_json, holds, hold_rows(holds), 0 if holds else MISS)
+
+
+def _require(cache: Cache, pool: str) -> None:
+    if not cache.pool(pool).exists():
+        raise NotFoundError(f"there is no pool {pool!r}")

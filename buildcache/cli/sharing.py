@@ -1,0 +1,132 @@
+"""Commands that cross the network: push, pull, serve and pkg. `buildcache.pkg` loads only when used."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from buildcache.cli import FAILURE, MISS, complain
+from buildcache.cli.common import Json, Remote, count, examples, group, opened, report, report_path, table
+from buildcache.keys import check_keys
+from buildcache.reports import TransferReport
+from buildcache.units import format_size
+
+commands = group()
+pkg_commands = group("Whole and partial artifacts over Julia's Pkg protocol.")
+
+Keys = Annotated[list[str] | None, typer.Argument(metavar="KEY", help="By default, every entry.")]
+Pools = Annotated[list[str] | None, typer.Option("--pool", metavar="POOL", help="A pool to transfer whole.")]
+TreeHash = Annotated[str, typer.Argument(metavar="HASH", help="The artifact's git tree hash.")]
+Token = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="A bearer token. Better: BUILDCACHE_PKG_TOKEN.")
+]
+
+
+@commands.command(epilog=examples("push --remote s3://bucket/cache", "push --pool models"))
+def push(
+    context: typer.Context,
+    keys: Keys = None,
+    pools: Pools = None,
+    remote: Remote = None,
+    as_json: Json = False,
+) -> None:
+    """Upload entries and pools to the remote."""
+    chosen = check_keys(keys) if keys else None
+    with opened(context, remote=remote) as cache:
+        result = cache.push(chosen, pools=pools or [])
+    _report_transfer(context, as_json, "Pushed", result, strict=bool(keys or pools))
+
+
+@commands.command(epilog=examples("pull --remote s3://bucket/cache", "pull 0123456789abcdef"))
+def pull(
+    context: typer.Context,
+    keys: Keys = None,
+    pools: Pools = None,
+    remote: Remote = None,
+    as_json: Json = False,
+) -> None:
+    """Download entries and pools from the remote."""
+    chosen = check_keys(keys) if keys else None
+    with opened(context, remote=remote) as cache:
+        result = cache.prefetch(chosen, pools=pools or [])
+    _report_transfer(context, as_json, "Pulled", result, strict=bool(keys or pools))
+
+
+def _report_transfer(
+    context: typer.Context, as_json: bool, verb: str, result: TransferReport, *, strict: bool
+) -> None:
+    """A miss fails the command only if it was asked for by name. An error has been logged as a warning."""
+    for name, reason in result.missed.items() if not result.error else ():
+        complain(f"skipped {name}: {reason}")
+    line = (
+        f"{verb} {count(result.entries, 'entry', 'entries')} and {count(result.bindings, 'pooled name')}: "
+        f"{format_size(result.content_bytes)} of new content."
+    )
+    report(
+        context, as_json, result, [line], FAILURE if result.error else MISS if result.missed and strict else 0
+    )
+
+
+@commands.command(epilog=examples("serve --port 8000", "serve --upstream https://storage.example"))
+def serve(
+    context: typer.Context,
+    port: Annotated[int, typer.Option(metavar="N", help="0 picks a free one.")] = 8000,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    token: Token = None,
+    upstream: Annotated[
+        str | None, typer.Option(metavar="URL", help="Where unknown artifacts come from.")
+    ] = None,
+) -> None:
+    """Serve artifacts, and the cache as a read-only remote."""
+    from buildcache import pkg
+
+    with opened(context) as cache:
+        pkg.serve(cache, host=host, port=port, token=token, upstream=upstream)
+
+
+@pkg_commands.command("add", epilog=examples("pkg add dataset/"))
+def add(
+    context: typer.Context, directory: Annotated[str, typer.Argument(metavar="DIR")], as_json: Json = False
+) -> None:
+    """Store a directory as an artifact, and print its git tree hash."""
+    from buildcache import pkg
+
+    with opened(context) as cache:
+        digest = pkg.add(cache, directory)
+    report(context, as_json, {"hash": digest}, [digest])
+
+
+@pkg_commands.command("list", epilog=examples("pkg list HASH"))
+def list_(context: typer.Context, digest: TreeHash, as_json: Json = False) -> None:
+    """Show the primal hash of every node of an artifact."""
+    from buildcache import pkg
+
+    with opened(context) as cache:
+        nodes = pkg.listing(cache, digest)
+    report(context, as_json, nodes, table((node.hash, node.kind, node.path) for node in nodes))
+
+
+@pkg_commands.command("fetch", epilog=examples("pkg fetch HASH --server http://127.0.0.1:8000 --only HASH"))
+def fetch(
+    context: typer.Context,
+    digest: TreeHash,
+    server: Annotated[str, typer.Option(metavar="URL", help="A Pkg server or a static mirror.")],
+    only: Annotated[list[str] | None, typer.Option(metavar="HASH", help="Just this primal hash.")] = None,
+    force_partial: Annotated[
+        bool, typer.Option("--force-partial", help="Fail rather than fetch the whole artifact.")
+    ] = False,
+    token: Token = None,
+    max_size: Annotated[
+        str, typer.Option(metavar="SIZE", help="Refuse a tarball that unpacks to more.")
+    ] = "100GB",
+    as_json: Json = False,
+) -> None:
+    """Fetch what is missing of an artifact, and print its path."""
+    from buildcache import pkg
+
+    with opened(context) as cache:
+        path = pkg.fetch(
+            cache, digest, server, only=only, force_partial=force_partial, token=token, max_size=max_size
+        )
+    report_path(context, as_json, path)

@@ -1,0 +1,168 @@
+"""Commands on the whole cache: trim, clear, gc, verify, stats and config."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from buildcache.cli import FAILURE, MISS, complain
+from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, table, usage_rows
+from buildcache.config import SECRETS, Settings
+from buildcache.errors import UsageError
+from buildcache.reports import TrimReport, VerifyReport
+from buildcache.units import format_duration, format_size, parse_duration, parse_size
+
+commands = group()
+
+
+@commands.command(epilog=examples("trim --goal 10GB", "trim --older-than 30d --dry-run", "trim --generation"))
+def trim(
+    context: typer.Context,
+    goal: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Leave at most this much reclaimable.")
+    ] = None,
+    free: Annotated[str | None, typer.Option(metavar="SIZE", help="Delete at least this much.")] = None,
+    older_than: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Evict what went unused so long.")
+    ] = None,
+    generation: Annotated[
+        bool, typer.Option("--generation", help="Evict what went unused since the previous such trim.")
+    ] = False,
+    policy: Annotated[str, typer.Option(metavar="age|cost", help="What goes first.")] = "age",
+    keep_metadata: Annotated[
+        bool, typer.Option("--keep-metadata", help="Keep entries that lost content.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Evict content that no build links and no pool holds."""
+    goal_bytes, free_bytes = (None if size is None else parse_size(size) for size in (goal, free))
+    age = None if older_than is None else parse_duration(older_than)
+    if (goal, free, age) == (None, None, None) and not generation and Settings().max_size is None:
+        raise UsageError("say how much to trim: give --goal, --free, --older-than or --generation")
+    with opened(context) as cache:
+        result = cache.trim(
+            goal_bytes,
+            free=free_bytes,
+            older_than=age,
+            generation=generation,
+            policy=policy,
+            keep_metadata=keep_metadata,
+            dry_run=dry_run,
+        )
+    _report_trim(context, as_json, result)
+
+
+@commands.command(epilog=examples("clear"))
+def clear(context: typer.Context, as_json: Json = False) -> None:
+    """Drop all that can be rebuilt. Pools keep what they hold."""
+    with opened(context) as cache:
+        result = cache.clear()
+    _report_trim(context, as_json, result)
+
+
+def _report_trim(context: typer.Context, as_json: bool, result: TrimReport) -> None:
+    freed = (
+        f"{'Would free' if result.dry_run else 'Freed'} {format_size(result.freed_bytes)}: "
+        f"{count(result.freed_files, 'file')} and {count(result.removed_entries, 'entry', 'entries')}. Left:"
+    )
+    lines = [freed, *(f"  {row}" for row in table(usage_rows(result)))]
+    report(context, as_json, result, lines, _status(result.failures))
+
+
+def _status(failures: list[str]) -> int:
+    for failure in failures:
+        complain(failure)
+    return FAILURE if failures else 0
+
+
+@commands.command(epilog=examples("gc", "gc --grace 0"))
+def gc(
+    context: typer.Context,
+    grace: Annotated[str | None, typer.Option(metavar="DURATION", help="7d unless configured.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Delete what nothing has referred to for the grace period."""
+    seconds = None if grace is None else parse_duration(grace)
+    with opened(context) as cache:
+        result = cache.gc(grace=seconds)
+    lines = [f"Freed {format_size(result.freed_bytes)}: {count(result.freed_files, 'file')}."]
+    lines += [f"Removed pool {pool}, whose owner is gone." for pool in result.removed_pools]
+    lines += ["Kept:", *(f"  {row}" for row in hold_rows(result.kept))] if result.kept else []
+    report(context, as_json, result, lines, _status(result.failures))
+
+
+@commands.command(epilog=examples("verify --repair"))
+def verify(
+    context: typer.Context,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Delete damaged items that can be rebuilt.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Hash everything again. Safe beside running builds."""
+    with opened(context) as cache:
+        result = cache.verify(repair=repair)
+    report(context, as_json, result, _verify_lines(result), MISS if result.damaged else 0)
+
+
+def _verify_lines(result: VerifyReport) -> Iterator[str]:
+    for damage in result.damaged:
+        sharers = count(damage.build_directories, "build directory", "build directories")
+        shared = f"; shared with {sharers}" if damage.build_directories else ""
+        yield f"{'repaired' if damage.repaired else 'damaged'}: {damage.path}: {damage.reason}{shared}"
+    yield (
+        f"Checked {count(result.checked_files, 'file')} ({format_size(result.checked_bytes)}) and "
+        f"{count(result.checked_entries, 'entry', 'entries')}: {len(result.damaged):,} damaged."
+    )
+
+
+@commands.command(epilog=examples("stats --json"))
+def stats(context: typer.Context, as_json: Json = False) -> None:
+    """Show hits, misses, time saved and disk usage."""
+    with opened(context) as cache:
+        result = cache.stats()
+    reasons = ", ".join(f"{number:,} {reason}" for reason, number in result.misses_by_reason.items())
+    rows = [
+        ("root", str(cache.root)),
+        ("entries", f"{result.entries:,} ({count(result.files, 'file')}, {count(result.values, 'value')})"),
+        (
+            "hits",
+            f"{result.hits:,}"
+            + (f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""),
+        ),
+        ("misses", f"{result.misses:,}" + (f" ({reasons})" if reasons else "")),
+        ("time saved", format_duration(result.seconds_saved)),
+        *usage_rows(result),
+        ("saved by deduplication", format_size(result.deduplicated_bytes)),
+        ("saved by links", format_size(result.link_saved_bytes)),
+    ]
+    report(context, as_json, result, table(rows))
+
+
+@commands.command(epilog=examples("config"))
+def config(context: typer.Context, as_json: Json = False) -> None:
+    """Show each setting and where it came from."""
+    options = context.obj
+    settings = Settings(root=options.root, mode=options.mode, remote_url=options.remote)
+    data, rows = {}, []
+    for name, source in settings.sources.items():
+        value = getattr(settings, name)
+        value = "(hidden)" if value and name in SECRETS else value
+        data[name] = {"value": value, "source": source}
+        rows.append((name, _readable(name, value), source))
+    found = "" if os.path.exists(settings.file) else " (not there)"
+    report(context, as_json, data, [*table(rows), "", f"Config file: {settings.file}{found}"])
+
+
+def _readable(name: str, value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return format_duration(value) if name == "grace" else format_size(value)
+    return str(value)

@@ -1,0 +1,76 @@
+"""`buildcache run` without typer. Any line that this parser does not take is left to typer."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.config import Settings
+from buildcache.errors import UsageError
+
+Request = dict[str, list[str]]  # The values of each long option, and the words of "command".
+
+_GLOBAL = ("--root", "--mode", "--remote")
+_OF_RUN = ("--input", "--output", "--env", "--depfile", "--base-dir", "--recheck", "--mode")
+_SHORT = {"-i": "--input", "-o": "--output"}
+
+
+def parse(arguments: list[str]) -> Request | None:
+    request: Request = {}
+    known: tuple[str, ...] = _GLOBAL
+    words = iter(arguments)
+    for word in words:
+        option, equals, value = (
+            word.partition("=") if word.startswith("--") else (_SHORT.get(word, ""), "", "")
+        )
+        if option in known:
+            given = value if equals else next(words, None)
+            if given is None:
+                return None
+            request.setdefault(option, []).append(given)
+        elif known is _GLOBAL and word == "run":
+            known = _OF_RUN
+        elif known is _OF_RUN and word == "--explain":
+            request[word] = []
+        elif known is _OF_RUN and word == "--" and (command := list(words)):
+            return request | {"command": command}
+        else:
+            return None
+    return None
+
+
+def execute(request: Request) -> int:
+    from buildcache.run.job import Job
+    from buildcache.run.runner import Runner
+    from buildcache.session import Session
+
+    def last(option: str) -> str | None:
+        return request[option][-1] if request.get(option) else None
+
+    try:
+        recheck = float(last("--recheck") or 0)
+    except ValueError:
+        raise UsageError(f"recheck must be a probability from 0 to 1, not {last('--recheck')!r}") from None
+    settings = Settings(
+        root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
+    )
+    inputs, outputs, variables = (request.get(option, []) for option in ("--input", "--output", "--env"))
+    job = Job(request["command"], inputs, outputs, variables, last("--depfile"), None, settings.base_dir)
+    session = Session(settings)
+    try:
+        status = Runner(session, job, explain="--explain" in request, recheck=recheck).run().returncode
+    finally:
+        session.close()
+    if status < 0:
+        _die_by(-status)
+    return status if status >= 0 else 128 - status
+
+
+def _die_by(number: int) -> None:
+    """End as the command did, so that make and the shell can tell a signal from a failure."""
+    import resource
+    import signal
+
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The core worth having is the command's.
+    if number != signal.SIGKILL:
+        signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)

@@ -1,0 +1,88 @@
+"""The deterministic side of speed: system calls per store and per hit, and modules imported on a hit."""
+
+import os
+from collections import Counter
+
+from tests.support import KEY, cli, key, python
+from tests.support.machine import traced
+
+TREE = {"a": b"1", "b": b"2", "c": b"3"}
+SAME = {"newfstatat": "stat", "lstat": "stat", "fstat": "stat", "statx": "stat", "faccessat": "access"}
+SAME |= {"linkat": "link", "unlinkat": "unlink", "fchmodat": "chmod", "faccessat2": "access"}
+MEMORY = {"brk", "mmap", "munmap", "madvise"}
+
+
+def calls(work):
+    """Every system call that `work` makes, but those for memory."""
+
+    def marked():
+        os.getppid()
+        succeeded = work()
+        os.getppid()
+        return not succeeded
+
+    status, trace = traced(marked)
+    assert status == 0
+    names = [name for name, _ in trace]
+    first, last = (index for index, name in enumerate(names) if name == "getppid")
+    return Counter(SAME.get(name, name) for name in names[first + 1 : last] if name not in MEMORY)
+
+
+def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh):
+    put(cache, KEY, TREE, cost=1)
+    target = str(fresh())
+    assert calls(lambda: cache.restore_artifacts(KEY, target)) == {
+        "openat": 1,
+        "read": 1,
+        "close": 1,
+        "stat": 3,
+        "link": 3,
+    }
+
+
+def test_a_miss_looks_in_the_store_and_the_vault(cache):
+    assert calls(lambda: not cache.restore_artifacts(KEY, "build")) == {"openat": 1, "access": 1}
+
+
+def test_a_store_makes_at_most_nine_calls_per_file_and_nine_for_the_entry(cache, put, fresh):
+    put(cache, KEY, TREE)
+    cache.clear()  # The folders stay.
+    build = str(fresh(TREE))
+    made = calls(lambda: cache.store_artifacts(KEY, build, list(TREE)))
+    assert made.total() <= 3 * 9 + 9, made
+    assert not made.keys() & {"fsync", "flock"}
+
+
+HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "logging", "obstore", "pathlib"}
+HEAVY |= {
+    "portalocker",
+    "rich",
+    "socket",
+    "ssl",
+    "subprocess",
+    "tomllib",
+    "typer",
+    "typing",
+    "urllib",
+    "zstandard",
+}
+NEW_MODULES = "import sys; before = set(sys.modules)\n{}\nprint(*set(sys.modules) - before)"
+
+
+def imported_by(code):
+    modules = set(python(NEW_MODULES.format(code)).stdout.split())
+    assert not [name for name in modules if name.startswith(("buildcache.remote", "buildcache.pools"))]
+    return {name.partition(".")[0] for name in modules}
+
+
+def test_a_library_hit_imports_nothing_heavy_even_with_a_remote(cache, put):
+    put(cache, key(1), TREE)
+    code = "import buildcache; cache = buildcache.Cache(remote='http://127.0.0.1:1')\n"
+    code += f"assert cache.restore_artifacts('{key(1)}', 'build')"
+    assert not imported_by(code) & HEAVY
+
+
+def test_a_run_hit_imports_nothing_heavy():
+    arguments = ["run", "-o", "out", "--", "sh", "-c", "echo 1 > out"]
+    cli(*arguments)
+    assert not imported_by(f"from buildcache.cli import start; assert start({arguments}) == 0") & HEAVY

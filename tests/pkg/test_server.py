@@ -1,0 +1,143 @@
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from benchmarks import servers
+from buildcache import Cache, RemoteError, pkg
+from tests.support import KEY, SAMPLE, edit, need_programs, read, sh, stored, write
+
+
+@pytest.fixture(autouse=True)
+def tools():
+    need_programs("curl", "tar")
+
+
+def curl(url, *options, output="/dev/null"):
+    return int(
+        sh(["curl", "-s", "--path-as-is", "-XGET", "-o", output, "-w", "%{http_code}", *options, url]).stdout
+    )
+
+
+def untar(url, folder, *options):
+    assert curl(url, *options, output=folder.with_suffix(".tgz")) == 200
+    assert not sh(["tar", "-xzf", folder.with_suffix(".tgz"), "-C", folder]).stderr
+    return read(folder)
+
+
+def test_curl_and_tar_get_the_whole_tree_and_a_union_of_pieces(origin, server, fresh):
+    url = f"{server}/artifact/{origin.name}"
+    assert untar(url, fresh()) == origin.tree
+    pieces = f"{origin.hashes['lib']}\n{origin.hashes['include/antic/qfb.h']}\n"
+    union = {name: content for name, content in origin.tree.items() if "lib" in name or "qfb" in name}
+    assert untar(f"{url}/partial", fresh(), "--data-binary", pieces) == union
+
+
+def test_tarballs_are_cached_and_can_be_trimmed(origin, server, fresh):
+    url = f"{server}/artifact/{origin.name}"
+    untar(url, fresh())
+    (tarball,) = stored(origin.cache.root)
+    inode = tarball.stat().st_ino
+    assert untar(url, fresh()) == origin.tree and tarball.stat().st_ino == inode
+    origin.cache.trim(0)
+    assert not stored(origin.cache.root) and untar(url, fresh()) == origin.tree
+    edit(tarball, b"junk")
+    assert untar(url, fresh()) == origin.tree
+
+
+def test_bad_requests_get_a_clear_4xx(origin, server, tmp_path):
+    url, body = f"{server}/artifact/{origin.name}", tmp_path / "body"
+    assert (
+        curl(f"{url}/partial", "-d", "ab" * 20, output=body) == 400
+        and "not a primal hash" in body.read_text()
+    )
+    assert [curl(f"{url}/partial", "-d", text) for text in ("", "nonsense", "../etc")] == [400] * 3
+    body.write_bytes(b"a" * 2**21)
+    for options in ([], ["-H", "Transfer-Encoding: chunked"]):
+        assert curl(f"{url}/partial", "--data-binary", f"@{body}", *options) == 413
+    assert (curl(f"{server}/artifact/{'0' * 40}"), curl(f"{server}/artifact/xyz")) == (404, 400)
+    assert curl(url, "-XPUT") == curl(f"{server}/meta/v1/{KEY[:2]}/{KEY}", "-XPUT") == 405
+    with socket.create_connection(("127.0.0.1", int(server.rpartition(":")[2]))) as connection:
+        connection.sendall(b"\x00\xff junk\r\n\r\n")
+        assert b" 400 " in connection.recv(100)
+    assert curl(url) == 200
+
+
+def test_no_request_reads_outside_the_cache(origin, server, fresh):
+    outside = fresh({KEY: b"secret"})
+    (origin.cache.root / "files/v1" / KEY[:2]).symlink_to(outside)
+    write(origin.cache.root, {f"meta/v1/{KEY[:2]}/.keep": b""})
+    (origin.cache.root / f"meta/v1/{KEY[:2]}/{KEY}").symlink_to(outside / KEY)
+    paths = [f"{area}/v1/{KEY[:2]}/{KEY}" for area in ("files", "meta")]
+    paths += [
+        "VERSION",
+        "state/counters",
+        f"files/v1/../../../{outside.name}/{KEY}",
+        "files/v1/%2e%2e/%2e%2e/VERSION",
+    ]
+    assert {curl(f"{server}/{path}") for path in paths} == {404}
+
+
+def test_a_damaged_file_is_an_error_and_never_a_tarball(origin, server):
+    edit(origin.cache.pool("pkg").path(origin.name) / "lib/libantic.so.0", b"\x7fBAD", keep_mtime=True)
+    assert sh(["curl", "-sf", "-o", "/dev/null", f"{server}/artifact/{origin.name}"], check=False).returncode
+    assert not stored(origin.cache.root)
+
+
+def test_a_token_guards_every_route(origin, cache):
+    with servers.buildcache_server(origin.cache.root, env={"BUILDCACHE_PKG_TOKEN": "sesame"}) as server:
+        for path in (f"artifact/{origin.name}", f"meta/v1/{KEY[:2]}/{KEY}"):
+            assert (
+                curl(f"{server.url}/{path}")
+                == curl(f"{server.url}/{path}", "-H", "Authorization: Bearer é")
+                == 401
+            )
+        with pytest.raises(RemoteError, match="refused the login"):
+            pkg.fetch(cache, origin.name, server.url)
+        assert read(pkg.fetch(cache, origin.name, server.url, token="sesame")) == origin.tree
+
+
+def test_it_listens_on_loopback_by_default(origin, server):
+    assert curl(f"{server}/artifact/{origin.name}") == 200
+    assert origin.cache.root.with_suffix(".log").read_text() == f"Serving on {server}\n"
+
+
+def test_an_unknown_artifact_comes_from_upstream_once_and_is_then_sliced(origin, tmp_path, fresh):
+    need_programs("nginx")
+    (tmp_path / "www/artifact").mkdir(parents=True)
+    sh(["tar", "-czf", tmp_path / "www/artifact" / origin.name, "-C", fresh(origin.tree), "."])
+    with (
+        servers.nginx(tmp_path / "nginx", tmp_path / "www", writable=False) as storage,
+        servers.buildcache_server(tmp_path / "proxy", "--upstream", storage.url) as server,
+        ThreadPoolExecutor(8) as threads,
+    ):
+
+        def fetch(root):
+            with Cache(root) as client:
+                return read(
+                    pkg.fetch(
+                        client, origin.name, server.url, only=[origin.hashes["lib"]], force_partial=True
+                    )
+                )
+
+        for tree in threads.map(fetch, [fresh() for _ in range(8)]):
+            assert set(tree) == {"lib/libantic.so", "lib/libantic.so.0"}
+        assert len(servers.requests_to(tmp_path / "nginx")) == 1
+        assert curl(f"{server.url}/artifact/{'0' * 40}") == 404
+
+
+def test_the_server_is_a_read_only_remote(origin, put, fresh, tmp_path):
+    tree = SAMPLE | {"large": os.urandom(10**7)}
+    put(origin.cache, KEY, tree)
+    origin.cache.pool("p").add("data", fresh(SAMPLE))
+    with (
+        servers.buildcache_server(
+            origin.cache.root, "--token", "t", env={"BUILDCACHE_SIGNING_KEY": "k"}
+        ) as server,
+        Cache(remote=server.url, remote_token="t", signing_key="k") as client,
+    ):
+        assert client.restore_artifacts(KEY, target := fresh()) and read(target) == tree
+        assert read(client.pool("p").path("data")) == SAMPLE
+        assert client.restore_value(KEY).reason == "no entry has this key"
+        assert client.store_value(KEY, b"v") and "405" in client.push().error

@@ -1,0 +1,82 @@
+import json
+
+import pytest
+
+from buildcache import Cache, UsageError
+from buildcache.config import Settings
+from tests.support import KEY, cli, write
+
+TEXT = 'mode = "copy"\nmax_size = "2 GB"\nremote_write = true\n'
+
+
+@pytest.fixture
+def configure(tmp_path):
+    return lambda data: write(tmp_path / "xdg-config/buildcache", {"config.toml": data}) / "config.toml"
+
+
+def test_arguments_override_the_environment_which_overrides_the_file(configure, monkeypatch):
+    path = configure(TEXT.encode() + b'signing_key = "hush-hush"\n')
+    monkeypatch.setenv("BUILDCACHE_MAX_SIZE", "1GiB")
+    monkeypatch.setenv("BUILDCACHE_MODE", "auto")
+    shown = json.loads(cli("--mode", "hardlink", "config", "--json").stdout)
+    assert shown["mode"] == {"value": "hardlink", "source": "argument"}
+    assert shown["max_size"] == {"value": 2**30, "source": "BUILDCACHE_MAX_SIZE"}
+    assert shown["remote_write"] == {"value": True, "source": str(path)}
+    assert shown["verify"] == {"value": "seal", "source": "default"}
+    assert "hush" not in str(shown) + cli("config").stdout
+
+
+def test_the_default_root_and_a_root_relative_to_the_file(configure, monkeypatch, tmp_path):
+    monkeypatch.setenv("BUILDCACHE_ROOT", "")
+    assert Cache().root == tmp_path / "xdg-cache/buildcache"
+    path = configure(b'root = "here"')
+    assert Cache().root == path.parent / "here"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_file_saved_in_any_unicode_form_works(configure, encoding, newline):
+    configure(f"# café\n{TEXT}".replace("\n", newline).encode(encoding))
+    settings = Settings()
+    assert (settings.mode, settings.max_size, settings.remote_write) == ("copy", 2 * 10**9, True)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b'max-size = "1GB"', "unknown setting 'max-size'.*did you mean 'max_size'"),
+        (b'[buildcache]\nmode = "copy"', "unknown setting 'buildcache'"),
+        (b"max_size = 10GB", "not valid TOML.*line 1"),
+        (b'max_size = "ten"', "bad max_size in .*config.toml: 'ten' is not a size"),
+        (b'mode = "symlink"', "not one of auto, hardlink, copy"),
+        (b"base_dir = 5", "not a path"),
+        (b"\n# caf\xe9", "line 2 .* is not UTF-8"),
+        (b"#" * 2**21, "larger than"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_gets_a_message_that_names_the_cause(configure, data, message):
+    configure(data)
+    with pytest.raises(UsageError, match=message):
+        Cache()
+
+
+def test_a_config_file_that_was_named_must_exist(monkeypatch):
+    monkeypatch.setenv("BUILDCACHE_CONFIG", "missing.toml")
+    with pytest.raises(UsageError, match=r"missing\.toml"):
+        Cache()
+
+
+def test_the_other_buildcaches_variables_are_ignored(monkeypatch):
+    for name in ("DIR", "REMOTE", "DISABLE", "READ_ONLY", "DEBUG"):
+        monkeypatch.setenv(f"BUILDCACHE_{name}", "true")
+    assert Cache().store_value(KEY, b"v")
+
+
+def test_one_variable_turns_caching_off(monkeypatch, tmp_path):
+    monkeypatch.setenv("BUILDCACHE_ENABLED", "0")
+    with Cache() as cache:
+        assert (
+            cache.store_value(KEY, b"v").reason == cache.restore_value(KEY).reason == "caching is turned off"
+        )
+    assert not (tmp_path / "cache").exists()
