@@ -1,0 +1,70 @@
+"""`nox` runs the checks and the tests. `nox --list` shows the rest."""
+
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "tests"]
+nox.options.reuse_venv = "yes"
+
+PROJECT = Path(__file__).parent
+PEERS = ["diskcache", "dvc-data", "matplotlib"]
+
+
+@nox.session(python=["3.11", "3.12", "3.13"])
+def tests(session: nox.Session) -> None:
+    """The test suite, on each supported Python that is installed."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """ruff, mypy --strict and import-linter."""
+    session.install("-e", ".[all]", "ruff", "mypy", "import-linter", "msgpack-types", "matplotlib", "nox")
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("mypy")
+    session.run("lint-imports")
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """The benchmarks: quick by default, and in earnest with `-- --full`."""
+    session.install("-e", ".[test]", *PEERS)
+    session.run("python", "-m", "benchmarks", *session.posargs)
+
+
+@nox.session
+def soak(session: nox.Session) -> None:
+    """100,000 operations, or `-- COUNT`, from 8 processes under random SIGKILL."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.reliability.soak", *session.posargs)
+
+
+@nox.session
+def mutants(session: nox.Session) -> None:
+    """Take out each main safeguard and see a test go red."""
+    session.install("-e", ".[all]", "pytest", "hypothesis")
+    session.run("python", "-m", "tests.reliability.mutants")
+
+
+@nox.session
+def fuzz(session: nox.Session) -> None:
+    """Fuzz the decoders with atheris, for a minute or with `-- LIBFUZZER OPTIONS`."""
+    session.install("-e", ".", "pytest", "atheris")
+    session.run("python", "-m", "tests.reliability.fuzz", *(session.posargs or ["-max_total_time=60"]))
+
+
+@nox.session(reuse_venv=False)
+def install(session: nox.Session) -> None:
+    """Install from a wheel and from a git URL, and run each outside the checkout."""
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", str(PROJECT))
+        for source in (str(next(Path(folder).glob("*.whl"))), f"git+{PROJECT.resolve().as_uri()}"):
+            session.install(source)
+            session.run("buildcache", "--root", "cache", "run", "--explain", "--", "echo", "hello")
+            session.run("buildcache", "--root", "cache", "stats")
+            session.run("python", str(PROJECT / "examples/compile_stdlib.py"))
+            session.run("python", "-m", "pip", "uninstall", "-qy", "buildcache-engine")
