@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import contextmanager
 
 from buildcache import keys
 from buildcache.config import Settings
@@ -16,7 +17,7 @@ from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Iterator
     from pathlib import Path
     from types import ModuleType
     from typing import Self
@@ -63,6 +64,8 @@ class Cache:
             remote_token=remote_token,
             signing_key=signing_key,
         )
+        if progress is not None and not callable(progress):
+            raise UsageError("progress must be a function")
         self._session = Session(settings, progress)
         self._mode = settings.mode
 
@@ -166,7 +169,7 @@ class Cache:
         from buildcache.upkeep.trim import discard
 
         key, store = keys.check_key(key), self._session.store
-        with reporting("discard the entry"):
+        with self._tending("discard the entry"):
             if held := [entry_id for entry_id in ids_of(key) if store.vault.has_entry(entry_id)]:
                 with (keeper := self._session.keeper()).removing():
                     keeper.drop_entries(held)
@@ -190,24 +193,22 @@ class Cache:
         `goal` is the most reclaimable bytes to leave (by default `max_size`), and `free` the fewest to
         delete. `generation` evicts what has not been used since the previous such call.
         """
-        from buildcache.upkeep import trim
+        from buildcache.upkeep import order, trim
 
         if goal is None and free is None and older_than is None and not generation:
             goal = self._session.settings.max_size
             if goal is None:
                 raise UsageError("say how much to trim: give a goal, free, older_than or generation")
-        if policy not in ("age", "cost"):
-            raise UsageError(f"{policy!r} is not a policy: choose age or cost")
         wanted = trim.Wanted(
             goal=None if goal is None else parse_size(goal),
             free=None if free is None else parse_size(free),
             older_than=None if older_than is None else parse_duration(older_than),
             generation=generation,
-            policy=policy,
+            policy=order.check_policy(policy),
             keep_metadata=keep_metadata,
             dry_run=dry_run,
         )
-        with reporting("trim the cache"):
+        with self._tending("trim the cache"):
             if dry_run:
                 return trim.trim(self._session.root, wanted, self._session.progress)
             with trim.turn(self._session.root):
@@ -217,7 +218,7 @@ class Cache:
         """Drop all that can be rebuilt. Pools keep what they hold, and builds keep their files."""
         from buildcache.upkeep.trim import clear
 
-        with reporting("clear the cache"):
+        with self._tending("clear the cache"):
             return clear(self._session.root, self._session.progress)
 
     def gc(self, *, grace: Duration | None = None) -> GcReport:
@@ -225,22 +226,29 @@ class Cache:
         from buildcache.upkeep.gc import gc
 
         seconds = self._session.settings.grace if grace is None else parse_duration(grace)
-        with reporting("collect garbage"):
+        with self._tending("collect garbage"):
             return gc(self._session.keeper(), seconds, self._session.progress)
 
     def verify(self, *, repair: bool = False) -> VerifyReport:
         """Hash everything again. `repair` deletes damaged items that can be rebuilt."""
         from buildcache.upkeep.verify import verify
 
-        with reporting("verify the cache"):
+        with self._tending("verify the cache"):
             return verify(self._session.root, repair, self._session.progress)
 
     def stats(self) -> Stats:
         """Disk usage, from a survey of the root, and the hit counters, which are best effort."""
         from buildcache.upkeep.stats import stats
 
-        with reporting("survey the cache"):
+        with self._tending("survey the cache"):
             return stats(self._session.root, self._session.progress)
+
+    @contextmanager
+    def _tending(self, task: str) -> Iterator[None]:
+        """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
+        with reporting(task):
+            self._session.root.claim()
+            yield
 
     # Pools
 
@@ -250,7 +258,8 @@ class Cache:
         """
         from buildcache.pools.pool import Pool
 
-        pool = Pool(self._session.keeper(), name, owner)
+        with self._tending("open the pool"):
+            pool = Pool(self._session.keeper(), name, owner)
         self._session.caretaker().grew(0)
         return pool
 
@@ -258,14 +267,14 @@ class Cache:
         """Every named pool, by name."""
         from buildcache.pools import holders
 
-        with reporting("list the pools"):
+        with self._tending("list the pools"):
             return [holder.info() for holder in holders.named(self._session.root)]
 
     def why(self, hash: str) -> list[Hold]:
         """Who holds a content hash or a key, and when each holder last used it."""
         from buildcache.pools import holders
 
-        with reporting("read the pools"):
+        with self._tending("read the pools"):
             return holders.why(self._session.store.vault, keys.check_key(hash), self._session.settings.grace)
 
     # The remote
@@ -279,11 +288,16 @@ class Cache:
         with reporting("pull"):
             return self._team().pull(chosen, names, self._session.keeper)
 
-    def push(self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = ()) -> TransferReport:
-        """Upload entries and pools now, even without `remote_write`. By default, every entry."""
+    def push(
+        self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = (), force: bool = False
+    ) -> TransferReport:
+        """Upload entries and pools now, even without `remote_write`. By default, every entry.
+
+        `force` also sends content that the remote has, which mends a damaged copy.
+        """
         chosen, names = _check_selection(keys, pools)
         with reporting("push"):
-            return self._team().push(chosen, names)
+            return self._team().push(chosen, names, force)
 
     def _team(self) -> Team:
         if team := self._session.team():
@@ -295,6 +309,8 @@ class Cache:
 
 def session_of(cache: Cache) -> Session:
     """The way in for the package's own front ends."""
+    if not isinstance(cache, Cache):
+        raise UsageError(f"expected a Cache, not {cache!r}")
     return cache._session
 
 

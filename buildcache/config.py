@@ -31,7 +31,7 @@ def _text(value: object) -> str:
 
 def _path(value: object) -> str:
     text = os.fsdecode(value) if isinstance(value, str | bytes | os.PathLike) else ""
-    if not text or "\0" in text:
+    if not text or "\0" in text or any("\ud800" <= char < "\udc80" for char in text):
         raise UsageError(f"{value!r} is not a path")
     text = os.path.expanduser(text)
     # After a symlink, `..` does not lead where the text suggests.

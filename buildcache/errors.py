@@ -48,7 +48,7 @@ class NonDeterminismError(CacheError):
 class Miss(Exception):
     """Internal: why an entry cannot be used. Callers see it as `NotFoundInCache` or `NotStored`.
 
-    `kind` is what `stats` counts: absent, evicted, damaged, needs, mismatch, blocked, remote or error.
+    `kind` is one word for the reason, such as absent, evicted or damaged. `stats` counts misses by it.
     """
 
     def __init__(self, kind: str, reason: str) -> None:

@@ -20,7 +20,8 @@ _SINGLE = (str, bytes, os.PathLike)
 def hash_file(path: StrPath) -> str:
     """The content hash, in hex, of a file or a whole directory. The executable bit is part of it.
 
-    A symlink is followed, as a compiler would follow it. One that leads nowhere hashes as its target's name.
+    If `path` is a symlink it is followed, as a compiler would follow it. One that leads nowhere, or lies
+    inside a directory, counts by its target's name alone.
     """
     path = check_path(path)
     if os.path.islink(path) and os.path.exists(path):
@@ -55,7 +56,7 @@ def action_hash(
 def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):
-        hashed = not any(isinstance(value, os.PathLike) for value in inputs.values())
+        hashed = not any(value is None or isinstance(value, os.PathLike) for value in inputs.values())
     elif isinstance(inputs, Iterable):
         inputs = inputs if isinstance(inputs, Set) else list(inputs)
         hashed = all(isinstance(item, str) and entries.is_key(item.lower()) for item in inputs)

@@ -45,9 +45,10 @@ class Session:
     def __init__(self, settings: Settings, progress: events.Progress | None = None) -> None:
         self.settings = settings
         self.progress = progress or events.no_progress
-        self.root = Root(settings.root, create=settings.enabled)
+        self.root = Root(settings.root, claim=settings.enabled)
         self.store = Store(self.root, paranoid=settings.verify == "always")
         self._counts = counters.of(self.root)
+        self._needs_care = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self._guard = RLock()
         self._keeper: Keeper | None = None
         self._team: Team | None = None
@@ -184,7 +185,7 @@ class Session:
             return NotStored(reason)
         self._counts["stores"] += is_new
         events.debug("stored %s", entry_id)
-        if self.settings.max_size is not None or self._keeper is not None:
+        if self._needs_care:
             self.caretaker().grew(added)
         if self.settings.remote_write and (team := self.team()):
             team.offer(entry_id)

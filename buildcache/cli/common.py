@@ -63,7 +63,7 @@ def report(context: typer.Context, as_json: bool, data: Any, lines: Iterable[str
 
 def report_path(context: typer.Context, as_json: bool, path: object) -> None:
     """A path is for `$(...)`, so it is escaped only on a terminal."""
-    if as_json or context.obj.json or sys.stdout.isatty():
+    if as_json or context.obj.json or not sys.stdout or sys.stdout.isatty():
         report(context, as_json, {"path": str(path)}, [str(path)])
     sys.stdout.buffer.write(str(path).encode(sys.getfilesystemencoding(), "surrogateescape") + b"\n")
 

@@ -49,6 +49,8 @@ def add(
         extra = None if metadata is None else json.loads(metadata)
     except (ValueError, RecursionError) as error:
         raise UsageError(f"the metadata is not JSON: {error}") from None
+    if not isinstance(extra, dict | None):
+        raise UsageError("the metadata must be a JSON object")
     with opened(context) as cache:
         target = cache.pool(pool, owner=owner)
         if expected is None:
@@ -73,7 +75,7 @@ def remove(
     name: Annotated[str | None, typer.Argument(metavar="NAME")] = None,
     as_json: Json = False,
 ) -> None:
-    """Unbind a name, or delete a whole pool. The data stays for the grace period."""
+    """Unbind a name, or delete a whole pool and release its entries."""
     with opened(context) as cache:
         if name is None:
             _require(cache, pool)
@@ -81,7 +83,7 @@ def remove(
         else:
             cache.pool(pool).remove(name)
     report(
-        context, as_json, {"pool": pool, "name": name}, ["Removed. gc frees the data after its grace period."]
+        context, as_json, {"pool": pool, "name": name}, ["Removed. Named data stays for gc's grace period."]
     )
 
 

@@ -29,12 +29,13 @@ def push(
     keys: Keys = None,
     pools: Pools = None,
     remote: Remote = None,
+    force: Annotated[bool, typer.Option("--force", help="Also send content that the remote has.")] = False,
     as_json: Json = False,
 ) -> None:
     """Upload entries and pools to the remote."""
     chosen = check_keys(keys) if keys else None
     with opened(context, remote=remote) as cache:
-        result = cache.push(chosen, pools=pools or [])
+        result = cache.push(chosen, pools=pools or [], force=force)
     _report_transfer(context, as_json, "Pushed", result, strict=bool(keys or pools))
 
 

@@ -14,6 +14,7 @@ from buildcache.config import SECRETS, Settings
 from buildcache.errors import UsageError
 from buildcache.reports import TrimReport, VerifyReport
 from buildcache.units import format_duration, format_size, parse_duration, parse_size
+from buildcache.upkeep.order import check_policy
 
 commands = group()
 
@@ -43,6 +44,7 @@ def trim(
     age = None if older_than is None else parse_duration(older_than)
     if (goal, free, age) == (None, None, None) and not generation and Settings().max_size is None:
         raise UsageError("say how much to trim: give --goal, --free, --older-than or --generation")
+    check_policy(policy)
     with opened(context) as cache:
         result = cache.trim(
             goal_bytes,

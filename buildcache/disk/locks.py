@@ -5,6 +5,7 @@ A plain store or restore never takes a lock, and so never pays for importing por
 
 from __future__ import annotations
 
+import errno
 import os
 from contextlib import contextmanager
 
@@ -36,7 +37,7 @@ def acquire(root: Root, path: str, *, shared: bool = False, wait: bool = True) -
             if isinstance(error, portalocker.AlreadyLocked):
                 raise Busy from None
             if isinstance(error, portalocker.LockException):
-                raise OSError(f"cannot lock {path!r}: {error}") from None
+                raise OSError(errno.ENOLCK, f"cannot lock ({error})", path) from None
             raise
         # The holder before us may have deleted the file, and a lock on a nameless file excludes nobody.
         if status and os.path.samestat(status, os.fstat(descriptor)):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 from contextlib import suppress
 
 from buildcache.disk import files, system, temp
+from buildcache.disk.hashing import is_hex
 from buildcache.errors import Miss, UsageError
 from buildcache.events import Warnings
 
@@ -22,22 +24,23 @@ _OUR_NAMES = {*AREAS, "pools", "state", "temp", "VERSION", _TAG}
 class Root:
     """A root that its group can write to is shared: all that is made in it is then the group's too."""
 
-    def __init__(self, path: str, *, create: bool = True) -> None:
+    def __init__(self, path: str, *, claim: bool = True) -> None:
         self.path = path
         self.temp = f"{path}/temp"
         self.state = f"{path}/state"  # Locks, counters and stamps: nothing that a hit depends on.
         self.pools = f"{path}/pools/v1"
         self.warnings = Warnings()
         self._shared: os.stat_result | None = None
-        if create or os.path.lexists(path):
+        self._was_ours = False
+        if claim:
             with suppress(OSError):  # A cache that cannot be created is empty, and the first store says why.
-                self._claim()
+                self.claim()
 
     @property
     def is_shared(self) -> bool:
         return self._shared is not None
 
-    def _claim(self) -> None:
+    def claim(self) -> None:
         """Check that the folder is a cache that this release can share, or make it one if it is empty."""
         if (status := files.status_of(f"{self.path}/.")) is None:
             if os.path.isfile(self.path):
@@ -45,16 +48,17 @@ class Root:
             os.makedirs(self.path, exist_ok=True)
             status = os.stat(self.path)
         self._shared = status if status.st_mode & stat.S_IWGRP else None
-        if self._read_version() == _VERSION_TEXT:
-            return
-        names = {name for name in os.listdir(self.path) if not name.startswith(temp.PREFIX)} - {"lost+found"}
-        # VERSION comes first in a new root, so if another process made any of these names, it is there now.
-        text = self._read_version()
-        if text == _VERSION_TEXT:
-            return
-        looks_ours = names <= _OUR_NAMES and all(os.path.isdir(f"{self.path}/{area}/v1") for area in AREAS)
-        number = text.removeprefix(b"buildcache").strip()
-        if number.isdigit() and int(number) > VERSION and (looks_ours or text.startswith(b"buildcache")):
+        if self._read_version() != _VERSION_TEXT:
+            names = {name for name in os.listdir(self.path) if not name.startswith(temp.PREFIX)}
+            # VERSION comes first in a new root, so if another process made any of these, it is there now.
+            if (text := self._read_version()) != _VERSION_TEXT:
+                self._adopt(names - {"lost+found"}, text)
+        self._was_ours = True
+
+    def _adopt(self, names: set[str], version: bytes) -> None:
+        looks_ours = names <= _OUR_NAMES and (self._was_ours or self._has_our_shape())
+        number = version.removeprefix(b"buildcache").strip()
+        if number.isdigit() and int(number) > VERSION and (looks_ours or version.startswith(b"buildcache")):
             raise UsageError(
                 f"the cache at {self.path!r} has version {int(number)}, which is newer than this "
                 f"release's {VERSION}: upgrade buildcache or use another root"
@@ -64,6 +68,12 @@ class Root:
                 f"{self.path!r} is not a buildcache root and is not empty: choose another folder"
             )
         self._create(mend=bool(names))
+
+    def _has_our_shape(self) -> bool:
+        """True of what a power cut, or an `rm -r` beside a running build, leaves of a root."""
+        folders = list(filter(os.path.isdir, (f"{self.path}/{area}/v1" for area in AREAS)))
+        shards = [name for folder in folders for name in files.names_in(folder) if name[0] != "."]
+        return bool(folders) and all(len(name) == 2 and is_hex(name) for name in shards)
 
     def _read_version(self) -> bytes:
         try:
@@ -92,7 +102,10 @@ class Root:
         if parent != self.path:
             self.make_folder(parent)
         elif self._read_version() != _VERSION_TEXT:  # Never created, or deleted while we had it open.
-            self._claim()
+            try:
+                self.claim()
+            except UsageError as error:  # The caller's root was good when it was opened.
+                raise OSError(errno.ENOTEMPTY, str(error)) from None
         if self._shared is None:
             with suppress(FileExistsError):
                 os.mkdir(path)

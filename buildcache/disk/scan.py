@@ -48,6 +48,11 @@ class Scan:
         self.files: list[ScannedFile] = []
         self.values: list[tuple[Node, bytes]] = []
 
+    def below(self, tree: Node) -> list[tuple[str, Node]]:
+        """Every node of one of the scanned trees, with its path."""
+        listings = {node.digest: trees.decode(data) for node, data in self.values}
+        return list(trees.walk(listings, tree))
+
 
 def of_value(data: bytes) -> Scan:
     if len(data) > limits.VALUE_BYTES:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import os
 import stat
+import time
 from zlib import crc32
 
 from buildcache.disk import files, system
@@ -34,7 +35,10 @@ def apply(path: str, node: Node, status: os.stat_result) -> None:
     """Make a file read-only and seal it. The caller has just hashed it."""
     if status.st_mode != MODES[node.kind]:
         os.chmod(path, stat.S_IMODE(MODES[node.kind]))
-    os.utime(path, ns=(status.st_atime_ns, _sealed_mtime(node.digest, status.st_mtime_ns)))
+    mtime = _sealed_mtime(node.digest, status.st_mtime_ns)
+    if mtime > time.time_ns() >= status.st_mtime_ns:  # To make, a time in the future hides the next edit.
+        mtime = _sealed_mtime(node.digest, status.st_mtime_ns - _SECOND)
+    os.utime(path, ns=(status.st_atime_ns, mtime))
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:

@@ -45,10 +45,9 @@ def is_abandoned(name: str) -> bool:
         return False
     try:
         space, process, created, _ = name.removeprefix(PREFIX).split("-")
-        if time.time() - int(created) > DAY:
-            return True
-        if space == _space():
-            os.kill(int(process), 0)
+        if space != _space():
+            return time.time() - int(created) > DAY
+        os.kill(int(process), 0)
     except ProcessLookupError:
         return True
     except (ValueError, OverflowError, PermissionError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import msgpack
 
 from buildcache.disk import limits
-from buildcache.disk.hashing import TREE, is_digest
+from buildcache.disk.hashing import SYMLINK, TREE, is_digest
 from buildcache.disk.nodes import ARTIFACT_KINDS, Node, decode_rows, encode_rows, malformed, parents, unpack
 from buildcache.errors import Miss
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     Listings = dict[str, list[Node]]  # The children of each tree, by its hash.
     Reader = Callable[[Node], list[Node]]
+
+_MOST_HOPS = 40  # The kernel follows no more symlinks in one path.
 
 
 def encode(children: Iterable[Node]) -> bytes:
@@ -101,3 +103,24 @@ def select(read: Reader, nodes: list[Node], wanted: Collection[str]) -> list[Nod
     if missing:
         raise Miss("mismatch", f"the entry has no {min(missing)!r}")
     return chosen
+
+
+def escaping_link(nodes: Iterable[tuple[str, Node]]) -> str | None:
+    """The path of a symlink that leads out of its tree, be it directly or by way of others."""
+    links = {path: node.target for path, node in nodes if node.kind == SYMLINK}
+    for path in links:
+        here: list[str] = []
+        ahead, hops = path.split("/")[::-1], 0
+        while ahead and hops <= _MOST_HOPS:
+            part = ahead.pop()
+            target = links.get("/".join([*here, part]))
+            if (part == ".." and not here) or (target and target.startswith("/")):
+                return path
+            if target:
+                ahead += target.split("/")[::-1]
+                hops += 1
+            elif part == "..":
+                here.pop()
+            elif part not in ("", "."):
+                here.append(part)
+    return None

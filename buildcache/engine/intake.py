@@ -35,7 +35,7 @@ def _put_file(store: Store, file: ScannedFile, mode: str) -> bool:
     if not file.node.size:
         return False
     # Making an output read-only would do the same to any other name that it has, such as a source file.
-    share = mode != "copy" and status.st_nlink == 1
+    share = mode != "copy" and status.st_nlink == 1 and not _is_pooled(store, file, status)
     for _ in range(_ATTEMPTS):
         # No seal is trusted here: the cached file is about to stand in for bytes that are known to be right.
         present = store.has(file.node, rehash=True)
@@ -51,6 +51,14 @@ def _put_file(store: Store, file: ScannedFile, mode: str) -> bool:
             continue
     store.add_copy(file.node, file.path)
     return True
+
+
+def _is_pooled(store: Store, file: ScannedFile, status: os.stat_result) -> bool:
+    """Whether the output is the vault's own file, reached through `Pool.path`. No build may link that."""
+    if store.is_vault or status.st_mode not in seal.MODES:
+        return False
+    pooled = files.status_of(store.vault.path(file.node))
+    return pooled is not None and os.path.samestat(pooled, status)
 
 
 def _link_in(store: Store, file: ScannedFile, status: os.stat_result, mode: str) -> bool:

@@ -91,7 +91,9 @@ class Placement:
         old = files.status_of(path)
         if old is None:
             if not os.path.isdir(folder := os.path.dirname(path) or "."):
-                self._make_folder(folder)
+                status = self._make_folder(folder)
+                if not os.path.isdir(folder):
+                    raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
             raise _blocked(path, old)
         elif stat.S_ISDIR(old.st_mode) and contains_cache(path, self._store):

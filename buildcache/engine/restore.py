@@ -36,7 +36,7 @@ def restore_artifacts(
     placement.place(nodes, build_dir, declared)
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so.
-    if needed or not placement.only_linked:
+    if needed or only is not None or not placement.only_linked:
         store.touch_entry(key)
         needs.refresh(needed or [])
     return entry, nodes

@@ -7,11 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from buildcache.config import check_token
-from buildcache.disk import temp
+from buildcache.disk import temp, trees
 from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError
 from buildcache.pkg.git import Leaves, Skeleton
 from buildcache.pkg.library import Artifact, Library
-from buildcache.pkg.unpack import Unpacked, check_links
+from buildcache.pkg.unpack import Unpacked
 from buildcache.pools import download
 
 MAX_SIZE = "100GB"
@@ -94,7 +94,8 @@ def _receive(
         installed: Leaves = (have.installed if have else {}) | received.leaves
         if lacking := skeleton.leaves(pieces or [name]).keys() - installed.keys():
             raise Miss("damaged", f"it lacks {min(lacking)!r}")
-        check_links(installed)
+        if link := trees.escaping_link(installed.items()):
+            raise Miss("damaged", f"the symlink {link!r} leaves the tree")
         complete = len(installed) == len(skeleton.leaves([name]))
         library.install(skeleton, installed, received.files, complete=complete, mode="auto")
         return Artifact(skeleton, installed, complete)

@@ -9,9 +9,11 @@ from __future__ import annotations
 import json
 import os
 from base64 import b64decode, b64encode
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from buildcache import events
 from buildcache.disk import files, scan, trees
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import Node
@@ -48,8 +50,9 @@ class Library:
             raise UsageError(f"{directory!r} holds the cache itself")
         top = os.path.realpath(directory)
         content = scan.of_paths({"": top}, lambda path: os.path.basename(path) == git.IGNORED)
-        listings = {tree.digest: trees.decode(data) for tree, data in content.values}
-        leaves = _leaves(listings, content.nodes[0])
+        leaves = _leaves(content.below(content.nodes[0]))
+        if link := trees.escaping_link(leaves.items()):
+            events.warn(f"the symlink {link!r} leaves the tree, so clients will refuse this artifact")
         skeleton = Skeleton.of({path: _as_git(leaf, f"{top}/{path}") for path, leaf in leaves.items()})
         for file in content.files:  # Both hashes must be of the same bytes.
             file.confirm()
@@ -82,7 +85,7 @@ class Library:
         if record is None or record.node is None or record.folder != name:
             return None
         try:
-            installed = _leaves(trees.load(self.vault.read_listing, [record.node]), record.node)
+            installed = _leaves(trees.walk(trees.load(self.vault.read_listing, [record.node]), record.node))
             if partial := json.loads(record.metadata).get("skeleton"):
                 return Artifact(Skeleton.decode(name, b64decode(partial)), installed, is_complete=False)
             return Artifact(self._skeleton(name, record.node, installed), installed, is_complete=True)
@@ -110,8 +113,8 @@ def _skeleton_key(tree: Node) -> str:
     return action_hash("pkg skeleton", [tree.digest])
 
 
-def _leaves(listings: trees.Listings, root: Node) -> Leaves:
-    return {path: node for path, node in trees.walk(listings, root) if node.kind != TREE}
+def _leaves(nodes: Iterable[tuple[str, Node]]) -> Leaves:
+    return {path: node for path, node in nodes if node.kind != TREE}
 
 
 def _as_git(leaf: Node, path: str) -> Node:

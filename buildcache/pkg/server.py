@@ -13,7 +13,7 @@ import signal
 import stat
 import threading
 from collections.abc import Awaitable, Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from hmac import compare_digest
@@ -29,6 +29,7 @@ from buildcache.errors import CacheError, Miss, NotFoundError, RemoteError, Usag
 from buildcache.pkg import client, git, tarballs
 from buildcache.pkg.library import Artifact, Library
 from buildcache.remote import signing
+from buildcache.remote.workers import Workers
 from buildcache.session import Session
 from buildcache.units import parse_size
 
@@ -37,6 +38,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _BODY_BYTES = 2**20
 _BODY_SECONDS = 10
 _THREADS = 16
+_FETCHES = 4
 
 
 class _Routes:
@@ -45,6 +47,7 @@ class _Routes:
         self._library = Library(session)
         self._token = token and check_token(token)
         self._upstream = client.Server(upstream, None, parse_size(client.MAX_SIZE)) if upstream else None
+        self._fetchers = Workers(_FETCHES if upstream else 0)
         self._loading: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._recent = lru_cache(maxsize=8)(lambda name, version: self._library.find(name))
 
@@ -110,7 +113,9 @@ class _Routes:
         self, request: web.Request, name: str, wanted: set[str], with_skeleton: bool
     ) -> web.StreamResponse:
         async with self._loading.setdefault(name, asyncio.Lock()):
-            artifact = await asyncio.to_thread(self._load, name)
+            artifact = await asyncio.to_thread(self._find, name) or await self._fetch(name)
+        if artifact is None:
+            raise NotFoundError(name)
         chunks = await asyncio.to_thread(
             tarballs.open_tarball, self._session, artifact, wanted, with_skeleton
         )
@@ -118,13 +123,22 @@ class _Routes:
             request, web.StreamResponse(headers={"Content-Type": "application/gzip"}), chunks
         )
 
-    def _load(self, name: str) -> Artifact:
-        if (artifact := self._find(name)) is None and self._upstream:
-            client.install(self._library, self._upstream, name, {name}, force_partial=False)
-            artifact = self._find(name)
-        if artifact is None:
-            raise NotFoundError(name)
-        return artifact
+    async def _fetch(self, name: str) -> Artifact | None:
+        """On threads of its own, so that a slow upstream holds up neither other requests nor our exit."""
+        if (upstream := self._upstream) is None:
+            return None
+        fetched: Future[Artifact | None] = Future()
+
+        def fetch() -> None:
+            if fetched.set_running_or_notify_cancel():
+                try:
+                    client.install(self._library, upstream, name, {name}, force_partial=False)
+                    fetched.set_result(self._find(name))
+                except Exception as error:
+                    fetched.set_exception(error)
+
+        self._fetchers.submit(fetch)
+        return await asyncio.wrap_future(fetched)
 
     def _find(self, name: str) -> Artifact | None:
         record = self._library.bindings.read(name)

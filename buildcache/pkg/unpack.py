@@ -21,7 +21,6 @@ from buildcache.pkg.pack import CHUNK, SKELETON_PREFIX
 
 _FIRST_HEADER_BYTES = 2 * git.SKELETON_BYTES
 _HEADER_BYTES = 2**20
-_MOST_HOPS = 40  # The kernel follows no more.
 
 
 class _Metered:
@@ -122,23 +121,3 @@ def _check_path(name: str) -> str:
     if name.startswith("/") or "\0" in name or not all(map(git.is_safe_name, parts)):
         raise Miss("damaged", f"the name {name!r} leaves the tree")
     return "/".join(parts)
-
-
-def check_links(leaves: Leaves) -> None:
-    """Refuse a symlink that leads out of the tree, be it directly or by way of others."""
-    links = {path: node.target for path, node in leaves.items() if node.kind == SYMLINK}
-    for path in links:
-        here: list[str] = []
-        ahead, hops = path.split("/")[::-1], 0
-        while ahead and hops <= _MOST_HOPS:
-            part = ahead.pop()
-            target = links.get("/".join([*here, part]))
-            if (part == ".." and not here) or (target and target.startswith("/")):
-                raise Miss("damaged", f"the symlink {path!r} leaves the tree")
-            if target:
-                ahead += target.split("/")[::-1]
-                hops += 1
-            elif part == "..":
-                here.pop()
-            elif part not in ("", "."):
-                here.append(part)

@@ -47,7 +47,7 @@ class Bindings:
         """Record data that is in the vault. The caller has held the pools' lock since it put it there."""
         assert record.node is not None
         root, path = self.keeper.root, self.record_path(record.name)
-        self.keeper.create(self.pool)
+        self.keeper.use(self.pool)
         self.keeper.sync([record.node])
         if not records.write(root, path, replace(record, time_ns=records.next_time()), replace=False):
             old = self._previous(record, force=force)
@@ -75,6 +75,7 @@ class Bindings:
             record = self.read(name) or self._fetch(name)
             if writable:
                 with suppress(OSError):  # A full disk is no reason to withhold the data.
+                    self.keeper.use(self.pool)
                     os.utime(self.record_path(name))
                 with suppress(OSError):
                     self.keeper.process.hold(record)
@@ -118,7 +119,7 @@ class Bindings:
             for record in holds.values():
                 if record.node:
                     records.release(self.keeper.root, record)
-            self.keeper.delete_folder(self.folder)
+            self.keeper.delete_for_good(self.folder)
             self.keeper.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
 
     def missing(self, name: str, detail: str = "") -> NotFoundError:

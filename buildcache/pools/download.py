@@ -10,16 +10,17 @@ from contextlib import contextmanager, suppress
 from http.client import HTTPException, HTTPResponse
 
 from buildcache.disk import hashing
-from buildcache.errors import NotFoundError, RemoteError, UsageError
+from buildcache.errors import CacheError, NotFoundError, RemoteError, UsageError
 
 _PATIENCE = 60  # Seconds of silence.
+_ERRORS: dict[int, type[CacheError]] = {400: UsageError, **dict.fromkeys((404, 405, 410, 501), NotFoundError)}
 CHUNK = 2**20
 
 
 def check_url(url: str) -> str:
     """The URL as it may be shown: a query can hold a signature."""
-    shown = url.partition("?")[0]
-    if not url.startswith(("http://", "https://")) or "@" in shown.split("/")[2]:
+    shown = str(url).partition("?")[0]
+    if not isinstance(url, str) or not url.startswith(("http://", "https://")) or "@" in shown.split("/")[2]:
         raise UsageError("the URL must start with http:// or https://, and have no login in it")
     return shown
 
@@ -39,7 +40,7 @@ def get(
         with error:
             if error.code in (401, 403):
                 raise RemoteError(f"{shown} refused the login ({error.code})") from None
-            kind = NotFoundError if error.code in (404, 405, 410, 501) else RemoteError
+            kind = _ERRORS.get(error.code, RemoteError)
             raise kind(f"{shown} answered {error.code} {error.reason}{_explanation(error)}") from None
     except (OSError, HTTPException, ValueError) as error:
         raise RemoteError(f"cannot reach {shown}: {getattr(error, 'reason', type(error).__name__)}") from None

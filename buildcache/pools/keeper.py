@@ -62,15 +62,16 @@ class Keeper:
                 writable = False
             yield writable
 
-    def create(self, pool: str, owner: str | None = None) -> None:
+    def use(self, pool: str, owner: str | None = None) -> None:
+        """See that the pool exists. If it has lapsed, this use of it starts its grace period again."""
         folder = records.pool_folder(self.root, pool)
         if not os.path.exists(f"{folder}/{HEADER}"):
             self.root.expose_to_backups()
             records.write(self.root, f"{folder}/{HEADER}", Record(pool))
-        if owner is not None:
-            if not os.path.exists(path := f"{folder}/{OWNER}{records.id_of(owner)}"):
-                records.write(self.root, path, Record(owner))
-            temp.remove(f"{folder}/{LAPSED}")
+        if owner is not None and not os.path.exists(path := f"{folder}/{OWNER}{records.id_of(owner)}"):
+            records.write(self.root, path, Record(owner))
+        with suppress(FileNotFoundError):  # Another user of the pool got there first.
+            self.delete_for_good(f"{folder}/{LAPSED}")
 
     def sync(self, nodes: list[Node], entry_ids: list[str] | None = None) -> None:
         """Force content to disk, even if it was there already: whoever put it there may have died first."""
@@ -80,14 +81,21 @@ class Keeper:
     def hold_stored(self, entry: Entry, content: Scan) -> None:
         """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
         with self.adding():
-            self._copy_in(list(entry.needs))
+            self._copy_in([needed for needed in entry.needs if not self._is_held(needed)])
             store_entry(self.vault, entry, content, "copy")
-            self._record(entry.id, changed=True)
+            self._record(entry.id, rewritten=True)
 
     def hold(self, entry_id: str) -> None:
         """Hold an entry of the ordinary store, or raise Miss."""
         with self.adding():
-            self._record(entry_id, changed=self._copy_in([entry_id]))
+            self._record(entry_id, rewritten=self._copy_in([entry_id]))
+
+    def _record_path(self, pool: str, entry_id: str) -> str:
+        return f"{records.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
+
+    def _is_held(self, entry_id: str) -> bool:
+        """By every active pool, and so with all that it needs."""
+        return all(os.path.exists(self._record_path(pool, entry_id)) for pool in list(self.active))
 
     def _copy_in(self, ids: list[str]) -> bool:
         missing = [entry_id for entry_id in ids if not needs.is_present(self.vault, entry_id)]
@@ -95,20 +103,26 @@ class Keeper:
             raise miss
         return bool(missing)
 
-    def _record(self, entry_id: str, *, changed: bool) -> None:
-        """Give each active pool a record of the entry, and of each entry that it needs."""
-        entry = self.vault.read_entry(entry_id)
-        closure = [*(needed for _, needed in reversed(needs.closure(self.vault, entry.needs))), entry]
+    def _record(self, entry_id: str, *, rewritten: bool) -> None:
+        """Give each active pool a record of what the entry needs, and then of the entry."""
+        found = {entry_id: self.vault.read_entry(entry_id)}
+        queue = [entry_id]
+        for current in queue:
+            for needed in found[current].needs:
+                if needed not in found and not self._is_held(needed):
+                    found[needed] = self.vault.read_entry(needed)
+                    queue.append(needed)
+        layers = needs.in_layers(found, lambda name: found[name].needs)
+        new = [name for layer in layers for name in layer if not self._is_held(name)]
+        if new or rewritten:
+            self.sync([node for entry in found.values() for node in entry.nodes], list(found))
         for pool in list(self.active):
-            self.create(pool)
-            prefix = f"{records.pool_folder(self.root, pool)}/{ENTRY}"
-            new = [held for held in closure if not os.path.exists(prefix + held.id)]
-            if unsynced := closure if changed else new:
-                self.sync([node for held in unsynced for node in held.nodes], [held.id for held in unsynced])
-            for held in new:
-                records.write(self.root, prefix + held.id, Record(key_of(held.id), records.next_time()))
+            self.use(pool)
+            for name in new:
+                record = Record(key_of(name), records.next_time())
+                records.write(self.root, self._record_path(pool, name), record, replace=False)
             with suppress(OSError):
-                os.utime(prefix + entry_id)
+                os.utime(self._record_path(pool, entry_id))
 
     def drop_entries(self, ids: list[str]) -> None:
         """Forget vault entries that no pool holds. They can be rebuilt, so they get no grace period."""
@@ -116,7 +130,7 @@ class Keeper:
             if not holders.is_entry_held(self.root, entry_id):
                 temp.remove(self.vault.entry_path(entry_id))
 
-    def delete_folder(self, path: str) -> None:
+    def delete_for_good(self, path: str) -> None:
         """Delete a pool or a record in one step, and for good: its data may be deleted next."""
         if os.path.lexists(path):
             doomed = self.root.temp_name()

@@ -11,7 +11,6 @@ from buildcache.disk import files, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.store import Store
-from buildcache.errors import Miss
 
 
 def check(vault: Store, node: Node) -> trees.Listings:
@@ -36,13 +35,13 @@ def lay_out(vault: Store, node: Node, folder: str) -> str:
 
 
 def _mend(vault: Store, listings: trees.Listings, node: Node, path: str) -> None:
-    if not _matches(node, path):
+    if not _matches(vault, node, path):
         temp.remove(path)
         _create(vault, node, path)
     if node.kind != TREE:
         return
     children = {child.name: child for child in listings[node.digest]}
-    wrong = [name for name, child in children.items() if not _matches(child, f"{path}/{name}")]
+    wrong = [name for name, child in children.items() if not _matches(vault, child, f"{path}/{name}")]
     extra = set(os.listdir(path)) - set(children)
     # Only its maker can chmod a folder, so a shared root lets in the group, whose gc may delete it.
     mode = stat.S_ISGID | 0o575 if vault.root.is_shared else 0o555
@@ -68,14 +67,17 @@ def _writable(folder: str, mode: int) -> Iterator[None]:
             os.chmod(folder, mode)
 
 
-def _matches(node: Node, path: str) -> bool:
+def _matches(vault: Store, node: Node, path: str) -> bool:
     if (status := files.status_of(path)) is None:
         return False
     if node.kind == TREE:
         return stat.S_ISDIR(status.st_mode)
     if node.kind == SYMLINK:
         return stat.S_ISLNK(status.st_mode) and os.readlink(path) == node.target
-    return seal.is_intact(node, status) or seal.recheck(path, node, status)
+    # Only the vault's own inode has been checked. Any other is a copy, or was there before a repair.
+    if node.size and os.path.samestat(status, os.lstat(vault.path(node))):
+        return True
+    return status.st_mode == seal.MODES[node.kind] and seal.hashes_right(path, node)
 
 
 def _create(vault: Store, node: Node, path: str) -> None:
@@ -96,5 +98,4 @@ def _create(vault: Store, node: Node, path: str) -> None:
         files.copy(vault.path(node), path, mode)
     else:
         os.close(os.open(path, files.CREATE, mode))
-    if not seal.recheck(path, node, os.lstat(path)):
-        raise Miss("damaged", f"{path!r} does not match its hash")
+    os.chmod(path, mode)  # Whatever the umask.

@@ -10,7 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Self
 
-from buildcache.disk import files, scan, temp
+from buildcache import events
+from buildcache.disk import files, scan, temp, trees
 from buildcache.disk.hashing import TREE
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
@@ -48,7 +49,7 @@ class Pool:
             raise UsageError(f"the owner {owner!r} does not exist")
         with self._doing("open"), self._keeper.reading() as writable:
             if writable or not known:
-                self._keeper.create(self.name, owner)
+                self._keeper.use(self.name, owner)
 
     def add(
         self,
@@ -103,6 +104,8 @@ class Pool:
             raise UsageError(f"{path!r} holds the cache itself")
         content = scan.of_paths({name: os.path.realpath(path)})
         node = content.nodes[0]
+        if node.kind == TREE and (link := trees.escaping_link(content.below(node))):
+            events.warn(f"the symlink {link!r} leads out of {name!r}, and the pool does not hold its target")
         if metadata is None and not force and (old := self._bindings.read(name)):
             metadata = old.metadata
         self._bindings.add(Record(name, 0, node, metadata or "{}", origin), content, force=force)

@@ -43,6 +43,6 @@ class ProcessPool:
                 locks.release(lock)
 
     def after_fork(self) -> None:
-        """The child starts a pool of its own. Its copy of the parent's lock stays open, and holds on."""
+        """The child starts a pool of its own, and must leave the parent's alone when it closes."""
         self._lock = None
         self._guard = threading.Lock()

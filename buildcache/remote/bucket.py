@@ -37,7 +37,10 @@ class Bucket:
     def __init__(self, settings: Settings, root: Root) -> None:
         self._settings = settings
         self._root = root
-        name = action_hash(providers.identity(settings))[:12]
+        self._warned: dict[str, Note] = {}
+        self._outspoken = False
+        self._usable = False
+        self._name = name = action_hash(providers.identity(settings))[:12]
         self._down, self._read_only = Note(root, f"{name}.down"), Note(root, f"{name}.read-only")
         self._patience = Patience(Note(root, f"{name}.debt"))
         self._guard = threading.Lock()
@@ -50,7 +53,7 @@ class Bucket:
         for note in (self._down, self._read_only) if writing else (self._down,):
             if reason := note.read(own_only=insist):
                 raise Miss("remote", reason)
-        if self._stores:
+        if self._usable:
             return
         try:
             if not (find_spec("obstore") and find_spec("zstandard")):
@@ -59,9 +62,10 @@ class Bucket:
                 raise RemoteError(
                     "cannot be used after a fork from a process that used it: spawn the child instead"
                 )
-            providers.check_login(self._settings)
+            providers.check(self._settings, writing=writing or self._settings.remote_write)
+            self._usable = True
         except RemoteError as error:
-            raise self._complain(str(error)) from None
+            raise self.complain(str(error)) from None
 
     def watch(self, workers: Workers) -> None:
         """Called often by whoever waits. Raises Miss when it is time to stop waiting."""
@@ -97,7 +101,7 @@ class Bucket:
         except Miss:
             raise
         except Exception:
-            raise self._complain("broke off a download") from None
+            raise self.complain("broke off a download") from None
 
     def size_of(self, name: str) -> int | None:
         try:
@@ -154,35 +158,42 @@ class Bucket:
     def _translating(self, *, writing: bool = False) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
-            text = str(error)
-            status = re.search(r"status code: (\d{3})", text)
-            refusing = self._read_only if writing else self._down
-            if isinstance(error, FileNotFoundError) and not writing:
-                raise Miss("absent", "the remote does not have it") from None
-            if type(error).__name__ in _DENIED or (status and status[1] in ("401", "403")):
-                raise self._rest(refusing, f"refused the login{' for writing' if writing else ''}") from None
-            if status:
-                raise self._rest(
-                    refusing, f"answered {'an upload with ' if writing else ''}{status[1]}"
-                ) from None
-            if "Content-Length" in text:
-                raise self._complain("sent an object of no stated length") from None
-            if not self._stores:
-                raise self._rest(
-                    self._down, "cannot be opened: check its URL and its provider's variables"
-                ) from None
-            raise self._rest(
-                refusing if "LocalFileSystem" in text else self._down, "cannot be reached"
-            ) from None
+        except BaseException as error:  # A panic in obstore is no Exception.
+            raise self._diagnose(error, writing) from None
 
-    def _complain(self, what: str) -> Miss:
+    def _diagnose(self, error: BaseException, writing: bool) -> Miss:
+        text = str(error)
+        status = re.search(r"status code: (\d{3})", text)
+        refusing, doing = (self._read_only, " for writing") if writing else (self._down, "")
+        if isinstance(error, FileNotFoundError) and not writing:
+            if "NoSuchBucket" in text and not self._settings.remote_write:  # Some make it on the first write.
+                return self._rest(self._down, "has no such bucket")
+            return Miss("absent", "the remote does not have it")
+        if type(error).__name__ in _DENIED or (status and status[1] in ("401", "403")):
+            return self._rest(refusing, f"refused the login{doing}")
+        if status:
+            return self._rest(refusing, f"answered {status[1]}{doing}")
+        if "Content-Length" in text:
+            return self.complain("sent an object of no stated length")
+        if not self._stores:
+            return self._rest(self._down, "cannot be opened: check its URL and its provider's variables")
+        return self._rest(refusing if "LocalFileSystem" in text else self._down, "cannot be reached")
+
+    def speak_up(self) -> None:
+        """From now on, warn even of what another process has warned of: the user has asked for a transfer."""
+        self._outspoken = True
+
+    def complain(self, what: str, cause: str = "remote") -> Miss:
+        """Warn once, however many `buildcache run` processes meet the same trouble."""
         reason = f"the remote {self._settings.remote_url} {what}"
-        self._root.warnings.once("remote", reason)
+        note = self._warned.setdefault(cause, Note(self._root, f"{self._name}.{cause}"))
+        if not note.read(own_only=self._outspoken):
+            self._root.warnings.once(cause, reason)
+            note.write(reason)
         return Miss("remote", reason)
 
     def _rest(self, note: Note, what: str) -> Miss:
-        miss = self._complain(f"{what}; leaving it alone for {REST:.0f} s")
+        miss = self.complain(f"{what}; leaving it alone for {REST:.0f} s")
         if not note.read(own_only=True):
             note.write(miss.reason)
         self._patience.account(paid=float("inf"))

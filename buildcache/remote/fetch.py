@@ -9,7 +9,6 @@ from typing import TypeVar
 from buildcache.disk import entries, limits
 from buildcache.disk.entries import Entry
 from buildcache.disk.nodes import Node
-from buildcache.disk.root import Root
 from buildcache.disk.store import Store, entry_name
 from buildcache.errors import Miss
 from buildcache.pools import records
@@ -21,9 +20,8 @@ T = TypeVar("T")
 
 
 class RemoteSource:
-    def __init__(self, lane: Lane, root: Root, signing_key: str | None, suspect: set[str]) -> None:
+    def __init__(self, lane: Lane, signing_key: str | None, suspect: set[str]) -> None:
         self.lane = lane
-        self._root = root
         self._signing_key = signing_key
         self._suspect = suspect
 
@@ -67,4 +65,4 @@ class RemoteSource:
 
     def _notice(self, miss: Miss) -> None:
         if miss.kind == "damaged":
-            self._root.warnings.once("remote damage", f"refused data from the remote: {miss}")
+            self.lane.bucket.complain(f"sent data that was refused: {miss}", cause="damage")

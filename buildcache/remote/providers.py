@@ -51,8 +51,18 @@ def identity(settings: Settings) -> list[str | None]:
     return [settings.remote_url, settings.remote_auth, settings.remote_token, *values]
 
 
-def check_login(settings: Settings) -> None:
+def _folder(settings: Settings) -> str:
+    return unquote((settings.remote_url or "").removeprefix("file://").removeprefix("localhost"))
+
+
+def check(settings: Settings, *, writing: bool) -> None:
+    """Raise for what can be seen to be wrong without making a request."""
+    if _scheme(settings) == "file" and not writing and not os.path.isdir(_folder(settings)):
+        raise RemoteError("is not a folder")
     groups = _LOGINS.get(_scheme(settings))
+    for name, value in os.environ.items() if groups else ():
+        if name.startswith(("AWS_", "AZURE_")) and not value.isprintable():
+            raise RemoteError(f"cannot be used: {name} has a line break or another control character in it")
     if (
         groups
         and settings.remote_auth == "environment"
@@ -70,8 +80,7 @@ def open_store(settings: Settings, silence: float) -> ObjectStore:
 
     url, scheme = settings.remote_url or "", _scheme(settings)
     if scheme == "file":
-        path = unquote(url.removeprefix("file://").removeprefix("localhost"))
-        return LocalStore(path, mkdir=not os.path.isdir(path))
+        return LocalStore(_folder(settings), mkdir=not os.path.isdir(_folder(settings)))
     client: dict[str, Any] = {"timeout": timedelta(days=1), "read_timeout": timedelta(seconds=silence)}
     if scheme == "http" or any(os.getenv(name, "").startswith("http://") for name in _ENDPOINTS):
         client["allow_http"] = True

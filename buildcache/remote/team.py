@@ -168,7 +168,7 @@ class Team:
             raise UsageError("an HTTP remote cannot list what it has: name the keys to pull")
         return self._reader(insist=True).lane.one("Listing", self._bucket.names_below, prefix)
 
-    def push(self, keys: list[str] | None, pools: list[str]) -> TransferReport:
+    def push(self, keys: list[str] | None, pools: list[str], force: bool) -> TransferReport:
         from buildcache.pools import holders
         from buildcache.upkeep.survey import listing
 
@@ -189,15 +189,16 @@ class Team:
                 holder = holders.read_folder("pool", records.pool_folder(self._store.root, pool))
                 if not os.path.isdir(holder.folder):
                     raise NotFoundError(f"there is no pool {pool!r}")
-                uploader.send_bindings([(pool, name) for name in holder.info().names], report)
+                uploader.send_bindings([(pool, name) for name in holder.info().names], report, force)
                 ids += filter(None, map(holders.held_entry, holder.holds))
             for start in range(0, len(ids), _BATCH):
-                uploader.send_entries(ids[start : start + _BATCH], report)
+                uploader.send_entries(ids[start : start + _BATCH], report, force)
         return report
 
     @contextmanager
     def _reporting(self, keys: list[str] | None, *, writing: bool = False) -> Iterator[TransferReport]:
         report = TransferReport()
+        self._bucket.speak_up()
         try:
             yield report
             if report.missed:
@@ -212,7 +213,7 @@ class Team:
         with self._guard:
             if self._source is None:
                 lane = Lane(self._bucket, _DOWNLOADS, self._progress)
-                self._source = RemoteSource(lane, self._store.root, self._settings.signing_key, self._suspect)
+                self._source = RemoteSource(lane, self._settings.signing_key, self._suspect)
             return self._source
 
     def _writer(self, *, insist: bool = False) -> Uploader:

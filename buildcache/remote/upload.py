@@ -43,10 +43,10 @@ class Uploader:
         self._large = threading.Semaphore(_LARGE_AT_ONCE)
         self._sent: dict[tuple[str, str], float] = {}
 
-    def send_entries(self, ids: list[str], report: TransferReport) -> None:
+    def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         found, failed = self._gather(ids)
         failed |= self._send_content(
-            {name: (tier, entry.nodes) for name, (tier, entry) in found.items()}, report
+            {name: (tier, entry.nodes) for name, (tier, entry) in found.items()}, report, force
         )
         for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
             for entry_id in layer:
@@ -82,7 +82,9 @@ class Uploader:
         self._put_record(entry_name(entry.id), entries.encode(entry))
         self._sent[entry.id, entry.fingerprint()] = time.monotonic()
 
-    def send_bindings(self, bindings: list[tuple[str, str]], report: TransferReport) -> None:
+    def send_bindings(
+        self, bindings: list[tuple[str, str]], report: TransferReport, force: bool = False
+    ) -> None:
         """Upload the data that each (pool, name) is bound to now, and then its record."""
         vault = self._store.vault
         found = {}
@@ -90,7 +92,9 @@ class Uploader:
             where = records.binding_name(pool, name)
             if (record := records.read(f"{vault.root.path}/{where}")) and record.node:
                 found[where] = (f"{pool}/{name}", record, [record.node])
-        failed = self._send_content({where: (vault, nodes) for where, (_, _, nodes) in found.items()}, report)
+        failed = self._send_content(
+            {where: (vault, nodes) for where, (_, _, nodes) in found.items()}, report, force
+        )
         ready = [where for where in found if where not in failed]
         answers = self.lane.map(
             "Uploading names",
@@ -105,7 +109,7 @@ class Uploader:
         self.lane.bucket.put(name, signing.sign(self._signing_key, name, data))
 
     def _send_content(
-        self, groups: dict[str, tuple[Store, list[Node]]], report: TransferReport
+        self, groups: dict[str, tuple[Store, list[Node]]], report: TransferReport, force: bool
     ) -> dict[str, Miss]:
         """Returns why, for each group whose content is not all on the remote."""
         failed: dict[str, Miss] = {}
@@ -118,6 +122,7 @@ class Uploader:
                 failed[group] = miss
                 continue
             digests[group] = [piece.digest for piece in pieces]
+            self._suspect.update(digests[group] if force else ())
             for piece in pieces:
                 parts |= {part[0]: _Part(*part, piece, tier.path(piece)) for part in wire.parts(piece)}
         problems = self._send_parts(list(parts.values()), report)

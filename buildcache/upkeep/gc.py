@@ -13,7 +13,7 @@ from buildcache.pools import holders, records
 from buildcache.pools.holders import Holder
 from buildcache.pools.keeper import Keeper
 from buildcache.pools.records import LAPSED, Record
-from buildcache.reports import GcReport
+from buildcache.reports import GcReport, Hold
 from buildcache.upkeep.deleter import Deleter
 from buildcache.upkeep.survey import Survey, listing, stores
 
@@ -26,7 +26,7 @@ def gc(keeper: Keeper, grace: float, progress: Progress) -> GcReport:
     report = collect_pools(keeper, grace)
     deleter = Deleter()
     for store in stores(keeper.root):
-        _collect_orphans(Survey(store, progress), deleter, grace)
+        _collect_orphans(Survey(store, progress), deleter, grace, report)
     deleter.sweep_leftovers(keeper.root)
     report.freed_bytes += deleter.report.freed_bytes
     report.freed_files += deleter.report.freed_files
@@ -34,16 +34,22 @@ def gc(keeper: Keeper, grace: float, progress: Progress) -> GcReport:
     return report
 
 
-def _collect_orphans(survey: Survey, deleter: Deleter, grace: float) -> None:
+def _collect_orphans(survey: Survey, deleter: Deleter, grace: float, report: GcReport) -> None:
     """Ordinary content that no entry names and no build links: its ctime says since when."""
-    deleter.report.failures += survey.failures
+    report.failures += survey.failures
     if survey.failures:
         return
-    reached = survey.reached_by(lambda entry: True)
-    cutoff = time.time_ns() - grace * 1e9
+    reached, now = survey.reached_by(lambda entry: True), time.time()
+    waiting = Hold(kind="released", holder="cache content")
     for piece in filter(survey.is_reclaimable, range(len(reached))):
-        if not reached[piece] and survey.used[piece] <= cutoff:
+        if reached[piece]:
+            continue
+        if (left := grace - (now - survey.used[piece] / 1e9)) > 0:
+            waiting.bytes += survey.sizes[piece]
+            waiting.grace_left = max(left, waiting.grace_left or 0)
+        else:
             deleter.evict(survey, piece)
+    report.kept += [waiting] if waiting.bytes else []
 
 
 def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcReport:
@@ -74,7 +80,7 @@ def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, re
         and not any(record.content_id in in_use for record in holder.holds.values())
     )
     if holder.kind == "dead" or (unused and holder.grace_left(grace) <= 0):
-        keeper.delete_folder(holder.folder)
+        keeper.delete_for_good(holder.folder)
         if holder.kind == "lapsed":
             report.removed_pools.append(holder.name)
         return False
@@ -86,7 +92,7 @@ def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, re
         elif unused:
             records.write(keeper.root, f"{holder.folder}/{LAPSED}", Record(holder.name, holder.unused_since))
         else:
-            keeper.delete_folder(f"{holder.folder}/{LAPSED}")
+            keeper.delete_for_good(f"{holder.folder}/{LAPSED}")
     return True
 
 

@@ -9,9 +9,16 @@ from array import array
 from collections.abc import Iterator
 
 from buildcache.engine.needs import in_layers
+from buildcache.errors import UsageError
 from buildcache.upkeep.survey import Survey
 
 _LEAST_AGE = 10**6  # Nanoseconds. File times are no finer than this.
+
+
+def check_policy(policy: str) -> str:
+    if policy not in ("age", "cost"):
+        raise UsageError(f"{policy!r} is not a policy: choose age or cost")
+    return policy
 
 
 def eviction_order(surveys: list[Survey], policy: str) -> Iterator[tuple[Survey, int]]:

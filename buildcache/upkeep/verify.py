@@ -1,4 +1,4 @@
-"""Hashing everything again, whatever its seal says. It takes no lock, and only reads unless it repairs."""
+"""Hashing everything again, whatever its seal says. It takes no lock, and deletes only to repair."""
 
 from __future__ import annotations
 
@@ -96,6 +96,9 @@ class _Check:
     ) -> None:
         damage = Damage(path=path, reason=reason)
         self.report.damaged.append(damage)
+        if status and linked:
+            with suppress(OSError):  # Break its seal, or it would go on being served.
+                os.utime(path, follow_symlinks=False)
         if status is None or store.is_vault:  # Pooled data is never deleted: `pools` mends what it can.
             return
         damage.build_directories = status.st_nlink - 1 if linked else 0

@@ -1,6 +1,7 @@
 import pytest
 
-from buildcache import Cache, UsageError
+from buildcache import Cache, CacheError, UsageError
+from buildcache.disk import temp
 from tests.support import KEY, read, write
 
 
@@ -45,3 +46,25 @@ def test_a_lost_or_damaged_version_file_is_mended(cache, text):
     write(cache.root, {} if text is None else {"VERSION": text})
     assert Cache(cache.root).restore_value(KEY)
     assert (cache.root / "VERSION").read_text() == "buildcache 1\n"
+
+
+@pytest.mark.parametrize("gone", [["files"], ["files", "meta", "state"], ["files", "meta", "values"]])
+def test_a_root_that_is_half_deleted_under_a_build_recovers(cache, put, gone):
+    for name in ("VERSION", *gone):
+        temp.remove(str(cache.root / name))
+    assert put(cache, KEY, {"a": b"data"}) and Cache(cache.root).peek(KEY)
+
+
+def test_a_root_that_becomes_someone_elses_does_not_fail_the_build(cache):
+    temp.remove(str(cache.root))
+    write(cache.root, {"thesis.tex": b"x"})
+    assert "not a buildcache root" in cache.store_value(KEY, b"v").reason
+    cache.close()
+    assert read(cache.root) == {"thesis.tex": b"x"}
+
+
+def test_upkeep_on_a_root_that_cannot_be_opened_is_an_error(fresh):
+    cache = Cache(fresh({"file": b""}) / "file/cache")
+    for call in (cache.stats, cache.verify, cache.clear, cache.gc, lambda: cache.trim(0)):
+        with pytest.raises(CacheError, match="Not a directory"):
+            call()

@@ -77,7 +77,7 @@ def test_fetching_again_mends_a_damaged_file(origin, server, cache):
 def test_unknown_hashes_are_clear_errors(origin, server, cache):
     with pytest.raises(NotFoundError, match="404"):
         pkg.fetch(cache, "0" * 40, server)
-    with pytest.raises(RemoteError, match="not a primal hash"):
+    with pytest.raises(UsageError, match="not a primal hash"):
         pkg.fetch(cache, origin.name, server, only=["0" * 40])
     with pytest.raises(UsageError, match="40 hex digits"):
         pkg.fetch(cache, "../x", server)

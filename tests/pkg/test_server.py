@@ -141,3 +141,14 @@ def test_the_server_is_a_read_only_remote(origin, put, fresh, tmp_path):
         assert read(client.pool("p").path("data")) == SAMPLE
         assert client.restore_value(KEY).reason == "no entry has this key"
         assert client.store_value(KEY, b"v") and "405" in client.push().error
+
+
+def test_an_upstream_that_hangs_holds_up_nothing_else(origin):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        upstream = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        with servers.buildcache_server(origin.cache.root, "--upstream", upstream) as server:
+            urls = [f"{server.url}/artifact/{number:040x}" for number in range(20)]
+            sh(["curl", "-s", "--max-time", "1", "--parallel", "--parallel-immediate", *urls], check=False)
+            assert curl(f"{server.url}/artifact/{origin.name}", "--max-time", "30") == 200
+            server.process.terminate()
+            assert server.process.wait(30) == 0

@@ -17,7 +17,20 @@ from buildcache import (
     UsageError,
     hash_file,
 )
-from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, edit, key, need_programs, read, wait_for, write
+from buildcache.disk.store import Store
+from tests.support import (
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    Link,
+    edit,
+    key,
+    need_programs,
+    read,
+    wait_for,
+    write,
+)
 from tests.support.machine import Child, disk
 
 
@@ -332,3 +345,44 @@ def test_gc_also_takes_ordinary_content_that_no_entry_names(cache, put):
     put(cache, OTHER, {"a": b"wanted"})
     (cache.root / f"meta/v1/{KEY[:2]}/{KEY}").unlink()
     assert (cache.gc().freed_bytes, cache.gc(grace=0).freed_bytes) == (0, 5)
+
+
+def test_rot_that_verify_has_found_is_never_served_again(cache, fresh):
+    pool = cache.pool("p")
+    pool.add("data", fresh(SAMPLE))
+    edit(pool.path("data") / "a.o", b"OBJECT CODE", keep_mtime=True)
+    assert cache.verify().damaged
+    with pytest.raises(DamagedError):
+        pool.path("data")
+    pool.add("data", fresh(SAMPLE))
+    assert read(pool.path("data")) == SAMPLE
+
+
+def test_using_a_lapsed_pool_starts_its_grace_again(cache, fresh, file):
+    cache.pool("p", owner=(owner := fresh())).add("old", file(b"1"))
+    owner.rmdir()
+    cache.gc()
+    for use in (lambda: cache.pool("p").add("new", file(b"2")), lambda: peek_at("p", "old")):
+        time.sleep(0.4), use()
+        assert not cache.gc(grace=0.3).removed_pools
+
+
+def test_a_pooled_file_that_is_stored_as_an_output_is_copied(cache, file, fresh):
+    cache.pool("p").add("data", file(b"only copy"))
+    path = cache.pool("p").path("data")
+    assert cache.store_artifacts(KEY, path.parent, [path.name]) and cache.restore_artifacts(KEY, fresh())
+    assert path.stat().st_nlink == 1
+
+
+def test_a_symlink_that_leads_out_of_added_data_gets_a_warning(cache, fresh, caplog):
+    cache.pool("p").add("data", fresh({"weights": Link("../blobs/x")}))
+    assert "'weights' leads out" in caplog.text
+
+
+def test_holding_a_chain_is_linear(cache, monkeypatch):
+    reads, read_entry = [], Store.read_entry
+    monkeypatch.setattr(Store, "read_entry", lambda *call: reads.append(1) or read_entry(*call))
+    with cache.pool("p"):
+        for number in range(100):
+            assert cache.store_value(key(number), b"v", needs=[key(number - 1)] if number else [])
+    assert len(reads) < 15 * 100 and cache.clear() and cache.restore_value(key(99))

@@ -1,6 +1,7 @@
 """Edits, power cuts and hostile entries: never a wrong hit, and never a change outside the build."""
 
 import os
+import time
 
 import pytest
 
@@ -49,6 +50,12 @@ def test_the_seal_catches_every_same_size_edit_however_soon_it_comes(cache, fres
         cache.store_artifacts(KEY, write(build, {"a": b"%08d" % number}), ["a"])
         edit(build / "a", b"tampered")
         assert not cache.restore_artifacts(KEY, target)
+
+
+def test_a_seal_never_dates_a_file_in_the_future(cache, fresh):
+    tree = {str(number): b"%d" % number for number in range(50)}
+    cache.store_artifacts(KEY, build := fresh(tree), list(tree))
+    assert max(path.stat().st_mtime for path in build.iterdir()) <= time.time()
 
 
 def test_a_short_file_with_its_mtime_intact_is_a_miss(cache, put, fresh):

@@ -229,3 +229,26 @@ def test_a_forked_child_never_hangs_on_its_parents_remote(http, machine):
             return cache.restore_value(KEY).reason
 
     assert "fork" in Child(child).result()
+
+
+def test_a_line_break_in_a_credential_is_named(s3, machine, monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "from a CRLF file\r")
+    assert "AWS_ACCESS_KEY_ID has a line break" in machine(s3).restore_value(KEY).reason
+
+
+def test_a_mistyped_folder_or_bucket_is_not_a_silent_miss(file, s3, machine, tmp_path):
+    assert "is not a folder" in machine(file).restore_value(KEY).reason and not (tmp_path / "www").exists()
+    assert "no such bucket" in machine("s3://typo/path").restore_value(KEY).reason
+
+
+def test_a_server_that_answers_nonsense_gets_one_warning_across_processes():
+    with serving(lambda request: request.reply(200, b"<html>")) as url:
+        printed = [cli("--remote", url, "run", "--", "echo", number).stderr for number in range(3)]
+    assert len("".join(printed).splitlines()) == 1
+
+
+def test_a_forced_push_mends_damage_that_only_others_have_seen(file, machine, put, fresh, tmp_path):
+    put(ci := machine(file), KEY, NOISE), ci.push()
+    stored(tmp_path / "www")[0].write_bytes(b"junk")
+    assert (ci.push().content_bytes, ci.push(force=True).content_bytes) == (0, 5000)
+    assert machine(file).restore_artifacts(KEY, fresh())

@@ -219,3 +219,10 @@ def test_max_size_never_trims_for_a_restore(cache, fill, fresh):
     with Cache(max_size=1, mode="copy") as small:
         assert small.restore_artifacts(key("a"), fresh()) and not small.restore_value(KEY)
     assert left(cache, "ab") == "ab" and session_of(small)._caretaker is None
+
+
+def test_a_slice_counts_as_a_use(cache, put, fresh):
+    put(cache, KEY, SAMPLE)
+    for _ in range(2):
+        cache.trim(generation=True)
+        assert cache.restore_artifacts(KEY, fresh(), only=["sdk/include/api.h"])
