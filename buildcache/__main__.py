@@ -1,12 +1,19 @@
 """The `buildcache` command."""
 
+import os
 import sys
 
 from buildcache.cli import start
 
 
 def main() -> None:
-    sys.exit(start(sys.argv[1:]))
+    status = start(sys.argv[1:])
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError:  # That has been reported, and Python would report it again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from buildcache.session import Session
 try:
     import SCons.Action
     import SCons.CacheDir
+    import SCons.Defaults
+    import SCons.Environment
     import SCons.Errors
     import SCons.Node.FS
     import SCons.Util
@@ -108,7 +110,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
                         unshare(target.get_abspath())
             return False
         self.session.hit(entry)
-        self._spare_hashing(node, entry.nodes[0].digest)
+        self._settle_signature(node, entry.nodes[0].digest)
         return True
 
     def _is_present(self, key: str) -> bool:
@@ -130,15 +132,18 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         try:
             stored = self.session.store_artifacts(key, {_NAME: node.get_abspath()}, self._mode(node), cost)
             if not isinstance(stored, NotStored):
-                self._spare_hashing(node, stored.artifacts[_NAME])
+                self._settle_signature(node, stored.artifacts[_NAME])
         except CacheError as error:
             events.warn(f"{node} was not cached: {error}")
 
-    def _spare_hashing(self, node: Any, digest: str) -> None:
+    def _settle_signature(self, node: Any, digest: str) -> None:
         """SCons takes the MD5 of each target, which for a large one costs far more than restoring it.
 
         So that signature is cached too, under the content's own hash, where it cannot go stale.
         """
+        # A link has the cached file's old mtime, and for an old mtime that it has seen before, SCons would
+        # reuse the signature of whatever had it then.
+        node.get_stored_info().ninfo.timestamp = 0
         path = node.get_abspath()
         if type(node) is not SCons.Node.FS.File or os.path.islink(path) or os.path.getsize(path) < LARGE:
             return
@@ -166,6 +171,9 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         return None, None
 
     def _mode(self, node: Any) -> str:
-        """A precious target is rewritten in place, and a decider that compares times needs a fresh mtime."""
-        private = node.precious or node.get_build_env().cache_timestamp_newer
-        return "copy" if private else self.session.settings.mode
+        """A precious target is rewritten in place, and a decider that looks at times needs a fresh mtime."""
+        env = node.get_build_env()
+        if env.decide_target is SCons.Environment.default_decide_target:
+            env = SCons.Defaults.DefaultEnvironment()
+        by_content = getattr(env.decide_target, "__name__", "") == "_changed_content"
+        return self.session.settings.mode if by_content and not node.precious else "copy"

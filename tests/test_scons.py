@@ -1,6 +1,7 @@
 import os
 import shutil
 import sys
+import time
 
 import pytest
 
@@ -104,3 +105,21 @@ def test_the_size_limit(project, cache, fresh):
     shutil.rmtree(project)
     scons(fresh(SOURCES | {"seed": b"two"}), "max_size=100kB")
     assert cache.stats().reclaimable_bytes <= 100_000
+
+
+@pytest.mark.parametrize("decider", ["content", "content-timestamp", "timestamp-match"])
+def test_a_target_that_takes_on_cached_content_is_seen_to_change(fresh, decider):
+    script = f"""
+import buildcache.scons
+SetOption("max_drift", 1)
+env = Environment(tools=[])
+env.Decider("{decider}")
+buildcache.scons.enable(env)
+both = [env.Command(name, [], f"echo {{name}} > $TARGET") for name in "ab"]
+env.Command("out", env.Command("chosen", both, "cp %s $TARGET" % ARGUMENTS["pick"]), "cp $SOURCE $TARGET")
+"""
+    folder = fresh({"SConstruct": script.encode()})
+    for pick in "ab":
+        scons(folder, f"pick={pick}")
+        assert (folder / "out").read_text() == f"{pick}\n"
+        time.sleep(1.1 * (pick == "a"))  # SCons compares whole seconds.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 
 from buildcache.errors import CacheError, DamagedError, NotFoundError, UsageError, describe
@@ -29,7 +28,6 @@ def start(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it exits.
         return _BROKEN_PIPE
     except (CacheError, OSError) as error:
         complain(describe(error))

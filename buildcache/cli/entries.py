@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Annotated
 
 import typer
@@ -9,6 +10,7 @@ import typer
 from buildcache import keys
 from buildcache.cli import FAILURE, MISS, complain, wrapper
 from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
+from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
 from buildcache.units import format_duration, parse_duration
 
@@ -20,7 +22,7 @@ Folder = Annotated[str, typer.Option("--directory", "-C", metavar="DIR", help="T
 @commands.command(
     context_settings={"allow_interspersed_args": False},
     epilog=examples(
-        "run -i schema.json -i 'templates/**' -o gen -- python generate.py",
+        "run -i generate.py -i 'schemas/*.json' -o gen -- python generate.py",
         "run -i a.c -o a.o --depfile a.d -- cc -MD -c a.c",
     ),
 )
@@ -84,10 +86,16 @@ def store(
 ) -> None:
     """Store a rule's outputs under its key."""
     key, needed = keys.check_key(key), keys.check_keys(needs or [])
-    keys.check_names(names, directory)
+    for path in keys.check_names(names, _folder(directory)).values():
+        if not os.path.lexists(path):
+            raise UsageError(f"{path!r} does not exist")
     seconds = None if cost is None else parse_duration(cost)
     with opened(context, mode=mode) as cache:
-        result = cache.store_artifacts(key, directory, names, cost=seconds, needs=needed)
+        try:
+            result = cache.store_artifacts(key, directory, names, cost=seconds, needs=needed)
+        except NonDeterminismError as error:
+            complain(str(error))
+            report(context, as_json, {"result": "conflict", "differences": error.differences}, [], FAILURE)
     if isinstance(result, NotStored):
         complain(f"not stored: {result.reason}")
         report(context, as_json, {"result": "not_stored", "reason": result.reason}, [], FAILURE)
@@ -112,6 +120,7 @@ def restore(
 ) -> None:
     """Put a rule's outputs in place. A miss changes nothing."""
     key, wanted = keys.check_key(key), keys.check_slice(only) if only else None
+    directory = _folder(directory)
     with opened(context, mode=mode) as cache:
         result = cache.restore_artifacts(key, directory, only=wanted)
     if isinstance(result, NotFoundInCache):
@@ -150,3 +159,9 @@ def discard(context: typer.Context, key: Key, as_json: Json = False) -> None:
         complain(f"no entry has the key {key}")
     lines = [f"Still held by pool {pool}" for pool in pools] or ["Discarded"] * found
     report(context, as_json, {"discarded": found, "held_by": pools}, lines, 0 if found else MISS)
+
+
+def _folder(path: str) -> str:
+    if os.path.exists(keys.check_path(path)) and not os.path.isdir(path):
+        raise UsageError(f"{path!r} is not a directory")
+    return path

@@ -32,7 +32,7 @@ def run(
 
     `inputs` are files, directories or globs, and `env` names the variables that matter. `recheck` is the
     probability of running the command even on a hit, to see whether it is reproducible. Outputs are
-    copied unless the cache was given a mode.
+    copied unless the mode is `hardlink` or was passed to the cache.
     """
     session = session_of(cache or Cache())
     try:
@@ -42,8 +42,8 @@ def run(
     finally:
         if cache is None:
             session.close()
-    if runner.interruption:  # The command has had the signal. Now it is this program's turn.
+    if runner.process and runner.process.interruption:
         import signal
 
-        signal.raise_signal(runner.interruption)
+        signal.raise_signal(runner.process.interruption)  # The command has had it. Now it is our turn.
     return result

@@ -6,47 +6,51 @@ Within the base directory, an absolute path counts by where it lies from the wor
 from __future__ import annotations
 
 import os
+from itertools import pairwise
+
+from buildcache.disk.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
 _MARK = "\0"  # No path or argument can hold one.
-_PATH_ENDS = ("", "/", *" \t\r\n:;,='\")")
+_SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
 
 class Base:
     """Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it."""
 
     def __init__(self, cwd: str, declared: Iterable[str], given: str | None) -> None:
-        folders = [cwd]
-        while (parent := os.path.dirname(folders[-1])) != "/":
-            folders.append(parent)
-        self._labels = {
-            folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if folder != "/"
+        above = [cwd, *reversed(list(parents(cwd)))]
+        labels = {
+            folder: "/".join([".."] * up) or "." for up, folder in enumerate(above) if folder.strip("/")
         }
         if given is None:
             paths = [f"{os.path.normpath(os.path.join(cwd, path))}/" for path in declared]
-            holders = [next((f for f in self._labels if path.startswith(f"{f}/")), cwd) for path in paths]
-            base = min(holders, key=len, default=cwd)
+            nearest = [next((top for top in labels if path.startswith(f"{top}/")), cwd) for path in paths]
+            base = min(nearest, key=len, default=cwd)
         else:
             base = os.path.realpath(os.path.join(cwd, given))
-        if base in self._labels or base == "/":
-            self._labels = {
-                folder: label for folder, label in self._labels.items() if len(folder) >= len(base)
-            }
-        else:
-            self._labels = {folder: label for folder, label in self._labels.items() if folder == cwd}
-            self._labels = dict(
-                sorted({**self._labels, base: "$BASE"}.items(), key=lambda pair: -len(pair[0]))
-            )
+        if base not in labels and base != "/":
+            labels[base] = "$BASE"
+        inside = [
+            folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))
+        ]
+        self._labels = {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
+
+    def outermost(self) -> list[str]:
+        return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]
 
     def portable(self, text: str, spell: Callable[[str], str] = str) -> str:
-        """`text` with a marker for each mention of a folder from `cwd` up to the base."""
+        """`text` with a marker for each path that starts with a folder from `cwd` up to the base."""
         for folder, label in self._labels.items():
-            first, *rest = text.split(written := spell(folder))
-            marker = f"{_MARK}{label}{_MARK}"
-            text = first + "".join((marker if after[:1] in _PATH_ENDS else written) + after for after in rest)
+            pieces = text.split(written := spell(folder))
+            joined = pieces[:1]
+            for before, after in pairwise(pieces):
+                is_whole = after[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
+                joined += [f"{_MARK}{label}{_MARK}" if is_whole else written, after]
+            text = "".join(joined)
         return text
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
@@ -54,6 +58,12 @@ class Base:
         for folder, label in self._labels.items():
             text = text.replace(f"{_MARK}{label}{_MARK}", spell(folder))
         return text
+
+
+def _may_precede_a_path(text: str) -> bool:
+    """True after a separator or an option such as `-I`, and false in the middle of a longer path."""
+    word = text[max(map(text.rfind, _SEPARATORS)) + 1 :]
+    return "/" not in word.removeprefix("//") and not word.startswith(".")
 
 
 def readable(portable: str) -> str:

@@ -41,6 +41,19 @@ class LastRun:
                 self._root.write(self._path, data, mode=0o600, replace=True)
 
 
+def why_it_runs(job: Job, cause: Miss, before: Facts | None, now: Facts) -> list[str]:
+    """The lines that say why a command is about to run."""
+    if before and job.depfile:  # The inputs that were discovered last time, as they are now.
+        names = [name for name in before if name.startswith("input ") and name not in now]
+        paths = {name: job.locate(job.base.local(name.removeprefix("input "))) for name in names}
+        with suppress(OSError, Miss, ValueError):
+            now = now | job.hash_paths(paths)
+    found = [] if cause.kind == "recheck" else changes(before, now)
+    if cause.kind != "absent":
+        return [*found, cause.reason]
+    return found or ["nothing changed, but the last result was not stored or has been trimmed"]
+
+
 def changes(before: Facts | None, now: Facts) -> list[str]:
     if before is None:
         return ["this command has not run here before"]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from buildcache.keys import StrPath
 
-    Facts = dict[str, str]  # Such as {"input a.c": its hash, "variable CC": a hash of its value}.
+Facts = dict[str, str]  # Such as {"input a.c": its hash, "variable CC": a hash of its value}.
 
 _STAND_INS = {"": "%root", ".": "%here", "..": "%up"}
 
@@ -32,13 +32,21 @@ class Job:
         cwd: StrPath | None,
         base_dir: StrPath | None,
     ) -> None:
-        if isinstance(command, str | bytes) or not (words := list(command)):
+        if (
+            isinstance(command, str | bytes)
+            or not hasattr(command, "__iter__")
+            or not (words := list(command))
+        ):
             raise UsageError("give a command, as a list of words")
         self.command = [
             check_path(words[0]),
             *(word if word == "" else check_path(word) for word in words[1:]),
         ]
         self.cwd = os.getcwd() if cwd is None else os.path.realpath(check_path(cwd))
+        if not os.path.isdir(self.cwd):
+            raise UsageError(f"the working directory {self.cwd!r} does not exist")
+        if hasattr(variables, "values"):
+            raise UsageError("env takes the names of variables, not their values")
         self.inputs = [_tidy(path) for path in check_paths(inputs, "inputs")]
         self.variables = check_paths(variables, "env")
         if assigned := [name for name in self.variables if "=" in name]:
@@ -55,6 +63,7 @@ class Job:
             raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
         self.versions: dict[str, tuple[int, ...]] = {}  # Of each file, when it was last hashed.
         self.unmatched: list[str] = []
+        self.covers_an_output = False  # An input directory or glob took in an output that was there.
 
     def locate(self, path: str) -> str:
         return os.path.join(self.cwd, path)
@@ -122,11 +131,12 @@ class Job:
 
     def _input_files(self, cache_root: str) -> Iterator[str]:
         left_out = {*self.written, os.path.realpath(cache_root), cache_root}
-        self.unmatched = []
+        self.unmatched, self.covers_an_output = [], False
         for name in self.inputs:
             path = self.locate(name)
             if os.path.isdir(path):
-                yield from self._walk([name], left_out)
+                # A directory that is named as both is rewritten in place, so all of it is input.
+                yield from self._walk([name], left_out - {os.path.normpath(path), *nodes.parents(path)})
             elif os.path.exists(path) and not os.path.isfile(path):
                 raise UsageError(f"the input {name!r} is a FIFO, socket or device")
             elif os.path.lexists(path):
@@ -147,7 +157,8 @@ class Job:
         for name, ancestors in queue:
             path = self.locate(name)
             plain = os.path.normpath(path)
-            if plain in left_out or not left_out.isdisjoint(nodes.parents(plain)):
+            if found := left_out.intersection([plain, *nodes.parents(plain)]):
+                self.covers_an_output |= not found.isdisjoint(map(os.path.normpath, self.outputs.values()))
                 continue
             if len(queue) > limits.FILES:
                 raise UsageError(f"the inputs hold more than {limits.FILES:,} files")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import selectors
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -14,7 +16,7 @@ from buildcache.run.transcript import LIMIT, STDERR, STDOUT, Transcript, emit
 
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
-_LINGER = 0.25  # Seconds of silence after the command's exit, before we leave its pipes to its children.
+_LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its pipes to its children.
 
 
 class Process:
@@ -24,27 +26,16 @@ class Process:
         self._child: subprocess.Popen[bytes] | None = None
         self.transcript = Transcript()
         self.interruption = 0  # The last signal that came while the command ran.
+        self.output_error: OSError | None = None
         self.incomplete = ""  # Why the transcript is not all that the command printed.
 
     def run(self, *, stdin: bool, record: bool) -> int:
         """Returns the exit status: negative for a signal, and as a shell has it if nothing could start."""
-        pipe = subprocess.PIPE if record else None
         with self._forwarding():
             try:
-                # Descriptors that we inherited stay open, since make passes its job server that way.
-                self._child = child = subprocess.Popen(
-                    self._command,
-                    cwd=self._cwd,
-                    stdin=None if stdin else subprocess.DEVNULL,
-                    stdout=pipe,
-                    stderr=pipe,
-                    close_fds=False,
-                )
+                self._child = child = self._start(stdin, record)
             except OSError as error:
-                emit(
-                    STDERR,
-                    f"buildcache: cannot run {self._command[0]!r}: {error.strerror}\n".encode(),
-                )
+                emit(STDERR, f"buildcache: cannot run {self._command[0]!r}: {error.strerror}\n".encode())
                 return 127 if isinstance(error, FileNotFoundError) else 126
             with child:
                 if self.interruption:
@@ -53,25 +44,37 @@ class Process:
                     self._relay(child)
             return child.returncode
 
+    def _start(self, stdin: bool, record: bool) -> subprocess.Popen[bytes]:
+        def start(command: list[str]) -> subprocess.Popen[bytes]:
+            pipe, source = subprocess.PIPE if record else None, None if stdin else subprocess.DEVNULL
+            # Descriptors that we inherited stay open, since make passes its job server that way.
+            return subprocess.Popen(
+                command, cwd=self._cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False
+            )
+
+        try:
+            return start(self._command)
+        except OSError as error:
+            if error.errno != errno.ENOEXEC:
+                raise
+        return start(["/bin/sh", "-c", 'exec "$0" "$@"', *self._command])  # A script with no `#!` line.
+
     def _relay(self, child: subprocess.Popen[bytes]) -> None:
-        size = 0
+        size, linger = 0, _LINGER
+        pipes = {STDOUT: child.stdout, STDERR: child.stderr}
         with selectors.DefaultSelector() as selector:
-            pipes = {STDOUT: child.stdout, STDERR: child.stderr}
             for stream, pipe in pipes.items():
                 selector.register(pipe or -1, selectors.EVENT_READ, stream)
             while selector.get_map():
-                exited = child.poll() is not None
-                ready = selector.select(_LINGER)
-                if exited and not ready:
+                if linger <= 0:
                     self.incomplete = "the command left a process running that still has its output open"
                     return
+                exited, waiting_since = child.poll() is not None, time.monotonic()
+                ready = selector.select(_LINGER)
+                # Time spent on a slow reader does not count, and a busy machine gets a few tries.
+                linger -= exited * min(max(time.monotonic() - waiting_since, _LINGER / 100), _LINGER / 3)
                 for key, _ in ready:
-                    data = os.read(key.fd, 65536)
-                    try:
-                        emit(key.data, data)
-                    except OSError:  # Nobody is listening, and the command should find that out too.
-                        self.incomplete, data = "the command's output could not be passed on", b""
-                    if not data:
+                    if not (data := self._pass_on(key.fd, key.data)):
                         selector.unregister(key.fd)
                         if pipe := pipes[key.data]:
                             pipe.close()
@@ -79,6 +82,18 @@ class Process:
                         self.incomplete = f"the command printed more than {LIMIT:,} bytes"
                     else:
                         self.transcript.chunks.append((key.data, data))
+
+    def _pass_on(self, pipe: int, stream: int) -> bytes:
+        """Returns nothing at the pipe's end, or if nobody can take more, which the command then finds too."""
+        data = os.read(pipe, 65536)
+        try:
+            emit(stream, data)
+        except OSError as error:
+            self.incomplete = "the command's output could not be passed on"
+            if not isinstance(error, BrokenPipeError):
+                self.output_error = error
+            return b""
+        return data
 
     @contextmanager
     def _forwarding(self) -> Iterator[None]:

@@ -7,23 +7,25 @@ import time
 from contextlib import ExitStack, suppress
 
 from buildcache import events
-from buildcache.disk import system
-from buildcache.disk.entries import ACTION
+from buildcache.disk import scan, system
+from buildcache.disk.entries import ACTION, artifacts
 from buildcache.engine import needs
-from buildcache.errors import Miss, NonDeterminismError, UsageError, describe
+from buildcache.errors import CacheError, Miss, NonDeterminismError, UsageError, describe
 from buildcache.keys import action_hash
 from buildcache.results import NotStored
-from buildcache.run import discovered, explain
+from buildcache.run import discovered
+from buildcache.run.explain import LastRun, why_it_runs
 from buildcache.run.stdin import Stdin
 from buildcache.run.transcript import STDERR, STDOUT, Transcript, emit
 from buildcache.units import printable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.entries import Entry
     from buildcache.run.job import Facts, Job
     from buildcache.run.process import Process
     from buildcache.session import Session, StoreResult
+
+_TIED = b"tied"  # In place of a transcript: the result is under a key that covers the working directory too.
 
 
 class RunResult:
@@ -54,12 +56,15 @@ class Runner:
         self._job = job
         self._explaining = explain
         self._rechecking = int.from_bytes(os.urandom(4)) < recheck * 2**32
-        self._mode = "copy" if session.settings.sources["mode"] == "default" else session.settings.mode
+        settings = session.settings
+        asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
+        self._mode = settings.mode if asked_for_links else "copy"  # make and ninja compare mtimes.
         self._stdin = Stdin()
         self._result = RunResult()
         self._facts: Facts = {}
         self._expected: Transcript | None = None  # The hit that is being rechecked.
-        self.interruption = 0
+        self._last_run = LastRun(session.root, job)
+        self.process: Process | None = None
 
     def run(self) -> RunResult:
         if not self._session.settings.enabled:
@@ -71,12 +76,16 @@ class Runner:
             return self._run_uncached("an input cannot be read")
         for pattern in self._job.unmatched:
             events.warn(f"the input {pattern!r} matches no file")
-        if (miss := self._look_up()) is not None:
+        found = self._look_up()
+        if isinstance(found, Miss):
             with ExitStack() as stack:
                 if self._take_turn(stack):
-                    miss = self._look_up()
-                if miss is not None:
-                    self._run_and_store(miss)
+                    found = self._look_up()
+                if isinstance(found, Miss):
+                    self._run_and_store(found)
+                    return self._result
+        self._stdin.skip(found.stdin_taken)
+        found.replay()
         return self._result
 
     def _read_facts(self) -> Facts:
@@ -84,32 +93,30 @@ class Runner:
 
     # Hits
 
-    def _look_up(self) -> Miss | None:
+    def _look_up(self) -> Transcript | Miss:
+        """On a hit the outputs are in place, and the transcript remains to be replayed."""
         job, miss = self._job, Miss("absent", "no entry has this key")
+        lists = discovered.candidates(self._session, job, _key(self._facts)) if job.depfile else [{}]
         try:
-            for found in (
-                discovered.candidates(self._session, job, _key(self._facts)) if job.depfile else [{}]
-            ):
+            for found in lists:
                 try:
-                    self._replay(self._facts | found)
+                    return self._restore(self._facts | found)
                 except Miss as error:
                     miss = error
                     if self._expected:
                         break
-                else:
-                    return None
-        except BrokenPipeError:
-            raise
         except OSError as error:
             return Miss("error", describe(error))
         return miss
 
-    def _replay(self, facts: Facts) -> None:
+    def _restore(self, facts: Facts) -> Transcript:
         session, job, key = self._session, self._job, _key(facts)
         entry, value = session.restore_value(key)
-        transcript = Transcript.decode(value)
-        if self._stdin.is_open_pipe and not transcript.ignores_stdin:
-            raise Miss("absent", "standard input is a pipe, and the command may read it")
+        if value == _TIED:
+            entry, value = session.restore_value(key := _key(facts, job.cwd))
+        transcript = Transcript.decode(value, job.base)
+        if self._stdin.is_stream and not transcript.ignores_stdin:
+            raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if self._rechecking:
             if job.outputs:
                 session.find(key, lambda store: needs.Finder(store).find(key))
@@ -118,16 +125,14 @@ class Runner:
         if job.outputs:
             entry, _ = session.restore_artifacts(key, job.cwd, job.outputs, None, self._mode)
         if job.depfile:
-            discovered.write_depfile(job, transcript.depfile or b"")
-        self._finish_hit(entry, facts, transcript)
+            discovered.write_depfile(job, transcript.depfile)
 
-    def _finish_hit(self, entry: Entry, facts: Facts, transcript: Transcript) -> None:
-        self._session.hit(entry)
-        self._result.hit, self._result.key = True, _key(facts)
+        session.hit(entry)
+        self._result.hit, self._result.key = True, key
         self._result.stdout, self._result.stderr = transcript.printed(STDOUT), transcript.printed(STDERR)
         self._explain("hit")
-        explain.LastRun(self._session.root, self._job).write(facts)
-        transcript.replay()
+        self._last_run.write(facts)
+        return transcript
 
     # Misses
 
@@ -147,20 +152,22 @@ class Runner:
         return not self._expected and session.store.has_entry(first + ACTION)
 
     def _run_and_store(self, miss: Miss) -> None:
-        job, result = self._job, self._result
-        last_run = explain.LastRun(self._session.root, job)
+        from buildcache.run import soundness
+
+        job, result, before = self._job, self._result, self._last_run.read()
         if not self._expected:
             self._session.missed(_key(self._facts), miss)
-        if self._explaining:
-            self._explain_miss(miss, last_run.read())
-
+        for line in why_it_runs(job, miss, before, self._facts) if self._explaining else ():
+            self._explain(f"miss: {line}")
+        may_read_outputs = job.covers_an_output and not self._outputs_come_from(before)
         versions = dict(job.versions)
+
+        process = self._prepare()
         fence, started = system.time_fence(), time.monotonic()
         self._stdin.watch()
-        process = self._execute(stdin=self._stdin.is_file or self._stdin.is_open_pipe, record=True)
-        cost = time.monotonic() - started
-        transcript = process.transcript
-        transcript.ignores_stdin = self._stdin.went_unread()
+        result.returncode = process.run(stdin=self._stdin.is_passed_on, record=True)
+        cost, transcript = time.monotonic() - started, process.transcript
+        transcript.ignores_stdin, transcript.stdin_taken = self._stdin.went_unread(), self._stdin.taken()
         result.stdout, result.stderr = transcript.printed(STDOUT), transcript.printed(STDERR)
 
         found: Facts = {}
@@ -168,21 +175,33 @@ class Runner:
             self._check_outcome(process)
             if job.depfile:
                 found, transcript.depfile = discovered.read_depfile(job, fence)
-            self._check_inputs(versions)
-            _check_outputs(job, fence)
-            self._store(found, transcript, cost)
+            soundness.check_inputs(job, self._facts, self._read_facts(), versions)
+            soundness.check_outputs(job, fence)
+            if may_read_outputs:
+                raise Miss("error", "an output lay among the inputs before the command ran")
+            self._store(found, transcript, cost, tied=soundness.mentions_its_place(job, result.stdout))
         except (Miss, OSError, UsageError) as error:
             self._explain(f"not stored: {describe(error)}")
             if isinstance(error, UsageError):
                 events.warn(f"not stored: {error}")
-        last_run.write(self._facts | found)
+        self._last_run.write(self._facts | found)
+        if process.output_error and not result.returncode:
+            raise CacheError(f"cannot pass on the command's output: {describe(process.output_error)}")
+
+    def _outputs_come_from(self, facts: Facts | None) -> bool:
+        """Whether the outputs are the stored result of those facts, and not, say, sources to be formatted."""
+        for key in (_key(facts), _key(facts, self._job.cwd)) if facts else ():
+            with suppress(Miss, OSError, UsageError):
+                stored = self._session.store.read_entry(key).nodes
+                return artifacts(stored) == artifacts(scan.of_paths(self._job.outputs).nodes)
+        return False
 
     def _run_uncached(self, reason: str) -> RunResult:
         self._explain(f"not cached: {reason}")
-        self._execute(stdin=True, record=False)
+        self._result.returncode = self._prepare().run(stdin=True, record=False)
         return self._result
 
-    def _execute(self, *, stdin: bool, record: bool) -> Process:
+    def _prepare(self) -> Process:
         from buildcache.engine.unshare import unshare
         from buildcache.run.process import Process
 
@@ -191,10 +210,8 @@ class Runner:
                 unshare(path)
             except OSError as error:
                 events.warn(f"cannot make an output private: {describe(error)}")
-        process = Process(self._job.command, self._job.cwd)
-        self._result.returncode = process.run(stdin=stdin, record=record)
-        self.interruption = process.interruption
-        return process
+        self.process = Process(self._job.command, self._job.cwd)
+        return self.process
 
     def _check_outcome(self, process: Process) -> None:
         if process.interruption:
@@ -205,35 +222,36 @@ class Runner:
             raise Miss("error", "the command failed")
         if process.incomplete:
             raise Miss("error", process.incomplete)
-        if self._stdin.is_open_pipe and not process.transcript.ignores_stdin:
+        if self._stdin.is_stream and not process.transcript.ignores_stdin:
             raise Miss("error", "the command may have read the pipe on its standard input")
 
-    def _check_inputs(self, versions: dict[str, tuple[int, ...]]) -> None:
-        if changed := explain.changes(self._facts, self._read_facts()):
-            raise Miss("error", f"while the command ran, {changed[0]}")
-        for path, version in self._job.versions.items():  # An edit that was undone leaves the hash as it was.
-            if versions.get(path) != version:
-                raise Miss("error", f"{path!r} changed while the command ran")
-
-    def _store(self, found: Facts, transcript: Transcript, cost: float) -> None:
-        session, job = self._session, self._job
-        self._result.key = key = _key(self._facts | found)
+    def _store(self, found: Facts, transcript: Transcript, cost: float, *, tied: bool) -> None:
+        session, job, facts = self._session, self._job, self._facts | found
+        self._result.key = key = _key(facts, job.cwd if tied else None)
+        difference = ""
         try:
             if job.outputs:
                 _require(session.store_artifacts(key, job.outputs, self._mode, cost))
             elif self._expected and self._expected.printed(STDOUT) != transcript.printed(STDOUT):
-                raise self._not_reproducible("its standard output differs")
+                difference = "its standard output differs"
         except NonDeterminismError as error:
-            raise self._not_reproducible(f"{', '.join(error.differences)} came out differently") from None
+            difference = f"{', '.join(error.differences)} came out differently"
+        if not self._expected:  # Even beside another run's outputs, or they could never be a hit again.
+            with suppress(NonDeterminismError):  # A pool holds an earlier transcript, which will do.
+                _require(session.store_value(key, transcript.encode(job.base), cost, replace=True))
+                if tied:
+                    _require(session.store_value(_key(facts), _TIED, replace=True))
+            if job.depfile:
+                discovered.remember(session, _key(self._facts), found)
+        if difference:
+            raise self._not_reproducible(difference)
         if self._expected:
             self._result.reproducible = True
             self._explain("rechecked: the result is the same")
-            return
-        with suppress(NonDeterminismError):  # A pool holds an earlier transcript, which will do.
-            _require(session.store_value(key, transcript.encode(), cost, replace=True))
-        if job.depfile:
-            discovered.remember(session, _key(self._facts), found)
-        self._result.stored = True
+        else:
+            self._result.stored = True
+            if tied:
+                self._explain("stored for this directory alone, since the result has its path in it")
 
     # Reports
 
@@ -244,39 +262,16 @@ class Runner:
         events.warn(f"not reproducible: {shlex.join(self._job.command)}: {how}")
         return Miss("error", "the command is not reproducible")
 
-    def _explain_miss(self, miss: Miss, before: Facts | None) -> None:
-        now = self._facts
-        if before and self._job.depfile:  # Those that were discovered last time, as they are now.
-            job = self._job
-            names = [name for name in before if name.startswith("input ") and name not in now]
-            paths = {name: job.locate(job.base.local(name.removeprefix("input "))) for name in names}
-            with suppress(OSError, Miss, ValueError):
-                now = now | job.hash_paths(paths)
-        changes = [] if self._expected else explain.changes(before, now)
-        if not changes and miss.kind == "absent" and not self._stdin.is_open_pipe:
-            changes = ["nothing changed, but the last result was not stored or has been trimmed"]
-        for line in changes if miss.kind == "absent" and changes else [*changes, miss.reason]:
-            self._explain(f"miss: {line}")
-
     def _explain(self, line: str) -> None:
         if self._explaining:
             self._result.explanation.append(line)
             emit(STDERR, f"buildcache: {printable(line)}\n".encode())
 
 
-def _key(facts: Facts) -> str:
-    return action_hash(["buildcache run", facts])
+def _key(facts: Facts, place: str | None = None) -> str:
+    return action_hash(["buildcache run", facts, place])
 
 
 def _require(outcome: StoreResult) -> None:
     if isinstance(outcome, NotStored):
         raise Miss("error", outcome.reason)
-
-
-def _check_outputs(job: Job, fence: int) -> None:
-    for path in job.outputs.values():
-        if not os.path.lexists(path):
-            raise UsageError(f"the command did not write its output {path!r}")
-        # It will have written through the link, and the link alone would bring none of that back.
-        if os.path.islink(path) and os.lstat(path).st_ctime_ns <= fence:
-            raise UsageError(f"the output {path!r} is a symlink that the command did not make")

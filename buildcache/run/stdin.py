@@ -1,8 +1,7 @@
 """Standard input, which is an input like any other but which nobody declares.
 
-a file                                    is hashed into the key
-a terminal, /dev/null or a drained pipe   is replaced by /dev/null
-an open pipe                              is passed on, and the run is stored only if nothing read it
+A file is hashed into the key. A terminal, /dev/null or a drained pipe is replaced by /dev/null. An open
+pipe or another device is passed on, and the run is stored only if nothing read it.
 """
 
 from __future__ import annotations
@@ -20,16 +19,29 @@ if TYPE_CHECKING:
 class Stdin:
     def __init__(self) -> None:
         try:
-            mode = os.fstat(0).st_mode
+            status = os.fstat(0)
         except OSError:
-            mode = 0
-        self.is_file = stat.S_ISREG(mode)
-        self.is_open_pipe = (stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)) and not _is_drained()
-        self.facts: Facts = {"standard input": _hash_rest()} if self.is_file else {}
+            status = os.stat(os.devnull)
+        mode = status.st_mode
+        if stat.S_ISCHR(mode):
+            self.is_stream = not os.isatty(0) and status.st_rdev != os.stat(os.devnull).st_rdev
+        else:
+            self.is_stream = not stat.S_ISREG(mode) and not _is_drained()
+        self._start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(mode) else None
+        self.is_passed_on = self.is_stream or self._start is not None
+        self.facts: Facts = {} if self._start is None else {"standard input": _hash_from(self._start)}
         self._watcher: int | None = None
 
+    def taken(self) -> int:
+        return 0 if self._start is None else max(0, os.lseek(0, 0, os.SEEK_CUR) - self._start)
+
+    def skip(self, taken: int) -> None:
+        """Leave a file where the command would have, for whoever reads it next."""
+        if self._start is not None and 0 < taken < 2**62:
+            os.lseek(0, self._start + taken, os.SEEK_SET)
+
     def watch(self) -> None:
-        if self.is_open_pipe:
+        if self.is_stream:
             self._watcher = system.watch_reads(0)
 
     def went_unread(self) -> bool:
@@ -62,8 +74,8 @@ def _is_drained() -> bool:
         return False
 
 
-def _hash_rest() -> str:
-    state, offset = hashing.hasher(hashing.FILE), os.lseek(0, 0, os.SEEK_CUR)
+def _hash_from(offset: int) -> str:
+    state = hashing.hasher(hashing.FILE)
     try:
         while chunk := os.pread(0, 2**20, offset):
             state.update(chunk)

@@ -133,10 +133,10 @@ def test_a_change_behind_a_symlinked_input_is_a_miss(fresh):
 
 def test_an_input_directory_may_hold_the_outputs_and_the_cache():
     command = shell("mkdir -p build/gen; cp in build/gen/x")
-    results = [
-        run(command, inputs=["."], outputs=["build/gen"], cache=Cache("local-cache")) for _ in range(2)
-    ]
-    assert [result.hit for result in results] == [False, True]
+    for text, hit in ((b"1", False), (b"1", True), (b"2", False), (b"1", True), (b"2", True)):
+        write(".", {"in": text})
+        assert run(command, inputs=["."], outputs=["build/gen"], cache=Cache("local-cache")).hit == hit
+        assert read("build") == {"gen/x": text}
 
 
 @pytest.mark.parametrize("spelling", ["{}/", "../"])
@@ -150,10 +150,76 @@ def test_two_checkouts_share_hits_whether_paths_are_absolute_or_climb(tmp_path, 
     assert runs() == 1
 
 
-def test_a_variable_can_tie_a_command_to_its_place(fresh, monkeypatch):
+@pytest.mark.parametrize(
+    ("script", "outputs"), [("pwd", []), ("pwd | tee out", ["out"]), ("pwd; ln -sf $PWD out", ["out"])]
+)
+def test_a_result_with_the_checkouts_path_in_it_stays_with_that_checkout(fresh, runs, script, outputs):
+    for folder in [fresh(), fresh()] * 2:
+        assert run(shell(script), outputs=outputs, cwd=folder).stdout.decode() == f"{folder}\n"
+        assert not outputs or str(folder) in str(read(folder))
+    assert runs() == 2
+
+
+def test_replayed_warnings_name_this_checkout(fresh, runs):
     for folder in (fresh(), fresh()):
-        monkeypatch.setenv("PWD", str(folder))
-        assert run(["pwd"], env=["PWD"], cwd=folder).stdout.decode().strip() == str(folder)
+        result = run(
+            shell('echo "$1:3: warning" >&2; touch out', folder / "a.c"), outputs=["out"], cwd=folder
+        )
+        assert result.stderr.decode() == f"{folder}/a.c:3: warning\n"
+    assert runs() == 1
+
+
+def test_a_path_that_only_ends_like_the_checkouts_is_not_made_relative(fresh, runs):
+    for folder in (fresh(), fresh()):
+        run(shell("true", f"/mnt{folder}/f"), cwd=folder)
+    assert runs() == 2
+
+
+@pytest.mark.parametrize(
+    ("inputs", "output"), [("src", "src"), ("src/*.txt", "src/a.txt"), (".", "src/a.txt")]
+)
+def test_a_formatter_never_undoes_an_edit(inputs, output):
+    for text in (b"one", b"ONE", b"new work", b"ONE", b"newer"):
+        write(".", {"src/a.txt": text})
+        run(shell("sed -i 's/.*/\\U&/' src/a.txt"), inputs=[inputs], outputs=[output])
+        assert Path("src/a.txt").read_bytes() == text.upper()
+
+
+@pytest.mark.parametrize(("script", "output"), [("true", "in"), ("echo new > src/a.txt", "src")])
+def test_what_an_earlier_build_left_is_not_stored_as_this_ones_output(script, output):
+    result = run(shell(script), outputs=[output], explain=True)
+    assert not result.stored and "older than the command" in result.explanation[-1]
+
+
+def test_output_that_cannot_be_written_fails_the_run():
+    command = f"{sys.executable} -m buildcache run -- echo text"
+    for _ in ("miss", "hit"):
+        result = sh(f"{command} > /dev/full", check=False)
+        assert result.returncode == 3 and len(result.stderr.splitlines()) == 1 and "No space" in result.stderr
+        sh(command)
+
+
+def test_a_child_left_running_does_not_hold_the_run_open():
+    result = run(shell("(while echo x; do sleep 0.02; done) &"), explain=True)
+    assert "left a process running" in result.explanation[-1]
+
+
+def test_a_script_with_no_interpreter_line_runs_as_under_a_shell():
+    write(".", {"script": Executable(b"echo $1")})
+    assert run(["./script", "a b"]).stdout == b"a b\n"
+
+
+def test_a_hit_leaves_a_file_on_standard_input_where_the_command_would(runs):
+    write(".", {"list": b"a\nb\n"})
+    for _ in range(2):
+        command = ["sh", "-c", '("$@"; cat) < list', "sh", *COMMAND, "run", "--", *shell("read line")]
+        assert sh(command).stdout == "b\n"
+    assert runs() == 1
+
+
+def test_outputs_are_copied_even_if_the_settings_spell_out_the_default_mode(monkeypatch):
+    monkeypatch.setenv("BUILDCACHE_MODE", "auto")
+    assert copy().stored and copy().hit and os.stat("out").st_nlink == 1
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
