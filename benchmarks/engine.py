@@ -1,0 +1,249 @@
+"""The library's store and restore, beside its floors and peers."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.contenders import (
+    Contender,
+    DiskCache,
+    Dvc,
+    Floor,
+    Ours,
+    StockCacheDir,
+    Work,
+    clone,
+    compare_inodes,
+)
+from benchmarks.data import Build
+from benchmarks.harness import FLOOR, OURS, Suite, execute, measure, require
+from benchmarks.servers import program
+from buildcache import Cache, action_hash
+
+Makers = Mapping[str, Callable[[Path], Contender]]
+
+DISKCACHE: Makers = {
+    "diskcache: in its database": partial(DiskCache, in_database=True),
+    "diskcache: in files": partial(DiskCache, in_database=False),
+}
+EVERYONE: Makers = {FLOOR: Floor, OURS: Ours, **DISKCACHE, "dvc-data": Dvc, "SCons": StockCacheDir}
+
+
+def small_build(suite: Suite) -> Build:
+    return Build.of_rules(suite.size(2000, 200), 3, 16 * 1024)
+
+
+def race_stores(
+    suite: Suite, title: str, build: Build, makers: Makers, at_most: dict[str, float], rounds: int = 0
+) -> None:
+    def trial(make: Callable[[Path], Contender], folder: Path) -> Iterator[Work]:
+        contender = make(folder / "cache")
+        yield contender.store(build, build.write(folder / "build"))
+        (target := folder / "target").mkdir()
+        contender.restore(build, str(target))()
+        build.check(str(target))
+        if build.file_size >= 2**20:
+            shutil.rmtree(folder)
+
+    trials = {name: partial(trial, make) for name, make in makers.items()}
+    suite.race(title, len(build.files), "file", trials, at_most, rounds)
+
+
+def filled(suite: Suite, build: Build, makers: Makers, place: Path | None = None) -> dict[str, Contender]:
+    contenders = {}
+    for number, (name, make) in enumerate(makers.items()):
+        folder = place / f"cache{number}" if place else suite.new_folder()
+        folder.mkdir(exist_ok=True)
+        contenders[name] = make(folder / "cache")
+        contenders[name].store(build, build.write(folder / "build"))()
+    return contenders
+
+
+def race_restores(
+    suite: Suite,
+    title: str,
+    build: Build,
+    contenders: Mapping[str, Contender],
+    at_most: dict[str, float] | None = None,
+    *,
+    place: Path | None = None,
+    rounds: int = 0,
+) -> None:
+    def trial(contender: Contender, folder: Path) -> Iterator[Work]:
+        (target := place / folder.name if place else folder / "target").mkdir()
+        yield contender.restore(build, str(target))
+        build.check(str(target))
+        if build.file_size >= 2**20:
+            shutil.rmtree(target)
+
+    trials = {name: partial(trial, contender) for name, contender in contenders.items()}
+    suite.race(title, len(build.files), "file", trials, at_most, rounds)
+
+
+def small(suite: Suite) -> None:
+    build = small_build(suite)
+    targets = {FLOOR: 2, "diskcache": 1 / 4}
+    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), targets)
+    race_stores(suite, "Store, small rules", build, EVERYONE, {"diskcache": 1 / 4, "dvc-data": 1 / 4})
+
+
+def tree(suite: Suite) -> None:
+    build = Build.of_one_tree(suite.size(50_000, 1000), 4096)
+    targets = {FLOOR: 1.5, "dvc-data": 1 / 5}
+    race_restores(suite, "Restore, one large tree", build, filled(suite, build, EVERYONE), targets, rounds=5)
+    race_stores(
+        suite, "Store, one large tree", build, EVERYONE, {"diskcache": 1 / 4, "dvc-data": 1 / 4}, rounds=3
+    )
+
+
+def large(suite: Suite) -> None:
+    build = Build.of_rules(1, 16, suite.size(32, 2) * 2**20)
+    makers = {name: make for name, make in EVERYONE.items() if name != "diskcache: in its database"}
+    race_restores(suite, "Restore, large files", build, filled(suite, build, makers), rounds=5)
+    race_stores(suite, "Store, large files", build, makers, {FLOOR: 1 / 0.9})
+    folder, (rule,) = suite.new_folder(), build.rules
+    arguments = (rule.key, build.write(folder / "build"), rule.files)
+    code = f"assert Cache('{folder}/cache').store_artifacts{arguments}"
+    suite.note("Store, large files", "peak memory", measure(code)[1], "MB")
+
+
+def already_right(suite: Suite) -> None:
+    build = small_build(suite)
+
+    def trial(contender: Contender, folder: Path) -> Iterator[Work]:
+        if isinstance(contender, Floor):
+            contender.place = os.link
+        contender.restore(build, str(folder))()
+        if isinstance(contender, Floor):
+            contender.place = compare_inodes
+        yield contender.restore(build, str(folder))
+        build.check(str(folder))
+
+    trials = {name: partial(trial, contender) for name, contender in filled(suite, build, EVERYONE).items()}
+    suite.race("Restore over right outputs", len(build.files), "file", trials)
+
+
+def copies(suite: Suite) -> None:
+    build = small_build(suite)
+    copying: Makers = {OURS: partial(Ours, mode="copy"), **DISKCACHE, "SCons": StockCacheDir}
+    contenders = filled(suite, build, {FLOOR: partial(Floor, place=shutil.copyfile), **copying})
+    race_restores(suite, "Restore, copy mode", build, contenders)
+
+    image, mount = (folder := suite.new_folder()) / "xfs.img", folder / "xfs"
+    mount.mkdir()
+    with image.open("wb") as file:
+        file.truncate(4 * 2**30)
+    mounting = [
+        [program("mkfs.xfs") or "false", "-q", str(image)],
+        ["mount", "-o", "loop", str(image), str(mount)],
+    ]
+    if any(subprocess.run(command, capture_output=True).returncode for command in mounting):
+        return suite.skip("clones", "root, loop mounts and xfsprogs")
+    try:
+        build = Build.of_rules(suite.size(100, 10), 3, 2**20)
+        contenders = filled(suite, build, {FLOOR: partial(Floor, place=clone), **copying}, mount)
+        return race_restores(suite, "Restore, clones on XFS", build, contenders, place=mount)
+    finally:
+        execute(["umount", "--lazy", str(mount)])
+
+
+def two_processes(suite: Suite) -> None:
+    build = small_build(suite)
+    halves = [Build(build.rules[start::2], build.file_size) for start in (0, 1)]
+
+    def trial(contender: Contender, folder: Path) -> Iterator[Work]:
+        context = get_context("fork")
+        barrier = context.Barrier(3)
+
+        def child(half: Build, target: Path) -> None:
+            target.mkdir()
+            work = contender.restore(half, str(target))
+            barrier.wait(60), barrier.wait(60)
+            work()
+            barrier.wait(60)
+            half.check(str(target))
+
+        children = [
+            context.Process(target=child, args=(half, folder / str(n))) for n, half in enumerate(halves)
+        ]
+        for process in children:
+            process.start()
+        barrier.wait(60)
+        yield lambda: (barrier.wait(60), barrier.wait(60))
+        for process in children:
+            process.join()
+            require(process.exitcode == 0, "a child's restore")
+
+    contenders = filled(suite, build, {FLOOR: Floor, OURS: Ours, **DISKCACHE, "SCons": StockCacheDir})
+    trials = {name: partial(trial, contender) for name, contender in contenders.items()}
+    suite.race("Restore, two processes", len(build.files), "file", trials)
+
+
+def values(suite: Suite) -> None:
+    """1 KiB each. The floor is one plain file per value."""
+    data = {action_hash(number): os.urandom(1024) for number in range(suite.size(5000, 500))}
+    absent = [action_hash(["absent", key]) for key in data]
+    Verbs = tuple[Callable[[str, bytes], object], Callable[[str], bytes | None]]
+
+    def ours(folder: Path) -> Verbs:
+        cache = Cache(folder)
+        return cache.store_value, lambda key: getattr(cache.restore_value(key), "value", None)
+
+    def peer(folder: Path) -> Verbs:
+        cache = DiskCache(folder, in_database=True).cache
+        return cache.set, cache.get
+
+    def floor(folder: Path) -> Verbs:
+        def put(key: str, value: bytes) -> None:
+            os.write(descriptor := os.open(f"{folder}/{key}", os.O_WRONLY | os.O_CREAT), value)
+            os.close(descriptor)
+
+        def get(key: str) -> bytes | None:
+            try:
+                descriptor = os.open(f"{folder}/{key}", os.O_RDONLY)
+            except FileNotFoundError:
+                return None
+            value = os.read(descriptor, 4096)
+            os.close(descriptor)
+            return value
+
+        return put, get
+
+    def trial(make: Callable[[Path], Verbs], timed: str, folder: Path) -> Iterator[Work]:
+        put, get = make(folder)
+        steps: dict[str, Work] = {
+            "Store, values": lambda: [put(key, value) for key, value in data.items()],
+            "Restore, values": lambda: require(list(map(get, data)) == list(data.values()), "the values"),
+            "Misses": lambda: require(not any(map(get, absent)), "the misses"),
+        }
+        for name, step in steps.items():
+            if name == timed:
+                yield step
+            else:
+                step()
+
+    makers = {FLOOR: floor, OURS: ours, "diskcache": peer}
+    for title in ("Restore, values", "Store, values", "Misses"):
+        suite.race(
+            title, len(data), "key", {name: partial(trial, make, title) for name, make in makers.items()}
+        )
+
+
+def needs(suite: Suite) -> None:
+    """Each entry needs the two before it, so the graph is as deep as a chain and full of sharing."""
+    count = suite.size(10_000, 1000)
+    cache, keys = Cache(suite.new_folder()), [action_hash(number) for number in range(count)]
+    for number, key in enumerate(keys):
+        cache.store_value(key, key.encode(), needs=keys[max(0, number - 2) : number])
+
+    def trial(top: int, times: int, folder: Path) -> Iterator[Work]:
+        yield lambda: require(all(cache.restore_value(keys[top - 1]) for _ in range(times)), "the hit")
+
+    trials = {OURS: partial(trial, count, 1), "a tenth, ten times": partial(trial, count // 10, 10)}
+    suite.race("Hit on a graph of needs", count, "entry", trials)

@@ -1,0 +1,139 @@
+"""Timing contenders against one another: interleaved rounds, medians, and every output checked."""
+
+from __future__ import annotations
+
+import gc
+import itertools
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+OURS, FLOOR = "buildcache", "floor"
+
+# A trial sets up in the folder that it is given, yields the work to time, and then checks the result.
+Trial = Callable[[Path], Iterator[Callable[[], object]]]
+
+
+@dataclass
+class Figure:
+    """One number that the suite reports. A ratio is our time over another's, so lower is better."""
+
+    workload: str
+    name: str
+    value: float
+    unit: str = "x"
+    at_most: float | None = None
+
+    @property
+    def missed(self) -> bool:
+        return self.at_most is not None and self.value > self.at_most
+
+
+@dataclass
+class Timing:
+    workload: str
+    per: str
+    microseconds: dict[str, float]
+
+
+@dataclass
+class Suite:
+    folder: Path
+    full: bool
+    rounds: int
+    timings: list[Timing] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    _numbers: Iterator[int] = field(default_factory=itertools.count)
+
+    def size(self, full: int, quick: int) -> int:
+        return full if self.full else quick
+
+    def new_folder(self) -> Path:
+        (path := self.folder / str(next(self._numbers))).mkdir()
+        return path
+
+    def race(
+        self,
+        workload: str,
+        count: int,
+        per: str,
+        trials: Mapping[str, Trial],
+        at_most: Mapping[str, float] | None = None,
+        rounds: int | None = None,
+    ) -> dict[str, float]:
+        """Time each trial. Of set-ups named `peer: this way` and `peer: that way`, the faster one counts."""
+        samples: dict[str, list[float]] = {name: [] for name in trials}
+        for number in range(min(rounds or self.rounds, self.rounds)):
+            for name in list(trials)[:: -1 if number % 2 else 1]:
+                samples[name].append(self._time(trials[name]))
+        best: dict[str, float] = {}
+        for name, seconds in samples.items():
+            peer, median = name.partition(":")[0], statistics.median(seconds) / count * 1e6
+            best[peer] = min(median, best.get(peer, median))
+        self.timings.append(Timing(workload, per, best))
+        for peer in best:
+            if peer != OURS:
+                self.note(workload, f"to {peer}", best[OURS] / best[peer], at_most=(at_most or {}).get(peer))
+        return best
+
+    def note(
+        self, workload: str, name: str, value: float, unit: str = "x", at_most: float | None = None
+    ) -> None:
+        self.figures.append(Figure(workload, name, value, unit, at_most))
+
+    def skip(self, what: str, why: str) -> None:
+        if os.environ.get("CI"):
+            raise RuntimeError(f"{what} needs {why}")
+        self.skipped.append(f"{what}: needs {why}")
+
+    def _time(self, trial: Trial) -> float:
+        steps = trial(self.new_folder())
+        work = next(steps)
+        gc.collect()
+        if self.full:
+            os.sync()  # Nobody pays for writing out another's set-up.
+        started = time.perf_counter()
+        work()
+        seconds = time.perf_counter() - started
+        next(steps, None)
+        return seconds
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise RuntimeError(f"a benchmark's check failed: {what}")
+
+
+def execute(command: list[str], cwd: Path | None = None, env: Mapping[str, str] | None = None) -> str:
+    result = subprocess.run(
+        command,
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    require(result.returncode == 0, f"{command[:4]}: {result.stdout[-1000:]}{result.stderr[-2000:]}")
+    return result.stdout
+
+
+def peak_megabytes(process: int | str = "self") -> float:
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def measure(code: str, env: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """The seconds and peak megabytes of `code` in a new interpreter, with `Cache` imported."""
+    script = (
+        "import time\nfrom buildcache import Cache\nstarted = time.perf_counter()\n"
+        f"{code}\nprint(time.perf_counter() - started)\n"
+        "from benchmarks.harness import peak_megabytes\nprint(peak_megabytes())"
+    )
+    seconds, megabytes = execute([sys.executable, "-c", script], Path(__file__).parents[1], env).split()[-2:]
+    return float(seconds), float(megabytes)

@@ -1,0 +1,149 @@
+"""Whole processes: `buildcache run`, SCons and Dune."""
+
+from __future__ import annotations
+
+import json
+import os
+import random
+import shutil
+import sys
+import tarfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.contenders import Work
+from benchmarks.harness import FLOOR, OURS, Suite, execute, require
+from benchmarks.servers import program
+from buildcache import Cache, hash_file
+
+_CACHES = {
+    "no cache": "",
+    "SCons": "env.CacheDir(ARGUMENTS['cache'])",
+    OURS: "import buildcache.scons; buildcache.scons.enable(env, ARGUMENTS['cache'])",
+}
+_C_PROJECT = """
+env.Append(CPPPATH=["c/include"], CCFLAGS=["{optimise}"], LIBS=["m"])
+objects = [env.Object(f"out/{{number}}.o", source) for number, source in enumerate(Glob("c/[cde]*/*.c"))]
+library = env.Library("out/brotli", objects)
+env.Program("out/tool", [env.Object("out/tool.o", "c/tools/brotli.c"), library])
+"""
+_LARGE_OUTPUTS = """
+for number in range({count}):
+    env.Command(f"out/{{number}}", [], f"seq {{number}} 9999999 | head -c 16777216 > $TARGET")
+"""
+
+
+def run_hit(suite: Suite) -> None:
+    folder, times = suite.new_folder(), suite.size(20, 3)
+    (folder / "a.c").write_text("#include <stdio.h>\nint main(void) { return puts(__FILE__); }\n")
+    compiling = ["cc", "-c", "a.c", "-o", "a.o"]
+    commands = {
+        FLOOR: [sys.executable, "-c", "pass"],
+        OURS: [program("buildcache") or "", "run", "-i", "a.c", "-o", "a.o", "--", *compiling],
+    }
+    commands |= {"ccache": ["ccache", *compiling]} if program("ccache") else {}
+    env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache")}
+    for command in commands.values():
+        execute(command, folder, env)
+
+    def trial(command: list[str], _: Path) -> Iterator[Work]:
+        yield lambda: [execute(command, folder, env) for _ in range(times)]
+        require(Cache(folder / "cache").stats().misses == 1, "only hits")
+
+    trials = {name: partial(trial, command) for name, command in commands.items()}
+    suite.race("buildcache run, a hit", times, "process", trials, {FLOOR: 4})
+
+
+def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: float) -> None:
+    """Time a build in a new checkout, first with each cache empty and then with it full."""
+    caches = {name: suite.new_folder() / "cache" for name in _CACHES}
+    outputs = set()
+
+    def trial(name: str, cold: bool, folder: Path) -> Iterator[Work]:
+        checkout = Path(shutil.copytree(sources, folder / "checkout"))
+        header = "DefaultEnvironment(tools=[])\nenv = Environment(tools=['gcc', 'gnulink', 'ar'])\n"
+        (checkout / "SConstruct").write_text(header + _CACHES[name] + rules)
+        if cold:
+            shutil.rmtree(caches[name], ignore_errors=True)
+        printed = []
+        command = [sys.executable, "-m", "SCons", "-Q", "-j2", f"cache={caches[name]}"]
+        yield lambda: printed.extend(execute(command, checkout).splitlines())
+        require(all(line.startswith("Retrieved") != cold for line in printed), "all hits, or none")
+        outputs.add(hash_file(checkout / "out"))
+        require(len(outputs) == 1, "identical outputs")
+        shutil.rmtree(checkout)
+
+    cold = {name: partial(trial, name, True) for name in _CACHES}
+    suite.race(f"{title}, cold", 1, "build", cold, rounds=suite.size(3, 1))
+    warm = {name: partial(trial, name, False) for name in _CACHES if _CACHES[name]}
+    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most})
+
+
+def scons(suite: Suite) -> None:
+    folder = suite.new_folder()
+    fetch = [
+        sys.executable,
+        "-m",
+        "pip",
+        "download",
+        "-q",
+        "--no-deps",
+        "--no-binary",
+        "brotli",
+        "brotli==1.1.0",
+    ]
+    execute(fetch, folder)
+    with tarfile.open(next(folder.glob("*.tar.gz"))) as archive:
+        for member in archive:
+            if member.isfile() and (parts := Path(member.name).parts[1:])[0] == "c" and ".." not in parts:
+                (path := Path(folder, "brotli", *parts)).parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content.read() if (content := archive.extractfile(member)) else b"")
+    rules = _C_PROJECT.format(optimise="-O2" if suite.full else "-O0")
+    race_scons(suite, "SCons, Brotli", folder / "brotli", rules, at_most=1)
+    rules = _LARGE_OUTPUTS.format(count=suite.size(64, 4))
+    race_scons(suite, "SCons, 16 MiB outputs", suite.new_folder(), rules, at_most=1 / 3)
+
+
+def dune(suite: Suite) -> None:
+    if not program("dune"):
+        return suite.skip("Dune", "the packages ocaml-dune and ocaml-nox")
+    sources, count, chance = suite.new_folder(), suite.size(1000, 50), random.Random(1)
+    rules = []
+    for number in range(count):
+        (sources / f"{number}.in").write_bytes(chance.randbytes(3 * 16 * 1024))
+        rules.append(
+            (f"{number}.in", f"split -d -a1 -b16384 {{source}} {number}.", [f"{number}.{n}" for n in "012"])
+        )
+    (sources / "rules.json").write_text(json.dumps(rules))
+    (sources / "dune-project").write_text("(lang dune 2.9)\n")
+    stanzas = [
+        f"(rule (targets {' '.join(outputs)}) (deps {source})\n"
+        f' (action (system "{command.format(source=source)}")))\n'
+        for source, command, outputs in rules
+    ]
+    (sources / "dune").write_text("".join(stanzas))
+    caches = {name: suite.new_folder() / "cache" for name in (OURS, "Dune")}
+    commands = {
+        OURS: [sys.executable, str(Path(__file__).with_name("embedder.py")), str(caches[OURS]), "rules.json"],
+        "Dune": ["dune", "build", "-j2", "--root", "."],
+    }
+    env = {"DUNE_CACHE": "enabled", "DUNE_CACHE_TRANSPORT": "direct", "XDG_CACHE_HOME": str(caches["Dune"])}
+    inodes: dict[str, int] = {}
+
+    def trial(name: str, cold: bool, folder: Path) -> Iterator[Work]:
+        checkout = Path(shutil.copytree(sources, folder / "checkout", copy_function=os.link))
+        if cold and caches[name].exists():
+            caches[name].rename(folder / "old cache")
+        yield lambda: execute(commands[name], checkout, env)
+        built = checkout / "_build/default"
+        for source, _, outputs in rules:
+            joined = b"".join((built / output).read_bytes() for output in outputs)
+            require(joined == (sources / source).read_bytes(), "the outputs")
+        require(cold or inodes[name] == (built / "0.0").stat().st_ino, "a link from the cache")
+        inodes[name] = (built / "0.0").stat().st_ino
+
+    for cold, title in ((True, "Whole build tool, cold"), (False, "Whole build tool, from the cache")):
+        trials = {name: partial(trial, name, cold) for name in commands}
+        suite.race(title, count, "rule", trials, rounds=3 if cold else None)
+    return None
