@@ -17,7 +17,15 @@ from buildcache.disk import temp
 WORKLOADS = {
     workload.__name__: workload
     for workload in (
-        *(engine.small, engine.tree, engine.large, engine.already_right, engine.copies, engine.two_processes),
+        *(
+            engine.small,
+            engine.profile,
+            engine.tree,
+            engine.large,
+            engine.already_right,
+            engine.copies,
+            engine.two_processes,
+        ),
         *(engine.values, engine.needs, tools.run_hit, tools.scons, tools.dune),
         *(network.pull, network.slices, network.huge_file, network.compression, network.serve),
         *(upkeep.trim, upkeep.policies, upkeep.scale),
@@ -29,7 +37,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(WORKLOADS)}")
     parser.add_argument("--full", action="store_true", help="the sizes that the targets are for; needs 20 GB")
-    parser.add_argument("--rounds", type=int, help="7 in full, else 3")
+    parser.add_argument("--rounds", type=int, help="5 in full, else 3")
     parser.add_argument("--dir", help="a folder on the file system to measure")
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where to save the results")
     parser.add_argument("--chart", type=Path, help="draw small and tree to this image")
@@ -56,7 +64,7 @@ def main() -> int:
             del os.environ[name]
         os.environ |= {"XDG_CONFIG_HOME": folder, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
         suite = Suite(
-            Path(folder).resolve() / "work", options.full, options.rounds or (7 if options.full else 3)
+            Path(folder).resolve() / "work", options.full, options.rounds or (5 if options.full else 3)
         )
         for name in options.workloads or WORKLOADS:
             started = time.monotonic()

@@ -16,6 +16,7 @@ from typing import Any, Protocol
 import diskcache
 import SCons.CacheDir
 import SCons.Environment
+import SCons.Node.FS
 from blake3 import blake3
 from dvc_data.hashfile import load
 from dvc_data.hashfile.build import build as dvc_build
@@ -149,6 +150,19 @@ class DiskCache:
         return work
 
 
+class PlainDiskCache:
+    """As it comes: default settings and one value per file. It is here to show what tuning is worth."""
+
+    def __init__(self, root: Path) -> None:
+        self.cache = diskcache.Cache(str(root))
+
+    def store(self, build: Build, folder: str) -> Work:
+        return lambda: [self.cache.set(name, Path(folder, name).read_bytes()) for name in build.files]
+
+    def restore(self, build: Build, folder: str) -> Work:
+        return lambda: [Path(folder, name).write_bytes(self.cache.get(name)) for name in build.files]
+
+
 class Dvc:
     """With hard links, and the whole build as one tree, which spares it its cost per call."""
 
@@ -176,7 +190,8 @@ class StockCacheDir:
         self._env.CacheDir(str(root))
 
     def _each(self, action: Callable[..., object], build: Build, folder: str) -> Work:
-        nodes = [self._env.File(f"{folder}/{name}") for name in build.files]
+        file_system = SCons.Node.FS.FS()  # The default one would keep every node for the rest of the run.
+        nodes = [file_system.File(f"{folder}/{name}") for name in build.files]
         for name, node in zip(build.files, nodes, strict=True):
             node.cachesig = blake3(name.encode()).hexdigest(16)
 

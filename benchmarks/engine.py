@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import cProfile
 import os
+import pstats
 import shutil
 import subprocess
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from timeit import timeit
 
 from benchmarks.contenders import (
     Contender,
@@ -16,6 +19,7 @@ from benchmarks.contenders import (
     Dvc,
     Floor,
     Ours,
+    PlainDiskCache,
     StockCacheDir,
     Work,
     clone,
@@ -89,14 +93,45 @@ def race_restores(
 def small(suite: Suite) -> None:
     build = small_build(suite)
     targets = {FLOOR: 2, "diskcache": 1 / 4}
-    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), targets)
-    race_stores(suite, "Store, small rules", build, EVERYONE, {"diskcache": 1 / 4, "dvc-data": 1 / 4})
+    makers = {**EVERYONE, "untuned diskcache": PlainDiskCache}
+    race_restores(suite, "Restore, small rules", build, filled(suite, build, makers), targets)
+    race_stores(suite, "Store, small rules", build, makers, {"diskcache": 1 / 4, "dvc-data": 1 / 4})
+
+
+def profile(suite: Suite) -> None:
+    """Where the time of the small rules goes. cProfile times the C calls, and a plain run gives the total."""
+    build = small_build(suite)
+    totals: dict[str, float] = {}
+    for profiling in (False, True):
+        folder = suite.new_folder()
+        ours, source = Ours(folder / "cache"), build.write(folder / "build")
+        (target := folder / "target").mkdir()
+        for verb, work in (
+            ("store", ours.store(build, source)),
+            ("restore", ours.restore(build, str(target))),
+        ):
+            if not profiling:
+                totals[verb] = timeit(work, number=1)
+                continue
+            (profiler := cProfile.Profile()).runcall(work)
+            parts = {"link": 0.0, "other system calls": 0.0, "hashing": 0.0}
+            for name, call in pstats.Stats(profiler).get_stats_profile().func_profiles.items():
+                if "posix." in name:
+                    parts["link" if "posix.link" in name else "other system calls"] += call.tottime
+                elif name == "hasher":
+                    parts["hashing"] += call.tottime
+            for part, seconds in (parts | {"all, without the profiler": totals[verb]}).items():
+                if seconds:
+                    suite.note(
+                        f"Profile of a small {verb}", part, seconds / len(build.files) * 1e6, "µs/file"
+                    )
+        build.check(str(target))
 
 
 def tree(suite: Suite) -> None:
     build = Build.of_one_tree(suite.size(50_000, 1000), 4096)
     targets = {FLOOR: 1.5, "dvc-data": 1 / 5}
-    race_restores(suite, "Restore, one large tree", build, filled(suite, build, EVERYONE), targets, rounds=5)
+    race_restores(suite, "Restore, one large tree", build, filled(suite, build, EVERYONE), targets, rounds=3)
     race_stores(
         suite, "Store, one large tree", build, EVERYONE, {"diskcache": 1 / 4, "dvc-data": 1 / 4}, rounds=3
     )
@@ -105,7 +140,7 @@ def tree(suite: Suite) -> None:
 def large(suite: Suite) -> None:
     build = Build.of_rules(1, 16, suite.size(32, 2) * 2**20)
     makers = {name: make for name, make in EVERYONE.items() if name != "diskcache: in its database"}
-    race_restores(suite, "Restore, large files", build, filled(suite, build, makers), rounds=5)
+    race_restores(suite, "Restore, large files", build, filled(suite, build, makers), rounds=3)
     race_stores(suite, "Store, large files", build, makers, {FLOOR: 1 / 0.9})
     folder, (rule,) = suite.new_folder(), build.rules
     arguments = (rule.key, build.write(folder / "build"), rule.files)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import json
 import os
 import random
@@ -12,6 +13,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import buildcache
 from benchmarks.contenders import Work
 from benchmarks.harness import FLOOR, OURS, Suite, execute, require
 from benchmarks.servers import program
@@ -37,6 +39,7 @@ for number in range({count}):
 def run_hit(suite: Suite) -> None:
     folder, times = suite.new_folder(), suite.size(20, 3)
     (folder / "a.c").write_text("#include <stdio.h>\nint main(void) { return puts(__FILE__); }\n")
+    compileall.compile_dir(buildcache.__path__[0], quiet=1)  # As pip does when it installs.
     compiling = ["cc", "-c", "a.c", "-o", "a.o"]
     commands = {
         FLOOR: [sys.executable, "-c", "pass"],
@@ -53,6 +56,10 @@ def run_hit(suite: Suite) -> None:
 
     trials = {name: partial(trial, command) for name, command in commands.items()}
     suite.race("buildcache run, a hit", times, "process", trials, {FLOOR: 4})
+    (folder / "config.toml").write_text('max_size = "10GB"\n')
+    env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
+    trials = {name: trials[name] for name in (FLOOR, OURS)}
+    suite.race("The same, with a config file", times, "process", trials, {FLOOR: 4})
 
 
 def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: float) -> None:

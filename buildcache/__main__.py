@@ -1,5 +1,6 @@
 """The `buildcache` command."""
 
+import gc
 import os
 import sys
 
@@ -13,6 +14,7 @@ def main() -> None:
             sys.stdout.flush()
     except OSError:  # That has been reported, and Python would report it again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    gc.freeze()  # Python would look for cycles several times on its way out, for a tenth of a hit's time.
     sys.exit(status)
 
 

@@ -56,7 +56,7 @@ def hash_open_file(kind: int, descriptor: int, size: int) -> str:
 
 
 def is_hex(text: str) -> bool:
-    return not text.strip("0123456789abcdef")
+    return text.isascii() and not text.encode().translate(None, b"0123456789abcdef")
 
 
 def is_digest(text: str) -> bool:
