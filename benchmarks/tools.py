@@ -47,6 +47,8 @@ def run_hit(suite: Suite) -> None:
     }
     commands |= {"ccache": ["ccache", *compiling]} if program("ccache") else {}
     env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache")}
+    (folder / "config.toml").write_text('max_size = "10GB"\n')
+    env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
     for command in commands.values():
         execute(command, folder, env)
 
@@ -56,10 +58,6 @@ def run_hit(suite: Suite) -> None:
 
     trials = {name: partial(trial, command) for name, command in commands.items()}
     suite.race("buildcache run, a hit", times, "process", trials, {FLOOR: 4})
-    (folder / "config.toml").write_text('max_size = "10GB"\n')
-    env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
-    trials = {name: trials[name] for name in (FLOOR, OURS)}
-    suite.race("The same, with a config file", times, "process", trials, {FLOOR: 4})
 
 
 def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: float) -> None:

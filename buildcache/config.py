@@ -143,10 +143,8 @@ def _read_file(path: str, *, required: bool) -> dict[str, object]:
         return {}
     if len(data) > _LARGEST_FILE:
         raise UsageError(f"the config file {path!r} is larger than {_LARGEST_FILE:,} bytes")
-    import tomllib
-
     try:
-        written = tomllib.loads(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
+        written = parse_toml(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UsageError(f"line {line} of the config file {path!r} is not UTF-8: save it as UTF-8") from None
@@ -159,6 +157,23 @@ def _read_file(path: str, *, required: bool) -> dict[str, object]:
             close = get_close_matches(name.lower(), _PARSERS, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the settings are {', '.join(_PARSERS)}"
             raise UsageError(f"unknown setting {name!r} in {path!r}: {hint}")
+    return written
+
+
+def parse_toml(text: str) -> dict[str, object]:
+    """Importing tomllib would add a quarter to a `run` hit, so plain `name = "text"` lines are read here."""
+    written: dict[str, object] = {}
+    for line in text.split("\n"):
+        setting = line.partition("#")[0].strip(" ")
+        name, _, value = (part.strip(" ") for part in setting.partition("="))
+        is_text = len(value) > 1 and value[0] == value[-1] == '"' and not {'"', "\\"} & set(value[1:-1])
+        is_plain = name in _PARSERS and name not in written and (is_text or value in ("true", "false"))
+        if not line.isprintable() or (setting and not is_plain):
+            import tomllib
+
+            return tomllib.loads(text)
+        if setting:
+            written[name] = value[1:-1] if is_text else value == "true"
     return written
 
 

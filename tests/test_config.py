@@ -1,9 +1,12 @@
 import json
+import tomllib
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from buildcache import Cache, UsageError
-from buildcache.config import Settings
+from buildcache.config import Settings, parse_toml
 from tests.support import KEY, cli, write
 
 TEXT = 'mode = "copy"\nmax_size = "2 GB"\nremote_write = true\n'
@@ -80,3 +83,21 @@ def test_one_variable_turns_caching_off(monkeypatch, tmp_path):
             cache.store_value(KEY, b"v").reason == cache.restore_value(KEY).reason == "caching is turned off"
         )
     assert not (tmp_path / "cache").exists()
+
+
+marks = st.lists(st.sampled_from([*"\"#= \\\t\x7fé'", "true", "mode"]), max_size=3).map("".join)
+lines = st.builds(
+    "{} = {}{}".format, st.sampled_from(["mode", "root"]), marks | marks.map('"{}"'.format), marks
+)
+
+
+@settings(max_examples=500)
+@given(st.lists(lines | marks, max_size=2).map("\n".join))
+def test_the_shortcut_for_plain_files_agrees_with_tomllib(text):
+    def outcome(parse):
+        try:
+            return parse(text)
+        except tomllib.TOMLDecodeError:
+            return "refused"
+
+    assert outcome(parse_toml) == outcome(tomllib.loads)

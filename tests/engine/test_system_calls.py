@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 
-from tests.support import KEY, cli, key, python
+from tests.support import KEY, cli, key, python, write
 from tests.support.machine import traced
 
 TREE = {"a": b"1", "b": b"2", "c": b"3"}
@@ -82,7 +82,8 @@ def test_a_library_hit_imports_nothing_heavy_even_with_a_remote(cache, put):
     assert not imported_by(code) & HEAVY
 
 
-def test_a_run_hit_imports_nothing_heavy():
+def test_a_run_hit_imports_nothing_heavy(tmp_path):
+    write(tmp_path, {"xdg-config/buildcache/config.toml": b'max_size = "10GB"  # A comment.\n'})
     arguments = ["run", "-o", "out", "--", "sh", "-c", "echo 1 > out"]
     cli(*arguments)
     assert not imported_by(f"from buildcache.cli import start; assert start({arguments}) == 0") & HEAVY
