@@ -1,0 +1,30 @@
+from benchmarks.harness import Figure, Suite
+from benchmarks.report import growths, markdown
+
+
+def test_only_ratios_that_both_runs_have_are_compared():
+    saved = [
+        Figure("restore", "to floor", 2),
+        Figure("restore", "memory", 10, "MB"),
+        Figure("gone", "to floor", 1),
+    ]
+    now = [
+        Figure("restore", "to floor", 3),
+        Figure("restore", "memory", 99, "MB"),
+        Figure("new", "to floor", 1),
+    ]
+    assert growths(now, saved) == {"restore, to floor": 0.5}
+
+
+def test_rounds_interleave_and_a_missed_target_is_shown(tmp_path):
+    order = []
+
+    def trial(name):
+        return lambda folder: iter([lambda: order.append(name)])
+
+    suite = Suite(tmp_path, full=False, rounds=2)
+    suite.race(
+        "work", 1, "file", {name: trial(name) for name in ("buildcache", "peer: a", "peer: b")}, {"peer": 0}
+    )
+    assert order == ["buildcache", "peer: a", "peer: b", "peer: b", "peer: a", "buildcache"]
+    assert [figure.name for figure in suite.figures] == ["to peer"] and "missed" in markdown(suite)

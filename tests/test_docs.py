@@ -1,0 +1,114 @@
+"""Every example in the docs runs, in order, in one folder for each page."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from benchmarks.servers import free_ports
+from buildcache import Cache
+from buildcache.config import Settings
+from tests.support import PROJECT, need_programs, sh, write
+from tests.test_public_surface import commands, surface
+
+PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
+TOOLS = {"recipes.md": ("make", "ninja", "cmake", "cc"), "pkg.md": ("curl", "tar")}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch):
+    need_programs(*TOOLS.get(page.name, ()))
+    script = ""
+    for language, title, code in blocks(page):
+        if title:
+            write(tmp_path, {title: code.encode()})
+        if language == "json":
+            json.loads(code)
+        elif language == "toml":
+            with monkeypatch.context() as patch:
+                patch.setenv("BUILDCACHE_CONFIG", title)
+                assert title in Settings().sources.values()
+        elif language == "python" and not title:
+            script += f"python -c {shlex.quote(code)}\n"
+        elif language == "sh" and not code.startswith("python3 -m venv"):  # CI runs those two.
+            script += code.replace(" && ", "\n")  # `set -e` overlooks a failure inside such a list.
+        else:
+            assert title or language in ("text", "sh"), f"nothing runs this {language} block"
+    result = sh(["bash", "-e", "-o", "pipefail", "-c", script.replace("8000", str(free_ports(1)[0]))])
+    assert result.stderr.splitlines() == re.findall(r"# (buildcache: .*)", script)
+
+
+RECIPES = {
+    "make": ("make", "make clean", "is up to date", "words.txt", "sorted.txt"),
+    "ninja": ("ninja", "ninja -t clean", "no work to do", "n.h", "answer.o"),
+    "cmake": (
+        "cmake -B build -GNinja && ninja -C build",
+        "ninja -C build clean",
+        "no work",
+        "words.txt",
+        "build/sorted.txt",
+    ),
+    "scons": ("scons", "scons -c", "is up to date", "hello.c", "hello"),
+}
+SOURCES = {"words.txt": b"b\na\n", "n.h": b"#define N 1\n", "answer.c": b'#include "n.h"\nint n = N;\n'}
+SOURCES |= {"hello.c": b"int main(void) { return 1; }\n"}
+
+
+@pytest.mark.parametrize("tool", RECIPES)
+def test_a_recipe_rebuilds_wholly_from_the_cache_and_then_has_nothing_to_do(tool, tmp_path):
+    need_programs(*TOOLS["recipes.md"])
+    build, clean, idle, source, output = RECIPES[tool]
+    files = {
+        Path(title).name: code.encode()
+        for _, title, code in blocks(PROJECT / "docs/recipes.md")
+        if title.startswith(tool)
+    }
+    first = write(tmp_path / "first", SOURCES | files)
+    second = shutil.copytree(first, tmp_path / "another checkout")
+    sh(build, cwd=first)
+    built, rules = (first / output).read_bytes(), Cache().stats().misses
+    sh(clean, cwd=first)
+    assert not (first / output).exists()
+    for folder in (first, second):
+        (folder / source).touch()  # The source is now newer than the cached output.
+        sh(build, cwd=folder)
+        assert (folder / output).read_bytes() == built and idle in sh(build, cwd=folder).stdout
+    assert (Cache().stats().hits, Cache().stats().misses) == (2 * rules, rules) and rules
+    sh(build, cwd=write(second, {source: SOURCES[source].replace(b"1", b"2").replace(b"b\n", b"c\n")}))
+    assert (second / output).read_bytes() != built
+
+
+def test_the_example_build_tool():
+    printed = sh(["python", PROJECT / "examples/compile_stdlib.py"]).stdout
+    assert " 0 compiled" in printed and "identical" in printed and not Path("cache").exists()
+
+
+def test_the_references_name_every_flag_call_and_setting():
+    text = {page.name: page.read_text() for page in PAGES}
+    for words, command in commands():
+        rows = [row for row in text["commands.md"].splitlines() if row.startswith(f"| `{' '.join(words)}")]
+        for option in (option for parameter in command.params for option in parameter.opts):
+            if option.startswith("-") and option != "--json":
+                assert f"`{option}" in ("".join(rows) if words else text["commands.md"]), (words, option)
+    for line in surface():
+        if line.startswith("setting "):
+            assert f"`{line.split()[1]}`" in text["settings.md"]
+        elif line.startswith("buildcache.") and not re.search(r"\.reports\.|__", line):
+            assert all(word in text["api.md"] for word in re.findall(r"(\w+)[(=]", line)), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
