@@ -77,4 +77,6 @@ def reporting(task: str) -> Iterator[None]:
 
 
 def missing_extra(feature: str, extra: str) -> UsageError:
-    return UsageError(f"{feature} needs the {extra!r} extra: install buildcache-engine[{extra}]")
+    return UsageError(
+        f"{feature} needs an extra: install buildcache-engine[{extra}], as with pip install '.[{extra}]'"
+    )

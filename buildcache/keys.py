@@ -56,7 +56,7 @@ def action_hash(
 def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):
-        hashed = not any(value is None or isinstance(value, os.PathLike) for value in inputs.values())
+        hashed = not any(map(_is_unhashed, inputs.values()))
     elif isinstance(inputs, Iterable):
         inputs = inputs if isinstance(inputs, Set) else list(inputs)
         hashed = all(isinstance(item, str) and entries.is_key(item.lower()) for item in inputs)
@@ -70,6 +70,12 @@ def _key(kind: str, action: object, inputs: object, outputs: list[str], env: obj
         return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
     except RecursionError:
         raise UsageError("the action contains itself, or is nested too deeply") from None
+
+
+def _is_unhashed(value: object) -> bool:
+    if isinstance(value, str):
+        return not entries.is_key(value.lower()) and os.path.isfile(value)
+    return value is None or isinstance(value, os.PathLike)
 
 
 def _canonical(value: object) -> bytes:

@@ -65,6 +65,7 @@ def test_keys_are_equal_exactly_when_actions_are(first, second):
         {"inputs": ["a.c"]},
         {"inputs": {"a.c": Path("a.c")}},
         {"inputs": "a.c"},
+        {"inputs": {"a.c": __file__}},
         {"outputs": "a.o"},
         {"env": ["CC"]},
     ],

@@ -53,5 +53,7 @@ def dispatch(arguments: list[str]) -> int:
     except typer.Abort:
         raise KeyboardInterrupt from None
     except typer.TyperException as error:
-        complain(f"{error.format_message()} (see --help)")
+        message = error.format_message()
+        hint = "it goes before the command" if "No such option: --root" in message else "see --help"
+        complain(f"{message} ({hint})")
         return USAGE

@@ -33,6 +33,8 @@ def parse(arguments: list[str]) -> Request | None:
             request[word] = []
         elif known is _OF_RUN and word == "--" and (command := list(words)):
             return request | {"command": command}
+        elif known is _OF_RUN and not word.startswith("-") and "--" in words:
+            raise UsageError(f"{word!r} belongs to no option: -i and -o take one path each, so quote a glob")
         else:
             return None
     return None

@@ -33,7 +33,7 @@ def is_hash(text: str) -> bool:
 def check_hash(text: str) -> str:
     if isinstance(text, str) and is_hash(text.lower()):
         return text.lower()
-    raise UsageError(f"{repr(text)[:80]} is not a git hash: that is 40 hex digits")
+    raise UsageError(f"{repr(text)[:80]} is not a git hash: that is 40 hex digits, as `pkg list` shows")
 
 
 def blob_hasher(size: int) -> hashlib._Hash:

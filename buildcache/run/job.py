@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from contextlib import suppress
 
 from buildcache.disk import files, hashing, limits, nodes, scan, temp
 from buildcache.errors import UsageError
@@ -49,15 +50,15 @@ class Job:
             raise UsageError("env takes the names of variables, not their values")
         self.inputs = [_tidy(path) for path in check_paths(inputs, "inputs")]
         self.variables = check_paths(variables, "env")
-        if assigned := [name for name in self.variables if "=" in name]:
-            raise UsageError(
-                f"--env takes a variable's name alone, such as {assigned[0].partition('=')[0]!r}"
-            )
+        if any(mark in name for name in self.variables for mark in "=, "):
+            raise UsageError("--env takes one variable's name, without its value: repeat it for more")
         self.depfile = None if depfile is None else self.locate(_tidy(check_path(depfile)))
         written = [self.locate(_tidy(path)) for path in check_paths(outputs, "outputs")]
         base = None if base_dir is None else check_path(base_dir)
+        self.base_is_guessed = base is None
         self.base = Base(self.cwd, [*self.inputs, *written, *filter(None, [self.depfile])], base)
-        self.outputs = {self._output_name(path): path for path in written if path != self.depfile}
+        restored = [path for path in written if path != self.depfile and not _is_redirected_to(path)]
+        self.outputs = {self._output_name(path): path for path in restored}
         self.written = {os.path.normpath(path) for path in (*written, self.depfile) if path}
         if pair := nodes.overlap({os.path.normpath(path) for path in self.outputs.values()}):
             raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
@@ -167,6 +168,15 @@ class Job:
             if os.path.isdir(path) and (real := os.path.realpath(path)) not in ancestors:
                 children = [child for child in os.listdir(path) if not child.startswith(temp.PREFIX)]
                 queue += [(_tidy(f"{name}/{child}"), (*ancestors, real)) for child in children]
+
+
+def _is_redirected_to(path: str) -> bool:
+    """As in `run -o out -- tool > out`. Replaying fills that file, and replacing it would lose the text."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                return True
+    return False
 
 
 def _tidy(path: str) -> str:

@@ -179,10 +179,13 @@ class Runner:
             soundness.check_outputs(job, fence)
             if may_read_outputs:
                 raise Miss("error", "an output lay among the inputs before the command ran")
-            self._store(found, transcript, cost, tied=soundness.mentions_its_place(job, result.stdout))
+            tied = soundness.reads_above_its_base(job, found) or soundness.mentions_its_place(
+                job, result.stdout
+            )
+            self._store(found, transcript, cost, tied=tied)
         except (Miss, OSError, UsageError) as error:
             self._explain(f"not stored: {describe(error)}")
-            if isinstance(error, UsageError):
+            if isinstance(error, UsageError) and not self._explaining:
                 events.warn(f"not stored: {error}")
         self._last_run.write(self._facts | found)
         if process.output_error and not result.returncode:
@@ -251,7 +254,7 @@ class Runner:
         else:
             self._result.stored = True
             if tied:
-                self._explain("stored for this directory alone, since the result has its path in it")
+                self._explain("stored for this directory alone, since it depends on where that lies")
 
     # Reports
 

@@ -7,6 +7,7 @@ import stat
 from collections.abc import Iterator
 
 from buildcache.disk import temp
+from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, UsageError
 from buildcache.run import explain
 from buildcache.run.job import Facts, Job
@@ -41,6 +42,20 @@ def _output_files(job: Job) -> Iterator[tuple[str, os.stat_result]]:
             paths += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
         else:
             yield path, status
+
+
+def reads_above_its_base(job: Job, discovered: Facts) -> bool:
+    """Whether the command found, unprompted, an absolute path that may be in the checkout but is not in the
+    base. In another checkout it would have found another file, and we would be hashing this one.
+    """
+    ours, arguments = set(parents(job.cwd)), "\0".join(job.command)
+    for path in (name.removeprefix("input ") for name in discovered if job.base_is_guessed):
+        folders = list(parents(path))[1:]
+        if path.startswith("/") and not ours.isdisjoint(folders):
+            own = next((folder for folder in folders if folder not in ours), path)
+            if own not in arguments:
+                return True
+    return False
 
 
 def mentions_its_place(job: Job, stdout: bytes) -> bool:

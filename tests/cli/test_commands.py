@@ -84,6 +84,8 @@ def test_pools(call, fresh):
         (["frobnicate"], "No such command"),
         (["run", "--bogus", "--", "true"], "No such option"),
         (["run", "--recheck", "often", "--", "true"], "probability"),
+        (["run", "-i", "a", "./deploy.sh", "--", "true"], "one path each"),
+        (["stats", "--root", "r"], "before the command"),
         (["run", "--"], "Missing argument"),
         (["pool", "add", "p", "n", "http://127.0.0.1:1/f"], "--hash"),
     ],

@@ -396,6 +396,7 @@ def test_a_cache_that_cannot_be_written_does_not_fail_the_command():
         {"outputs": ["a", "a/b"]},
         {"recheck": 2},
         {"env": ["A=1"]},
+        {"env": ["A,B"]},
     ],
 )
 def test_a_callers_mistake_runs_nothing(runs, options):
@@ -412,3 +413,23 @@ def test_every_spelling_of_the_options_gives_the_same_key(runs):
     ):
         cli("run", *options, *shell("cp in out"))
     assert runs() == 1
+
+
+@pytest.mark.parametrize("mode", ["copy", "hardlink"])
+def test_an_output_that_standard_output_is_redirected_to_is_filled_and_never_replaced(runs, mode):
+    command = [*COMMAND, "run", "--mode", mode, "-i", "in", "-o", "out", "--", *shell("cat in")]
+    for text in ("1", "2", "1"):
+        write(".", {"in": text.encode()})
+        sh(["sh", "-c", '{ printf "<"; "$@"; printf ">"; } > out', "sh", *command])
+        assert Path("out").read_text() == f"<{text}>"
+    assert runs() == 2
+
+
+@pytest.mark.parametrize("base_dir", [None, ".."])
+def test_a_file_that_the_command_finds_above_the_base_is_never_another_checkouts(fresh, runs, base_dir):
+    command = shell('header=$(cd ..; pwd)/include/n.h; cp "$header" out; echo "out: $header" > dep')
+    for text in (b"1", b"2", b"1"):
+        folder = fresh({"include/n.h": text, "docs/.keep": b""}) / "docs"
+        run(command, outputs=["out"], depfile="dep", cwd=folder, base_dir=base_dir)
+        assert (folder / "out").read_bytes() == text and str(folder.parent) in (folder / "dep").read_text()
+    assert runs() == (2 if base_dir else 3)
