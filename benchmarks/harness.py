@@ -69,7 +69,7 @@ class Suite:
     ) -> dict[str, float]:
         """Time each trial. Of set-ups named `peer: this way` and `peer: that way`, the faster one counts."""
         samples: dict[str, list[float]] = {name: [] for name in trials}
-        for number in range(min(rounds or self.rounds, self.rounds)):
+        for number in range(rounds or self.rounds):
             for name in list(trials)[:: -1 if number % 2 else 1]:
                 samples[name].append(self._time(trials[name]))
         best: dict[str, float] = {}

@@ -66,7 +66,8 @@ def markdown(suite: Suite) -> str:
 def machine(suite: Suite) -> str:
     size = "Full sizes" if suite.full else "Quick sizes, at which the targets do not apply"
     return (
-        f"{size}; medians of up to {suite.rounds} rounds; {os.cpu_count()} {platform.machine()} cores, "
+        f"{size}; {suite.rounds} rounds, or a workload's own number; "
+        f"{os.cpu_count()} {platform.machine()} cores, "
         f"Linux {platform.release().partition('-')[0]}, Python {platform.python_version()}."
     )
 

@@ -82,7 +82,7 @@ def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: flo
     cold = {name: partial(trial, name, True) for name in _CACHES}
     suite.race(f"{title}, cold", 1, "build", cold, rounds=suite.size(3, 1))
     warm = {name: partial(trial, name, False) for name in _CACHES if _CACHES[name]}
-    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most})
+    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most}, rounds=3 * suite.rounds)
 
 
 def scons(suite: Suite) -> None:

@@ -62,11 +62,12 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
 
     __slots__ = ()
 
-    def get_content_hash(self) -> str:
+    def get_csig(self) -> str:
         self.__class__ = SCons.Node.FS.File
         signature, version = self.attributes.buildcache_signature
-        status = files.status_of(self.get_abspath())
-        return str(signature if status and files.version_of(status) == version else self.get_content_hash())
+        if (status := files.status_of(self.get_abspath())) and files.version_of(status) == version:
+            self.get_ninfo().csig = signature
+        return str(self.get_csig())
 
 
 class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]

@@ -68,14 +68,18 @@ def test_a_change_rebuilds_without_harming_the_cache_and_going_back_hits(project
     assert (project / "size").read_bytes() == first and not cache.verify().damaged
 
 
-def test_the_cached_signature_of_a_large_target_is_the_one_that_scons_computes(project, fresh):
+def test_a_large_target_gets_its_true_signature_without_being_read(project, fresh):
     def signature(folder):
         code = "import SCons.Script.Main, pickle; data = pickle.load(open('.sconsign.dblite', 'rb'));"
         code += "print(pickle.loads(data['.'])['large'].ninfo.csig)"
         return sh([sys.executable, "-c", code], cwd=folder).stdout.strip()
 
     scons(project)
-    assert "large" in retrieved(scons(second := fresh(SOURCES)))
+    refuse = b"""
+import sys
+sys.addaudithook(lambda event, call: event == "open" and str(call[0]).endswith("/large") and os._exit(9))
+"""
+    assert "large" in retrieved(scons(second := fresh(SOURCES | {"SConstruct": SCONSTRUCT + refuse})))
     assert signature(project) == signature(second) == sh(["md5sum", second / "large"]).stdout.split()[0]
 
 
