@@ -153,7 +153,7 @@ def why(vault: Store, digest: str, grace: float) -> list[Hold]:
             with suppress(Miss):
                 nodes = top_nodes(vault, path, record)
                 pieces = {node.digest: node.size for node in (*nodes, *vault.pieces(nodes))}
-                if digest in pieces or (record.node is None and record.name == digest):
+                if digest in pieces or record.name == digest:  # An entry's key, or an artifact's git hash.
                     size = pieces.get(digest, sum(pieces.values()))
                     found.append(holder.describe([path], size, grace, record.name))
     return found

@@ -2,6 +2,7 @@ import json
 import os
 import pty
 import subprocess
+from contextlib import suppress
 
 import pytest
 
@@ -129,13 +130,15 @@ def test_every_command_has_help_with_an_example(call):
 
 
 def test_long_work_shows_a_bar_on_a_terminal_and_only_there(cache):
-    with open(write(cache.root, {f"files/v1/00/{'0' * 64}": b""}) / f"files/v1/00/{'0' * 64}", "r+b") as file:
-        file.truncate(2**30)
+    name = f"files/v1/00/{'0' * 64}"
+    os.truncate(write(cache.root, {name: b""}) / name, 2**28)
     code = "from buildcache.cli import progress, start; progress._DELAY = 0; start(['verify'])"
     assert sh([COMMAND[0], "-c", code]).stderr == ""
-    screen, terminal = pty.openpty()
-    subprocess.run(
-        [COMMAND[0], "-c", code], stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}
-    )
-    assert "100%" in os.read(screen, 2**16).decode(errors="replace")
-    os.close(screen), os.close(terminal)
+    (screen, terminal), shown = pty.openpty(), b""
+    options = {"stdout": subprocess.DEVNULL, "stderr": terminal, "env": os.environ | {"TERM": "xterm"}}
+    with subprocess.Popen([COMMAND[0], "-c", code], **options), suppress(OSError):
+        os.close(terminal)
+        while chunk := os.read(screen, 4096):  # A terminal with no writer left gives EIO.
+            shown += chunk
+    os.close(screen)
+    assert b"100%" in shown

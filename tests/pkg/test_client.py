@@ -64,6 +64,7 @@ def test_gc_removes_the_tree_and_its_record_together(origin, server):
     path = cli("pkg", "fetch", origin.name, "--server", server, "--only", origin.hashes["lib"]).stdout.strip()
     cli("trim", "--goal", "0"), cli("gc", "--grace", "0")
     assert read(path) == below(origin.tree, "lib")
+    assert "pool pkg" in cli("pool", "why", origin.name).stdout
     cli("pool", "remove", "pkg", origin.name), cli("gc", "--grace", "0")
     assert not os.path.exists(path) and Cache().stats().pooled_bytes == 0
     cli("pkg", "list", origin.name, status=1)
