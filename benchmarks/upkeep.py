@@ -69,7 +69,7 @@ def scale(suite: Suite) -> None:
         title = f"{3 * total // 1000 * 1000:,} files in the cache"
         count = total - Cache(root).stats().files // 3
         ours = fill(root, next_rule, count, 64)
-        sample = Build.of_rules(min(_BATCH, rules), 3, 64, next_rule)
+        sample = Build.of_rules(min(_BATCH, rules // 10), 3, 64, next_rule)
         next_rule += count
 
         floor = Floor(root.with_name(f"floor{total}"))
