@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.disk.store import Store
 
+_ATTEMPTS = 3
+
 
 class Placement:
     """One restore's changes to a build directory.
@@ -137,17 +139,23 @@ class Placement:
         elif not node.size:
             os.close(os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, _fresh_mode(node)))
         else:
+            for _ in range(_ATTEMPTS):
+                try:
+                    self._link_or_copy(node, path)
+                    return
+                except FileNotFoundError:
+                    # A trim took it after the check. That is a miss, unless a store has put it back.
+                    self._store.check_file(node)
+            raise Miss("evicted", f"{node.name!r} or its folder vanished during the restore")
+
+    def _link_or_copy(self, node: Node, path: str) -> None:
+        if self._mode != "copy":
             try:
-                if self._mode != "copy":
-                    try:
-                        os.link(self._store.path(node), path)
-                        return
-                    except OSError as error:
-                        fall_back_to_copy(self._store.root, error, self._mode)
-                self._copy(node, path)
-            except FileNotFoundError:
-                self._store.check_file(node)  # A trim took it after the check: a plain miss.
-                raise Miss("evicted", f"{node.name!r} or its folder vanished during the restore") from None
+                os.link(self._store.path(node), path)
+                return
+            except OSError as error:
+                fall_back_to_copy(self._store.root, error, self._mode)
+        self._copy(node, path)
 
     def _copy(self, node: Node, path: str) -> None:
         source = files.copy(self._store.path(node), path, _fresh_mode(node))

@@ -32,6 +32,21 @@ def test_a_trim_in_mid_restore_is_a_miss_with_the_build_directory_as_it_was(fres
     assert read(target) == before
 
 
+@pytest.mark.parametrize("mode", ["auto", "copy"])
+def test_a_file_that_is_trimmed_and_stored_again_in_mid_restore_is_a_hit(put, fresh, monkeypatch, mode):
+    cache, tree, target = Cache(mode=mode), {"d/a": b"data"}, fresh()
+    put(cache, KEY, tree)
+    store = session_of(cache).store
+    check_file = store.check_file
+
+    def trim_now_and_store_before_the_next_check():
+        stored(cache.root)[0].unlink()
+        store.check_file = lambda node: (put(Cache(), KEY, tree), check_file(node))
+
+    after(monkeypatch, restore, "check_files", trim_now_and_store_before_the_next_check)
+    assert cache.restore_artifacts(KEY, target) and read(target) == tree
+
+
 def test_an_edit_in_mid_copy_is_a_miss(put, fresh, monkeypatch):
     cache = Cache(mode="copy")
     put(cache, KEY, {"a": b"original"})
