@@ -74,6 +74,8 @@ class _Routes:
             raise web.HTTPUnauthorized(
                 text="a bearer token is needed\n", headers={"WWW-Authenticate": "Bearer"}
             )
+        if request.method not in ("GET", "HEAD"):  # On any path, so that an uploader learns the true cause.
+            raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])
         try:
             return await handler(request)
         except UsageError as error:

@@ -58,6 +58,7 @@ def test_bad_requests_get_a_clear_4xx(origin, server, tmp_path):
         assert curl(f"{url}/partial", "--data-binary", f"@{body}", *options) == 413
     assert (curl(f"{server}/artifact/{'0' * 40}"), curl(f"{server}/artifact/xyz")) == (404, 400)
     assert curl(url, "-XPUT") == curl(f"{server}/meta/v1/{KEY[:2]}/{KEY}", "-XPUT") == 405
+    assert curl(f"{server}/files/v1/{KEY[:2]}/{KEY}.1", "-XPUT") == 405
     with socket.create_connection(("127.0.0.1", int(server.rpartition(":")[2]))) as connection:
         connection.sendall(b"\x00\xff junk\r\n\r\n")
         assert b" 400 " in connection.recv(100)
