@@ -181,6 +181,16 @@ class Store:
         finally:
             temp.discard(staged)
 
+    def add_from(self, origin: Store, node: Node) -> None:
+        """Store a private copy of another store's piece, or raise Miss if that is gone or damaged."""
+        try:
+            if node.is_file:
+                self.add_copy(node, origin.path(node))
+            else:
+                self.add_value(node, origin.read_value(node))
+        except FileNotFoundError:
+            raise self._evicted(node) from None
+
     def add_stream(self, node: Node, chunks: Iterable[bytes]) -> None:
         """Store content from an untrusted source, reading no further than its recorded size."""
         staged = temp.name_in(self.root.temp)

@@ -43,12 +43,7 @@ class StoreSource:
 
     def _copy(self, node: Node, store: Store) -> Miss | None:
         try:
-            if node.is_file:
-                store.add_copy(node, self._origin.path(node))
-            else:
-                store.add_value(node, self._origin.read_value(node))
-        except FileNotFoundError:
-            return Miss("evicted", f"the content of {node.name!r} is no longer in the cache")
+            store.add_from(self._origin, node)
         except Miss as miss:
             return miss
         return None

@@ -95,9 +95,8 @@ class Bindings:
     def _lay_out(self, record: Record) -> str:
         try:
             with self.keeper.reading(f"tree-{record.tree_folder}", shared=False):
-                if (
-                    record.folder
-                ):  # A tree that grows may have grown while we waited, and must not shrink again.
+                # A tree that grows may have grown while we waited, and must not shrink again.
+                if record.folder:
                     record = self.read(record.name) or record
                 assert record.node is not None
                 return layout.lay_out(self.keeper.vault, record.node, record.tree_folder)

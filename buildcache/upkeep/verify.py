@@ -137,10 +137,7 @@ class _Check:
 
     def _mend(self, vault: Store, piece: Node) -> bool:
         try:
-            if piece.is_file:
-                vault.add_copy(piece, self.ordinary.path(piece))
-            else:
-                vault.add_value(piece, self.ordinary.read_value(piece))
+            vault.add_from(self.ordinary, piece)
             vault.root.sync([vault.path(piece)])
         except (Miss, OSError):
             return False
