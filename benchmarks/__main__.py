@@ -8,42 +8,49 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import engine, network, report, tools, upkeep
-from benchmarks.harness import Figure, Suite
+from benchmarks import commands, earlier, engine, network, report, tools, upkeep
+from benchmarks.harness import Figure, Suite, execute
 from buildcache.disk import temp
 
-WORKLOADS = {
-    workload.__name__: workload
-    for workload in (
-        *(
-            engine.small,
-            engine.profile,
-            engine.tree,
-            engine.large,
-            engine.already_right,
-            engine.copies,
-            engine.two_processes,
-        ),
-        *(engine.values, engine.needs, tools.run_hit, tools.scons, tools.dune),
-        *(network.pull, network.slices, network.huge_file, network.compression, network.serve),
-        *(upkeep.trim, upkeep.policies, upkeep.scale),
-    )
+GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
+    "engine": (
+        *(engine.small, engine.tree, engine.large, engine.already_right, engine.copies, engine.crowded),
+        *(engine.two_processes, engine.values, engine.needs, engine.profile),
+    ),
+    "run": (commands.run_hit, commands.many_inputs),
+    "tools": (tools.scons, tools.dune),
+    "network": (network.pull, network.slices, network.huge_file, network.compression, network.serve),
+    "upkeep": (upkeep.trim, upkeep.policies, upkeep.scale),
 }
+WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(WORKLOADS)}")
+    parser.add_argument(
+        "workloads", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join([*GROUPS, *WORKLOADS])}"
+    )
     parser.add_argument("--full", action="store_true", help="the sizes that the targets are for; needs 20 GB")
-    parser.add_argument("--rounds", type=int, help="5 in full, else 3")
+    parser.add_argument("--rounds", type=int, help="13 in full, else 3")
+    parser.add_argument("--against", metavar="REVISION", help="also race that commit, turn by turn")
+    parser.add_argument("--follow", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--new-ext4", action="store_true", help="a new file system for each workload; needs root"
+    )
     parser.add_argument("--dir", help="a folder on the file system to measure")
     parser.add_argument("--json", type=Path, default=Path("bench.json"), help="where to save the results")
     parser.add_argument("--chart", type=Path, help="draw small and tree to this image")
     parser.add_argument("--compare", type=Path, metavar="JSON", help="show each ratio beside a saved run's")
     parser.add_argument("--tolerance", type=float, help="fail if a ratio has grown by more, such as 0.25")
     options = parser.parse_args()
+    chosen = options.workloads or GROUPS
+    options.workloads = [
+        member for name in chosen for member in ([each.__name__ for each in GROUPS.get(name, ())] or [name])
+    ]
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no workload is named {min(unknown)}")
     if options.tolerance is not None and not options.compare:
@@ -57,20 +64,53 @@ def parse() -> argparse.Namespace:
     return options
 
 
+@contextmanager
+def scratch(folder: Path, *, new_ext4: bool) -> Iterator[None]:
+    """ext4 is slow to create files after many deletions, so one workload would pay for another's."""
+    folder.mkdir()
+    if new_ext4:
+        with (image := folder.with_suffix(".img")).open("wb") as file:
+            file.truncate(60 * 2**30)
+        execute(["mkfs.ext4", "-q", "-N", "8000000", "-E", "nodiscard,lazy_journal_init", str(image)])
+        execute(["mount", "-o", "loop,noinit_itable", str(image), str(folder)])
+        image.unlink()
+    try:
+        yield
+    finally:
+        if new_ext4:
+            execute(["umount", "--lazy", str(folder)])
+        temp.remove(str(folder))
+
+
 def main() -> int:
     options = parse()
-    with tempfile.TemporaryDirectory(dir=options.dir) as folder:
-        for name in [name for name in os.environ if name.startswith(("BUILDCACHE_", "AWS_"))]:
+    with tempfile.TemporaryDirectory(dir=options.dir) as top:
+        for name in [name for name in os.environ if name.startswith(("BUILDCACHE_", "AWS_", "PYTHONDONT"))]:
             del os.environ[name]
-        os.environ |= {"XDG_CONFIG_HOME": folder, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
-        suite = Suite(
-            Path(folder).resolve() / "work", options.full, options.rounds or (5 if options.full else 3)
-        )
-        for name in options.workloads or WORKLOADS:
+        os.environ |= {"XDG_CONFIG_HOME": top, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+        folder = Path(top).resolve() / "work"
+        suite = Suite(folder, options.full, options.rounds or (13 if options.full else 3))
+        suite.follower = earlier.Follower() if options.follow else None
+        package = options.against and earlier.install(options.against, Path(top, "earlier"))
+        for name in options.workloads:
             started = time.monotonic()
-            suite.folder.mkdir()
-            WORKLOADS[name](suite)
-            temp.remove(str(suite.folder))
+            with scratch(folder, new_ext4=options.new_ext4):
+                if package:
+                    same = [
+                        name,
+                        "--dir",
+                        str(folder),
+                        "--rounds",
+                        str(suite.rounds),
+                        *["--full"] * suite.full,
+                    ]
+                    suite.earlier = earlier.Earlier(package, same)
+                WORKLOADS[name](suite)
+                if suite.earlier:
+                    suite.earlier.close()
+                if suite.follower:
+                    suite.follower.wait()
+                    return 0
             print(f"{name}: {time.monotonic() - started:.0f} s", file=sys.stderr)
     print(report.markdown(suite))
     report.save(suite, options.json)

@@ -104,6 +104,39 @@ class Floor:
         return work
 
 
+class SystemCalls(Floor):
+    """The floor with the further calls that the promises take, and as little Python around them as can be."""
+
+    def store(self, build: Build, folder: str) -> Work:
+        (meta := self._root / "meta").mkdir()
+        (self._root / "temp").mkdir()
+        for shard in (self._root / "files/v1").iterdir():
+            shard.rmdir()  # Like buildcache, it starts from an empty root.
+
+        def work() -> None:
+            for shard in range(256):
+                os.mkdir(f"{self._root}/files/v1/{shard:02x}")
+            for shard_name in {rule.key[:2] for rule in build.rules}:
+                os.mkdir(f"{meta}/{shard_name}")
+            for rule in build.rules:
+                for name in rule.files:
+                    os.fstat(descriptor := os.open(path := f"{folder}/{name}", os.O_RDONLY))
+                    digest = blake3(os.read(descriptor, build.file_size)).hexdigest()
+                    os.fstat(descriptor)
+                    os.fchmod(descriptor, 0o444)
+                    os.utime(descriptor, ns=(1, 1))
+                    self.paths[name] = stored = f"{self._root}/files/v1/{digest[:2]}/{digest}"
+                    os.link(path, stored)
+                    os.close(descriptor)
+                os.write(descriptor := os.open(f"{self._root}/temp", os.O_WRONLY | os.O_TMPFILE), bytes(150))
+                os.link(
+                    f"/proc/self/fd/{descriptor}", f"{meta}/{rule.key[:2]}/{rule.key}", src_dir_fd=descriptor
+                )
+                os.close(descriptor)
+
+        return work
+
+
 class DiskCache:
     """One value per rule, no eviction bookkeeping and no fsync. Large files stream, one value each."""
 
@@ -148,19 +181,6 @@ class DiskCache:
                         shutil.copyfile(stored.name, f"{folder}/{name}")
 
         return work
-
-
-class PlainDiskCache:
-    """As it comes: default settings and one value per file. It is here to show what tuning is worth."""
-
-    def __init__(self, root: Path) -> None:
-        self.cache = diskcache.Cache(str(root))
-
-    def store(self, build: Build, folder: str) -> Work:
-        return lambda: [self.cache.set(name, Path(folder, name).read_bytes()) for name in build.files]
-
-    def restore(self, build: Build, folder: str) -> Work:
-        return lambda: [Path(folder, name).write_bytes(self.cache.get(name)) for name in build.files]
 
 
 class Dvc:

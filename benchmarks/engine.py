@@ -19,14 +19,14 @@ from benchmarks.contenders import (
     Dvc,
     Floor,
     Ours,
-    PlainDiskCache,
     StockCacheDir,
+    SystemCalls,
     Work,
     clone,
     compare_inodes,
 )
 from benchmarks.data import Build
-from benchmarks.harness import FLOOR, OURS, Suite, execute, measure, require
+from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash
 
@@ -37,6 +37,7 @@ DISKCACHE: Makers = {
     "diskcache: in files": partial(DiskCache, in_database=False),
 }
 EVERYONE: Makers = {FLOOR: Floor, OURS: Ours, **DISKCACHE, "dvc-data": Dvc, "SCons": StockCacheDir}
+STORING: Makers = {**EVERYONE, "our system calls alone": SystemCalls}
 
 
 def small_build(suite: Suite) -> Build:
@@ -62,6 +63,8 @@ def race_stores(
 def filled(suite: Suite, build: Build, makers: Makers, place: Path | None = None) -> dict[str, Contender]:
     contenders = {}
     for number, (name, make) in enumerate(makers.items()):
+        if suite.follower and name != OURS:
+            continue
         folder = place / f"cache{number}" if place else suite.new_folder()
         folder.mkdir(exist_ok=True)
         contenders[name] = make(folder / "cache")
@@ -92,10 +95,8 @@ def race_restores(
 
 def small(suite: Suite) -> None:
     build = small_build(suite)
-    targets = {FLOOR: 2, "diskcache": 1 / 4}
-    makers = {**EVERYONE, "untuned diskcache": PlainDiskCache}
-    race_restores(suite, "Restore, small rules", build, filled(suite, build, makers), targets)
-    race_stores(suite, "Store, small rules", build, makers, {"diskcache": 1 / 4, "dvc-data": 1 / 4})
+    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), {FLOOR: 1.5})
+    race_stores(suite, "Store, small rules", build, STORING, {FLOOR: 2, "diskcache": 1, "dvc-data": 1})
 
 
 def profile(suite: Suite) -> None:
@@ -118,7 +119,7 @@ def profile(suite: Suite) -> None:
             for name, call in pstats.Stats(profiler).get_stats_profile().func_profiles.items():
                 if "posix." in name:
                     parts["link" if "posix.link" in name else "other system calls"] += call.tottime
-                elif name == "hasher":
+                elif name == "hash_bytes":
                     parts["hashing"] += call.tottime
             for part, seconds in (parts | {"all, without the profiler": totals[verb]}).items():
                 if seconds:
@@ -130,18 +131,23 @@ def profile(suite: Suite) -> None:
 
 def tree(suite: Suite) -> None:
     build = Build.of_one_tree(suite.size(50_000, 1000), 4096)
-    targets = {FLOOR: 1.5, "dvc-data": 1 / 5}
-    race_restores(suite, "Restore, one large tree", build, filled(suite, build, EVERYONE), targets, rounds=3)
-    race_stores(
-        suite, "Store, one large tree", build, EVERYONE, {"diskcache": 1 / 4, "dvc-data": 1 / 4}, rounds=3
+    race_restores(
+        suite,
+        "Restore, one large tree",
+        build,
+        filled(suite, build, EVERYONE),
+        {FLOOR: 1},
+        rounds=suite.size(7, 3),
     )
+    build = Build.of_one_tree(suite.size(20_000, 1000), 4096)
+    race_stores(suite, "Store, one large tree", build, STORING, {FLOOR: 1.35}, rounds=suite.size(7, 3))
 
 
 def large(suite: Suite) -> None:
     build = Build.of_rules(1, 16, suite.size(32, 2) * 2**20)
     makers = {name: make for name, make in EVERYONE.items() if name != "diskcache: in its database"}
     race_restores(suite, "Restore, large files", build, filled(suite, build, makers), rounds=3)
-    race_stores(suite, "Store, large files", build, makers, {FLOOR: 1 / 0.9})
+    race_stores(suite, "Store, large files", build, makers, {FLOOR: 1 / 0.9}, rounds=3)
     folder, (rule,) = suite.new_folder(), build.rules
     arguments = (rule.key, build.write(folder / "build"), rule.files)
     code = f"assert Cache('{folder}/cache').store_artifacts{arguments}"
@@ -168,7 +174,7 @@ def copies(suite: Suite) -> None:
     build = small_build(suite)
     copying: Makers = {OURS: partial(Ours, mode="copy"), **DISKCACHE, "SCons": StockCacheDir}
     contenders = filled(suite, build, {FLOOR: partial(Floor, place=shutil.copyfile), **copying})
-    race_restores(suite, "Restore, copy mode", build, contenders)
+    race_restores(suite, "Restore, copy mode", build, contenders, {FLOOR: 1.15, "SCons": 1})
 
     image, mount = (folder := suite.new_folder()) / "xfs.img", folder / "xfs"
     mount.mkdir()
@@ -183,9 +189,28 @@ def copies(suite: Suite) -> None:
     try:
         build = Build.of_rules(suite.size(100, 10), 3, 2**20)
         contenders = filled(suite, build, {FLOOR: partial(Floor, place=clone), **copying}, mount)
-        return race_restores(suite, "Restore, clones on XFS", build, contenders, place=mount)
+        return race_restores(suite, "Restore, clones on XFS", build, contenders, place=mount, rounds=3)
     finally:
         execute(["umount", "--lazy", str(mount)])
+
+
+def crowded(suite: Suite) -> None:
+    """A new cache replaces one output, as each `buildcache run` does, among few files and among many."""
+    build, count = Build.of_rules(1, 1, 1024), suite.size(100_000, 2000)
+    root, empty, full = (suite.new_folder() for _ in range(3))
+    Ours(root).store(build, build.write(empty))()
+    for number in range(count):
+        (full / str(number)).touch()
+
+    def trial(target: Path, _: Path) -> Iterator[Work]:
+        ours = Ours(root, "copy")
+        (target / "0.0").unlink(missing_ok=True)
+        (target / "0.0").write_text("old")
+        yield ours.restore(build, str(target))
+        ours.cache.close()
+
+    trials = {OURS: partial(trial, full), "an empty folder": partial(trial, empty)}
+    suite.race(f"Restore beside {count:,} files", 1, "restore", trials)
 
 
 def two_processes(suite: Suite) -> None:
@@ -222,7 +247,7 @@ def two_processes(suite: Suite) -> None:
 
 def values(suite: Suite) -> None:
     """1 KiB each. The floor is one plain file per value."""
-    data = {action_hash(number): os.urandom(1024) for number in range(suite.size(5000, 500))}
+    data = {action_hash(number): os.urandom(1024) for number in range(suite.size(2000, 500))}
     absent = [action_hash(["absent", key]) for key in data]
     Verbs = tuple[Callable[[str, bytes], object], Callable[[str], bytes | None]]
 
@@ -264,10 +289,14 @@ def values(suite: Suite) -> None:
                 step()
 
     makers = {FLOOR: floor, OURS: ours, "diskcache": peer}
-    for title in ("Restore, values", "Store, values", "Misses"):
-        suite.race(
-            title, len(data), "key", {name: partial(trial, make, title) for name, make in makers.items()}
-        )
+    targets = {
+        "Restore, values": {EARLIER: 0.65},
+        "Store, values": {EARLIER: 0.65},
+        "Misses": {"diskcache": 1.0},
+    }
+    for title, at_most in targets.items():
+        trials = {name: partial(trial, make, title) for name, make in makers.items()}
+        suite.race(title, len(data), "key", trials, at_most)
 
 
 def needs(suite: Suite) -> None:

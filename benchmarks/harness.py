@@ -1,4 +1,4 @@
-"""Timing contenders against one another: interleaved rounds, medians, and every output checked."""
+"""Timing contenders against one another: short paired turns, and every output checked."""
 
 from __future__ import annotations
 
@@ -13,7 +13,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-OURS, FLOOR = "buildcache", "floor"
+from benchmarks.earlier import Earlier, Follower
+
+OURS, FLOOR, EARLIER = "buildcache", "floor", "the earlier commit"
+_SLOW_PEERS = (
+    "SCons",
+    "dvc-data",
+)  # Several times behind in the library's workloads, so three turns will do.
 
 # A trial sets up in the folder that it is given, yields the work to time, and then checks the result.
 Trial = Callable[[Path], Iterator[Callable[[], object]]]
@@ -49,6 +55,8 @@ class Suite:
     timings: list[Timing] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
+    earlier: Earlier | None = None
+    follower: Follower | None = None  # Set in the process that runs the earlier commit.
     _numbers: Iterator[int] = field(default_factory=itertools.count)
 
     def size(self, full: int, quick: int) -> int:
@@ -67,20 +75,37 @@ class Suite:
         at_most: Mapping[str, float] | None = None,
         rounds: int | None = None,
     ) -> dict[str, float]:
-        """Time each trial. Of set-ups named `peer: this way` and `peer: that way`, the faster one counts."""
-        samples: dict[str, list[float]] = {name: [] for name in trials}
+        """Time each trial, and note the median of our time over each peer's in the same round.
+
+        Of set-ups named `peer: this way` and `peer: that way`, the faster one counts.
+        """
+        samples: dict[str, list[float]] = {name: [] for name in (*trials, EARLIER)}
         for number in range(rounds or self.rounds):
-            for name in list(trials)[:: -1 if number % 2 else 1]:
-                samples[name].append(self._time(trials[name]))
-        best: dict[str, float] = {}
-        for name, seconds in samples.items():
-            peer, median = name.partition(":")[0], statistics.median(seconds) / count * 1e6
-            best[peer] = min(median, best.get(peer, median))
-        self.timings.append(Timing(workload, per, best))
-        for peer in best:
+            names = [OURS] if self.follower else list(trials)[:: -1 if number % 2 else 1]
+            for name in names:
+                if name == OURS and number % 2:
+                    self._earlier_turn(samples[EARLIER])
+                if number < 3 or per != "file" or name not in _SLOW_PEERS:
+                    samples[name].append(self._time(trials[name]))
+                if name == OURS and not number % 2:
+                    self._earlier_turn(samples[EARLIER])
+        best: dict[str, list[float]] = {}
+        for name in filter(samples.get, samples):
+            peer = name.partition(":")[0]
+            best[peer] = min(samples[name], best.get(peer, samples[name]), key=statistics.median)
+        medians = {peer: statistics.median(seconds) / count * 1e6 for peer, seconds in best.items()}
+        self.timings.append(Timing(workload, per, medians))
+        for peer, seconds in best.items():
             if peer != OURS:
-                self.note(workload, f"to {peer}", best[OURS] / best[peer], at_most=(at_most or {}).get(peer))
-        return best
+                ratio = statistics.median(
+                    ours / theirs for ours, theirs in zip(best[OURS], seconds, strict=False)
+                )
+                self.note(workload, f"to {peer}", ratio, at_most=(at_most or {}).get(peer))
+        return medians
+
+    def _earlier_turn(self, samples: list[float]) -> None:
+        if self.earlier and (seconds := self.earlier.turn()):
+            samples.append(seconds)
 
     def note(
         self, workload: str, name: str, value: float, unit: str = "x", at_most: float | None = None
@@ -93,6 +118,8 @@ class Suite:
         self.skipped.append(f"{what}: needs {why}")
 
     def _time(self, trial: Trial) -> float:
+        if self.follower:
+            self.follower.wait()
         steps = trial(self.new_folder())
         work = next(steps)
         gc.collect()
@@ -102,6 +129,8 @@ class Suite:
         work()
         seconds = time.perf_counter() - started
         next(steps, None)
+        if self.follower:
+            self.follower.seconds = seconds
         return seconds
 
 

@@ -1,8 +1,7 @@
-"""Whole processes: `buildcache run`, SCons and Dune."""
+"""Whole build tools: SCons and Dune."""
 
 from __future__ import annotations
 
-import compileall
 import json
 import os
 import random
@@ -13,11 +12,10 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import buildcache
 from benchmarks.contenders import Work
-from benchmarks.harness import FLOOR, OURS, Suite, execute, require
+from benchmarks.harness import OURS, Suite, execute, require
 from benchmarks.servers import program
-from buildcache import Cache, hash_file
+from buildcache import hash_file
 
 _CACHES = {
     "no cache": "",
@@ -34,30 +32,6 @@ _LARGE_OUTPUTS = """
 for number in range({count}):
     env.Command(f"out/{{number}}", [], f"seq {{number}} 9999999 | head -c 16777216 > $TARGET")
 """
-
-
-def run_hit(suite: Suite) -> None:
-    folder, times = suite.new_folder(), suite.size(20, 3)
-    (folder / "a.c").write_text("#include <stdio.h>\nint main(void) { return puts(__FILE__); }\n")
-    compileall.compile_dir(buildcache.__path__[0], quiet=1)  # As pip does when it installs.
-    compiling = ["cc", "-c", "a.c", "-o", "a.o"]
-    commands = {
-        FLOOR: [sys.executable, "-c", "pass"],
-        OURS: [program("buildcache") or "", "run", "-i", "a.c", "-o", "a.o", "--", *compiling],
-    }
-    commands |= {"ccache": ["ccache", *compiling]} if program("ccache") else {}
-    env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache")}
-    (folder / "config.toml").write_text('max_size = "10GB"\n')
-    env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
-    for command in commands.values():
-        execute(command, folder, env)
-
-    def trial(command: list[str], _: Path) -> Iterator[Work]:
-        yield lambda: [execute(command, folder, env) for _ in range(times)]
-        require(Cache(folder / "cache").stats().misses == 1, "only hits")
-
-    trials = {name: partial(trial, command) for name, command in commands.items()}
-    suite.race("buildcache run, a hit", times, "process", trials, {FLOOR: 4})
 
 
 def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: float) -> None:

@@ -78,7 +78,7 @@ def scale(suite: Suite) -> None:
             hashes = entry.artifacts if entry else {}
             floor.paths |= {name: f"{root}/files/v1/{digest[:2]}/{digest}" for name, digest in hashes.items()}
         race_restores(suite, f"Restore, {title}", sample, {FLOOR: floor, OURS: ours})
-        costs["restore"].append(suite.figures[-1].value)
+        costs["restore"].append(suite.figures[-1].value if suite.figures else 1)
 
         files = ours.cache.stats().files
         for verb, code in verbs.items():

@@ -1,0 +1,130 @@
+"""A `buildcache run` hit as a whole process, beside a bare Python that does the least."""
+
+from __future__ import annotations
+
+import compileall
+import os
+import random
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+
+import buildcache
+from benchmarks.contenders import Work
+from benchmarks.harness import FLOOR, OURS, Suite, execute, require
+from benchmarks.servers import program
+from buildcache import Cache
+
+_WALK = """
+import os{imports}
+folders = ["src"]
+for folder in folders:
+    for entry in os.scandir(folder):
+        if entry.is_dir():
+            folders.append(entry.path)
+        else:
+            {visit}
+"""
+_STAT = _WALK.format(imports="", visit="entry.stat()")
+_HASH = _WALK.format(
+    imports=", blake3",
+    visit="blake3.blake3(os.read(file := os.open(entry, 0), 2**16)).hexdigest(); os.close(file)",
+)
+_SETTLE = 2.1  # Seconds, after which a file's hash is remembered.
+
+
+def launcher() -> str:
+    """The `buildcache` command of the package that is loaded, compiled as pip leaves it."""
+    package = Path(buildcache.__path__[0])
+    compileall.compile_dir(package, quiet=1)
+    installed = package.with_name("bin") / "buildcache"
+    return (
+        str(installed) if "PYTHONPATH" in os.environ and installed.exists() else program("buildcache") or ""
+    )
+
+
+def spawn(command: list[str], cwd: Path, env: Mapping[str, str]) -> None:
+    """With no pipes, which would add the same few milliseconds to both sides of a ratio."""
+    before, quiet = os.getcwd(), [(os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0)]
+    os.chdir(cwd)
+    try:
+        child = os.posix_spawnp(command[0], command, {**os.environ, **env}, file_actions=quiet)
+    finally:
+        os.chdir(before)
+    require(os.waitpid(child, 0)[1] == 0, f"{command[:4]}")
+
+
+def run_hit(suite: Suite) -> None:
+    folder = suite.new_folder()
+    (folder / "a.c").write_text("#include <stdio.h>\nint main(void) { return puts(__FILE__); }\n")
+    (folder / "config.toml").write_text('max_size = "10GB"\n')
+    time.sleep(_SETTLE)
+    compiling = ["cc", "-c", "a.c", "-o", "a.o"]
+    commands = {
+        FLOOR: [sys.executable, "-c", "pass"],
+        OURS: [launcher(), "run", "-i", "a.c", "-o", "a.o", "--", *compiling],
+    }
+    commands |= {"ccache": ["ccache", *compiling]} if program("ccache") else {}
+    env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache")}
+    env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
+    for command in commands.values():
+        execute(command, folder, env)
+
+    def trial(command: list[str], _: Path) -> Iterator[Work]:
+        yield lambda: spawn(command, folder, env)
+
+    trials = {name: partial(trial, command) for name, command in commands.items()}
+    suite.race("A `run` hit, one input", 1, "process", trials, {FLOOR: 1.8}, rounds=suite.size(101, 5))
+    require(Cache(folder / "cache").stats().misses == 1, "only hits")
+
+
+def write_checkout(folder: Path, count: int) -> None:
+    """Files of 10 kB on average, twenty to a folder, as in `node_modules`."""
+    chance, noise = random.Random(1), random.Random(2).randbytes(20_000)
+    for number in range(count):
+        if not number % 20:
+            os.makedirs(below := f"{folder}/src/package{number // 400}/lib{number // 20}")
+        with open(f"{below}/module{number}.js", "wb", buffering=0) as file:
+            file.write(b"%d" % number + noise[: chance.randrange(20_000)])
+
+
+def many_inputs(suite: Suite) -> None:
+    for count, rounds in ((10_000, 11), (100_000, 5)) if suite.full else ((500, 2),):
+        _race_inputs(suite, count, rounds)
+
+
+def _race_inputs(suite: Suite, count: int, rounds: int) -> None:
+    folder = suite.new_folder()
+    write_checkout(folder, count)
+    time.sleep(_SETTLE)
+    env = {"BUILDCACHE_ROOT": str(folder / "cache")}
+    ours = [launcher(), "run", "-i", "src", "-o", "out", "--", "touch", "out"]
+    execute(ours, folder, env)
+
+    def trial(command: list[str], is_new: bool, _: Path) -> Iterator[Work]:
+        if is_new and command is ours:  # To the cache, a new checkout is files whose hashes it does not know.
+            for record in folder.glob("cache/state/hashes/*"):
+                record.unlink()
+            for record in folder.glob("cache/state/runs/*"):
+                record.unlink()
+        yield lambda: spawn(command, folder, env)
+
+    for title, is_new, code, target in (
+        ("unchanged", False, _STAT, 2),
+        ("in a new checkout", True, _HASH, 1.6),
+    ):
+        trials = {
+            FLOOR: partial(trial, [sys.executable, "-c", code], is_new),
+            OURS: partial(trial, ours, is_new),
+        }
+        suite.race(f"A `run` hit, {count:,} inputs {title}", 1, "process", trials, {FLOOR: target}, rounds)
+    next(trial(ours, True, folder))
+    peak = "import os, sys\nchild = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ)\n"
+    peak += "print(os.wait4(child, 0)[2].ru_maxrss)"
+    megabytes = int(execute([sys.executable, "-c", peak, *ours], folder, env)) * 1024 / 1e6
+    suite.note(
+        f"A `run` hit, {count:,} inputs in a new checkout", "peak memory", megabytes, "MB", at_most=200
+    )
+    require(Cache(folder / "cache").stats().misses == 1, "only hits")
