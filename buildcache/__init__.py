@@ -4,29 +4,29 @@ The public surface is what this module exports, with `buildcache.reports`, `buil
 `buildcache.scons` and `buildcache.pkg`. Every other module may change.
 """
 
-from buildcache.cache import Cache
-from buildcache.errors import (
-    CacheError,
-    DamagedError,
-    NonDeterminismError,
-    NotFoundError,
-    RemoteError,
-    UsageError,
-)
-from buildcache.keys import action_hash, hash_file, rule_hash
-from buildcache.results import (
-    AlreadyPresent,
-    EntryInfo,
-    NotFoundInCache,
-    NotStored,
-    Restored,
-    RestoredValue,
-    Stored,
-)
-
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from buildcache.cache import Cache
+    from buildcache.content import hash_file
+    from buildcache.errors import (
+        CacheError,
+        DamagedError,
+        NonDeterminismError,
+        NotFoundError,
+        RemoteError,
+        UsageError,
+    )
+    from buildcache.keys import action_hash, rule_hash
     from buildcache.pools.pool import Pool
+    from buildcache.results import (
+        AlreadyPresent,
+        EntryInfo,
+        NotFoundInCache,
+        NotStored,
+        Restored,
+        RestoredValue,
+        Stored,
+    )
 
 __version__ = "1.0.0"
 
@@ -54,8 +54,14 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name != "Pool":  # It brings in portalocker, which takes longer to import than a hit takes.
-            raise AttributeError(f"module 'buildcache' has no attribute {name!r}")
-        from buildcache.pools.pool import Pool
+        """Each name loads on first use, because importing is most of what a `buildcache run` hit costs."""
+        for module in (
+            ("errors", "results", "keys", "content", "cache", "pools.pool") if name in __all__ else ()
+        ):
+            if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
+                globals()[name] = found
+                return found
+        raise AttributeError(f"module 'buildcache' has no attribute {name!r}")
 
-        return Pool
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,6 +1,6 @@
 """The `buildcache` command."""
 
-import gc
+import atexit
 import os
 import sys
 
@@ -9,13 +9,13 @@ from buildcache.cli import start
 
 def main() -> None:
     status = start(sys.argv[1:])
-    try:
-        if sys.stdout:
-            sys.stdout.flush()
-    except OSError:  # That has been reported, and Python would report it again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    gc.freeze()  # Python would look for cycles several times on its way out, for a tenth of a hit's time.
-    sys.exit(status)
+    atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        try:  # noqa: SIM105
+            stream.flush()
+        except (OSError, AttributeError):  # That has been reported, or the stream is closed.
+            pass
+    os._exit(status)  # Taking the interpreter apart would add a tenth to a hit.
 
 
 if __name__ == "__main__":

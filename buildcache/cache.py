@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 
-from buildcache import keys
+from buildcache import content, keys, storing
 from buildcache.config import Settings
-from buildcache.disk.entries import artifacts, ids_of, key_of
+from buildcache.disk.entries import ACTION, artifacts, ids_of, key_of
 from buildcache.disk.hashing import SYMLINK
+from buildcache.engine import restore
 from buildcache.errors import Miss, UsageError, reporting
-from buildcache.results import EntryInfo, Restored, RestoredValue
+from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.session import Session
 from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
+    from collections.abc import Iterable
     from pathlib import Path
     from types import ModuleType
-    from typing import Self
+    from typing import Self, TypeVar
 
     from buildcache.disk.nodes import Node
     from buildcache.events import Progress
@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from buildcache.pools.pool import Pool
     from buildcache.remote.team import Team
     from buildcache.reports import GcReport, Hold, PoolInfo, Stats, TransferReport, TrimReport, VerifyReport
-    from buildcache.results import AlreadyPresent, NotFoundInCache, NotStored, Stored
+    from buildcache.results import AlreadyPresent, NotStored, Stored
     from buildcache.units import Duration, Size
+
+    P = TypeVar("P", bound=StrPath)
 
 
 class Cache:
@@ -88,6 +90,14 @@ class Cache:
     def __repr__(self) -> str:
         return f"Cache({self._session.root.path!r}, mode={self._mode!r})"
 
+    def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
+        """What `hash_file` gives for each path, without reading the files that have not changed."""
+        given = list(paths) if isinstance(paths, Iterator) else paths
+        digests = content.hash_paths(keys.check_paths(given, "paths"), self._session.hashes)
+        if self._session.hashes.is_unsaved:
+            self._session.close_at_exit()
+        return dict(zip(given, digests, strict=True))
+
     # Entries
 
     def store_artifacts(
@@ -106,9 +116,13 @@ class Cache:
         """
         key = keys.check_key(key)
         paths = keys.check_names(names, keys.check_path(build_dir))
-        check = (lambda nodes: _check_hashes(nodes, names, paths)) if isinstance(names, Mapping) else None
-        return self._session.store_artifacts(
-            key, paths, self._mode, keys.check_cost(cost), keys.check_keys(needs), check
+        check = (
+            (lambda scan: _check_hashes(scan.hash().nodes, names, paths))
+            if isinstance(names, Mapping)
+            else None
+        )
+        return storing.store_artifacts(
+            self._session, key, paths, self._mode, keys.check_cost(cost), keys.check_keys(needs), check
         )
 
     def restore_artifacts(
@@ -127,12 +141,11 @@ class Cache:
         key, folder, session = keys.check_key(key), keys.check_path(build_dir), self._session
         declared = None if expect is None else keys.check_names(expect, folder)
         wanted = None if only is None else keys.check_slice(only)
-        try:
-            entry, placed = session.restore_artifacts(key, folder, declared, wanted, self._mode)
-        except Miss as miss:
-            return session.missed(key, miss)
-        session.hit(entry)
-        return Restored(artifacts(placed))
+        found = session.find(key, restore.restore_artifacts, (folder, declared, wanted, self._mode), wanted)
+        if isinstance(found, Miss):
+            return NotFoundInCache(session.missed(key, found))
+        session.hit(found[0])
+        return Restored(artifacts(found[1]))
 
     def store_value(
         self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
@@ -140,19 +153,18 @@ class Cache:
         """Store bytes that an action produced. Raises NonDeterminismError if the key has other bytes."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise UsageError(f"a value must be bytes, not {type(data).__name__}")
-        return self._session.store_value(
-            keys.check_key(key), bytes(data), keys.check_cost(cost), keys.check_keys(needs)
+        return storing.store_value(
+            self._session, keys.check_key(key), data, keys.check_cost(cost), keys.check_keys(needs)
         )
 
     def restore_value(self, key: str) -> RestoredValue | NotFoundInCache:
         """The bytes stored under `key`, hashed again on every read."""
-        key = keys.check_key(key)
-        try:
-            entry, value = self._session.restore_value(key)
-        except Miss as miss:
-            return self._session.missed(key, miss)
-        self._session.hit(entry)
-        return RestoredValue(value)
+        key, session = keys.check_key(key), self._session
+        found = session.find(key + ACTION, restore.restore_value)
+        if isinstance(found, Miss):
+            return NotFoundInCache(session.missed(key, found))
+        session.hit(found[0])
+        return RestoredValue(found[1])
 
     def peek(self, key: str) -> EntryInfo | None:
         """The key's entry, a rule's before an action's. Places nothing, and works with the content gone."""
@@ -243,12 +255,11 @@ class Cache:
         with self._tending("survey the cache"):
             return stats(self._session.root, self._session.progress)
 
-    @contextmanager
-    def _tending(self, task: str) -> Iterator[None]:
+    def _tending(self, task: str) -> reporting:
         """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
         with reporting(task):
             self._session.root.claim()
-            yield
+        return reporting(task)
 
     # Pools
 
@@ -324,6 +335,6 @@ def _check_hashes(nodes: list[Node], expected: Mapping[str, str], paths: dict[st
     for node in nodes:
         path, digest = paths[node.name], hashes[node.name]
         # `hash_file` follows a symlink, so that hash is right for one too.
-        followed = node.kind == SYMLINK and os.path.exists(path) and keys.hash_file(path) == digest
+        followed = node.kind == SYMLINK and os.path.exists(path) and content.hash_file(path) == digest
         if digest != node.digest and not followed:
             raise UsageError(f"{path!r} has the hash {node.digest}, not the expected {digest}")

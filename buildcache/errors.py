@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 
 class CacheError(Exception):
     """The base of every error that buildcache raises."""
@@ -67,13 +64,38 @@ def describe(error: Exception) -> str:
     return f"{error.strerror}: {paths}" if paths else error.strerror
 
 
-@contextmanager
-def reporting(task: str) -> Iterator[None]:
-    """Turn a failed system call or a Miss into a CacheError, for calls that have no result to put it in."""
-    try:
-        yield
-    except (OSError, Miss) as error:
-        raise CacheError(f"cannot {task}: {describe(error)}") from error
+# Importing contextlib would add a tenth to a `buildcache run` hit, so these two are written out.
+
+
+class suppress:
+    """As `contextlib.suppress`."""
+
+    __slots__ = ("_kinds",)
+
+    def __init__(self, *kinds: type[BaseException]) -> None:
+        self._kinds = kinds
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        return isinstance(error, self._kinds)
+
+
+class reporting:
+    """Turns a failed system call or a Miss into a CacheError, for calls that have no result to put it in."""
+
+    __slots__ = ("_task",)
+
+    def __init__(self, task: str) -> None:
+        self._task = task
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, OSError | Miss):
+            raise CacheError(f"cannot {self._task}: {describe(error)}") from error
 
 
 def missing_extra(feature: str, extra: str) -> UsageError:

@@ -1,4 +1,4 @@
-"""Making keys and content hashes, and checking the keys and names that callers bring."""
+"""Making keys, and checking the keys and names that callers bring."""
 
 from __future__ import annotations
 
@@ -8,26 +8,15 @@ from collections.abc import Iterable, Mapping, Set
 import msgpack
 from blake3 import blake3
 
-from buildcache.disk import entries, hashing, limits, nodes, scan, temp
-from buildcache.errors import UsageError, reporting
+from buildcache.disk import entries, hashing, limits, nodes, temp
+from buildcache.errors import UsageError
 from buildcache.units import parse_duration
 
 StrPath = str | os.PathLike[str]
 
+# What msgpack puts before ASCII text of each length, as an item of a list that `_canonical` packs.
+_TEXT_HEADS = [f"\xc4{length + 8:c}\x92\xa4text\xc4{length:c}" for length in range(248)]
 _SINGLE = (str, bytes, os.PathLike)
-
-
-def hash_file(path: StrPath) -> str:
-    """The content hash, in hex, of a file or a whole directory. The executable bit is part of it.
-
-    If `path` is a symlink it is followed, as a compiler would follow it. One that leads nowhere, or lies
-    inside a directory, counts by its target's name alone.
-    """
-    path = check_path(path)
-    if os.path.islink(path) and os.path.exists(path):
-        path = os.path.realpath(path)
-    with reporting(f"hash {path!r}"):
-        return scan.of_paths({"": path}).nodes[0].digest
 
 
 def rule_hash(
@@ -80,34 +69,52 @@ def _is_unhashed(value: object) -> bool:
 
 def _canonical(value: object) -> bytes:
     """Bytes that are equal for equal values, and never for unequal ones."""
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
     tagged: list[object]
     if isinstance(value, str):
         tagged = ["text", value.encode("utf-8", "surrogatepass")]
+    elif isinstance(value, list | tuple):
+        tagged = ["list", *map(_canonical, value)]
     elif value is None or isinstance(value, bytes | bool | float):
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
-    elif isinstance(value, list | tuple):
-        tagged = ["list", *map(_canonical, value)]
     elif isinstance(value, Mapping):
-        tagged = ["mapping", *sorted(map(_canonical, value.items()))]
+        tagged = ["mapping", *sorted(_canonical_items(value))]
     elif isinstance(value, Set):
         tagged = ["set", *sorted(map(_canonical, value))]
+    elif isinstance(value, os.PathLike):
+        return _canonical(os.fspath(value))
     else:
         raise UsageError(f"a key cannot be made from a {type(value).__name__}: pass text, bytes or numbers")
     packed: bytes = msgpack.packb(tagged)
     return packed
 
 
+def _canonical_items(mapping: Mapping[object, object]) -> list[bytes]:
+    """`_canonical` of each item. A key can have 100,000 pairs of short text, so those are spelled out."""
+    return [
+        f"\x93\xa4list{_TEXT_HEADS[len(name)]}{name}{_TEXT_HEADS[len(value)]}{value}".encode("latin-1")
+        if type(name) is type(value) is str
+        and len(name) < 248 > len(value)
+        and name.isascii()
+        and value.isascii()
+        else _canonical((name, value))
+        for name, value in mapping.items()
+    ]
+
+
 def check_key(key: str) -> str:
-    if isinstance(key, str) and entries.is_key(lowered := key.lower()):
-        return lowered
+    if isinstance(key, str) and 16 <= len(key) <= 128 and key.isascii():
+        if not (others := key.encode().translate(None, b"0123456789abcdef")):
+            return key
+        if not others.strip(b"ABCDEF"):
+            return key.lower()
     raise UsageError(f"{repr(key)[:140]} is not a key: a key is 16 to 128 hex digits")
 
 
 def check_keys(keys: Iterable[str]) -> list[str]:
+    if keys == ():
+        return []
     if isinstance(keys, str) or not isinstance(keys, Iterable):
         raise UsageError("expected a list of keys")
     return [check_key(key) for key in keys]
@@ -148,8 +155,11 @@ def check_name(given: StrPath) -> str:
 
 def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
     """The path of each declared output, by name."""
-    paths = {name: f"{build_dir}/{name}" for name in map(check_name, check_paths(names, "the outputs"))}
-    if pair := nodes.overlap(paths):
+    paths = {}
+    for given in names if type(names) is list else check_paths(names, "the outputs"):
+        name = check_name(given)
+        paths[name] = f"{build_dir}/{name}"
+    if len(paths) > 1 and (pair := nodes.overlap(paths)):
         raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
     return paths
 

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from buildcache import events
+from buildcache import events, storing
 from buildcache.cache import Cache, session_of
 from buildcache.disk import files
 from buildcache.disk.hashing import LARGE
@@ -108,7 +108,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
                     target.precious
                 ):  # SCons leaves it for the action to update, and it may once have been linked.
                     with suppress(OSError):
-                        unshare(target.get_abspath())
+                        unshare(self.session.root, target.get_abspath())
             return False
         self.session.hit(entry)
         self._settle_signature(node, entry.nodes[0].digest)
@@ -131,7 +131,9 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         cost = None if missed_at is None else time.monotonic() - missed_at
         self.CacheDebug("CachePush(%s):  pushing to %s\n", node, key)
         try:
-            stored = self.session.store_artifacts(key, {_NAME: node.get_abspath()}, self._mode(node), cost)
+            stored = storing.store_artifacts(
+                self.session, key, {_NAME: node.get_abspath()}, self._mode(node), cost
+            )
             if not isinstance(stored, NotStored):
                 self._settle_signature(node, stored.artifacts[_NAME])
         except CacheError as error:
@@ -154,7 +156,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         except Miss:
             signature = node.get_content_hash()
             if not self.is_readonly():
-                self.session.store_value(key, signature.encode())
+                storing.store_value(self.session, key, signature.encode())
         node.attributes.buildcache_signature = signature, files.version_of(os.stat(path))
         node.__class__ = _SignedFile
 

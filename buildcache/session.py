@@ -9,21 +9,19 @@ from __future__ import annotations
 import atexit
 import os
 from _thread import RLock
-from contextlib import suppress
 
 from buildcache import events
-from buildcache.disk import counters, scan, temp
-from buildcache.disk.entries import ACTION, Entry, artifacts, ids_of
+from buildcache.disk import counters, leftovers
+from buildcache.disk.entries import ACTION, Entry, ids_of
+from buildcache.disk.hashes import RememberedHashes
 from buildcache.disk.root import Root
 from buildcache.disk.store import Store
-from buildcache.engine import needs, restore
-from buildcache.engine.store import store_entry
-from buildcache.errors import Miss, UsageError, describe
-from buildcache.results import AlreadyPresent, NotFoundInCache, NotStored, Stored
+from buildcache.engine import restore
+from buildcache.errors import Miss, describe, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable
     from typing import TypeVar
 
     from buildcache.config import Settings
@@ -33,9 +31,9 @@ if TYPE_CHECKING:
     from buildcache.upkeep.caretaker import Caretaker
 
     T = TypeVar("T")
-    StoreResult = Stored | AlreadyPresent | NotStored
 
-_OFF = "caching is turned off"
+OFF = "caching is turned off"
+_ABSENT = Miss("absent", "no entry has this key")
 _IN_THE_BUILD_DIRECTORY = ("blocked", "mismatch")  # No other copy of the entry would fare better.
 
 _unclosed: set[Session] = set()  # Those with something to finish.
@@ -47,6 +45,7 @@ class Session:
         self.progress = progress or events.no_progress
         self.root = Root(settings.root, claim=settings.enabled)
         self.store = Store(self.root, paranoid=settings.verify == "always")
+        self.hashes = RememberedHashes(self.root, enabled=settings.enabled and not self.store.paranoid)
         self._counts = counters.of(self.root)
         self._needs_care = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self._guard = RLock()
@@ -54,55 +53,70 @@ class Session:
         self._team: Team | None = None
         self._caretaker: Caretaker | None = None
 
-    # Restoring. These raise Miss, and the caller passes the outcome to `hit` or `missed`.
+    # Restoring
+
+    def find(
+        self,
+        entry_id: str,
+        use: Callable[..., T],
+        arguments: tuple[object, ...] = (),
+        only: list[str] | None = None,
+        *,
+        remote: bool = True,
+    ) -> tuple[Entry, T] | Miss:
+        """Call `use(store, entry, *arguments)` on the nearest store in which that works: the ordinary one,
+        the vault, or the ordinary one once the remote has filled it.
+        """
+        if not self.settings.enabled:
+            return Miss("off", OFF)
+        store, miss = self.store, _ABSENT
+        try:
+            if self._keeper is not None and self._keeper.active:
+                self._hold(self._keeper, entry_id)
+            if entry := store.find_entry(entry_id, use is restore.restore_value):
+                return entry, use(store, entry, *arguments)
+        except Miss as error:
+            miss = error
+            if miss.kind in _IN_THE_BUILD_DIRECTORY:
+                return miss
+            if miss.kind == "damaged":
+                self.root.warnings.once("damaged", f"{miss}; it will be rebuilt")
+        except OSError as error:
+            miss = self.trouble(error, "restore")
+
+        if store.vault.has_entry(entry_id):
+            with suppress(Miss, OSError):
+                if entry := store.vault.find_entry(entry_id, touch=True):
+                    return entry, use(store.vault, entry, *arguments)
+
+        if (
+            self.settings.remote_url is None
+            or not remote
+            or miss.kind == "error"
+            or not (team := self.team())
+        ):
+            return miss
+        try:
+            team.read_through(entry_id, None if self.holding() else only)
+        except Miss as error:
+            return miss if error.kind == "absent" else error
+        except OSError as error:
+            return self.trouble(error, "restore")
+        return self.find(entry_id, use, arguments, only, remote=False)
+
+    def _hold(self, keeper: Keeper, entry_id: str) -> None:
+        try:
+            keeper.hold(entry_id)
+        except OSError as error:
+            self.trouble(error, "hold an entry in a pool")
 
     def restore_artifacts(
         self, key: str, build_dir: str, declared: dict[str, str] | None, only: list[str] | None, mode: str
     ) -> tuple[Entry, list[Node]]:
-        return self.find(
-            key, lambda store: restore.restore_artifacts(store, key, build_dir, declared, only, mode), only
-        )
+        return _or_raise(self.find(key, restore.restore_artifacts, (build_dir, declared, only, mode), only))
 
     def restore_value(self, key: str) -> tuple[Entry, bytes]:
-        return self.find(key + ACTION, lambda store: restore.restore_value(store, key + ACTION))
-
-    def find(self, entry_id: str, use: Callable[[Store], T], only: list[str] | None = None) -> T:
-        """Apply `use` to the nearest store that has the entry whole, reading through to the remote."""
-        if not self.settings.enabled:
-            raise Miss("off", _OFF)
-        try:
-            return self._find_here(entry_id, use)
-        except Miss as miss:
-            if miss.kind in (*_IN_THE_BUILD_DIRECTORY, "error") or (team := self.team()) is None:
-                raise
-            holding = self._keeper is not None and self._keeper.active
-            try:
-                team.read_through(entry_id, None if holding else only)
-            except Miss as remote_miss:
-                raise miss if remote_miss.kind == "absent" else remote_miss from None
-            except OSError as error:
-                raise self._trouble(error, "restore") from None
-        return self._find_here(entry_id, use)
-
-    def _find_here(self, entry_id: str, use: Callable[[Store], T]) -> T:
-        if self._keeper is not None and self._keeper.active:
-            try:
-                self._keeper.hold(entry_id)
-            except OSError as error:
-                self._trouble(error, "hold an entry in a pool")
-        store = self.store
-        try:
-            return use(store)
-        except Miss as miss:
-            first = miss
-        except OSError as error:
-            first = self._trouble(error, "restore")
-        if first.kind == "damaged":
-            self.root.warnings.once("damaged", f"{first}; it will be rebuilt")
-        if first.kind not in _IN_THE_BUILD_DIRECTORY and store.vault.has_entry(entry_id):
-            with suppress(Miss, OSError):
-                return use(store.vault)
-        raise first
+        return _or_raise(self.find(key + ACTION, restore.restore_value))
 
     def hit(self, entry: Entry) -> None:
         self._counts["hits"] += 1
@@ -110,11 +124,11 @@ class Session:
             self._counts["seconds_saved"] += entry.cost
         events.debug("hit %s", entry.id)
 
-    def missed(self, key: str, miss: Miss) -> NotFoundInCache:
+    def missed(self, key: str, miss: Miss) -> str:
         if self.settings.enabled:
-            self._counts[f"miss.{miss.kind}"] += 1
+            self._counts["miss." + miss.kind] += 1
         events.debug("miss %s: %s", key, miss.reason)
-        return NotFoundInCache(miss.reason)
+        return miss.reason
 
     def peek(self, key: str) -> Entry | None:
         for entry_id in ids_of(key) if self.settings.enabled else ():
@@ -125,84 +139,24 @@ class Session:
 
     # Storing
 
-    def store_artifacts(
-        self,
-        key: str,
-        paths: dict[str, str],
-        mode: str,
-        cost: float | None = None,
-        needed: Sequence[str] = (),
-        check: Callable[[list[Node]], None] | None = None,
-    ) -> StoreResult:
-        """Store the file at each path under its name. `check` sees the hashes first, and may raise."""
+    def holding(self) -> Keeper | None:
+        """The keeper, while a pool's `with` block is open."""
+        return self._keeper if self._keeper is not None and self._keeper.active else None
 
-        def hash_outputs() -> scan.Scan:
-            content = scan.of_paths(paths, self._refuse_root)
-            if check:
-                check(content.nodes)
-            return content
-
-        return self._store(key, hash_outputs, mode, cost, needed)
-
-    def store_value(
-        self,
-        key: str,
-        data: bytes,
-        cost: float | None = None,
-        needed: Sequence[str] = (),
-        *,
-        replace: bool = False,
-    ) -> StoreResult:
-        if replace:
-            temp.discard(self.store.entry_path(key + ACTION))
-        return self._store(key + ACTION, lambda: scan.of_value(data), "copy", cost, needed)
-
-    def _refuse_root(self, path: str) -> bool:
-        if path.endswith("/VERSION") and os.path.realpath(path[:-8]) == os.path.realpath(self.root.path):
-            raise UsageError(f"an output holds the cache itself, at {self.root.path!r}")
-        return False
-
-    def _store(
-        self,
-        entry_id: str,
-        read: Callable[[], scan.Scan],
-        mode: str,
-        cost: float | None,
-        needed: Sequence[str],
-    ) -> StoreResult:
-        if not self.settings.enabled:
-            return NotStored(_OFF)
-        try:
-            content = read()
-            entry = Entry(entry_id, content.nodes, cost, self._pin(needed) if needed else {})
-            entry.needs.pop(entry_id, None)
-            is_new, added = store_entry(self.store, entry, content, mode)
-            if self._keeper is not None and self._keeper.active:
-                self._keeper.hold_stored(entry, content)
-        except (Miss, OSError) as error:
-            reason = self._trouble(error, "store").reason if isinstance(error, OSError) else error.reason
-            events.debug("not stored %s: %s", entry_id, reason)
-            return NotStored(reason)
+    def stored(self, entry: Entry, is_new: bool, added: int) -> None:
         self._counts["stores"] += is_new
-        events.debug("stored %s", entry_id)
+        events.debug("stored %s", entry.id)
         if self._needs_care:
             self.caretaker().grew(added)
         if self.settings.remote_write and (team := self.team()):
-            team.offer(entry_id)
-        return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
+            team.offer(entry.id)
 
-    def _pin(self, keys: Sequence[str]) -> dict[str, str]:
-        try:
-            return needs.pin(self.store, keys)
-        except Miss:
-            if (team := self.team()) is None:
-                raise
-        team.pull_missing(keys)
-        return needs.pin(self.store, keys)
-
-    def _trouble(self, error: OSError, task: str) -> Miss:
+    def trouble(self, error: OSError, task: str) -> Miss:
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")
         return Miss("error", describe(error))
+
+    def close_at_exit(self) -> None:
+        _unclosed.add(self)
 
     # The parts that most processes never need
 
@@ -244,7 +198,11 @@ class Session:
             self._caretaker.close()
         if self._keeper:
             self._keeper.process.close()
+        for tier in self.store.tiers:
+            tier.close()
+        self.hashes.save()
         counters.flush(self.root)
+        leftovers.finish(self.root)
         _unclosed.discard(self)
 
     def _after_fork(self) -> None:
@@ -255,6 +213,12 @@ class Session:
             self._caretaker.after_fork()
         if self._keeper:
             self._keeper.process.after_fork()
+
+
+def _or_raise(found: T | Miss) -> T:
+    if isinstance(found, Miss):
+        raise Miss(found.kind, found.reason)
+    return found
 
 
 @atexit.register

@@ -1,7 +1,7 @@
 """A small build tool that embeds buildcache: it byte-compiles this interpreter's standard library.
 
-It builds cold, builds again elsewhere from the cache alone, compares the two, and trims. Everything
-happens in a temporary folder.
+It builds cold, builds again elsewhere from the cache alone, builds once more with nothing changed, and
+trims. Everything happens in a temporary folder.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-from buildcache import Cache, hash_file, rule_hash
+from buildcache import Cache, rule_hash
 
 STDLIB = Path(sysconfig.get_path("stdlib"))
 NOT_LIBRARY = {"site-packages", "dist-packages", "test", "tests"}  # Some tests are broken on purpose.
@@ -22,10 +22,10 @@ NOT_LIBRARY = {"site-packages", "dist-packages", "test", "tests"}  # Some tests 
 
 def build_module(cache: Cache, source: str, build_dir: Path) -> bool:
     """One rule. Returns whether it was a hit."""
-    output = source + "c"
+    path, output = f"{STDLIB}/{source}", source + "c"
     key = rule_hash(
         ["py_compile", sys.version, sys.flags.optimize],
-        inputs={source: hash_file(STDLIB / source)},
+        inputs={source: cache.hash_files([path])[path]},
         outputs=[output],
     )
     if cache.restore_artifacts(key, build_dir, expect=[output]):
@@ -34,7 +34,7 @@ def build_module(cache: Cache, source: str, build_dir: Path) -> bool:
     (build_dir / output).unlink(missing_ok=True)  # An old output may be a link to the cache.
     by_content = py_compile.PycInvalidationMode.CHECKED_HASH
     py_compile.compile(
-        str(STDLIB / source),
+        path,
         str(build_dir / output),
         dfile=source,
         doraise=True,
@@ -44,11 +44,22 @@ def build_module(cache: Cache, source: str, build_dir: Path) -> bool:
     return False
 
 
-def build(cache: Cache, sources: list[str], build_dir: Path, title: str) -> tuple[int, float]:
+opened: set[str] = set()  # Python tells `watch` of every file that this process opens.
+
+
+def watch(event: str, arguments: tuple[object, ...]) -> None:
+    if event == "open" and str(arguments[0]).endswith(".py"):
+        opened.add(str(arguments[0]))
+
+
+def build(root: Path, sources: list[str], build_dir: Path, title: str) -> tuple[int, float]:
+    opened.clear()
     started = time.perf_counter()
-    hits = sum(build_module(cache, source, build_dir) for source in sources)
+    with Cache(root, "auto") as cache:
+        hits = sum(build_module(cache, source, build_dir) for source in sources)
     seconds = time.perf_counter() - started
-    print(f"{title}: {seconds:5.2f} s, {len(sources) - hits} compiled, {hits} restored")
+    counts = f"{len(sources) - hits} compiled, {hits} restored, {len(opened)} sources read"
+    print(f"{title} {seconds:5.2f} s, {counts}")
     return hits, seconds
 
 
@@ -70,13 +81,15 @@ def main() -> None:
     warnings.simplefilter("ignore")  # The compiler's opinions of old modules.
     paths = (path.relative_to(STDLIB) for path in STDLIB.rglob("*.py") if path.is_file())
     sources = sorted(str(path) for path in paths if NOT_LIBRARY.isdisjoint(path.parts))
-    with tempfile.TemporaryDirectory() as folder, Cache(Path(folder, "cache"), "auto") as cache:
-        first, second = Path(folder, "first"), Path(folder, "second")
-        _, cold = build(cache, sources, first, "Cold build  ")
+    sys.addaudithook(watch)
+    with tempfile.TemporaryDirectory() as folder:
+        root, first, second = (Path(folder, name) for name in ("cache", "first", "second"))
+        _, cold = build(root, sources, first, "Cold build:     ")
         built = checksums(first)
-        hits, warm = build(cache, sources, second, "Cached build")
+        hits, warm = build(root, sources, second, "New directory:  ")
         if hits != len(sources) or checksums(second) != built:
             sys.exit("The second build did not come whole from the cache.")
+        build(root, sources, second, "Nothing changed:")
         print(
             f"All {len(built)} outputs are identical; the cached build was {cold / warm:.0f} times as fast."
         )
@@ -84,7 +97,7 @@ def main() -> None:
 
         shutil.rmtree(first)
         shutil.rmtree(second)
-        report = cache.trim("1MB")
+        report = Cache(root).trim("1MB")
         print(f"Trim to 1 MB: freed {report.freed_bytes / 1e6:.1f} MB once the builds were deleted")
 
 

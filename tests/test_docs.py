@@ -87,7 +87,8 @@ def test_a_recipe_rebuilds_wholly_from_the_cache_and_then_has_nothing_to_do(tool
 
 def test_the_example_build_tool():
     printed = sh(["python", PROJECT / "examples/compile_stdlib.py"]).stdout
-    assert " 0 compiled" in printed and "identical" in printed and not Path("cache").exists()
+    assert re.search(r"Nothing changed: .* 0 compiled, \d+ restored, 0 sources read", printed)
+    assert "identical" in printed and not Path("cache").exists()
 
 
 def test_the_references_name_every_flag_call_and_setting():

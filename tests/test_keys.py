@@ -6,7 +6,7 @@ from blake3 import blake3
 from hypothesis import given
 from hypothesis import strategies as st
 
-from buildcache import UsageError, action_hash, hash_file, rule_hash
+from buildcache import UsageError, action_hash, hash_file, keys, rule_hash
 from buildcache.units import format_size, parse_duration, parse_size, printable
 from tests.support import KEY, OTHER, SAMPLE, Executable, Link
 
@@ -112,3 +112,13 @@ def test_output_is_readable_and_inert():
         *("0 B", "999 B", "1.5 kB", "1.0 MB", "10.0 GB")
     ]
     assert printable("é\x1b[2J\n\udcff") == "é\\x1b[2J\\n\\udcff"
+
+
+@given(
+    st.dictionaries(
+        st.text(max_size=3) | st.integers(0, 300).map("n".__mul__),
+        st.text(max_size=3) | st.integers(0, 300).map("v".__mul__),
+    )
+)
+def test_pairs_of_text_are_spelled_out_as_msgpack_would_pack_them(pairs):
+    assert keys._canonical_items(pairs) == list(map(keys._canonical, pairs.items()))

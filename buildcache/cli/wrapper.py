@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import sys
 
 from buildcache.config import Settings
-from buildcache.errors import UsageError
+from buildcache.errors import UsageError, suppress
 
 Request = dict[str, list[str]]  # The values of each long option, and the words of "command".
 
@@ -40,7 +41,21 @@ def parse(arguments: list[str]) -> Request | None:
     return None
 
 
+def _import_msgpack() -> None:
+    """msgpack imports datetime, which before Python 3.12 builds every class in Python and then replaces it
+    with the one in C. Going straight to those takes a twentieth off a hit.
+    """
+    if "datetime" not in sys.modules:
+        with suppress(ImportError):
+            sys.modules["datetime"] = __import__("_datetime")
+            try:
+                import msgpack  # noqa: F401
+            finally:
+                del sys.modules["datetime"]
+
+
 def execute(request: Request) -> int:
+    _import_msgpack()
     from buildcache.run.job import Job
     from buildcache.run.runner import Runner
     from buildcache.session import Session

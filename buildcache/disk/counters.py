@@ -5,10 +5,9 @@ from __future__ import annotations
 import atexit
 import os
 from collections import defaultdict
-from contextlib import suppress
 
 from buildcache.disk import files, temp
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

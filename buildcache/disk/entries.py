@@ -24,6 +24,7 @@ from buildcache.errors import Miss
 
 ACTION = ".action"
 MOST_COST = 1e12
+INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
 
 
 def is_key(text: str) -> bool:
@@ -43,15 +44,26 @@ def ids_of(key: str) -> tuple[str, str]:
 
 
 class Entry:
-    """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need."""
+    """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need.
 
-    __slots__ = ("cost", "id", "needs", "nodes")
+    `value` is an unverified copy of a small value, which saves a hit from opening a second file.
+    """
 
-    def __init__(self, id: str, nodes: list[Node], cost: float | None, needs: dict[str, str]) -> None:
+    __slots__ = ("cost", "id", "needs", "nodes", "value")
+
+    def __init__(
+        self,
+        id: str,
+        nodes: list[Node],
+        cost: float | None,
+        needs: dict[str, str],
+        value: bytes | None = None,
+    ) -> None:
         self.id = id
         self.nodes = nodes
         self.cost = cost
         self.needs = needs
+        self.value = value
 
     def fingerprint(self) -> str:
         """A hash of the names and content alone: equal for two stores of a deterministic rule."""
@@ -74,8 +86,10 @@ def add_checksum(body: bytes, name: str) -> bytes:
 
 
 def encode(entry: Entry) -> bytes:
-    needs = " ".join([f"{needed}={fingerprint}" for needed, fingerprint in sorted(entry.needs.items())])
-    return add_checksum(msgpack.packb([*encode_rows(entry.nodes), entry.cost, needs]), entry.id)
+    names, table, targets = encode_rows(entry.nodes)
+    pairs = map("=".join, sorted(entry.needs.items())) if entry.needs else ()
+    fields = [names, table, entry.value or targets, entry.cost, " ".join(pairs)]
+    return add_checksum(msgpack.packb(fields), entry.id)
 
 
 def decode(entry_id: str, data: bytes) -> Entry:
@@ -83,13 +97,16 @@ def decode(entry_id: str, data: bytes) -> Entry:
     if data[-4:] != checksum(body, entry_id):
         raise Miss("damaged", "the entry is damaged: it fails its checksum")
     names, table, targets, cost, needs = unpack(body, 5)
-    is_action = entry_id.endswith(ACTION)
-    nodes = decode_rows(names, table, targets, VALUE_KINDS if is_action else ARTIFACT_KINDS)
-    if is_action and len(nodes) != 1:
-        malformed()
     if cost is not None and (type(cost) is not float or not 0 <= cost <= MOST_COST):
         malformed()
-    return Entry(entry_id, nodes, cost, {} if needs == "" else _decode_needs(needs))
+    needs = {} if needs == "" else _decode_needs(needs)
+    if not entry_id.endswith(ACTION):
+        return Entry(entry_id, decode_rows(names, table, targets, ARTIFACT_KINDS), cost, needs)
+    nodes = decode_rows(names, table, targets, VALUE_KINDS)
+    if len(nodes) != 1:
+        malformed()
+    # A value has no symlinks, so that column is free to hold it. The first release does not look there.
+    return Entry(entry_id, nodes, cost, needs, targets if len(targets) == nodes[0].size else None)
 
 
 def _decode_needs(text: object) -> dict[str, str]:

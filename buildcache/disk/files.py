@@ -17,29 +17,44 @@ CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 # link(2) says that this pair of names cannot be linked, though a copy may work.
 CANNOT_LINK = frozenset({errno.EXDEV, errno.EPERM, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS})
 
-_FIRST_READ = 4096
+FIRST_READ = 4096
 
 _no_fork = RLock()
 os.register_at_fork(before=_no_fork.acquire, after_in_parent=_no_fork.release)
 os.register_at_fork(after_in_child=_no_fork._at_fork_reinit)  # type: ignore[attr-defined]
 
 
-def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = _FIRST_READ) -> bytes:
+class OpenFolder:
+    """A folder's descriptor, for the length of a `with` block."""
+
+    def __init__(self, path: str) -> None:
+        self._descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+
+    def __enter__(self) -> int:
+        return self._descriptor
+
+    def __exit__(self, *exception: object) -> None:
+        os.close(self._descriptor)
+
+
+def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = FIRST_READ) -> bytes:
     """A file's bytes, in one read(2) if it is no longer than `expected`. Past `limit` it is a Miss."""
     descriptor = os.open(path, READ)
     try:
         data = os.read(descriptor, expected + 1)
-        if len(data) <= expected:
-            return data
-        size = os.fstat(descriptor).st_size
-        if size > limit:
-            raise limits.exceeded(f"the size of {path!r}", limit)
-        return os.pread(descriptor, size, 0)
+        return data if len(data) <= expected else read_whole(descriptor, path, limit)
     except OSError as error:
         error.filename = path
         raise
     finally:
         os.close(descriptor)
+
+
+def read_whole(descriptor: int, path: str, limit: int = limits.RECORD_BYTES) -> bytes:
+    size = os.fstat(descriptor).st_size
+    if size > limit:
+        raise limits.exceeded(f"the size of {path!r}", limit)
+    return os.pread(descriptor, size, 0)
 
 
 def write_all(descriptor: int, data: bytes | memoryview) -> None:
@@ -61,15 +76,28 @@ def _copy(source: str, target: str, mode: int) -> os.stat_result:
     try:
         writing = os.open(target, CREATE, mode)
         try:
-            system.copy_bytes(reading, writing, os.fstat(reading).st_size)
+            return _copy_open(reading, writing)
         finally:
             os.close(writing)
-        return os.fstat(reading)
     except OSError as error:
         error.filename = error.filename or target
         raise
     finally:
         os.close(reading)
+
+
+def copy_into(descriptor: int, source: str) -> os.stat_result:
+    """As `copy`, into an empty file that is open."""
+    reading = os.open(source, READ)
+    try:
+        return _copy_open(reading, descriptor)
+    finally:
+        os.close(reading)
+
+
+def _copy_open(reading: int, writing: int) -> os.stat_result:
+    system.copy_bytes(reading, writing, os.fstat(reading))
+    return os.fstat(reading)
 
 
 def make_runnable(path: str, mode: int) -> None:
@@ -92,10 +120,14 @@ def make_runnable(path: str, mode: int) -> None:
 
 def _wait_for_writers(path: str, seconds: float) -> bool:
     deadline = time.monotonic() + seconds
-    while system.open_for_writing(path):
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        while system.has_writers(descriptor):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.001)
+    finally:
+        os.close(descriptor)
     return True
 
 

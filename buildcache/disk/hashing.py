@@ -6,15 +6,6 @@ import os
 
 from blake3 import blake3
 
-from buildcache.disk import system
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
-    from typing import TypeVar
-
-    T = TypeVar("T")
-
 FILE, EXECUTABLE, SYMLINK, TREE, VALUE = range(5)
 
 # A plain file has no key, so `b3sum` prints its hash. A directory's listing is a value.
@@ -40,15 +31,15 @@ def hasher(kind: int, data: bytes = b"") -> blake3:
 
 
 def hash_bytes(kind: int, data: bytes) -> str:
-    return hasher(kind, data).hexdigest()
+    return (blake3(data) if kind == FILE else blake3(data, key=_KEYS[kind])).hexdigest()
 
 
 def hash_open_file(kind: int, descriptor: int, size: int) -> str:
     """Hash a file from its current position to its end. `size` is a hint, which saves a small file a read."""
     start = os.read(descriptor, size + 1) if size < _CHUNK else b""
-    state = hasher(kind, start)
     if len(start) == size:
-        return state.hexdigest()
+        return hash_bytes(kind, start)
+    state = hasher(kind, start)
     buffer = memoryview(bytearray(_CHUNK))
     while count := os.readv(descriptor, [buffer]):
         state.update(buffer[:count])
@@ -61,15 +52,3 @@ def is_hex(text: str) -> bool:
 
 def is_digest(text: str) -> bool:
     return len(text) == 64 and is_hex(text)
-
-
-def on_all_cores(work: Callable[[T], None], items: Sequence[T]) -> None:
-    """Hash a file per thread. The threads end with the call, so a later fork has none to lose."""
-    if len(items) < 2:
-        for item in items:
-            work(item)
-        return
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(min(system.cores(), len(items))) as threads:
-        list(threads.map(work, items))

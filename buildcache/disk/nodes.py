@@ -26,8 +26,9 @@ POOLED_KINDS = bytes([FILE, EXECUTABLE, TREE])
 VALUE_KINDS = bytes([VALUE])
 
 _ROW = Struct("<B32sQ")
+_ROW_BYTES = _ROW.size
 _ENCODING = sys.getfilesystemencoding()
-_RESERVED = (b"/./", b"/../", b"/" + temp.PREFIX.encode())
+_RESERVED = ("/./", "/../", "/" + temp.PREFIX)
 _MOST_FIELDS = 8
 
 
@@ -76,21 +77,21 @@ def parents(name: str) -> Iterator[str]:
 def overlap(names: Collection[str]) -> tuple[str, str] | None:
     """A name and another that lies below it, if there are such."""
     for name in names:
-        for parent in parents(name):
+        for parent in parents(name) if "/" in name else ():
             if parent in names:
                 return parent, name
     return None
 
 
 def encode_rows(nodes: Iterable[Node]) -> list[bytes]:
-    rows = {node.name.encode(_ENCODING, "surrogateescape"): node for node in nodes}
-    names = sorted(rows)
-    ordered = [rows[name] for name in names]
-    return [
-        b"\0".join(names),
-        b"".join([_ROW.pack(node.kind, bytes.fromhex(node.digest), node.size) for node in ordered]),
-        b"\0".join([os.fsencode(node.target) for node in ordered if node.kind == SYMLINK]),
-    ]
+    by_name = {node.name.encode(_ENCODING, "surrogateescape"): node for node in nodes}
+    names, rows, targets = sorted(by_name), [], []
+    for name in names:
+        node = by_name[name]
+        rows.append(_ROW.pack(node.kind, bytes.fromhex(node.digest), node.size))
+        if node.kind == SYMLINK:
+            targets.append(os.fsencode(node.target))
+    return [b"\0".join(names), b"".join(rows), b"\0".join(targets)]
 
 
 def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> list[Node]:
@@ -99,26 +100,31 @@ def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> l
         malformed()
     if not names and not table:
         return []
-    kinds = table[:: _ROW.size]
-    if len(table) != (names.count(0) + 1) * _ROW.size or kinds.strip(allowed):
+    kinds = table[::_ROW_BYTES]
+    if len(table) != (names.count(0) + 1) * _ROW_BYTES or kinds.strip(allowed):
         malformed()
-    padded = b"/%b/" % names.replace(b"\0", b"/")
-    if padded.find(b"//") >= 0 or (padded.find(b"/.") >= 0 and any(part in padded for part in _RESERVED)):
-        raise Miss("damaged", "a stored name leaves the build directory")
     text = names.decode(_ENCODING, "surrogateescape")
     split = text.split("\0")
-    if len(names) > limits.NAME_BYTES and max(map(len, split)) > limits.NAME_BYTES:
-        raise limits.exceeded("a name's length", limits.NAME_BYTES)
     distinct = set(split)
-    if len(distinct) != len(split) or ("/" in text and overlap(distinct)):
-        raise Miss("damaged", "a stored name repeats another, or lies below it")
-    nodes = [
-        Node(name, kind, digest.hex(), size)
-        for name, (kind, digest, size) in zip(split, _ROW.iter_unpack(table))  # noqa: B905 - counted above
-    ]
+    is_plain = "/" not in text and "\0." not in text and text[:1] != "." and "" not in distinct
+    if not is_plain or len(distinct) != len(split) or len(names) > limits.NAME_BYTES:
+        _check_names(text, split, distinct)
+    nodes = []
+    for name, (kind, digest, size) in zip(split, _ROW.iter_unpack(table)):  # noqa: B905 - counted above
+        nodes.append(Node(name, kind, digest.hex(), size))
     if SYMLINK in kinds:
         _attach_targets([node for node in nodes if node.kind == SYMLINK], targets)
     return nodes
+
+
+def _check_names(text: str, names: list[str], distinct: set[str]) -> None:
+    padded = "/" + text.replace("\0", "/") + "/"
+    if "//" in padded or ("/." in padded and any(part in padded for part in _RESERVED)):
+        raise Miss("damaged", "a stored name leaves the build directory")
+    if len(text) > limits.NAME_BYTES and max(map(len, names)) > limits.NAME_BYTES:
+        raise limits.exceeded("a name's length", limits.NAME_BYTES)
+    if len(distinct) != len(names) or (len(names) > 1 and "/" in text and overlap(distinct)):
+        raise Miss("damaged", "a stored name repeats another, or lies below it")
 
 
 def _attach_targets(links: list[Node], targets: bytes) -> None:
@@ -133,7 +139,9 @@ def _attach_targets(links: list[Node], targets: bytes) -> None:
 def unpack(data: bytes, count: int) -> list[Any]:
     """The fields of a flat msgpack array of `count` scalars. Their types are the caller's to check."""
     try:
-        if len(data) < 4096:
+        if len(data) < 512:  # Too short to describe anything large.
+            fields = msgpack.unpackb(data)
+        elif len(data) <= 4096:
             fields = msgpack.unpackb(data, max_array_len=_MOST_FIELDS, max_map_len=0)
         else:  # Large enough that nested arrays or maps could take real memory, so stop at the first.
             fields = msgpack.unpackb(

@@ -5,11 +5,10 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from contextlib import suppress
 
-from buildcache.disk import files, system, temp
+from buildcache.disk import files, leftovers, system, temp
 from buildcache.disk.hashing import is_hex
-from buildcache.errors import Miss, UsageError
+from buildcache.errors import Miss, UsageError, suppress
 from buildcache.events import Warnings
 
 VERSION = 1
@@ -96,9 +95,15 @@ class Root:
             temp.remove(f"{self.path}/{_TAG}")
 
     def make_folder(self, path: str) -> None:
+        parent = path.rpartition("/")[0]
+        if self._shared is None and parent != self.path:
+            try:
+                os.mkdir(path)
+                return
+            except OSError:
+                pass
         if os.path.isdir(path):
             return
-        parent = os.path.dirname(path)
         if parent != self.path:
             self.make_folder(parent)
         elif self._read_version() != _VERSION_TEXT:  # Never created, or deleted while we had it open.
@@ -139,6 +144,12 @@ class Root:
         self.make_folder(self.temp)
         return temp.name_in(self.temp)
 
+    def temp_beside(self, path: str) -> str:
+        """A free name in the folder of an output, from which it can be renamed into place."""
+        folder = os.path.dirname(path) or "."
+        leftovers.expect(self, folder)
+        return temp.name_in(folder)
+
     def write(
         self,
         path: str,
@@ -150,6 +161,11 @@ class Root:
         staging: str | None = None,
     ) -> bool:
         """Create a file atomically. False if the name is taken and `replace` is off."""
+        if not replace and not durable:
+            try:
+                return self._write_unnamed(path, data, mode)
+            except OSError:
+                pass  # If it was not for lack of unnamed files, it fails again below.
         staged = temp.name_in(staging or self.temp)
         try:
             descriptor = self.open(staged, files.CREATE, mode)
@@ -165,6 +181,23 @@ class Root:
             raise
         finally:
             temp.discard(staged)
+
+    def _write_unnamed(self, path: str, data: bytes, mode: int) -> bool:
+        descriptor = system.open_unnamed(self.temp, mode)
+        try:
+            if self._shared is not None:
+                os.fchmod(descriptor, mode & 0o775)
+            files.write_all(descriptor, data)
+            try:
+                system.link_unnamed(descriptor, path)
+            except FileNotFoundError:
+                self.make_folder(path.rpartition("/")[0])
+                system.link_unnamed(descriptor, path)
+        except FileExistsError:
+            return False
+        finally:
+            os.close(descriptor)
+        return True
 
     def publish(self, staged: str, path: str, *, replace: bool = False) -> bool:
         """Give a finished temporary file its name. The caller discards `staged` afterwards."""
@@ -192,8 +225,18 @@ class Root:
         try:
             os.link(source, path)
         except FileNotFoundError:
-            self.make_folder(os.path.dirname(path))
+            self.make_folder(path.rpartition("/")[0])
             os.link(source, path)
+
+    def fall_back_to_copy(self, error: OSError, mode: str) -> None:
+        """Raise the error of a failed link unless a copy is the right answer to it."""
+        if error.errno == errno.EMLINK:
+            return
+        if mode == "hardlink" or error.errno not in (*files.CANNOT_LINK, errno.EROFS):
+            raise error
+        self.warnings.once(
+            "copying", f"cannot link to the cache at {self.path!r} ({error.strerror}): copying instead"
+        )
 
     def sync(self, paths: list[str]) -> None:
         """Force files of the cache to disk, with every folder that leads to them."""

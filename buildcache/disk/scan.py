@@ -1,19 +1,21 @@
-"""Hashing files, symlinks and whole directories where they lie, without changing them."""
+"""Hashing files, symlinks and whole directories where they lie."""
 
 from __future__ import annotations
 
-import errno
 import os
 import stat
 
-from buildcache.disk import files, hashing, limits, seal, temp, trees
-from buildcache.disk.hashing import SYMLINK, TREE, VALUE
+from buildcache.disk import files, hashing, limits, parallel, seal, temp, trees
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
 from buildcache.disk.nodes import Node
 from buildcache.errors import Miss, UsageError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping
+    from collections.abc import Callable, Iterator, Mapping
+
+    # Is offered each file just after it is hashed, with its descriptor. Returns whether it took the file.
+    Taker = Callable[["ScannedFile", int], bool]
 
 
 class ScannedFile:
@@ -22,14 +24,7 @@ class ScannedFile:
     def __init__(self, path: str, node: Node, status: os.stat_result) -> None:
         self.path = path
         self.node = node
-        self.status = status
-
-    def hash(self) -> None:
-        descriptor = os.open(self.path, files.READ)
-        try:
-            self.node.digest = hashing.hash_open_file(self.node.kind, descriptor, self.node.size)
-        finally:
-            os.close(descriptor)
+        self.status = status  # From before it was hashed.
 
     def confirm(self) -> os.stat_result:
         """The file's status now, or a Miss if it no longer has the content that was hashed."""
@@ -41,12 +36,123 @@ class ScannedFile:
 
 
 class Scan:
-    """Content on its way into a store: its top nodes, and the files and values that they consist of."""
+    """Content on its way into a store: its top nodes, and the files and values that they consist of.
+
+    It is listed first and hashed afterwards, so that whatever must be refused is refused at once.
+    """
+
+    __slots__ = ("_count", "_folders", "_large", "_top", "files", "nodes", "values")
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.files: list[ScannedFile] = []
         self.values: list[tuple[Node, bytes]] = []
+        self._top: list[ScannedFile] = []
+        self._folders: list[tuple[str, Node, list[Node]]] = []  # Each after the folders that it holds.
+        self._large: list[ScannedFile] = []
+        self._count = 0
+
+    def add(self, name: str, path: str, ignore: Callable[[str], bool] | None = None) -> None:
+        """List a path. Inside a directory, paths for which `ignore` is true are left out."""
+        try:
+            status = os.lstat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            raise UsageError(f"{path!r} does not exist") from None
+        self._count += 1
+        if stat.S_ISREG(status.st_mode):
+            node = Node(name, FILE, "", 0)
+            self._top.append(ScannedFile(path, node, status))
+        else:
+            node = self._list(name, path, status.st_mode, ignore, 1)
+        self.nodes.append(node)
+
+    def _list(
+        self, name: str, path: str, mode: int, ignore: Callable[[str], bool] | None, depth: int
+    ) -> Node:
+        if stat.S_ISLNK(mode):
+            return Node.of(name, SYMLINK, os.readlink(os.fsencode(path)))
+        if not stat.S_ISDIR(mode):
+            raise _special(path)
+        if depth > limits.DEPTH:
+            raise limits.exceeded("the depth of directories", limits.DEPTH)
+        children, others = [], []
+        with os.scandir(path) as listing:
+            for child in listing:
+                if child.name.startswith(temp.PREFIX):
+                    if temp.is_abandoned(child.name):
+                        temp.discard(child.path)
+                elif not (ignore and ignore(child.path)):
+                    self._count += 1
+                    if self._count > limits.FILES:
+                        raise limits.exceeded("the number of files", limits.FILES)
+                    if child.is_file(follow_symlinks=False):
+                        children.append(Node(child.name, FILE, "", 0))
+                    else:
+                        others.append(child)
+        for child in others:
+            children.append(self._list(child.name, child.path, os.lstat(child).st_mode, ignore, depth + 1))
+        tree = Node(name, TREE, "", 0)
+        self._folders.append((path, tree, children))
+        return tree
+
+    def hash(self, take: Taker | None = None) -> Scan:
+        """Hash what has been listed: small files as they come, since threads slow them down, and large ones
+        on all cores. The files that `take` does not take end up in `files`.
+        """
+        for file in self._top:
+            self._visit(file.path, file.node, file.status, take)
+        for folder, _, children in self._folders:
+            for node in children:
+                if node.kind == FILE:
+                    self._visit(f"{folder}/{node.name}", node, None, take)
+        if self._large:
+            parallel.for_each(
+                lambda file: self._visit(file.path, file.node, file.status, take, True), self._large
+            )
+        return self.finish()
+
+    def _visit(
+        self,
+        path: str,
+        node: Node,
+        status: os.stat_result | None,
+        take: Taker | None,
+        even_if_large: bool = False,
+    ) -> None:
+        descriptor = os.open(path, files.READ)
+        try:
+            status = status or os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
+                raise _special(path)
+            node.size = size = status.st_size
+            file = ScannedFile(path, node, status)
+            if size >= hashing.LARGE and not even_if_large:
+                self._large.append(file)
+                return
+            node.kind = kind = EXECUTABLE if status.st_mode & stat.S_IXUSR else FILE
+            node.digest = hashing.hash_open_file(kind, descriptor, size)
+            if not (take and take(file, descriptor)):
+                self.files.append(file)
+        finally:
+            os.close(descriptor)
+
+    def unhashed(self) -> Iterator[tuple[str, Node, os.stat_result | None]]:
+        """Each listed file, and its status if known, for a caller that fills in the nodes itself."""
+        for file in self._top:
+            yield file.path, file.node, file.status
+        for folder, _, children in self._folders:
+            for node in children:
+                if node.kind == FILE:
+                    yield f"{folder}/{node.name}", node, None
+
+    def finish(self) -> Scan:
+        """Make the listings, now that every file has its hash."""
+        for _, tree, children in self._folders:
+            data = trees.encode(children)
+            tree.digest, tree.size = hashing.hash_bytes(TREE, data), len(data)
+            self.values.append((tree, data))
+        self._top, self._folders, self._large = [], [], []
+        return self
 
     def below(self, tree: Node) -> list[tuple[str, Node]]:
         """Every node of one of the scanned trees, with its path."""
@@ -54,86 +160,27 @@ class Scan:
         return list(trees.walk(listings, tree))
 
 
-def of_value(data: bytes) -> Scan:
-    if len(data) > limits.VALUE_BYTES:
+def of_value(data: bytes | bytearray | memoryview) -> Scan:
+    if (data.nbytes if isinstance(data, memoryview) else len(data)) > limits.VALUE_BYTES:
         raise limits.exceeded("the value's size in bytes", limits.VALUE_BYTES)
+    scan, data = Scan(), bytes(data)
+    scan.nodes.append(node := Node("value", VALUE, hashing.hash_bytes(VALUE, data), len(data)))
+    scan.values.append((node, data))
+    return scan
+
+
+def listed(paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
+    """The path of each name, listed but not yet hashed."""
+    if len(paths) > limits.FILES:
+        raise limits.exceeded("the number of files", limits.FILES)
     scan = Scan()
-    scan.nodes = [Node.of("value", VALUE, data)]
-    scan.values = [(scan.nodes[0], data)]
+    for name, path in paths.items():
+        scan.add(name, path, ignore)
     return scan
 
 
 def of_paths(paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
-    """Hash the path of each name. Inside directories, paths for which `ignore` is true are left out."""
-    walk = _Walk(ignore)
-    scan = walk.scan
-    scan.nodes = [walk.visit(name, path, 0) for name, path in paths.items()]
-    hashing.on_all_cores(ScannedFile.hash, walk.large)
-    for tree, children in walk.folders:
-        data = trees.encode(children)
-        tree.digest, tree.size = hashing.hash_bytes(TREE, data), len(data)
-        scan.values.append((tree, data))
-    return scan
-
-
-class _Walk:
-    """Hashes small files as it meets them. Large files and then folders get their hashes afterwards."""
-
-    def __init__(self, ignore: Callable[[str], bool] | None) -> None:
-        self.scan = Scan()
-        self.large: list[ScannedFile] = []
-        self.folders: list[tuple[Node, list[Node]]] = []  # Each after the folders that it holds.
-        self._ignore = ignore
-        self._count = 0
-
-    def visit(self, name: str, path: str, depth: int) -> Node:
-        self._count += 1
-        if self._count > limits.FILES:
-            raise limits.exceeded("the number of files", limits.FILES)
-        try:
-            descriptor = os.open(path, files.READ)
-        except OSError as error:
-            if error.errno == errno.ELOOP:
-                return Node.of(name, SYMLINK, os.readlink(os.fsencode(path)))
-            if error.errno in (errno.ENOENT, errno.ENOTDIR):
-                raise UsageError(f"{path!r} does not exist") from None
-            if error.errno == errno.ENXIO:
-                raise _special(path) from None
-            raise
-        try:
-            status = os.fstat(descriptor)
-            if stat.S_ISREG(status.st_mode):
-                return self._file(name, path, descriptor, status)
-        finally:
-            os.close(descriptor)
-        if not stat.S_ISDIR(status.st_mode):
-            raise _special(path)
-        return self._folder(name, path, depth + 1)
-
-    def _file(self, name: str, path: str, descriptor: int, status: os.stat_result) -> Node:
-        node = Node(name, hashing.file_kind(status.st_mode), "", status.st_size)
-        file = ScannedFile(path, node, status)
-        if node.size < hashing.LARGE:
-            node.digest = hashing.hash_open_file(node.kind, descriptor, node.size)
-        else:
-            self.large.append(file)
-        self.scan.files.append(file)
-        return node
-
-    def _folder(self, name: str, path: str, depth: int) -> Node:
-        if depth > limits.DEPTH:
-            raise limits.exceeded("the depth of directories", limits.DEPTH)
-        children = []
-        for child in os.listdir(path):
-            below = f"{path}/{child}"
-            if child.startswith(temp.PREFIX):
-                if temp.is_abandoned(child):
-                    temp.discard(below)
-            elif not (self._ignore and self._ignore(below)):
-                children.append(self.visit(child, below, depth))
-        tree = Node(name, TREE, "", 0)
-        self.folders.append((tree, children))
-        return tree
+    return listed(paths, ignore).hash()
 
 
 def _special(path: str) -> UsageError:

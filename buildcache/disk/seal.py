@@ -25,26 +25,26 @@ _BOOT = crc32(system.BOOT_ID)
 MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
 
 
-def _sealed_mtime(digest: str, mtime: int) -> int:
-    seconds = mtime // _SECOND
+def _seal(digest: str, seconds: int) -> int:
     # Odd, so that a file system with coarser timestamps never shows a seal by rounding to it.
-    return seconds * _SECOND + (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
+    return (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
 
 
-def apply(path: str, node: Node, status: os.stat_result) -> None:
-    """Make a file read-only and seal it. The caller has just hashed it."""
+def apply(file: str | int, node: Node, status: os.stat_result) -> None:
+    """Make a file, given by path or descriptor, read-only and seal it. The caller has just hashed it."""
     if status.st_mode != MODES[node.kind]:
-        os.chmod(path, stat.S_IMODE(MODES[node.kind]))
-    mtime = _sealed_mtime(node.digest, status.st_mtime_ns)
+        os.chmod(file, MODES[node.kind] & 0o777)
+    seconds = status.st_mtime_ns // _SECOND
+    mtime = seconds * _SECOND + _seal(node.digest, seconds)
     if mtime > time.time_ns() >= status.st_mtime_ns:  # To make, a time in the future hides the next edit.
-        mtime = _sealed_mtime(node.digest, status.st_mtime_ns - _SECOND)
-    os.utime(path, ns=(status.st_atime_ns, mtime))
+        mtime = (seconds - 1) * _SECOND + _seal(node.digest, seconds - 1)
+    os.utime(file, ns=(status.st_atime_ns, mtime))
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:
-    mtime = status.st_mtime_ns
+    seconds, fraction = divmod(status.st_mtime_ns, _SECOND)
     return (
-        mtime == _sealed_mtime(node.digest, mtime)
+        fraction == _seal(node.digest, seconds)
         and status.st_size == node.size  # A forced shutdown leaves files short with their mtime intact.
         and status.st_mode == MODES[node.kind]
     )

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import errno
 import os
-from contextlib import suppress
 
 from buildcache.disk import entries, files, limits, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hasher
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -49,6 +48,8 @@ class Store:
         paranoid: bool = False,
         keep_damaged: bool = False,
     ) -> None:
+        self.files_descriptor: int | None = None
+        self._open: list[int] = []
         self.root = root
         self.base = f"{root.pools}/vault" if is_vault else root.path
         self.meta = f"{self.base}/meta/{version}"
@@ -68,7 +69,7 @@ class Store:
     @property
     def tiers(self) -> tuple[Store, ...]:
         """Where an entry of this store may be found, nearest first."""
-        return (self, self._vault) if self._vault else (self,)
+        return (self,) if self.is_vault else (self, self.vault)
 
     # Entries
 
@@ -76,17 +77,34 @@ class Store:
         return f"{self.meta}/{entry_id[:2]}/{entry_id}"
 
     def has_entry(self, entry_id: str) -> bool:
-        return os.access(self.entry_path(entry_id), os.F_OK)
+        return os.access(f"{self.meta}/{entry_id[:2]}/{entry_id}", os.F_OK)
 
-    def read_entry(self, entry_id: str) -> Entry:
+    def find_entry(self, entry_id: str, touch: bool = False) -> Entry | None:
+        """None if there is no such entry, and Miss if it is damaged. `touch` is `touch_entry` for less."""
+        path = f"{self.meta}/{entry_id[:2]}/{entry_id}"
         try:
-            return self._decode(entry_id, files.read(self.entry_path(entry_id)))
+            descriptor = os.open(path, files.READ)
+            try:
+                data = os.read(descriptor, files.FIRST_READ + 1)
+                if len(data) > files.FIRST_READ:
+                    data = files.read_whole(descriptor, path)
+                if touch:
+                    _touch(descriptor)
+            finally:
+                os.close(descriptor)
         except (FileNotFoundError, NotADirectoryError):
-            raise Miss("absent", "no entry has this key") from None
+            return None
         except OSError as error:
             if error.errno in _NOT_A_FILE:
                 raise Miss("damaged", "the entry is damaged: it is not a file") from None
+            error.filename = path
             raise
+        return self._decode(entry_id, data)
+
+    def read_entry(self, entry_id: str) -> Entry:
+        if entry := self.find_entry(entry_id):
+            return entry
+        raise Miss("absent", "no entry has this key")
 
     def write_entry(self, entry: Entry, *, replace: bool) -> bool:
         data = entries.encode(entry)
@@ -94,14 +112,52 @@ class Store:
 
     def touch_entry(self, entry_id: str) -> None:
         """Record a use that no new link shows. Anyone who may write to the cache may do this."""
-        with suppress(OSError):
-            os.utime(self.entry_path(entry_id))
+        _touch(f"{self.meta}/{entry_id[:2]}/{entry_id}")
 
     # Content
 
     def path(self, node: Node) -> str:
         digest = node.digest
         return f"{self.files if node.kind <= EXECUTABLE else self.values}/{digest[:2]}/{digest}"
+
+    def check_files(self, nodes: list[Node]) -> list[str]:
+        """`check_file` for the stored files among `nodes`.
+
+        Returns the path of each from `files_descriptor`, and "" for any other node.
+        """
+        paths = []
+        folder = self.files_descriptor or self._open_files()
+        for node in nodes:
+            path, digest = "", node.digest
+            if node.kind <= EXECUTABLE and node.size:
+                path = f"{digest[:2]}/{digest}"
+                try:
+                    is_sealed = seal.is_intact(node, os.lstat(path, dir_fd=folder))
+                except OSError:
+                    is_sealed = False
+                if not is_sealed or self.paranoid or not folder:
+                    self.check_file(node)
+                    path = self.path(node)
+            paths.append(path)
+        return paths
+
+    def _open_files(self) -> int | None:
+        """Short paths take a twentieth off a restore. The descriptor goes stale if the root is made again,
+        which can only fail a seal's check, and whatever fails that is looked for by its whole path.
+        """
+        with suppress(OSError):
+            self.files_descriptor = descriptor = os.open(self.files, os.O_RDONLY | os.O_DIRECTORY)
+            self._open.append(descriptor)  # Threads may each add one.
+        return self.files_descriptor
+
+    def close(self) -> None:
+        self.files_descriptor = None
+        while self._open:
+            os.close(self._open.pop())
+
+    def __del__(self) -> None:
+        if self._open:
+            self.close()
 
     def check_file(self, node: Node, *, rehash: bool = False) -> None:
         """Raise Miss unless the stored file has the right bytes and executable bit."""
@@ -165,10 +221,10 @@ class Store:
 
     def add_value(self, node: Node, data: bytes) -> bool:
         """Store a value or a listing. False if it was here already."""
-        if self.has(node):
-            return False
-        self.root.write(self.path(node), data, mode=0o444, replace=True)
-        return True
+        path = self.path(node)
+        if not os.access(path, os.F_OK) and self.root.write(path, data, mode=0o444):
+            return True
+        return not self.has(node) and self.root.write(path, data, mode=0o444, replace=True)
 
     def add_copy(self, node: Node, source: str) -> None:
         """Store a private clone or copy of a file, if the copy turns out to have the hash of `node`."""
@@ -219,3 +275,10 @@ class Store:
         # A sound file that got here first stays, since builds may be sharing it.
         if not self.root.publish(staged, self.path(node)) and not self.has(node, rehash=True):
             self.root.publish(staged, self.path(node), replace=True)
+
+
+def _touch(file: int | str) -> None:
+    try:  # noqa: SIM105 - on the path of a hit
+        os.utime(file)
+    except OSError:
+        pass

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import errno
+import fcntl
 import os
 import sys
 import time
-from contextlib import suppress
-from functools import cache
+
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -21,7 +22,18 @@ _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
 _CLOCK_REALTIME_COARSE = 5
 _IN_ACCESS = 1
+_SIGURG = 23  # Ignored unless a program asks for it.
+# ext4, XFS, btrfs, overlayfs, f2fs, ZFS and bcachefs. Network and FUSE file systems cache or invent what
+# they report, and on tmpfs a write through a mapping can leave the times alone.
+_TRACKING = {0xEF53, 0x58465342, 0x9123683E, 0x794C7630, 0xF2F52010, 0x2FC12FC1, 0xCA451A4E}
 _MANY_PATHS = 256  # Past this, one syncfs(2) is cheaper than an fsync(2) each.
+_UNNAMED = os.O_WRONLY | getattr(os, "O_TMPFILE", 0)
+
+_library: CDLL | None = None
+_cannot_clone: set[int] = set()  # Devices.
+_WORTH_ASKING = (
+    2**18
+)  # Another file system may get a device's number, so a large file always asks for a clone.
 
 
 def _boot_id() -> bytes:
@@ -35,7 +47,6 @@ def _boot_id() -> bytes:
 BOOT_ID = _boot_id()
 
 
-@cache
 def process_space() -> bytes:
     """Equal in two processes only if a process id means the same to both."""
     try:
@@ -48,16 +59,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if _LINUX else os.cpu_count() or 1
 
 
-@cache
 def _libc() -> CDLL | None:
-    try:
-        import ctypes
-    except ImportError:
-        return None
-    return ctypes.CDLL(None, use_errno=True) if _LINUX else None
+    global _library
+    if _library is None and _LINUX:
+        with suppress(ImportError):
+            import ctypes
+
+            _library = ctypes.CDLL(None, use_errno=True)
+    return _library
 
 
-def _call(function: str, *arguments: int | bytes) -> int:
+def _call(function: str, *arguments: object) -> int:
     """Call into the C library, raising OSError as `os` would."""
     if (call := getattr(_libc(), function, None)) is None:
         code = errno.ENOSYS
@@ -94,39 +106,74 @@ def rename_new(source: str, target: str) -> None:
         os.rename(source, target)
 
 
-def copy_bytes(source: int, target: int, size: int) -> None:
-    """Fill the empty file `target` from `source`: as a clone if possible, else inside the kernel."""
-    done = 0
-    if _LINUX:
-        import fcntl
+def open_unnamed(folder: str, mode: int) -> int:
+    """Open a new file that has no name, so that a kill leaves nothing of it. OSError where there are none."""
+    if not _LINUX:
+        raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
+    return os.open(folder, _UNNAMED, mode)
 
-        try:
-            fcntl.ioctl(target, _FICLONE, source)
+
+def link_unnamed(descriptor: int, path: str) -> None:
+    # Python follows the symlink only if it calls linkat(2), which it does when given a folder's descriptor.
+    os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
+
+
+def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
+    """Fill the empty file `target` from `source`: as a clone if possible, else inside the kernel."""
+    done, size = 0, status.st_size
+    if _LINUX:
+        if (size > _WORTH_ASKING or status.st_dev not in _cannot_clone) and _clone(
+            source, target, status.st_dev
+        ):
             return
-        except OSError:
-            pass
-        with suppress(OSError):  # A real fault shows again below.
+        try:
             while done < size and (sent := os.sendfile(target, source, done, size - done)):
                 done += sent
+        except OSError:
+            pass  # A real fault shows again below.
     while done < size and (chunk := os.pread(source, min(size - done, 2**20), done)):
         done += os.write(target, chunk)
 
 
-def open_for_writing(path: str) -> bool:
-    """Whether any process could write to this file of ours now. A read lease is refused exactly then."""
+def _clone(source: int, target: int, device: int) -> bool:
+    try:
+        fcntl.ioctl(target, _FICLONE, source)
+    except OSError as error:
+        if error.errno in (errno.ENOTSUP, errno.ENOTTY):
+            _cannot_clone.add(device)
+        return False
+    return True
+
+
+def has_writers(descriptor: int) -> bool:
+    """Whether any process could write to the open file now. A read lease is refused exactly then.
+
+    Only the file's owner and root can ask, so for anyone else this is false.
+    """
     if not _LINUX:
         return False
-    import fcntl
-
-    descriptor = os.open(path, os.O_RDONLY)
     try:
+        # A writer that comes during the lease sends us a signal, and the usual one would kill us.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, _SIGURG)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except OSError as error:
         return error.errno == errno.EAGAIN
-    finally:
-        os.close(descriptor)
     return False
+
+
+def tracks_changes(descriptor: int) -> bool:
+    """Whether the file is on a file system that keeps inode numbers, and moves the ctime at every change."""
+    if _libc() is None:
+        return False
+    import ctypes
+
+    answer = (ctypes.c_ulong * 32)()  # A `struct statfs`, which starts with the type.
+    try:
+        _call("fstatfs", descriptor, answer)
+    except OSError:
+        return False
+    return answer[0] & 0xFFFFFFFF in _TRACKING
 
 
 def sync(paths: Collection[str]) -> None:

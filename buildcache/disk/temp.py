@@ -5,38 +5,25 @@ from __future__ import annotations
 import os
 import stat
 import time
-from contextlib import suppress
 from itertools import count
 from zlib import crc32
 
 from buildcache.disk import system
+from buildcache.errors import suppress
 from buildcache.units import DAY
 
 PREFIX = ".buildcache-tmp-"
 
+_SPACE = f"{crc32(system.process_space()):08x}"
 _serial = count()
-_next_sweep: dict[str, float] = {}
 
 
-def _space() -> str:
-    return f"{crc32(system.process_space()):08x}"
+def unique_name() -> str:
+    return f"{_SPACE}-{os.getpid()}-{int(time.time())}-{next(_serial)}"
 
 
 def name_in(folder: str) -> str:
-    return f"{folder}/{PREFIX}{_space()}-{os.getpid()}-{int(time.time())}-{next(_serial)}"
-
-
-def name_beside(path: str) -> str:
-    """A temporary name in the folder of an output, from which it can be renamed into place."""
-    folder = os.path.dirname(path) or "."
-    started = time.monotonic()
-    if started >= _next_sweep.get(folder, 0):
-        sweep(folder)
-        if len(_next_sweep) > 1000:
-            _next_sweep.clear()
-        # A large folder is listed rarely enough that sweeping takes a twentieth of the time at most.
-        _next_sweep[folder] = started + 20 * (time.monotonic() - started)
-    return name_in(folder)
+    return f"{folder}/{PREFIX}{unique_name()}"
 
 
 def is_abandoned(name: str) -> bool:
@@ -45,7 +32,7 @@ def is_abandoned(name: str) -> bool:
         return False
     try:
         space, process, created, _ = name.removeprefix(PREFIX).split("-")
-        if space != _space():
+        if space != _SPACE:
             return time.time() - int(created) > DAY
         os.kill(int(process), 0)
     except ProcessLookupError:

@@ -5,80 +5,99 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from contextlib import suppress
 
 from buildcache.disk import files, seal, temp
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.root import Root
     from buildcache.disk.scan import Scan, ScannedFile
     from buildcache.disk.store import Store
 
 _ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.
 
 
-def put_content(store: Store, content: Scan, mode: str) -> int:
-    """Returns the number of bytes that the store did not have."""
-    added = 0
-    for file in content.files:
-        if _put_file(store, file, mode):
-            added += file.node.size
-    for node, data in content.values:
-        if store.add_value(node, data):
-            added += node.size
-    return added
+class Intake:
+    """One store's files. `added` counts the bytes that the store did not have."""
 
+    __slots__ = ("_links_work", "_mode", "_store", "added")
 
-def _put_file(store: Store, file: ScannedFile, mode: str) -> bool:
-    status = file.confirm()
-    if not file.node.size:
-        return False
-    # Making an output read-only would do the same to any other name that it has, such as a source file.
-    share = mode != "copy" and status.st_nlink == 1 and not _is_pooled(store, file, status)
-    for _ in range(_ATTEMPTS):
-        # No seal is trusted here: the cached file is about to stand in for bytes that are known to be right.
-        present = store.has(file.node, rehash=True)
-        try:
-            if present:
-                if share:
-                    _deduplicate(store, file)
-                return False
-            if share and _link_in(store, file, status, mode):
+    def __init__(self, store: Store, mode: str) -> None:
+        self._store = store
+        self._mode = mode
+        self._links_work = True
+        self.added = 0
+
+    def take(self, file: ScannedFile, descriptor: int) -> bool:
+        """Link a file in while it is open from being hashed. Anything in the way leaves it to `put`."""
+        status = os.fstat(descriptor)
+        is_unchanged = files.version_of(status) == files.version_of(file.status)
+        if is_unchanged and self._links_work and self._may_link(file, status):
+            try:
+                self._link_in(file, descriptor, status)
                 return True
+            except OSError as error:
+                self._links_work = error.errno == errno.EEXIST
+        return False
+
+    def put(self, content: Scan) -> None:
+        for file in content.files:
+            self._put_file(file)
+        for node, data in content.values:
+            if self._store.add_value(node, data):
+                self.added += node.size
+
+    def _put_file(self, file: ScannedFile) -> None:
+        store, status = self._store, file.confirm()
+        if not file.node.size:
+            return
+        linking = self._may_link(file, status)
+        for _ in range(_ATTEMPTS):
+            try:
+                # No seal is trusted here: the cached file is about to stand in for bytes that are right.
+                if store.has(file.node, rehash=True):
+                    if linking:
+                        _deduplicate(store, file)
+                    return
+                if linking:
+                    self._link_in(file, file.path, status)
+                    return
+            except (FileExistsError, FileNotFoundError):
+                continue
+            except OSError as error:
+                store.root.fall_back_to_copy(error, self._mode)
             break
-        except (FileExistsError, FileNotFoundError):
-            continue
-    store.add_copy(file.node, file.path)
-    return True
+        store.add_copy(file.node, file.path)
+        self.added += file.node.size
 
+    def _may_link(self, file: ScannedFile, status: os.stat_result) -> bool:
+        # An output that already has another hard link is copied, because making it read-only would change
+        # that other file too.
+        if self._mode == "copy" or status.st_nlink != 1 or not status.st_size:
+            return False
+        if status.st_mode not in seal.MODES or self._store.is_vault:
+            return True
+        # It may be the vault's own file, reached through `Pool.path`. No build may link that.
+        pooled = files.status_of(self._store.vault.path(file.node))
+        return pooled is None or not os.path.samestat(pooled, status)
 
-def _is_pooled(store: Store, file: ScannedFile, status: os.stat_result) -> bool:
-    """Whether the output is the vault's own file, reached through `Pool.path`. No build may link that."""
-    if store.is_vault or status.st_mode not in seal.MODES:
-        return False
-    pooled = files.status_of(store.vault.path(file.node))
-    return pooled is not None and os.path.samestat(pooled, status)
-
-
-def _link_in(store: Store, file: ScannedFile, status: os.stat_result, mode: str) -> bool:
-    try:
-        seal.apply(file.path, file.node, status)
-        store.root.link(file.path, store.path(file.node))
-    except OSError as error:
-        with suppress(OSError):
-            os.chmod(file.path, stat.S_IMODE(status.st_mode))
-            os.utime(file.path, ns=(status.st_atime_ns, status.st_mtime_ns))
-        fall_back_to_copy(store.root, error, mode)
-        return False
-    return True
+    def _link_in(self, file: ScannedFile, handle: int | str, status: os.stat_result) -> None:
+        try:
+            seal.apply(handle, file.node, status)
+            self._store.root.link(file.path, self._store.path(file.node))
+        except OSError:
+            with suppress(OSError):
+                os.chmod(handle, stat.S_IMODE(status.st_mode))
+                os.utime(handle, ns=(status.st_atime_ns, status.st_mtime_ns))
+            raise
+        self.added += status.st_size
 
 
 def _deduplicate(store: Store, file: ScannedFile) -> None:
     """Replace the build's file with a link to the cached one. If that cannot be done, it stays as it is."""
-    staged = store.root.temp_name()
+    staged = temp.name_in(store.root.temp)
     try:
-        os.link(store.path(file.node), staged)
+        store.root.link(store.path(file.node), staged)
         os.rename(staged, file.path)
     except FileNotFoundError:
         raise
@@ -86,14 +105,3 @@ def _deduplicate(store: Store, file: ScannedFile) -> None:
         pass
     finally:
         temp.discard(staged)
-
-
-def fall_back_to_copy(root: Root, error: OSError, mode: str) -> None:
-    """Raise the error of a failed link unless a copy is the right answer to it."""
-    if error.errno == errno.EMLINK:
-        return
-    if mode == "hardlink" or error.errno not in (*files.CANNOT_LINK, errno.EROFS):
-        raise error
-    root.warnings.once(
-        "copying", f"cannot link to the cache at {root.path!r} ({error.strerror}): copying instead"
-    )

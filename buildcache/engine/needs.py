@@ -75,11 +75,6 @@ def is_present(store: Store, entry_id: str) -> bool:
     return True
 
 
-def refresh(found: list[tuple[Store, Entry]]) -> None:
-    for tier, entry in found:
-        tier.touch_entry(entry.id)
-
-
 def pin(store: Store, keys: Iterable[str]) -> dict[str, str]:
     """The fingerprints that an entry stored now must record. A key stands for its rule and its action."""
     finder = Finder(store)

@@ -1,10 +1,11 @@
-"""Restoring an entry: check every piece, then place every piece."""
+"""Restoring an entry: check every file, and put every output in place or none."""
 
 from __future__ import annotations
 
+import os
+
 from buildcache.disk import trees
-from buildcache.disk.hashing import EXECUTABLE, TREE
-from buildcache.engine import needs
+from buildcache.disk.hashing import VALUE, hash_bytes
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
 
@@ -16,54 +17,67 @@ if TYPE_CHECKING:
 
 
 def restore_artifacts(
-    store: Store, key: str, build_dir: str, declared: dict[str, str] | None, only: list[str] | None, mode: str
-) -> tuple[Entry, list[Node]]:
-    """Put an entry's outputs in place, or raise and change nothing. Returns the entry and what was placed.
+    store: Store,
+    entry: Entry,
+    build_dir: str,
+    declared: dict[str, str] | None,
+    only: list[str] | None,
+    mode: str,
+) -> list[Node]:
+    """Put an entry's outputs in place, or raise and change nothing. Returns what was placed.
 
     `declared`, if given, has the path of each output that the caller expects, by name.
     """
-    entry = store.read_entry(key)
     nodes = entry.nodes
     if declared is not None and declared.keys() != {node.name for node in nodes}:
         raise Miss("mismatch", "the entry has other outputs than the expected ones")
     if only is not None:
         nodes = trees.select(store.read_listing, nodes, only)
+    needed = _needed_by(store, entry) if entry.needs else ()
+    sources = store.check_files(nodes)
 
-    needed = needs.closure(store, entry.needs) if entry.needs else None
-    listings = check_files(store, nodes)
-
-    placement = Placement(store, listings, "copy" if store.is_vault else mode)
-    placement.place(nodes, build_dir, declared)
+    # A file whose name is free is linked where it belongs. Any other output takes more care.
+    linking = mode != "copy" and not store.is_vault
+    created: list[str] = []
+    placement = None
+    try:
+        for node, source in zip(nodes, sources):  # noqa: B905 - one source for each node
+            if linking and source and "/" not in node.name:
+                path = declared[node.name] if declared else f"{build_dir}/{node.name}"
+                try:
+                    os.link(source, path, src_dir_fd=store.files_descriptor)
+                    created.append(path)
+                    continue
+                except OSError:
+                    pass
+            placement = placement or Placement(store, mode if linking else "copy", nodes, created)
+            placement.add(node, source, build_dir, declared)
+        if placement:
+            placement.commit()
+    except BaseException:
+        (placement or Placement(store, mode, [], created)).roll_back()
+        raise
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so.
-    if needed or only is not None or not placement.only_linked:
-        store.touch_entry(key)
-        needs.refresh(needed or [])
-    return entry, nodes
+    if needed or only is not None or (placement and not placement.only_linked):
+        store.touch_entry(entry.id)
+        for tier, other in needed:
+            tier.touch_entry(other.id)
+    return nodes
 
 
-def restore_value(store: Store, entry_id: str) -> tuple[Entry, bytes]:
-    entry = store.read_entry(entry_id)
-    needed = needs.closure(store, entry.needs) if entry.needs else []
-    value = store.read_value(entry.nodes[0])
-    store.touch_entry(entry_id)
-    needs.refresh(needed)
-    return entry, value
+def restore_value(store: Store, entry: Entry) -> bytes:
+    """The caller has touched the entry as it read it."""
+    needed = _needed_by(store, entry) if entry.needs else ()
+    node, value = entry.nodes[0], entry.value
+    if value is None or hash_bytes(VALUE, value) != node.digest:
+        value = store.read_value(node)
+    for tier, other in needed:
+        tier.touch_entry(other.id)
+    return value
 
 
-def check_files(store: Store, nodes: list[Node]) -> trees.Listings:
-    """Raise Miss unless every file in or below `nodes` is sound. Returns the listings that lead to them."""
-    has_trees = False
-    for node in nodes:
-        if node.kind == TREE:
-            has_trees = True
-        elif node.kind <= EXECUTABLE and node.size:
-            store.check_file(node)
-    if not has_trees:
-        return {}
-    listings = trees.load(store.read_listing, nodes)
-    for children in listings.values():
-        for node in children:
-            if node.kind <= EXECUTABLE and node.size:
-                store.check_file(node)
-    return listings
+def _needed_by(store: Store, entry: Entry) -> list[tuple[Store, Entry]]:
+    from buildcache.engine import needs
+
+    return needs.closure(store, entry.needs)

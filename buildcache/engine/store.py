@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from buildcache.disk.entries import Entry, artifacts, key_of
-from buildcache.engine import intake, needs
+from buildcache.engine import needs
+from buildcache.engine.intake import Intake
 from buildcache.errors import Miss, NonDeterminismError
 
 TYPE_CHECKING = False
@@ -13,16 +14,22 @@ if TYPE_CHECKING:
 
 
 def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> tuple[bool, int]:
-    """Store hashed content under an entry. Returns whether the entry is new or mended, and the bytes added.
+    """Store listed content under an entry. Returns whether the entry is new or mended, and the bytes added.
 
     The entry is published last, so whoever finds it finds its content too.
     """
-    holders = [tier for tier in store.tiers if tier.has_entry(entry.id)]
-    for tier in holders:
-        _refuse_rival(tier, entry)
-    existed = store in holders
+    existed = store.has_entry(entry.id)
+    is_pooled = not store.is_vault and store.vault.has_entry(entry.id)
+    intake = Intake(store, mode)
 
-    added = intake.put_content(store, content, mode)
+    # Under a new key there is nothing to compare with, so each file can go in while it is still open.
+    content.hash(None if existed or is_pooled or mode == "copy" else intake.take)
+    if existed:
+        _refuse_rival(store, entry)
+    if is_pooled:
+        _refuse_rival(store.vault, entry)
+    intake.put(content)
+    added = intake.added
 
     if not existed:
         if store.write_entry(entry, replace=False):
@@ -61,7 +68,11 @@ def _update(store: Store, entry: Entry) -> bool:
     if not usable:
         return store.write_entry(entry, replace=True)
     merged = Entry(
-        entry.id, entry.nodes, entry.cost if old.cost is None else old.cost, old.needs | entry.needs
+        entry.id,
+        entry.nodes,
+        entry.cost if old.cost is None else old.cost,
+        old.needs | entry.needs,
+        entry.value,
     )
     if (merged.cost, merged.needs) == (old.cost, old.needs):
         store.touch_entry(entry.id)

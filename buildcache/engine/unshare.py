@@ -6,9 +6,10 @@ import os
 import stat
 
 from buildcache.disk import files, seal, temp
+from buildcache.disk.root import Root
 
 
-def unshare(path: str) -> None:
+def unshare(root: Root, path: str) -> None:
     """Give each file at or below `path` an inode of its own, with the same bytes and mtime, and let it be
     written if it was the cache that made it read-only.
     """
@@ -20,7 +21,7 @@ def unshare(path: str) -> None:
         if stat.S_ISDIR(status.st_mode):
             paths += [f"{current}/{name}" for name in os.listdir(current)]
         elif stat.S_ISREG(status.st_mode) and status.st_nlink > 1:
-            private = temp.name_beside(current)
+            private = root.temp_beside(current)
             try:
                 files.copy(current, private, mode)
                 os.utime(private, ns=(status.st_atime_ns, status.st_mtime_ns))

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from buildcache import events
+from buildcache import events, storing
 from buildcache.disk import files, scan, trees
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import Node
@@ -106,7 +106,7 @@ class Library:
 
     def _remember(self, tree: Node, skeleton: Skeleton) -> None:
         with suppress(NonDeterminismError):  # The same objects in another order.
-            self.session.store_value(_skeleton_key(tree), skeleton.encode())
+            storing.store_value(self.session, _skeleton_key(tree), skeleton.encode())
 
 
 def _skeleton_key(tree: Node) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from io import FileIO
 
+from buildcache import storing
 from buildcache.disk import files, temp
 from buildcache.engine import needs
 from buildcache.errors import CacheError, Miss
@@ -60,7 +61,7 @@ def _keeping(session: Session, key: str, chunks: Iterator[bytes]) -> Generator[b
             yield chunk
         if keeping:
             with suppress(CacheError):
-                session.store_artifacts(key, {_NAME: staged}, "auto")
+                storing.store_artifacts(session, key, {_NAME: staged}, "auto")
     finally:
         if descriptor is not None:
             os.close(descriptor)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from buildcache.disk import temp
 from buildcache.disk.scan import Scan
-from buildcache.engine.intake import put_content
+from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
 from buildcache.pools import holders, layout, records
 from buildcache.pools.keeper import Keeper
@@ -38,7 +38,7 @@ class Bindings:
         """Only files in our own `temp/`, which nobody will write to, may come in by a `mode` that links."""
         with self.keeper.adding():
             self._previous(record, force=force)
-            put_content(self.keeper.vault, content, mode)
+            Intake(self.keeper.vault, mode).put(content)
             self.bind(record, force=force)
         if mirror := self.keeper.mirror():
             mirror.offer((self.pool, record.name))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from buildcache.cache import Cache, session_of
 from buildcache.run.job import Job
 from buildcache.run.runner import Runner, RunResult
 
@@ -10,6 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    from buildcache.cache import Cache
     from buildcache.keys import StrPath
 
 __all__ = ["RunResult", "run"]
@@ -34,6 +34,8 @@ def run(
     probability of running the command even on a hit, to see whether it is reproducible. Outputs are
     copied unless the mode is `hardlink` or was passed to the cache.
     """
+    from buildcache.cache import Cache, session_of
+
     session = session_of(cache or Cache())
     try:
         job = Job(command, inputs, outputs, env, depfile, cwd, base_dir or session.settings.base_dir)

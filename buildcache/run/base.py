@@ -12,7 +12,7 @@ from buildcache.disk.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
+    from collections.abc import Callable, Collection, Iterable
 
 _MARK = "\0"  # No path or argument can hold one.
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
@@ -52,6 +52,11 @@ class Base:
                 joined += [f"{_MARK}{label}{_MARK}" if is_whole else written, after]
             text = "".join(joined)
         return text
+
+    def portable_names(self, names: Collection[str]) -> Iterable[str]:
+        """`portable` of each. Usually none holds the base's path, and one search shows that."""
+        joined = "\0".join(names)
+        return map(self.portable, names) if any(folder in joined for folder in self._labels) else names
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
         """The inverse of `portable`, for this checkout."""

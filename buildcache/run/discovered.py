@@ -8,10 +8,10 @@ ordinary entries: they are trimmed, held and shared like any other.
 from __future__ import annotations
 
 import os
-from contextlib import suppress
 
+from buildcache import storing
 from buildcache.disk import files, temp
-from buildcache.errors import Miss, NonDeterminismError, UsageError
+from buildcache.errors import Miss, NonDeterminismError, UsageError, suppress
 from buildcache.keys import action_hash
 from buildcache.run import depfile
 from buildcache.run.base import is_local
@@ -20,6 +20,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from buildcache.disk.root import Root
     from buildcache.run.job import Facts, Job
     from buildcache.session import Session
 
@@ -43,7 +44,9 @@ def candidates(session: Session, job: Job, key: str) -> Iterator[Facts]:
         names = [name for name in os.fsdecode(value).split("\n") if name]
         paths = {f"input {name}": job.locate(job.base.local(name)) for name in names}
         if all(map(is_local, paths.values())):
-            known |= job.hash_paths({name: path for name, path in paths.items() if name not in known})
+            known |= job.hash_paths(
+                session, {name: path for name, path in paths.items() if name not in known}
+            )
             yield {name: known[name] for name in paths}
 
 
@@ -54,13 +57,13 @@ def remember(session: Session, key: str, found: Facts) -> None:
         slot = lists.index(value) if value in lists else len(lists)
         full = slot == SLOTS
         with suppress(NonDeterminismError):
-            session.store_value(
-                slot_key(key, os.urandom(1)[0] % SLOTS if full else slot), value, replace=full
+            storing.store_value(
+                session, slot_key(key, os.urandom(1)[0] % SLOTS if full else slot), value, replace=full
             )
             return
 
 
-def read_depfile(job: Job, fence: int) -> tuple[Facts, bytes]:
+def read_depfile(session: Session, job: Job, fence: int) -> tuple[Facts, bytes]:
     """The inputs that the command has just listed, and the depfile in a form that suits any checkout.
 
     Nobody hashed these inputs before the command ran, so their times must show that they are older.
@@ -75,7 +78,7 @@ def read_depfile(job: Job, fence: int) -> tuple[Facts, bytes]:
         ]
     except ValueError as error:
         raise UsageError(f"{job.depfile!r} is not a depfile: {error}") from None
-    found = job.hash_paths({f"input {job.base.portable(name)}": job.locate(name) for name in names})
+    found = job.hash_paths(session, {f"input {job.base.portable(name)}": job.locate(name) for name in names})
     for path in map(job.locate, names):
         if not os.path.exists(path):
             raise UsageError(f"the depfile names {path!r}, which does not exist")
@@ -86,14 +89,14 @@ def read_depfile(job: Job, fence: int) -> tuple[Facts, bytes]:
     return found, os.fsencode(job.base.portable(text, depfile.escape))
 
 
-def write_depfile(job: Job, portable: bytes) -> None:
+def write_depfile(root: Root, job: Job, portable: bytes) -> None:
     """A depfile that named another checkout's headers would make the build tool watch those instead."""
     assert job.depfile is not None
     text = job.base.local(os.fsdecode(portable), depfile.escape)
     if not is_local(text):
         raise Miss("mismatch", "the entry was stored with another base directory")
     os.makedirs(os.path.dirname(job.depfile), exist_ok=True)
-    staged = temp.name_beside(job.depfile)
+    staged = root.temp_beside(job.depfile)
     try:
         with open(staged, "xb") as file:
             file.write(os.fsencode(text))

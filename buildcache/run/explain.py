@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import os
 
 import msgpack
 
 from buildcache.disk import files
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
 from buildcache.run.base import readable
 
@@ -15,8 +15,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.root import Root
     from buildcache.run.job import Facts, Job
+    from buildcache.session import Session
 
 _MOST_CHANGES = 20
+_KEY_BYTES = 64
 
 
 class LastRun:
@@ -29,25 +31,29 @@ class LastRun:
 
     def read(self) -> Facts | None:
         with suppress(OSError, Miss, ValueError, TypeError):
-            facts = msgpack.unpackb(files.read(self._path), max_array_len=0, unicode_errors="surrogateescape")
+            data = files.read(self._path)[_KEY_BYTES:]
+            facts = msgpack.unpackb(data, max_array_len=0, unicode_errors="surrogateescape")
             if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
                 return facts
         return None
 
-    def write(self, facts: Facts) -> None:
-        if self.read() != facts:
-            data = msgpack.packb(facts, unicode_errors="surrogateescape")
-            with suppress(OSError):  # Private, since an argument can be a secret.
-                self._root.write(self._path, data, mode=0o600, replace=True)
+    def write(self, key: str, facts: Facts) -> None:
+        """The record starts with the key, so that a repeated hit need not read the rest."""
+        with suppress(OSError), open(os.open(self._path, files.READ), "rb", buffering=0) as file:
+            if file.read(_KEY_BYTES) == key.encode():
+                return
+        data = key.encode() + msgpack.packb(facts, unicode_errors="surrogateescape")
+        with suppress(OSError):  # Private, since an argument can be a secret.
+            self._root.write(self._path, data, mode=0o600, replace=True)
 
 
-def why_it_runs(job: Job, cause: Miss, before: Facts | None, now: Facts) -> list[str]:
+def why_it_runs(session: Session, job: Job, cause: Miss, before: Facts | None, now: Facts) -> list[str]:
     """The lines that say why a command is about to run."""
     if before and job.depfile:  # The inputs that were discovered last time, as they are now.
         names = [name for name in before if name.startswith("input ") and name not in now]
         paths = {name: job.locate(job.base.local(name.removeprefix("input "))) for name in names}
         with suppress(OSError, Miss, ValueError):
-            now = now | job.hash_paths(paths)
+            now = now | job.hash_paths(session, paths)
     found = [] if cause.kind == "recheck" else changes(before, now)
     if cause.kind != "absent":
         return [*found, cause.reason]

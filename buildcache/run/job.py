@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-import stat
-from contextlib import suppress
 
-from buildcache.disk import files, hashing, limits, nodes, scan, temp
-from buildcache.errors import UsageError
+from buildcache.disk import hashing, nodes, temp
+from buildcache.errors import UsageError, suppress
 from buildcache.keys import check_path, check_paths
 from buildcache.run.base import Base, readable
+from buildcache.run.inputs import Inputs
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
     from buildcache.keys import StrPath
+    from buildcache.session import Session
 
 Facts = dict[str, str]  # Such as {"input a.c": its hash, "variable CC": a hash of its value}.
 
@@ -62,7 +62,7 @@ class Job:
         self.written = {os.path.normpath(path) for path in (*written, self.depfile) if path}
         if pair := nodes.overlap({os.path.normpath(path) for path in self.outputs.values()}):
             raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
-        self.versions: dict[str, tuple[int, ...]] = {}  # Of each file, when it was last hashed.
+        self.versions: dict[str, int] = {}  # Of each file, when it was last hashed.
         self.unmatched: list[str] = []
         self.covers_an_output = False  # An input directory or glob took in an output that was there.
 
@@ -79,10 +79,9 @@ class Job:
             _STAND_INS.get(part, "%" * part.startswith(("%", temp.PREFIX)) + part) for part in parts
         )
 
-    def facts(self, cache_root: str) -> Facts:
+    def facts(self, session: Session) -> Facts:
         """All that the key covers, but for the inputs that only a depfile can tell."""
         portable = self.base.portable
-        self.versions = {}
         facts = {f"argument {number}": portable(word) for number, word in enumerate(self.command)}
         facts |= {f"output {name}": "" for name in self.outputs}
         if self.depfile:
@@ -90,31 +89,30 @@ class Job:
         for name in self.variables:
             value = os.environb.get(os.fsencode(name))
             facts[f"variable {name}"] = "unset" if value is None else hashing.hash_bytes(hashing.VALUE, value)
-        paths = {f"input {portable(name)}": self.locate(name) for name in self._input_files(cache_root)}
-        for role, program in zip(("executable", "interpreter"), self._programs(), strict=False):
-            paths[f"{role} {os.path.basename(program)}"] = program
-        return facts | self.hash_paths(paths)
+        inputs = Inputs(session.hashes, self.cwd)
+        self.versions = inputs.versions
+        self._find_inputs(inputs, session.root.path)
+        names = self.base.portable_names(found := inputs.finish())
+        facts.update(zip([f"input {name}" for name in names], found.values(), strict=True))
+        roles = zip(("executable", "interpreter"), self._programs(), strict=False)
+        facts |= self.hash_paths(session, {f"{role} {os.path.basename(path)}": path for role, path in roles})
+        return facts
 
-    def hash_paths(self, paths: dict[str, str]) -> Facts:
+    def hash_paths(self, session: Session, paths: dict[str, str]) -> Facts:
         """The content of the file that each path leads to. Of a folder, only that it is one."""
-        facts, regular = {}, {}
-        for name, path in paths.items():
-            try:
-                status = os.stat(path)
-            except (FileNotFoundError, NotADirectoryError):
-                facts[name] = f"a link to {os.readlink(path)}" if os.path.islink(path) else "missing"
-                continue
-            if stat.S_ISREG(status.st_mode):
-                regular[name] = os.path.realpath(path) if os.path.islink(path) else path
-                self.versions[path] = files.version_of(status)
-            else:
-                facts[name] = "a directory" if stat.S_ISDIR(status.st_mode) else "a special file"
-        return facts | {node.name: node.digest for node in scan.of_paths(regular).nodes}
+        inputs = Inputs(session.hashes, self.cwd)
+        for path in paths.values():
+            inputs.add(path)
+        found = inputs.finish()
+        self.versions |= inputs.versions
+        return {name: found[path] for name, path in paths.items()}
 
     def find_program(self, name: str) -> str | None:
         if "/" in name:
             return self.locate(name) if os.path.isfile(self.locate(name)) else None
-        candidates = (self.locate(os.path.join(folder, name)) for folder in os.get_exec_path())
+        candidates = (
+            self.locate(os.path.join(folder, name)) for folder in os.getenv("PATH", os.defpath).split(":")
+        )
         return next((path for path in candidates if os.access(path, os.X_OK) and os.path.isfile(path)), None)
 
     def _programs(self) -> Iterator[str]:
@@ -130,44 +128,29 @@ class Job:
             if interpreter := self.find_program(words[0]):
                 yield interpreter
 
-    def _input_files(self, cache_root: str) -> Iterator[str]:
+    def _find_inputs(self, inputs: Inputs, cache_root: str) -> None:
         left_out = {*self.written, os.path.realpath(cache_root), cache_root}
-        self.unmatched, self.covers_an_output = [], False
-        for name in self.inputs:
+        self.unmatched = []
+        for name in sorted(self.inputs):
             path = self.locate(name)
             if os.path.isdir(path):
                 # A directory that is named as both is rewritten in place, so all of it is input.
-                yield from self._walk([name], left_out - {os.path.normpath(path), *nodes.parents(path)})
+                inputs.leave_out(left_out - {os.path.normpath(path), *nodes.parents(path)})
+                inputs.walk([name])
             elif os.path.exists(path) and not os.path.isfile(path):
                 raise UsageError(f"the input {name!r} is a FIFO, socket or device")
             elif os.path.lexists(path):
-                yield name
+                inputs.add(name)
             elif any(char in name for char in "*?["):
                 from glob import glob
 
                 matches = glob(name, root_dir=self.cwd, recursive=True)
                 self.unmatched += [] if matches else [name]
-                yield from self._walk([_tidy(match) for match in matches], left_out)
+                inputs.leave_out(left_out)
+                inputs.walk(map(_tidy, matches))
             else:
                 raise UsageError(f"the input {name!r} does not exist")
-
-    def _walk(self, names: list[str], left_out: set[str]) -> Iterator[str]:
-        """`names` and all below them, through symlinks, without what the command itself writes."""
-        above_outputs = {parent for path in left_out for parent in nodes.parents(path)}
-        queue: list[tuple[str, tuple[str, ...]]] = [(name, ()) for name in names]
-        for name, ancestors in queue:
-            path = self.locate(name)
-            plain = os.path.normpath(path)
-            if found := left_out.intersection([plain, *nodes.parents(plain)]):
-                self.covers_an_output |= not found.isdisjoint(map(os.path.normpath, self.outputs.values()))
-                continue
-            if len(queue) > limits.FILES:
-                raise UsageError(f"the inputs hold more than {limits.FILES:,} files")
-            if plain not in above_outputs:  # The command may be about to create that folder.
-                yield name
-            if os.path.isdir(path) and (real := os.path.realpath(path)) not in ancestors:
-                children = [child for child in os.listdir(path) if not child.startswith(temp.PREFIX)]
-                queue += [(_tidy(f"{name}/{child}"), (*ancestors, real)) for child in children]
+        self.covers_an_output = not inputs.met.isdisjoint(map(os.path.normpath, self.outputs.values()))
 
 
 def _is_redirected_to(path: str) -> bool:

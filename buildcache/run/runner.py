@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import os
 import time
-from contextlib import ExitStack, suppress
 
 from buildcache import events
-from buildcache.disk import scan, system
+from buildcache.disk import system
 from buildcache.disk.entries import ACTION, artifacts
-from buildcache.engine import needs
-from buildcache.errors import CacheError, Miss, NonDeterminismError, UsageError, describe
+from buildcache.errors import CacheError, Miss, NonDeterminismError, UsageError, describe, suppress
 from buildcache.keys import action_hash
-from buildcache.results import NotStored
-from buildcache.run import discovered
 from buildcache.run.explain import LastRun, why_it_runs
 from buildcache.run.stdin import Stdin
 from buildcache.run.transcript import STDERR, STDOUT, Transcript, emit
@@ -21,9 +17,13 @@ from buildcache.units import printable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+    from contextlib import ExitStack
+
     from buildcache.run.job import Facts, Job
     from buildcache.run.process import Process
-    from buildcache.session import Session, StoreResult
+    from buildcache.session import Session
+    from buildcache.storing import StoreResult
 
 _TIED = b"tied"  # In place of a transcript: the result is under a key that covers the working directory too.
 
@@ -78,6 +78,8 @@ class Runner:
             events.warn(f"the input {pattern!r} matches no file")
         found = self._look_up()
         if isinstance(found, Miss):
+            from contextlib import ExitStack
+
             with ExitStack() as stack:
                 if self._take_turn(stack):
                     found = self._look_up()
@@ -89,14 +91,18 @@ class Runner:
         return self._result
 
     def _read_facts(self) -> Facts:
-        return self._job.facts(self._session.root.path) | self._stdin.facts
+        return self._job.facts(self._session) | self._stdin.facts
 
     # Hits
 
     def _look_up(self) -> Transcript | Miss:
         """On a hit the outputs are in place, and the transcript remains to be replayed."""
         job, miss = self._job, Miss("absent", "no entry has this key")
-        lists = discovered.candidates(self._session, job, _key(self._facts)) if job.depfile else [{}]
+        lists: Iterable[Facts] = [{}]
+        if job.depfile:
+            from buildcache.run import discovered
+
+            lists = discovered.candidates(self._session, job, _key(self._facts))
         try:
             for found in lists:
                 try:
@@ -119,19 +125,27 @@ class Runner:
             raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if self._rechecking:
             if job.outputs:
-                session.find(key, lambda store: needs.Finder(store).find(key))
+                from buildcache.engine import needs
+
+                found = session.find(
+                    key, lambda store, entry: needs.Finder(store).check_content(store, entry)
+                )
+                if isinstance(found, Miss):
+                    raise Miss(found.kind, found.reason)
             self._expected = transcript
             raise Miss("recheck", "rechecking a hit")
         if job.outputs:
             entry, _ = session.restore_artifacts(key, job.cwd, job.outputs, None, self._mode)
         if job.depfile:
-            discovered.write_depfile(job, transcript.depfile)
+            from buildcache.run import discovered
+
+            discovered.write_depfile(session.root, job, transcript.depfile)
 
         session.hit(entry)
         self._result.hit, self._result.key = True, key
         self._result.stdout, self._result.stderr = transcript.printed(STDOUT), transcript.printed(STDERR)
         self._explain("hit")
-        self._last_run.write(facts)
+        self._last_run.write(key, facts)
         return transcript
 
     # Misses
@@ -139,6 +153,7 @@ class Runner:
     def _take_turn(self, stack: ExitStack) -> bool:
         """Wait for any identical command. Returns whether one may have finished since we looked."""
         from buildcache.disk import locks
+        from buildcache.run import discovered
 
         session, key = self._session, _key(self._facts)
         with suppress(OSError, Miss):  # In a read-only cache there is nothing to wait for.
@@ -152,12 +167,12 @@ class Runner:
         return not self._expected and session.store.has_entry(first + ACTION)
 
     def _run_and_store(self, miss: Miss) -> None:
-        from buildcache.run import soundness
+        from buildcache.run import discovered, soundness
 
         job, result, before = self._job, self._result, self._last_run.read()
         if not self._expected:
             self._session.missed(_key(self._facts), miss)
-        for line in why_it_runs(job, miss, before, self._facts) if self._explaining else ():
+        for line in why_it_runs(self._session, job, miss, before, self._facts) if self._explaining else ():
             self._explain(f"miss: {line}")
         may_read_outputs = job.covers_an_output and not self._outputs_come_from(before)
         versions = dict(job.versions)
@@ -174,7 +189,7 @@ class Runner:
         try:
             self._check_outcome(process)
             if job.depfile:
-                found, transcript.depfile = discovered.read_depfile(job, fence)
+                found, transcript.depfile = discovered.read_depfile(self._session, job, fence)
             soundness.check_inputs(job, self._facts, self._read_facts(), versions)
             soundness.check_outputs(job, fence)
             if may_read_outputs:
@@ -187,12 +202,14 @@ class Runner:
             self._explain(f"not stored: {describe(error)}")
             if isinstance(error, UsageError) and not self._explaining:
                 events.warn(f"not stored: {error}")
-        self._last_run.write(self._facts | found)
+        self._last_run.write(_key(self._facts | found), self._facts | found)
         if process.output_error and not result.returncode:
             raise CacheError(f"cannot pass on the command's output: {describe(process.output_error)}")
 
     def _outputs_come_from(self, facts: Facts | None) -> bool:
         """Whether the outputs are the stored result of those facts, and not, say, sources to be formatted."""
+        from buildcache.disk import scan
+
         for key in (_key(facts), _key(facts, self._job.cwd)) if facts else ():
             with suppress(Miss, OSError, UsageError):
                 stored = self._session.store.read_entry(key).nodes
@@ -210,7 +227,7 @@ class Runner:
 
         for path in self._job.outputs.values():
             try:
-                unshare(path)
+                unshare(self._session.root, path)
             except OSError as error:
                 events.warn(f"cannot make an output private: {describe(error)}")
         self.process = Process(self._job.command, self._job.cwd)
@@ -229,21 +246,24 @@ class Runner:
             raise Miss("error", "the command may have read the pipe on its standard input")
 
     def _store(self, found: Facts, transcript: Transcript, cost: float, *, tied: bool) -> None:
+        from buildcache import storing
+        from buildcache.run import discovered
+
         session, job, facts = self._session, self._job, self._facts | found
         self._result.key = key = _key(facts, job.cwd if tied else None)
         difference = ""
         try:
             if job.outputs:
-                _require(session.store_artifacts(key, job.outputs, self._mode, cost))
+                _require(storing.store_artifacts(session, key, job.outputs, self._mode, cost))
             elif self._expected and self._expected.printed(STDOUT) != transcript.printed(STDOUT):
                 difference = "its standard output differs"
         except NonDeterminismError as error:
             difference = f"{', '.join(error.differences)} came out differently"
         if not self._expected:  # Even beside another run's outputs, or they could never be a hit again.
             with suppress(NonDeterminismError):  # A pool holds an earlier transcript, which will do.
-                _require(session.store_value(key, transcript.encode(job.base), cost, replace=True))
+                _require(storing.store_value(session, key, transcript.encode(job.base), cost, replace=True))
                 if tied:
-                    _require(session.store_value(_key(facts), _TIED, replace=True))
+                    _require(storing.store_value(session, _key(facts), _TIED, replace=True))
             if job.depfile:
                 discovered.remember(session, _key(self._facts), found)
         if difference:
@@ -276,5 +296,5 @@ def _key(facts: Facts, place: str | None = None) -> str:
 
 
 def _require(outcome: StoreResult) -> None:
-    if isinstance(outcome, NotStored):
-        raise Miss("error", outcome.reason)
+    if not outcome:
+        raise Miss("error", getattr(outcome, "reason", ""))

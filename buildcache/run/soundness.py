@@ -15,7 +15,7 @@ from buildcache.run.job import Facts, Job
 _CHUNK = 2**20
 
 
-def check_inputs(job: Job, before: Facts, after: Facts, versions: dict[str, tuple[int, ...]]) -> None:
+def check_inputs(job: Job, before: Facts, after: Facts, versions: dict[str, int]) -> None:
     if changed := explain.changes(before, after):
         raise Miss("error", f"while the command ran, {changed[0]}")
     for path, version in job.versions.items():  # An edit that was undone leaves the hash as it was.

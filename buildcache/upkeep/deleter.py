@@ -6,7 +6,7 @@ import os
 import time
 from contextlib import suppress
 
-from buildcache.disk import files, temp
+from buildcache.disk import files, leftovers, temp
 from buildcache.disk.hashing import is_digest
 from buildcache.disk.root import Root
 from buildcache.errors import describe
@@ -63,6 +63,7 @@ class Deleter:
         """Delete killed processes' temporary files, and old notes of what `run` last ran."""
         if self.report.dry_run:
             return
+        leftovers.sweep(root)
         temp.sweep(root.temp)
         temp.sweep(root.path)
         for name in filter(is_digest, files.names_in(f"{root.state}/runs")):

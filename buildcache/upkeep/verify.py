@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from buildcache.disk import entries, files, hashing
+from buildcache.disk import entries, files, hashing, parallel
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
 from buildcache.disk.store import Store
@@ -58,9 +58,9 @@ class _Check:
             batch.append(digest)
             batch_bytes += status.st_size
             if batch_bytes > _BATCH_BYTES and len(batch) > 1:
-                hashing.on_all_cores(rehash, batch)
+                parallel.for_each(rehash, batch)
                 batch, batch_bytes = [], 0
-        hashing.on_all_cores(rehash, batch)
+        parallel.for_each(rehash, batch)
 
     def _rehash(self, store: Store, folder: str, digest: str) -> None:
         path = f"{folder}/{digest[:2]}/{digest}"

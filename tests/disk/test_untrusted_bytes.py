@@ -132,7 +132,7 @@ def test_the_deepest_tree_allowed_round_trips_and_a_deeper_one_is_not_stored(cac
 
 def test_oversized_entries_and_values_are_refused_without_being_read(cache):
     cache.store_value(KEY, b"v")
-    cache.store_value(OTHER, b"w")
+    cache.store_value(OTHER, bytes(5000))
     for path in (cached(cache.root, f"{KEY}.action", "meta"), *stored(cache.root, "values")):
         path.chmod(0o644)
         os.truncate(path, 2**36)

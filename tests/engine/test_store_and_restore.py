@@ -17,6 +17,8 @@ from buildcache import (
     UsageError,
     hash_file,
 )
+from buildcache.cache import session_of
+from buildcache.engine.outputs import Outputs
 from tests.support import FOLDER, KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, Link, cached, read, stored
 
 MODES = ["auto", "hardlink", "copy"]
@@ -250,3 +252,32 @@ def test_events_go_to_logging(cache, caplog):
     with caplog.at_level(logging.DEBUG, "buildcache"):
         cache.restore_value(KEY), cache.store_value(KEY, b""), cache.restore_value(KEY)
     assert [message.split()[0] for message in caplog.messages] == ["miss", "stored", "hit"]
+
+
+@pytest.mark.parametrize("mode", ["auto", "copy"])
+def test_a_large_tree_is_made_on_several_threads_whole_or_not_at_all(put, fresh, monkeypatch, mode):
+    cache, tree = Cache(mode=mode), {f"d/{number % 7}/{number}": b"%d" % number for number in range(700)}
+    put(cache, KEY, tree)
+    assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == tree
+    load = Outputs.__init__
+    monkeypatch.setattr(Outputs, "__init__", lambda *call: (load(*call), stored(cache.root)[350].unlink())[0])
+    assert not cache.restore_artifacts(KEY, target := fresh({"d/old": b"old"}))
+    assert read(target) == {"d/old": b"old"}
+
+
+def test_a_root_that_is_made_again_under_an_open_cache_gives_links_to_the_new_one(cache, put, fresh):
+    for name in (KEY, OTHER):
+        put(Cache(), name, {"a": name.encode()})
+        assert cache.restore_artifacts(name, target := fresh())
+        assert (target / "a").samefile(stored(cache.root)[0])
+        shutil.rmtree(cache.root)
+
+
+def test_a_small_value_rides_in_its_entry_and_a_wrong_copy_there_is_not_served(cache):
+    cache.store_value(KEY, b"right")
+    store = session_of(cache).store
+    entry = store.read_entry(f"{KEY}.action")
+    assert entry.value == stored(cache.root, "values")[0].read_bytes() == b"right"
+    entry.value = b"wrong"
+    store.write_entry(entry, replace=True)
+    assert cache.restore_value(KEY).value == b"right"

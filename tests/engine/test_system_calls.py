@@ -3,7 +3,10 @@
 import os
 from collections import Counter
 
-from tests.support import KEY, cli, key, python, write
+import pytest
+
+from buildcache import Cache
+from tests.support import KEY, cli, key, python, read, write
 from tests.support.machine import traced
 
 TREE = {"a": b"1", "b": b"2", "c": b"3"}
@@ -30,6 +33,7 @@ def calls(work):
 
 def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh):
     put(cache, KEY, TREE, cost=1)
+    assert cache.restore_artifacts(KEY, fresh())
     target = str(fresh())
     assert calls(lambda: cache.restore_artifacts(KEY, target)) == {
         "openat": 1,
@@ -44,16 +48,31 @@ def test_a_miss_looks_in_the_store_and_the_vault(cache):
     assert calls(lambda: not cache.restore_artifacts(KEY, "build")) == {"openat": 1, "access": 1}
 
 
-def test_a_store_makes_at_most_nine_calls_per_file_and_nine_for_the_entry(cache, put, fresh):
+def test_a_store_makes_eight_calls_per_file_and_six_for_the_entry(cache, put, fresh):
     put(cache, KEY, TREE)
     cache.clear()  # The folders stay.
     build = str(fresh(TREE))
     made = calls(lambda: cache.store_artifacts(KEY, build, list(TREE)))
-    assert made.total() <= 3 * 9 + 9, made
+    assert made.total() == 3 * 8 + 6, made
     assert not made.keys() & {"fsync", "flock"}
 
 
+def test_a_small_value_is_read_from_its_entry_alone(cache):
+    cache.store_value(KEY, bytes(1024))
+    assert calls(lambda: cache.restore_value(KEY)) == {"openat": 1, "read": 1, "utimensat": 1, "close": 1}
+
+
+@pytest.mark.parametrize("mode", ["auto", "copy"])
+def test_a_restore_over_old_outputs_never_lists_their_folder(put, fresh, mode):
+    put(Cache(), KEY, TREE)
+    target = fresh({"a": b"old", "b": b"old", "unrelated": b""})
+    _, trace = traced(lambda: not Cache(mode=mode).restore_artifacts(KEY, target), "-y")
+    assert read(target) == TREE | {"unrelated": b""}
+    assert not [rest for name, rest in trace if name.startswith("getdents") and str(target) in rest]
+
+
 HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "logging", "obstore", "pathlib"}
+HEAVY |= {"contextlib", "ctypes", "functools", "re", "threading", "warnings"}
 HEAVY |= {
     "portalocker",
     "rich",

@@ -5,29 +5,55 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.support import PROJECT
 
-# The safeguard, where it is, what replaces it, and the test that must notice.
-MUTANTS = [
-    (
-        "the seal check",
-        "disk/seal.py",
-        "mtime == _sealed_mtime(node.digest, mtime)",
-        "True",
-        "edit_through_hard_link",
-    ),
-    (
-        "the size check",
-        "disk/seal.py",
-        "and status.st_size == node.size  #",
-        "#",
-        "short_file_with_its_mtime",
-    ),
-    ("the rollback", "engine/placement.py", "self._roll_back()\n", "pass\n", "trim_in_mid_restore"),
-    ("the second look", "upkeep/deleter.py", "os.lstat(path).st_nlink", "1", "second_look"),
-]
+# For each module: the safeguard, its text, what replaces that, and the test that must notice.
+MUTANTS = {
+    "disk/seal.py": [
+        ("the seal check", "fraction == _seal(node.digest, seconds)", "True", "edit_through_hard_link"),
+        ("the size check", "and status.st_size == node.size  #", "#", "short_file_with_its_mtime"),
+    ],
+    "engine/restore.py": [
+        ("the rollback", ".roll_back()", "", "trim_in_mid_restore"),
+        (
+            "the hash of a small value",
+            " or hash_bytes(VALUE, value) != node.digest",
+            "",
+            "rides_in_its_entry",
+        ),
+    ],
+    "engine/outputs.py": [
+        (
+            "the look after a copy",
+            "if not seal.is_intact(node, files.copy_into(descriptor, self._store.path(node))):",
+            "if not files.copy_into(descriptor, self._store.path(node)):",
+            "edit_in_mid_copy",
+        ),
+    ],
+    "engine/intake.py": [("the look before a seal", "is_unchanged and ", "", "written_during_the_store")],
+    "upkeep/deleter.py": [("the second look", "os.lstat(path).st_nlink", "1", "second_look")],
+    "disk/hashes.py": [
+        ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
+        ("the wait", "status.st_ctime_ns < settled_before", "True", "edits_in_one_clock_tick"),
+        ("the test of precision", "status.st_ctime_ns % _SECOND != 0", "True", "coarse_timestamps_are_never"),
+        ("the test for writers", "not system.has_writers(descriptor)", "True", "mapping_that_was_dirty"),
+        ("the list of file systems", "system.tracks_changes(descriptor)", "True", "times_miss_a_change"),
+        ("the boot id", "blake3(system.BOOT_ID)", "blake3()", "reboot_forgets"),
+        ("the checksum", "data[:32] == _checksum(body := data[32:])", "body := data[32:]", "damaged_record"),
+        ("the second stat", "os.fstat(descriptor)", "statuses[index]", "between_the_stat_and_the_read"),
+    ],
+}
+
+
+def status_of(copy, test):
+    files = [str(path) for path in Path(copy, "tests").rglob("test_*.py") if test in path.read_text()]
+    command = [sys.executable, "-B", "-m", "pytest", "-xq", *files, "-k", test]
+    return subprocess.run(
+        command, cwd=copy, env=os.environ | {"PYTHONPATH": copy}, capture_output=True
+    ).returncode
 
 
 def goes_red(module, old, new, test):
@@ -36,20 +62,21 @@ def goes_red(module, old, new, test):
             shutil.copytree(PROJECT / name, Path(copy, name), ignore=shutil.ignore_patterns("__pycache__"))
         shutil.copy(PROJECT / "pyproject.toml", copy)
         path = Path(copy, "buildcache", module)
-        assert path.read_text().count(old) == 1, f"{module} has changed: update this mutant"
-        command = [sys.executable, "-B", "-m", "pytest", "-xq", "tests/reliability", "-k", test]
-        statuses = []
-        for text in (path.read_text(), path.read_text().replace(old, new)):
-            path.write_text(text)
-            environment = os.environ | {"PYTHONPATH": copy}
-            statuses.append(
-                subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode
-            )
-        return statuses == [0, 1]
+        assert path.read_text().count(old) == 1, f"{module} no longer has {old!r} once: update this mutant"
+        before = status_of(copy, test)
+        path.write_text(path.read_text().replace(old, new))
+        return (before, status_of(copy, test)) == (0, 1)
 
 
 if __name__ == "__main__":
-    results = {name: goes_red(*mutant) for name, *mutant in MUTANTS}
-    for name, red in results.items():
-        print(f"without {name}: {'a test goes red' if red else 'NO TEST NOTICES'}")
-    sys.exit(not all(results.values()))
+    chosen = [
+        (name, module, *mutant)
+        for module, mutants in MUTANTS.items()
+        for name, *mutant in mutants
+        if module.startswith(tuple(sys.argv[1:]) or "")
+    ]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        results = list(threads.map(lambda mutant: goes_red(*mutant[1:]), chosen))
+    for (name, module, *_), red in zip(chosen, results, strict=True):
+        print(f"{module} without {name}: {'a test goes red' if red else 'NO TEST NOTICES'}")
+    sys.exit(not all(results))

@@ -19,6 +19,7 @@ TRACE = ("-e", "trace=" + ",".join(f"?{name}" for name in CALLS.split()))
 FAULTS = {"kill": "error=EIO:signal=KILL", **{name: f"error={name}" for name in ("ENOSPC", "EIO", "EACCES")}}
 
 TREE = {"a": b"new a", "b": b"shared", "dir/run": Executable(b"tool"), "dir/sub/link": Link("x"), "e": b""}
+TREE |= {"free": Executable(b"its name is free")}
 OLD = {"a": b"old a", "dir/stale": b"stale", "mine": b"not an output"}
 DONE, DECLINED, KILLED = 0, 1, -9
 
@@ -49,7 +50,7 @@ def at_every_point(tmp_path, fault, record_property):
             for number in range(1, count + 1):
                 status, seen = play(scenario, "-e", f"inject={name}:{FAULTS[fault]}:when={number}")
                 injected += status == KILLED or any("INJECTED" in rest for _, rest in seen)
-        assert injected >= len(calls) - 4 > 10  # How often a folder is swept depends on the clock.
+        assert injected >= len(calls) > 10
         record_property("points", injected)
 
     return explore
@@ -72,6 +73,7 @@ def check_heals(cache, folder):
     assert cache.restore_artifacts(KEY, folder / "last") and read(folder / "last") == TREE
     assert not cache.verify().damaged
     cache.trim("1GB")
+    cache.close()
     assert not leftovers(folder)
 
 
@@ -84,6 +86,19 @@ def test_store(at_every_point, mode):
         status = yield lambda: cache.store_artifacts(KEY, build, tops(TREE))
         assert read(build) == TREE
         assert status != DONE or cache.restore_artifacts(KEY, folder / "promised")
+        check_heals(cache, folder)
+
+    at_every_point(scenario)
+
+
+@every_fault
+def test_store_and_restore_of_a_value(at_every_point):
+    def scenario(folder):
+        cache = Cache(folder / "cache")
+        status = yield lambda: cache.store_value(KEY, b"small") and cache.store_value(OTHER, bytes(5000))
+        for name, value in ((KEY, b"small"), (OTHER, bytes(5000))):
+            assert getattr(cache.restore_value(name), "value", value if status != DONE else None) == value
+            assert cache.store_value(name, value) and cache.restore_value(name).value == value
         check_heals(cache, folder)
 
     at_every_point(scenario)
@@ -114,7 +129,6 @@ def test_restore(at_every_point, mode):
                 assert now == old or now == new != {}
         else:
             assert found == (TREE | {"mine": OLD["mine"]} if status == DONE else OLD)
-        temp._next_sweep.clear()
         assert cache.restore_artifacts(KEY, target) and read(target) == TREE | {"mine": OLD["mine"]}
         check_heals(cache, folder)
 
@@ -169,9 +183,9 @@ def test_pools(at_every_point, operation):
 def test_a_killed_restores_temporary_files_never_become_part_of_an_output(fresh):
     cache, build = Cache(mode="copy"), fresh()
     cache.store_artifacts(KEY, fresh({"out/a": b"data"}), ["out/a"])
+    write(build, {"out/a": b"old"})  # A copy to a free name needs no temporary one.
     traced(lambda: cache.restore_artifacts(KEY, build), "-e", "inject=sendfile:error=EIO:signal=KILL")
     assert leftovers(build)
     assert cache.store_artifacts(OTHER, write(build, {"out/b": b"b"}), ["out"])
-    assert cache.restore_artifacts(OTHER, target := fresh()) and read(target) == read(build) == {
-        "out/b": b"b"
-    }
+    assert cache.restore_artifacts(OTHER, target := fresh()) and read(target) == read(build)
+    assert read(build) == {"out/a": b"old", "out/b": b"b"}

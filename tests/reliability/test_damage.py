@@ -7,11 +7,10 @@ import pytest
 
 from buildcache import Cache, Stored, UsageError
 from buildcache.cache import session_of
-from buildcache.disk import seal, trees
+from buildcache.disk import hashing, seal, trees
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE, SYMLINK, TREE
 from buildcache.disk.nodes import Node
-from buildcache.disk.scan import ScannedFile
 from tests.support import (
     FOLDER,
     KEY,
@@ -168,10 +167,11 @@ def test_a_rule_with_a_timestamp_can_be_stored_again_after_a_trim(cache, put, fr
     assert cache.restore_artifacts(KEY, target := fresh()) and read(target)["a"] == b"tuesday"
 
 
-def test_an_output_written_during_the_store_is_not_stored(cache, fresh, monkeypatch):
-    build, confirm = fresh(TREE_OF_ONE), ScannedFile.confirm
+@pytest.mark.parametrize("mode", ["auto", "copy"])
+def test_an_output_written_during_the_store_is_not_stored(fresh, monkeypatch, mode):
+    cache, build, real = Cache(mode=mode), fresh(TREE_OF_ONE), hashing.hash_open_file
     monkeypatch.setattr(
-        ScannedFile, "confirm", lambda file: edit(file.path, b"written later") or confirm(file)
+        hashing, "hash_open_file", lambda *file: (real(*file), edit(build / "a", b"written later"))[0]
     )
     assert "changed" in cache.store_artifacts(KEY, build, ["a"]).reason
     assert read(build) == {"a": b"written later"} and not stored(cache.root)

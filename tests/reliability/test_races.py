@@ -10,7 +10,7 @@ import pytest
 from buildcache import Cache, NonDeterminismError
 from buildcache.cache import session_of
 from buildcache.disk import files, hashing, locks, system
-from buildcache.engine import restore
+from buildcache.disk.store import Store
 from buildcache.upkeep import trim
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, cached, edit, key, read, stored, write
 from tests.support.machine import Child
@@ -27,14 +27,14 @@ def after(monkeypatch, module, name, action):
 def test_a_trim_in_mid_restore_is_a_miss_with_the_build_directory_as_it_was(fresh, monkeypatch, mode, before):
     cache, tree, target = Cache(mode=mode), {"a": b"1", "new/b": b"2", "sub/c": b"3"}, fresh(before)
     hashes = cache.store_artifacts(KEY, fresh(tree), list(tree)).artifacts
-    after(monkeypatch, restore, "check_files", cached(cache.root, hashes["new/b"]).unlink)
+    after(monkeypatch, Store, "check_files", cached(cache.root, hashes["new/b"]).unlink)
     assert "'new/b' is no longer" in cache.restore_artifacts(KEY, target).reason
     assert read(target) == before
 
 
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 def test_a_file_that_is_trimmed_and_stored_again_in_mid_restore_is_a_hit(put, fresh, monkeypatch, mode):
-    cache, tree, target = Cache(mode=mode), {"d/a": b"data"}, fresh()
+    cache, tree, target = Cache(mode=mode), {"a": b"data"}, fresh()
     put(cache, KEY, tree)
     store = session_of(cache).store
     check_file = store.check_file
@@ -43,14 +43,14 @@ def test_a_file_that_is_trimmed_and_stored_again_in_mid_restore_is_a_hit(put, fr
         stored(cache.root)[0].unlink()
         store.check_file = lambda node: (put(Cache(), KEY, tree), check_file(node))
 
-    after(monkeypatch, restore, "check_files", trim_now_and_store_before_the_next_check)
+    after(monkeypatch, Store, "check_files", trim_now_and_store_before_the_next_check)
     assert cache.restore_artifacts(KEY, target) and read(target) == tree
 
 
 def test_an_edit_in_mid_copy_is_a_miss(put, fresh, monkeypatch):
     cache = Cache(mode="copy")
     put(cache, KEY, {"a": b"original"})
-    after(monkeypatch, restore, "check_files", lambda: edit(stored(cache.root)[0], b"ORIGINAL"))
+    after(monkeypatch, Store, "check_files", lambda: edit(stored(cache.root)[0], b"ORIGINAL"))
     assert not cache.restore_artifacts(KEY, target := fresh()) and read(target) == {}
 
 

@@ -433,3 +433,10 @@ def test_a_file_that_the_command_finds_above_the_base_is_never_another_checkouts
         run(command, outputs=["out"], depfile="dep", cwd=folder, base_dir=base_dir)
         assert (folder / "out").read_bytes() == text and str(folder.parent) in (folder / "dep").read_text()
     assert runs() == (2 if base_dir else 3)
+
+
+def test_a_folder_that_several_symlinks_lead_to_is_walked_once():
+    write(".", {f"libs/{a}/deps/{b}": Link(f"../../{b}") for a in range(14) for b in range(14)})
+    assert copy(inputs=["libs"]).stored and copy(inputs=["libs"]).hit
+    write(".", {"libs/3/deps/4": Link("../../5")})
+    assert not copy(inputs=["libs"]).hit

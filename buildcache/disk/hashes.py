@@ -1,0 +1,165 @@
+"""Remembered hashes, which spare an unchanged input from being read twice.
+
+A file's hash is kept under its identity: device, inode, size, mode, mtime and ctime. No program can set
+a ctime, so every later change gives the file another identity. A hash is remembered only if that can be
+trusted: the ctime is too old to be given out again, and `_shows_changes` holds.
+
+Each user's records lie in `state/hashes/`, in a few files that are replaced whole. Files that were made
+together have neighbouring inodes, and so share one. Losing or damaging any of this costs only time.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+import time
+from struct import Struct
+
+import msgpack
+from blake3 import blake3
+
+from buildcache.disk import files, hashing, system
+from buildcache.errors import Miss, UsageError, suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from buildcache.disk.root import Root
+
+    Records = dict[bytes, str]  # Hashes by identity, the oldest first.
+
+SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
+
+_SHARDS = 256
+_NEIGHBOURS = 1024  # Consecutive inodes in one shard.
+_MOST_RECORDS = 4096  # In one shard. That makes a million in all, in 117 MB.
+_MOST_BYTES = 128 * _MOST_RECORDS
+_SAVE_EVERY = 5.0  # Seconds.
+_SECOND = 10**9
+
+_pack = Struct("<QQqIdq").pack
+
+
+def identities(statuses: Sequence[os.stat_result]) -> list[bytes]:
+    return [
+        _pack(each.st_dev, each.st_ino, each.st_size, each.st_mode, each.st_mtime, each.st_ctime_ns)
+        for each in statuses
+    ]
+
+
+class RememberedHashes:
+    def __init__(self, root: Root, *, enabled: bool) -> None:
+        self._root = root
+        self._enabled = enabled
+        self._shards: dict[int, Records] = {}
+        self._unsaved: dict[int, Records] = {}
+        self._next_save = time.monotonic() + _SAVE_EVERY
+
+    @property
+    def is_unsaved(self) -> bool:
+        return bool(self._unsaved)
+
+    def hash(self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str = "") -> list[str]:
+        """The content hash of each regular file, given what a stat of it has just returned.
+
+        Relative paths start from `folder`.
+        """
+        numbers = [status.st_ino // _NEIGHBOURS % _SHARDS for status in statuses]
+        shards = {number: self._shards.get(number) or self._load(number) for number in set(numbers)}
+        digests = [
+            shards[number].get(key, "") for number, key in zip(numbers, identities(statuses), strict=True)
+        ]
+        if "" in digests:
+            self._read_unknown(paths, statuses, folder, digests)
+        return digests
+
+    def _read_unknown(
+        self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str, digests: list[str]
+    ) -> None:
+        settled_before = time.time_ns() - SETTLING_NS if self._enabled else 0
+        trusted: dict[int, bool] = {}  # By device.
+        learnt: list[tuple[os.stat_result, str]] = []
+
+        def read(index: int) -> None:
+            path = paths[index] if paths[index][0] == "/" or not folder else f"{folder}/{paths[index]}"
+            descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                status = os.fstat(descriptor)  # The path may lead to another file by now.
+                if not stat.S_ISREG(status.st_mode):
+                    raise UsageError(f"{path!r} stopped being a file while it was being hashed")
+                # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
+                remembering = status.st_ctime_ns < settled_before and _shows_changes(
+                    descriptor, status, trusted
+                )
+                kind = hashing.file_kind(status.st_mode)
+                digests[index] = hashing.hash_open_file(kind, descriptor, status.st_size)
+            finally:
+                os.close(descriptor)
+            if remembering:
+                learnt.append((status, digests[index]))
+
+        large = []
+        for index, digest in enumerate(digests):
+            if not digest and statuses[index].st_size >= hashing.LARGE:
+                large.append(index)
+            elif not digest:
+                read(index)
+        if large:
+            from buildcache.disk import parallel
+
+            parallel.for_each(read, large)
+        for key, (status, digest) in zip(identities([status for status, _ in learnt]), learnt, strict=True):
+            number = status.st_ino // _NEIGHBOURS % _SHARDS
+            self._unsaved.setdefault(number, {})[key] = self._shards.setdefault(number, {})[key] = digest
+        if self._unsaved and time.monotonic() >= self._next_save:
+            self.save()
+
+    def _path(self, number: int) -> str:
+        return f"{self._root.state}/hashes/{os.geteuid()}-{number:02x}"
+
+    def _load(self, number: int) -> Records:
+        records: Records = {}
+        with suppress(OSError, Miss, ValueError):
+            data = files.read(self._path(number), _MOST_BYTES, _MOST_BYTES) if self._enabled else b""
+            if data[:32] == _checksum(body := data[32:]):
+                records = msgpack.unpackb(body)
+        self._shards[number] = records
+        return records
+
+    def save(self) -> None:
+        """Add what is new to the records on disk. Of two processes that do so at once, one's part is lost."""
+        self._next_save = time.monotonic() + _SAVE_EVERY
+        unsaved, self._unsaved = self._unsaved, {}
+        for number, new in list(unsaved.items()):
+            records = self._load(number) | new
+            if len(records) > _MOST_RECORDS:
+                records = dict(list(records.items())[-_MOST_RECORDS:])
+            body = msgpack.packb(records)
+            self._shards[number] = records
+            with suppress(OSError):
+                if os.path.isdir(self._root.path):  # This is no reason to bring a deleted root back.
+                    self._root.write(self._path(number), _checksum(body) + body, mode=0o600, replace=True)
+
+
+def _checksum(body: bytes) -> bytes:
+    """It covers the boot id, because a power cut can lose a write and keep the times, or the reverse."""
+    return blake3(system.BOOT_ID).update(body).digest()
+
+
+def _shows_changes(descriptor: int, status: os.stat_result, trusted: dict[int, bool]) -> bool:
+    """Whether any later change to the open file is sure to give it another ctime."""
+    if status.st_dev not in trusted:
+        trusted[status.st_dev] = system.tracks_changes(descriptor)
+    return (
+        trusted[status.st_dev]
+        and (status.st_ctime_ns % _SECOND != 0 or _is_boot_disk(status.st_dev))
+        and not system.has_writers(descriptor)  # A write through a mapping, or a long one, may still land.
+    )
+
+
+def _is_boot_disk(device: int) -> bool:
+    """Times in whole seconds come from an image, and another image can be mounted in its place with the same
+    numbers and times. That cannot happen to the disk that the machine runs from.
+    """
+    return os.major(device) != 0 and device == os.stat("/").st_dev

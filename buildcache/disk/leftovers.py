@@ -1,0 +1,78 @@
+"""Finding the temporary files that killed processes left in build directories, without searching for them.
+
+Before a process first makes a temporary name in such a folder, it adds the folder to a list of its own in
+`state/staging/`. It deletes the list when it ends. So only the folders on a dead process's list are ever
+swept, and no restore has to read the names in a folder that may hold a million.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+
+from buildcache.disk import files, temp
+from buildcache.errors import Miss, suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.root import Root
+
+_MOST_FOLDERS = 50_000  # Then the list starts again, so that a server's does not grow for ever.
+
+_lists: dict[str, tuple[str, set[str]]] = {}  # This process's list, and the folders on it, by root.
+
+
+def expect(root: Root, folder: str) -> None:
+    """Note that this process is about to make a temporary name in `folder`."""
+    if not folder.startswith("/"):
+        folder = f"{os.getcwd()}/{folder}"
+    if root.path not in _lists:
+        sweep(root)
+        _lists.setdefault(root.path, (f"{root.state}/staging/{temp.unique_name()}", set()))
+    path, folders = _lists.get(root.path) or ("", {folder})  # Another thread may have closed the cache.
+    if folder in folders:
+        return
+    if len(folders) >= _MOST_FOLDERS:
+        folders.clear()
+        temp.discard(path)
+    with suppress(OSError):  # A read-only cache still gives hits.
+        descriptor = root.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+        try:
+            os.write(descriptor, os.fsencode(folder) + b"\0")
+        finally:
+            os.close(descriptor)
+    folders.add(folder)
+
+
+def discard(root: Root, path: str) -> None:
+    """Delete a temporary file or tree. If that fails, our list outlives us, so that another process tries."""
+    try:
+        temp.remove(path)
+    except OSError:
+        _lists.pop(root.path, None)
+
+
+def sweep(root: Root) -> None:
+    """Delete what killed processes left in the folders on their lists."""
+    with suppress(OSError):
+        for name in os.listdir(f"{root.state}/staging"):
+            if temp.is_abandoned(temp.PREFIX + name):
+                with suppress(OSError, Miss):
+                    for folder in files.read(f"{root.state}/staging/{name}").split(b"\0")[:-1]:
+                        temp.sweep(os.fsdecode(folder))
+                temp.discard(f"{root.state}/staging/{name}")
+
+
+def finish(root: Root) -> None:
+    """Drop this process's list. Its next temporary name starts another."""
+    if found := _lists.pop(root.path, None):
+        temp.discard(found[0])
+
+
+@atexit.register
+def _finish_all() -> None:
+    while _lists:
+        temp.discard(_lists.popitem()[1][0])
+
+
+os.register_at_fork(after_in_child=_lists.clear)

@@ -1,0 +1,100 @@
+"""Storing through an open cache: into the store, into any open pool, and on to the remote."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache import events
+from buildcache.disk import scan, temp
+from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
+from buildcache.engine import needs
+from buildcache.engine.store import store_entry
+from buildcache.errors import Miss, UsageError
+from buildcache.results import AlreadyPresent, NotStored, Stored
+from buildcache.session import OFF, Session
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+
+StoreResult = Stored | AlreadyPresent | NotStored
+
+
+def store_artifacts(
+    session: Session,
+    key: str,
+    paths: dict[str, str],
+    mode: str,
+    cost: float | None = None,
+    needed: Sequence[str] = (),
+    check: Callable[[scan.Scan], None] | None = None,
+) -> StoreResult:
+    """Store the file at each path under its name. `check` sees the content first, and may raise."""
+
+    def refuse_root(path: str) -> bool:
+        if path.endswith("/VERSION") and os.path.realpath(path[:-8]) == os.path.realpath(session.root.path):
+            raise UsageError(f"an output holds the cache itself, at {session.root.path!r}")
+        return False
+
+    if not session.settings.enabled:
+        return NotStored(OFF)
+    try:
+        content = scan.listed(paths, refuse_root)
+        if check:
+            check(content)
+        return _store(session, Entry(key, content.nodes, cost, {}), content, mode, needed)
+    except (Miss, OSError) as error:
+        return _not_stored(session, key, error)
+
+
+def store_value(
+    session: Session,
+    key: str,
+    data: bytes | bytearray | memoryview,
+    cost: float | None = None,
+    needed: Sequence[str] = (),
+    *,
+    replace: bool = False,
+) -> StoreResult:
+    if not session.settings.enabled:
+        return NotStored(OFF)
+    if replace:
+        temp.discard(session.store.entry_path(key + ACTION))
+    try:
+        content = scan.of_value(data)
+        node, value = content.values[0]
+        entry = Entry(key + ACTION, content.nodes, cost, {}, value if node.size <= INLINE_BYTES else None)
+        return _store(session, entry, content, "copy", needed)
+    except (Miss, OSError) as error:
+        return _not_stored(session, key, error)
+
+
+def _store(
+    session: Session, entry: Entry, content: scan.Scan, mode: str, needed: Sequence[str]
+) -> StoreResult:
+    if needed:
+        entry.needs = _pin(session, needed)
+        entry.needs.pop(entry.id, None)
+    if keeper := session.holding():
+        content.hash()  # The vault needs every file, and not only those that the store leaves.
+    is_new, added = store_entry(session.store, entry, content, mode)
+    if keeper:
+        keeper.hold_stored(entry, content)
+    session.stored(entry, is_new, added)
+    return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
+
+
+def _pin(session: Session, keys: Sequence[str]) -> dict[str, str]:
+    try:
+        return needs.pin(session.store, keys)
+    except Miss:
+        if (team := session.team()) is None:
+            raise
+    team.pull_missing(keys)
+    return needs.pin(session.store, keys)
+
+
+def _not_stored(session: Session, key: str, error: Miss | OSError) -> NotStored:
+    reason = (session.trouble(error, "store") if isinstance(error, OSError) else error).reason
+    events.debug("not stored %s: %s", key, reason)
+    return NotStored(reason)
