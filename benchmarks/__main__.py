@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import commands, earlier, engine, network, report, tools, upkeep
+from benchmarks import commands, earlier, engine, long_life, network, report, tools, upkeep
 from benchmarks.harness import Figure, Suite, execute
 from buildcache.disk import temp
 
@@ -24,7 +24,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
     "run": (commands.run_hit, commands.many_inputs),
     "tools": (tools.scons, tools.dune),
     "network": (network.pull, network.slices, network.huge_file, network.compression, network.serve),
-    "upkeep": (upkeep.trim, upkeep.policies, upkeep.scale),
+    "upkeep": (upkeep.trim, upkeep.policies, long_life.long_life, upkeep.scale),
 }
 WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}
 

@@ -8,11 +8,15 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.contenders import Floor, Ours, Work
-from benchmarks.data import Build
-from benchmarks.engine import race_restores
+from benchmarks.contenders import Ours, Work
+from benchmarks.data import Build, Rule
 from benchmarks.harness import FLOOR, OURS, Suite, measure, require
 from buildcache import Cache, action_hash
+from buildcache.disk.entries import Entry
+from buildcache.disk.hashing import FILE
+from buildcache.disk.nodes import Node
+from buildcache.disk.root import Root
+from buildcache.disk.store import Store
 
 _BATCH = 2000
 
@@ -52,45 +56,58 @@ def trim(suite: Suite) -> None:
         require(cache.stats().files == cache.stats().entries == 0, "an empty cache")
 
     trials = {FLOOR: lambda folder: trial(True, folder), OURS: lambda folder: trial(False, folder)}
-    suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 2})
+    suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 1.5}, rounds=suite.size(7, 3))
+
+
+def one_file_rules(store: Store, numbers: range) -> None:
+    """Written straight into the root, as a store would leave them once their builds are deleted."""
+    for number in numbers:
+        node = Node.of("out", FILE, data := b"%064d" % number)
+        store.root.write(store.path(node), data, mode=0o444)
+        store.write_entry(Entry(action_hash(number), [node], 1.0, {}), replace=False)
+
+
+def keys_that_share_trees(store: Store, numbers: range) -> None:
+    """Each 10,000 keys share a tree of 20,000 files."""
+    for number in numbers:
+        if number == numbers[0] or not number % 10_000:
+            folder = Path(store.root.path).with_name("build")
+            count = min(20_000, 2 * len(numbers))
+            names = [f"tree/{each // 100}/{number}-{each}" for each in range(count)]
+            Build([Rule("", [], names)], 64).write(folder)
+            Cache(store.root.path).store_artifacts(action_hash(number), folder, ["tree"])
+            shutil.rmtree(folder)
+            nodes = store.read_entry(action_hash(number)).nodes
+        store.write_entry(Entry(action_hash(number), nodes, 1.0, {}), replace=False)
 
 
 def scale(suite: Suite) -> None:
-    root, rules = suite.new_folder() / "cache", suite.size(100_000, 1000) // 3 + 1
     verbs = {
-        "stats": "assert cache.stats().files == {files}",
+        "stats": "assert cache.stats().entries >= {count} * 0.85",
         "gc": "assert not cache.gc().failures",
-        "verify": "report = cache.verify(); assert report.checked_files == {files} and not report.damaged",
-        "trim": "assert cache.trim(free={tenth}).freed_bytes >= {tenth}",
+        "trim": "assert cache.trim(free={count}).freed_bytes >= {count}",
     }
-    costs: dict[str, list[float]] = {verb: [] for verb in ("restore", *verbs)}
-    next_rule = 0
-    for total in (rules, 10 * rules):
-        title = f"{3 * total // 1000 * 1000:,} files in the cache"
-        count = total - Cache(root).stats().files // 3
-        ours = fill(root, next_rule, count, 64)
-        sample = Build.of_rules(min(_BATCH, rules // 10), 3, 64, next_rule)
-        next_rule += count
-
-        floor = Floor(root.with_name(f"floor{total}"))
-        for rule in sample.rules:  # The floor links the very same files.
-            entry = ours.cache.peek(rule.key)
-            hashes = entry.artifacts if entry else {}
-            floor.paths |= {name: f"{root}/files/v1/{digest[:2]}/{digest}" for name, digest in hashes.items()}
-        race_restores(suite, f"Restore, {title}", sample, {FLOOR: floor, OURS: ours})
-        costs["restore"].append(suite.figures[-1].value if suite.figures else 1)
-
-        files = ours.cache.stats().files
-        for verb, code in verbs.items():
-            seconds, megabytes = measure(
-                f"cache = Cache('{root}')\n" + code.format(files=files, tenth=files * 64 // 10)
-            )
-            costs[verb].append(seconds / files)
+    for add, total in (
+        (one_file_rules, suite.size(10**6, 5000)),
+        (keys_that_share_trees, suite.size(10**5, 500)),
+    ):
+        store, title = (
+            Store(Root(str(suite.new_folder() / "cache"))),
+            f"{total:,} {add.__name__.replace('_', ' ')}",
+        )
+        results: dict[str, list[tuple[float, float]]] = {verb: [] for verb in verbs}
+        for numbers in (range(total // 10), range(total // 10, total)):
+            add(store, numbers)
+            for verb, code in verbs.items():
+                script = f"cache = Cache({store.root.path!r})\n{code.format(count=numbers.stop)}"
+                results[verb].append(measure(script))
+        for verb, ((before, _), (seconds, megabytes)) in results.items():
             suite.note(title, f"{verb}: time", seconds, "s")
+            suite.note(
+                title, f"{verb}: time per item, to a tenth of the size", seconds / before / 10, at_most=1.3
+            )
             suite.note(title, f"{verb}: peak memory", megabytes, "MB", at_most=400)
-    for verb, (before, after) in costs.items():
-        what = "ratio to floor" if verb == "restore" else "time per file"
-        suite.note("Ten times the files", f"{verb}: growth of {what}", after / before)
+        shutil.rmtree(store.root.path)
 
 
 def policies(suite: Suite) -> None:

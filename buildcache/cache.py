@@ -81,6 +81,12 @@ class Cache:
         """Finish uploads and upkeep, save the counters, and release loaded data. Exit does this too."""
         self._session.close()
 
+    def __del__(self) -> None:
+        """A cache that is dropped unclosed finishes at exit, but keeps no descriptor open until then."""
+        if session := getattr(self, "_session", None):
+            for tier in session.store.tiers:
+                tier.close()
+
     def __enter__(self) -> Self:
         return self
 
@@ -173,19 +179,25 @@ class Cache:
             return None
         return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(map(key_of, entry.needs))))
 
-    def discard(self, key: str) -> bool:
-        """Drop an obsolete entry, and its content where nothing else uses it. False if there was none.
+    def discard(self, key: str, *more_keys: str) -> bool:
+        """Drop obsolete entries, and their content where nothing else uses it. False if there were none.
 
-        A pool that holds the entry keeps it, and so does the remote.
+        A pool that holds an entry keeps it, and so does the remote. Each call may read every entry, to see
+        what is shared, so give many keys at once.
         """
+        return bool(self._discard(keys.check_keys([key, *more_keys])))
+
+    def _discard(self, chosen: list[str]) -> set[str]:
         from buildcache.upkeep.trim import discard
 
-        key, store = keys.check_key(key), self._session.store
+        store = self._session.store
         with self._tending("discard the entry"):
-            if held := [entry_id for entry_id in ids_of(key) if store.vault.has_entry(entry_id)]:
+            if held := [
+                entry_id for key in chosen for entry_id in ids_of(key) if store.vault.has_entry(entry_id)
+            ]:
                 with (keeper := self._session.keeper()).removing():
                     keeper.drop_entries(held)
-            return discard(store, key) or bool(held)
+            return discard(store, chosen).union(map(key_of, held))
 
     # Upkeep
 
@@ -202,16 +214,16 @@ class Cache:
     ) -> TrimReport:
         """Evict content that no build links and no pool holds, until every bound given is met.
 
-        `goal` is the most reclaimable bytes to leave (by default `max_size`), and `free` the fewest to
-        delete. `generation` evicts what has not been used since the previous such call.
+        `goal` is the most reclaimable bytes to leave, and `free` the fewest to delete. `generation` evicts
+        what has not been used since the previous such call. With no bound, it trims to `max_size`.
         """
         from buildcache.upkeep import order, trim
 
-        if goal is None and free is None and older_than is None and not generation:
-            goal = self._session.settings.max_size
-            if goal is None:
-                raise UsageError("say how much to trim: give a goal, free, older_than or generation")
+        is_unbounded = goal is None and free is None and older_than is None and not generation
+        if is_unbounded and self._session.settings.max_size is None:
+            raise UsageError("say how much to trim: give a goal, free, older_than or generation")
         wanted = trim.Wanted(
+            max_size=self._session.settings.max_size if is_unbounded else None,
             goal=None if goal is None else parse_size(goal),
             free=None if free is None else parse_size(free),
             older_than=None if older_than is None else parse_duration(older_than),
@@ -222,9 +234,9 @@ class Cache:
         )
         with self._tending("trim the cache"):
             if dry_run:
-                return trim.trim(self._session.root, wanted, self._session.progress)
+                return trim.trim(self._session.root, wanted, self._session.progress).finish()
             with trim.turn(self._session.root):
-                return trim.trim(self._session.root, wanted, self._session.progress)
+                return trim.trim(self._session.root, wanted, self._session.progress).finish()
 
     def clear(self) -> TrimReport:
         """Drop all that can be rebuilt. Pools keep what they hold, and builds keep their files."""
@@ -271,7 +283,7 @@ class Cache:
 
         with self._tending("open the pool"):
             pool = Pool(self._session.keeper(), name, owner)
-        self._session.caretaker().grew(0)
+        self._session.upkeep().start_if_due()
         return pool
 
     def pools(self) -> list[PoolInfo]:
@@ -283,10 +295,10 @@ class Cache:
 
     def why(self, hash: str) -> list[Hold]:
         """Who holds a content hash or a key, and when each holder last used it."""
-        from buildcache.pools import holders
+        from buildcache.upkeep.pooled import why
 
         with self._tending("read the pools"):
-            return holders.why(self._session.store.vault, keys.check_key(hash), self._session.settings.grace)
+            return why(self._session.root, keys.check_key(hash), self._session.settings.grace)
 
     # The remote
 

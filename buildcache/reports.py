@@ -24,6 +24,9 @@ class Usage:
     reclaimable_bytes: int = 0
     linked_bytes: int = 0  # Shared with build directories, so deleting them would free nothing.
     pooled_bytes: int = 0
+    temporary_bytes: int = 0  # In `temp/`: work in progress, or what a killed process left.
+    disk_bytes: int = 0  # All that the root takes on disk, as `du` counts it.
+    own_disk_bytes: int = 0  # The part of that which `max_size` bounds.
     unknown_version_bytes: int = 0
     unknown_versions: list[str] = field(default_factory=list)
 

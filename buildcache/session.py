@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.pools.keeper import Keeper
     from buildcache.remote.team import Team
-    from buildcache.upkeep.caretaker import Caretaker
+    from buildcache.upkeep.automatic import AutoUpkeep
 
     T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Session:
         self._guard = RLock()
         self._keeper: Keeper | None = None
         self._team: Team | None = None
-        self._caretaker: Caretaker | None = None
+        self._upkeep: AutoUpkeep | None = None
 
     # Restoring
 
@@ -143,13 +143,13 @@ class Session:
         """The keeper, while a pool's `with` block is open."""
         return self._keeper if self._keeper is not None and self._keeper.active else None
 
-    def stored(self, entry: Entry, is_new: bool, added: int) -> None:
+    def stored(self, entry: Entry, is_new: bool) -> None:
         self._counts["stores"] += is_new
         events.debug("stored %s", entry.id)
-        if self._needs_care:
-            self.caretaker().grew(added)
         if self.settings.remote_write and (team := self.team()):
             team.offer(entry.id)
+        if self._needs_care:
+            self.upkeep().start_if_due()
 
     def trouble(self, error: OSError, task: str) -> Miss:
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")
@@ -176,31 +176,34 @@ class Session:
             if self._team is None:
                 from buildcache.remote.team import Team
 
-                self._team = Team(self.settings, self.store, self.progress, self.caretaker().note)
+                self._team = Team(self.settings, self.store, self.progress)
+            _unclosed.add(self)
             return self._team
 
-    def caretaker(self) -> Caretaker:
+    def upkeep(self) -> AutoUpkeep:
         with self._guard:
-            if self._caretaker is None:
-                from buildcache.upkeep.caretaker import Caretaker
+            if self._upkeep is None:
+                from buildcache.upkeep.automatic import AutoUpkeep
 
-                self._caretaker = Caretaker(
-                    self.root, self.settings.max_size, self.settings.grace, self.keeper
-                )
+                self._upkeep = AutoUpkeep(self.root, self.settings, self.keeper, tuple)
             _unclosed.add(self)
-            return self._caretaker
+            return self._upkeep
+
+    def release(self) -> None:
+        """Give up what can be had again on demand."""
+        for tier in self.store.tiers:
+            tier.close()
+        self.hashes.save()
 
     def close(self) -> None:
         team, self._team = self._team, None
         if team:
             team.close()  # Before any trim, which could evict what waits to be uploaded.
-        if self._caretaker:
-            self._caretaker.close()
+        self.release()
+        if self._upkeep or (self.settings.max_size is not None and self.root.grown):
+            self.upkeep().close()
         if self._keeper:
             self._keeper.process.close()
-        for tier in self.store.tiers:
-            tier.close()
-        self.hashes.save()
         counters.flush(self.root)
         leftovers.finish(self.root)
         _unclosed.discard(self)
@@ -209,8 +212,9 @@ class Session:
         """Threads, and what they were doing, stay with the parent."""
         self._guard = RLock()
         self._team = None
-        if self._caretaker:
-            self._caretaker.after_fork()
+        self.root.grown = 0
+        if self._upkeep:
+            self._upkeep.after_fork()
         if self._keeper:
             self._keeper.process.after_fork()
 

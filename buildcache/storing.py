@@ -77,10 +77,10 @@ def _store(
         entry.needs.pop(entry.id, None)
     if keeper := session.holding():
         content.hash()  # The vault needs every file, and not only those that the store leaves.
-    is_new, added = store_entry(session.store, entry, content, mode)
+    is_new = store_entry(session.store, entry, content, mode)
     if keeper:
         keeper.hold_stored(entry, content)
-    session.stored(entry, is_new, added)
+    session.stored(entry, is_new)
     return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
 
 

@@ -84,6 +84,10 @@ def usage_rows(usage: Usage) -> list[tuple[str, ...]]:
         ("linked to builds", format_size(usage.linked_bytes)),
         ("held by pools", format_size(usage.pooled_bytes)),
     ]
+    if usage.temporary_bytes:
+        rows.append(("temporary", format_size(usage.temporary_bytes)))
+    own = f", of which {format_size(usage.own_disk_bytes)} counts toward max_size"
+    rows.append(("on disk", format_size(usage.disk_bytes) + own))
     if usage.unknown_versions:
         folders = ", ".join(usage.unknown_versions)
         rows.append(

@@ -1,18 +1,22 @@
-"""Commands on single entries: run, store, restore, show and discard."""
+"""Commands on single entries: run, store, restore, show, list and discard."""
 
 from __future__ import annotations
 
 import os
+import shlex
+import textwrap
+import time
 from typing import Annotated
 
 import typer
 
 from buildcache import keys
+from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain, wrapper
 from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
-from buildcache.units import format_duration, parse_duration
+from buildcache.units import format_duration, format_size, parse_duration
 
 commands = group()
 
@@ -148,17 +152,50 @@ def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
         report(context, as_json, data, lines)
 
 
-@commands.command(epilog=examples("discard 0123456789abcdef"))
-def discard(context: typer.Context, key: Key, as_json: Json = False) -> None:
-    """Drop an obsolete entry, and its content where that is unused."""
-    key = keys.check_key(key)
+@commands.command("list", epilog=examples("list | head", "list --json"))
+def list_(context: typer.Context, as_json: Json = False) -> None:
+    """List the entries, the most recently used first."""
+    from buildcache.run.explain import commands_by_key
+    from buildcache.upkeep.stats import by_last_use
+
     with opened(context) as cache:
-        found = cache.discard(key)
-        pools = [hold.holder for hold in cache.why(key) if hold.name == key]
-    if not found:
-        complain(f"no entry has the key {key}")
-    lines = [f"Still held by pool {pool}" for pool in pools] or ["Discarded"] * found
-    report(context, as_json, {"discarded": found, "held_by": pools}, lines, 0 if found else MISS)
+        session = session_of(cache)
+        known, found = commands_by_key(session.root), list(by_last_use(session.root, session.progress))
+    rows = [("KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND")] if found else []
+    for entry in found:
+        entry.command = known.get(entry.key)
+        more = f" and {len(entry.outputs) - 3:,} more" if len(entry.outputs) > 3 else ""
+        rows.append(
+            (
+                entry.key,
+                f"{format_duration(max(0, time.time() - entry.last_used))} ago",
+                format_size(entry.size),
+                "-" if entry.cost is None else format_duration(entry.cost),
+                ", ".join(entry.outputs[:3]) + more or "-",
+                textwrap.shorten(shlex.join(entry.command or ()), 100, placeholder=" ..."),
+            )
+        )
+    report(context, as_json, found, table(rows))
+
+
+@commands.command(epilog=examples("discard 0123456789abcdef fedcba9876543210"))
+def discard(
+    context: typer.Context,
+    key: Annotated[list[str], typer.Argument(metavar="KEY", help="16 to 128 hex digits.")],
+    as_json: Json = False,
+) -> None:
+    """Drop obsolete entries, and their content where that is unused."""
+    chosen = keys.check_keys(key)
+    with opened(context) as cache:
+        found = cache._discard(chosen)
+        pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]
+    missing = [name for name in chosen if name not in found]
+    for name in missing:
+        complain(f"no entry has the key {name}")
+    done = "Discarded" if len(chosen) == 1 else f"Discarded {count(len(found), 'key')}"
+    lines = [f"Still held by pool {pool}" for pool in pools] or [done] * bool(found)
+    data = {"discarded": bool(found), "held_by": pools} | ({"missing": missing} if len(chosen) > 1 else {})
+    report(context, as_json, data, lines, MISS if missing else 0)
 
 
 def _folder(path: str) -> str:

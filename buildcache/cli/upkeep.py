@@ -8,9 +8,11 @@ from typing import Annotated
 
 import typer
 
+from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, table, usage_rows
 from buildcache.config import SECRETS, Settings
+from buildcache.disk import counters
 from buildcache.errors import UsageError
 from buildcache.reports import TrimReport, VerifyReport
 from buildcache.units import format_duration, format_size, parse_duration, parse_size
@@ -123,10 +125,16 @@ def _verify_lines(result: VerifyReport) -> Iterator[str]:
 
 
 @commands.command(epilog=examples("stats --json"))
-def stats(context: typer.Context, as_json: Json = False) -> None:
+def stats(
+    context: typer.Context,
+    as_json: Json = False,
+    zero: Annotated[bool, typer.Option("--zero", help="Then start counting again.")] = False,
+) -> None:
     """Show hits, misses, time saved and disk usage."""
     with opened(context) as cache:
         result = cache.stats()
+        if zero:
+            counters.zero(session_of(cache).root)
     reasons = ", ".join(f"{number:,} {reason}" for reason, number in result.misses_by_reason.items())
     rows = [
         ("root", str(cache.root)),

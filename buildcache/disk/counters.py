@@ -51,6 +51,11 @@ def add(root: Root, ledger: str, counts: Mapping[str, float]) -> None:
             add(root, ledger, dict(list(totals.items())[:100]))
 
 
+def zero(root: Root) -> None:
+    of(root).clear()
+    temp.remove(f"{root.state}/counters")
+
+
 def read(root: Root, ledger: str) -> defaultdict[str, float]:
     return _sum(f"{root.state}/{ledger}")
 

@@ -49,7 +49,7 @@ class Entry:
     `value` is an unverified copy of a small value, which saves a hit from opening a second file.
     """
 
-    __slots__ = ("cost", "id", "needs", "nodes", "value")
+    __slots__ = ("cost", "id", "mtime", "needs", "nodes", "value")
 
     def __init__(
         self,
@@ -64,6 +64,7 @@ class Entry:
         self.cost = cost
         self.needs = needs
         self.value = value
+        self.mtime = 0  # Of its file, when it was read.
 
     def fingerprint(self) -> str:
         """A hash of the names and content alone: equal for two stores of a deterministic rule."""

@@ -37,9 +37,11 @@ class OpenFolder:
         os.close(self._descriptor)
 
 
-def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = FIRST_READ) -> bytes:
+def read(
+    path: str, limit: int = limits.RECORD_BYTES, expected: int = FIRST_READ, folder: int | None = None
+) -> bytes:
     """A file's bytes, in one read(2) if it is no longer than `expected`. Past `limit` it is a Miss."""
-    descriptor = os.open(path, READ)
+    descriptor = os.open(path, READ, dir_fd=folder)
     try:
         data = os.read(descriptor, expected + 1)
         return data if len(data) <= expected else read_whole(descriptor, path, limit)

@@ -140,6 +140,7 @@ class RememberedHashes:
             with suppress(OSError):
                 if os.path.isdir(self._root.path):  # This is no reason to bring a deleted root back.
                     self._root.write(self._path(number), _checksum(body) + body, mode=0o600, replace=True)
+                    self._root.grown += len(body) * len(new) // len(records)
 
 
 def _checksum(body: bytes) -> bytes:

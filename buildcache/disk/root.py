@@ -5,15 +5,25 @@ from __future__ import annotations
 import errno
 import os
 import stat
+import time
 
 from buildcache.disk import files, leftovers, system, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.events import Warnings
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 VERSION = 1
 AREAS = ("meta", "files", "values")
 
+PRIVATE = 0o600  # For what no other user may read, whoever owns the root.
+REREAD_NS = 10**7  # Every process knows of a trim this soon after it starts.
+
+_BLOCK = 4096
+_ATTEMPTS = 3
 _VERSION_TEXT = f"buildcache {VERSION}\n".encode()
 _TAG = "CACHEDIR.TAG"
 _TAG_TEXT = b"Signature: 8a477f597d28d172789f06886806bc55\n# buildcache can rebuild what is in this folder.\n"
@@ -21,7 +31,10 @@ _OUR_NAMES = {*AREAS, "pools", "state", "temp", "VERSION", _TAG}
 
 
 class Root:
-    """A root that its group can write to is shared: all that is made in it is then the group's too."""
+    """A root that its group can write to is shared: all that is made in it is then the group's too.
+
+    What the superuser makes in another user's root is given to that user, who could not use it otherwise.
+    """
 
     def __init__(self, path: str, *, claim: bool = True) -> None:
         self.path = path
@@ -30,7 +43,12 @@ class Root:
         self.pools = f"{path}/pools/v1"
         self.warnings = Warnings()
         self._shared: os.stat_result | None = None
+        self._owner: tuple[int, int] | None = None
         self._was_ours = False
+        self.grown = (
+            0  # Bytes on disk that this process has added, and that automatic trimming has yet to count.
+        )
+        self._stale_before = self._stale_known_at = 0
         if claim:
             with suppress(OSError):  # A cache that cannot be created is empty, and the first store says why.
                 self.claim()
@@ -44,8 +62,9 @@ class Root:
         if (status := files.status_of(f"{self.path}/.")) is None:
             if os.path.isfile(self.path):
                 raise UsageError(f"the cache root {self.path!r} is not a directory")
-            os.makedirs(self.path, exist_ok=True)
+            _make_folders(self.path)
             status = os.stat(self.path)
+        self._owner = _other_owner(status)
         self._shared = status if status.st_mode & stat.S_IWGRP else None
         if self._read_version() != _VERSION_TEXT:
             names = {name for name in os.listdir(self.path) if not name.startswith(temp.PREFIX)}
@@ -86,6 +105,26 @@ class Root:
             self.make_folder(folder)
         if not os.path.exists(self.pools):
             self.write(f"{self.path}/{_TAG}", _TAG_TEXT)
+        self.stale_before()
+
+    def grew(self, size: int) -> None:
+        self.grown += -(-size // _BLOCK) * _BLOCK
+
+    def stale_before(self) -> int:
+        """A hit must renew an entry whose mtime is no later than this."""
+        if not 0 <= (now := time.time_ns()) - self._stale_known_at < REREAD_NS:
+            from buildcache.disk.epochs import Epochs
+
+            if (times := Epochs(self)).is_unsaved:
+                times.save()
+            self._stale_before, self._stale_known_at = times.stale_before(time.time_ns()), now
+        return self._stale_before
+
+    def hand_over(self, file: int | str) -> None:
+        """As the superuser, give something that we have just made to the root's owner."""
+        if self._owner:
+            with suppress(OSError):
+                os.chown(file, *self._owner, follow_symlinks=isinstance(file, int))
 
     def expose_to_backups(self) -> None:
         """Move CACHEDIR.TAG from the root down to what can be rebuilt, so that backups see the pools."""
@@ -96,9 +135,10 @@ class Root:
 
     def make_folder(self, path: str) -> None:
         parent = path.rpartition("/")[0]
-        if self._shared is None and parent != self.path:
+        if self._shared is None and self._owner is None and parent != self.path:
             try:
                 os.mkdir(path)
+                self.grown += _BLOCK
                 return
             except OSError:
                 pass
@@ -111,7 +151,7 @@ class Root:
                 self.claim()
             except UsageError as error:  # The caller's root was good when it was opened.
                 raise OSError(errno.ENOTEMPTY, str(error)) from None
-        if self._shared is None:
+        if self._shared is None and self._owner is None:
             with suppress(FileExistsError):
                 os.mkdir(path)
             return
@@ -119,9 +159,11 @@ class Root:
         staged = temp.name_in(parent)
         try:
             os.mkdir(staged)
-            with suppress(PermissionError):
-                os.chown(staged, -1, self._shared.st_gid)
-            os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
+            self.hand_over(staged)
+            if self._shared is not None:
+                with suppress(PermissionError):
+                    os.chown(staged, -1, self._shared.st_gid)
+                os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
             with suppress(FileExistsError):
                 system.rename_new(staged, path)
         finally:
@@ -137,6 +179,8 @@ class Root:
         if self._shared is not None:
             with suppress(OSError):  # Another user's file has had this done.
                 os.fchmod(descriptor, mode & 0o775)
+        if self._owner and mode != PRIVATE and not os.fstat(descriptor).st_size:
+            self.hand_over(descriptor)
         return descriptor
 
     def temp_name(self) -> str:
@@ -187,6 +231,8 @@ class Root:
         try:
             if self._shared is not None:
                 os.fchmod(descriptor, mode & 0o775)
+            if self._owner and mode != PRIVATE:
+                self.hand_over(descriptor)
             files.write_all(descriptor, data)
             try:
                 system.link_unnamed(descriptor, path)
@@ -202,12 +248,11 @@ class Root:
     def publish(self, staged: str, path: str, *, replace: bool = False) -> bool:
         """Give a finished temporary file its name. The caller discards `staged` afterwards."""
         if replace:
-            self.make_folder(os.path.dirname(path))
             try:
-                os.rename(staged, path)
+                self._in_folder(os.rename, staged, path)
             except IsADirectoryError:
                 temp.remove(path)
-                os.rename(staged, path)
+                self._in_folder(os.rename, staged, path)
             return True
         try:
             try:
@@ -215,8 +260,7 @@ class Root:
             except OSError as error:
                 if error.errno not in files.CANNOT_LINK:
                     raise
-                self.make_folder(os.path.dirname(path))
-                system.rename_new(staged, path)
+                self._in_folder(system.rename_new, staged, path)
         except FileExistsError:
             return False
         return True
@@ -226,7 +270,17 @@ class Root:
             os.link(source, path)
         except FileNotFoundError:
             self.make_folder(path.rpartition("/")[0])
-            os.link(source, path)
+            self._in_folder(os.link, source, path)
+
+    def _in_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
+        """Link or rename into a folder that may not be there: a trim removes empty ones."""
+        for _ in range(_ATTEMPTS):
+            try:
+                name(source, path)
+                return
+            except FileNotFoundError:
+                self.make_folder(path.rpartition("/")[0])
+        name(source, path)
 
     def fall_back_to_copy(self, error: OSError, mode: str) -> None:
         """Raise the error of a failed link unless a copy is the right answer to it."""
@@ -245,3 +299,18 @@ class Root:
             while len(path) > len(self.path) and (path := os.path.dirname(path)) not in everything:
                 everything.add(path)
         system.sync(everything)
+
+
+def _other_owner(status: os.stat_result) -> tuple[int, int] | None:
+    return (status.st_uid, status.st_gid) if status.st_uid and not os.geteuid() else None
+
+
+def _make_folders(path: str) -> None:
+    """As under `sudo -E`, the superuser may be the first to use a root in someone's home."""
+    if not os.path.isdir(parent := os.path.dirname(path)) and not os.path.lexists(parent):
+        _make_folders(parent)
+    with suppress(FileExistsError):
+        os.mkdir(path)
+        if owner := _other_owner(os.stat(parent)):
+            with suppress(PermissionError):
+                os.chown(path, *owner, follow_symlinks=False)

@@ -59,7 +59,7 @@ class Store:
         self.paranoid = paranoid  # Hash every file, whatever its seal says.
         # A damaged copy of the only data there is may still be worth something.
         self._keep_damaged = keep_damaged or is_vault
-        self._decode = FORMATS[version]
+        self.decode = FORMATS[version]
         self._vault = None if is_vault else Store(root, is_vault=True, paranoid=paranoid)
 
     @property
@@ -70,6 +70,10 @@ class Store:
     def tiers(self) -> tuple[Store, ...]:
         """Where an entry of this store may be found, nearest first."""
         return (self,) if self.is_vault else (self, self.vault)
+
+    def grew(self, size: int) -> None:
+        if not self.is_vault:
+            self.root.grew(size)
 
     # Entries
 
@@ -90,6 +94,7 @@ class Store:
                     data = files.read_whole(descriptor, path)
                 if touch:
                     _touch(descriptor)
+                mtime = 0 if touch else os.fstat(descriptor).st_mtime_ns
             finally:
                 os.close(descriptor)
         except (FileNotFoundError, NotADirectoryError):
@@ -99,7 +104,9 @@ class Store:
                 raise Miss("damaged", "the entry is damaged: it is not a file") from None
             error.filename = path
             raise
-        return self._decode(entry_id, data)
+        entry = self.decode(entry_id, data)
+        entry.mtime = mtime
+        return entry
 
     def read_entry(self, entry_id: str) -> Entry:
         if entry := self.find_entry(entry_id):
@@ -108,6 +115,7 @@ class Store:
 
     def write_entry(self, entry: Entry, *, replace: bool) -> bool:
         data = entries.encode(entry)
+        self.grew(len(data))
         return self.root.write(self.entry_path(entry.id), data, replace=replace, durable=self.is_vault)
 
     def touch_entry(self, entry_id: str) -> None:
@@ -222,9 +230,12 @@ class Store:
     def add_value(self, node: Node, data: bytes) -> bool:
         """Store a value or a listing. False if it was here already."""
         path = self.path(node)
-        if not os.access(path, os.F_OK) and self.root.write(path, data, mode=0o444):
-            return True
-        return not self.has(node) and self.root.write(path, data, mode=0o444, replace=True)
+        if os.access(path, os.F_OK) or not self.root.write(path, data, mode=0o444):
+            if self.has(node):
+                return False
+            self.root.write(path, data, mode=0o444, replace=True)
+        self.grew(node.size)
+        return True
 
     def add_copy(self, node: Node, source: str) -> None:
         """Store a private clone or copy of a file, if the copy turns out to have the hash of `node`."""
@@ -270,6 +281,8 @@ class Store:
             temp.discard(staged)
 
     def _publish(self, staged: str, node: Node) -> None:
+        self.root.hand_over(staged)
+        self.grew(node.size)
         if node.is_file:
             seal.apply(staged, node, os.lstat(staged))
         # A sound file that got here first stays, since builds may be sharing it.

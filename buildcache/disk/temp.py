@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import stat
 import time
 from itertools import count
 from zlib import crc32
@@ -64,16 +63,19 @@ def remove(path: str) -> None:
     except FileNotFoundError:
         return
     except OSError:
-        if not stat.S_ISDIR(os.lstat(path).st_mode):
+        if os.path.lexists(path) and (os.path.islink(path) or not os.path.isdir(path)):
             raise
     folders = [path]
     for folder in folders:
-        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-            os.chmod(folder, 0o700)
-        for child in list(os.scandir(folder)):
-            if child.is_dir(follow_symlinks=False):
-                folders.append(child.path)
-            else:
-                os.unlink(child.path)
+        with suppress(FileNotFoundError):  # Another process may be sweeping it too.
+            if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+                os.chmod(folder, 0o700)
+            for child in list(os.scandir(folder)):
+                if child.is_dir(follow_symlinks=False):
+                    folders.append(child.path)
+                else:
+                    with suppress(FileNotFoundError):
+                        os.unlink(child.path)
     for folder in reversed(folders):
-        os.rmdir(folder)
+        with suppress(FileNotFoundError):
+            os.rmdir(folder)

@@ -91,6 +91,7 @@ class Intake:
                 os.utime(handle, ns=(status.st_atime_ns, status.st_mtime_ns))
             raise
         self.added += status.st_size
+        self._store.grew(status.st_size)
 
 
 def _deduplicate(store: Store, file: ScannedFile) -> None:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from buildcache.disk.entries import ids_of, key_of
+from itertools import islice
+
+from buildcache.disk import limits
+from buildcache.disk.entries import Entry, ids_of, key_of
 from buildcache.errors import Miss
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
+    from collections.abc import Callable, Iterable, Iterator, Mapping
+    from typing import TypeVar
 
-    from buildcache.disk.entries import Entry
     from buildcache.disk.store import Store
+
+    T = TypeVar("T")
 
 # A store looks at this many indirect needs. Looking at all would make building a chain quadratic,
 # and an entry that slips through is only a miss, since a restore does look at all.
@@ -23,6 +28,7 @@ class Finder:
     def __init__(self, store: Store, *, rehash: bool = False) -> None:
         self._store = store
         self._rehash = rehash
+        self.tiers: dict[str, Store] = {}
         self._sound: set[tuple[bool, str]] = set()
 
     def find(self, entry_id: str) -> tuple[Store, Entry]:
@@ -37,6 +43,16 @@ class Finder:
                 return tier, entry
         raise misses[0]
 
+    def read(self, ids: list[str]) -> Iterator[Entry | Miss]:
+        """`find`, as `walk` wants it. `tiers` then says where each entry was found."""
+        for entry_id in ids:
+            try:
+                self.tiers[entry_id], entry = self.find(entry_id)
+            except Miss as miss:
+                yield miss.with_traceback(None)
+            else:
+                yield entry
+
     def check_content(self, tier: Store, entry: Entry) -> None:
         unchecked = [node for node in entry.nodes if (tier.is_vault, node.digest) not in self._sound]
         for piece in tier.pieces(unchecked):
@@ -44,35 +60,72 @@ class Finder:
         self._sound.update((tier.is_vault, node.digest) for node in unchecked)
 
 
+def walk(
+    ids: Iterable[str],
+    read: Callable[[list[str]], Iterable[Entry | Miss]],
+    skip: Callable[[str, str], bool] | None = None,
+) -> Iterator[tuple[str, Entry | Miss]]:
+    """Each of `ids` and all that they need, once. This is the one place that follows `needs` from given keys.
+
+    `read` gets a whole level at a time, so that a remote can fetch it at once. A need for whose id and
+    fingerprint `skip` is true is not followed.
+    """
+    level = list(seen := dict.fromkeys(ids))
+    while level:
+        below = []
+        for entry_id, found in zip(level, read(level), strict=True):
+            yield entry_id, found
+            for needed, fingerprint in () if isinstance(found, Miss) else found.needs.items():
+                if needed not in seen and not (skip and skip(needed, fingerprint)):
+                    seen[needed] = None
+                    below.append(needed)
+        if len(seen) > limits.FILES:
+            raise limits.exceeded("the number of needed entries", limits.FILES)
+        level = below
+
+
+def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
+    """Why, for each entry that is a miss or needs one, or was stored against other content than is here."""
+    failed = {entry_id: miss for entry_id, miss in found.items() if isinstance(miss, Miss)}
+    entries = {entry_id: entry for entry_id, entry in found.items() if not isinstance(entry, Miss)}
+    dependants: dict[str, list[str]] = {}
+    for entry in entries.values():
+        for needed in entry.needs:
+            dependants.setdefault(needed, []).append(entry.id)
+    for needed in dependants.keys() & entries.keys():
+        fingerprint = entries[needed].fingerprint()
+        for dependant in dependants[needed]:
+            if entries[dependant].needs[needed] != fingerprint:
+                failed.setdefault(dependant, _unmet(needed, "its content has changed since"))
+    queue = list(failed)
+    for entry_id in queue:
+        for dependant in dependants.get(entry_id, ()):
+            if dependant not in failed:
+                cause = failed[entry_id]
+                failed[dependant] = cause if cause.kind == "needs" else _unmet(entry_id, cause.reason)
+                queue.append(dependant)
+    return failed
+
+
 def closure(store: Store, needs: dict[str, str], limit: int | None = None) -> list[tuple[Store, Entry]]:
-    """All that `needs` implies, each visited once. Raises Miss if any is gone or has changed."""
+    """All that `needs` implies. Raises Miss if any is gone or has changed."""
     finder = Finder(store)
-    found: list[tuple[Store, Entry]] = []
-    fingerprints: dict[str, str] = {}
-    queue = list(needs.items())
-    for needed, expected in queue:
-        if needed not in fingerprints:
-            if len(found) == limit:
-                break
-            try:
-                tier, entry = finder.find(needed)
-            except Miss as miss:
-                raise _unmet(needed, miss.reason) from None
-            found.append((tier, entry))
-            fingerprints[needed] = entry.fingerprint()
-            queue += entry.needs.items()
-        if fingerprints[needed] != expected:
-            raise _unmet(needed, "its content has changed since")
-    return found
+    found = dict(islice(walk(needs, finder.read), limit))
+    if miss := failures(found | {"": Entry("", [], None, needs)}).get(""):
+        raise miss
+    return [
+        (finder.tiers[entry_id], entry) for entry_id, entry in found.items() if not isinstance(entry, Miss)
+    ]
+
+
+def missing(store: Store, ids: list[str]) -> dict[str, Miss]:
+    """Why, for each of `ids` of which a whole restore would not find all that it looks for."""
+    failed = failures(dict(walk(ids, Finder(store).read)))
+    return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
 
 def is_present(store: Store, entry_id: str) -> bool:
-    """Whether a restore of the whole entry would find all that it looks for."""
-    try:
-        closure(store, Finder(store).find(entry_id)[1].needs)
-    except Miss:
-        return False
-    return True
+    return not missing(store, [entry_id])
 
 
 def pin(store: Store, keys: Iterable[str]) -> dict[str, str]:
@@ -99,17 +152,18 @@ def pin(store: Store, keys: Iterable[str]) -> dict[str, str]:
 def inherit_failure(entry: Entry, failed: dict[str, Miss]) -> None:
     """Add `entry` to `failed` if anything that it needs is there."""
     if unmet := next((needed for needed in entry.needs if needed in failed), None):
-        failed.setdefault(entry.id, _unmet(unmet, failed[unmet].reason))
+        cause = failed[unmet]
+        failed.setdefault(entry.id, cause if cause.kind == "needs" else _unmet(unmet, cause.reason))
 
 
 def _unmet(entry_id: str, reason: str) -> Miss:
     return Miss("needs", f"it needs {key_of(entry_id)}: {reason}")
 
 
-def in_layers(ids: Iterable[str], needs_of: Callable[[str], Iterable[str]]) -> list[list[str]]:
+def in_layers(ids: Iterable[T], needs_of: Callable[[T], Iterable[T]]) -> list[list[T]]:
     """Group `ids` so that each group comes after all that it needs. Any cycles make up the last group."""
-    waiting: dict[str, int] = dict.fromkeys(ids, 0)
-    dependants: dict[str, list[str]] = {}
+    waiting: dict[T, int] = dict.fromkeys(ids, 0)
+    dependants: dict[T, list[T]] = {}
     for entry_id in waiting:
         for needed in needs_of(entry_id):
             if needed in waiting:

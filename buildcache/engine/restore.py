@@ -58,8 +58,10 @@ def restore_artifacts(
         (placement or Placement(store, mode, [], created)).roll_back()
         raise
 
-    # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so.
-    if needed or only is not None or (placement and not placement.only_linked):
+    # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,
+    # and so must that one now and then, for a root that is carried elsewhere keeps only its mtimes.
+    only_linked = not needed and only is None and (placement is None or placement.only_linked)
+    if not only_linked or entry.mtime <= store.root.stale_before():
         store.touch_entry(entry.id)
         for tier, other in needed:
             tier.touch_entry(other.id)

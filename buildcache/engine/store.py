@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from buildcache.disk.store import Store
 
 
-def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> tuple[bool, int]:
-    """Store listed content under an entry. Returns whether the entry is new or mended, and the bytes added.
+def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> bool:
+    """Store listed content under an entry. Returns whether the entry is new or mended.
 
     The entry is published last, so whoever finds it finds its content too.
     """
@@ -29,14 +29,13 @@ def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> tuple[b
     if is_pooled:
         _refuse_rival(store.vault, entry)
     intake.put(content)
-    added = intake.added
 
     if not existed:
         if store.write_entry(entry, replace=False):
-            return True, added
+            return True
         _refuse_rival(store, entry)  # Another store of this key got there first, and is the winner.
     replaced = _update(store, entry)
-    return replaced or (existed and added > 0), added
+    return replaced or (existed and intake.added > 0)
 
 
 def _refuse_rival(store: Store, entry: Entry) -> None:

@@ -78,27 +78,19 @@ class Transfer:
 
     def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
         """The entries of `ids` and all that they need; which are here already; and which cannot be had."""
-        entries: dict[str, Entry] = {}
-        present: set[str] = set()
-        failed: dict[str, Miss] = {}
-        finder = needs.Finder(self._store)
-        level = asked = list(dict.fromkeys(ids))
-        while level:
-            for entry_id, answer in zip(asked, self._source.entries(asked), strict=True):
-                if isinstance(answer, Miss):
-                    failed[entry_id] = answer
-                else:
-                    entries[entry_id] = answer
-            needed = {need for entry_id in level if entry_id in entries for need in entries[entry_id].needs}
-            level = [entry_id for entry_id in needed if entry_id not in entries and entry_id not in failed]
-            if len(entries) + len(level) > limits.FILES:
-                raise limits.exceeded("the number of entries in one transfer", limits.FILES)
-            for entry_id in level:
-                with suppress(Miss):
-                    entries[entry_id] = finder.find(entry_id)[1]
-                    present.add(entry_id)
-            asked = [entry_id for entry_id in level if entry_id not in present]
-        return entries, present, failed
+        finder, asked = needs.Finder(self._store), set(ids)
+
+        def read(level: list[str]) -> list[Entry | Miss]:
+            others = [entry_id for entry_id in level if entry_id not in asked]
+            found = dict(zip(others, finder.read(others), strict=True))
+            lacking = [entry_id for entry_id in level if entry_id not in finder.tiers]
+            found.update(zip(lacking, self._source.entries(lacking), strict=True))
+            return [found[entry_id] for entry_id in level]
+
+        found = dict(needs.walk(ids, read))
+        entries = {entry_id: entry for entry_id, entry in found.items() if isinstance(entry, Entry)}
+        failed = {entry_id: miss for entry_id, miss in found.items() if isinstance(miss, Miss)}
+        return entries, set(finder.tiers), failed
 
     def fetch_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
         """Bring all that lies below each group of nodes. Returns why, for each group left incomplete."""

@@ -5,14 +5,11 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from buildcache.disk import files, locks
 from buildcache.disk.hashing import is_hex
-from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
 from buildcache.errors import Miss, describe
 from buildcache.pools import records
 from buildcache.pools.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
@@ -137,23 +134,7 @@ def held_entry(path: str) -> str | None:
     return name.removeprefix(ENTRY) if name.startswith(ENTRY) else None
 
 
-def top_nodes(vault: Store, path: str, record: Record) -> list[Node]:
-    return [record.node] if record.node else vault.read_entry(held_entry(path) or "").nodes
-
-
-def is_entry_held(root: Root, entry_id: str) -> bool:
-    return any(os.path.lexists(f"{pool}/{ENTRY}{entry_id}") for pool in folders_in(f"{root.pools}/named"))
-
-
-def why(vault: Store, digest: str, grace: float) -> list[Hold]:
-    """Every hold on a content hash or a key, be it held directly or as part of a tree or an entry."""
-    found = []
-    for holder in everyone(vault.root):
-        for path, record in holder.holds.items():
-            with suppress(Miss):
-                nodes = top_nodes(vault, path, record)
-                pieces = {node.digest: node.size for node in (*nodes, *vault.pieces(nodes))}
-                if digest in pieces or record.name == digest:  # An entry's key, or an artifact's git hash.
-                    size = pieces.get(digest, sum(pieces.values()))
-                    found.append(holder.describe([path], size, grace, record.name))
-    return found
+def held_entries(root: Root) -> set[str]:
+    """The ids of the entries that any pool has a record of."""
+    names = (name for pool in folders_in(f"{root.pools}/named") for name in files.names_in(pool))
+    return set(filter(None, map(held_entry, names)))

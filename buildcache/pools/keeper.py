@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Protocol
 
@@ -19,6 +19,7 @@ from buildcache.disk.store import Store
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.engine.transfer import StoreSource, Transfer
+from buildcache.errors import Miss
 from buildcache.pools import holders, records
 from buildcache.pools.process import ProcessPool
 from buildcache.pools.records import ENTRY, HEADER, LAPSED, OWNER, Record
@@ -81,54 +82,62 @@ class Keeper:
     def hold_stored(self, entry: Entry, content: Scan) -> None:
         """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
         with self.adding():
-            self._copy_in([needed for needed in entry.needs if not self._is_held(needed)])
+            # Another pool may hold this entry. What it newly needs must be safe before it says so.
+            self._record(list(entry.needs), rewritten=self._copy_in(self._unheld(entry.needs)))
             store_entry(self.vault, entry, content, "copy")
-            self._record(entry.id, rewritten=True)
+            self._record([entry.id], rewritten=True)
 
     def hold(self, entry_id: str) -> None:
         """Hold an entry of the ordinary store, or raise Miss."""
         with self.adding():
-            self._record(entry_id, rewritten=self._copy_in([entry_id]))
+            self._record([entry_id], rewritten=self._copy_in([entry_id]))
 
     def _record_path(self, pool: str, entry_id: str) -> str:
         return f"{records.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
 
-    def _is_held(self, entry_id: str) -> bool:
-        """By every active pool, and so with all that it needs."""
-        return all(os.path.exists(self._record_path(pool, entry_id)) for pool in list(self.active))
+    def _unheld(self, ids: Iterable[str]) -> list[str]:
+        """Those that some active pool has no record of."""
+        pools = list(self.active)
+        return [
+            name for name in ids if not all(os.path.exists(self._record_path(pool, name)) for pool in pools)
+        ]
 
     def _copy_in(self, ids: list[str]) -> bool:
-        missing = [entry_id for entry_id in ids if not needs.is_present(self.vault, entry_id)]
+        missing = list(needs.missing(self.vault, ids))
         for miss in Transfer(StoreSource(self.store), self.vault).fill(missing).values():
             raise miss
         return bool(missing)
 
-    def _record(self, entry_id: str, *, rewritten: bool) -> None:
-        """Give each active pool a record of what the entry needs, and then of the entry."""
-        found = {entry_id: self.vault.read_entry(entry_id)}
-        queue = [entry_id]
-        for current in queue:
-            for needed in found[current].needs:
-                if needed not in found and not self._is_held(needed):
-                    found[needed] = self.vault.read_entry(needed)
-                    queue.append(needed)
-        layers = needs.in_layers(found, lambda name: found[name].needs)
-        new = [name for layer in layers for name in layer if not self._is_held(name)]
+    def _record(self, ids: list[str], *, rewritten: bool) -> None:
+        """Give each active pool a record of what the entries need, and then of the entries."""
+        walk = needs.walk(ids, StoreSource(self.vault).entries, lambda needed, _: not self._unheld([needed]))
+        found: dict[str, Entry] = {}
+        for entry_id, entry in walk:
+            if isinstance(entry, Miss):
+                raise entry
+            found[entry_id] = entry
+        new = self._unheld(
+            name for layer in needs.in_layers(found, lambda name: found[name].needs) for name in layer
+        )
         if new or rewritten:
             self.sync([node for entry in found.values() for node in entry.nodes], list(found))
-        for pool in list(self.active):
+        for pool in list(self.active) if ids else ():
             self.use(pool)
             for name in new:
                 record = Record(key_of(name), records.next_time())
                 records.write(self.root, self._record_path(pool, name), record, replace=False)
-            with suppress(OSError):
-                os.utime(self._record_path(pool, entry_id))
+            for name in ids:
+                with suppress(OSError):
+                    os.utime(self._record_path(pool, name))
 
     def drop_entries(self, ids: list[str]) -> None:
-        """Forget vault entries that no pool holds. They can be rebuilt, so they get no grace period."""
-        for entry_id in ids:
-            if not holders.is_entry_held(self.root, entry_id):
-                temp.remove(self.vault.entry_path(entry_id))
+        """Forget those vault entries that no pool holds, itself or through another's `needs`.
+
+        They can be rebuilt, so they get no grace period.
+        """
+        held = needs.walk(holders.held_entries(self.root), StoreSource(self.vault).entries) if ids else ()
+        for entry_id in set(ids).difference(entry_id for entry_id, _ in held):
+            temp.remove(self.vault.entry_path(entry_id))
 
     def delete_for_good(self, path: str) -> None:
         """Delete a pool or a record in one step, and for good: its data may be deleted next."""

@@ -83,6 +83,7 @@ def _matches(vault: Store, node: Node, path: str) -> bool:
 def _create(vault: Store, node: Node, path: str) -> None:
     if node.kind == TREE:
         os.mkdir(path)
+        vault.root.hand_over(path)
         return
     if node.kind == SYMLINK:
         os.symlink(node.target, path)

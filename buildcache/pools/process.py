@@ -1,12 +1,14 @@
 """The process pool: what this process has loaded stays while it holds a lock.
 
-A lock, unlike a process id, cannot be mistaken for another process's, in a container or after reuse.
+A lock, unlike a process id, cannot be mistaken for another process's, in a container or after reuse. All of
+a process's caches on one root share the lock, so that caches which are never closed cost no descriptors.
 """
 
 from __future__ import annotations
 
 import os
 import threading
+from collections import Counter
 from contextlib import suppress
 
 from buildcache.disk import locks, temp
@@ -15,20 +17,34 @@ from buildcache.pools import records
 from buildcache.pools.records import DATA, Record
 
 
+class _Folder:
+    def __init__(self, root: Root) -> None:
+        self.path = f"{root.pools}/processes/{os.getpid()}-{os.urandom(8).hex()}"
+        self.lock = locks.acquire(root, f"{self.path}/lock")
+        self.loaders: Counter[str] = Counter()  # How many caches hold each record.
+
+
+_folders: dict[str, _Folder] = {}  # By root.
+_guard = threading.Lock()
+
+
 class ProcessPool:
+    """One cache's share of it."""
+
     def __init__(self, root: Root) -> None:
         self._root = root
-        self._folder = ""
-        self._lock: int | None = None
-        self._guard = threading.Lock()
+        self._held: set[tuple[_Folder, str]] = set()
 
     def hold(self, record: Record) -> None:
         """The caller has the pools' lock, so no gc sees the folder before it is locked."""
-        with self._guard:
-            if self._lock is None:
-                self._folder = f"{self._root.pools}/processes/{os.getpid()}-{os.urandom(8).hex()}"
-                self._lock = locks.acquire(self._root, f"{self._folder}/lock")
-            path = f"{self._folder}/{DATA}{record.content_id}"
+        with _guard:
+            folder = _folders.get(self._root.path)
+            if folder is None or not os.path.isdir(folder.path):  # The root may have been made again.
+                folder = _folders[self._root.path] = _Folder(self._root)
+            path = f"{folder.path}/{DATA}{record.content_id}"
+            if (folder, path) not in self._held:
+                self._held.add((folder, path))
+                folder.loaders[path] += 1
             try:
                 os.utime(path)
             except FileNotFoundError:
@@ -36,13 +52,29 @@ class ProcessPool:
                 self._root.write(path, records.encode(held, path))  # No power cut leaves a process running.
 
     def close(self) -> None:
-        with self._guard, suppress(OSError):
-            if (lock := self._lock) is not None:
-                self._lock = None
-                temp.discard(self._folder)
-                locks.release(lock)
+        with _guard:
+            while self._held:
+                folder, path = self._held.pop()
+                folder.loaders[path] -= 1
+                if not folder.loaders[path]:
+                    del folder.loaders[path]
+                    temp.discard(path)
+                if not folder.loaders:
+                    if _folders.get(self._root.path) is folder:
+                        del _folders[self._root.path]
+                    temp.discard(folder.path)
+                    with suppress(OSError):
+                        locks.release(folder.lock)
 
     def after_fork(self) -> None:
         """The child starts a pool of its own, and must leave the parent's alone when it closes."""
-        self._lock = None
-        self._guard = threading.Lock()
+        self._held = set()
+
+
+def _after_fork() -> None:
+    global _guard
+    _guard = threading.Lock()
+    _folders.clear()
+
+
+os.register_at_fork(after_in_child=_after_fork)

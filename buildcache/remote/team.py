@@ -35,13 +35,10 @@ _BATCH = 10_000  # Entries in memory at once.
 
 
 class Team:
-    def __init__(
-        self, settings: Settings, store: Store, progress: Progress, grew: Callable[[int], None]
-    ) -> None:
+    def __init__(self, settings: Settings, store: Store, progress: Progress) -> None:
         self._settings = settings
         self._store = store
         self._progress = progress
-        self._grew = grew
         self._bucket = Bucket(settings, store.root)
         self._suspect: set[str] = set()
         self._guard = threading.RLock()
@@ -84,20 +81,13 @@ class Team:
         self, ids: list[str], only: list[str] | None = None, *, insist: bool = False
     ) -> tuple[dict[str, Miss], int]:
         transfer = Transfer(self._reader(insist=insist), self._store)
-        try:
-            return transfer.fill(ids, only), transfer.fetched_bytes
-        finally:
-            self._grew(transfer.fetched_bytes)
+        return transfer.fill(ids, only), transfer.fetched_bytes
 
     def _absent(self, keys: Sequence[str]) -> list[str]:
         """The ids to ask for: both of each key that has no whole entry here."""
-        pairs = map(ids_of, dict.fromkeys(keys))
-        return [
-            entry_id
-            for pair in pairs
-            if not any(needs.is_present(self._store, entry_id) for entry_id in pair)
-            for entry_id in pair
-        ]
+        pairs = [ids_of(key) for key in dict.fromkeys(keys)]
+        missing = needs.missing(self._store, [entry_id for pair in pairs for entry_id in pair])
+        return [entry_id for pair in pairs if all(map(missing.__contains__, pair)) for entry_id in pair]
 
     # Writing behind
 
@@ -116,9 +106,7 @@ class Team:
         with self._reporting(keys) as report:
             if keys is None:
                 listed = filter(entries.is_id, map(os.path.basename, self._list(f"meta/{CURRENT}")))
-                self._pull_entries(
-                    [name for name in listed if not needs.is_present(self._store, name)], report
-                )
+                self._pull_entries(list(needs.missing(self._store, list(listed))), report)
             else:
                 # Most keys are rules, so ask for a key's action only once its rule proves absent.
                 rules = self._absent(keys)[::2]
@@ -170,13 +158,15 @@ class Team:
 
     def push(self, keys: list[str] | None, pools: list[str], force: bool) -> TransferReport:
         from buildcache.pools import holders
-        from buildcache.upkeep.survey import listing
+        from buildcache.upkeep.shards import Shards
 
         tiers = self._store.tiers
         with self._reporting(keys, writing=True) as report:
             uploader = self._writer(insist=True)
             if keys is None:
-                ids = sorted({name for tier in tiers for name, _ in listing(tier.meta, entries.is_id, [])})
+                ids = sorted(
+                    {name for tier in tiers for name in Shards(tier.meta, entries.is_id, []).names()}
+                )
             else:
                 ids = [
                     name

@@ -62,21 +62,13 @@ class Uploader:
         report.missed |= {key_of(entry_id): failed[entry_id].reason for entry_id in ids if entry_id in failed}
 
     def _gather(self, ids: list[str]) -> tuple[dict[str, tuple[Store, Entry]], dict[str, Miss]]:
-        finder = needs.Finder(self._store)
-        found: dict[str, tuple[Store, Entry]] = {}
-        failed: dict[str, Miss] = {}
-        recently = time.monotonic() - _FRESH
+        finder, recently = needs.Finder(self._store), time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
-        queue = list(ids)
-        for entry_id in queue:
-            if entry_id not in found and entry_id not in failed:
-                try:
-                    found[entry_id] = finder.find(entry_id)
-                except Miss as miss:
-                    failed[entry_id] = miss
-                else:
-                    queue += [need[0] for need in found[entry_id][1].needs.items() if need not in self._sent]
-        return found, failed
+        found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
+        return (
+            {name: (finder.tiers[name], entry) for name, entry in found.items() if isinstance(entry, Entry)},
+            {name: miss for name, miss in found.items() if isinstance(miss, Miss)},
+        )
 
     def _put_entry(self, entry: Entry) -> None:
         self._put_record(entry_name(entry.id), entries.encode(entry))

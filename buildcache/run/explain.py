@@ -30,12 +30,7 @@ class LastRun:
         self._path = f"{root.state}/runs/{action_hash(identity)}"
 
     def read(self) -> Facts | None:
-        with suppress(OSError, Miss, ValueError, TypeError):
-            data = files.read(self._path)[_KEY_BYTES:]
-            facts = msgpack.unpackb(data, max_array_len=0, unicode_errors="surrogateescape")
-            if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
-                return facts
-        return None
+        return _read(self._path)[1]
 
     def write(self, key: str, facts: Facts) -> None:
         """The record starts with the key, so that a repeated hit need not read the rest."""
@@ -45,6 +40,22 @@ class LastRun:
         data = key.encode() + msgpack.packb(facts, unicode_errors="surrogateescape")
         with suppress(OSError):  # Private, since an argument can be a secret.
             self._root.write(self._path, data, mode=0o600, replace=True)
+            self._root.grew(len(data))
+
+
+def _read(path: str) -> tuple[str, Facts | None]:
+    with suppress(OSError, Miss, ValueError, TypeError):
+        data = files.read(path)
+        facts = msgpack.unpackb(data[_KEY_BYTES:], max_array_len=0, unicode_errors="surrogateescape")
+        if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
+            return data[:_KEY_BYTES].decode(), facts
+    return "", None
+
+
+def commands_by_key(root: Root) -> dict[str, list[str]]:
+    """The command behind the latest result of each step that this user has run."""
+    notes = (_read(f"{root.state}/runs/{name}") for name in files.names_in(f"{root.state}/runs"))
+    return {key: _arguments(facts) for key, facts in notes if facts}
 
 
 def why_it_runs(session: Session, job: Job, cause: Miss, before: Facts | None, now: Facts) -> list[str]:

@@ -3,78 +3,89 @@
 from __future__ import annotations
 
 import os
-import time
-from contextlib import suppress
 
-from buildcache.disk import files, leftovers, temp
-from buildcache.disk.hashing import is_digest
+from buildcache.disk import leftovers, temp
 from buildcache.disk.root import Root
-from buildcache.errors import describe
+from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
-from buildcache.units import DAY
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, ordinary_stores
+from buildcache.upkeep.shards import Shards
 from buildcache.upkeep.survey import Survey
-
-_KEEP_NOTES = 30 * DAY
 
 
 class Deleter:
-    """Deletes, or in a dry run only counts. A failure is reported and frees nothing."""
+    """Deletes, or in a dry run only counts. A failure is reported and frees nothing.
 
-    def __init__(self, *, dry_run: bool = False) -> None:
+    `gone_bytes` and `gone_blocks` also count what stopped being reclaimable by another's hand.
+    """
+
+    def __init__(self, survey: Survey, *, dry_run: bool = False) -> None:
+        self.survey = survey
         self.report = TrimReport(dry_run=dry_run)
+        self.references = survey.reference_counts()
+        self.gone_bytes = self.gone_blocks = 0
 
-    def evict(self, survey: Survey, piece: int, *, even_if_linked: bool = False) -> bool:
-        """Returns whether the piece has stopped being reclaimable, by our hand or another's."""
-        path = survey.path(piece)
+    def delete(self, node: int, *, even_if_linked: bool = False) -> bool:
+        """Returns whether the node is gone."""
+        survey, report = self.survey, self.report
+        path, kind, links = survey.path(node), survey.kinds[node], 0
+        size = survey.sizes[node] if kind <= LISTING else 0
         try:
-            # A build may have linked this file since the survey, and deleting it now would end that sharing.
-            links = 1 if survey.is_value[piece] else os.lstat(path).st_nlink
-            if links > 1 and not even_if_linked:
-                survey.links[piece] = links
-                return True
-            self._unlink(path)
-            if links == 1:
-                self.report.freed_bytes += survey.sizes[piece]
-                self.report.freed_files += 1
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            self._failed(error)
-            return False
-        survey.links[piece] = 0
-        return True
-
-    def drop_entry(self, survey: Survey, entry: int) -> bool:
-        """Returns whether the entry is gone."""
-        path = survey.store.entry_path(survey.ids[entry])
-        try:
-            if os.lstat(path).st_ctime_ns != survey.touched[entry]:
+            if kind == ENTRY and os.lstat(path).st_ctime_ns != survey.ctimes[node]:
                 return False  # A build has stored or used it since the survey.
-            self._unlink(path)
-            self.report.removed_entries += 1
+            # A build may have linked this file since the survey, and deleting it now would end that sharing.
+            count = os.lstat(path).st_nlink if kind == FILE else 1
+            if count > 1 and not even_if_linked:
+                links = count
+            else:
+                if not report.dry_run:
+                    os.unlink(path)
+                report.removed_entries += kind == ENTRY
+                if kind <= LISTING and count == 1:
+                    report.freed_bytes += size
+                    report.freed_files += 1
         except FileNotFoundError:
             pass
         except OSError as error:
-            self._failed(error)
+            report.failures.append(f"cannot delete: {describe(error)}")
             return False
+        survey.links[node] = links
+        self.gone_bytes += size
+        self.gone_blocks += survey.blocks[node]
+        return not links
+
+    def drop_entry(self, entry: int, *, with_files: bool) -> bool:
+        """Delete an entry, and the values and listings (or even the files) that only it referred to."""
+        if not self.delete(entry):
+            return False
+        survey = self.survey
+        unused = [] if survey.failures else [entry]  # What cannot be read might refer to anything.
+        for node in unused:
+            for piece in survey.content(node):
+                self.references[piece] -= 1
+                if not self.references[piece]:
+                    unused.append(piece)
+                    if (with_files or survey.kinds[piece] != FILE) and survey.is_reclaimable(piece):
+                        self.delete(piece)
         return True
 
-    def sweep_leftovers(self, root: Root, *, all_notes: bool = False) -> None:
-        """Delete killed processes' temporary files, and old notes of what `run` last ran."""
-        if self.report.dry_run:
-            return
-        leftovers.sweep(root)
-        temp.sweep(root.temp)
-        temp.sweep(root.path)
-        for name in filter(is_digest, files.names_in(f"{root.state}/runs")):
-            with suppress(OSError):
-                path = f"{root.state}/runs/{name}"
-                if all_notes or time.time() - os.lstat(path).st_mtime > _KEEP_NOTES:
-                    os.unlink(path)
+    def remove_empty_folders(self) -> None:
+        for store in ordinary_stores(self.survey.root):
+            for area in (store.meta, store.files, store.values):
+                for shard, folder, _ in Shards(area, bool, []):
+                    with suppress(OSError):
+                        blocks = os.fstat(folder).st_blocks * 512
+                        os.rmdir(f"{area}/{shard}")
+                        self.survey.folder_blocks -= blocks
 
-    def _unlink(self, path: str) -> None:
-        if not self.report.dry_run:
-            os.unlink(path)
+    def finish(self) -> TrimReport:
+        self.report.failures += self.survey.failures
+        self.survey.measure(self.report)
+        return self.report
 
-    def _failed(self, error: OSError) -> None:
-        self.report.failures.append(f"cannot delete: {describe(error)}")
+
+def sweep_temporary_files(root: Root) -> None:
+    """Delete what killed processes left, in the root and in build directories."""
+    leftovers.sweep(root)
+    temp.sweep(root.temp)
+    temp.sweep(root.path)

@@ -6,16 +6,18 @@ import os
 import time
 from dataclasses import replace
 
-from buildcache.disk import entries, files, locks, temp
-from buildcache.disk.hashing import is_digest, is_hex
-from buildcache.errors import Miss, describe
+from buildcache.disk import files, locks, temp
+from buildcache.disk.hashing import is_hex
+from buildcache.errors import describe
 from buildcache.pools import holders, records
 from buildcache.pools.holders import Holder
 from buildcache.pools.keeper import Keeper
 from buildcache.pools.records import LAPSED, Record
 from buildcache.reports import GcReport, Hold
-from buildcache.upkeep.deleter import Deleter
-from buildcache.upkeep.survey import Survey, listing, stores
+from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
+from buildcache.upkeep.pooled import Pooled
+from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,40 +26,37 @@ if TYPE_CHECKING:
 
 def gc(keeper: Keeper, grace: float, progress: Progress) -> GcReport:
     report = collect_pools(keeper, grace)
-    deleter = Deleter()
-    for store in stores(keeper.root):
-        _collect_orphans(Survey(store, progress), deleter, grace, report)
-    deleter.sweep_leftovers(keeper.root)
+    deleter = Deleter(survey := Survey(keeper.root, progress))
+    if not survey.failures:  # What cannot be read might refer to anything.
+        _collect_orphans(deleter, grace, report)
     report.freed_bytes += deleter.report.freed_bytes
     report.freed_files += deleter.report.freed_files
-    report.failures += deleter.report.failures
+    report.failures += survey.failures + deleter.report.failures
     return report
 
 
-def _collect_orphans(survey: Survey, deleter: Deleter, grace: float, report: GcReport) -> None:
+def _collect_orphans(deleter: Deleter, grace: float, report: GcReport) -> None:
     """Ordinary content that no entry names and no build links: its ctime says since when."""
-    report.failures += survey.failures
-    if survey.failures:
-        return
-    reached, now = survey.reached_by(lambda entry: True), time.time()
+    survey, now = deleter.survey, time.time()
     waiting = Hold(kind="released", holder="cache content")
-    for piece in filter(survey.is_reclaimable, range(len(reached))):
-        if reached[piece]:
+    for node in survey.present(FILE, VALUE):
+        if deleter.references[node] or not survey.is_reclaimable(node):
             continue
-        if (left := grace - (now - survey.used[piece] / 1e9)) > 0:
-            waiting.bytes += survey.sizes[piece]
+        if (left := grace - (now - survey.ctimes[node] / 1e9)) > 0:
+            waiting.bytes += survey.sizes[node]
             waiting.grace_left = max(left, waiting.grace_left or 0)
         else:
-            deleter.evict(survey, piece)
+            deleter.delete(node)
     report.kept += [waiting] if waiting.bytes else []
 
 
 def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcReport:
-    report = GcReport()
-    if not os.path.isdir(keeper.root.pools):
+    report, root = GcReport(), keeper.root
+    sweep_temporary_files(root)
+    if not os.path.isdir(f"{root.path}/pools"):
         return report
-    with locks.held(keeper.root, "pools", wait=wait):
-        everyone = holders.everyone(keeper.root)
+    with locks.held(root, "pools", wait=wait):
+        everyone = holders.everyone(root)
         in_use = {
             record.content_id
             for holder in everyone
@@ -65,10 +64,21 @@ def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcRepor
             for record in holder.holds.values()
         }
         remaining = [holder for holder in everyone if _survives(keeper, holder, in_use, grace, report)]
-        live = _mark(keeper, remaining, grace, report)
-        if not report.failures:  # What cannot be read might hold anything.
-            _sweep(keeper, live, report)
-        keeper.root.write(f"{keeper.root.state}/collected", b"", replace=True)
+        graph = Pooled(root, remaining)
+        report.kept += [
+            holder.describe(list(holder.holds), graph.size_of(holder.holds), grace)
+            for holder in remaining
+            if holder.holds and (holder.kind != "released" or holder.unused_since)
+        ]
+        unknown = {path: reason for holder in remaining for path, reason in holder.unreadable.items()}
+        report.failures += graph.failures + [
+            f"no pooled data was deleted, since what {path!r} holds is unknown: {reason}"
+            for path, reason in (unknown | graph.unknown()).items()
+        ]
+        if not report.failures:
+            trees = {record.tree_folder for holder in remaining for record in holder.holds.values()}
+            _sweep(graph, f"{root.pools}/trees", trees, report)
+        root.write(f"{root.state}/collected", b"", replace=True)
     return report
 
 
@@ -96,37 +106,7 @@ def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, re
     return True
 
 
-def _mark(keeper: Keeper, remaining: list[Holder], grace: float, report: GcReport) -> set[str]:
-    """All that someone holds: content by its hash, and `entry ID` and `tree FOLDER`."""
-    vault = keeper.vault
-    live: set[str] = set()
-    for holder in remaining:
-        report.failures += [_unreadable(path, reason) for path, reason in holder.unreadable.items()]
-        sizes: dict[str, int] = {}
-        for path, record in holder.holds.items():
-            if entry_id := holders.held_entry(path):
-                live.add(f"entry {entry_id}")
-            else:
-                live.add(f"tree {record.tree_folder}")
-            try:
-                sizes |= {
-                    piece.digest: piece.size for piece in vault.pieces(holders.top_nodes(vault, path, record))
-                }
-            except (Miss, OSError) as error:
-                report.failures.append(_unreadable(path, describe(error)))
-        live.update(sizes)
-        if holder.holds and (holder.kind != "released" or holder.unused_since):
-            report.kept.append(holder.describe(list(holder.holds), sum(sizes.values()), grace))
-    return live
-
-
-def _unreadable(path: str, reason: str) -> str:
-    return f"no pooled data was deleted, since what {path!r} holds is unknown: {reason}"
-
-
-def _sweep(keeper: Keeper, live: set[str], report: GcReport) -> None:
-    vault, trees = keeper.vault, f"{keeper.root.pools}/trees"
-
+def _sweep(graph: Pooled, folder: str, trees: set[str], report: GcReport) -> None:
     def delete(path: str) -> bool:
         try:
             temp.remove(path)
@@ -135,14 +115,14 @@ def _sweep(keeper: Keeper, live: set[str], report: GcReport) -> None:
             return False
         return True
 
-    for entry_id, _ in listing(vault.meta, entries.is_id, report.failures):
-        if f"entry {entry_id}" not in live:
-            delete(vault.entry_path(entry_id))
-    for name in filter(is_hex, files.names_in(trees)):
-        if f"tree {name}" not in live:
-            delete(f"{trees}/{name}")
-    for folder in (vault.files, vault.values):
-        for digest, status in listing(folder, is_digest, report.failures):
-            if digest not in live and delete(f"{folder}/{digest[:2]}/{digest}"):
-                report.freed_bytes += status.st_size
-                report.freed_files += 1
+    live = set(graph.reach(graph.records.values()))
+    for node in graph.present(ENTRY):
+        if node not in live:
+            delete(graph.path(node))
+    for name in filter(is_hex, files.names_in(folder)):
+        if name not in trees:
+            delete(f"{folder}/{name}")
+    for node in graph.present(FILE, VALUE, LISTING):
+        if node not in live and delete(graph.path(node)):
+            report.freed_bytes += graph.sizes[node]
+            report.freed_files += 1

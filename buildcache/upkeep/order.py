@@ -1,18 +1,20 @@
-"""The order in which content is evicted."""
+"""When each node was last used, and the order in which nodes are evicted."""
 
 from __future__ import annotations
 
-import heapq
+import math
 import statistics
 import time
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 
-from buildcache.engine.needs import in_layers
+from buildcache.disk.entries import ACTION
 from buildcache.errors import UsageError
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.survey import Survey
 
 _LEAST_AGE = 10**6  # Nanoseconds. File times are no finer than this.
+_IN_USE = 2.0**62  # Added to a time, it ranks a value after every file.
 
 
 def check_policy(policy: str) -> str:
@@ -21,81 +23,82 @@ def check_policy(policy: str) -> str:
     return policy
 
 
-def eviction_order(surveys: list[Survey], policy: str) -> Iterator[tuple[Survey, int]]:
-    """All reclaimable content, the least worth keeping first."""
-    now = time.time_ns()
-    rankings = [_ranked(survey, number, policy, now) for number, survey in enumerate(surveys)]
-    for *_, number, piece in heapq.merge(*rankings):
-        yield surveys[number], piece
+def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
+    """Each node's ctime or, if that dates from the root's arrival, its mtime; or else a referrer's use."""
+    pairs = zip(graph.ctimes, graph.mtimes, strict=True)
+    used = array("q", (ctime if ctime > arrived else mtime for ctime, mtime in pairs))
+    for node in graph.referrers:
+        for piece in graph.content(node):
+            # A hit that links a file leaves its mark there. If no other entry has that file, it was this one.
+            if references[piece] == 1 and used[piece] > used[node] and graph.ctimes[piece] > arrived:
+                used[node] = used[piece]
+    for rule, log in graph.logs.items():
+        used[rule] = max(used[rule], used[log])
+    _hand_down(graph, used)
+    return used
 
 
-def _ranked(survey: Survey, number: int, policy: str, now: int) -> Iterator[tuple[int, float, int, int, int]]:
-    """Content sorts by group, then by worth, then by how deeply it is needed."""
-    if policy == "cost":
-        groups, worth = bytearray(len(survey.digests)), _worth_by_cost(survey, now)
-    else:  # Values are small and nothing shows that they are unused, so artifacts go first.
-        groups, worth = bytearray(survey.is_value), array("d", survey.used)
-    depths = _raise_needed(survey, groups, worth)
-    pieces = list(filter(survey.is_reclaimable, range(len(groups))))
-    for column in (depths, worth, groups):  # Three stable sorts take far less memory than one on tuples.
-        pieces.sort(key=column.__getitem__)
-    return ((groups[piece], worth[piece], depths[piece], number, piece) for piece in pieces)
+def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) -> None:
+    """Rank what a node refers to no lower than the node itself."""
+    needs, logs = graph.needs, graph.logs
+    for node in reversed(graph.referrers):
+        rank, others = ranks[node] + step, graph.content(node)
+        if node in needs or node in logs:
+            others = [*others, *needs.get(node, ()), *([logs[node]] if node in logs else ())]
+        for other in others:
+            if ranks[other] < rank:
+                ranks[other] = rank  # type: ignore[assignment]
 
 
-def _worth_by_cost(survey: Survey, now: int) -> array[float]:
+def eviction_order(
+    survey: Survey, used: array[int], policy: str, in_use_since: int, *, with_entries: bool
+) -> list[int]:
+    """All that is reclaimable, the least worth keeping first, and a referrer before what it refers to."""
+    ranks = _by_cost(survey, used) if policy == "cost" else _by_age(survey, used, in_use_since)
+    _hand_down(survey, ranks)
+    if not with_entries:
+        _tie_to_files(survey, ranks)
+    depths = array("I", [0]) * len(survey)
+    _hand_down(survey, depths, step=1)
+    kinds = (FILE, VALUE, LISTING, ENTRY, STATE) if with_entries else (FILE, VALUE, LISTING)
+    nodes: Iterable[int] = filter(survey.is_reclaimable, survey.present(*kinds))
+    if (
+        with_entries
+    ):  # Content goes with its last entry, so only that which has none needs a place of its own.
+        nodes = (node for node in nodes if survey.kinds[node] >= ENTRY or not depths[node])
+    ordered = sorted(nodes, key=depths.__getitem__)
+    ordered.sort(key=ranks.__getitem__)  # Two stable sorts take far less memory than one on tuples.
+    return ordered
+
+
+def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]:
+    """Values are small, so as in Dune they go last. But they keep that place only while they are in use."""
+    ranks, logs = array("d", used), set(survey.logs.values())
+    for entry in survey.present(ENTRY):
+        if used[entry] > in_use_since and entry not in logs and survey.name(entry).endswith(ACTION):
+            ranks[entry] += _IN_USE
+    return ranks
+
+
+def _by_cost(survey: Survey, used: array[int]) -> array[float]:
     """Rebuild seconds per byte, divided by the time since last use: the saving to expect from a byte."""
+    now, weights, broken = time.time_ns(), survey.weights(), survey.broken()
     usual = statistics.median([cost for cost in survey.costs if cost >= 0] or [1.0])
-    worth = array("d", [-1.0]) * len(survey.digests)  # No entry leads to it, so it saves nothing.
-    for entry, cost in enumerate(survey.costs):
-        content = survey.content_of(entry)
-        if content and all(survey.links[piece] for piece in content):
-            age = max(now - min(survey.used[piece] for piece in content), _LEAST_AGE)
-            saving = (usual if cost < 0 else cost) / max(survey.weights[entry], 1) / age
-            for piece in content:
-                worth[piece] = max(worth[piece], saving)
-    return worth
+    ranks, logs = array("d", [-1.0]) * len(survey), set(survey.logs.values())
+    for entry in survey.present(ENTRY):
+        if not broken[entry] and entry not in logs:
+            cost = usual if survey.costs[entry] < 0 else survey.costs[entry]
+            ranks[entry] = cost / max(weights[entry], 1) / max(now - used[entry], _LEAST_AGE)
+    return ranks
 
 
-def _raise_needed(survey: Survey, groups: bytearray, worth: array[float]) -> array[int]:
-    """Rank what an entry needs no lower than the entry itself, so that dependants go first."""
-    depths = array("I", [0]) * len(groups)
-    floors: dict[str, tuple[int, float, int]] = {}
-    for entry in _dependants_first(survey):
-        top = floor = floors.get(survey.ids[entry], (0, -1.0, 0))
-        for piece in survey.content_of(entry):
-            rank = max(floor, (groups[piece], worth[piece], depths[piece]))
-            groups[piece], worth[piece], depths[piece] = rank
-            top = max(top, rank)
-        above = (top[0], top[1], top[2] + 1)
-        for needed in survey.needs.get(entry, ()):
-            floors[needed] = max(floors.get(needed, above), above)
-    return depths
-
-
-def graph_numbers(survey: Survey) -> dict[str, int]:
-    """The index of each entry that needs another or is needed, by id."""
-    needed = {entry_id for needs in survey.needs.values() for entry_id in needs}
-    if not needed:
-        return {}
-    return {
-        entry_id: entry
-        for entry, entry_id in enumerate(survey.ids)
-        if entry in survey.needs or entry_id in needed
-    }
-
-
-def _dependants_first(survey: Survey) -> list[int]:
-    numbers = graph_numbers(survey)
-    layers = in_layers(numbers, lambda entry_id: survey.needs.get(numbers[entry_id], ()))
-    return [numbers[entry_id] for layer in reversed(layers) for entry_id in layer]
-
-
-def spread_use(survey: Survey) -> None:
-    """Count the store or use of an entry as a use of all that it needs."""
-    latest: dict[str, int] = {}
-    for entry in _dependants_first(survey):
-        survey.implied[entry] = used = max(latest.get(survey.ids[entry], 0), survey.touched[entry])
-        for piece in survey.content_of(entry):
-            survey.used[piece] = max(survey.used[piece], used)
-        for needed in survey.needs.get(entry, ()):
-            latest[needed] = max(latest.get(needed, 0), used)
+def _tie_to_files(survey: Survey, ranks: array[float]) -> None:
+    """A listing, and what a command printed, is worth keeping until the first of its files goes."""
+    for node in survey.present(FILE):
+        if not survey.is_reclaimable(node):
+            ranks[node] = math.inf
+    for node in survey.referrers:
+        ranks[node] = min(map(ranks.__getitem__, survey.content(node)), default=ranks[node])
+    for rule, log in survey.logs.items():
+        for value in survey.content(log):
+            ranks[value] = max(ranks[value], ranks[rule])

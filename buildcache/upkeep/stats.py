@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from buildcache.disk import counters
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from buildcache.disk import counters, epochs
+from buildcache.disk.entries import ACTION, key_of
 from buildcache.disk.root import Root
+from buildcache.errors import Miss
 from buildcache.reports import Stats
-from buildcache.upkeep.survey import Survey, add_usage, stores
+from buildcache.upkeep import order
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph, ordinary_stores
+from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -13,41 +21,68 @@ if TYPE_CHECKING:
 
 
 def stats(root: Root, progress: Progress) -> Stats:
-    report = Stats()
-    surveys = [Survey(store, progress) for store in stores(root)]
-    add_usage(report, root, surveys, [])
-    for survey in surveys:
-        _add_contents(report, survey)
+    report, survey = Stats(), Survey(root, progress)
+    survey.measure(report)
+    for node in survey.present(FILE):
+        report.files += 1
+        report.link_saved_bytes += survey.sizes[node] * (survey.links[node] - 1)
+    report.values = sum(1 for _ in survey.present(VALUE, LISTING))
+    report.entries = sum(1 for _ in survey.present(ENTRY))
+    report.deduplicated_bytes = _saved_by_sharing(survey)
 
     counts = counters.read(root, "counters")
     for name, count in list(counters.of(root).items()):
         counts[name] += count
     report.hits, report.stores = int(counts["hits"]), int(counts["stores"])
     report.seconds_saved = counts["seconds_saved"]
-    report.misses_by_reason = {
-        name.removeprefix("miss."): int(count)
-        for name, count in sorted(counts.items())
-        if name.startswith("miss.")
-    }
+    report.misses_by_reason = _with_prefix(counts, "miss.")
     report.misses = sum(report.misses_by_reason.values())
     return report
 
 
-def _add_contents(report: Stats, survey: Survey) -> None:
-    links, sizes = survey.links, survey.sizes
-    report.entries += len(survey.ids)
-    whole = bytearray(
-        entry not in survey.damaged and all(map(links.__getitem__, survey.content_of(entry)))
-        for entry in range(len(survey.ids))
-    )
-    reached = survey.reached_by(lambda entry: whole[entry] == 1)
-    named = sum(weight for weight, counts in zip(survey.weights, whole, strict=True) if counts)
-    report.deduplicated_bytes += max(
-        0, named - sum(size for size, flag in zip(sizes, reached, strict=True) if flag)
-    )
-    for piece, count in enumerate(links):
-        if count and survey.is_value[piece]:
-            report.values += 1
-        elif count:
-            report.files += 1
-            report.link_saved_bytes += sizes[piece] * (count - 1)
+def _with_prefix(counts: dict[str, float], prefix: str) -> dict[str, int]:
+    return {
+        name.removeprefix(prefix): int(counts[name]) for name in sorted(counts) if name.startswith(prefix)
+    }
+
+
+def _saved_by_sharing(graph: Graph) -> int:
+    """What the whole entries name, less what they take."""
+    broken, weights, reached, named = graph.broken(), graph.weights(), bytearray(len(graph)), 0.0
+    for node in reversed(graph.referrers):
+        if graph.kinds[node] == ENTRY and not broken[node]:
+            named += weights[node]
+        elif not reached[node]:
+            continue
+        for piece in graph.content(node):
+            reached[piece] = 1
+    return max(0, int(named) - sum(size for size, flag in zip(graph.sizes, reached, strict=True) if flag))
+
+
+@dataclass(kw_only=True)
+class Listed:
+    """One key. What a command printed counts toward the size of its outputs."""
+
+    key: str
+    outputs: list[str]
+    size: int
+    cost: float | None
+    last_used: float
+    command: list[str] | None = None
+
+
+def by_last_use(root: Root, progress: Progress) -> Iterator[Listed]:
+    graph = Graph(ordinary_stores(root), progress)
+    used = order.last_uses(graph, graph.reference_counts(), epochs.Epochs(root).arrived)
+    weights, logs = graph.weights(), set(graph.logs.values())
+    for node in sorted(graph.present(ENTRY), key=used.__getitem__, reverse=True):
+        with suppress(Miss, OSError):
+            if node not in logs:
+                entry = graph.store(node).read_entry(graph.name(node))
+                yield Listed(
+                    key=key_of(entry.id),
+                    outputs=[] if entry.id.endswith(ACTION) else [output.name for output in entry.nodes],
+                    size=int(weights[node] + (weights[graph.logs[node]] if node in graph.logs else 0)),
+                    cost=entry.cost,
+                    last_used=used[node] / 1e9,
+                )

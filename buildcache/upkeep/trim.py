@@ -3,37 +3,46 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import time
+from array import array
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from buildcache.disk import files, locks, system, temp
-from buildcache.disk.entries import ids_of
-from buildcache.disk.root import Root
+from buildcache.disk import epochs, files, locks, system, temp
+from buildcache.disk.entries import ids_of, key_of
+from buildcache.disk.root import REREAD_NS, Root
 from buildcache.disk.store import Store
-from buildcache.errors import Miss
+from buildcache.errors import CacheError, Miss
 from buildcache.events import no_progress
 from buildcache.reports import TrimReport
+from buildcache.units import DAY
 from buildcache.upkeep import order
-from buildcache.upkeep.deleter import Deleter
-from buildcache.upkeep.survey import Survey, add_usage, stores
+from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE
+from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.events import Progress
 
 _IN_FLIGHT = 3600 * 10**9  # Content this young may belong to a store that has yet to publish its entry.
+_KEEP_STATE = 30 * DAY * 10**9
 
 
 @dataclass(frozen=True)
 class Wanted:
+    """`goal` and `free` are in file lengths, and `max_size` in bytes on disk. The `spared` entries stay."""
+
     goal: int | None = None
     free: int | None = None
+    max_size: int | None = None
     older_than: float | None = None
     generation: bool = False
     policy: str = "age"
     keep_metadata: bool = False
     dry_run: bool = False
+    spared: Callable[[], Collection[str]] = tuple
 
 
 @contextmanager
@@ -45,142 +54,170 @@ def turn(root: Root) -> Iterator[None]:
         yield
 
 
-def trim(root: Root, wanted: Wanted, progress: Progress) -> TrimReport:
-    now = system.time_fence()
-    cutoff = _cutoff(root, wanted, now)
-    deleter = Deleter(dry_run=wanted.dry_run)
-    surveys = [Survey(store, progress) for store in stores(root)]
+def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
+    times = epochs.Epochs(root)
+    now, previous = system.time_fence(), times.trimmed
+    if not wanted.dry_run:
+        times.trimmed = now  # From here on, each hit renews its entry's mtime once.
+        times.save()
+        sweep_temporary_files(root)
+    announced = time.monotonic_ns()
 
-    for survey in surveys:
-        order.spread_use(survey)
-    _evict(surveys, deleter, wanted, cutoff, progress)
-    if not wanted.keep_metadata:
-        for survey in surveys:
-            if survey.saw_all_content:
-                _sweep_entries(survey, deleter, cutoff, now)
-    deleter.sweep_leftovers(root)
+    survey = Survey(root, progress, wanted.spared)
+    deleter = Deleter(survey, dry_run=wanted.dry_run)
+    used = order.last_uses(survey, deleter.references, times.arrived)
+    if max(map(used.__getitem__, survey.present(ENTRY)), default=0) > previous:
+        times.trimmed_before = previous
 
-    if wanted.generation and not wanted.dry_run:
-        root.write(f"{root.state}/generation", b"%d" % now, replace=True)
-    return _finish(deleter.report, root, surveys)
+    generation = _previous_generation(root, now) if wanted.generation else 0
+    too_old = 0 if wanted.older_than is None else max(0, now - int(wanted.older_than * 1e9))
+    _evict_unused(deleter, used, max(generation, too_old), now)
+    _evict_to_size(deleter, used, wanted, times.trimmed_before, progress)
+    if not wanted.keep_metadata and survey.saw_all_content:
+        _sweep_entries(deleter, used, generation, too_old)
+        _sweep_values(deleter, now)
+
+    if not wanted.dry_run:
+        if wanted.max_size is not None and survey.folder_blocks > wanted.max_size // 4:
+            deleter.remove_empty_folders()
+        times.save()
+        if wanted.generation:
+            root.write(f"{root.state}/generation", b"%d" % now, replace=True)
+        time.sleep(max(0, announced + REREAD_NS - time.monotonic_ns()) / 1e9)
+    return deleter
 
 
-def _cutoff(root: Root, wanted: Wanted, now: int) -> int:
-    """Whatever was last used at or before this time goes. The first generation keeps everything."""
-    cutoff = 0 if wanted.older_than is None else max(0, now - int(wanted.older_than * 1e9))
-    if wanted.generation:
-        with suppress(FileNotFoundError, ValueError, Miss):
-            if (previous := int(files.read(f"{root.state}/generation"))) < now:
-                cutoff = max(cutoff, previous)
-    return cutoff
+def _previous_generation(root: Root, now: int) -> int:
+    """When the last `trim --generation` ran. The first one keeps everything."""
+    with suppress(FileNotFoundError, ValueError, Miss):
+        if (previous := int(files.read(f"{root.state}/generation"))) < now:
+            return previous
+    return 0
 
 
-def _evict(surveys: list[Survey], deleter: Deleter, wanted: Wanted, cutoff: int, progress: Progress) -> None:
-    """Evict what is too old, and then in order until the goal is met."""
-    left = 0
-    for survey in surveys:
-        for piece in filter(survey.is_reclaimable, range(len(survey.digests))):
-            if not (survey.used[piece] <= cutoff and deleter.evict(survey, piece)):
-                left += survey.sizes[piece]
-    report = deleter.report
-    goal, free = math.inf if wanted.goal is None else wanted.goal, wanted.free or 0
-    total = int(max(left - goal, free, 0))
-    if not total and goal:
+def _evict_unused(deleter: Deleter, used: array[int], cutoff: int, now: int) -> None:
+    survey = deleter.survey
+    for node in filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING)) if cutoff else ():
+        if used[node] <= cutoff and survey.kinds[node] != LISTING:  # A listing goes with its last entry.
+            deleter.delete(node)
+    for node in survey.present(STATE):
+        if used[node] < now - _KEEP_STATE:
+            deleter.delete(node)
+
+
+def _evict_to_size(
+    deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: Progress
+) -> None:
+    survey, report = deleter.survey, deleter.report
+    by_disk = wanted.max_size is not None
+    if wanted.max_size is not None:
+        # A folder goes once it is empty, so under a small limit they take no more than the files in them.
+        room = wanted.max_size - survey.overhead()
+        room = max(room, (room + survey.folder_blocks) // 2)
+        reclaimable = filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING, ENTRY, STATE))
+        target: float = deleter.gone_blocks + sum(map(survey.blocks.__getitem__, reclaimable)) - room
+    elif wanted.goal:
+        reclaimable = filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING))
+        target = deleter.gone_bytes + sum(map(survey.sizes.__getitem__, reclaimable)) - wanted.goal
+    else:
+        target = 0 if wanted.goal is None else math.inf  # A goal of 0 takes empty values too.
+
+    def is_done() -> bool:
+        gone = deleter.gone_blocks if by_disk else deleter.gone_bytes
+        return gone >= target and report.freed_bytes >= (wanted.free or 0)
+
+    if is_done():
         return
-    for survey, piece in order.eviction_order(surveys, wanted.policy):
-        if left <= goal and report.freed_bytes >= free and goal:  # A goal of 0 takes empty values too.
+    with_entries = by_disk and not wanted.keep_metadata
+    nodes = order.eviction_order(survey, used, wanted.policy, since, with_entries=with_entries)
+    for number, node in enumerate(nodes):
+        if is_done():
             break
-        if survey.used[piece] > cutoff and deleter.evict(survey, piece):
-            left -= survey.sizes[piece]
-            if not report.freed_files % 256:
-                progress("Evicting", report.freed_bytes, total)
+        if survey.kinds[node] == ENTRY:
+            deleter.drop_entry(node, with_files=True)
+        elif survey.is_reclaimable(node):
+            deleter.delete(node)
+        if not number % 256:
+            progress("Evicting", number, len(nodes))
 
 
-def _sweep_entries(survey: Survey, deleter: Deleter, cutoff: int, now: int) -> None:
-    """Drop entries that are broken or have gone unused, and then the listings that only they reached."""
-    links, used = survey.links, survey.used
-    dead = set(survey.damaged)
-    for entry in range(len(survey.ids)):
-        content = survey.content_of(entry)
-        if not all(map(links.__getitem__, content)):
-            dead.add(entry)
-        elif (
-            survey.implied.get(entry, survey.touched[entry]) <= cutoff
-            and survey.ids[entry] not in survey.held
-        ):
-            # Other entries keep its content fresh. But a hit on this one would have refreshed all of it.
-            in_a_build = any(links[piece] > 1 for piece in content)
-            if not in_a_build and min(map(used.__getitem__, content), default=0) <= cutoff:
-                dead.add(entry)
-    _add_dependants(survey, dead)
+def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old: int) -> None:
+    """Drop the entries that are broken or have gone unused, and those that need them."""
+    survey = deleter.survey
+    dead = survey.broken()
+    if generation or too_old:
+        is_linked = bytearray(
+            links > 1 and kind == FILE for links, kind in zip(survey.links, survey.kinds, strict=True)
+        )
+        in_a_build = survey.flag_referrers(is_linked, through_needs=False)
+        for rule, log in survey.logs.items():
+            in_a_build[log] = in_a_build[rule]
+        for entry in survey.present(ENTRY):
+            # A hit that only links files renews the entry after each trim, but otherwise just now and then.
+            lag = (
+                epochs.REFRESH_NS
+                if any(deleter.references[piece] > 1 for piece in survey.content(entry))
+                else 0
+            )
+            is_unused = used[entry] <= max(generation, too_old - lag)
+            dead[entry] |= is_unused and not in_a_build[entry] and not survey.pinned[entry]
 
-    dropped = {entry for entry in dead if deleter.drop_entry(survey, entry)}
-    if survey.failures or not any(survey.is_value):
-        return
-    wanted, orphaned = (
-        survey.reached_by(lambda entry: entry not in dropped),
-        survey.reached_by(dropped.__contains__),
-    )
-    for piece, is_value in enumerate(survey.is_value):
-        settled = orphaned[piece] or used[piece] < now - _IN_FLIGHT
-        if is_value and settled and not wanted[piece] and survey.is_reclaimable(piece):
-            deleter.evict(survey, piece)
-
-
-def _add_dependants(survey: Survey, dead: set[int]) -> None:
-    numbers = order.graph_numbers(survey)
-    dependants: dict[str, list[int]] = {}
-    for entry, needs in survey.needs.items():
-        for needed in needs:
-            dependants.setdefault(needed, []).append(entry)
-    gone = [
-        needed
-        for needed in dependants
-        if (numbers[needed] in dead if needed in numbers else not survey.store.has_entry(needed))
-    ]
-    for needed in gone:
-        for entry in dependants.get(needed, ()) if needed not in survey.held else ():
-            if entry not in dead:
-                dead.add(entry)
-                gone.append(survey.ids[entry])
+    doomed = [entry for entry in survey.present(ENTRY) if dead[entry]]
+    for needed in {needed for needs in survey.needs.values() for needed in needs if dead[needed]}:
+        name, is_missing = survey.name(needed), not survey.ctimes[needed]
+        if name in survey.held or (is_missing and survey.store(needed).has_entry(name)):
+            dead[needed] = 0  # The vault has it, or it was stored just behind the survey.
+    sound = bytearray(flag and kind == ENTRY for flag, kind in zip(dead, survey.kinds, strict=True))
+    dead = survey.flag_referrers(sound) if survey.needs else sound
+    for entry in doomed:
+        dead[entry] = 1
+    for rule, log in survey.logs.items():
+        dead[log] |= dead[rule] and not survey.pinned[log]
+    for entry in filter(dead.__getitem__, survey.present(ENTRY)):
+        deleter.drop_entry(entry, with_files=False)
 
 
-def _finish(report: TrimReport, root: Root, surveys: list[Survey]) -> TrimReport:
-    report.failures += [failure for survey in surveys for failure in survey.failures]
-    add_usage(report, root, surveys, report.failures)
-    return report
+def _sweep_values(deleter: Deleter, now: int) -> None:
+    """Delete the values that nothing has referred to for a while."""
+    survey = deleter.survey
+    for node in survey.present(VALUE) if not survey.failures else ():
+        if not deleter.references[node] and survey.ctimes[node] < now - _IN_FLIGHT:
+            deleter.delete(node)
 
 
 def clear(root: Root, progress: Progress) -> TrimReport:
     """Drop every entry and all content. Builds keep their links, and pools their copies in the vault."""
     with turn(root):
-        deleter = Deleter()
-        surveys = [Survey(store, progress) for store in stores(root)]
-        for survey in surveys:
-            for entry in range(len(survey.ids)):
-                deleter.drop_entry(survey, entry)
-            for piece in range(len(survey.digests)):
-                deleter.evict(survey, piece, even_if_linked=True)
-                if not piece % 256:
-                    progress("Clearing", piece, len(survey.digests))
-        deleter.sweep_leftovers(root, all_notes=True)
-        return _finish(deleter.report, root, surveys)
+        sweep_temporary_files(root)
+        deleter = Deleter(survey := Survey(root, progress))
+        for kinds in ((ENTRY,), (FILE, VALUE, LISTING, STATE)):
+            for node in survey.present(*kinds):
+                deleter.delete(node, even_if_linked=True)
+                if not node % 256:
+                    progress("Clearing", node, len(survey))
+        return deleter.finish()
 
 
-def discard(store: Store, key: str) -> bool:
-    """Drop a key's entries, and their content unless a build or another entry uses it."""
-    found = [entry_id for entry_id in ids_of(key) if store.has_entry(entry_id)]
-    unlinked: set[str] = set()
+def discard(store: Store, keys: Collection[str]) -> set[str]:
+    """Drop the keys' entries, and their content unless it is still used. Returns the keys found."""
+    found = {entry_id for key in keys for entry_id in ids_of(key) if store.has_entry(entry_id)}
+    # Only a look at every entry can tell whether another shares some content.
+    if any(_may_free_content(store, entry_id) for entry_id in found):
+        deleter = Deleter(survey := Survey(store.root, no_progress))
+        survey.pinned = bytearray(len(survey))  # A pool has its own copy.
+        for entry in survey.present(ENTRY):
+            if survey.name(entry) in found:
+                deleter.drop_entry(entry, with_files=True)
+        for failure in deleter.report.failures:
+            raise CacheError(failure)
     for entry_id in found:
-        with suppress(Miss):
-            for node in store.pieces(store.read_entry(entry_id).nodes):
-                if (status := files.status_of(store.path(node))) and status.st_nlink == 1:
-                    unlinked.add(node.digest)
         temp.remove(store.entry_path(entry_id))
-    if unlinked:  # Only a look at every entry can tell whether another shares this content.
-        survey, deleter = Survey(store, no_progress), Deleter()
-        wanted = survey.reached_by(lambda entry: True)
-        for piece, digest in enumerate(survey.digests):
-            if digest in unlinked and not wanted[piece] and not survey.failures:
-                deleter.evict(survey, piece)
-    return bool(found)
+    return set(map(key_of, found))
+
+
+def _may_free_content(store: Store, entry_id: str) -> bool:
+    with suppress(Miss):
+        for node in store.read_entry(entry_id).nodes:
+            if node.is_stored and (status := files.status_of(store.path(node))) and status.st_nlink == 1:
+                return True
+    return False

@@ -15,7 +15,9 @@ from buildcache.disk.store import Store
 from buildcache.errors import Miss, describe
 from buildcache.pools import holders
 from buildcache.reports import Damage, VerifyReport
-from buildcache.upkeep.survey import listing, stores
+from buildcache.upkeep.graph import FILE, LISTING, ordinary_stores
+from buildcache.upkeep.pooled import Pooled
+from buildcache.upkeep.shards import Shards
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ _BATCH_BYTES = 2**30
 
 def verify(root: Root, repair: bool, progress: Progress) -> VerifyReport:
     check = _Check(root, repair)
-    for store in (*stores(root), check.ordinary.vault):
+    for store in (*ordinary_stores(root), check.ordinary.vault):
         task = "Hashing pooled data" if store.is_vault else "Hashing"
         check.content(store, store.files, partial(progress, task))
         check.content(store, store.values, partial(progress, task))
@@ -49,7 +51,7 @@ class _Check:
         """Small files are hashed as they come, since threads slow those down. The rest go to all cores."""
         rehash = partial(self._rehash, store, folder)
         batch, batch_bytes = [], 0
-        for digest, status in listing(folder, hashing.is_digest, self.failures, step):
+        for digest, status in Shards(folder, hashing.is_digest, self.failures, step).files():
             self.report.checked_files += 1
             self.report.checked_bytes += status.st_size
             if status.st_size < _WORTH_A_THREAD:
@@ -83,7 +85,7 @@ class _Check:
             self._found(store, path, f"it cannot be read: {error.strerror}", files.status_of(path))
 
     def entries(self, store: Store, step: Callable[[int, int], None]) -> None:
-        for entry_id, status in listing(store.meta, entries.is_id, self.failures, step):
+        for entry_id, status in Shards(store.meta, entries.is_id, self.failures, step).files():
             self.report.checked_entries += 1
             try:
                 store.read_entry(entry_id)
@@ -111,32 +113,44 @@ class _Check:
 
     def pools(self) -> None:
         """Name the holder of each damaged or missing piece, and mend it if the ordinary store has a copy."""
-        vault = self.ordinary.vault
-        by_path = {damage.path: damage for damage in self.report.damaged}
-        for holder in holders.named(vault.root):
-            for path, reason in holder.unreadable.items():
-                self.report.damaged.append(
-                    Damage(path=path, reason=f"a pool's record is unreadable: {reason}")
-                )
-            for path, record in holder.holds.items():
-                held_as = f"it is part of {record.name!r} in pool {holder.name!r}"
-                try:
-                    pieces = vault.pieces(holders.top_nodes(vault, path, record))
-                except (Miss, OSError) as error:
-                    if os.path.exists(path):
-                        self.report.damaged.append(Damage(path=path, reason=f"{describe(error)}; {held_as}"))
+        pools = holders.named(self.ordinary.root)
+        graph = Pooled(self.ordinary.root, pools)
+        found, unknown = self.report.damaged, graph.unknown()
+        by_path = {damage.path: damage for damage in found}
+        is_bad = bytearray(
+            graph.kinds[node] <= LISTING and (not graph.links[node] or graph.path(node) in by_path)
+            for node in range(len(graph))
+        )
+        affected = graph.flag_referrers(is_bad.copy())
+        for pool in pools:
+            for path, reason in pool.unreadable.items():
+                found.append(Damage(path=path, reason=f"a pool's record is unreadable: {reason}"))
+            for path, record in pool.holds.items():
+                if not (path in unknown or affected[graph.records[path]]) or not os.path.exists(path):
                     continue
-                for piece in pieces:
-                    where = vault.path(piece)
-                    if where not in by_path and not os.path.exists(where) and os.path.exists(path):
-                        by_path[where] = Damage(path=where, reason="it is missing")
-                        self.report.damaged.append(by_path[where])
+                held_as = f"it is part of {record.name!r} in pool {pool.name!r}"
+                if path in unknown:
+                    found.append(Damage(path=path, reason=f"{unknown[path]}; {held_as}"))
+                for node in filter(is_bad.__getitem__, graph.reach(graph.tops([path]), through_needs=False)):
+                    if (where := graph.path(node)) not in by_path and not os.path.exists(where):
+                        found.append(by_path.setdefault(where, Damage(path=where, reason="it is missing")))
                     if damage := by_path.get(where):
                         damage.reason += f"; {held_as}"
-                        damage.repaired = damage.repaired or (self._repair and self._mend(vault, piece))
+                        damage.repaired |= self._repair and self._mend(
+                            graph.name(node), graph.kinds[node] == FILE
+                        )
 
-    def _mend(self, vault: Store, piece: Node) -> bool:
+    def _mend(self, digest: str, is_file: bool) -> bool:
+        vault, piece = (
+            self.ordinary.vault,
+            Node(digest, hashing.FILE if is_file else hashing.VALUE, digest, 0),
+        )
         try:
+            status = os.lstat(self.ordinary.path(piece))
+            piece.size, piece.kind = (
+                status.st_size,
+                hashing.file_kind(status.st_mode) if is_file else piece.kind,
+            )
             vault.add_from(self.ordinary, piece)
             vault.root.sync([vault.path(piece)])
         except (Miss, OSError):

@@ -31,7 +31,8 @@ def calls(work):
     return Counter(SAME.get(name, name) for name in names[first + 1 : last] if name not in MEMORY)
 
 
-def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh):
+def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh, monkeypatch):
+    monkeypatch.setattr("buildcache.disk.root.REREAD_NS", 10**12)
     put(cache, KEY, TREE, cost=1)
     assert cache.restore_artifacts(KEY, fresh())
     target = str(fresh())
@@ -39,7 +40,7 @@ def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, p
         "openat": 1,
         "read": 1,
         "close": 1,
-        "stat": 3,
+        "stat": 1 + 3,
         "link": 3,
     }
 

@@ -154,7 +154,7 @@ def test_and_a_power_cut(tmp_path, fresh, kind):
 def test_add_racing_gc_loses_nothing(cache, fresh):
     def collect():
         while True:
-            Cache().gc(grace=0)
+            assert not Cache().gc(grace=0).failures
 
     collector = Child(collect)
     try:
@@ -163,6 +163,7 @@ def test_add_racing_gc_loses_nothing(cache, fresh):
             cache.pool("p").add("name", fresh(tree))
             assert peek_at("p", "name") == tree
             cache.pool("p").remove("name")
+        wait_for(lambda: not cache.stats().pooled_bytes)  # So the collector did run.
     finally:
         collector.kill()
 
@@ -386,3 +387,19 @@ def test_holding_a_chain_is_linear(cache, monkeypatch):
         for number in range(100):
             assert cache.store_value(key(number), b"v", needs=[key(number - 1)] if number else [])
     assert len(reads) < 15 * 100 and cache.clear() and cache.restore_value(key(99))
+
+
+@pytest.mark.parametrize("then", ["clear", "gc", "discard"])
+def test_deleting_one_pool_leaves_whole_what_another_holds(cache, then):
+    with cache.pool("release"):
+        cache.store_value(KEY, b"a")
+    with cache.pool("scratch") as scratch:
+        cache.store_value(key("far"), b"far")
+        cache.store_value(key("near"), b"near", needs=[key("far")])
+        cache.store_value(KEY, b"a", needs=[key("near")])
+    scratch.delete()
+    {"clear": list, "gc": lambda: cache.gc(grace=0), "discard": lambda: cache.discard(key("far"))}[then]()
+    cache.clear()
+    assert cache.restore_value(KEY) and [hold.holder for hold in cache.why(key("far"))] == ["release"]
+    cache.pool("release").delete()
+    assert not cache.gc(grace=0).kept and not cache.stats().pooled_bytes

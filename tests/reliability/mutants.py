@@ -35,6 +35,20 @@ MUTANTS = {
     ],
     "engine/intake.py": [("the look before a seal", "is_unchanged and ", "", "written_during_the_store")],
     "upkeep/deleter.py": [("the second look", "os.lstat(path).st_nlink", "1", "second_look")],
+    "upkeep/order.py": [
+        ("the root's arrival", "ctime if ctime > arrived else mtime", "ctime", "carried_elsewhere")
+    ],
+    "pools/keeper.py": [
+        (
+            "the needs of held entries",
+            "(entry_id for entry_id, _ in held)",
+            "(holders.held_entries(self.root))",
+            "deleting_one_pool",
+        )
+    ],
+    "upkeep/gc.py": [
+        ("a gc that works", "    report, root = GcReport(), keeper.root\n", "    1 / 0\n", "add_racing_gc")
+    ],
     "disk/hashes.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
         ("the wait", "status.st_ctime_ns < settled_before", "True", "edits_in_one_clock_tick"),

@@ -1,7 +1,8 @@
 """The soak test: `python -m tests.reliability.soak [OPERATIONS]`.
 
 Eight processes of two threads each store, restore and use pools, while another trims, collects and
-verifies. Any of them may get SIGKILL at any moment. Every hit is compared byte for byte.
+verifies. Automatic trimming is on. Any of them may get SIGKILL at any moment.
+Every hit is compared byte for byte.
 """
 
 import logging
@@ -58,7 +59,7 @@ class Soak:
             os._exit(1)
 
     def worker(self, number, seed):
-        cache = Cache(self.root, ["auto", "hardlink", "copy"][seed % 3])
+        cache = Cache(self.root, ["auto", "hardlink", "copy"][seed % 3], max_size="1MB")
         for slot in range(number * THREADS, (number + 1) * THREADS):
             builder = Builder(cache, self.folder / f"build{slot}", random.Random(f"{seed} {slot}"), slot)
             threading.Thread(target=self.repeat, args=(slot, builder.step)).start()
@@ -152,9 +153,13 @@ class Builder:
         return hit
 
     def outputs(self):
-        return {
-            name: content for name, content in read(self.folder / "out").items() if temp.PREFIX not in name
-        }
+        while True:
+            try:
+                return {
+                    name: item for name, item in read(self.folder / "out").items() if temp.PREFIX not in name
+                }
+            except FileNotFoundError as error:  # Another process may sweep what a killed one left here.
+                assert temp.PREFIX in error.filename
 
     def store(self):
         tree = tree_of(rule := self.chance.randrange(RULES))

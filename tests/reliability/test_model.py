@@ -24,6 +24,7 @@ TREES = [
 keys = st.sampled_from([key(number) for number in range(3)])
 trees = st.sampled_from(TREES)
 builds = st.sampled_from(["first", "second"])
+pools = st.sampled_from([None, None, "one", "two"])
 names = st.sampled_from(["x", "y"])
 
 
@@ -35,14 +36,24 @@ class Model(RuleBasedStateMachine):
         self.numbers = itertools.count()
         self.entries = {}  # key -> the only tree that a hit may give
         self.needs = {}  # key -> {needed key: the tree that it had then}
+        self.sure = {}  # The same, for those that it has had at every store
         self.certain = set()  # keys that nothing has had the right to evict or damage
-        self.held = set()
+        self.holds = {"one": set(), "two": set()}
+        self.bounded = False
         self.bound = {}
         self.loaded = {}
 
     def teardown(self):
         self.cache.close()
         temp.remove(str(self.folder))
+
+    @property
+    def held(self):
+        return set().union(*self.holds.values())
+
+    def hold(self, pool, name):
+        if pool:
+            self.holds[pool].add(name)
 
     def closure(self, name):
         found = [name]
@@ -51,19 +62,26 @@ class Model(RuleBasedStateMachine):
         return found
 
     def may_hit(self, name):
-        return all(
-            current in self.entries
-            and all(self.entries.get(needed) == tree for needed, tree in self.needs[current].items())
-            for current in self.closure(name)
+        """Needs that every version of the entry has had. A second store may add others, or may not."""
+        return name in self.entries and all(
+            self.entries.get(needed) == tree and self.may_hit(needed)
+            for needed, tree in self.sure[name].items()
         )
 
     def must_hit(self, name):
-        return self.may_hit(name) and set(self.closure(name)) <= self.certain | self.held
+        closure = self.closure(name)
+        return name in self.held or (
+            set(closure) <= self.certain
+            and all(
+                self.entries.get(other) == tree
+                for each in closure
+                for other, tree in self.needs[each].items()
+            )
+        )
 
-    @rule(name=keys, tree=trees, build=builds, needed=st.none() | keys, hold=st.booleans())
+    @rule(name=keys, tree=trees, build=builds, needed=st.none() | keys, hold=pools)
     def store(self, name, tree, build, needed, hold):
-        # A key may need only lower keys, and always the same one, as in a real build graph.
-        needed = next(iter(self.needs[name]), None) if name in self.needs else needed
+        # A key may need only lower keys, as in a real build graph, but other ones at each store.
         needs = [needed] if needed and needed < name else []
         folder = self.folder / build
         for top in tops(tree):
@@ -71,7 +89,7 @@ class Model(RuleBasedStateMachine):
         write(folder, tree)
         before = read(folder)
         try:
-            with self.cache.pool("held") if hold else tempfile.TemporaryFile():
+            with self.cache.pool(hold) if hold else tempfile.TemporaryFile():
                 result = self.cache.store_artifacts(name, folder, tops(tree), needs=needs)
         except NonDeterminismError:
             assert self.entries[name] != tree and self.may_hit(name)
@@ -80,17 +98,19 @@ class Model(RuleBasedStateMachine):
                 assert needs and not self.must_hit(needed)
             else:
                 assert not self.must_hit(name) or self.entries[name] == tree
+                now, is_same = {other: self.entries[other] for other in needs}, self.entries.get(name) == tree
                 self.entries[name] = tree
-                self.needs[name] = {other: self.entries[other] for other in needs}
-                self.certain.add(name)
-                self.held.update(self.closure(name) if hold else ())
+                self.needs[name] = self.needs[name] | now if is_same else now
+                self.sure[name] = {o: t for o, t in now.items() if not is_same or self.sure[name].get(o) == t}
+                self.certain = set() if self.bounded else self.certain | {name}
+                self.hold(hold, name)
         assert read(folder) == before
 
-    @rule(name=keys, build=builds, hold=st.booleans())
+    @rule(name=keys, build=builds, hold=pools)
     def restore(self, name, build, hold):
         folder = self.folder / build
         before = read(folder)
-        with self.cache.pool("held") if hold else tempfile.TemporaryFile():
+        with self.cache.pool(hold) if hold else tempfile.TemporaryFile():
             hit = self.cache.restore_artifacts(name, folder)
         if hit:
             assert self.may_hit(name)
@@ -98,7 +118,7 @@ class Model(RuleBasedStateMachine):
             assert (
                 read(folder) == {n: c for n, c in before.items() if n.split("/")[0] not in tops(tree)} | tree
             )
-            self.held.update(self.closure(name) if hold else ())
+            self.hold(hold, name)
         else:
             assert not self.must_hit(name), hit.reason
             assert read(folder) == before
@@ -120,6 +140,8 @@ class Model(RuleBasedStateMachine):
         policy=st.sampled_from(["age", "cost"]),
     )
     def trim(self, goal, keep_metadata, policy):
+        self.cache.close()  # Waits for any automatic trim.
+        self.loaded.clear()
         assert self.cache.trim(goal, keep_metadata=keep_metadata, policy=policy).reclaimable_bytes <= goal
         assert self.cache.stats().reclaimable_bytes <= goal
         # Even a trim that evicts nothing sweeps an entry whose needs are gone for now.
@@ -134,15 +156,19 @@ class Model(RuleBasedStateMachine):
     def discard(self, name):
         self.cache.discard(name)
         self.certain.discard(name)
-        if name not in self.held:
+        if not any(self.cache.root.glob(f"pools/v1/vault/meta/v1/*/{name}")):
             self.entries.pop(name, None)
-            self.needs.pop(name, None)
 
-    @rule(mode=st.sampled_from(["auto", "hardlink", "copy"]), verify=st.sampled_from(["seal", "always"]))
-    def reopen(self, mode, verify):
+    @rule(
+        mode=st.sampled_from(["auto", "hardlink", "copy"]),
+        verify=st.sampled_from(["seal", "always"]),
+        max_size=st.sampled_from([None, None, 40_000]),
+    )
+    def reopen(self, mode, verify, max_size):
         self.cache.close()
         self.loaded.clear()
-        self.cache = Cache(self.folder / "cache", mode, verify=verify)
+        self.cache = Cache(self.folder / "cache", mode, verify=verify, max_size=max_size)
+        self.bounded = bool(max_size)
 
     @rule(name=names, tree=trees)
     def bind(self, name, tree):
@@ -161,10 +187,11 @@ class Model(RuleBasedStateMachine):
         else:
             self.loaded[self.cache.pool("data").path(name)] = self.bound[name]
 
-    @rule()
-    def release_the_held_entries(self):
-        self.cache.pool("held").delete()
-        self.held.clear()
+    @rule(pool=st.sampled_from(["one", "two"]))
+    def release_the_held_entries(self, pool):
+        self.cache.pool(pool).delete()
+        self.certain -= self.holds[pool]  # It may have been in the vault alone.
+        self.holds[pool].clear()
 
     @rule()
     def gc(self):
@@ -181,4 +208,4 @@ class Model(RuleBasedStateMachine):
 
 
 TestModel = Model.TestCase
-TestModel.settings = settings(max_examples=80, stateful_step_count=40)
+TestModel.settings = settings(max_examples=120, stateful_step_count=40)

@@ -55,9 +55,13 @@ class Child:
         return value
 
     def kill(self):
+        """A child that had failed by then fails its test."""
         os.kill(self.pid, signal.SIGKILL)
         os.waitpid(self.pid, 0)
-        self._result.close()
+        with self._result:
+            self._result.seek(0)
+            succeeded, value = pickle.loads(data) if (data := self._result.read()) else (True, None)
+        assert succeeded, value
 
 
 def as_user(work, user=ALICE, umask=0o022):

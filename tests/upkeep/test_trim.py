@@ -78,6 +78,7 @@ def test_so_does_the_eviction_of_values(cache):
 def test_a_dry_run_reports_the_same_and_changes_nothing(cache, put, fill):
     put(cache, KEY, SAMPLE)
     fill(cache, "ab")
+    cache.trim("1GB")  # It makes the folder for its lock.
     before = read(cache.root)
     dry = cache.trim(100, dry_run=True)
     assert read(cache.root) == before and dry.freed_bytes
@@ -201,9 +202,9 @@ def test_max_size_trims_by_itself_and_rarely(monkeypatch):
     trims, real = [], trim.trim
     monkeypatch.setattr(trim, "trim", lambda *arguments: trims.append(1) or real(*arguments))
     for number in range(200):  # A cache for each store, as with `buildcache run`.
-        with Cache(max_size="100kB") as cache:
-            cache.store_value(key(number), os.urandom(2000))
-    assert 80_000 <= cache.stats().reclaimable_bytes <= 100_000 and cache.restore_value(key(199))
+        with Cache(max_size="10MB") as cache:
+            cache.store_value(key(number), os.urandom(150_000))
+    assert 8 * 10**6 <= cache.stats().own_disk_bytes <= 10**7 and cache.restore_value(key(199))
     assert 10 < len(trims) <= 40
 
 
@@ -218,7 +219,7 @@ def test_max_size_never_trims_for_a_restore(cache, fill, fresh):
     fill(cache, "ab")
     with Cache(max_size=1, mode="copy") as small:
         assert small.restore_artifacts(key("a"), fresh()) and not small.restore_value(KEY)
-    assert left(cache, "ab") == "ab" and session_of(small)._caretaker is None
+    assert left(cache, "ab") == "ab" and session_of(small)._upkeep is None
 
 
 def test_a_slice_counts_as_a_use(cache, put, fresh):

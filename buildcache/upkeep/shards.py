@@ -1,0 +1,65 @@
+"""Listing one area of a store, where each file lies at `ab/ab...`. Names of any other shape are not ours."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable, Iterable, Iterator
+
+from buildcache.disk import files
+from buildcache.disk.hashing import is_hex
+
+
+class Shards:
+    """Iterates over each shard's name, its open descriptor, and our names in it."""
+
+    def __init__(
+        self,
+        area: str,
+        is_ours: Callable[[str], bool],
+        failures: list[str],
+        step: Callable[[int, int], None] | None = None,
+    ) -> None:
+        self.blocks = 0  # The bytes that the folders seen so far take on disk.
+        self._area = area
+        self._is_ours = is_ours
+        self._failures = failures
+        self._step = step
+
+    def __iter__(self) -> Iterator[tuple[str, int, list[str]]]:
+        shards = [name for name in files.names_in(self._area) if len(name) == 2 and is_hex(name)]
+        for done, shard in enumerate(shards, start=1):
+            folder = None
+            try:
+                folder = os.open(f"{self._area}/{shard}", os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+                self.blocks += os.stat(".", dir_fd=folder).st_blocks * 512
+                names = [
+                    name for name in os.listdir(folder) if name.startswith(shard) and self._is_ours(name)
+                ]
+            except (FileNotFoundError, NotADirectoryError):
+                pass
+            except OSError as error:
+                self._failures.append(f"cannot list {self._area}/{shard}: {error.strerror}")
+            else:
+                yield shard, folder, names
+            finally:
+                if folder is not None:
+                    os.close(folder)
+            if self._step:
+                self._step(done, len(shards))
+
+    def names(self) -> Iterator[str]:
+        return (name for _, _, names in self for name in names)
+
+    def files(self) -> Iterator[tuple[str, os.stat_result]]:
+        return (found for _, folder, names in self for found in self.statuses(folder, names))
+
+    @staticmethod
+    def statuses(folder: int, names: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+        for name in names:
+            try:
+                status = os.lstat(name, dir_fd=folder)
+            except FileNotFoundError:
+                continue
+            if not stat.S_ISDIR(status.st_mode):
+                yield name, status
