@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import random
 import shutil
+import time
 from collections import OrderedDict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -105,6 +106,9 @@ def long_life(suite: Suite) -> None:
                 execute(["bash", "-ec", "mkdir new; tar -cC cache . | tar -xC new"], folder)
                 shutil.rmtree(root)
                 (folder / "new").rename(root)
+                time.sleep(
+                    suite.full * (1.01 - time.time() % 1)
+                )  # tar keeps whole seconds. Real builds take longer.
         suite.note(title, "hit rate", 100 * hits / requests, "%")
         suite.note(title, "below an ideal LRU's", 100 * (ideal - hits) / requests, "points", at_most=3)
         suite.note(title, "most disk after a build, to the limit", peak / limit, at_most=1.15)

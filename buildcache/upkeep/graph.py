@@ -68,8 +68,8 @@ class Graph:
 
         self._stores = stores
         self._firsts: list[int] = []  # The first node of each store.
-        self._names, self._name_ends = bytearray(), array("Q", [0])
-        self._edges, self._edge_ends = array("I"), array("Q", [0])
+        self._names, self._name_ends = bytearray(), array("I", [0])
+        self._edges, self._edge_ends = array("I"), array("I", [0])
         for store in stores:
             self._firsts.append(len(self))
             _Reader(self, store).read(progress, records or {})
@@ -80,7 +80,7 @@ class Graph:
     def add(self, kind: int, name: str, status: os.stat_result | None, cost: float | None = None) -> int:
         """A new node, which refers to the content whose edges were added since the last one."""
         self.kinds.append(kind)
-        self._names += os.fsencode(name) if kind >= RECORD else name.encode()
+        self._names += bytes.fromhex(name) if kind <= LISTING else name.encode(errors="surrogateescape")
         self._name_ends.append(len(self._names))
         self._edge_ends.append(len(self._edges))
         self.costs.append(-1 if cost is None else cost)
@@ -93,7 +93,8 @@ class Graph:
 
     def name(self, node: int) -> str:
         """A hash, an entry's id, or a path."""
-        return os.fsdecode(bytes(self._names[self._name_ends[node] : self._name_ends[node + 1]]))
+        name = self._names[self._name_ends[node] : self._name_ends[node + 1]]
+        return name.hex() if self.kinds[node] <= LISTING else name.decode(errors="surrogateescape")
 
     def store(self, node: int) -> Store:
         return self._stores[bisect_right(self._firsts, node) - 1]
@@ -178,7 +179,7 @@ class _Reader:
         self._needs: dict[int, Sequence[str]] = {}
         # By kind and shard: hashes end to end, and the edge that waits for each.
         self._waiting: dict[tuple[int, str], tuple[bytearray, array[int]]] = defaultdict(
-            lambda: (bytearray(), array("Q"))
+            lambda: (bytearray(), array("I"))
         )
 
     def read(self, progress: Progress, records: Mapping[str, Node | str]) -> None:
@@ -241,7 +242,7 @@ class _Reader:
         for node in nodes:
             if node.kind != TREE and node.is_stored:
                 digests, places = self._waiting[FILE if node.kind <= EXECUTABLE else VALUE, node.digest[:2]]
-                digests += node.digest.encode()
+                digests += bytes.fromhex(node.digest)
                 places.append(len(edges))
                 edges.append(0)
 
@@ -281,7 +282,7 @@ class _Reader:
 
     def _resolve(self, kind: int, shard: str, nodes: dict[str, int]) -> None:
         joined, places = self._waiting.pop((kind, shard), (b"", ()))
-        graph, digests = self._graph, joined.decode()
+        graph, digests = self._graph, joined.hex()
         for number, place in enumerate(places):
             if (digest := digests[64 * number : 64 * number + 64]) not in nodes:
                 nodes[digest] = graph.add(kind, digest, None)
