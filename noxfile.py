@@ -20,6 +20,15 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def tools(session: nox.Session) -> None:
+    """The manual's recipes, with real tools that are fetched for the purpose."""
+    session.install("-e", ".[test]")
+    session.run(
+        "pytest", "-n", "auto", "-o", "addopts=--import-mode=importlib", "tests/tools", *session.posargs
+    )
+
+
+@nox.session
 def lint(session: nox.Session) -> None:
     """ruff, mypy --strict and import-linter."""
     session.install("-e", ".[all]", "ruff", "mypy", "import-linter", "msgpack-types", "matplotlib", "nox")

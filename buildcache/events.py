@@ -43,9 +43,12 @@ class Warnings:
     """Warns once per cause, so that a full disk is one line in a build log rather than one per rule."""
 
     def __init__(self) -> None:
-        self._first: dict[object, object] = {}
+        self._first: dict[object, list[str]] = {}
+
+    def __contains__(self, text: str) -> bool:
+        return any(text in message for (message,) in list(self._first.values()))
 
     def once(self, cause: object, message: str) -> None:
-        ticket = object()
+        ticket = [message]
         if self._first.setdefault(cause, ticket) is ticket:
             warn(message)

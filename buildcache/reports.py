@@ -53,6 +53,7 @@ class Stats(Usage):
     misses: int = 0
     misses_by_reason: dict[str, int] = field(default_factory=dict)
     stores: int = 0
+    not_stored_by_reason: dict[str, int] = field(default_factory=dict)  # Steps that ran and succeeded.
     seconds_saved: float = 0.0
 
 

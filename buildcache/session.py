@@ -43,7 +43,7 @@ class Session:
     def __init__(self, settings: Settings, progress: events.Progress | None = None) -> None:
         self.settings = settings
         self.progress = progress or events.no_progress
-        self.root = Root(settings.root, claim=settings.enabled)
+        self.root = Root(settings.root, claim=settings.enabled, private=settings.sources["root"] == "default")
         self.store = Store(self.root, paranoid=settings.verify == "always")
         self.hashes = RememberedHashes(self.root, enabled=settings.enabled and not self.store.paranoid)
         self._counts = counters.of(self.root)
@@ -73,7 +73,7 @@ class Session:
         try:
             if self._keeper is not None and self._keeper.active:
                 self._hold(self._keeper, entry_id)
-            if entry := store.find_entry(entry_id, use is restore.restore_value):
+            if entry := store.find_entry(entry_id, entry_id.endswith(ACTION)):
                 return entry, use(store, entry, *arguments)
         except Miss as error:
             miss = error
@@ -110,13 +110,17 @@ class Session:
         except OSError as error:
             self.trouble(error, "hold an entry in a pool")
 
+    def use(self, entry_id: str, use: Callable[[Store, Entry], T]) -> tuple[Entry, T]:
+        """`find`, but a miss is raised."""
+        return _or_raise(self.find(entry_id, use))
+
     def restore_artifacts(
         self, key: str, build_dir: str, declared: dict[str, str] | None, only: list[str] | None, mode: str
     ) -> tuple[Entry, list[Node]]:
         return _or_raise(self.find(key, restore.restore_artifacts, (build_dir, declared, only, mode), only))
 
     def restore_value(self, key: str) -> tuple[Entry, bytes]:
-        return _or_raise(self.find(key + ACTION, restore.restore_value))
+        return self.use(key + ACTION, restore.restore_value)
 
     def hit(self, entry: Entry) -> None:
         self._counts["hits"] += 1
@@ -150,6 +154,9 @@ class Session:
             team.offer(entry.id)
         if self._needs_care:
             self.upkeep().start_if_due()
+
+    def not_stored(self, kind: str) -> None:
+        self._counts["not_stored." + kind.replace(" ", "_")] += 1
 
     def trouble(self, error: OSError, task: str) -> Miss:
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from buildcache import events
-from buildcache.disk import scan, temp
+from buildcache.disk import scan
 from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
@@ -15,7 +15,7 @@ from buildcache.session import OFF, Session
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable, Iterable, Sequence
 
 StoreResult = Stored | AlreadyPresent | NotStored
 
@@ -28,6 +28,8 @@ def store_artifacts(
     cost: float | None = None,
     needed: Sequence[str] = (),
     check: Callable[[scan.Scan], None] | None = None,
+    *,
+    replace: bool = False,
 ) -> StoreResult:
     """Store the file at each path under its name. `check` sees the content first, and may raise."""
 
@@ -42,7 +44,7 @@ def store_artifacts(
         content = scan.listed(paths, refuse_root)
         if check:
             check(content)
-        return _store(session, Entry(key, content.nodes, cost, {}), content, mode, needed)
+        return _store(session, Entry(key, content.nodes, cost, {}), content, mode, needed, replace)
     except (Miss, OSError) as error:
         return _not_stored(session, key, error)
 
@@ -58,28 +60,41 @@ def store_value(
 ) -> StoreResult:
     if not session.settings.enabled:
         return NotStored(OFF)
-    if replace:
-        temp.discard(session.store.entry_path(key + ACTION))
     try:
         content = scan.of_value(data)
         node, value = content.values[0]
         entry = Entry(key + ACTION, content.nodes, cost, {}, value if node.size <= INLINE_BYTES else None)
-        return _store(session, entry, content, "copy", needed)
+        return _store(session, entry, content, "copy", needed, replace)
+    except (Miss, OSError) as error:
+        return _not_stored(session, key, error)
+
+
+def store_stream(
+    session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float
+) -> StoreResult:
+    """Replace a key's value, in bounded memory. `chunks` gives all of the bytes each time that it
+    is called.
+    """
+    try:
+        content = scan.of_stream(chunks)
+        if content.nodes[0].size <= INLINE_BYTES:
+            return store_value(session, key, b"".join(chunks()), cost, replace=True)
+        return _store(session, Entry(key + ACTION, content.nodes, cost, {}), content, "copy", (), True)
     except (Miss, OSError) as error:
         return _not_stored(session, key, error)
 
 
 def _store(
-    session: Session, entry: Entry, content: scan.Scan, mode: str, needed: Sequence[str]
+    session: Session, entry: Entry, content: scan.Scan, mode: str, needed: Sequence[str], replace: bool
 ) -> StoreResult:
     if needed:
         entry.needs = _pin(session, needed)
         entry.needs.pop(entry.id, None)
     if keeper := session.holding():
         content.hash()  # The vault needs every file, and not only those that the store leaves.
-    is_new = store_entry(session.store, entry, content, mode)
+    is_new = store_entry(session.store, entry, content, mode, replace)
     if keeper:
-        keeper.hold_stored(entry, content)
+        keeper.hold_stored(entry, content, replace)
     session.stored(entry, is_new)
     return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
 

@@ -37,12 +37,13 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
                 assert title in Settings().sources.values()
         elif language == "python" and not title:
             script += f"python -c {shlex.quote(code)}\n"
-        elif language == "sh" and not code.startswith("python3 -m venv"):  # CI runs those two.
+        elif language == "sh" and not title and not code.startswith("python3 -m venv"):  # CI runs those two.
             script += code.replace(" && ", "\n")  # `set -e` overlooks a failure inside such a list.
         else:
             assert title or language in ("text", "sh"), f"nothing runs this {language} block"
     result = sh(["bash", "-e", "-o", "pipefail", "-c", script.replace("8000", str(free_ports(1)[0]))])
-    assert result.stderr.splitlines() == re.findall(r"# (buildcache: .*)", script)
+    said = re.sub(r"key [0-9a-f]{64}", "key ...", result.stderr)
+    assert said.splitlines() == re.findall(r"# (buildcache: .*)", script)
 
 
 RECIPES = {

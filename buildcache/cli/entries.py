@@ -37,14 +37,14 @@ def run(
     ],
     inputs: Annotated[
         list[str] | None,
-        typer.Option("--input", "-i", metavar="PATH", help="A file, directory or glob that it reads."),
+        typer.Option("--input", "-i", metavar="PATH", help="A file, directory or pattern that it reads."),
     ] = None,
     outputs: Annotated[
         list[str] | None,
-        typer.Option("--output", "-o", metavar="PATH", help="A file or directory that it writes."),
+        typer.Option("--output", "-o", metavar="PATH", help="A file, directory or pattern that it writes."),
     ] = None,
     env: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A variable that it depends on.")
+        list[str] | None, typer.Option(metavar="NAME", help="A variable that it depends on, or a pattern.")
     ] = None,
     depfile: Annotated[
         str | None, typer.Option(metavar="FILE", help="Where it lists the inputs it found.")
@@ -57,6 +57,11 @@ def run(
         str | None, typer.Option(metavar="PROBABILITY", help="Rerun this share of hits, and compare.")
     ] = None,
     mode: Mode = None,
+    exclude: Annotated[
+        list[str] | None, typer.Option(metavar="PATTERN", help="What is no input, though it lies in one.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Run it, and replace its result.")] = False,
+    clean: Annotated[bool, typer.Option("--clean", help="Remove the outputs before it runs.")] = False,
 ) -> None:
     """Run a command, or restore its outputs and replay what it printed."""
     options = context.obj
@@ -70,7 +75,9 @@ def run(
     }
     request = {"command": command, "--input": inputs or [], "--output": outputs or [], "--env": env or []}
     request |= {option: [value] for option, value in single.items() if value is not None}
-    raise typer.Exit(wrapper.execute(request | ({"--explain": []} if explain else {})))
+    request |= {"--exclude": exclude or []}
+    switches = {"--explain": explain, "--force": force, "--clean": clean}
+    raise typer.Exit(wrapper.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
 
 
 @commands.command(epilog=examples("store 0123456789abcdef a.o include -C build"))
@@ -155,7 +162,7 @@ def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
 @commands.command("list", epilog=examples("list | head", "list --json"))
 def list_(context: typer.Context, as_json: Json = False) -> None:
     """List the entries, the most recently used first."""
-    from buildcache.run.explain import commands_by_key
+    from buildcache.run.notes import commands_by_key
     from buildcache.upkeep.stats import by_last_use
 
     with opened(context) as cache:

@@ -135,7 +135,6 @@ def stats(
         result = cache.stats()
         if zero:
             counters.zero(session_of(cache).root)
-    reasons = ", ".join(f"{number:,} {reason}" for reason, number in result.misses_by_reason.items())
     rows = [
         ("root", str(cache.root)),
         ("entries", f"{result.entries:,} ({count(result.files, 'file')}, {count(result.values, 'value')})"),
@@ -144,13 +143,19 @@ def stats(
             f"{result.hits:,}"
             + (f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""),
         ),
-        ("misses", f"{result.misses:,}" + (f" ({reasons})" if reasons else "")),
+        ("misses", _by_reason(result.misses_by_reason)),
+        ("not stored", _by_reason(result.not_stored_by_reason)),
         ("time saved", format_duration(result.seconds_saved)),
         *usage_rows(result),
         ("saved by deduplication", format_size(result.deduplicated_bytes)),
         ("saved by links", format_size(result.link_saved_bytes)),
     ]
     report(context, as_json, result, table(rows))
+
+
+def _by_reason(counts: dict[str, int]) -> str:
+    reasons = ", ".join(f"{number:,} {reason.replace('_', ' ')}" for reason, number in counts.items())
+    return f"{sum(counts.values()):,}" + (f" ({reasons})" if reasons else "")
 
 
 @commands.command(epilog=examples("config"))

@@ -11,7 +11,8 @@ from buildcache.errors import UsageError, suppress
 Request = dict[str, list[str]]  # The values of each long option, and the words of "command".
 
 _GLOBAL = ("--root", "--mode", "--remote")
-_OF_RUN = ("--input", "--output", "--env", "--depfile", "--base-dir", "--recheck", "--mode")
+_OF_RUN = ("--input", "--output", "--env", "--exclude", "--depfile", "--base-dir", "--recheck", "--mode")
+_SWITCHES = ("--explain", "--force", "--clean")
 _SHORT = {"-i": "--input", "-o": "--output"}
 
 
@@ -30,7 +31,7 @@ def parse(arguments: list[str]) -> Request | None:
             request.setdefault(option, []).append(given)
         elif known is _GLOBAL and word == "run":
             known = _OF_RUN
-        elif known is _OF_RUN and word == "--explain":
+        elif known is _OF_RUN and word in _SWITCHES:
             request[word] = []
         elif known is _OF_RUN and word == "--" and (command := list(words)):
             return request | {"command": command}
@@ -70,11 +71,21 @@ def execute(request: Request) -> int:
     settings = Settings(
         root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
     )
-    inputs, outputs, variables = (request.get(option, []) for option in ("--input", "--output", "--env"))
-    job = Job(request["command"], inputs, outputs, variables, last("--depfile"), None, settings.base_dir)
+    job = Job(
+        request["command"],
+        inputs=request.get("--input", []),
+        outputs=request.get("--output", []),
+        env=request.get("--env", []),
+        exclude=request.get("--exclude", []),
+        depfile=last("--depfile"),
+        base_dir=settings.base_dir,
+    )
     session = Session(settings)
+    explain, force, clean = (switch in request for switch in ("--explain", "--force", "--clean"))
     try:
-        status = Runner(session, job, explain="--explain" in request, recheck=recheck).run().returncode
+        status = (
+            Runner(session, job, explain=explain, recheck=recheck, force=force, clean=clean).run().returncode
+        )
     finally:
         session.close()
     if status < 0:

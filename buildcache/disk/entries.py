@@ -5,6 +5,7 @@ An entry's id is its key, with `.action` added for a value, so a rule and an act
 
 from __future__ import annotations
 
+import os
 from zlib import crc32
 
 import msgpack
@@ -24,6 +25,7 @@ from buildcache.errors import Miss
 
 ACTION = ".action"
 MOST_COST = 1e12
+_THEN_PRIVATE = b"\0\0"  # No symlink's target is empty, so this can follow the last of them.
 INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
 
 
@@ -46,10 +48,11 @@ def ids_of(key: str) -> tuple[str, str]:
 class Entry:
     """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need.
 
-    `value` is an unverified copy of a small value, which saves a hit from opening a second file.
+    `value` is an unverified copy of a small value, which saves a hit from opening a second file. `private`
+    has the permissions of group and others, by path, for the outputs that were made more private than usual.
     """
 
-    __slots__ = ("cost", "id", "mtime", "needs", "nodes", "value")
+    __slots__ = ("cost", "id", "mtime", "needs", "nodes", "private", "value")
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Entry:
         self.cost = cost
         self.needs = needs
         self.value = value
+        self.private: dict[str, int] = {}
         self.mtime = 0  # Of its file, when it was read.
 
     def fingerprint(self) -> str:
@@ -88,6 +92,9 @@ def add_checksum(body: bytes, name: str) -> bytes:
 
 def encode(entry: Entry) -> bytes:
     names, table, targets = encode_rows(entry.nodes)
+    if entry.private:
+        rows = (b"%02o%b" % (bits, os.fsencode(path)) for path, bits in sorted(entry.private.items()))
+        targets += _THEN_PRIVATE + b"\0".join(rows)
     pairs = map("=".join, sorted(entry.needs.items())) if entry.needs else ()
     fields = [names, table, entry.value or targets, entry.cost, " ".join(pairs)]
     return add_checksum(msgpack.packb(fields), entry.id)
@@ -102,12 +109,27 @@ def decode(entry_id: str, data: bytes) -> Entry:
         malformed()
     needs = {} if needs == "" else _decode_needs(needs)
     if not entry_id.endswith(ACTION):
-        return Entry(entry_id, decode_rows(names, table, targets, ARTIFACT_KINDS), cost, needs)
+        targets, _, private = (
+            targets.partition(_THEN_PRIVATE) if targets and type(targets) is bytes else (targets, b"", b"")
+        )
+        entry = Entry(entry_id, decode_rows(names, table, targets, ARTIFACT_KINDS), cost, needs)
+        if private:
+            entry.private = _decode_private(private)
+        return entry
     nodes = decode_rows(names, table, targets, VALUE_KINDS)
     if len(nodes) != 1:
         malformed()
     # A value has no symlinks, so that column is free to hold it. The first release does not look there.
     return Entry(entry_id, nodes, cost, needs, targets if len(targets) == nodes[0].size else None)
+
+
+def _decode_private(column: bytes) -> dict[str, int]:
+    if column.count(0) >= limits.FILES:
+        malformed()
+    try:
+        return {os.fsdecode(row[2:]): int(row[:2], 8) & 0o077 for row in column.split(b"\0")}
+    except ValueError:
+        malformed()
 
 
 def _decode_needs(text: object) -> dict[str, str]:

@@ -108,19 +108,19 @@ def make_runnable(path: str, mode: int) -> None:
     If another thread forked meanwhile, running the file fails with "Text file busy" until that child
     calls exec. One that never does keeps the old inode, and the name gets a new one.
     """
-    if _wait_for_writers(path, 0.02):
+    if wait_for_writers(path, 0.02):
         return
     fresh = temp.name_in(os.path.dirname(path))
     try:
         with _no_fork:
             _copy(path, fresh, mode)
-        _wait_for_writers(fresh, 2)  # `subprocess` ignores the lock, but its children do call exec.
+        wait_for_writers(fresh, 2)  # `subprocess` ignores the lock, but its children do call exec.
         os.rename(fresh, path)
     finally:
         temp.discard(fresh)
 
 
-def _wait_for_writers(path: str, seconds: float) -> bool:
+def wait_for_writers(path: str, seconds: float) -> bool:
     deadline = time.monotonic() + seconds
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -36,7 +36,8 @@ class Root:
     What the superuser makes in another user's root is given to that user, who could not use it otherwise.
     """
 
-    def __init__(self, path: str, *, claim: bool = True) -> None:
+    def __init__(self, path: str, *, claim: bool = True, private: bool = False) -> None:
+        self._mode = 0o700 if private else 0o777  # If we are the first to make it.
         self.path = path
         self.temp = f"{path}/temp"
         self.state = f"{path}/state"  # Locks, counters and stamps: nothing that a hit depends on.
@@ -62,7 +63,7 @@ class Root:
         if (status := files.status_of(f"{self.path}/.")) is None:
             if os.path.isfile(self.path):
                 raise UsageError(f"the cache root {self.path!r} is not a directory")
-            _make_folders(self.path)
+            _make_folders(self.path, self._mode)
             status = os.stat(self.path)
         self._owner = _other_owner(status)
         self._shared = status if status.st_mode & stat.S_IWGRP else None
@@ -305,12 +306,12 @@ def _other_owner(status: os.stat_result) -> tuple[int, int] | None:
     return (status.st_uid, status.st_gid) if status.st_uid and not os.geteuid() else None
 
 
-def _make_folders(path: str) -> None:
+def _make_folders(path: str, mode: int = 0o777) -> None:
     """As under `sudo -E`, the superuser may be the first to use a root in someone's home."""
     if not os.path.isdir(parent := os.path.dirname(path)) and not os.path.lexists(parent):
         _make_folders(parent)
     with suppress(FileExistsError):
-        os.mkdir(path)
+        os.mkdir(path, mode)
         if owner := _other_owner(os.stat(parent)):
             with suppress(PermissionError):
                 os.chown(path, *owner, follow_symlinks=False)

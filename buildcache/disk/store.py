@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import errno
 import os
+from io import BytesIO
 
 from buildcache.disk import entries, files, limits, seal, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hasher
+from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
 from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
+    from typing import IO
 
     from buildcache.disk.entries import Entry
     from buildcache.disk.nodes import Node
@@ -26,6 +28,8 @@ CURRENT = "v1"
 # The entry decoder of every format version that trim, gc, verify and stats look after.
 FORMATS: dict[str, Callable[[str, bytes], Entry]] = {CURRENT: entries.decode}
 
+_HOLE = 2**16  # This many zeros in a row are not written.
+_IN_MEMORY = 2**20  # A longer value is read in pieces where that is possible.
 _NOT_A_FILE = (errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.EAGAIN)
 
 
@@ -196,6 +200,23 @@ class Store:
             raise self._damaged(node)
         return data
 
+    def open_value(self, node: Node) -> IO[bytes]:
+        """`read_value`, in bounded memory."""
+        if node.size <= _IN_MEMORY or node.size > limits.most_bytes(node.kind):
+            return BytesIO(self.read_value(node))
+        try:
+            file = open(os.open(self.path(node), files.READ), "rb")  # noqa: SIM115 - the caller's to close
+        except (FileNotFoundError, NotADirectoryError):
+            raise self._evicted(node) from None
+        except OSError as error:
+            raise self._damaged(node) if error.errno in _NOT_A_FILE else error from None
+        size = os.fstat(file.fileno()).st_size
+        if size != node.size or hash_open_file(node.kind, file.fileno(), size) != node.digest:
+            file.close()
+            raise self._damaged(node)
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        return file
+
     def read_listing(self, tree: Node) -> list[Node]:
         return trees.decode(self.read_value(tree))
 
@@ -206,7 +227,7 @@ class Store:
         if node.is_file:
             self.check_file(node, rehash=rehash)
         else:
-            self.read_value(node)
+            self.open_value(node).close()
 
     def has(self, node: Node, *, rehash: bool = False) -> bool:
         """Whether the piece is here and sound."""
@@ -254,7 +275,8 @@ class Store:
             if node.is_file:
                 self.add_copy(node, origin.path(node))
             else:
-                self.add_value(node, origin.read_value(node))
+                with origin.open_value(node) as file:
+                    self.add_stream(node, iter(lambda: file.read(_IN_MEMORY), b""))
         except FileNotFoundError:
             raise self._evicted(node) from None
 
@@ -269,7 +291,10 @@ class Store:
                     if (size := size + len(chunk)) > node.size:
                         break
                     state.update(chunk)
-                    files.write_all(descriptor, chunk)
+                    if len(chunk) >= _HOLE and not chunk[0] and chunk.count(0) == len(chunk):
+                        os.ftruncate(descriptor, os.lseek(descriptor, size, os.SEEK_SET))
+                    else:
+                        files.write_all(descriptor, chunk)
             finally:
                 os.close(descriptor)
             if size != node.size or state.hexdigest() != node.digest:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Collection
     from ctypes import CDLL
 
-_LINUX = sys.platform == "linux"
+LINUX = sys.platform == "linux"
 _FICLONE = 0x40049409
 _AT_FDCWD = -100
 _RENAME_NOREPLACE = 1
@@ -56,12 +56,12 @@ def process_space() -> bytes:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if _LINUX else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if LINUX else os.cpu_count() or 1
 
 
 def _libc() -> CDLL | None:
     global _library
-    if _library is None and _LINUX:
+    if _library is None and LINUX:
         with suppress(ImportError):
             import ctypes
 
@@ -108,7 +108,7 @@ def rename_new(source: str, target: str) -> None:
 
 def open_unnamed(folder: str, mode: int) -> int:
     """Open a new file that has no name, so that a kill leaves nothing of it. OSError where there are none."""
-    if not _LINUX:
+    if not LINUX:
         raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
     return os.open(folder, _UNNAMED, mode)
 
@@ -120,19 +120,42 @@ def link_unnamed(descriptor: int, path: str) -> None:
 
 def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
     """Fill the empty file `target` from `source`: as a clone if possible, else inside the kernel."""
-    done, size = 0, status.st_size
-    if _LINUX:
-        if (size > _WORTH_ASKING or status.st_dev not in _cannot_clone) and _clone(
-            source, target, status.st_dev
-        ):
-            return
-        try:
-            while done < size and (sent := os.sendfile(target, source, done, size - done)):
-                done += sent
-        except OSError:
-            pass  # A real fault shows again below.
-    while done < size and (chunk := os.pread(source, min(size - done, 2**20), done)):
+    size, device = status.st_size, status.st_dev
+    if LINUX and (size > _WORTH_ASKING or device not in _cannot_clone) and _clone(source, target, device):
+        return
+    if status.st_blocks * 512 >= size:
+        _copy_range(source, target, 0, size)
+        return
+    end = 0  # It has holes, which stay holes.
+    try:
+        while end < size:
+            start = os.lseek(source, end, os.SEEK_DATA)
+            end = min(os.lseek(source, start, os.SEEK_HOLE), size)
+            _copy_range(source, target, os.lseek(target, start, os.SEEK_SET), end)
+    except OSError as error:
+        if error.errno == errno.EINVAL:  # The file system cannot say where they are.
+            _copy_range(source, target, end, size)
+        elif error.errno != errno.ENXIO:  # That says that no data follows.
+            raise
+    os.ftruncate(target, size)
+
+
+def _copy_range(source: int, target: int, done: int, end: int) -> None:
+    try:
+        while LINUX and done < end and (sent := os.sendfile(target, source, done, end - done)):
+            done += sent
+    except OSError:
+        pass  # A real fault shows again below.
+    while done < end and (chunk := os.pread(source, min(end - done, 2**20), done)):
         done += os.write(target, chunk)
+
+
+def umask() -> int:
+    """Asking the kernel would change it for a moment, under other threads' feet."""
+    with suppress(OSError, IndexError), open("/proc/self/status", "rb") as file:
+        return int(file.read().split(b"Umask:")[1].split()[0], 8)
+    os.umask(mask := os.umask(0o077))
+    return mask
 
 
 def _clone(source: int, target: int, device: int) -> bool:
@@ -150,7 +173,7 @@ def has_writers(descriptor: int) -> bool:
 
     Only the file's owner and root can ask, so for anyone else this is false.
     """
-    if not _LINUX:
+    if not LINUX:
         return False
     try:
         # A writer that comes during the lease sends us a signal, and the usual one would kill us.
@@ -196,19 +219,22 @@ def time_fence() -> int:
     File systems read a clock that lags by up to a timer tick, so this waits for that clock to catch up.
     """
     now = time.time_ns()
-    while _LINUX and now - 10**8 < time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) <= now:
+    while LINUX and now - 10**8 < time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) <= now:
         time.sleep(0.0005)
     return now
 
 
-def watch_reads(descriptor: int) -> int | None:
-    """A descriptor that becomes readable once any process has read from `descriptor`, if that can be had."""
+def watch_reads(paths: Collection[str]) -> int | None:
+    """A descriptor that becomes readable once any process has read from one of `paths`, if that
+    can be had.
+    """
     try:
         watcher = _call("inotify_init1", os.O_CLOEXEC)
     except OSError:
         return None
     try:
-        _call("inotify_add_watch", watcher, b"/proc/self/fd/%d" % descriptor, _IN_ACCESS)
+        for path in paths:
+            _call("inotify_add_watch", watcher, os.fsencode(path), _IN_ACCESS)
     except OSError:
         os.close(watcher)
         return None

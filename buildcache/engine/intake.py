@@ -46,6 +46,8 @@ class Intake:
         for node, data in content.values:
             if self._store.add_value(node, data):
                 self.added += node.size
+        for node, chunks in content.streams:
+            self._store.add_stream(node, chunks())
 
     def _put_file(self, file: ScannedFile) -> None:
         store, status = self._store, file.confirm()
@@ -72,8 +74,8 @@ class Intake:
 
     def _may_link(self, file: ScannedFile, status: os.stat_result) -> bool:
         # An output that already has another hard link is copied, because making it read-only would change
-        # that other file too.
-        if self._mode == "copy" or status.st_nlink != 1 or not status.st_size:
+        # that other file too. So is a private one, because a linked file is readable by all.
+        if self._mode == "copy" or file.is_private or status.st_nlink != 1 or not status.st_size:
             return False
         if status.st_mode not in seal.MODES or self._store.is_vault:
             return True

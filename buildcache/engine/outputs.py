@@ -6,7 +6,7 @@ import os
 import stat
 
 from buildcache.disk import files, seal, system, trees
-from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.errors import Miss
 
 TYPE_CHECKING = False
@@ -22,9 +22,10 @@ _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 class Outputs:
     """Makes `nodes`. The files among them have been checked, and those in their trees are checked here."""
 
-    __slots__ = ("_listings", "_mode", "_sources", "_store")
+    __slots__ = ("_listings", "_mode", "_private", "_sources", "_store")
 
-    def __init__(self, store: Store, mode: str, nodes: list[Node]) -> None:
+    def __init__(self, store: Store, mode: str, nodes: list[Node], private: dict[str, int]) -> None:
+        self._private = private
         self._store = store
         self._mode = mode
         self._listings: trees.Listings = {}
@@ -33,15 +34,23 @@ class Outputs:
             self._listings = trees.load(store.read_listing, nodes)
             self._sources = {digest: store.check_files(below) for digest, below in self._listings.items()}
 
+    def links(self, name: str) -> bool:
+        """Whether the file of that full name should be a link."""
+        return self._mode != "copy" and name not in self._private
+
+    def _permissions(self, node: Node, name: str) -> int:
+        """The umask will take its share."""
+        return (0o666 if node.kind == FILE else 0o777) & (0o700 | self._private.get(name, 0o077))
+
     def create_at_once(self, node: Node, source: str, path: str) -> bool:
         """Make a file appear whole at `path`. False if the name is taken, or anything else is in the way."""
         try:
-            if self._mode != "copy":
+            if self.links(node.name):
                 os.link(source, path, src_dir_fd=self._store.files_descriptor)
                 return True
             if os.access(path, os.F_OK):
                 return False
-            mode = _fresh_mode(node)
+            mode = self._permissions(node, node.name)
             descriptor = system.open_unnamed(path.rpartition("/")[0], mode)
             try:
                 if not seal.is_intact(node, files.copy_into(descriptor, self._store.path(node))):
@@ -59,69 +68,70 @@ class Outputs:
                 raise
         return True
 
-    def create(self, node: Node, path: str) -> None:
-        """Make `node`, and all below it, at a free name that nobody looks at yet."""
+    def create(self, node: Node, path: str, name: str) -> None:
+        """Make `node`, and all below it, at a free path that nobody looks at yet. `name` is its full name."""
         if node.kind == TREE:
-            self._create_tree(node, path)
+            self._create_tree(node, path, name)
         elif node.kind == SYMLINK:
             os.symlink(node.target, path)
         elif not node.size:
-            os.close(os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, _fresh_mode(node)))
+            os.close(os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, self._permissions(node, name)))
         else:
             for _ in range(_ATTEMPTS):
                 try:
-                    self._link_or_copy(node, path)
+                    self._link_or_copy(node, path, name)
                     return
                 except FileNotFoundError:
                     # A trim took it after the check. That is a miss, unless a store has put it back.
                     self._store.check_file(node)
             raise Miss("evicted", f"{node.name!r} or its folder vanished during the restore")
 
-    def _create_tree(self, tree: Node, path: str) -> None:
+    def _create_tree(self, tree: Node, path: str, name: str) -> None:
         """Each thread fills whole folders, because links into different folders do not contend.
 
         The threads do little but wait for the kernel. If they checked seals too, they would spend more time
         handing the interpreter to one another than they save.
         """
-        folders = [(path, tree.digest)]
-        for folder, digest in folders:
-            os.mkdir(folder)
-            children = self._listings[digest]
-            folders += [(f"{folder}/{child.name}", child.digest) for child in children if child.kind == TREE]
-        count = sum(len(self._listings[digest]) for _, digest in folders)
         from buildcache.disk import parallel
 
-        parallel.for_each(self._fill, folders, min(count // _FILES_PER_THREAD, _MOST_THREADS))
+        folders = [(tree, path, name)]
+        for node, folder, above in folders:
+            os.mkdir(folder, self._permissions(node, above))
+            below = (child for child in self._listings[node.digest] if child.kind == TREE)
+            folders += [(child, f"{folder}/{child.name}", f"{above}/{child.name}") for child in below]
+        count = sum(len(self._listings[node.digest]) for node, _, _ in folders)
+        parallel.for_each(
+            lambda each: self._fill(*each), folders, min(count // _FILES_PER_THREAD, _MOST_THREADS)
+        )
 
-    def _fill(self, listing: tuple[str, str]) -> None:
-        folder, digest = listing
-        linking = self._mode != "copy"
+    def _fill(self, tree: Node, folder: str, above: str) -> None:
+        linking, stored = self._mode != "copy" and not self._private, self._store.files_descriptor
         with files.OpenFolder(folder) as target:
-            for node, source in zip(self._listings[digest], self._sources[digest], strict=True):
+            for node, source in zip(self._listings[tree.digest], self._sources[tree.digest], strict=True):
                 if linking and source:
                     try:
-                        os.link(source, node.name, src_dir_fd=self._store.files_descriptor, dst_dir_fd=target)
+                        os.link(source, node.name, src_dir_fd=stored, dst_dir_fd=target)
                         continue
                     except OSError:
                         pass
                 if node.kind != TREE:
-                    self.create(node, f"{folder}/{node.name}")
+                    self.create(node, f"{folder}/{node.name}", f"{above}/{node.name}")
 
-    def _link_or_copy(self, node: Node, path: str) -> None:
-        if self._mode != "copy":
+    def _link_or_copy(self, node: Node, path: str, name: str) -> None:
+        if self.links(name):
             try:
                 os.link(self._store.path(node), path)
                 return
             except OSError as error:
                 self._store.root.fall_back_to_copy(error, self._mode)
-        source = files.copy(self._store.path(node), path, _fresh_mode(node))
+        source = files.copy(self._store.path(node), path, self._permissions(node, name))
         # A build that links the cached file may have written to it while we were reading.
         if not seal.is_intact(node, source) and not seal.hashes_right(path, node):
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")
 
     def is_in_place(self, node: Node, path: str, status: os.stat_result) -> bool:
         """Whether `path` already consists of links to the very files that were checked."""
-        if self._mode == "copy":
+        if self._mode == "copy" or self._private:
             return False
         if node.kind == SYMLINK:
             return stat.S_ISLNK(status.st_mode) and os.readlink(path) == node.target
@@ -141,7 +151,3 @@ class Outputs:
             return not status.st_size and bits == stat.S_IFREG | (stat.S_IXUSR if node.kind else 0)
         cached = files.status_of(self._store.path(node))
         return cached is not None and os.path.samestat(status, cached)
-
-
-def _fresh_mode(node: Node) -> int:
-    return 0o777 if node.kind == EXECUTABLE else 0o666

@@ -9,13 +9,13 @@ import stat
 from buildcache.disk import files, leftovers, system
 from buildcache.disk.hashing import TREE
 from buildcache.disk.nodes import parents
-from buildcache.engine.outputs import Outputs
 from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.disk.store import Store
+    from buildcache.engine.outputs import Outputs
 
 
 class Placement:
@@ -27,19 +27,20 @@ class Placement:
 
     __slots__ = ("_created", "_entered", "_outputs", "_staged", "_store", "only_linked")
 
-    def __init__(self, store: Store, mode: str, nodes: list[Node], created: list[str]) -> None:
+    def __init__(self, store: Store, outputs: Outputs, created: list[str]) -> None:
         self._store = store
-        self._outputs = Outputs(store, mode, nodes)
+        self._outputs = outputs
         self._created = created
         self._entered: set[str] = set()
         self._staged: list[tuple[str, str]] = []
-        self.only_linked = mode != "copy"
+        self.only_linked = True
 
     def add(self, node: Node, source: str, build_dir: str, declared: dict[str, str] | None) -> None:
         """`source` is the checked file that the node stands for, if it is one."""
         path = self._locate(node.name, build_dir, declared)
         if source and self._outputs.create_at_once(node, source, path):
             self._created.append(path)
+            self.only_linked &= self._outputs.links(node.name)
             return
         self.only_linked = False
         old = files.status_of(path)
@@ -54,8 +55,10 @@ class Placement:
             raise Miss("blocked", f"{path!r} holds the cache itself")
         staged = self._store.root.temp_beside(path)  # Also the moment to sweep up after a killed restore.
         if old is None or not self._outputs.is_in_place(node, path, old):
+            if old and node.kind == TREE and stat.S_ISDIR(old.st_mode) and _is_fixed(path, staged):
+                staged = self._store.root.temp_beside(f"{path}/")
             self._staged.append((staged, path))
-            self._outputs.create(node, staged)
+            self._outputs.create(node, staged, node.name)
 
     def _locate(self, name: str, build_dir: str, declared: dict[str, str] | None) -> str:
         """An output's path, with real folders leading to it. The caller vouches for paths that it gave."""
@@ -86,22 +89,33 @@ class Placement:
 
     def commit(self) -> None:
         swapped: list[tuple[str, str]] = []
+        emptied: list[str] = []
+        queue = list(self._staged)
         try:
-            for staged, path in self._staged:
-                if staged == self._staged[-1][0] and _replace_file(staged, path):
+            for staged, path in queue:
+                if staged == queue[-1][0] and _replace_file(staged, path):
                     break  # The last step never has to be undone.
-                self._swap(staged, path)
-                swapped.append((staged, path))
+                if os.path.dirname(staged) != path and self._swap(staged, path):
+                    swapped.append((staged, path))
+                    continue
+                # A folder that cannot be renamed stays, and what is in it is swapped instead.
+                if not os.path.lexists(staged):
+                    os.mkdir(staged)
+                    emptied.append(path)
+                names = {*os.listdir(staged), *os.listdir(path)} - {"lost+found", os.path.basename(staged)}
+                queue += [(f"{staged}/{name}", f"{path}/{name}") for name in sorted(names)]
         except BaseException:
             for staged, path in reversed(swapped):
                 try:
                     self._swap(path, staged)
-                except OSError:
-                    self._staged.remove((staged, path))  # It holds the old output, so it must stay.
+                except OSError:  # It holds an old output, so it must stay.
+                    self._staged = [
+                        each for each in self._staged if not f"{staged}/".startswith(f"{each[0]}/")
+                    ]
             raise
         self._created.clear()
-        for staged, _ in self._staged:
-            leftovers.discard(self._store.root, staged)
+        for path in (*reversed(emptied), *(staged for staged, _ in self._staged)):
+            leftovers.discard(self._store.root, path)
 
     def roll_back(self) -> None:
         for staged, _ in self._staged:
@@ -110,15 +124,24 @@ class Placement:
             with suppress(OSError):  # A folder that another rule has put files in stays.
                 (os.rmdir if stat.S_ISDIR(os.lstat(path).st_mode) else os.unlink)(path)
 
-    def _swap(self, source: str, target: str) -> None:
-        """Move `source` to `target`, and what was at `target`, if anything, to `source`."""
-        if not os.access(target, os.F_OK, follow_symlinks=False):
-            try:
-                os.rename(source, target)
-                return
-            except OSError as error:
-                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):  # Another restore got there first.
-                    raise
+    def _swap(self, source: str, target: str) -> bool:
+        """Exchange what the two names have, where either may have nothing. False for a folder that cannot
+        move.
+        """
+        try:
+            if not os.path.lexists(source):
+                os.rename(target, source)
+            elif os.path.lexists(target) or not _move(source, target):
+                self._exchange(source, target)
+        except OSError as error:
+            # A mount point, or a folder in a lower layer of an overlay.
+            fits = os.path.isdir(target) and (not os.path.lexists(source) or _is_folder(source))
+            if error.errno not in (errno.EBUSY, errno.EXDEV) or not fits:
+                raise
+            return False
+        return True
+
+    def _exchange(self, source: str, target: str) -> None:
         if not system.exchange(source, target):
             aside = self._store.root.temp_beside(target)
             os.rename(target, aside)
@@ -131,15 +154,42 @@ class Placement:
                 os.rename(aside, source)
 
 
+def _move(source: str, target: str) -> bool:
+    """False if another restore has just put a folder there."""
+    try:
+        os.rename(source, target)
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+        return False
+    return True
+
+
 def _replace_file(source: str, target: str) -> bool:
-    """A plain rename, which unlike a swap needs no ctypes. False if either name is a directory."""
-    if os.path.isdir(source):
+    """A plain rename, which unlike a swap needs no ctypes. False unless it is of one file over another."""
+    if not os.path.isfile(source):
         return False
     try:
         os.rename(source, target)
     except IsADirectoryError:
         return False
     return True
+
+
+def _is_folder(path: str) -> bool:
+    return stat.S_ISDIR(os.lstat(path).st_mode)
+
+
+def _is_fixed(folder: str, beside: str) -> bool:
+    """Whether nothing beside the folder could take its place: it is a volume, or its parent is read-only."""
+    try:
+        os.rename(
+            f"{folder}/{os.path.basename(beside)}", beside
+        )  # Neither exists, but mounts are compared first.
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            return True
+    return not os.access(os.path.dirname(beside), os.W_OK)
 
 
 def contains_cache(path: str, store: Store) -> bool:

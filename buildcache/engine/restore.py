@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+from io import BytesIO
 
 from buildcache.disk import trees
 from buildcache.disk.hashing import VALUE, hash_bytes
+from buildcache.engine.outputs import Outputs
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import IO
+
     from buildcache.disk.entries import Entry
     from buildcache.disk.nodes import Node
     from buildcache.disk.store import Store
@@ -37,7 +41,8 @@ def restore_artifacts(
     sources = store.check_files(nodes)
 
     # A file whose name is free is linked where it belongs. Any other output takes more care.
-    linking = mode != "copy" and not store.is_vault
+    mode = "copy" if store.is_vault else mode
+    linking = mode != "copy" and not entry.private
     created: list[str] = []
     placement = None
     try:
@@ -50,12 +55,12 @@ def restore_artifacts(
                     continue
                 except OSError:
                     pass
-            placement = placement or Placement(store, mode if linking else "copy", nodes, created)
+            placement = placement or Placement(store, Outputs(store, mode, nodes, entry.private), created)
             placement.add(node, source, build_dir, declared)
         if placement:
             placement.commit()
     except BaseException:
-        (placement or Placement(store, mode, [], created)).roll_back()
+        (placement or Placement(store, Outputs(store, mode, [], {}), created)).roll_back()
         raise
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,
@@ -77,6 +82,13 @@ def restore_value(store: Store, entry: Entry) -> bytes:
     for tier, other in needed:
         tier.touch_entry(other.id)
     return value
+
+
+def open_value(store: Store, entry: Entry) -> IO[bytes]:
+    """`restore_value`, in bounded memory."""
+    if entry.value is not None or entry.needs:
+        return BytesIO(restore_value(store, entry))
+    return store.open_value(entry.nodes[0])
 
 
 def _needed_by(store: Store, entry: Entry) -> list[tuple[Store, Entry]]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from buildcache.disk.store import Store
 
 
-def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> bool:
+def store_entry(store: Store, entry: Entry, content: Scan, mode: str, replace: bool = False) -> bool:
     """Store listed content under an entry. Returns whether the entry is new or mended.
 
     The entry is published last, so whoever finds it finds its content too.
@@ -24,12 +24,15 @@ def store_entry(store: Store, entry: Entry, content: Scan, mode: str) -> bool:
 
     # Under a new key there is nothing to compare with, so each file can go in while it is still open.
     content.hash(None if existed or is_pooled or mode == "copy" else intake.take)
-    if existed:
+    entry.private = content.private
+    if existed and not replace:
         _refuse_rival(store, entry)
-    if is_pooled:
+    if is_pooled and not replace:
         _refuse_rival(store.vault, entry)
     intake.put(content)
 
+    if replace:
+        return store.write_entry(entry, replace=True)
     if not existed:
         if store.write_entry(entry, replace=False):
             return True
@@ -73,7 +76,8 @@ def _update(store: Store, entry: Entry) -> bool:
         old.needs | entry.needs,
         entry.value,
     )
-    if (merged.cost, merged.needs) == (old.cost, old.needs):
+    merged.private = old.private | entry.private
+    if (merged.cost, merged.needs, merged.private) == (old.cost, old.needs, old.private):
         store.touch_entry(entry.id)
     else:
         store.write_entry(merged, replace=True)

@@ -79,12 +79,12 @@ class Keeper:
         paths = [self.vault.path(piece) for piece in self.vault.pieces(nodes)]
         self.root.sync(paths + [self.vault.entry_path(entry_id) for entry_id in entry_ids or ()])
 
-    def hold_stored(self, entry: Entry, content: Scan) -> None:
+    def hold_stored(self, entry: Entry, content: Scan, replace: bool) -> None:
         """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
         with self.adding():
             # Another pool may hold this entry. What it newly needs must be safe before it says so.
             self._record(list(entry.needs), rewritten=self._copy_in(self._unheld(entry.needs)))
-            store_entry(self.vault, entry, content, "copy")
+            store_entry(self.vault, entry, content, "copy", replace)
             self._record([entry.id], rewritten=True)
 
     def hold(self, entry_id: str) -> None:

@@ -27,25 +27,40 @@ def run(
     explain: bool = False,
     recheck: float = 0.0,
     cache: Cache | None = None,
+    exclude: Iterable[StrPath] = (),
+    force: bool = False,
+    clean: bool = False,
 ) -> RunResult:
     """Restore a command's outputs and replay what it printed, or run it and store both.
 
-    `inputs` are files, directories or globs, and `env` names the variables that matter. `recheck` is the
-    probability of running the command even on a hit, to see whether it is reproducible. Outputs are
+    `inputs`, `outputs` and `exclude` are paths or patterns, and `env` names the variables that matter.
+    `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
+    `force` runs it and replaces its result, and `clean` removes its outputs before it runs. Outputs are
     copied unless the mode is `hardlink` or was passed to the cache.
     """
     from buildcache.cache import Cache, session_of
 
     session = session_of(cache or Cache())
     try:
-        job = Job(command, inputs, outputs, env, depfile, cwd, base_dir or session.settings.base_dir)
-        runner = Runner(session, job, explain=explain, recheck=recheck)
+        job = Job(
+            command,
+            inputs=inputs,
+            outputs=outputs,
+            env=env,
+            exclude=exclude,
+            depfile=depfile,
+            cwd=cwd,
+            base_dir=base_dir or session.settings.base_dir,
+        )
+        runner = Runner(
+            session, job, explain=explain, recheck=recheck, force=force, clean=clean, capture=True
+        )
         result = runner.run()
     finally:
         if cache is None:
             session.close()
-    if runner.process and runner.process.interruption:
+    if runner.interruption:
         import signal
 
-        signal.raise_signal(runner.process.interruption)  # The command has had it. Now it is our turn.
+        signal.raise_signal(runner.interruption)  # The command has had it. Now it is our turn.
     return result

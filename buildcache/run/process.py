@@ -11,89 +11,99 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import IO
 
-from buildcache.run.transcript import LIMIT, STDERR, STDOUT, Transcript, emit
+from buildcache.disk import descendants
+from buildcache.run.recorder import Recorder
+from buildcache.run.transcript import STDERR, STDOUT, emit
 
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
-_LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its pipes to its children.
+_LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its children to themselves.
 
 
 class Process:
-    def __init__(self, command: list[str], cwd: str) -> None:
-        self._command = command
-        self._cwd = cwd
-        self._child: subprocess.Popen[bytes] | None = None
-        self.transcript = Transcript()
-        self.interruption = 0  # The last signal that came while the command ran.
-        self.output_error: OSError | None = None
-        self.incomplete = ""  # Why the transcript is not all that the command printed.
+    """`interruption` is the last signal that came while it ran. `left_running` says that a child of it still
+    runs, and has not detached from our session as a daemon does.
+    """
 
-    def run(self, *, stdin: bool, record: bool) -> int:
+    def __init__(self, command: list[str], cwd: str) -> None:
+        self.command = command
+        self.cwd = cwd
+        self.interruption = 0
+        self.output_error: OSError | None = None
+        self.left_running = False
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def run(self, recorder: Recorder | None, *, stdin: bool = True) -> int:
         """Returns the exit status: negative for a signal, and as a shell has it if nothing could start."""
         with self._forwarding():
             try:
-                self._child = child = self._start(stdin, record)
+                with descendants.marking() as mark:
+                    self._child = child = self._start(stdin, recorder is not None)
             except OSError as error:
-                emit(STDERR, f"buildcache: cannot run {self._command[0]!r}: {error.strerror}\n".encode())
+                emit(STDERR, f"buildcache: cannot run {self.command[0]!r}: {error.strerror}\n".encode())
                 return 127 if isinstance(error, FileNotFoundError) else 126
             with child:
                 if self.interruption:
                     child.send_signal(self.interruption)
-                if record:
-                    self._relay(child)
+                if recorder:
+                    still_open = self._relay(child, recorder)
+                    recorder.flush()
+                    child.wait()
+                    self.left_running = _outlives(
+                        mark, 0 if still_open else _LINGER, unknown=bool(still_open)
+                    )
+                    self.leave(still_open)
             return child.returncode
 
     def _start(self, stdin: bool, record: bool) -> subprocess.Popen[bytes]:
-        def start(command: list[str]) -> subprocess.Popen[bytes]:
-            pipe, source = subprocess.PIPE if record else None, None if stdin else subprocess.DEVNULL
-            # Descriptors that we inherited stay open, since make passes its job server that way.
-            return subprocess.Popen(
-                command, cwd=self._cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False
-            )
-
+        pipe, source = subprocess.PIPE if record else None, None if stdin else subprocess.DEVNULL
         try:
-            return start(self._command)
+            return self.spawn(self.command, source, pipe)
         except OSError as error:
             if error.errno != errno.ENOEXEC:
                 raise
-        return start(["/bin/sh", "-c", 'exec "$0" "$@"', *self._command])  # A script with no `#!` line.
+        return self.spawn(["/bin/sh", "-c", 'exec "$0" "$@"', *self.command], source, pipe)  # It has no `#!`.
 
-    def _relay(self, child: subprocess.Popen[bytes]) -> None:
-        size, linger = 0, _LINGER
-        pipes = {STDOUT: child.stdout, STDERR: child.stderr}
+    def spawn(self, command: list[str], source: int | None, pipe: int | None) -> subprocess.Popen[bytes]:
+        # Descriptors that we inherited stay open, since make passes its job server that way.
+        return subprocess.Popen(
+            command, cwd=self.cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False
+        )
+
+    def leave(self, pipes: dict[int, IO[bytes]]) -> None:
+        """A daemon that still has our pipes would die of its next line, unless something goes on reading."""
+        for pipe in () if self.left_running else pipes.values():
+            keep_reading(pipe, subprocess.DEVNULL)
+
+    def _relay(self, child: subprocess.Popen[bytes], recorder: Recorder) -> dict[int, IO[bytes]]:
+        """Returns the pipes that some process still has open, well after the command's exit."""
+        assert child.stdout and child.stderr
+        pipes, linger = {STDOUT: child.stdout, STDERR: child.stderr}, _LINGER
         with selectors.DefaultSelector() as selector:
             for stream, pipe in pipes.items():
-                selector.register(pipe or -1, selectors.EVENT_READ, stream)
-            while selector.get_map():
-                if linger <= 0:
-                    self.incomplete = "the command left a process running that still has its output open"
-                    return
+                selector.register(pipe, selectors.EVENT_READ, stream)
+            while pipes and linger > 0:
                 exited, waiting_since = child.poll() is not None, time.monotonic()
                 ready = selector.select(_LINGER)
                 # Time spent on a slow reader does not count, and a busy machine gets a few tries.
                 linger -= exited * min(max(time.monotonic() - waiting_since, _LINGER / 100), _LINGER / 3)
                 for key, _ in ready:
-                    if not (data := self._pass_on(key.fd, key.data)):
+                    if not self._pass_on(key.fd, key.data, recorder):
                         selector.unregister(key.fd)
-                        if pipe := pipes[key.data]:
-                            pipe.close()
-                    elif (size := size + len(data)) > LIMIT:
-                        self.incomplete = f"the command printed more than {LIMIT:,} bytes"
-                    else:
-                        self.transcript.chunks.append((key.data, data))
+                        pipes.pop(key.data).close()
+        return pipes
 
-    def _pass_on(self, pipe: int, stream: int) -> bytes:
-        """Returns nothing at the pipe's end, or if nobody can take more, which the command then finds too."""
-        data = os.read(pipe, 65536)
-        try:
-            emit(stream, data)
-        except OSError as error:
-            self.incomplete = "the command's output could not be passed on"
-            if not isinstance(error, BrokenPipeError):
+    def _pass_on(self, pipe: int, stream: int, recorder: Recorder) -> bool:
+        """False at the pipe's end, or if nobody can take more, which the command then finds too."""
+        if data := os.read(pipe, 65536):
+            try:
+                recorder.add(stream, data)
+            except OSError as error:
                 self.output_error = error
-            return b""
-        return data
+                return False
+        return bool(data)
 
     @contextmanager
     def _forwarding(self) -> Iterator[None]:
@@ -115,6 +125,25 @@ class Process:
         # A terminal sends Ctrl-C to the command itself, and a second one stops many tools tidying up.
         if self._child and not (number in _FROM_KEYBOARD and _in_foreground()):
             self._child.send_signal(number)
+
+
+def _outlives(mark: int | None, seconds: float, *, unknown: bool) -> bool:
+    if mark is None:
+        return unknown
+    deadline = time.monotonic() + seconds
+    while descendants.any_in_our_session(mark):
+        if time.monotonic() >= deadline:
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def keep_reading(pipe: IO[bytes], target: int) -> None:
+    """Start a `cat` that belongs to nobody, and ends when the pipe does."""
+    with suppress(OSError):
+        quiet = subprocess.DEVNULL
+        script = ["/bin/sh", "-c", "exec 3<&0; cat <&3 &"]
+        subprocess.run(script, stdin=pipe, stdout=target, stderr=quiet, cwd="/", start_new_session=True)
 
 
 def _in_foreground() -> bool:

@@ -1,7 +1,7 @@
 """Standard input, which is an input like any other but which nobody declares.
 
-A file is hashed into the key. A terminal, /dev/null or a drained pipe is replaced by /dev/null. An open
-pipe or another device is passed on, and the run is stored only if nothing read it.
+A file is hashed into the key. /dev/null and a drained pipe give the command nothing. A terminal, an open pipe
+or another device is passed on, and the run is stored only if nothing read it.
 """
 
 from __future__ import annotations
@@ -10,10 +10,11 @@ import os
 import stat
 
 from buildcache.disk import hashing, system
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.run.job import Facts
+    from buildcache.steps import Facts
 
 
 class Stdin:
@@ -30,6 +31,7 @@ class Stdin:
         self._start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(mode) else None
         self.is_passed_on = self.is_stream or self._start is not None
         self.facts: Facts = {} if self._start is None else {"standard input": _hash_from(self._start)}
+        self.read_terminal = False
         self._watcher: int | None = None
 
     def taken(self) -> int:
@@ -41,8 +43,13 @@ class Stdin:
             os.lseek(0, self._start + taken, os.SEEK_SET)
 
     def watch(self) -> None:
-        if self.is_stream:
-            self._watcher = system.watch_reads(0)
+        """Call this just before the command starts. A terminal that cannot be watched is not passed on."""
+        watched = ["/proc/self/fd/0"] * (self.is_stream or os.isatty(0))
+        with suppress(OSError):
+            os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NONBLOCK))
+            watched.append("/dev/tty")  # Where a prompt for a password reads.
+        self._watcher = system.watch_reads(watched) if watched else None
+        self.is_passed_on |= os.isatty(0) and self._watcher is not None
 
     def went_unread(self) -> bool:
         """After `watch` and the command: whether it is certain that the command did not read an open pipe."""
@@ -51,7 +58,8 @@ class Stdin:
         was_read = _is_readable(self._watcher)
         os.close(self._watcher)
         self._watcher = None
-        return not was_read and not _is_drained()
+        self.read_terminal = was_read and not self.is_stream
+        return self.is_stream and not was_read and not _is_drained()
 
 
 def _is_readable(descriptor: int) -> bool:

@@ -1,13 +1,14 @@
 """What a command printed, and its depfile: the value that lies beside its outputs, under the same key.
 
-Keeping it out of the outputs' entry means that a time in a warning is not non-determinism.
+Keeping it out of the outputs' entry means that a time in a warning is not non-determinism. It is a msgpack
+array of the order of its pieces, their text, the depfile, and two facts about standard input. The text may be
+long, so it stays in a file, and only one piece at a time is in memory.
 """
 
 from __future__ import annotations
 
 import os
 import sys
-from itertools import groupby
 from struct import Struct
 
 import msgpack
@@ -16,53 +17,67 @@ from buildcache.disk.nodes import malformed, unpack
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.run.base import Base
+    from collections.abc import Iterator
+    from typing import IO
+
+    from buildcache.steps.base import Base
 
 STDOUT, STDERR = 1, 2
-LIMIT = 256 * 2**20
+PIECE = Struct("<B?I")  # Its stream, whether it is text with portable paths in it, and its size.
 
-_CHUNK = Struct("<B?I")  # Its stream, whether it is text with portable paths in it, and its size.
+_FIVE_FIELDS, _THREE_FIELDS = b"\x95", b"\x93"
+_LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, b"\xc6": 4}  # By msgpack's mark for binary data.
+_CHUNK = 2**20
 
 
 class Transcript:
-    def __init__(self) -> None:
-        self.chunks: list[tuple[int, bytes]] = []
+    def __init__(self, text: IO[bytes]) -> None:
+        self.text = text
+        self.order = bytearray()
         self.depfile = b""
         self.ignores_stdin = False  # The command had an open pipe there, and did not read it.
         self.stdin_taken = 0  # How far it read in a file there.
-
-    def printed(self, stream: int) -> bytes:
-        return b"".join(data for where, data in self.chunks if where == stream)
-
-    def replay(self) -> None:
-        for stream, data in self.chunks:
-            emit(stream, data)
-
-    def encode(self, base: Base) -> bytes:
-        """Paths become portable, so that a replayed warning leads an editor to the right checkout."""
-        order, texts = [], []
-        for stream, chunks in groupby(self.chunks, lambda chunk: chunk[0]):
-            data = b"".join(data for _, data in chunks)
-            is_text = 0 not in data
-            texts.append(os.fsencode(base.portable(os.fsdecode(data))) if is_text else data)
-            order.append(_CHUNK.pack(stream, is_text, len(texts[-1])))
-        fields = [b"".join(order), b"".join(texts), self.depfile, self.ignores_stdin, self.stdin_taken]
-        encoded: bytes = msgpack.packb(fields)
-        return encoded
+        self._start = 0
 
     @classmethod
-    def decode(cls, value: bytes, base: Base) -> Transcript:
-        transcript, fields = cls(), unpack(value, 5)
-        order, text, transcript.depfile, transcript.ignores_stdin, transcript.stdin_taken = fields
-        if list(map(type, fields)) != [bytes, bytes, bytes, bool, int] or len(order) % _CHUNK.size:
+    def decode(cls, file: IO[bytes]) -> Transcript:
+        transcript, end = cls(file), file.seek(0, os.SEEK_END)
+        if file.seek(0) or file.read(1) != _FIVE_FIELDS:
             malformed()
-        offset = 0
-        for stream, is_text, size in _CHUNK.iter_unpack(order):
-            data, offset = text[offset : offset + size], offset + size
+        transcript.order += file.read(_read_length(file, end))
+        length, transcript._start = _read_length(file, end), file.tell()
+        file.seek(length, os.SEEK_CUR)
+        fields = unpack(_THREE_FIELDS + file.read(), 3)
+        transcript.depfile, transcript.ignores_stdin, transcript.stdin_taken = fields
+        if list(map(type, fields)) != [bytes, bool, int] or len(transcript.order) % PIECE.size:
+            malformed()
+        return transcript
+
+    def encode(self) -> Iterator[bytes]:
+        length = self.text.seek(0, os.SEEK_END)
+        yield _FIVE_FIELDS + msgpack.packb(self.order) + b"\xc6" + length.to_bytes(4)
+        self.text.seek(0)
+        while chunk := self.text.read(_CHUNK):
+            yield chunk
+        yield msgpack.packb([self.depfile, self.ignores_stdin, self.stdin_taken])[1:]
+
+    def pieces(self, base: Base) -> Iterator[tuple[int, bytes]]:
+        """Each with its stream, and with this checkout's paths, so that a warning leads to the right file."""
+        self.text.seek(self._start)
+        for stream, is_text, size in PIECE.iter_unpack(self.order):
+            data = self.text.read(size)
             if is_text and 0 in data:
                 data = os.fsencode(base.local(os.fsdecode(data)).replace("\0", ""))
-            transcript.chunks.append((stream, data))
-        return transcript
+            yield stream, data
+
+    def printed(self, stream: int, base: Base) -> bytes:
+        return b"".join(data for where, data in self.pieces(base) if where == stream)
+
+
+def _read_length(file: IO[bytes], end: int) -> int:
+    width = _LENGTH_BYTES.get(file.read(1)) or malformed()
+    length = int.from_bytes(file.read(width))
+    return length if file.tell() + length <= end else malformed()
 
 
 def emit(stream: int, data: bytes) -> None:

@@ -36,6 +36,7 @@ def stats(root: Root, progress: Progress) -> Stats:
     report.hits, report.stores = int(counts["hits"]), int(counts["stores"])
     report.seconds_saved = counts["seconds_saved"]
     report.misses_by_reason = _with_prefix(counts, "miss.")
+    report.not_stored_by_reason = _with_prefix(counts, "not_stored.")
     report.misses = sum(report.misses_by_reason.values())
     return report
 

@@ -23,6 +23,8 @@ def test_the_parser_reads_what_compilers_write(tmp_path, compiler, newline):
         ("a.o b.o : x y\nc.o: y z", ["x", "y", "z"]),
         ("a.o:\\\n x\\\n y\n\nx:\n", ["x", "y"]),
         (r"a.o: back\slash x\\\ y z\\ w c\:d C:\e", [r"back\slash", r"x\ y", "z\\", "w", "c:d", r"C:\e"]),
+        ("a.o: x | y\n# a comment: z\nb:| c\nCXX_IMPORTS += m.c++m\n.PHONY: p", ["x"]),
+        ("u.o: m:p.c++m ./h.h.c++m\nm.c++m: gcm.cache/m.gcm", ["gcm.cache/m-p.gcm", "gcm.cache/,/h.h.gcm"]),
         ("\ufeffa.o:\tx\n", ["x"]),
     ],
 )

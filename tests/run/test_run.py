@@ -12,28 +12,9 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.run import run
-from tests.support import COMMAND, Executable, Link, cli, need_programs, read, sh, wait_for, write
-
-
-@pytest.fixture
-def runs(tmp_path, monkeypatch):
-    monkeypatch.setenv("BEACON", str(beacon := tmp_path / "beacon"))
-    return lambda: len(beacon.read_text().splitlines()) if beacon.exists() else 0
-
-
-@pytest.fixture
-def project(fresh, monkeypatch):
-    monkeypatch.chdir(
-        folder := fresh({"in": b"input", "src/a.txt": b"a", "src/deep/b.txt": b"b", "src/c.md": b"c"})
-    )
-    return folder
-
+from tests.support import COMMAND, Executable, Link, cli, need_programs, read, sh, shell, wait_for, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
-
-
-def shell(script, *arguments):
-    return ["sh", "-c", f'echo >> "$BEACON"; {script}', "sh", *map(str, arguments)]
 
 
 def copy(**options):

@@ -151,3 +151,8 @@ def cli(*arguments, status=0, **options):
 
 def python(code, *arguments, **options):
     return sh([sys.executable, "-c", code, *arguments], **options)
+
+
+def shell(script, *arguments):
+    """A command that leaves a line in the file `$BEACON` each time that it really runs."""
+    return ["sh", "-c", f'echo >> "$BEACON"; {script}', "sh", *map(str, arguments)]

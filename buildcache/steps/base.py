@@ -9,6 +9,7 @@ import os
 from itertools import pairwise
 
 from buildcache.disk.nodes import parents
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -38,14 +39,48 @@ class Base:
             folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))
         ]
         self._labels = {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
+        self._cwd = cwd
 
     def outermost(self) -> list[str]:
         return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]
 
+    def aliases(self) -> dict[str, str]:
+        """The symlinked paths by which the shell knows the working directory and those above it, if any."""
+        found, alias, folder = {}, os.environ.get("PWD", ""), self._cwd
+        with suppress(OSError):
+            while (
+                alias != folder
+                and alias.strip("/")
+                and folder in self._labels
+                and os.path.samefile(alias, folder)
+            ):
+                found[alias] = folder
+                alias, folder = os.path.dirname(alias), os.path.dirname(folder)
+        return found
+
+    def places(self) -> list[str]:
+        """Every path by which a command may have known the checkout."""
+        return [*self.outermost(), *self.aliases(), *filter(None, [checkout_top(self._cwd)])]
+
+    def physical(self, text: str) -> str:
+        for alias, folder in self.aliases().items():
+            text = text.replace(f"{alias}/", f"{folder}/")
+        return text
+
+    def unlabelled(self, path: str) -> str:
+        """The inverse of `readable(portable(path))`, as a path from the working directory."""
+        return (
+            self.local(f"{_MARK}$BASE{_MARK}{path[5:]}")
+            if path.startswith("$BASE/") and "$BASE" in self._labels.values()
+            else path
+        )
+
     def portable(self, text: str, spell: Callable[[str], str] = str) -> str:
         """`text` with a marker for each path that starts with a folder from `cwd` up to the base."""
         for folder, label in self._labels.items():
-            pieces = text.split(written := spell(folder))
+            if (written := spell(folder)) not in text:
+                continue
+            pieces = text.split(written)
             joined = pieces[:1]
             for before, after in pairwise(pieces):
                 is_whole = after[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
@@ -63,6 +98,19 @@ class Base:
         for folder, label in self._labels.items():
             text = text.replace(f"{_MARK}{label}{_MARK}", spell(folder))
         return text
+
+
+def checkout_top(cwd: str) -> str | None:
+    folders = [cwd, *reversed(list(parents(cwd)))]
+    marks = (".git", ".hg", ".jj")
+    return next(
+        (
+            top
+            for top in folders
+            if top.strip("/") and any(os.access(f"{top}/{mark}", os.F_OK) for mark in marks)
+        ),
+        None,
+    )
 
 
 def _may_precede_a_path(text: str) -> bool:

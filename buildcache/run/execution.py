@@ -1,0 +1,266 @@
+"""A miss: take our turn, run the command, and store its result if that follows from its key alone."""
+
+from __future__ import annotations
+
+import time
+from contextlib import ExitStack, suppress
+
+from buildcache import events, storing
+from buildcache.disk import locks, scan, temp
+from buildcache.disk.entries import ACTION, artifacts
+from buildcache.disk.nodes import parents
+from buildcache.errors import CacheError, Miss, NonDeterminismError, UsageError, describe, reporting
+from buildcache.results import NotStored
+from buildcache.run.discovery import slot_key
+from buildcache.run.process import Process
+from buildcache.run.recorder import Recorder
+from buildcache.run.runner import DROPPED, TIED, Runner, undeclared
+from buildcache.run.transcript import STDERR, STDOUT, Transcript
+from buildcache.steps import Facts, attempt, mentions
+from buildcache.steps.attempt import Attempt
+
+_ITS_OWN_DOING = "failed"  # The command has said so itself.
+_REPORTED = "reported"  # A warning has been given.
+
+
+def execute(runner: Runner, miss: Miss, *, cached: bool) -> Transcript | None:
+    """Returns a transcript to replay, if an identical command stored its result while we waited."""
+    execution = Execution(runner)
+    if not cached:
+        execution.run_uncached(miss)
+        return None
+    with ExitStack() as stack:
+        found = runner.look_up() if _take_turn(runner, stack) else miss
+        if not isinstance(found, Miss):
+            return found
+        execution.run_and_store(found)
+    return None
+
+
+def _take_turn(runner: Runner, stack: ExitStack) -> bool:
+    """Wait for any identical command. Returns whether one may have finished since we looked."""
+    root, lock = runner.session.root, f"run-{runner.key}"
+    with suppress(OSError, Miss):  # In a read-only cache there is nothing to wait for.
+        try:
+            stack.enter_context(locks.held(root, lock, wait=False, keep=False))
+        except locks.Busy:
+            stack.enter_context(locks.held(root, lock, keep=False))
+            runner.read_facts()
+            return not runner.expected
+    first = slot_key(runner.key, 0) if runner.discovery else runner.key
+    return not runner.expected and runner.session.store.has_entry(first + ACTION)
+
+
+class Execution:
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+        self.session, self.job, self.result = runner.session, runner.job, runner.result
+        self.process = Process(self.job.command, self.job.cwd)
+        self.places = [*self.job.base.places(), *self.job.tool_folders]
+        self.recorder = Recorder(
+            self.job.base, self.places, self.session.root.temp, echo=runner.echo, capture=runner.capture
+        )
+
+    def run_uncached(self, cause: Miss) -> None:
+        if cause.kind == "off":
+            self.runner.explain(f"not cached: {cause}")
+        else:
+            self._report("not cached", cause)
+        self._clean()
+        attempt.make_private(self.session, self.job.outputs.present().values())
+        self._run(self.recorder if not self.runner.echo else None, stdin=True)
+
+    def run_and_store(self, miss: Miss) -> None:
+        runner, job = self.runner, self.job
+        if not runner.expected:
+            self.session.missed(runner.key, miss)
+        if runner.explaining:
+            self._explain(miss)
+        if runner.force:
+            with suppress(OSError):
+                for facts, _ in list(runner.candidates()):
+                    self._drop(facts)
+        self._clean()
+        may_read_outputs = job.covers_an_output and not runner.clean and not self._outputs_are_our_own()
+
+        this = Attempt(self.session, job, runner.facts)
+        runner.stdin.watch()
+        started = time.monotonic()
+        try:
+            self._run(self.recorder, stdin=runner.stdin.is_passed_on)
+        finally:
+            untouched = this.unmark()
+        cost, transcript = time.monotonic() - started, self.recorder.transcript
+        transcript.ignores_stdin, transcript.stdin_taken = runner.stdin.went_unread(), runner.stdin.taken()
+
+        found: Facts = {}
+        try:
+            self._check_outcome()
+            if may_read_outputs:
+                remedy = "declare it as an input too, or use --clean"
+                raise Miss("in place", f"an output lay among the inputs before the command ran: {remedy}")
+            found = self.discover(this)
+            this.check_inputs(job.facts(self.session) | runner.stdin.facts)
+            self._store(
+                found, self.outputs(this, untouched), cost, replace=miss.kind in ("forced", "dropped")
+            )
+        except (Miss, OSError, UsageError) as error:
+            self._report("not stored", error if isinstance(error, Miss) else Miss("error", describe(error)))
+        facts = runner.facts | found
+        self.result.key = self.result.key or (job.key(facts) if found else runner.key)
+        runner.explain_key()
+        runner.last_run.write(self.result.key, facts)
+
+    def _explain(self, miss: Miss) -> None:
+        from buildcache.run.explain import why_it_runs
+
+        runner = self.runner
+        before, now = runner.last_run.anywhere(), runner.facts
+        if before and runner.discovery:  # What was discovered last time, as it is now.
+            with suppress(OSError, Miss, ValueError):
+                now = now | runner.discovery.observe(
+                    [name for name in before if name not in now and runner.discovery.knows(name)]
+                )
+        for line in why_it_runs(miss, before, now):
+            runner.explain(f"miss: {line}")
+
+    def _clean(self) -> None:
+        if self.runner.clean:
+            with reporting("clean the outputs"):
+                attempt.clean([*self.job.outputs.present().values(), *filter(None, [self.job.depfile])])
+
+    def _outputs_are_our_own(self) -> bool:
+        """Whether the outputs are the stored result of the last run, and not, say, sources to be
+        formatted.
+        """
+        facts = self.runner.last_run.here()
+        for key in (self.job.key(facts), self.job.key(facts, tied=True)) if facts else ():
+            with suppress(Miss, OSError, UsageError):
+                stored = self.session.store.read_entry(key).nodes
+                return artifacts(stored) == artifacts(scan.of_paths(self.job.outputs.present()).nodes)
+        return False
+
+    def _run(self, recorder: Recorder | None, *, stdin: bool) -> None:
+        self.result.returncode = self.process.run(recorder, stdin=stdin)
+        self.runner.interruption = self.process.interruption
+        self.result.stdout = bytes(self.recorder.captured.pop(STDOUT))
+        self.result.stderr = bytes(self.recorder.captured.pop(STDERR))
+
+    def _check_outcome(self) -> None:
+        process, stdin = self.process, self.runner.stdin
+        if process.interruption:
+            raise Miss(_ITS_OWN_DOING, "the command was interrupted")
+        if error := process.output_error:
+            if not isinstance(error, BrokenPipeError) and not self.result.returncode:
+                raise CacheError(f"cannot pass on the command's output: {describe(error)}")
+            raise Miss(_ITS_OWN_DOING, "the command's output could not be passed on")
+        if self.result.returncode:
+            raise self._not_reproducible("it failed this time") or Miss(_ITS_OWN_DOING, "the command failed")
+        if process.left_running:
+            raise Miss(
+                "left running", "the command left a process running: have it wait for that, or detach it"
+            )
+        if self.recorder.problem:
+            raise Miss("long log", self.recorder.problem)
+        if stdin.read_terminal:
+            raise Miss("stdin", "the command read its terminal: give the answer as an argument or in a file")
+        if stdin.is_stream and not self.recorder.transcript.ignores_stdin:
+            remedy = "redirect that from a file or /dev/null"
+            raise Miss("stdin", f"the command may have read the pipe on its standard input: {remedy}")
+        if name := self.job.named_file():
+            raise undeclared(name)
+
+    def discover(self, this: Attempt) -> Facts:
+        """The inputs that the command has shown itself to have."""
+        if not (self.runner.depfile and self.job.depfile):
+            return {}
+        found, self.recorder.transcript.depfile = self.runner.depfile.read(self.job.depfile, this.started)
+        return found
+
+    def outputs(self, this: Attempt, untouched: list[str]) -> dict[str, str]:
+        return this.outputs(untouched)
+
+    def _store(self, found: Facts, outputs: dict[str, str], cost: float, *, replace: bool) -> None:
+        runner, session, job = self.runner, self.session, self.job
+        attempt.check_finished(outputs.values())
+        tied = self.is_tied(found, outputs)
+        facts, transcript = runner.facts | found, self.recorder.transcript
+        self.result.key = key = job.key(facts, tied=tied) if found or tied else runner.key
+        difference = ""
+        try:
+            if job.has_outputs:
+                self._require(
+                    storing.store_artifacts(session, key, outputs, runner.mode, cost, replace=replace)
+                )
+        except NonDeterminismError as error:
+            difference = f"{', '.join(list(error.differences)[:5])} came out differently"
+        if runner.expected:
+            before, earlier = runner.expected
+            if not outputs and earlier.printed(STDOUT, job.base) != transcript.printed(STDOUT, job.base):
+                difference = "its standard output differs"
+            if before == facts and (failure := self._not_reproducible(difference)):
+                raise failure
+            self.result.reproducible = True
+            runner.explain("rechecked: the result is the same")
+            return
+        # Even beside another run's outputs, or they could never be a hit again.
+        self._require(storing.store_stream(session, key, transcript.encode, cost))
+        if tied:
+            self._require(storing.store_value(session, job.key(facts), TIED, replace=True))
+        if runner.discovery:
+            runner.discovery.remember(runner.key, found)
+        if difference:
+            self.result.reproducible = False
+            events.warn(f"not reproducible: {job.command[0]}: {difference}")
+            raise Miss(_REPORTED, "the command is not reproducible")
+        self.result.stored = True
+        if tied:
+            runner.explain("stored for this directory alone, since it depends on where that lies")
+
+    def is_tied(self, found: Facts, outputs: dict[str, str]) -> bool:
+        """Whether the result may be wrong in another checkout."""
+        if not outputs and self.recorder.stdout_names_a_place:
+            return True
+        return self._reads_above_its_base(found) or mentions.may_mention(outputs.values(), self.places)
+
+    def _reads_above_its_base(self, found: Facts) -> bool:
+        """Whether the command found, unprompted, an absolute path that may be in the checkout but is not in
+        the base. In another checkout it would have found another file, and we would be hashing this one.
+        """
+        job, aliases = self.job, tuple(f"{alias}/" for alias in self.job.base.aliases())
+        ours, arguments = set(parents(job.cwd)), "\0".join(job.command)
+        for path in (name.removeprefix("input ") for name in found):
+            folders = list(parents(path))[1:]
+            if path.startswith(aliases):
+                return True
+            is_near = job.base_is_guessed and path.startswith("/") and not ours.isdisjoint(folders)
+            if is_near and next((folder for folder in folders if folder not in ours), path) not in arguments:
+                return True
+        return False
+
+    def _not_reproducible(self, how: str) -> Miss | None:
+        """If a recheck has failed, drop the result that it was checking."""
+        if not (how and self.runner.expected):
+            return None
+        self._drop(self.runner.expected[0])
+        self.result.reproducible = False
+        events.warn(f"not reproducible: {self.job.command[0]}: {how}, so its stored result was dropped")
+        return Miss(_REPORTED, "the command is not reproducible")
+
+    def _drop(self, facts: Facts) -> None:
+        store = self.session.store
+        for key in (self.job.key(facts), self.job.key(facts, tied=True)):
+            temp.discard(store.entry_path(key))
+            if self.session.settings.remote_url or any(tier.has_entry(key + ACTION) for tier in store.tiers):
+                storing.store_value(self.session, key, DROPPED, replace=True)
+
+    def _report(self, verdict: str, cause: Miss) -> None:
+        if cause.kind != _ITS_OWN_DOING:
+            self.session.not_stored(cause.kind.replace(_REPORTED, "error"))
+        self.runner.explain(f"{verdict}: {cause}")
+        if not self.runner.explaining and cause.kind not in (_ITS_OWN_DOING, _REPORTED):
+            events.warn(f"{verdict}: {cause}")
+
+    def _require(self, outcome: storing.StoreResult) -> None:
+        if isinstance(outcome, NotStored):
+            raise Miss(_REPORTED if outcome.reason in self.session.root.warnings else "error", outcome.reason)

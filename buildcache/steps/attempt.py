@@ -1,0 +1,140 @@
+"""One execution of a step, and whether its result follows from its key alone.
+
+Each check raises a Miss that names the cause and the remedy.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from buildcache import events
+from buildcache.disk import files, system, temp
+from buildcache.engine.placement import contains_cache
+from buildcache.engine.unshare import unshare
+from buildcache.errors import Miss, UsageError, describe
+from buildcache.session import Session
+from buildcache.steps import Facts, Step
+from buildcache.steps.base import readable
+
+
+class Attempt:
+    """Make one just before the step runs, with the facts of its key."""
+
+    def __init__(self, session: Session, step: Step, facts: Facts) -> None:
+        self._step = step
+        self._facts = facts
+        self._versions = dict(step.versions)
+        self._old: dict[
+            tuple[int, int], tuple[str, int]
+        ] = {}  # Path and true mtime, by inode and marked mtime.
+        paths = step.outputs.present().values()
+        make_private(session, paths)
+        for path, status in leaves(paths):
+            self._mark(path, status)
+        self.started = system.time_fence()
+
+    def _mark(self, path: str, status: os.stat_result) -> None:
+        """Set an old output's mtime back by the least amount. Only a write or a new file can undo that,
+        whereas chmod moves the ctime, and `cp -p` gives a new file the old one's mtime and often its inode.
+        """
+        with suppress(OSError):
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns - 1), follow_symlinks=False)
+        self._old[status.st_ino, os.lstat(path).st_mtime_ns] = path, status.st_mtime_ns
+
+    def unmark(self) -> list[str]:
+        """Call this when the step has ended, however it did. Returns the old outputs that it did
+        not write.
+        """
+        untouched = []
+        with suppress(OSError):
+            for path, status in leaves(self._step.outputs.present().values()):
+                if old := self._old.get((status.st_ino, status.st_mtime_ns)):
+                    with suppress(OSError):
+                        os.utime(path, ns=(status.st_atime_ns, old[1]), follow_symlinks=False)
+                if old or status.st_ctime_ns <= self.started:
+                    untouched.append(path)
+        return untouched
+
+    def check_inputs(self, now: Facts) -> None:
+        before, versions = self._facts, self._step.versions
+        changed = (
+            [name for name in before.keys() | now.keys() if before.get(name) != now.get(name)]
+            if now != before
+            else []
+        )
+        # An edit that was undone leaves the hash as it was.
+        changed += [
+            f"input {name}"
+            for name, version in versions.items()
+            if self._versions.get(name, version) != version
+        ]
+        if changed:
+            remedy = "if the command writes it, declare it as an output or exclude it"
+            raise Miss("changed input", f"{readable(min(changed))} changed while the command ran: {remedy}")
+
+    def outputs(self, untouched: list[str]) -> dict[str, str]:
+        """The path of each output, by name. An `untouched` one may be left from a build with other inputs."""
+        paths = self._step.outputs.present()
+        missing = next((path for path in paths.values() if not os.path.lexists(path)), None)
+        if missing := missing or self._step.outputs.unmatched(paths.values()):
+            raise Miss(
+                "missing output", f"the command did not write its output {missing!r}: correct its name"
+            )
+        for path in untouched:
+            if path in paths.values() and os.path.islink(path):
+                remedy = "name what it leads to"
+                raise Miss(
+                    "leftover", f"the output {path!r} is a symlink that the command did not make: {remedy}"
+                )
+            remedy = "delete it, or have --clean do so"
+            raise Miss(
+                "leftover", f"the output {path!r} is older than the command, which did not write it: {remedy}"
+            )
+        return paths
+
+
+def check_finished(paths: Iterable[str]) -> None:
+    for path, status in leaves(paths):
+        if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
+            raise Miss("left running", f"the output {path!r} is still open for writing: close it first")
+
+
+def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    """All but the folders, in and below `paths`."""
+    queue = list(paths)
+    for path in queue:
+        if (status := files.status_of(path)) and stat.S_ISDIR(status.st_mode):
+            with suppress(PermissionError):  # The store will say so.
+                queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
+        elif status:
+            yield path, status
+
+
+def make_private(session: Session, paths: Iterable[str]) -> None:
+    """See that no output is still a link to the cache, for a tool that rewrites it in place."""
+    for path in paths:
+        try:
+            unshare(session.root, path)
+        except OSError as error:
+            events.warn(f"cannot make an output private: {describe(error)}")
+
+
+def check_cleanable(session: Session, step: Step) -> None:
+    sources = [f"{os.path.normpath(step.locate(name))}/" for name in step.inputs]
+    for path in step.outputs.present().values():
+        if any(source.startswith(f"{os.path.normpath(path)}/") for source in sources):
+            raise UsageError(f"--clean would delete {path!r}, which is an input too")
+        if os.path.isdir(path) and contains_cache(path, session.store):
+            raise UsageError(f"--clean would delete {path!r}, which holds the cache itself")
+
+
+def clean(paths: Iterable[str]) -> None:
+    for path in paths:
+        try:
+            temp.remove(path)
+        except OSError:
+            if not os.path.isdir(path) or os.listdir(path):  # A volume can only be emptied.
+                raise

@@ -1,0 +1,154 @@
+"""Which tool ran, and whether its result holds the checkout's path."""
+
+import gzip
+import io
+import lzma
+import os
+import shutil
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+import zstandard
+
+from buildcache.run import run
+from buildcache.steps import mentions
+from tests.support import Executable, Link, need_programs, sh, shell, write
+
+pytestmark = pytest.mark.usefixtures("runs", "project")
+
+
+def install(venv, version, body=None):
+    """As pip does: the script stays the same from one version to the next."""
+    if not venv.exists():
+        sh([sys.executable, "-m", "venv", "--without-pip", venv])
+    (packages,) = venv.glob("lib/*/site-packages")
+    shutil.rmtree(packages)
+    code = f"open('out', 'w').write({body or repr(version)})"
+    write(
+        packages,
+        {"tool.py": f"import sys; {code}".encode(), f"tool-{version}.dist-info/RECORD": code.encode()},
+    )
+    start = (
+        f"#!{venv}/bin/python"
+        if " " not in str(venv)
+        else f"#!/bin/sh\n'''exec' '{venv}/bin/python' \"$0\"\n' '''"
+    )
+    write(venv, {"bin/tool": Executable(f"{start}\nimport tool\n".encode())})
+    return packages
+
+
+@pytest.mark.parametrize("command", [[".venv/bin/tool"], [".venv/bin/python", "-m", "tool"]])
+@pytest.mark.parametrize("name", ["plain", "with space"])
+def test_checkouts_with_the_same_packages_share_hits_and_an_upgrade_is_a_miss(tmp_path, command, name):
+    for checkout, version, hit in (("one", "1.0", False), ("two", "1.0", True), ("two", "2.0", False)):
+        install((folder := tmp_path / name / checkout) / ".venv", version)
+        result = run(command, outputs=["out"], cwd=folder, explain=True)
+        assert result.hit == hit and (folder / "out").read_text() == version
+    assert result.explanation == ["miss: package tool changed"]
+
+
+def test_a_package_from_a_folder_can_change_under_one_version(project):
+    for text in ("'a'", "'b'"):
+        write(install(project / ".venv", "1.0", text), {"tool-1.0.dist-info/direct_url.json": b"{}"})
+        assert not run([".venv/bin/tool"], outputs=["out"]).hit
+
+
+def test_a_result_that_holds_its_venvs_path_stays_with_that_venv(tmp_path):
+    for checkout in ("one", "two"):
+        install(tmp_path / checkout / ".venv", "1.0", "sys.prefix")
+        run(["../.venv/bin/tool"], outputs=["out"], cwd=(docs := write(tmp_path / checkout / "docs", {})))
+        assert f"/{checkout}/" in (docs / "out").read_text()
+
+
+@pytest.mark.parametrize("changed", ["@scope/tool/package.json", ".package-lock.json", "../yarn.lock"])
+def test_an_upgrade_in_node_modules_is_a_miss(changed):
+    tree = {"@scope/tool/cli": Executable(b"#!/bin/sh\n"), ".bin/tool": Link("../@scope/tool/cli")}
+    hits = []
+    for text in (b"1", b"1", b"2"):
+        write("node_modules", tree | {changed: text})
+        hits.append(run(["node_modules/.bin/tool"]).hit)
+    assert hits == [False, True, False]
+
+
+@pytest.mark.parametrize("manager", ["pyenv", "rbenv", "asdf", "mise", "rustup"])
+def test_switching_the_version_behind_a_shim_is_a_miss(tmp_path, monkeypatch, manager):
+    """A stand-in for each manager, laid out as it is."""
+    home = tmp_path / f".{manager}"
+    script = f'#!/bin/sh\n[ "$1" = which ] && exec echo {home}/$VERSION\nexec {home}/$VERSION\n'
+    shim = "bin/tool" if manager == "rustup" else "shims/tool"
+    write(home, {f"bin/{manager}": Executable(script.encode()), shim: Link(f"../bin/{manager}")})
+    write(home, {version: Executable(f"#!/bin/sh\nprintf {version}\n".encode()) for version in "12"})
+    for version, hit in (("1", False), ("2", False), ("1", True)):
+        monkeypatch.setenv("VERSION", version)
+        result = run([home / shim])
+        assert (result.stdout.decode(), result.hit) == (version, hit)
+
+
+def zipped(data):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a", data)
+    return buffer.getvalue()
+
+
+def tarred(data):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        (member := tarfile.TarInfo("a")).size = len(data)
+        archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+PACKERS = {
+    "zip": zipped,
+    "zipapp": lambda data: b"#!/usr/bin/python\n" + zipped(data),
+    "gzip": gzip.compress,
+    "xz": lzma.compress,
+    "zstd": zstandard.compress,
+    "a wheel in a tarball": lambda data: gzip.compress(tarred(zipped(data))),
+    "json": lambda data: data.replace(b"/", b"\\/"),
+    "across two reads": lambda data: bytes(2**20 - 1005) + data,
+}
+
+
+@pytest.mark.parametrize("packer", PACKERS)
+@pytest.mark.parametrize("folder", ["/some/checkout", "/elsewhere"])
+def test_the_checkouts_path_is_found_inside_containers(packer, folder):
+    write(".", {"out": PACKERS[packer](b"x" * 1000 + b"/some/checkout/src" * 9)})
+    assert mentions.may_mention(["out"], [folder]) == (folder == "/some/checkout")
+
+
+@pytest.mark.parametrize("flag", ["-gz=zlib", "-gz=zlib-gnu", "-Wa,--compress-debug-sections=zstd"])
+@pytest.mark.parametrize("output", ["a.o", "liba.a"])
+def test_and_in_compressed_debug_sections(project, flag, output):
+    need_programs("gcc", "ar")
+    write(".", {"a.c": b"".join(b"int a_long_name_%d;\n" % number for number in range(200))})
+    sh(f"gcc -g -gdwarf-4 {flag} -c a.c && ar rc liba.a a.o")
+    assert bytes(project) not in Path(output).read_bytes()
+    assert mentions.may_mention([output], [project]) and not mentions.may_mention([output], ["/elsewhere"])
+
+
+def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypatch):
+    monkeypatch.setattr(mentions, "MOST_BYTES", 10_000)
+    nested = b"x"
+    for _ in range(6):
+        nested = gzip.compress(nested)
+    for data in (gzip.compress(bytes(20_000)), nested, gzip.compress(b"cut short")[:-9]):
+        write(".", {"out": data})
+        assert mentions.may_mention(["out"], ["/checkout"])
+
+
+def test_the_path_by_which_a_symlinked_checkout_was_entered_is_found_too(tmp_path, monkeypatch):
+    write(tmp_path, {"disk/one/.keep": b"", "disk/two/.keep": b""})
+    for name, target in (("one", "one"), ("two", "two"), ("again", "two")):
+        write(tmp_path, {name: Link(f"disk/{target}")})
+        monkeypatch.setenv("PWD", str(tmp_path / name))
+        run(shell("echo $PWD > out"), outputs=["out"], cwd=tmp_path / name)
+        assert (tmp_path / name / "out").read_text() == f"{tmp_path / name}\n"
+
+
+def test_so_is_the_top_of_the_checkout_above_the_base(fresh):
+    for folder in (fresh({".git/x": b"", "build/x": b""}) for _ in range(2)):
+        run(shell("dirname $(pwd -P) > out"), outputs=["out"], cwd=folder / "build")
+        assert os.path.samefile((folder / "build/out").read_text().strip(), folder)

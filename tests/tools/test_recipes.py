@@ -1,0 +1,41 @@
+import shutil
+
+import pytest
+
+from buildcache import Cache, hash_file
+from tests.support import PROJECT, sh, write
+from tests.test_docs import blocks
+from tests.tools.projects import PROJECTS
+
+RECIPES = {title.removesuffix(".sh"): code for _, title, code in blocks(PROJECT / "docs/tools.md")}
+
+
+def is_hit(script, checkout):
+    before = Cache().stats().hits
+    assert sh(script, cwd=checkout).stderr == ""
+    return Cache().stats().hits > before
+
+
+@pytest.mark.parametrize("tool", RECIPES)
+def test_a_recipe_hits_in_a_second_checkout_and_misses_after_an_edit_or_an_upgrade(tmp_path, install, tool):
+    files, edit, output = PROJECTS[tool]
+    first, second = (write(tmp_path / name, files) for name in ("first", "else/where"))
+    for checkout in (first, second):
+        install(tool, checkout)
+        assert is_hit(RECIPES[tool], checkout) == (checkout is second)
+    assert not output or hash_file(first / output) == hash_file(second / output)
+    assert not is_hit(RECIPES[tool], write(second, edit)) and is_hit(RECIPES[tool], second)
+    assert not output or hash_file(first / output) != hash_file(second / output)
+    if tool in ("tsc", "cython"):
+        install(tool, second, 1)
+        assert not is_hit(RECIPES[tool], second)
+
+
+def test_an_incremental_tsc_never_stores_a_part_of_its_output(tmp_path, install):
+    files, edit, _ = PROJECTS["tsc"]
+    script = RECIPES["tsc"].replace(" -- ", " -o tsconfig.tsbuildinfo -- ").strip() + " --build"
+    install("tsc", checkout := write(tmp_path / "app", files))
+    sh(script, cwd=checkout)
+    for hit in (False, True):
+        shutil.rmtree(checkout / "dist")
+        assert is_hit(script, write(checkout, edit)) == hit and (checkout / "dist/main.js").exists()
