@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import commands, earlier, engine, long_life, network, report, tools, upkeep
+from benchmarks import commands, earlier, engine, long_life, network, report, tools, traces, upkeep
 from benchmarks.harness import Figure, Suite, execute
 from buildcache.disk import temp
 
@@ -22,6 +22,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         *(engine.two_processes, engine.values, engine.needs, engine.profile),
     ),
     "run": (commands.run_hit, commands.many_inputs),
+    "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
     "tools": (tools.scons, tools.dune),
     "network": (network.pull, network.slices, network.huge_file, network.compression, network.serve),
     "upkeep": (upkeep.trim, upkeep.policies, long_life.long_life, upkeep.scale),

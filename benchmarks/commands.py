@@ -32,7 +32,7 @@ _HASH = _WALK.format(
     imports=", blake3",
     visit="blake3.blake3(os.read(file := os.open(entry, 0), 2**16)).hexdigest(); os.close(file)",
 )
-_SETTLE = 2.1  # Seconds, after which a file's hash is remembered.
+SETTLE = 2.1  # Seconds, after which a file's hash is remembered.
 
 
 def launcher() -> str:
@@ -60,7 +60,7 @@ def run_hit(suite: Suite) -> None:
     folder = suite.new_folder()
     (folder / "a.c").write_text("#include <stdio.h>\nint main(void) { return puts(__FILE__); }\n")
     (folder / "config.toml").write_text('max_size = "10GB"\n')
-    time.sleep(_SETTLE)
+    time.sleep(SETTLE)
     compiling = ["cc", "-c", "a.c", "-o", "a.o"]
     commands = {
         FLOOR: [sys.executable, "-c", "pass"],
@@ -98,7 +98,7 @@ def many_inputs(suite: Suite) -> None:
 def _race_inputs(suite: Suite, count: int, rounds: int) -> None:
     folder = suite.new_folder()
     write_checkout(folder, count)
-    time.sleep(_SETTLE)
+    time.sleep(SETTLE)
     env = {"BUILDCACHE_ROOT": str(folder / "cache")}
     ours = [launcher(), "run", "-i", "src", "-o", "out", "--", "touch", "out"]
     execute(ours, folder, env)

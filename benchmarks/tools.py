@@ -7,11 +7,11 @@ import os
 import random
 import shutil
 import sys
-import tarfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from benchmarks.brotli import fetch_brotli
 from benchmarks.contenders import Work
 from benchmarks.harness import OURS, Suite, execute, require
 from benchmarks.servers import program
@@ -60,26 +60,9 @@ def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: flo
 
 
 def scons(suite: Suite) -> None:
-    folder = suite.new_folder()
-    fetch = [
-        sys.executable,
-        "-m",
-        "pip",
-        "download",
-        "-q",
-        "--no-deps",
-        "--no-binary",
-        "brotli",
-        "brotli==1.1.0",
-    ]
-    execute(fetch, folder)
-    with tarfile.open(next(folder.glob("*.tar.gz"))) as archive:
-        for member in archive:
-            if member.isfile() and (parts := Path(member.name).parts[1:])[0] == "c" and ".." not in parts:
-                (path := Path(folder, "brotli", *parts)).parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content.read() if (content := archive.extractfile(member)) else b"")
+    sources = fetch_brotli(suite.new_folder())
     rules = _C_PROJECT.format(optimise="-O2" if suite.full else "-O0")
-    race_scons(suite, "SCons, Brotli", folder / "brotli", rules, at_most=1)
+    race_scons(suite, "SCons, Brotli", sources, rules, at_most=1)
     rules = _LARGE_OUTPUTS.format(count=suite.size(64, 4))
     race_scons(suite, "SCons, 16 MiB outputs", suite.new_folder(), rules, at_most=1 / 3)
 

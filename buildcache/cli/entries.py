@@ -26,6 +26,7 @@ Folder = Annotated[str, typer.Option("--directory", "-C", metavar="DIR", help="T
 @commands.command(
     context_settings={"allow_interspersed_args": False},
     epilog=examples(
+        "run --trace -- tsc",
         "run -i generate.py -i 'schemas/*.json' -o gen -- python generate.py",
         "run -i a.c -o a.o --depfile a.d -- cc -MD -c a.c",
     ),
@@ -62,6 +63,12 @@ def run(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Run it, and replace its result.")] = False,
     clean: Annotated[bool, typer.Option("--clean", help="Remove the outputs before it runs.")] = False,
+    trace: Annotated[
+        bool, typer.Option("--trace", help="Find its inputs and outputs by watching it.")
+    ] = False,
+    ignore_env: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="With --trace, a variable that does not matter.")
+    ] = None,
 ) -> None:
     """Run a command, or restore its outputs and replay what it printed."""
     options = context.obj
@@ -75,8 +82,8 @@ def run(
     }
     request = {"command": command, "--input": inputs or [], "--output": outputs or [], "--env": env or []}
     request |= {option: [value] for option, value in single.items() if value is not None}
-    request |= {"--exclude": exclude or []}
-    switches = {"--explain": explain, "--force": force, "--clean": clean}
+    request |= {"--exclude": exclude or [], "--ignore-env": ignore_env or []}
+    switches = {"--explain": explain, "--force": force, "--clean": clean, "--trace": trace}
     raise typer.Exit(wrapper.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
 
 

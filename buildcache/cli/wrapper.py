@@ -11,8 +11,18 @@ from buildcache.errors import UsageError, suppress
 Request = dict[str, list[str]]  # The values of each long option, and the words of "command".
 
 _GLOBAL = ("--root", "--mode", "--remote")
-_OF_RUN = ("--input", "--output", "--env", "--exclude", "--depfile", "--base-dir", "--recheck", "--mode")
-_SWITCHES = ("--explain", "--force", "--clean")
+_OF_RUN = (
+    "--input",
+    "--output",
+    "--env",
+    "--exclude",
+    "--ignore-env",
+    "--depfile",
+    "--base-dir",
+    "--recheck",
+    "--mode",
+)
+_SWITCHES = ("--explain", "--force", "--clean", "--trace")
 _SHORT = {"-i": "--input", "-o": "--output"}
 
 
@@ -57,7 +67,7 @@ def _import_msgpack() -> None:
 
 def execute(request: Request) -> int:
     _import_msgpack()
-    from buildcache.run.job import Job
+    from buildcache.run.job import job_for
     from buildcache.run.runner import Runner
     from buildcache.session import Session
 
@@ -71,8 +81,10 @@ def execute(request: Request) -> int:
     settings = Settings(
         root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
     )
-    job = Job(
+    job = job_for(
         request["command"],
+        trace="--trace" in request,
+        ignore_env=request.get("--ignore-env", []),
         inputs=request.get("--input", []),
         outputs=request.get("--output", []),
         env=request.get("--env", []),

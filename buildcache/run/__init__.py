@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from buildcache.run.job import Job
+from buildcache.run.job import job_for
 from buildcache.run.runner import Runner, RunResult
 
 TYPE_CHECKING = False
@@ -30,20 +30,25 @@ def run(
     exclude: Iterable[StrPath] = (),
     force: bool = False,
     clean: bool = False,
+    trace: bool = False,
+    ignore_env: Iterable[str] = (),
 ) -> RunResult:
     """Restore a command's outputs and replay what it printed, or run it and store both.
 
     `inputs`, `outputs` and `exclude` are paths or patterns, and `env` names the variables that matter.
     `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
-    `force` runs it and replaces its result, and `clean` removes its outputs before it runs. Outputs are
+    `force` runs it and replaces its result, and `clean` removes its outputs before it runs. `trace` finds
+    its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. Outputs are
     copied unless the mode is `hardlink` or was passed to the cache.
     """
     from buildcache.cache import Cache, session_of
 
     session = session_of(cache or Cache())
     try:
-        job = Job(
+        job = job_for(
             command,
+            trace=trace,
+            ignore_env=ignore_env,
             inputs=inputs,
             outputs=outputs,
             env=env,

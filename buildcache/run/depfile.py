@@ -33,12 +33,13 @@ _MODULE_SUFFIXES = (".c++m", ".c++-module", ".c++-header-unit")
 
 class Depfile(Discovery):
     def observe(self, names: list[str]) -> Facts:
-        job = self.job
-        paths = {name: job.locate(job.base.local(name[6:])) for name in names if name.startswith("input ")}
+        job, new = self.job, [name for name in names if name not in self.known]
+        paths = {name: job.locate(job.base.local(name[6:])) for name in new if name.startswith("input ")}
         if not all(map(is_local, paths.values())):
             raise Miss("mismatch", "the entry was stored with another base directory")
-        variables = {name: job.hash_variable(name.partition(" ")[2]) for name in names if name not in paths}
-        return job.hash_paths(self.session, paths) | variables
+        self.known |= job.hash_paths(self.session, paths)
+        self.known |= {name: job.hash_variable(name.partition(" ")[2]) for name in new if name not in paths}
+        return {name: self.known[name] for name in names}
 
     def encode(self, names: list[str]) -> bytes:
         return os.fsencode(
@@ -63,6 +64,7 @@ class Depfile(Discovery):
             names = [name for name in parse(text) if os.path.normpath(job.locate(name)) not in written]
         except ValueError as error:
             raise Miss("depfile", f"{path!r} is not a depfile: {error}") from None
+        self.known.clear()
         found = self.observe(
             [f"input {job.base.portable(name)}" for name in names]
             + [f"variable {name}" for name in variables(text)]

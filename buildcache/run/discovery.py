@@ -33,6 +33,8 @@ class Discovery:
     def __init__(self, session: Session, job: Job) -> None:
         self.session = session
         self.job = job
+        # What `observe` has seen since this look-up began, and need not look at again.
+        self.known: Facts = {}
 
     def observe(self, names: list[str]) -> Facts:
         """The present facts of those names. Raises Miss if they make no sense here."""
@@ -41,6 +43,10 @@ class Discovery:
     def knows(self, name: str) -> bool:
         """Whether `observe` can look at a fact of that name."""
         return name.startswith(("input ", "variable "))
+
+    def audit(self, facts: Facts, declared: Facts) -> list[str]:
+        """Lines on what the command used beyond what was declared."""
+        return []
 
     def encode(self, names: list[str]) -> bytes:
         raise NotImplementedError
@@ -55,12 +61,10 @@ class Discovery:
 
     def candidates(self, key: str) -> Iterator[Facts]:
         """The present facts of each list that this command has had."""
-        known: Facts = {}
+        self.known.clear()
         for value in self._lists(key):
             with suppress(Miss):
-                names = self.decode(value)
-                known |= self.observe([name for name in names if name not in known])
-                yield {name: known[name] for name in names}
+                yield self.observe(self.decode(value))
 
     def remember(self, key: str, found: Facts) -> None:
         from buildcache import storing

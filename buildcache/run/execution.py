@@ -25,16 +25,25 @@ _REPORTED = "reported"  # A warning has been given.
 
 def execute(runner: Runner, miss: Miss, *, cached: bool) -> Transcript | None:
     """Returns a transcript to replay, if an identical command stored its result while we waited."""
-    execution = Execution(runner)
     if not cached:
-        execution.run_uncached(miss)
+        Execution(runner).run_uncached(miss)
         return None
     with ExitStack() as stack:
         found = runner.look_up() if _take_turn(runner, stack) else miss
         if not isinstance(found, Miss):
             return found
-        execution.run_and_store(found)
+        _execution_for(runner).run_and_store(found)
     return None
+
+
+def _execution_for(runner: Runner) -> Execution:
+    from buildcache.run.traced import Trace
+
+    if not isinstance(runner.discovery, Trace):
+        return Execution(runner)
+    from buildcache.run.tracing import TracedExecution
+
+    return TracedExecution(runner, runner.discovery)
 
 
 def _take_turn(runner: Runner, stack: ExitStack) -> bool:
@@ -108,8 +117,10 @@ class Execution:
             self._report("not stored", error if isinstance(error, Miss) else Miss("error", describe(error)))
         facts = runner.facts | found
         self.result.key = self.result.key or (job.key(facts) if found else runner.key)
+        runner.audit(facts)
         runner.explain_key()
-        runner.last_run.write(self.result.key, facts)
+        if found or not runner.discovery:  # Or the note would forget what was discovered last time.
+            runner.last_run.write(self.result.key, facts)
 
     def _explain(self, miss: Miss) -> None:
         from buildcache.run.explain import why_it_runs
@@ -187,22 +198,28 @@ class Execution:
         facts, transcript = runner.facts | found, self.recorder.transcript
         self.result.key = key = job.key(facts, tied=tied) if found or tied else runner.key
         difference = ""
+        if runner.expected:
+            _, entry, earlier = runner.expected
+            before, now = (
+                artifacts(entry.nodes) if job.has_outputs else {},
+                artifacts(scan.of_paths(outputs).nodes),
+            )
+            if names := [name for name in sorted(before | now) if before.get(name) != now.get(name)]:
+                difference = _came_out_differently(names)
+            elif not outputs and earlier.printed(STDOUT, job.base) != transcript.printed(STDOUT, job.base):
+                difference = "its standard output differs"
+            if failure := self._not_reproducible(difference):
+                raise failure
+            self.result.reproducible = True
+            runner.explain("rechecked: the result is the same")
+            return
         try:
             if job.has_outputs:
                 self._require(
                     storing.store_artifacts(session, key, outputs, runner.mode, cost, replace=replace)
                 )
         except NonDeterminismError as error:
-            difference = f"{', '.join(list(error.differences)[:5])} came out differently"
-        if runner.expected:
-            before, earlier = runner.expected
-            if not outputs and earlier.printed(STDOUT, job.base) != transcript.printed(STDOUT, job.base):
-                difference = "its standard output differs"
-            if before == facts and (failure := self._not_reproducible(difference)):
-                raise failure
-            self.result.reproducible = True
-            runner.explain("rechecked: the result is the same")
-            return
+            difference = _came_out_differently(list(error.differences))
         # Even beside another run's outputs, or they could never be a hit again.
         self._require(storing.store_stream(session, key, transcript.encode, cost))
         if tied:
@@ -264,3 +281,7 @@ class Execution:
     def _require(self, outcome: storing.StoreResult) -> None:
         if isinstance(outcome, NotStored):
             raise Miss(_REPORTED if outcome.reason in self.session.root.warnings else "error", outcome.reason)
+
+
+def _came_out_differently(names: list[str]) -> str:
+    return f"{', '.join(names[:5])}{' and more' * (len(names) > 5)} came out differently"

@@ -12,14 +12,18 @@ from buildcache.steps import Facts, Step, tidy, working_directory
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
+    from typing import Any
 
     from buildcache.keys import StrPath
+    from buildcache.run.discovery import Discovery
     from buildcache.session import Session
 
 _COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # They put colours in what is printed to a pipe, as ours is.
 
 
 class Job(Step):
+    may_link = True  # Its outputs are known beforehand, and so can be made private before it runs.
+
     def __init__(
         self,
         command: Iterable[StrPath],
@@ -56,14 +60,25 @@ class Job(Step):
 
     def facts(self, session: Session) -> Facts:
         """All that the key covers, but for the inputs that only running the command can tell."""
-        facts = {f"argument {number}": self.base.portable(word) for number, word in enumerate(self.command)}
-        if self.depfile:
-            facts[f"depfile {self.base.portable(self.depfile)}"] = ""
-        facts |= super().facts(session)
+        facts = self.command_facts() | super().facts(session)
         tool = Tool(self)
         self.tool_folders = tool.folders
         facts |= tool.facts | self.hash_paths(session, tool.files)
         return facts
+
+    def command_facts(self) -> Facts:
+        facts = {f"argument {number}": self.base.portable(word) for number, word in enumerate(self.command)}
+        if self.depfile:
+            facts[f"depfile {self.base.portable(self.depfile)}"] = ""
+        return facts
+
+    def discovery(self, session: Session) -> Discovery | None:
+        """How to look at the inputs that only running the command can tell, if it has any."""
+        if not self.depfile:
+            return None
+        from buildcache.run.depfile import Depfile
+
+        return Depfile(session, self)
 
     def named_file(self) -> str | None:
         """An argument that names a file or folder, if no file is declared. It is surely read or written."""
@@ -90,6 +105,16 @@ class Job(Step):
         """A `tied` key also covers where the command runs, by each name that it has."""
         places = [self.cwd, *self.base.aliases()] if tied else [None]
         return action_hash(["buildcache run", facts, *places])
+
+
+def job_for(command: Iterable[StrPath], *, trace: bool, ignore_env: Iterable[str], **declared: Any) -> Job:
+    if trace:
+        from buildcache.run.traced import TracedJob
+
+        return TracedJob(command, ignore_env=ignore_env, **declared)
+    if check_paths(ignore_env, "ignore_env"):
+        raise UsageError("--ignore-env needs --trace: without that, only the variables given to --env count")
+    return Job(command, **declared)
 
 
 def _is_redirected_to(path: str) -> bool:

@@ -9,7 +9,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
@@ -19,7 +19,7 @@ from buildcache.run.transcript import STDERR, STDOUT, emit
 
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
-_LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its children to themselves.
+LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its children to themselves.
 
 
 class Process:
@@ -47,14 +47,11 @@ class Process:
             with child:
                 if self.interruption:
                     child.send_signal(self.interruption)
+                still_open = self._relay(child, recorder) if recorder else {}
+                child.wait()
                 if recorder:
-                    still_open = self._relay(child, recorder)
                     recorder.flush()
-                    child.wait()
-                    self.left_running = _outlives(
-                        mark, 0 if still_open else _LINGER, unknown=bool(still_open)
-                    )
-                    self.leave(still_open)
+                    self.finish(mark, still_open)
             return child.returncode
 
     def _start(self, stdin: bool, record: bool) -> subprocess.Popen[bytes]:
@@ -66,29 +63,37 @@ class Process:
                 raise
         return self.spawn(["/bin/sh", "-c", 'exec "$0" "$@"', *self.command], source, pipe)  # It has no `#!`.
 
-    def spawn(self, command: list[str], source: int | None, pipe: int | None) -> subprocess.Popen[bytes]:
+    def spawn(
+        self,
+        command: list[str],
+        source: int | None,
+        pipe: int | None,
+        prepare: Callable[[], None] | None = None,
+    ) -> subprocess.Popen[bytes]:
         # Descriptors that we inherited stay open, since make passes its job server that way.
         return subprocess.Popen(
-            command, cwd=self.cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False
+            command, cwd=self.cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False, preexec_fn=prepare
         )
 
-    def leave(self, pipes: dict[int, IO[bytes]]) -> None:
-        """A daemon that still has our pipes would die of its next line, unless something goes on reading."""
+    def finish(self, mark: int | None, pipes: dict[int, IO[bytes]]) -> None:
+        """Deal with what the command has left running, which still has `pipes` open."""
+        self.left_running = _outlives(mark, 0 if pipes else LINGER, unknown=bool(pipes))
+        # A daemon would die of its next line, unless something went on reading.
         for pipe in () if self.left_running else pipes.values():
             keep_reading(pipe, subprocess.DEVNULL)
 
     def _relay(self, child: subprocess.Popen[bytes], recorder: Recorder) -> dict[int, IO[bytes]]:
         """Returns the pipes that some process still has open, well after the command's exit."""
         assert child.stdout and child.stderr
-        pipes, linger = {STDOUT: child.stdout, STDERR: child.stderr}, _LINGER
+        pipes, linger = {STDOUT: child.stdout, STDERR: child.stderr}, LINGER
         with selectors.DefaultSelector() as selector:
             for stream, pipe in pipes.items():
                 selector.register(pipe, selectors.EVENT_READ, stream)
             while pipes and linger > 0:
                 exited, waiting_since = child.poll() is not None, time.monotonic()
-                ready = selector.select(_LINGER)
+                ready = selector.select(LINGER)
                 # Time spent on a slow reader does not count, and a busy machine gets a few tries.
-                linger -= exited * min(max(time.monotonic() - waiting_since, _LINGER / 100), _LINGER / 3)
+                linger -= exited * min(max(time.monotonic() - waiting_since, LINGER / 100), LINGER / 3)
                 for key, _ in ready:
                     if not self._pass_on(key.fd, key.data, recorder):
                         selector.unregister(key.fd)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from buildcache.disk.entries import Entry
     from buildcache.disk.store import Store
     from buildcache.run.depfile import Depfile
-    from buildcache.run.discovery import Discovery
     from buildcache.run.job import Job
     from buildcache.session import Session
     from buildcache.steps import Facts
@@ -79,20 +78,22 @@ class Runner:
         self.rechecking = int.from_bytes(os.urandom(4)) < recheck * 2**32
         settings = session.settings
         asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
-        self.mode = settings.mode if asked_for_links else "copy"  # make and ninja compare mtimes.
+        self.mode = (
+            settings.mode if asked_for_links and job.may_link else "copy"
+        )  # make and ninja compare mtimes.
         self.stdin = Stdin()
         self.result = RunResult()
         self.last_run = LastRun(session.root, job)
         self.facts: Facts = {}
         self.key = ""  # Of `facts`.
-        self.expected: tuple[Facts, Transcript] | None = None  # The hit that is being rechecked.
+        self.expected: tuple[Facts, Entry, Transcript] | None = None  # The hit that is being rechecked.
         self.interruption = 0  # The last signal that came while the command ran.
         self.depfile: Depfile | None = None
         if job.depfile:
             from buildcache.run.depfile import Depfile
 
             self.depfile = Depfile(session, job)
-        self.discovery: Discovery | None = self.depfile
+        self.discovery = job.discovery(session)
 
     def run(self) -> RunResult:
         if self.clean:
@@ -161,14 +162,14 @@ class Runner:
         if not file.seek(0) and file.read(len(DROPPED) + 1) == DROPPED:
             raise Miss("dropped", "its result was found to be wrong, and was dropped")
         transcript = Transcript.decode(file)
-        if self.depfile:
+        if self.depfile and type(self.discovery) is type(self.depfile):
             self.depfile.check(transcript.depfile, facts)
         if self.stdin.is_stream and not transcript.ignores_stdin:
             raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if job.has_outputs:
             entry, _ = session.use(key, self._check_outputs if self.rechecking else self._place_outputs)
         if self.rechecking:
-            self.expected = facts, transcript
+            self.expected = facts, entry, transcript
             raise Miss("recheck", "rechecking a hit")
         if self.depfile and job.depfile:
             self.depfile.write(job.depfile, transcript.depfile)
@@ -176,6 +177,7 @@ class Runner:
         session.hit(entry)
         self.result.hit, self.result.key = True, key
         self.explain("hit")
+        self.audit(facts)
         self.last_run.write(key, facts)
         return transcript
 
@@ -206,6 +208,11 @@ class Runner:
         if self.explaining:
             self.result.explanation.append(line)
             self._say(line)
+
+    def audit(self, facts: Facts) -> None:
+        lines = self.discovery.audit(facts, self.facts) if self.explaining and self.discovery else []
+        for line in lines:
+            self.explain(line)
 
     def explain_key(self) -> None:
         if self.explaining and self.result.key:

@@ -40,6 +40,7 @@ class Base:
         ]
         self._labels = {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
         self._cwd = cwd
+        self.top = base
 
     def outermost(self) -> list[str]:
         return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]

@@ -93,12 +93,12 @@ class Outputs:
 
     def paths_for(self, names: Collection[str]) -> dict[str, str]:
         """The path for each of an entry's outputs. Raises Miss unless they are the declared ones."""
-        paths = {name: self.declared.get(name) or self._matching(name) for name in names}
+        paths = {name: self.declared.get(name) or self.matching(name) for name in names}
         if not self.named.keys() <= paths.keys():
             raise Miss("mismatch", "the entry has other outputs than the expected ones")
         return paths
 
-    def _matching(self, name: str) -> str:
+    def matching(self, name: str) -> str:
         miss = Miss("mismatch", "the entry has other outputs than the expected ones")
         for start, _ in self.matcher.starts if self.matcher else ():
             try:

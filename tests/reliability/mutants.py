@@ -49,6 +49,30 @@ MUTANTS = {
     "upkeep/gc.py": [
         ("a gc that works", "    report, root = GcReport(), keeper.root\n", "    1 / 0\n", "add_racing_gc")
     ],
+    "trace/judge.py": [
+        (
+            "the refusal of a changed input",
+            "if before and was_used:\n        raise",
+            "if False:\n        raise",
+            "refuses_just",
+        ),
+        (
+            "the refusal of a write outside",
+            "not path.startswith(inside) and not may_write(path)",
+            "False",
+            "refuses_just",
+        ),
+        ("the refusal of another's change", "if change is None:", "if False:", "no_event_explains"),
+        (
+            "absent paths",
+            "        verdict.looks[path] = before",
+            "        pass",
+            "is_a_miss_that_explain_names",
+        ),
+        ("listings", "history.names is not None and path", "False and path", "is_a_miss_that_explain_names"),
+        ("outputs that must be new", 'return "new"\n', 'return "written"\n', "must_be_beforehand"),
+        ("content in place of times", "history.was_read or is_in_base", "history.was_read", "goes_by_times"),
+    ],
     "disk/hashes.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
         ("the wait", "status.st_ctime_ns < settled_before", "True", "edits_in_one_clock_tick"),

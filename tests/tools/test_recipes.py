@@ -34,6 +34,9 @@ def test_a_recipe_hits_in_a_second_checkout_and_misses_after_an_edit_or_an_upgra
 def test_an_incremental_tsc_never_stores_a_part_of_its_output(tmp_path, install):
     files, edit, _ = PROJECTS["tsc"]
     script = RECIPES["tsc"].replace(" -- ", " -o tsconfig.tsbuildinfo -- ").strip() + " --build"
+    files = files | {
+        "tsconfig.json": files["tsconfig.json"].replace(b'{"root', b'{"incremental": true, "root')
+    }
     install("tsc", checkout := write(tmp_path / "app", files))
     sh(script, cwd=checkout)
     for hit in (False, True):

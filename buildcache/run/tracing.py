@@ -1,0 +1,227 @@
+"""A miss under `--trace`: run the command under the tracer, and turn the judge's verdict into facts."""
+
+from __future__ import annotations
+
+import os
+import stat
+import subprocess
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import IO
+
+from buildcache.disk import files
+from buildcache.disk.nodes import parents
+from buildcache.errors import Miss
+from buildcache.run.execution import Execution
+from buildcache.run.inherited import Inherited
+from buildcache.run.process import LINGER, Process, keep_reading
+from buildcache.run.runner import Runner
+from buildcache.run.tool import find_program
+from buildcache.run.traced import FREE, TEXT_BYTES, Trace, is_cache
+from buildcache.steps import Facts, mentions
+from buildcache.steps.attempt import Attempt
+from buildcache.trace import seccomp
+from buildcache.trace.events import Action, Event, Refusal, State, state_of
+from buildcache.trace.judge import Verdict, judge
+from buildcache.trace.tracer import Tracer
+
+_SYSTEM = {
+    "bin",
+    "etc",
+    "home",
+    "lib",
+    "lib32",
+    "lib64",
+    "nix",
+    "opt",
+    "root",
+    "run",
+    "sbin",
+    "snap",
+    "usr",
+    "var",
+}
+
+
+class TracedProcess(Process):
+    """If tracing cannot start, the command runs without it. `problem` says why the trace cannot be used."""
+
+    def __init__(self, command: list[str], cwd: str, *, echo: bool) -> None:
+        super().__init__(command, cwd)
+        self.problem = ""
+        self.events: list[Event] = []
+        self.inherited = Inherited()
+        self._echo = echo
+        self._listener: seccomp.Listener | None = None
+
+    def spawn(
+        self,
+        command: list[str],
+        source: int | None,
+        pipe: int | None,
+        prepare: Callable[[], None] | None = None,
+    ) -> subprocess.Popen[bytes]:
+        try:
+            program = find_program(command[0], self.cwd)
+            if program and os.geteuid() and os.stat(program).st_mode & (stat.S_ISUID | stat.S_ISGID):
+                raise Refusal(f"{program!r} could not gain its privileges under a trace")
+            tracer = Tracer(calls := seccomp.table(), self.inherited.pipes)
+            listener = seccomp.Listener(calls, tracer.handle)
+        except (Refusal, OSError, RuntimeError) as error:
+            self.problem = str(error) if isinstance(error, Refusal) else f"tracing cannot start: {error}"
+            return super().spawn(command, source, pipe)
+        self.events = tracer.events
+        try:
+            child = super().spawn(command, source, pipe, listener.install)
+        except BaseException as error:
+            listener.close(LINGER)
+            if not isinstance(error, subprocess.SubprocessError):
+                raise
+            self.problem = listener.problem or "tracing cannot start"
+            return super().spawn(command, source, pipe)
+        listener.appoint_deputy()
+        self._listener = listener
+        return child
+
+    def finish(self, mark: int | None, pipes: dict[int, IO[bytes]]) -> None:
+        if self._listener:
+            if not self._listener.close(0 if pipes else LINGER):
+                self.problem = "it left a process running, which a trace cannot follow"
+            self.problem = self._listener.problem or self.problem
+        self.problem = self.problem or self.inherited.used()
+        for stream, pipe in pipes.items():  # What is left goes on printing where it would have.
+            keep_reading(pipe, stream if self._echo else subprocess.DEVNULL)
+
+
+class TracedExecution(Execution):
+    process: TracedProcess
+
+    def __init__(self, runner: Runner, trace: Trace) -> None:
+        super().__init__(runner)
+        self.process = TracedProcess(self.job.command, self.job.cwd, echo=runner.echo)
+        self._trace = trace
+        self._base = self.job.base.top
+        self._written: list[str] = []
+        keyed = (os.environ.get(name[9:], "") for name in runner.facts if name.startswith("variable "))
+        self._told = "\0".join([*self.job.command, *keyed])  # Paths in this are in the key as they stand.
+
+    def discover(self, this: Attempt) -> Facts:
+        super().discover(this)  # A depfile is restored as ever, but the trace knows its inputs better.
+        try:
+            if self.process.problem:
+                raise Refusal(self.process.problem)
+            events = list(self._that_count(self.process.events))
+            after = {path: state_of(path) for path in {event.path for event in events}}
+            verdict = judge(events, after, self._base, self._is_declared)
+            return self._facts(verdict, this.started)
+        except Refusal as refusal:
+            raise Miss("trace", str(refusal)) from None
+
+    def _is_declared(self, path: str) -> bool:
+        """Whether the path is a declared output, lies in one, or is a folder above one."""
+        outputs = self.job.outputs
+        named = (f"{os.path.normpath(each)}/" for each in outputs.named.values())
+        is_related = any(f"{path}/".startswith(each) or each.startswith(f"{path}/") for each in named)
+        return is_related or bool(outputs.matcher and outputs.matcher.covers(path))
+
+    def _that_count(self, events: Iterable[Event]) -> Iterator[Event]:
+        excluded, root = self.job.exclusions(), os.path.realpath(self.session.root.path)
+        skipped = {*parents(self._base), "/", *self.job.also_written, *self.process.inherited.job_server}
+        prefix = os.path.realpath(given) if (given := os.environ.get("PYTHONPYCACHEPREFIX")) else None
+        for event in events:
+            path = event.path
+            if excluded and excluded.covers(path):
+                continue
+            if path.startswith(f"{root}/"):
+                raise Refusal(f"it used the cache itself, at {path!r}: trace the steps inside it instead")
+            if (is_cache(path) or (prefix and f"{path}/".startswith(f"{prefix}/"))) and not self._is_declared(
+                path
+            ):
+                # Python takes bytecode in place of a source whose size and time it has seen before.
+                folder, _, name = path.removeprefix(prefix or "").rpartition("/")
+                if event.action is Action.READ and name.endswith(".pyc") and event.state:
+                    source = os.path.realpath(
+                        f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
+                    )
+                    yield Event(Action.READ, source, state_of(source))
+            elif path not in skipped or event.action is Action.LIST:
+                yield event
+
+    def _facts(self, verdict: Verdict, started: int) -> Facts:
+        names = [
+            f"{self._kind_of_input(path, state)} {name}"
+            for path, state in verdict.inputs.items()
+            for name in self._names(path)
+        ]
+        names += [f"path {name}" for path in verdict.looks for name in self._names(path)]
+        names += [f"listing {name}" for path in verdict.listings for name in self._names(path)]
+        names += [f"{kind} {self._relative(path)}" for path, kind in verdict.outputs.items()]
+        # A search through every folder above would go further from a checkout that lies deeper.
+        above = self._base.rpartition("/")[0]
+        names += [
+            f"upward {path[1:]}"
+            for path, state in verdict.looks.items()
+            if state is None and path.count("/") == 1 and above + path in verdict.looks
+        ]
+        self._trace.known.clear()
+        facts = self._trace.observe(names)
+
+        for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
+            now = state_of(path)
+            if not now or now[:4] != state[:4] or min(state.ctime, state.mtime) > started:
+                raise Refusal(f"{path!r} changed while the command ran")
+        for path, seen in verdict.listings.items():
+            if self._trace.names_that_count(path, seen) != self._trace.names_that_count(
+                path, files.names_in(path)
+            ):
+                raise Refusal(f"the folder {path!r} changed while the command ran")
+        for path, kind in verdict.outputs.items():  # These facts are of how things stood before.
+            kept_its_bit = kind == "written" and os.lstat(path).st_mode & stat.S_IXUSR
+            facts[f"{kind} {self._relative(path)}"] = "an executable" if kept_its_bit else FREE
+        holders = {path.rpartition("/")[0] for path in verdict.outputs}
+        self._written = [path for path in verdict.outputs if path not in holders]
+        return facts
+
+    def _kind_of_input(self, path: str, state: State) -> str:
+        """A venv's scripts hold the checkout's path, and are otherwise the same in each checkout."""
+        if state.size <= TEXT_BYTES and path.startswith(f"{self._base}/"):
+            with suppress(OSError, Miss):
+                if (
+                    os.fsencode(self._base) in (data := files.read(path, TEXT_BYTES, TEXT_BYTES))
+                    and 0 not in data
+                ):
+                    return "text"
+        return "input"
+
+    def _relative(self, path: str) -> str:
+        cwd = self.job.cwd
+        return path[len(cwd) + 1 :] if path.startswith(f"{cwd}/") else os.path.relpath(path, cwd)
+
+    def _names(self, path: str) -> list[str]:
+        """The command may have come by a path near the checkout either as it is or by going up from there.
+
+        So such a path counts both ways, unless it is the system's or the command was told of it.
+        """
+        if f"{path}/".startswith(os.path.join(self._base, "")):
+            return [self._relative(path)]
+        shared = os.path.commonpath([path, self._base]).rstrip("/")
+        name = path[len(shared) + 1 :].partition("/")[0]
+        is_known = (
+            name in _SYSTEM if not shared else shared == os.environ.get("HOME") and name.startswith(".")
+        )
+        if is_known or (name and f"{shared}/{name}/" in self._told):
+            return [path]
+        return [path, self._relative(path)]
+
+    def outputs(self, this: Attempt, untouched: list[str]) -> dict[str, str]:
+        declared = this.outputs(untouched)
+        traced = (path for path in self._written if not self._is_declared(path))
+        return declared | {self.job.outputs.name_of(path): path for path in traced}
+
+    def is_tied(self, found: Facts, outputs: dict[str, str]) -> bool:
+        aliases = tuple(f"path {alias}" for alias in self.job.base.aliases())
+        if any(name.startswith(aliases) for name in found) or (
+            not outputs and self.recorder.stdout_names_a_place
+        ):
+            return True
+        return mentions.may_mention(outputs.values(), self.places)

@@ -1,0 +1,39 @@
+"""Lets every call of a traced process through, for as long as any lives: `answer.py LISTENER NOTICE`.
+
+A process whose listener has gone gets ENOSYS from each call that names a path. So this script takes over for
+a daemon that outlives the trace, and if the tracer is killed. It imports nothing of the package.
+"""
+
+import fcntl
+import os
+import select
+import struct
+import sys
+
+RECEIVE, SEND = 0xC0502100, 0xC0182101
+NOTICE_BYTES = 80
+RESPONSE = struct.Struct("=QqiI")
+CONTINUE = 1
+
+
+def let_through(listener: int, notice: int) -> None:
+    try:  # noqa: SIM105 - for each call of the command
+        fcntl.ioctl(listener, SEND, RESPONSE.pack(notice, 0, 0, CONTINUE))
+    except OSError:
+        pass  # A signal has taken the caller elsewhere.
+
+
+def main(listener: int, last_notice: int) -> None:
+    let_through(listener, int.from_bytes(os.pread(last_notice, 8, 0), sys.byteorder))  # It may be waiting.
+    poller = select.poll()
+    poller.register(listener, select.POLLIN)
+    while poller.poll()[0][1] & select.POLLIN:
+        try:
+            notice = fcntl.ioctl(listener, RECEIVE, bytes(NOTICE_BYTES))
+        except OSError:
+            continue
+        let_through(listener, int.from_bytes(notice[:8], sys.byteorder))
+
+
+if __name__ == "__main__" and not os.fork():
+    main(*map(int, sys.argv[1:]))

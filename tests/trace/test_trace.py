@@ -1,0 +1,349 @@
+"""`run --trace` on real commands: what it sees, what it refuses, and that it never breaks one."""
+
+import ctypes
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from buildcache import Cache, UsageError
+from buildcache.cache import session_of
+from buildcache.disk.entries import Entry
+from buildcache.disk.hashing import FILE
+from buildcache.disk.nodes import Node
+from buildcache.run import run, traced
+from buildcache.trace import syscalls
+from tests.support import (
+    COMMAND,
+    PROJECT,
+    Executable,
+    Link,
+    cli,
+    need_programs,
+    read,
+    sh,
+    wait_for,
+    write,
+)
+from tests.support.machine import as_user
+from tests.support.machine import traced as straced
+
+
+@pytest.fixture(autouse=True)
+def project(fresh, monkeypatch):
+    monkeypatch.chdir(folder := fresh({"in": b"input", "src/a.txt": b"a", ".git/HEAD": b""}))
+    return folder
+
+
+def trace(command, **options):
+    return run(
+        ["sh", "-c", command] if isinstance(command, str) else command, trace=True, explain=True, **options
+    )
+
+
+def start(script, **options):
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE} | options
+    return subprocess.Popen([*COMMAND, "run", "--trace", "--", "sh", "-c", script], **options)
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "cp in out",
+        "cat src/* > tmp; mv tmp out",
+        "mkdir -p o/p; cp in o/p",
+        "rm -rf o; mkdir o; ls . > o/names",
+    ],
+)
+def test_a_command_hits_over_its_own_outputs_after_a_clean_and_in_another_checkout(project, fresh, script):
+    sources = read(project)
+    assert trace(script).stored
+    built = read(project)
+    for folder in (project, fresh(sources), write(fresh() / "deeper/still", sources)):
+        assert trace(script, cwd=folder).hit and read(folder) == built
+
+
+@pytest.mark.parametrize(
+    ("script", "change", "explanation"),
+    [
+        ("cat in", lambda: write(".", {"in": b"INPUT"}), "input in changed"),
+        ("test -x in; echo $?", lambda: os.chmod("in", 0o755), "input in changed"),
+        ("test -e no; echo $?", lambda: write(".", {"no": b""}), "path no is new"),
+        ("echo src/*", lambda: write("src", {"b": b""}), "listing src changed"),
+        ("cat link", lambda: write(".", {"link": Link("src/a.txt")}), "path link changed"),
+        (
+            "./tool",
+            lambda: write(".", {"shell": Executable(Path("/bin/sh").read_bytes() + b"!")}),
+            "input shell changed",
+        ),
+        ("echo $FLAVOUR", lambda: os.environ.update(FLAVOUR="b"), "variable FLAVOUR changed"),
+        ("test -e ../near; echo $?", lambda: write("..", {"near": b""}), "path ../near is new"),
+    ],
+)
+def test_any_change_is_a_miss_that_explain_names(monkeypatch, script, change, explanation):
+    monkeypatch.setenv("FLAVOUR", "a")
+    write(
+        ".",
+        {
+            "link": Link("in"),
+            "tool": Executable(b"#!./shell\n"),
+            "shell": Executable(Path("/bin/sh").read_bytes()),
+        },
+    )
+    trace(script)
+    write(".", {"unrelated": b""}), os.utime("in")
+    assert trace(script).hit
+    change()
+    assert f"miss: {explanation}" in trace(script).explanation
+
+
+def test_a_search_through_every_folder_above_is_made_again_from_a_deeper_checkout(tmp_path):
+    script = 'd=$PWD; while [ "$d" ]; do d=${d%/*}; [ ! -e "$d/wanted.cfg" ] || echo found; done'
+    assert trace(script).stored
+    deep = write(tmp_path / "far" / "/".join("x" * len(tmp_path.parts)) / "y/z", {".git/HEAD": b""})
+    assert trace(script, cwd=deep).hit
+    write(tmp_path, {"far/wanted.cfg": b""})
+    assert trace(script, cwd=deep).stdout == b"found\n"
+
+
+def test_a_file_beside_the_checkout_counts_by_its_place_from_there(tmp_path):
+    for text in (b"1", b"2"):
+        folder = write(tmp_path / text.decode(), {"shared/h": text, "co/.git/HEAD": b""})
+        assert trace('cat "$(dirname "$PWD")/shared/h"', cwd=folder / "co").stdout == text
+
+
+def test_variables_of_the_terminal_and_those_that_are_ignored_do_not_count(monkeypatch):
+    trace("true", ignore_env=["NOISE_*"])
+    for name in ("TERM", "GITHUB_RUN_ID", "NOISE_A"):
+        monkeypatch.setenv(name, "other")
+    assert (
+        trace("true", ignore_env=["NOISE_*"]).hit
+        and not trace("true", ignore_env=["NOISE_*"], env=["TERM"]).hit
+    )
+    with pytest.raises(UsageError, match="needs --trace"):
+        run(["true"], ignore_env=["A"])
+
+
+def test_the_manual_lists_the_ignored_variables():
+    listed = set(re.findall(r"`([A-Z_0-9]+)\*?`", (PROJECT / "docs/trace.md").read_text()))
+    assert {*traced._IGNORED.split(), *traced._IGNORED_PREFIXES.split()} <= listed
+
+
+def test_a_module_counts_by_its_source_though_python_reads_only_its_bytecode(monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    outside = write("../library", {"m.py": b"print(1)"})
+    command = [sys.executable, "-S", "-c", f"import sys; sys.path.append('{outside.resolve()}'); import m"]
+    sh(command)
+    assert trace(command).stored and trace(command).hit
+    os.utime(write(outside, {"m.py": b"print(2)"}) / "m.py", (1, 1))
+    assert trace(command).stdout == b"2\n"
+
+
+def test_a_tool_that_goes_by_times_is_not_served_a_stale_result():
+    need_programs("make")
+    write(".", {"Makefile": b"out: in\n\tcp in out\n"})
+    sh("make")
+    assert trace(["make"]).stored
+    os.utime(write(".", {"in": b"INPUT"}) / "out", (1, 1))
+    assert not trace(["make"]).hit and Path("out").read_bytes() == b"INPUT"
+
+
+def test_a_static_program_is_seen_and_a_header_that_shadows_another_is_a_miss():
+    need_programs("gcc")
+    source = (
+        b'#include <stdio.h>\n#include "n.h"\nint main(void) { return N + getc(fopen("in", "r")) < 0; }\n'
+    )
+    write(".", {"a.c": source, "first/.keep": b"", "second/n.h": b"#define N 1\n"})
+    command = ["gcc", "-static", "-Ifirst", "-Isecond", "a.c", "-o", "a"]
+    assert trace(command).stored and trace(command).hit
+    write(".", {"first/n.h": b"#define N 2\n"})
+    assert "miss: path first/n.h is new" in trace(command).explanation
+    assert trace(["./a"]).stored and trace(["./a"]).hit
+    write(".", {"in": b"INPUT"})
+    assert not trace(["./a"]).hit
+
+
+def python(code):
+    return [sys.executable, "-S", "-c", f"import ctypes, os, socket; {code}"]
+
+
+@pytest.mark.parametrize(
+    ("command", "named"),
+    [
+        ("sed -i s/i/I/ in", "in' after reading"),
+        ("echo more >> in", "in' after reading"),
+        ("rm in", "deleted"),
+        ("echo > ../outside", "outside"),
+        ("mkfifo left", "left"),
+        ("ln in twin; echo > twin", "in' changed"),
+        (python("socket.socket().connect_ex(('127.0.0.1', PORT))"), "connect"),
+        (python("socket.socket(type=socket.SOCK_DGRAM)"), "datagram"),
+        (python("socket.socket(socket.AF_UNIX).connect('../live')"), "live"),
+        (python("ctypes.CDLL(None).syscall(1000)"), "number 1000"),
+        (python("ctypes.CDLL(None).chroot(None)"), "chroot"),
+        ([*COMMAND, "run", "--trace", "--", "cp", "in", "out"], "the cache itself"),
+    ],
+)
+def test_what_cannot_be_explained_still_runs_and_is_refused_in_one_line(cache, command, named):
+    with socket.create_server(("127.0.0.1", 0)) as server, socket.socket(socket.AF_UNIX) as live:
+        live.bind("../live"), live.listen()
+        words = ["sh", "-c", command] if isinstance(command, str) else command
+        said = cli(
+            "run", "--trace", "--", *(word.replace("PORT", str(server.getsockname()[1])) for word in words)
+        )
+    lines = said.stderr.splitlines()
+    assert (
+        lines[-1].startswith("buildcache: not stored: ") and named in lines[-1] and cache.stats().entries == 0
+    )
+    if "--trace" in words:
+        assert "being traced already" in lines.pop(0) and Path("out").exists()
+    assert len(lines) == 1
+
+
+@pytest.mark.parametrize(
+    "script", ["{} cat <(echo 1)", "{} sh -c 'cat <&3' 3< <(echo 1)", "{} sh -c 'cat <&3' 3< one"]
+)
+def test_data_that_comes_through_an_inherited_descriptor_is_refused(script):
+    write(".", {"one": b"1\n"})
+    result = sh(["bash", "-c", script.format(" ".join([*COMMAND, "run", "--trace", "--"]))])
+    assert result.stdout == "1\n" and "inherited" in result.stderr
+
+
+def test_a_program_for_another_system_call_table_is_refused():
+    need_programs("gcc")
+    write(".", {"a.c": b"#include <unistd.h>\nint main(void) { syscall(0x40000000 + 39); return 0; }"})
+    sh("gcc a.c -o a")
+    assert "cannot follow" in trace(["./a"]).explanation[-1]
+
+
+def test_memory_that_cannot_be_read_is_refused(public):
+    def work():
+        ctypes.CDLL(None).prctl(
+            4, 1
+        )  # A process that has changed its user is sealed too, until it says otherwise.
+        os.chdir(write(public, {"sealed": Executable(Path("/bin/cat").read_bytes()), "in": b""}))
+        os.chmod("sealed", 0o111)  # The kernel lets nobody look into such a program.
+        with Cache(public / "cache") as cache:
+            return [
+                trace([program, "in"], cache=cache).explanation[-1] for program in ("/bin/cat", "./sealed")
+            ]
+
+    trace("true")  # It loads the modules while they can be read.
+    plain, sealed = as_user(work)
+    assert plain.startswith("miss") and "cannot be read" in sealed
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        python("socket.socket(socket.AF_UNIX).connect_ex('absent')"),
+        python(
+            "assert ctypes.CDLL(None, use_errno=True).syscall(425, 1, 0) < 0 and ctypes.get_errno() == 38"
+        ),
+        "t=$(mktemp -d); cp in $t/x; cat $t/x /proc/self/stat /dev/null > /dev/null; rm -r $t",
+        "echo >> ../log",
+    ],
+)
+def test_what_does_not_count_is_stored(command):
+    assert trace(command, exclude=["../log"]).stored and trace(command, exclude=["../log"]).hit
+
+
+def test_explain_audits_a_declared_step():
+    for _ in ("miss", "hit"):
+        lines = trace("cat in src/a.txt > out; echo > extra", inputs=["src"], outputs=["out"]).explanation
+        assert lines[1:] == ["undeclared input in", "undeclared output extra"]
+
+
+@pytest.mark.parametrize("name", ["%up/escaped", "%root/tmp/escaped", "link/escaped"])
+def test_a_hit_writes_only_below_the_base(cache, name):
+    write(".", {"link": Link("..")})
+    key = trace("echo > out").key
+    session_of(cache).store.write_entry(Entry(key, [Node.of(name, FILE, b"")], None, {}), replace=True)
+    assert not trace("echo > out").hit and not Path("../escaped").exists()
+
+
+@pytest.mark.parametrize(
+    "value", [b"junk", b"input ", b"input " + b"x" * 5000, b"path a\0" * 400_001], ids=len
+)
+def test_a_recorded_list_of_paths_is_untrusted(cache, monkeypatch, value):
+    monkeypatch.setattr(traced.Trace, "_lists", lambda trace, key: iter([value]))
+    assert trace("echo ran").stdout == b"ran\n"
+
+
+def test_traced_results_travel_to_a_remote_and_stay_in_pools(tmp_path):
+    with Cache(tmp_path / "ci", remote=f"file://{tmp_path}/remote", remote_write=True) as ci:
+        trace("cp in out", cache=ci)
+    with Cache(remote=f"file://{tmp_path}/remote") as laptop, laptop.pool("kept"):
+        assert trace("cp in out", cache=laptop).hit
+    Cache().clear()
+    assert trace("cp in out").hit
+
+
+def test_status_and_signals_are_the_commands():
+    cli("run", "--trace", "--", "sh", "-c", "exit 7", status=7)
+    cli("run", "--trace", "--", "sh", "-c", "kill -SEGV $$", status=-signal.SIGSEGV)
+    cli("run", "--trace", "--", "no-such-tool", status=127)
+    with start("trap 'cat in; exit 0' TERM; echo ready; while :; do sleep 0.01; done") as process:
+        assert process.stdout.readline() == b"ready\n"
+        process.terminate()
+        assert process.stdout.read() == b"input"
+
+
+def test_makes_job_server_reaches_the_command():
+    need_programs("make")
+    inner = "all: a b\na:\n\ttouch a.on; until [ -e b.on ]; do sleep 0.01; done\nb:\n\ttouch b.on\n"
+    write(
+        ".",
+        {"inner.mk": inner.encode(), "Makefile": b"all:\n\t+buildcache run --trace -- $(MAKE) -f inner.mk\n"},
+    )
+    assert sh("timeout 20 make -j3").stderr == ""
+
+
+@pytest.mark.parametrize("how", ["setsid", ""])
+def test_a_process_that_is_left_running_goes_on_working_and_printing(how):
+    with start(f"{how} sh -c 'until [ -e go ]; do sleep 0.02; done; cat in' &") as process:
+        process.wait()
+        Path("go").touch()
+        assert process.stdout.read() == b"input"
+
+
+def test_the_command_outlives_a_tracer_that_is_killed():
+    with start("echo ready; until [ -e go ]; do :; done; cp in out") as process:
+        process.stdout.readline()
+        wait_for(
+            lambda: len(Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()) == 2
+        )
+        process.kill()
+    Path("go").touch()
+    wait_for(Path("out").exists, 20)
+
+
+def test_where_tracing_cannot_start_the_command_still_runs():
+    trace("true")
+    status, _ = straced(
+        lambda: "cannot start" not in trace("cp in out").explanation[-1], "-e", "inject=seccomp:error=ENOSYS"
+    )
+    assert status == 0 and Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("machine", "header"), [("x86_64", "asm/unistd_64.h"), ("aarch64", "asm-generic/unistd.h")]
+)
+def test_the_system_call_numbers_are_the_kernels(machine, header):
+    need_programs("gcc")
+    if machine == "x86_64" != os.uname().machine:
+        pytest.skip("its header is only on such a machine")
+    numbers = {
+        name: number for name, number in syscalls.TABLES[machine].numbers.items() if name != "fchmodat2"
+    }
+    source = (
+        "".join(f"#define __ARCH_WANT_{each}\n" for each in ("RENAMEAT", "NEW_STAT"))
+        + f"#include <{header}>\n"
+    )
+    expanded = sh("gcc -E -P -", input=source + " ".join(f"__NR_{name}" for name in numbers)).stdout
+    assert list(map(int, expanded.split())) == list(numbers.values())
