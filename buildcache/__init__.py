@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         UsageError,
     )
     from buildcache.keys import action_hash, rule_hash
-    from buildcache.pools.pool import Pool
+    from buildcache.pool import Pool
     from buildcache.results import (
         AlreadyPresent,
         EntryInfo,
@@ -55,9 +55,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """Each name loads on first use, because importing is most of what a `buildcache run` hit costs."""
-        for module in (
-            ("errors", "results", "keys", "content", "cache", "pools.pool") if name in __all__ else ()
-        ):
+        for module in ("errors", "results", "keys", "content", "cache", "pool") if name in __all__ else ():
             if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
                 globals()[name] = found
                 return found

@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.events import Progress
     from buildcache.keys import StrPath
-    from buildcache.pools.pool import Pool
-    from buildcache.remote.team import Team
+    from buildcache.pool import Pool
     from buildcache.reports import GcReport, Hold, PoolInfo, Stats, TransferReport, TrimReport, VerifyReport
     from buildcache.results import AlreadyPresent, NotStored, Stored
     from buildcache.units import Duration, Size
@@ -195,8 +194,8 @@ class Cache:
             if held := [
                 entry_id for key in chosen for entry_id in ids_of(key) if store.vault.has_entry(entry_id)
             ]:
-                with (keeper := self._session.keeper()).removing():
-                    keeper.drop_entries(held)
+                with (vault := self._session.vault()).removing():
+                    vault.drop_entries(held)
             return discard(store, chosen).union(map(key_of, held))
 
     # Upkeep
@@ -251,7 +250,7 @@ class Cache:
 
         seconds = self._session.settings.grace if grace is None else parse_duration(grace)
         with self._tending("collect garbage"):
-            return gc(self._session.keeper(), seconds, self._session.progress)
+            return gc(self._session.vault(), seconds, self._session.progress)
 
     def verify(self, *, repair: bool = False) -> VerifyReport:
         """Hash everything again. `repair` deletes damaged items that can be rebuilt."""
@@ -279,10 +278,10 @@ class Cache:
         """The pool of that name. With an owner (a path, a module or a package's name) it lapses when all
         the owners that it has been given are gone; without one it lives until it is deleted.
         """
-        from buildcache.pools.pool import Pool
+        from buildcache.pool import Pool
 
         with self._tending("open the pool"):
-            pool = Pool(self._session.keeper(), name, owner)
+            pool = Pool(self._session, name, owner)
         self._session.upkeep().start_if_due()
         return pool
 
@@ -307,9 +306,11 @@ class Cache:
 
         Fetching every entry or a whole pool takes a remote that can list its objects.
         """
+        from buildcache import sharing
+
         chosen, names = _check_selection(keys, pools)
         with reporting("pull"):
-            return self._team().pull(chosen, names, self._session.keeper)
+            return sharing.pull(self._session, chosen, names)
 
     def push(
         self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = (), force: bool = False
@@ -318,16 +319,11 @@ class Cache:
 
         `force` also sends content that the remote has, which mends a damaged copy.
         """
+        from buildcache import sharing
+
         chosen, names = _check_selection(keys, pools)
         with reporting("push"):
-            return self._team().push(chosen, names, force)
-
-    def _team(self) -> Team:
-        if team := self._session.team():
-            return team
-        if not self._session.settings.enabled:
-            raise UsageError("caching is turned off")
-        raise UsageError("there is no remote: set BUILDCACHE_REMOTE_URL, or pass one")
+            return sharing.push(self._session, chosen, names, force)
 
 
 def session_of(cache: Cache) -> Session:

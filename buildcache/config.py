@@ -58,8 +58,13 @@ def _url(value: object) -> str:
     # No message repeats the URL, in case it holds a password.
     if not separator or scheme not in ("s3", "gs", "az", "http", "https", "file") or not rest.strip("/"):
         raise UsageError("it must be an s3://, gs://, az://, http://, https:// or file:// URL")
-    if scheme != "file" and any(mark in rest for mark in "@?#"):
-        raise UsageError("it must have no login or query: give a token in BUILDCACHE_REMOTE_TOKEN")
+    is_web = scheme.startswith("http")
+    if scheme != "file" and (
+        "?" in rest or "#" in rest or "@" in (rest.partition("/")[2] if is_web else rest)
+    ):
+        raise UsageError(
+            "it must have no query, and only an HTTP URL can have a login, with any / ? # in it escaped"
+        )
     return url.rstrip("/")
 
 
@@ -101,6 +106,7 @@ class Settings:
     remote_auth: str = "environment"
     remote_token: str | None = None
     signing_key: str | None = None
+    remote_login: bytes | None = None  # The `user:password` of the URL, which `remote_url` is left without.
 
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
@@ -126,6 +132,13 @@ class Settings:
                 where = "" if source == "argument" else f" in {source}"
                 raise UsageError(f"bad {name}{where}: {error}") from None
             self.sources[name] = source
+        if (url := self.remote_url or "").startswith("http") and "@" in url:
+            from urllib.parse import unquote_to_bytes
+
+            scheme, _, rest = url.partition("://")
+            login, _, place = rest.rpartition("@")
+            self.remote_url = f"{scheme}://{place}"
+            self.remote_login = unquote_to_bytes(os.fsencode(login if ":" in login else f"{login}:"))
 
 
 def _user_folder(variable: str, default: str) -> str:

@@ -120,8 +120,8 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         )
 
     def _is_on_remote(self, key: str) -> bool:
-        team = self.session.team()
-        return team is not None and team.peek(key) is not None
+        remote = self.session.remote()
+        return remote is not None and remote.peek(key) is not None
 
     def push(self, node: Any) -> None:
         if self.is_readonly() or not self.is_enabled() or node.nocache or not SCons.Action.execute_actions:

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
     from buildcache.config import Settings
     from buildcache.disk.nodes import Node
-    from buildcache.pools.keeper import Keeper
-    from buildcache.remote.team import Team
+    from buildcache.pools.vault import Vault
+    from buildcache.remote.client import Remote
     from buildcache.upkeep.automatic import AutoUpkeep
 
     T = TypeVar("T")
@@ -49,8 +49,8 @@ class Session:
         self._counts = counters.of(self.root)
         self._needs_care = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self._guard = RLock()
-        self._keeper: Keeper | None = None
-        self._team: Team | None = None
+        self._vault: Vault | None = None
+        self._remote: Remote | None = None
         self._upkeep: AutoUpkeep | None = None
 
     # Restoring
@@ -61,18 +61,20 @@ class Session:
         use: Callable[..., T],
         arguments: tuple[object, ...] = (),
         only: list[str] | None = None,
+        along: str | None = None,
         *,
-        remote: bool = True,
+        may_fetch: bool = True,
     ) -> tuple[Entry, T] | Miss:
         """Call `use(store, entry, *arguments)` on the nearest store in which that works: the ordinary one,
-        the vault, or the ordinary one once the remote has filled it.
+        the vault, or the ordinary one once the remote has filled it. The entry `along` is wanted next, so
+        it is fetched too.
         """
         if not self.settings.enabled:
             return Miss("off", OFF)
         store, miss = self.store, _ABSENT
         try:
-            if self._keeper is not None and self._keeper.active:
-                self._hold(self._keeper, entry_id)
+            if self._vault is not None and self._vault.active:
+                self._hold(self._vault, entry_id)
             if entry := store.find_entry(entry_id, entry_id.endswith(ACTION)):
                 return entry, use(store, entry, *arguments)
         except Miss as error:
@@ -91,28 +93,31 @@ class Session:
 
         if (
             self.settings.remote_url is None
-            or not remote
+            or not may_fetch
             or miss.kind == "error"
-            or not (team := self.team())
+            or not (remote := self.remote())
         ):
             return miss
         try:
-            team.read_through(entry_id, None if self.holding() else only)
+            others = [along] if along and not any(tier.has_entry(along) for tier in store.tiers) else []
+            remote.read_through([entry_id, *others], None if self.holding() else only)
         except Miss as error:
             return miss if error.kind == "absent" else error
         except OSError as error:
             return self.trouble(error, "restore")
-        return self.find(entry_id, use, arguments, only, remote=False)
+        return self.find(entry_id, use, arguments, only, may_fetch=False)
 
-    def _hold(self, keeper: Keeper, entry_id: str) -> None:
+    def _hold(self, vault: Vault, entry_id: str) -> None:
         try:
-            keeper.hold(entry_id)
+            vault.hold(entry_id, list(vault.active))
         except OSError as error:
             self.trouble(error, "hold an entry in a pool")
 
-    def use(self, entry_id: str, use: Callable[[Store, Entry], T]) -> tuple[Entry, T]:
+    def use(
+        self, entry_id: str, use: Callable[[Store, Entry], T], along: str | None = None
+    ) -> tuple[Entry, T]:
         """`find`, but a miss is raised."""
-        return _or_raise(self.find(entry_id, use))
+        return _or_raise(self.find(entry_id, use, along=along))
 
     def restore_artifacts(
         self, key: str, build_dir: str, declared: dict[str, str] | None, only: list[str] | None, mode: str
@@ -139,21 +144,25 @@ class Session:
             for tier in self.store.tiers:
                 with suppress(Miss, OSError):
                     return tier.read_entry(entry_id)
-        return team.peek(key) if (team := self.team()) else None
+        return remote.peek(key) if (remote := self.remote()) else None
 
     # Storing
 
-    def holding(self) -> Keeper | None:
-        """The keeper, while a pool's `with` block is open."""
-        return self._keeper if self._keeper is not None and self._keeper.active else None
+    def holding(self) -> Vault | None:
+        """The vault, while a pool's `with` block is open."""
+        return self._vault if self._vault is not None and self._vault.active else None
 
     def stored(self, entry: Entry, is_new: bool) -> None:
         self._counts["stores"] += is_new
         events.debug("stored %s", entry.id)
-        if self.settings.remote_write and (team := self.team()):
-            team.offer(entry.id)
+        self.upload_later(entry.id)
         if self._needs_care:
             self.upkeep().start_if_due()
+
+    def upload_later(self, upload: str | tuple[str, str]) -> None:
+        """An entry's id, or a pool and a name in it."""
+        if self.settings.remote_write and (remote := self.remote()):
+            remote.upload_later(upload)
 
     def not_stored(self, kind: str) -> None:
         self._counts["not_stored." + kind.replace(" ", "_")] += 1
@@ -167,32 +176,32 @@ class Session:
 
     # The parts that most processes never need
 
-    def keeper(self) -> Keeper:
+    def vault(self) -> Vault:
         with self._guard:
-            if self._keeper is None:
-                from buildcache.pools.keeper import Keeper
+            if self._vault is None:
+                from buildcache.pools.vault import Vault
 
-                self._keeper = Keeper(self.store, self.team)
+                self._vault = Vault(self.store)
             _unclosed.add(self)
-            return self._keeper
+            return self._vault
 
-    def team(self) -> Team | None:
+    def remote(self) -> Remote | None:
         if self.settings.remote_url is None or not self.settings.enabled:
             return None
         with self._guard:
-            if self._team is None:
-                from buildcache.remote.team import Team
+            if self._remote is None:
+                from buildcache.remote.client import Remote
 
-                self._team = Team(self.settings, self.store, self.progress)
+                self._remote = Remote(self.settings, self.store, self.progress)
             _unclosed.add(self)
-            return self._team
+            return self._remote
 
     def upkeep(self) -> AutoUpkeep:
         with self._guard:
             if self._upkeep is None:
                 from buildcache.upkeep.automatic import AutoUpkeep
 
-                self._upkeep = AutoUpkeep(self.root, self.settings, self.keeper, tuple)
+                self._upkeep = AutoUpkeep(self.root, self.settings, self.vault)
             _unclosed.add(self)
             return self._upkeep
 
@@ -203,14 +212,14 @@ class Session:
         self.hashes.save()
 
     def close(self) -> None:
-        team, self._team = self._team, None
-        if team:
-            team.close()  # Before any trim, which could evict what waits to be uploaded.
+        remote, self._remote = self._remote, None
+        if remote:
+            remote.close()  # Before any trim, which could evict what waits to be uploaded.
         self.release()
         if self._upkeep or (self.settings.max_size is not None and self.root.grown):
             self.upkeep().close()
-        if self._keeper:
-            self._keeper.process.close()
+        if self._vault:
+            self._vault.process.close()
         counters.flush(self.root)
         leftovers.finish(self.root)
         _unclosed.discard(self)
@@ -218,12 +227,12 @@ class Session:
     def _after_fork(self) -> None:
         """Threads, and what they were doing, stay with the parent."""
         self._guard = RLock()
-        self._team = None
+        self._remote = None
         self.root.grown = 0
         if self._upkeep:
             self._upkeep.after_fork()
-        if self._keeper:
-            self._keeper.process.after_fork()
+        if self._vault:
+            self._vault.process.after_fork()
 
 
 def _or_raise(found: T | Miss) -> T:

@@ -90,11 +90,11 @@ def _store(
     if needed:
         entry.needs = _pin(session, needed)
         entry.needs.pop(entry.id, None)
-    if keeper := session.holding():
+    if vault := session.holding():
         content.hash()  # The vault needs every file, and not only those that the store leaves.
     is_new = store_entry(session.store, entry, content, mode, replace)
-    if keeper:
-        keeper.hold_stored(entry, content, replace)
+    if vault:
+        vault.hold_stored(entry, content, replace)
     session.stored(entry, is_new)
     return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
 
@@ -103,9 +103,9 @@ def _pin(session: Session, keys: Sequence[str]) -> dict[str, str]:
     try:
         return needs.pin(session.store, keys)
     except Miss:
-        if (team := session.team()) is None:
+        if (remote := session.remote()) is None:
             raise
-    team.pull_missing(keys)
+    remote.fetch_missing(keys)
     return needs.pin(session.store, keys)
 
 

@@ -60,6 +60,11 @@ def _report_transfer(
     """A miss fails the command only if it was asked for by name. An error has been logged as a warning."""
     for name, reason in result.missed.items() if not result.error else ():
         complain(f"skipped {name}: {reason}")
+    if result.error and result.missed:
+        names = ", ".join(list(result.missed)[:3]) + f" and {len(result.missed) - 3:,} more" * (
+            len(result.missed) > 3
+        )
+        complain(f"not {verb.lower()}: {names}")
     line = (
         f"{verb} {count(result.entries, 'entry', 'entries')} and {count(result.bindings, 'pooled name')}: "
         f"{format_size(result.content_bytes)} of new content."

@@ -35,15 +35,7 @@ def flush(root: Root) -> None:
 def add(root: Root, ledger: str, counts: Mapping[str, float]) -> None:
     line = " ".join(f"{name}={count!r}" for name, count in counts.items())
     with suppress(OSError):
-        descriptor = root.open(
-            f"{root.state}/{ledger}", os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK
-        )
-        try:
-            os.write(descriptor, f"{line}\n".encode())
-            size = os.fstat(descriptor).st_size
-        finally:
-            os.close(descriptor)
-        if size > _COMPACT_AT:
+        if root.append(f"{root.state}/{ledger}", f"{line}\n".encode()) > _COMPACT_AT:
             taken = root.temp_name()
             os.rename(f"{root.state}/{ledger}", taken)
             totals = _sum(taken)

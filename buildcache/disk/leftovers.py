@@ -35,12 +35,7 @@ def expect(root: Root, folder: str) -> None:
     if len(folders) >= _MOST_FOLDERS:
         folders.clear()
         temp.discard(path)
-    with suppress(OSError):  # A read-only cache still gives hits.
-        descriptor = root.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-        try:
-            os.write(descriptor, os.fsencode(folder) + b"\0")
-        finally:
-            os.close(descriptor)
+    root.append(path, os.fsencode(folder) + b"\0")
     folders.add(folder)
 
 

@@ -184,6 +184,17 @@ class Root:
             self.hand_over(descriptor)
         return descriptor
 
+    def append(self, path: str, data: bytes) -> int:
+        """Add to a file of state in one write, and return its size. That is 0 if it cannot be written."""
+        with suppress(OSError):
+            descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK)
+            try:
+                os.write(descriptor, data)
+                return os.fstat(descriptor).st_size
+            finally:
+                os.close(descriptor)
+        return 0
+
     def temp_name(self) -> str:
         """A free name in `temp/`, for callers that do not create it through `open`."""
         self.make_folder(self.temp)

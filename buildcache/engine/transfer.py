@@ -7,7 +7,7 @@ from typing import Protocol
 
 from buildcache.disk import limits, trees
 from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import TREE
+from buildcache.disk.hashing import TREE, VALUE, hash_bytes
 from buildcache.disk.nodes import Node
 from buildcache.disk.store import Store
 from buildcache.engine import needs
@@ -57,6 +57,7 @@ class Transfer:
         self._store = store
         self._tried: dict[str, Miss | None] = {}
         self.fetched_bytes = 0
+        self.written: list[Entry] = []
 
     def fill(self, ids: list[str], only: list[str] | None = None) -> dict[str, Miss]:
         """Bring entries, with all that they need. Returns why, for each that did not arrive.
@@ -68,12 +69,16 @@ class Transfer:
         if only is not None:
             for entry_id in set(ids) & set(wanted):
                 wanted[entry_id] = trees.select(self._fetch_listing, wanted[entry_id], only)
+        for entry in map(entries.__getitem__, wanted):  # A small value has come with its entry.
+            if entry.value is not None and hash_bytes(VALUE, entry.value) == entry.nodes[0].digest:
+                self.fetched_bytes += self._store.add_value(entry.nodes[0], entry.value) * len(entry.value)
         failed |= self.fetch_content(wanted)
         for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
             for entry in map(entries.__getitem__, layer):
                 needs.inherit_failure(entry, failed)
                 if entry.id not in failed and entry.id not in present:
                     self._store.write_entry(entry, replace=self._store.has_entry(entry.id))
+                    self.written.append(entry)
         return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
     def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
@@ -94,7 +99,9 @@ class Transfer:
 
     def fetch_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
         """Bring all that lies below each group of nodes. Returns why, for each group left incomplete."""
-        self._fetch_listings([node for nodes in groups.values() for node in nodes])
+        tops = [node for nodes in groups.values() for node in nodes]
+        self._fetch([node for node in tops if node.is_stored])  # Files need not wait for the listings.
+        self._fetch_listings(tops)
         failed: dict[str, Miss] = {}
         pieces: dict[str, list[Node]] = {}
         for name, nodes in groups.items():

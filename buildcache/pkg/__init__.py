@@ -12,7 +12,7 @@ from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.errors import NotFoundError, missing_extra, reporting
 from buildcache.keys import StrPath, check_path, check_paths
 from buildcache.pkg import client, git
-from buildcache.pkg.library import Library
+from buildcache.pkg.artifacts import Artifacts
 from buildcache.units import parse_size
 
 __all__ = ["Primal", "add", "fetch", "listing", "serve"]
@@ -32,13 +32,13 @@ class Primal:
 def add(cache: Cache, directory: StrPath) -> str:
     """Store a directory as an artifact, held by the pool `pkg`, and return its git tree hash."""
     with reporting("add the artifact"):
-        return Library(session_of(cache)).add(check_path(directory))
+        return Artifacts(session_of(cache)).add(check_path(directory))
 
 
 def listing(cache: Cache, hash: str) -> list[Primal]:
     """The primal hash of every node of an artifact that is here, whole or in part."""
     with reporting("list the artifact"):
-        artifact = Library(session_of(cache)).find(git.check_hash(hash))
+        artifact = Artifacts(session_of(cache)).find(git.check_hash(hash))
         if artifact is None:
             raise NotFoundError(f"there is no artifact {hash} here")
         nodes = sorted(artifact.skeleton.nodes().items(), key=lambda item: item[0].split("/"))
@@ -63,9 +63,9 @@ def fetch(
     wanted = [git.check_hash(piece) for piece in check_paths(only or [hash], "only")]
     source = client.Server(server, token or os.environ.get("BUILDCACHE_PKG_TOKEN"), parse_size(max_size))
     with reporting("fetch the artifact"):
-        library, name = Library(session_of(cache)), git.check_hash(hash)
-        client.install(library, source, name, set(wanted), force_partial)
-        return Path(library.bindings.load(name))
+        artifacts, name = Artifacts(session_of(cache)), git.check_hash(hash)
+        leaves = client.install(artifacts, source, name, set(wanted), force_partial)
+        return Path(artifacts.bindings.load(name, only=None if name in wanted else leaves))
 
 
 def serve(

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+from buildcache import download
 from buildcache.config import check_token
 from buildcache.disk import temp, trees
-from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError
+from buildcache.disk.hashing import SYMLINK
+from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError, UsageError
+from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.pkg.git import Leaves, Skeleton
-from buildcache.pkg.library import Artifact, Library
 from buildcache.pkg.unpack import Unpacked
-from buildcache.pools import download
 
 MAX_SIZE = "100GB"
 HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leave the skeleton out.
@@ -36,69 +36,71 @@ class _CannotSlice(Exception):
     pass
 
 
-def install(library: Library, server: Server, name: str, wanted: set[str], force_partial: bool) -> None:
-    """Fetch whatever of the wanted pieces is missing. Two processes that want one artifact take turns."""
-    with library.session.keeper().reading(f"pkg-{name}", shared=False):
+def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool) -> Leaves:
+    """Fetch whatever of the wanted pieces is missing, and return their leaves.
+
+    Two processes that want one artifact take turns.
+    """
+    with artifacts.session.vault().reading(f"pkg-{name}", shared=False):
         try:
-            if not _install_pieces(library, server, name, wanted, force_partial):
-                _receive(library, server, name, None, None).skeleton.leaves(wanted)
+            have = _install_pieces(artifacts, server, name, wanted, force_partial)
+            return (have or _receive(artifacts, server, name, None, None)).skeleton.leaves(wanted)
         except Miss as miss:
             raise RemoteError(f"refused the tarball from {download.check_url(server.url)}: {miss}") from None
 
 
 def _install_pieces(
-    library: Library, server: Server, name: str, wanted: set[str], force_partial: bool
-) -> bool:
-    """False if the whole tarball is what must be fetched."""
-    have, damaged = _sound_part(library, name)
-    while pieces := _missing(have, wanted, damaged):
+    artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool
+) -> Artifact | None:
+    """None if the whole tarball is what must be fetched."""
+    try:
+        have = artifacts.find(name)
+        pieces = _missing(artifacts, have, wanted) if have else sorted(wanted)
+    except (DamagedError, Miss):
+        have, pieces = None, sorted(wanted)
+    while pieces:
         if name in pieces:
-            return False
+            return None
         try:
-            have = _receive(library, server, name, have, pieces[:_HASHES_PER_REQUEST])
+            have = _receive(artifacts, server, name, have, pieces[:_HASHES_PER_REQUEST])
         except _CannotSlice as error:
             if force_partial and name not in wanted:
                 raise RemoteError(f"cannot fetch a part of {name}: {error}") from None
-            return False
-    return True
+            return None
+        pieces = _missing(artifacts, have, wanted) if len(pieces) > _HASHES_PER_REQUEST else []
+    return have
 
 
-def _sound_part(library: Library, name: str) -> tuple[Artifact | None, set[str]]:
-    """What is installed and sound, and the paths of the damaged files, which fetching mends."""
-    with suppress(DamagedError):
-        if found := library.find(name):
-            sound = {
-                path: leaf
-                for path, leaf in found.installed.items()
-                if not leaf.is_stored or library.vault.has(leaf)
-            }
-            return replace(found, installed=sound), found.installed.keys() - sound.keys()
-    return None, set()
-
-
-def _missing(have: Artifact | None, wanted: set[str], damaged: set[str]) -> list[str]:
-    if have is None:
-        return sorted(wanted)
-    missing = (have.skeleton.leaves(wanted).keys() | damaged) - have.installed.keys()
+def _missing(artifacts: Artifacts, have: Artifact, wanted: set[str]) -> list[str]:
+    """The pieces that cover what is wanted but is absent or damaged. Nothing else is looked at."""
+    missing = {
+        path
+        for path in have.skeleton.leaves(wanted)
+        if (leaf := have.at(path)) is None or (leaf.is_stored and not artifacts.vault.has(leaf))
+    }
     return have.skeleton.cover(missing) if missing else []
 
 
 def _receive(
-    library: Library, server: Server, name: str, have: Artifact | None, pieces: list[str] | None
+    artifacts: Artifacts, server: Server, name: str, have: Artifact | None, pieces: list[str] | None
 ) -> Artifact:
     """Ask for `pieces`, or with None for the whole artifact, and install the answer if all of it is right."""
-    os.mkdir(folder := library.vault.root.temp_name())
+    os.mkdir(folder := artifacts.vault.root.temp_name())
     try:
         received = _download(server, name, pieces, have is not None, folder)
         skeleton = _prove(name, received, have, whole=pieces is None)
-        installed: Leaves = (have.installed if have else {}) | received.leaves
-        if lacking := skeleton.leaves(pieces or [name]).keys() - installed.keys():
-            raise Miss("damaged", f"it lacks {min(lacking)!r}")
-        if link := trees.escaping_link(installed.items()):
-            raise Miss("damaged", f"the symlink {link!r} leaves the tree")
-        complete = len(installed) == len(skeleton.leaves([name]))
-        library.install(skeleton, installed, received.files, complete=complete, mode="auto")
-        return Artifact(skeleton, installed, complete)
+        if lacking := skeleton.leaves(pieces or [name]).keys() - received.leaves.keys():
+            # A CDN that ignores the body may have answered with the pieces that someone else asked for.
+            raise _CannotSlice(f"refused the tarball, which lacks {min(lacking)!r}")
+        leaves = received.leaves if have else artifacts.still_loaded(name) | received.leaves
+        have = have or Artifact(artifacts.vault, skeleton, None, None)
+        if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # One can lead out by way of another.
+            links = (path for path, node in skeleton.nodes().items() if node.kind == SYMLINK)
+            if link := trees.escaping_link(
+                (path, leaf) for path in links if (leaf := leaves.get(path) or have.at(path))
+            ):
+                raise Miss("damaged", f"the symlink {link!r} leaves the tree")
+        return artifacts.install(have, leaves, received.files, "auto")
     finally:
         temp.discard(folder)
 
@@ -113,8 +115,9 @@ def _download(
     try:
         with download.get(url, token=server.token, body=body, headers=headers) as response:
             return Unpacked(response, folder, server.max_size)
-    except NotFoundError as error:
-        if pieces is None:
+    except (NotFoundError, download.Refused, UsageError) as error:
+        # A mirror has no such route, and a CDN may forbid a GET with a body, or pass it on without.
+        if pieces is None or "is not a primal hash" in str(error):
             raise
         raise _CannotSlice(error) from None
 

@@ -1,5 +1,7 @@
 """Git tree hashes by Julia's rules: no `.git`, no empty directories, only the owner's executable bit.
 
+A folder whose only files are in a `.git` is not empty to Julia, so it counts, as an empty tree.
+
 A git tree is held as the engine's nodes with git's hashes in them, so the engine's walks and limits apply.
 """
 
@@ -23,7 +25,8 @@ _KINDS = {mode: kind for kind, mode in _MODES.items()}
 _HEADER = re.compile(rb"tree (\d{1,9})\0")
 _ROW = re.compile(rb"(100644|100755|120000|40000) ([^/\0]{1,255})\0(.{20})", re.DOTALL)
 
-Leaves = dict[str, Node]  # Files and symlinks, by path.
+Leaves = dict[str, Node]  # Files, symlinks and empty trees, by path.
+EMPTY_TREE = "4b825dc642cb6eb9a060e54bf8d69288fbee4904"
 
 
 def is_hash(text: str) -> bool:
@@ -50,19 +53,25 @@ def is_safe_name(name: str) -> bool:
     return name not in ("", ".", "..") and not name.startswith(temp.PREFIX) and len(os.fsencode(name)) < 256
 
 
+def empty_trees(beside_git: Collection[str], leaves: Collection[str]) -> set[str]:
+    """Which of the folders that have files in a `.git` have nothing else."""
+    return set(beside_git) - {"", *(parent for path in (*leaves, *beside_git) for parent in parents(path))}
+
+
 def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node]) -> Node:
-    """Build the folders above `leaves`, deepest first, and return the root."""
+    """Build the folders above `leaves`, deepest first, and return the root. `make_tree` gets each
+    one's path.
+    """
     children: dict[str, list[Node]] = {"": []}
     for path, leaf in leaves.items():
         folder, _, name = path.rpartition("/")
         if folder not in children:
             children |= {parent: [] for parent in parents(path) if parent not in children}
-        children[folder].append(leaf.named(name))
+        children[folder].append(make_tree(path, []) if leaf.kind == TREE else leaf.named(name))
     if clash := children.keys() & leaves.keys():
         raise Miss("damaged", f"{min(clash)!r} is both a folder and a file or symlink")
     for path in sorted(children.keys() - {""}, key=len, reverse=True):
-        folder, _, name = path.rpartition("/")
-        children[folder].append(make_tree(name, children[path]))
+        children[path.rpartition("/")[0]].append(make_tree(path, children[path]))
     return make_tree("", children[""])
 
 
@@ -72,15 +81,16 @@ class Skeleton:
     def __init__(self, root: str, listings: trees.Listings) -> None:
         self.root = Node("", TREE, root, 0)
         self._listings = listings
+        self._nodes: dict[str, Node] = {}
 
     @classmethod
     def of(cls, leaves: Leaves) -> Skeleton:
         listings: trees.Listings = {}
 
-        def make_tree(name: str, children: list[Node]) -> Node:
+        def make_tree(path: str, children: list[Node]) -> Node:
             digest = hashlib.sha1(_tree_object(children)).hexdigest()
             listings[digest] = children
-            return Node(name, TREE, digest, 0)
+            return Node(path.rpartition("/")[2], TREE, digest, 0)
 
         return cls(fold(leaves, make_tree).digest, listings)
 
@@ -108,7 +118,8 @@ class Skeleton:
 
     def nodes(self) -> dict[str, Node]:
         """Every node by path, each folder before what it holds. The root's path is empty."""
-        return {"": self.root} | dict(trees.walk(self._listings, self.root))
+        self._nodes = self._nodes or {"": self.root} | dict(trees.walk(self._listings, self.root))
+        return self._nodes
 
     def leaves(self, wanted: Collection[str]) -> Leaves:
         """The union of the pieces with the wanted hashes, wherever each occurs."""
@@ -119,17 +130,21 @@ class Skeleton:
         for path, node in nodes.items():
             if node.digest in wanted or (path and path.rpartition("/")[0] in chosen):
                 chosen[path] = node
-        return {path: node for path, node in chosen.items() if node.kind != TREE}
+        return {path: node for path, node in chosen.items() if _is_leaf(path, node)}
 
     def cover(self, missing: Collection[str]) -> list[str]:
         """The hashes of the largest pieces that consist of `missing` leaves alone."""
         nodes = self.nodes()
-        others = [path for path, node in nodes.items() if node.kind != TREE and path not in missing]
+        others = [path for path, node in nodes.items() if _is_leaf(path, node) and path not in missing]
         mixed = {*others, *(parent for path in others for parent in parents(path)), *([""] if others else [])}
         tops = (
             path for path in nodes if path not in mixed and (not path or path.rpartition("/")[0] in mixed)
         )
         return list(dict.fromkeys(nodes[path].digest for path in tops))
+
+
+def _is_leaf(path: str, node: Node) -> bool:
+    return node.kind != TREE or (node.digest == EMPTY_TREE and path != "")
 
 
 def _tree_object(children: list[Node]) -> bytes:

@@ -9,11 +9,11 @@ from base64 import b64encode
 from collections.abc import Iterator
 
 from buildcache.disk import files, hashing
-from buildcache.disk.hashing import FILE, SYMLINK
+from buildcache.disk.hashing import FILE, SYMLINK, TREE
 from buildcache.disk.nodes import Node, parents
 from buildcache.disk.store import Store
 from buildcache.errors import Miss
-from buildcache.pkg.git import Leaves
+from buildcache.pkg.git import IGNORED, Leaves
 
 # The skeleton rides in the comment of a global pax header, where `git archive` puts a commit id.
 # Every tar skips that.
@@ -48,6 +48,9 @@ def _blocks(vault: Store, leaves: Leaves, skeleton: bytes | None) -> Iterator[by
         leaf = leaves[path]
         if leaf.kind == SYMLINK:
             yield _header(path, tarfile.SYMTYPE, 0o777, target=leaf.target)
+        elif leaf.kind == TREE:  # Pkg would leave out a folder with nothing in it.
+            yield _header(path, tarfile.DIRTYPE, 0o755)
+            yield _header(f"{path}/{IGNORED}", tarfile.REGTYPE, 0o644)
         else:
             yield _header(path, tarfile.REGTYPE, 0o644 if leaf.kind == FILE else 0o755, leaf.size)
             if leaf.size:

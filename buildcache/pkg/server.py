@@ -27,9 +27,8 @@ from buildcache.config import check_token
 from buildcache.disk import files
 from buildcache.errors import CacheError, Miss, NotFoundError, RemoteError, UsageError, describe
 from buildcache.pkg import client, git, tarballs
-from buildcache.pkg.library import Artifact, Library
-from buildcache.remote import signing
-from buildcache.remote.workers import Workers
+from buildcache.pkg.artifacts import Artifact, Artifacts
+from buildcache.remote import signing, workers
 from buildcache.session import Session
 from buildcache.units import parse_size
 
@@ -44,12 +43,12 @@ _FETCHES = 4
 class _Routes:
     def __init__(self, session: Session, token: str | None, upstream: str | None) -> None:
         self._session = session
-        self._library = Library(session)
+        self._artifacts = Artifacts(session)
         self._token = token and check_token(token)
         self._upstream = client.Server(upstream, None, parse_size(client.MAX_SIZE)) if upstream else None
-        self._fetchers = Workers(_FETCHES if upstream else 0)
+        self._fetchers = asyncio.Semaphore(_FETCHES)
         self._loading: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._recent = lru_cache(maxsize=8)(lambda name, version: self._library.find(name))
+        self._recent = lru_cache(maxsize=8)(lambda name, version: self._artifacts.find(name))
 
     def application(self) -> web.Application:
         @web.middleware
@@ -121,9 +120,12 @@ class _Routes:
         chunks = await asyncio.to_thread(
             tarballs.open_tarball, self._session, artifact, wanted, with_skeleton
         )
-        return await _stream(
-            request, web.StreamResponse(headers={"Content-Type": "application/gzip"}), chunks
-        )
+        headers = {"Content-Type": "application/gzip"}
+        if request.path.endswith(
+            "/partial"
+        ):  # It depends on the request's body, which no HTTP cache looks at.
+            headers["Cache-Control"] = "no-store"
+        return await _stream(request, web.StreamResponse(headers=headers), chunks)
 
     async def _fetch(self, name: str) -> Artifact | None:
         """On threads of its own, so that a slow upstream holds up neither other requests nor our exit."""
@@ -134,18 +136,20 @@ class _Routes:
         def fetch() -> None:
             if fetched.set_running_or_notify_cancel():
                 try:
-                    client.install(self._library, upstream, name, {name}, force_partial=False)
+                    client.install(self._artifacts, upstream, name, {name}, force_partial=False)
                     fetched.set_result(self._find(name))
                 except Exception as error:
                     fetched.set_exception(error)
 
-        self._fetchers.submit(fetch)
-        return await asyncio.wrap_future(fetched)
+        async with self._fetchers:
+            if not workers.start(fetch):
+                raise RemoteError("no thread can start")
+            return await asyncio.wrap_future(fetched)
 
     def _find(self, name: str) -> Artifact | None:
-        record = self._library.bindings.read(name)
+        record = self._artifacts.bindings.read(name)
         artifact = record and self._recent(name, record.content_id)
-        return artifact if artifact and artifact.is_complete else None
+        return artifact if artifact and not artifact.lacking else None
 
     # The cache as a remote. Clients check every byte, so it is sent as it lies.
 

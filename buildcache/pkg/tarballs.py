@@ -6,6 +6,7 @@ import os
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from io import FileIO
+from typing import NoReturn
 
 from buildcache import storing
 from buildcache.disk import files, temp
@@ -13,7 +14,7 @@ from buildcache.engine import needs
 from buildcache.errors import CacheError, Miss
 from buildcache.keys import rule_hash
 from buildcache.pkg import git, pack
-from buildcache.pkg.library import Artifact
+from buildcache.pkg.artifacts import Artifact
 from buildcache.session import Session
 
 _NAME = "artifact.tar.gz"
@@ -29,14 +30,18 @@ def open_tarball(
         file = FileIO(os.open(tier.path(entry.nodes[0]), files.READ))
         tier.touch_entry(key)
         return chunks_of(file)
-    leaves = {path: artifact.installed[path] for path in artifact.skeleton.leaves(wanted)}
+    leaves = {path: artifact.at(path) or _lost(path) for path in artifact.skeleton.leaves(wanted)}
     for path, leaf in leaves.items():
         if leaf.is_stored:
-            session.store.vault.check_file(leaf.named(path))
+            session.store.vault.check(leaf.named(path))
     skeleton = artifact.skeleton.encode() if with_skeleton else None
     if skeleton and len(skeleton) > git.SKELETON_BYTES:
         skeleton = None
     return _keeping(session, key, pack.tarball(session.store.vault, leaves, skeleton))
+
+
+def _lost(path: str) -> NoReturn:
+    raise Miss("damaged", f"{path!r} is missing")
 
 
 def chunks_of(file: FileIO) -> Generator[bytes]:

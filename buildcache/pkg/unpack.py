@@ -10,8 +10,8 @@ from base64 import b64decode
 from io import BufferedIOBase
 from typing import IO, cast
 
-from buildcache.disk import files, hashing, limits
-from buildcache.disk.hashing import EXECUTABLE, SYMLINK
+from buildcache.disk import files, hashing, limits, trees
+from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.scan import ScannedFile
 from buildcache.errors import Miss
@@ -49,6 +49,7 @@ class Unpacked:
         self._folder = folder
         self._max_size = max_size
         self._size = 0
+        self._beside_git: set[str] = set()
         try:
             self._read(_Metered(gzip.GzipFile(fileobj=stream)))
         except (
@@ -60,6 +61,13 @@ class Unpacked:
             RecursionError,
         ) as error:
             raise Miss("damaged", f"it is cut short, or is not a gzipped tarball ({error})") from None
+        kept = {leaf.digest for leaf in self.leaves.values()}
+        self.files = [file for file in self.files if file.node.digest in kept]
+        for path in git.empty_trees(self._beside_git, self.leaves):
+            self.leaves[path], self.blobs[path] = (
+                Node.of(path, TREE, trees.encode([])),
+                Node(path, TREE, git.EMPTY_TREE, 0),
+            )
 
     def _read(self, stream: _Metered) -> None:
         with tarfile.open(fileobj=cast("IO[bytes]", stream), mode="r|", bufsize=CHUNK) as archive:
@@ -80,10 +88,16 @@ class Unpacked:
 
     def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> None:
         path = _check_path(member.name)
-        if member.isdir() or git.IGNORED in path.split("/"):  # The hash does not cover them.
+        if git.IGNORED in (parts := path.split("/")):  # The hash covers only that its folder is there.
+            if not member.isdir():
+                self._beside_git.add("/".join(parts[: parts.index(git.IGNORED)]))
             return
-        if not path or path in self.leaves:
-            raise Miss("damaged", f"it has {member.name!r} twice")
+        if not member.islnk():  # Of two members with one name, the last counts.
+            self.leaves.pop(path, None), self.blobs.pop(path, None)
+        if member.isdir():
+            return
+        if not path:
+            raise Miss("damaged", f"{member.name!r} is not a folder")
         if (
             member.issym()
             and 0 < len(target := os.fsencode(member.linkname)) <= limits.NAME_BYTES

@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
-from buildcache.disk import temp
+from buildcache.disk import records, temp
+from buildcache.disk.records import Record
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
-from buildcache.pools import holders, layout, records
-from buildcache.pools.keeper import Keeper
-from buildcache.pools.records import Record
+from buildcache.pools import holders, layout
+from buildcache.pools.vault import Vault
 
 
 class Bindings:
     """The records of one named pool. `Pool` checks its callers' arguments and comes here."""
 
-    def __init__(self, keeper: Keeper, pool: str) -> None:
-        self.keeper = keeper
+    def __init__(self, vault: Vault, pool: str) -> None:
+        self.vault = vault
         self.pool = pool
-        self.folder = records.pool_folder(keeper.root, pool)
+        self.folder = records.pool_folder(vault.root, pool)
 
     def record_path(self, name: str) -> str:
-        return f"{self.keeper.root.path}/{records.binding_name(self.pool, name)}"
+        return f"{self.vault.root.path}/{records.binding_name(self.pool, name)}"
 
     def read(self, name: str) -> Record | None:
         try:
@@ -34,27 +35,44 @@ class Bindings:
                 name, f"its record {self.record_path(name)!r} is unreadable: {miss}"
             ) from None
 
-    def add(self, record: Record, content: Scan, *, force: bool, mode: str = "copy") -> None:
-        """Only files in our own `temp/`, which nobody will write to, may come in by a `mode` that links."""
-        with self.keeper.adding():
-            self._previous(record, force=force)
-            Intake(self.keeper.vault, mode).put(content)
-            self.bind(record, force=force)
-        if mirror := self.keeper.mirror():
-            mirror.offer((self.pool, record.name))
+    def add(
+        self,
+        record: Record,
+        content: Scan,
+        *,
+        force: bool,
+        mode: str = "copy",
+        only: Collection[str] | None = None,
+    ) -> None:
+        """Only files in our own `temp/`, which nobody will write to, may come in by a `mode` that links.
 
-    def bind(self, record: Record, *, force: bool) -> None:
+        For a tree that grows, `content` is just what is new, and `only` has its paths.
+        """
+        with self.vault.adding():
+            self._previous(record, force=force)
+            Intake(self.vault.store, mode).put(content)
+            new = [
+                *(file.node for file in content.files if file.node.size),
+                *(node for node, _ in content.values),
+            ]
+            self.vault.root.sync(list(map(self.vault.store.path, new)) if only is not None else [])
+            self.bind(record, force=force, only=only)
+
+    def bind(self, record: Record, *, force: bool, only: Collection[str] | None = None) -> None:
         """Record data that is in the vault. The caller has held the pools' lock since it put it there."""
         assert record.node is not None
-        root, path = self.keeper.root, self.record_path(record.name)
-        self.keeper.use(self.pool)
-        self.keeper.sync([record.node])
+        root, path = self.vault.root, self.record_path(record.name)
+        self.vault.use(self.pool)
+        if only is None:
+            self.vault.sync([record.node])
         if not records.write(root, path, replace(record, time_ns=records.next_time()), replace=False):
             old = self._previous(record, force=force)
-            if old and old.content_id != record.content_id:
+            if (
+                old and old.content_id != record.content_id and not old.is_partial
+            ):  # A part lives on in the new.
                 records.release(root, old)
             records.write(root, path, replace(record, time_ns=old.time_ns if old else records.next_time()))
-        self._lay_out(record)
+        self._lay_out(record, only)
 
     def _previous(self, record: Record, *, force: bool) -> Record | None:
         try:
@@ -63,63 +81,76 @@ class Bindings:
             if force:
                 return None
             raise
-        if old and old.content_id != record.content_id and not force:
+        if (
+            old
+            and old.content_id != record.content_id
+            and not force
+            and not (old.is_partial and record.folder)
+        ):
             raise UsageError(
                 f"{record.name!r} is bound to other data in pool {self.pool!r}: use force to rebind"
             )
         return old
 
-    def load(self, name: str) -> str:
-        """The checked path of a name's data, which this process now holds."""
-        with self.keeper.reading() as writable:
-            record = self.read(name) or self._fetch(name)
+    def load(
+        self,
+        name: str,
+        fetch: Callable[[str, str], Record] | None = None,
+        only: Collection[str] | None = None,
+    ) -> str:
+        """The checked path of a name's data, which this process now holds.
+
+        `fetch` brings the data of a name that is not bound here, or raises Miss. `only` narrows the check.
+        """
+        with self.vault.reading() as writable:
+            record = self.read(name) or self._fetch(name, fetch)
             if writable:
                 with suppress(OSError):  # A full disk is no reason to withhold the data.
-                    self.keeper.use(self.pool)
+                    self.vault.use(self.pool)
                     os.utime(self.record_path(name))
                 with suppress(OSError):
-                    self.keeper.process.hold(record)
-            return self._lay_out(record)
+                    self.vault.process.hold(record)
+            return self._lay_out(record, only)
 
-    def _fetch(self, name: str) -> Record:
-        if (mirror := self.keeper.mirror()) is None:
+    def _fetch(self, name: str, fetch: Callable[[str, str], Record] | None) -> Record:
+        if fetch is None:
             raise self.missing(name)
         try:
-            record = mirror.fetch_binding(self.pool, name)
+            record = fetch(self.pool, name)
         except Miss as miss:
             raise self.missing(name, f" ({miss})") from None
         with suppress(UsageError):  # It was bound here meanwhile, and that stands.
             self.bind(record, force=False)
         return self.read(name) or record
 
-    def _lay_out(self, record: Record) -> str:
+    def _lay_out(self, record: Record, only: Collection[str] | None) -> str:
         try:
-            with self.keeper.reading(f"tree-{record.tree_folder}", shared=False):
+            with self.vault.reading(f"tree-{record.tree_folder}", shared=False):
                 # A tree that grows may have grown while we waited, and must not shrink again.
                 if record.folder:
                     record = self.read(record.name) or record
                 assert record.node is not None
-                return layout.lay_out(self.keeper.vault, record.node, record.tree_folder)
+                return layout.lay_out(self.vault.store, record.node, record.tree_folder, only)
         except Miss as miss:
             raise self._damaged(record.name, f"{miss}; add it again to mend it") from None
 
     def remove(self, name: str) -> None:
-        with self.keeper.adding():
+        with self.vault.adding():
             if not os.path.lexists(self.record_path(name)):
                 raise self.missing(name)
             with suppress(DamagedError):
                 if record := self.read(name):
-                    records.release(self.keeper.root, record)
+                    records.release(self.vault.root, record)
             temp.remove(self.record_path(name))
 
     def delete(self) -> None:
-        with self.keeper.removing():
+        with self.vault.removing():
             holds = holders.read_folder("pool", self.folder).holds
             for record in holds.values():
                 if record.node:
-                    records.release(self.keeper.root, record)
-            self.keeper.delete_for_good(self.folder)
-            self.keeper.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
+                    records.release(self.vault.root, record)
+            self.vault.delete_for_good(self.folder)
+            self.vault.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
 
     def missing(self, name: str, detail: str = "") -> NotFoundError:
         return NotFoundError(f"pool {self.pool!r} has no {name!r}{detail}")

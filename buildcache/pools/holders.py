@@ -7,12 +7,11 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from buildcache.disk import files, locks
+from buildcache.disk import files, locks, records
 from buildcache.disk.hashing import is_hex
+from buildcache.disk.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.disk.root import Root
 from buildcache.errors import Miss, describe
-from buildcache.pools import records
-from buildcache.pools.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.reports import Hold, PoolInfo
 
 
@@ -103,10 +102,10 @@ def named(root: Root) -> list[Holder]:
 
 
 def everyone(root: Root) -> list[Holder]:
-    return [*named(root), *_processes(root), *_released(root)]
+    return [*named(root), *processes(root), *_released(root)]
 
 
-def _processes(root: Root) -> Iterator[Holder]:
+def processes(root: Root) -> Iterator[Holder]:
     for folder in folders_in(f"{root.pools}/processes"):
         process = os.path.basename(folder).partition("-")[0]
         try:

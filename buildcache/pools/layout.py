@@ -4,56 +4,57 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 from buildcache.disk import files, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
-from buildcache.disk.nodes import Node
+from buildcache.disk.nodes import Node, parents
 from buildcache.disk.store import Store
 
 
-def check(vault: Store, node: Node) -> trees.Listings:
-    """Raise a Miss that names the file, unless all of `node` is sound."""
-    listings = trees.load(vault.read_listing, [node])
-    below = trees.walk(listings, node, f"{node.name}/") if node.kind == TREE else [(node.name, node)]
-    for path, piece in below:
-        if piece.is_file and piece.size:
-            vault.check_file(piece.named(path))
-    return listings
+def lay_out(vault: Store, node: Node, folder: str, only: Collection[str] | None = None) -> str:
+    """Check `node` and return its path. A tree is built there, or put right, as links to the vault.
 
-
-def lay_out(vault: Store, node: Node, folder: str) -> str:
-    """Check `node` and return its path. A tree is built there, or put right, as links to the vault."""
-    listings = check(vault, node)
+    With `only`, just those paths in it are seen to. Damage raises a Miss that names the file.
+    """
     if node.is_file and node.size:
+        vault.check_file(node)
         return vault.path(node)
+    wanted = None if only is None else {*only, *(parent for path in only for parent in parents(path))}
+    listings = trees.load(vault.read_listing, [node]) if wanted is None else {}
+    folders = [("", node)] if node.kind == TREE else []
+    plan = []
+    for above, tree in folders:
+        children = listings[tree.digest] if wanted is None else vault.read_listing(tree)
+        chosen = [child for child in children if wanted is None or above + child.name in wanted]
+        plan.append((above, children, chosen))
+        folders += [(f"{above}{child.name}/", child) for child in chosen if child.kind == TREE]
+        for child in chosen:
+            if child.is_file and child.size:
+                vault.check_file(child.named(f"{node.name}/{above}{child.name}"))
+
     path = f"{vault.root.pools}/trees/{folder}"
     vault.root.make_folder(os.path.dirname(path))
-    _mend(vault, listings, node, path)
-    return path
-
-
-def _mend(vault: Store, listings: trees.Listings, node: Node, path: str) -> None:
     if not _matches(vault, node, path):
         temp.remove(path)
         _create(vault, node, path)
-    if node.kind != TREE:
-        return
-    children = {child.name: child for child in listings[node.digest]}
-    wrong = [name for name, child in children.items() if not _matches(vault, child, f"{path}/{name}")]
-    extra = set(os.listdir(path)) - set(children)
+    for above, children, chosen in plan:
+        _mend(vault, f"{path}/{above}".rstrip("/"), children, chosen)
+    return path
+
+
+def _mend(vault: Store, folder: str, children: list[Node], chosen: list[Node]) -> None:
+    wrong = [child for child in chosen if not _matches(vault, child, f"{folder}/{child.name}")]
+    extra = set(os.listdir(folder)).difference(child.name for child in children)
     # Only its maker can chmod a folder, so a shared root lets in the group, whose gc may delete it.
     mode = stat.S_ISGID | 0o575 if vault.root.is_shared else 0o555
-    if wrong or extra or os.lstat(path).st_mode & stat.S_IWUSR:
-        with _writable(path, mode):
-            for name in (*wrong, *extra):
-                temp.remove(f"{path}/{name}")
-            for name in wrong:
-                _create(vault, children[name], f"{path}/{name}")
-    for name, child in children.items():
-        if child.kind == TREE:
-            _mend(vault, listings, child, f"{path}/{name}")
+    if wrong or extra or os.lstat(folder).st_mode & stat.S_IWUSR:
+        with _writable(folder, mode):
+            for name in extra.union(child.name for child in wrong):
+                temp.remove(f"{folder}/{name}")
+            for child in wrong:
+                _create(vault, child, f"{folder}/{child.name}")
 
 
 @contextmanager

@@ -11,10 +11,9 @@ import threading
 from collections import Counter
 from contextlib import suppress
 
-from buildcache.disk import locks, temp
+from buildcache.disk import locks, records, temp
+from buildcache.disk.records import DATA, Record
 from buildcache.disk.root import Root
-from buildcache.pools import records
-from buildcache.pools.records import DATA, Record
 
 
 class _Folder:

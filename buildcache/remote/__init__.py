@@ -1,1 +1,1 @@
-"""A remote: a slower place with the same entries and content, reached through obstore."""
+"""A team's cache, in an object store or on a web server."""

@@ -6,56 +6,77 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import TypeVar
 
-from buildcache.disk import entries, limits
+from buildcache.disk import entries, limits, records
 from buildcache.disk.entries import Entry
 from buildcache.disk.nodes import Node
+from buildcache.disk.records import Record
 from buildcache.disk.store import Store, entry_name
+from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
-from buildcache.pools import records
-from buildcache.pools.records import Record
 from buildcache.remote import signing, wire
-from buildcache.remote.lane import Lane
+from buildcache.remote.connection import Connection
 
 T = TypeVar("T")
 
 
-class RemoteSource:
-    def __init__(self, lane: Lane, signing_key: str | None, suspect: set[str]) -> None:
-        self.lane = lane
+class Downloader:
+    def __init__(self, connection: Connection, signing_key: str | None, suspect: set[str]) -> None:
+        self.connection = connection
         self._signing_key = signing_key
         self._suspect = suspect
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
-        return self.lane.map("Fetching entries", self._entry, ids)
+        return self.connection.map("Fetching entries", self._entry, ids)
 
-    def bindings(self, names: list[str]) -> list[Record | Miss]:
-        return self.lane.map("Fetching names", self._binding, names)
+    def records(self, names: list[str]) -> list[Record | Miss]:
+        return self.connection.map("Fetching names", self._pool_record, names)
 
     def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
-        return self.lane.map("Downloading", lambda node: self._download(node, store), nodes)
+        return self.connection.map("Downloading", lambda node: self._download(node, store), nodes)
+
+    def names_below(self, prefix: str) -> list[str]:
+        (names,) = self.connection.map("Listing", self.connection.names_below, [prefix])
+        if isinstance(names, Miss):
+            raise names
+        return names
+
+    def bring_data(self, record: Record, vault: Store) -> int:
+        """Returns the bytes fetched."""
+        transfer = Transfer(self, vault)
+        for miss in transfer.fetch_content({record.name: [record.node] if record.node else []}).values():
+            raise miss
+        return transfer.fetched_bytes
 
     def _entry(self, entry_id: str) -> Entry:
         return self._record(entry_name(entry_id), lambda data: entries.decode(entry_id, data))
 
-    def _binding(self, name: str) -> Record:
-        return self._record(name, lambda data: records.decode(data, name))
+    def _pool_record(self, name: str) -> Record:
+        record = self._record(name, lambda data: records.decode(data, name))
+        if record.is_partial:  # Release 1.0 uploaded these.
+            raise Miss("absent", f"the remote has only a part of {record.name!r}")
+        return record
 
     def _record(self, name: str, decode: Callable[[bytes], T]) -> T:
         try:
-            with self.lane.bucket.get(name) as (length, chunks):
-                if length > limits.RECORD_BYTES + signing.OVERHEAD:
-                    raise limits.exceeded("the size of a record on the remote", limits.RECORD_BYTES)
-                data = b"".join(chunks)
+            length, chunks = self.connection.get(name)
+            if length > limits.RECORD_BYTES + signing.OVERHEAD:
+                raise limits.exceeded("the size of a record on the remote", limits.RECORD_BYTES)
+            data = b"".join(chunks)
             return decode(signing.unwrap(self._signing_key, name, data))
         except Miss as miss:
             self._notice(miss)
             raise
 
-    def _download(self, node: Node, store: Store) -> None:
+    def _download(self, node: Node, store: Store, folder: str = "") -> None:
         try:
-            with closing(wire.download(self.lane.bucket, node)) as chunks:
+            with closing(wire.download(self.connection, node, folder)) as chunks:
                 store.add_stream(node, chunks)
         except Miss as miss:
+            if (
+                miss.kind == "absent" and store.is_vault and not folder
+            ):  # The remote may be a cache's own root.
+                self._download(node, store, "pools/v1/vault/")
+                return
             if miss.kind == "absent":
                 raise Miss("evicted", f"the remote no longer has the content of {node.name!r}") from None
             if miss.kind == "damaged":
@@ -65,4 +86,4 @@ class RemoteSource:
 
     def _notice(self, miss: Miss) -> None:
         if miss.kind == "damaged":
-            self.lane.bucket.complain(f"sent data that was refused: {miss}", cause="damage")
+            self.connection.health.warn(f"sent data that was refused: {miss}", cause="damage")

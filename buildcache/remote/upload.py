@@ -5,20 +5,21 @@ from __future__ import annotations
 import os
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 
 from blake3 import blake3
 
-from buildcache.disk import entries, files, hashing
+from buildcache.disk import entries, files, hashing, records
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.nodes import Node
+from buildcache.disk.records import Record
 from buildcache.disk.store import Store, entry_name
 from buildcache.engine import needs
 from buildcache.errors import Miss, describe
-from buildcache.pools import records
 from buildcache.remote import signing, wire
-from buildcache.remote.lane import Lane
+from buildcache.remote.connection import Connection
 from buildcache.reports import TransferReport
 
 _LARGE_AT_ONCE = 4  # Parts in memory.
@@ -35,8 +36,10 @@ class _Part:
 
 
 class Uploader:
-    def __init__(self, lane: Lane, store: Store, signing_key: str | None, suspect: set[str]) -> None:
-        self.lane = lane
+    def __init__(
+        self, connection: Connection, store: Store, signing_key: str | None, suspect: set[str]
+    ) -> None:
+        self.connection = connection
         self._store = store
         self._signing_key = signing_key
         self._suspect = suspect  # Content that the remote has, but sent us wrong.
@@ -53,7 +56,7 @@ class Uploader:
                 needs.inherit_failure(found[entry_id][1], failed)
             ready = [found[entry_id][1] for entry_id in layer if entry_id not in failed]
             for entry, problem in zip(
-                ready, self.lane.map("Uploading entries", self._put_entry, ready), strict=True
+                ready, self.connection.map("Uploading entries", self._put_entry, ready), strict=True
             ):
                 if problem:
                     failed[entry.id] = problem
@@ -82,13 +85,17 @@ class Uploader:
         found = {}
         for pool, name in bindings:
             where = records.binding_name(pool, name)
-            if (record := records.read(f"{vault.root.path}/{where}")) and record.node:
+            if (
+                (record := records.read(f"{vault.root.path}/{where}"))
+                and record.node
+                and not record.is_partial
+            ):
                 found[where] = (f"{pool}/{name}", record, [record.node])
         failed = self._send_content(
             {where: (vault, nodes) for where, (_, _, nodes) in found.items()}, report, force
         )
         ready = [where for where in found if where not in failed]
-        answers = self.lane.map(
+        answers = self.connection.map(
             "Uploading names",
             lambda where: self._put_record(where, records.encode(found[where][1], where)),
             ready,
@@ -97,8 +104,24 @@ class Uploader:
         report.bindings += len(found) - len(failed)
         report.missed |= {found[where][0]: problem.reason for where, problem in failed.items()}
 
+    def send_holds(self, held: Mapping[str, Record], report: TransferReport) -> None:
+        """Upload a pool's records, by their paths here, of the entries that have been sent."""
+        chosen = {
+            os.path.relpath(path, self._store.root.path): record
+            for path, record in held.items()
+            if record.node is None and record.name not in report.missed
+        }
+        answers = self.connection.map(
+            "Uploading names",
+            lambda name: self._put_record(name, records.encode(chosen[name], name)),
+            list(chosen),
+        )
+        report.missed |= {
+            record.name: miss.reason for record, miss in zip(chosen.values(), answers, strict=True) if miss
+        }
+
     def _put_record(self, name: str, data: bytes) -> None:
-        self.lane.bucket.put(name, signing.sign(self._signing_key, name, data))
+        self.connection.put(name, signing.sign(self._signing_key, name, data))
 
     def _send_content(
         self, groups: dict[str, tuple[Store, list[Node]]], report: TransferReport, force: bool
@@ -126,7 +149,7 @@ class Uploader:
     def _send_parts(self, parts: list[_Part], report: TransferReport) -> dict[str, Miss]:
         problems: dict[str, Miss] = {}
         missing = []
-        for part, size in zip(parts, self.lane.map("Comparing", self._size_there, parts), strict=True):
+        for part, size in zip(parts, self.connection.map("Comparing", self._size_there, parts), strict=True):
             if isinstance(size, Miss):
                 problems[part.node.digest] = size
             elif size is None or part.node.digest in self._suspect:
@@ -145,7 +168,7 @@ class Uploader:
                 except Miss as miss:
                     problems[part.node.digest] = miss
         missing = [part for part in missing if part.node.digest not in problems]
-        answers = self.lane.map("Uploading", lambda part: self._put_part(part, hashes), missing)
+        answers = self.connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
         for part, problem in zip(missing, answers, strict=True):
             if problem:
                 problems[part.node.digest] = problem
@@ -157,7 +180,7 @@ class Uploader:
         return problems
 
     def _size_there(self, part: _Part) -> int | None:
-        return self.lane.bucket.size_of(part.name)
+        return self.connection.size_of(part.name)
 
     def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
         node = part.node
@@ -170,7 +193,7 @@ class Uploader:
             if not unchanged:
                 raise _edited(node)
             data = wire.compress(data)
-            self.lane.bucket.put(part.name, data)
+            self.connection.put(part.name, data)
 
 
 def _hash_parts(node: Node, path: str) -> list[bytes]:

@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterator
 from buildcache.disk.nodes import Node
 from buildcache.disk.store import content_name
 from buildcache.errors import Miss
-from buildcache.remote.bucket import Bucket
+from buildcache.remote.connection import Connection
 
 PART = 8 * 2**20  # Plain HTTP has no multipart upload, so one request's body must fit in memory.
 
@@ -41,16 +41,16 @@ def compress(data: bytes) -> bytes:
     return packed if len(packed) < len(data) * _WORTHWHILE else data
 
 
-def download(bucket: Bucket, node: Node) -> Generator[bytes]:
+def download(connection: Connection, node: Node, folder: str = "") -> Generator[bytes]:
     """The content's bytes, unverified."""
     for name, offset, size in parts(node):
-        with bucket.get(name) as (length, chunks):
-            if not offset and length == node.size:
-                yield from chunks
-                return
-            if length > size:
-                raise Miss("damaged", f"the remote's copy of {node.name!r} is longer than its recorded size")
-            yield from chunks if length == size else _inflate(chunks, node)
+        length, chunks = connection.get(folder + name)
+        if not offset and length == node.size:
+            yield from chunks
+            return
+        if length > size:
+            raise Miss("damaged", f"the remote's copy of {node.name!r} is longer than its recorded size")
+        yield from chunks if length == size else _inflate(chunks, node)
 
 
 class _Reader:

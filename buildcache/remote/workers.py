@@ -1,11 +1,16 @@
-"""Threads that make requests, so that whoever waits for them can walk away from one that hangs."""
+"""Threads that make requests, so that whoever waits for them can walk away from one that hangs.
+
+The standard executor will not do. It takes no work while the interpreter exits, which is when uploads are
+finished, and it waits for a stuck request before it lets the process end. obstore's async interface would
+need asyncio, which takes as long to import as a whole `run` hit, and a thread as well under a loop that is
+running.
+"""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
-from queue import SimpleQueue
+from contextlib import suppress
 from typing import TypeVar
 
 from buildcache.errors import Miss
@@ -14,31 +19,27 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Workers:
-    """Daemon threads, all started at once: `concurrent.futures` takes no work while the interpreter exits,
-    and waits for a stuck request before it lets it.
+def start(work: Callable[[], object]) -> bool:
+    """False if no thread can start."""
+    with suppress(RuntimeError, MemoryError):
+        threading.Thread(target=work, name="buildcache transfer", daemon=True).start()
+        return True
+    return False
+
+
+def map_on_threads(
+    work: Callable[[T], R], items: Sequence[T], width: int, watch: Callable[[int], None], *, or_here: bool
+) -> list[R | Miss]:
+    """Each item's result, or its Miss. `watch` gets the number done, and may raise Miss to give up.
+
+    The threads end with the work. If none can start, it is done here or else is all a miss.
     """
+    results: dict[int, R | Miss] = {}
+    errors: list[BaseException] = []
+    finished, queue = threading.Event(), iter(range(len(items)))
 
-    def __init__(self, count: int) -> None:
-        self._count = count
-        self._tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        for _ in range(count):
-            threading.Thread(target=self._serve, name="buildcache transfer", daemon=True).start()
-
-    def _serve(self) -> None:
-        while task := self._tasks.get():
-            task()
-
-    def submit(self, task: Callable[[], None]) -> None:
-        self._tasks.put(task)
-
-    def map(self, work: Callable[[T], R], items: Sequence[T], watch: Callable[[int], None]) -> list[R | Miss]:
-        """Each item's result, or its Miss. `watch` gets the number done, and may raise Miss to give up."""
-        results: dict[int, R | Miss] = {}
-        faults: list[BaseException] = []
-        finished = threading.Event()
-
-        def attempt(index: int) -> None:
+    def serve() -> None:
+        for index in queue:
             if finished.is_set():
                 return
             try:
@@ -46,23 +47,21 @@ class Workers:
             except Miss as miss:
                 results[index] = miss
             except BaseException as error:
-                faults.append(error)
-            if faults or len(results) == len(items):
+                errors.append(error)
+            if errors or len(results) == len(items):
                 finished.set()
 
-        for index in range(len(items)):
-            self.submit(partial(attempt, index))
-        try:
-            while items and not finished.wait(0.05):
-                watch(len(results))
-        except Miss as miss:
-            return [results.get(index, miss) for index in range(len(items))]
-        finally:
-            finished.set()
-        if faults:
-            raise faults[0]
-        return [results[index] for index in range(len(items))]
-
-    def close(self) -> None:
-        for _ in range(self._count):
-            self._tasks.put(None)
+    try:
+        if items and not sum(start(serve) for _ in range(min(width, len(items)))):
+            if not or_here:
+                raise Miss("remote", "no thread can start to ask the remote")
+            serve()
+        while items and not finished.wait(0.05):
+            watch(len(results))
+    except Miss as miss:
+        return [results.get(index, miss) for index in range(len(items))]
+    finally:
+        finished.set()
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(items))]

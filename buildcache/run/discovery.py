@@ -66,7 +66,8 @@ class Discovery:
             with suppress(Miss):
                 yield self.observe(self.decode(value))
 
-    def remember(self, key: str, found: Facts) -> None:
+    def remember(self, key: str, found: Facts) -> list[str]:
+        """Returns the keys of the slots that a look-up reads to find this list."""
         from buildcache import storing
 
         value = self.encode(sorted(found))
@@ -77,4 +78,5 @@ class Discovery:
             with suppress(NonDeterminismError):
                 chosen = os.urandom(1)[0] % SLOTS if full else slot
                 storing.store_value(self.session, slot_key(key, chosen), value, replace=full)
-                return
+                return [slot_key(key, each) for each in range(chosen + 1)]
+        return []

@@ -10,6 +10,7 @@ from buildcache.disk import locks, scan, temp
 from buildcache.disk.entries import ACTION, artifacts
 from buildcache.disk.nodes import parents
 from buildcache.errors import CacheError, Miss, NonDeterminismError, UsageError, describe, reporting
+from buildcache.keys import companions_key
 from buildcache.results import NotStored
 from buildcache.run.discovery import slot_key
 from buildcache.run.process import Process
@@ -222,10 +223,12 @@ class Execution:
             difference = _came_out_differently(list(error.differences))
         # Even beside another run's outputs, or they could never be a hit again.
         self._require(storing.store_stream(session, key, transcript.encode, cost))
+        companions = runner.discovery.remember(runner.key, found) if runner.discovery else []
         if tied:
-            self._require(storing.store_value(session, job.key(facts), TIED, replace=True))
-        if runner.discovery:
-            runner.discovery.remember(runner.key, found)
+            companions.append(job.key(facts))
+            self._require(storing.store_value(session, companions[-1], TIED, replace=True))
+        if companions:
+            storing.store_value(session, companions_key(key), " ".join(companions).encode(), replace=True)
         if difference:
             self.result.reproducible = False
             events.warn(f"not reproducible: {job.command[0]}: {difference}")

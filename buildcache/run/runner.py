@@ -16,6 +16,7 @@ from buildcache.units import printable
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
+    from typing import IO
 
     from buildcache.disk.entries import Entry
     from buildcache.disk.store import Store
@@ -156,9 +157,9 @@ class Runner:
 
     def _restore(self, facts: Facts, key: str) -> Transcript:
         session, job = self.session, self.job
-        entry, file = session.use(key + ACTION, restore.open_value)
+        entry, file = self._open(key)
         if file.read(len(DROPPED) + 1) == TIED:
-            entry, file = session.use((key := job.key(facts, tied=True)) + ACTION, restore.open_value)
+            entry, file = self._open(key := job.key(facts, tied=True))
         if not file.seek(0) and file.read(len(DROPPED) + 1) == DROPPED:
             raise Miss("dropped", "its result was found to be wrong, and was dropped")
         transcript = Transcript.decode(file)
@@ -180,6 +181,9 @@ class Runner:
         self.audit(facts)
         self.last_run.write(key, facts)
         return transcript
+
+    def _open(self, key: str) -> tuple[Entry, IO[bytes]]:
+        return self.session.use(key + ACTION, restore.open_value, along=key if self.job.has_outputs else None)
 
     def _check_outputs(self, store: Store, entry: Entry) -> None:
         from buildcache.engine import needs

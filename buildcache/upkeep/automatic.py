@@ -12,12 +12,12 @@ from buildcache.units import DAY
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Collection
+    from collections.abc import Callable
     from threading import Thread
 
     from buildcache.config import Settings
     from buildcache.disk.root import Root
-    from buildcache.pools.keeper import Keeper
+    from buildcache.pools.vault import Vault
 
 # A trim reads the whole cache, so it runs once per tenth of `max_size` stored, and leaves that much room.
 _SLACK = 0.1
@@ -28,24 +28,15 @@ _BYTES_PER_FILE_READ = 400
 
 
 class AutoUpkeep:
-    """`uploading` gives the entries that wait to be uploaded, which a trim must spare."""
-
-    def __init__(
-        self,
-        root: Root,
-        settings: Settings,
-        keeper: Callable[[], Keeper],
-        uploading: Callable[[], Collection[str]],
-    ) -> None:
+    def __init__(self, root: Root, settings: Settings, vault: Callable[[], Vault]) -> None:
         self._root = root
         self._max_size = settings.max_size
         self._grace = settings.grace
-        self._keeper = keeper
-        self._uploading = uploading
+        self._vault = vault
         self.after_fork()
 
     def after_fork(self) -> None:
-        self._has_grown = False
+        self._has_grown = self._has_spared = False
         self._next_look = 0.0
         self._thread: Thread | None = None
 
@@ -63,6 +54,8 @@ class AutoUpkeep:
     def close(self) -> None:
         if self._thread and self._thread.is_alive():
             self._thread.join()
+        if self._has_spared and self._max_size is not None:  # The uploads are over, so now that can go too.
+            counters.add(self._root, "growth", {"bytes": self._max_size})
         if (self._has_grown or self._root.grown) and self._is_trim_due():
             self._work()
         self._has_grown = False
@@ -101,7 +94,7 @@ class AutoUpkeep:
                     self._trim(self._max_size)
             if self._pools_are_stale():
                 with suppress(locks.Busy):
-                    freed = gc.collect_pools(self._keeper(), self._grace, wait=False).freed_bytes
+                    freed = gc.collect_pools(self._vault(), self._grace, wait=False).freed_bytes
                     events.debug("collected garbage: freed %d bytes", freed)
         except (OSError, Miss) as error:
             self._root.warnings.once("upkeep", f"cannot look after the cache: {describe(error)}")
@@ -112,8 +105,9 @@ class AutoUpkeep:
 
         root = self._root
         root.write(f"{root.state}/growth", b"limit=%d\n" % max_size, replace=True)
-        wanted = trim.Wanted(max_size=int(max_size * (1 - _SLACK)), spared=self._uploading)
+        wanted = trim.Wanted(max_size=int(max_size * (1 - _SLACK)), spares_uploads=True)
         deleter = trim.trim(root, wanted, events.no_progress)
         left = sum(1 for _ in deleter.survey.present(FILE, VALUE, LISTING, ENTRY))
         counters.add(root, "growth", {"read": left + len(deleter.survey.held)})
+        self._has_spared = deleter.survey.has_spared
         events.debug("trimmed to max_size: freed %d bytes", deleter.report.freed_bytes)

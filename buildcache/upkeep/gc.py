@@ -6,13 +6,13 @@ import os
 import time
 from dataclasses import replace
 
-from buildcache.disk import files, locks, temp
+from buildcache.disk import files, locks, records, temp
 from buildcache.disk.hashing import is_hex
+from buildcache.disk.records import LAPSED, Record
 from buildcache.errors import describe
-from buildcache.pools import holders, records
+from buildcache.pools import holders
 from buildcache.pools.holders import Holder
-from buildcache.pools.keeper import Keeper
-from buildcache.pools.records import LAPSED, Record
+from buildcache.pools.vault import Vault
 from buildcache.reports import GcReport, Hold
 from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from buildcache.events import Progress
 
 
-def gc(keeper: Keeper, grace: float, progress: Progress) -> GcReport:
-    report = collect_pools(keeper, grace)
-    deleter = Deleter(survey := Survey(keeper.root, progress))
+def gc(vault: Vault, grace: float, progress: Progress) -> GcReport:
+    report = collect_pools(vault, grace)
+    deleter = Deleter(survey := Survey(vault.root, progress))
     if not survey.failures:  # What cannot be read might refer to anything.
         _collect_orphans(deleter, grace, report)
     report.freed_bytes += deleter.report.freed_bytes
@@ -50,8 +50,8 @@ def _collect_orphans(deleter: Deleter, grace: float, report: GcReport) -> None:
     report.kept += [waiting] if waiting.bytes else []
 
 
-def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcReport:
-    report, root = GcReport(), keeper.root
+def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
+    report, root = GcReport(), vault.root
     sweep_temporary_files(root)
     if not os.path.isdir(f"{root.path}/pools"):
         return report
@@ -63,7 +63,7 @@ def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcRepor
             if holder.kind in ("pool", "process")
             for record in holder.holds.values()
         }
-        remaining = [holder for holder in everyone if _survives(keeper, holder, in_use, grace, report)]
+        remaining = [holder for holder in everyone if _survives(vault, holder, in_use, grace, report)]
         graph = Pooled(root, remaining)
         report.kept += [
             holder.describe(list(holder.holds), graph.size_of(holder.holds), grace)
@@ -82,7 +82,7 @@ def collect_pools(keeper: Keeper, grace: float, *, wait: bool = True) -> GcRepor
     return report
 
 
-def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, report: GcReport) -> bool:
+def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, report: GcReport) -> bool:
     """Start, stop or end a holder's grace period."""
     unused = holder.kind == "lapsed" or (
         holder.kind == "released"
@@ -90,7 +90,7 @@ def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, re
         and not any(record.content_id in in_use for record in holder.holds.values())
     )
     if holder.kind == "dead" or (unused and holder.grace_left(grace) <= 0):
-        keeper.delete_for_good(holder.folder)
+        vault.delete_for_good(holder.folder)
         if holder.kind == "lapsed":
             report.removed_pools.append(holder.name)
         return False
@@ -98,11 +98,11 @@ def _survives(keeper: Keeper, holder: Holder, in_use: set[str], grace: float, re
         holder.unused_since = time.time_ns() if unused else 0
         if holder.kind == "released":
             record = replace(holder.holds[holder.folder], time_ns=holder.unused_since)
-            records.write(keeper.root, holder.folder, record)
+            records.write(vault.root, holder.folder, record)
         elif unused:
-            records.write(keeper.root, f"{holder.folder}/{LAPSED}", Record(holder.name, holder.unused_since))
+            records.write(vault.root, f"{holder.folder}/{LAPSED}", Record(holder.name, holder.unused_since))
         else:
-            keeper.delete_for_good(f"{holder.folder}/{LAPSED}")
+            vault.delete_for_good(f"{holder.folder}/{LAPSED}")
     return True
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
-from buildcache.disk import entries, files
+from buildcache.disk import entries, files, pending
 from buildcache.disk.root import AREAS, Root
 from buildcache.disk.store import FORMATS, Store
 from buildcache.reports import Usage
@@ -21,9 +21,11 @@ _EVICTABLE_STATE = ("hashes", "runs")
 
 
 class Survey(Graph):
-    """`held` has the ids of the entries in the vault. `pinned` flags those, the `spared`, and all below."""
+    """`held` has the ids of the entries in the vault. `pinned` flags those, any spared uploads, and all
+    below.
+    """
 
-    def __init__(self, root: Root, progress: Progress, spared: Callable[[], Collection[str]] = tuple) -> None:
+    def __init__(self, root: Root, progress: Progress, *, spares_uploads: bool = False) -> None:
         super().__init__(ordinary_stores(root), progress)
         self.root = root
         for folder in _EVICTABLE_STATE:
@@ -32,7 +34,9 @@ class Survey(Graph):
                     self.add(STATE, path, status)
         self.held = set(Shards(Store(root, is_vault=True).meta, entries.is_id, self.failures).names())
         self.pinned = bytearray(len(self))
-        if ids := self.held.union(spared()):
+        spared = pending.everyones(root) if spares_uploads else set()
+        self.has_spared = bool(spared)
+        if ids := self.held | spared:
             for node in self.reach(node for node in self.present(ENTRY) if self.name(node) in ids):
                 self.pinned[node] = 1
 

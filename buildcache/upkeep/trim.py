@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from array import array
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ _KEEP_STATE = 30 * DAY * 10**9
 
 @dataclass(frozen=True)
 class Wanted:
-    """`goal` and `free` are in file lengths, and `max_size` in bytes on disk. The `spared` entries stay."""
+    """`goal` and `free` are in file lengths, and `max_size` in bytes on disk."""
 
     goal: int | None = None
     free: int | None = None
@@ -42,7 +42,7 @@ class Wanted:
     policy: str = "age"
     keep_metadata: bool = False
     dry_run: bool = False
-    spared: Callable[[], Collection[str]] = tuple
+    spares_uploads: bool = False
 
 
 @contextmanager
@@ -63,7 +63,7 @@ def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
         sweep_temporary_files(root)
     announced = time.monotonic_ns()
 
-    survey = Survey(root, progress, wanted.spared)
+    survey = Survey(root, progress, spares_uploads=wanted.spares_uploads)
     deleter = Deleter(survey, dry_run=wanted.dry_run)
     used = order.last_uses(survey, deleter.references, times.arrived)
     if max(map(used.__getitem__, survey.present(ENTRY)), default=0) > previous:

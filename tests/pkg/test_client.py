@@ -39,9 +39,8 @@ def test_pieces_add_up_at_one_path_and_only_what_is_missing_is_asked_for(origin,
     assert read(path) == below(origin.tree, "lib")
     assert fetch("lib/libantic.so") == fetch("lib", "include/antic/qfb.h") == path
     assert read(path) == below(origin.tree, "lib", "include/antic/qfb.h")
-    assert "skeleton" in cache.pool("pkg").get(origin.name).metadata
+    assert cache.pool("pkg").get(origin.name).metadata == {}
     assert fetch() == fetch() == path and read(path) == origin.tree
-    assert not cache.pool("pkg").get(origin.name).metadata
     rest = ["include/antic/nf.h", "include/antic.h", "share"]
     assert relay.asked == [
         {origin.hashes[path] for path in paths} for paths in (["lib"], ["include/antic/qfb.h"], rest)

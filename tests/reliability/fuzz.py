@@ -7,10 +7,9 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["buildcache"]):
-    from buildcache.disk import entries, trees
+    from buildcache.disk import entries, records, trees
     from buildcache.disk.hashing import FILE, SYMLINK, TREE, VALUE
     from buildcache.disk.nodes import Node
-    from buildcache.pools import records
     from tests.support import KEY, OTHER
     from tests.support.decoders import decode_all
 

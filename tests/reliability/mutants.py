@@ -38,7 +38,7 @@ MUTANTS = {
     "upkeep/order.py": [
         ("the root's arrival", "ctime if ctime > arrived else mtime", "ctime", "carried_elsewhere")
     ],
-    "pools/keeper.py": [
+    "pools/vault.py": [
         (
             "the needs of held entries",
             "(entry_id for entry_id, _ in held)",

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import Cache, UsageError
-from buildcache.remote import patience, wire
+from buildcache.remote import health, waiting, wire
 from tests.support import KEY, OTHER, SAMPLE, cli, key, need_programs, python, read, stored, wait_for
 from tests.support.machine import Child
 from tests.support.web import serving
@@ -91,8 +91,8 @@ def test_a_server_killed_in_mid_transfer_gives_a_miss_and_leaves_nothing(
         publish(url, KEY, {"a": os.urandom(3 * wire.PART)})
         download = wire.download
 
-        def interrupted(bucket, node):
-            for chunk in download(bucket, node):
+        def interrupted(*arguments):
+            for chunk in download(*arguments):
                 yield chunk
                 server.signal(signal.SIGKILL)
 
@@ -123,14 +123,13 @@ def troubled(request):
 
 
 def test_a_troubled_remote_costs_one_short_delay_and_one_warning(troubled, machine, caplog, monkeypatch):
-    monkeypatch.setattr("buildcache.remote.bucket.LIMIT", 2.0)
+    monkeypatch.setattr(waiting, "LIMIT", 2.0)
     url, seen = troubled
     with machine(url, remote_write=True) as cache:
         for number in range(50):
             assert not cache.restore_value(key(number))
         assert all(cache.store_value(key(number), b"v") for number in range(50))
     assert len(seen) <= 3 and len(caplog.messages) == 1 and "leaving it alone" in caplog.text
-    assert patience.LIMIT < 5
 
 
 @pytest.mark.parametrize("troubled", ["hangs", "slow"], indirect=True)
@@ -152,12 +151,12 @@ def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         for note in (tmp_path / "cache/state/remotes").iterdir():
-            os.utime(note, (0, time.time() - patience.REST))
+            os.utime(note, (0, time.time() - health.REST))
         assert Cache(remote=url).restore_artifacts(KEY, fresh())
 
 
 def test_a_slow_upload_to_a_live_server_is_waited_for(machine, monkeypatch):
-    monkeypatch.setattr("buildcache.remote.bucket.LIMIT", 2.0)
+    monkeypatch.setattr(waiting, "LIMIT", 2.0)
 
     def answer(request):
         time.sleep(3 if len(request.body) > 10**6 else 0)
@@ -193,14 +192,21 @@ def test_an_http_token_is_sent_and_never_shown(tmp_path, machine, publish, fresh
 
 @pytest.mark.parametrize("url", ["s3://bucket/path", "gs://bucket/path", "az://container/path"])
 def test_with_no_credentials_it_says_so_without_opening_a_store(url, machine, monkeypatch, caplog):
-    monkeypatch.setattr("buildcache.remote.providers.open_store", None)
+    monkeypatch.setattr("buildcache.remote.providers.Provider.open", None)
     cache = machine(url, remote_write=True)
     assert "has no credentials: set" in cache.restore_value(KEY).reason and cache.store_value(KEY, b"v")
     assert "no credentials" in cache.push().error and len(caplog.messages) == 1
 
 
 @pytest.mark.parametrize(
-    "url", ["https://me:hunter2@host/", "https://host/?key=hunter2", "ftp://hunter2", "hunter2"]
+    "url",
+    [
+        "s3://me:hunter2@bucket",
+        "https://me:hun/ter2hunter2@host/",
+        "https://host/?key=hunter2",
+        "ftp://hunter2",
+        "hunter2",
+    ],
 )
 def test_a_bad_url_is_refused_without_being_repeated(url):
     with pytest.raises(UsageError) as caught:

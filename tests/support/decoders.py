@@ -2,9 +2,8 @@
 
 from contextlib import suppress
 
-from buildcache.disk import entries, trees
+from buildcache.disk import entries, records, trees
 from buildcache.errors import Miss
-from buildcache.pools import records
 from tests.support import KEY
 
 

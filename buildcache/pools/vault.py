@@ -1,4 +1,4 @@
-"""One open cache's dealings with the vault: putting things in so that they are never lost.
+"""The vault, which holds the pools' data, and how things are put in it so that they are never lost.
 
 Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on disk before its record is.
 """
@@ -7,40 +7,30 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from typing import Protocol
 
-from buildcache.disk import locks, temp
+from buildcache.disk import locks, records, temp
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.nodes import Node
+from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.disk.scan import Scan
 from buildcache.disk.store import Store
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.engine.transfer import StoreSource, Transfer
 from buildcache.errors import Miss
-from buildcache.pools import holders, records
+from buildcache.pools import holders
 from buildcache.pools.process import ProcessPool
-from buildcache.pools.records import ENTRY, HEADER, LAPSED, OWNER, Record
 
 
-class Mirror(Protocol):
-    """What pools ask of a remote."""
+class Vault:
+    """`store` has the pools' data, and `ordinary` is the store in front of it."""
 
-    def fetch_binding(self, pool: str, name: str) -> Record:
-        """Bring a binding's data into the vault and return its record, or raise Miss."""
-
-    def offer(self, offer: tuple[str, str]) -> None:
-        """Upload a pool's binding in the background, if writing is on."""
-
-
-class Keeper:
-    def __init__(self, store: Store, mirror: Callable[[], Mirror | None]) -> None:
-        self.store = store
-        self.vault = store.vault
+    def __init__(self, store: Store) -> None:
+        self.ordinary = store
+        self.store = store.vault
         self.root = store.root
-        self.mirror = mirror
         self.process = ProcessPool(store.root)
         self.active: list[str] = []  # The pools whose `with` blocks are open.
 
@@ -76,52 +66,53 @@ class Keeper:
 
     def sync(self, nodes: list[Node], entry_ids: list[str] | None = None) -> None:
         """Force content to disk, even if it was there already: whoever put it there may have died first."""
-        paths = [self.vault.path(piece) for piece in self.vault.pieces(nodes)]
-        self.root.sync(paths + [self.vault.entry_path(entry_id) for entry_id in entry_ids or ()])
+        paths = [self.store.path(piece) for piece in self.store.pieces(nodes)]
+        self.root.sync(paths + [self.store.entry_path(entry_id) for entry_id in entry_ids or ()])
 
     def hold_stored(self, entry: Entry, content: Scan, replace: bool) -> None:
         """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
         with self.adding():
+            pools = list(self.active)
             # Another pool may hold this entry. What it newly needs must be safe before it says so.
-            self._record(list(entry.needs), rewritten=self._copy_in(self._unheld(entry.needs)))
-            store_entry(self.vault, entry, content, "copy", replace)
-            self._record([entry.id], rewritten=True)
+            self._record(list(entry.needs), pools, rewritten=self._copy_in(self._unheld(entry.needs, pools)))
+            store_entry(self.store, entry, content, "copy", replace)
+            self._record([entry.id], pools, rewritten=True)
 
-    def hold(self, entry_id: str) -> None:
+    def hold(self, entry_id: str, pools: list[str]) -> None:
         """Hold an entry of the ordinary store, or raise Miss."""
         with self.adding():
-            self._record([entry_id], rewritten=self._copy_in([entry_id]))
+            self._record([entry_id], pools, rewritten=self._copy_in([entry_id]))
 
     def _record_path(self, pool: str, entry_id: str) -> str:
         return f"{records.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
 
-    def _unheld(self, ids: Iterable[str]) -> list[str]:
-        """Those that some active pool has no record of."""
-        pools = list(self.active)
+    def _unheld(self, ids: Iterable[str], pools: list[str]) -> list[str]:
+        """Those that one of the pools has no record of."""
         return [
             name for name in ids if not all(os.path.exists(self._record_path(pool, name)) for pool in pools)
         ]
 
     def _copy_in(self, ids: list[str]) -> bool:
-        missing = list(needs.missing(self.vault, ids))
-        for miss in Transfer(StoreSource(self.store), self.vault).fill(missing).values():
+        missing = list(needs.missing(self.store, ids))
+        for miss in Transfer(StoreSource(self.ordinary), self.store).fill(missing).values():
             raise miss
         return bool(missing)
 
-    def _record(self, ids: list[str], *, rewritten: bool) -> None:
-        """Give each active pool a record of what the entries need, and then of the entries."""
-        walk = needs.walk(ids, StoreSource(self.vault).entries, lambda needed, _: not self._unheld([needed]))
+    def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
+        """Give each pool a record of what the entries need, and then of the entries."""
+        walk = needs.walk(
+            ids, StoreSource(self.store).entries, lambda needed, _: not self._unheld([needed], pools)
+        )
         found: dict[str, Entry] = {}
         for entry_id, entry in walk:
             if isinstance(entry, Miss):
                 raise entry
             found[entry_id] = entry
-        new = self._unheld(
-            name for layer in needs.in_layers(found, lambda name: found[name].needs) for name in layer
-        )
+        layers = needs.in_layers(found, lambda name: found[name].needs)
+        new = self._unheld((name for layer in layers for name in layer), pools)
         if new or rewritten:
             self.sync([node for entry in found.values() for node in entry.nodes], list(found))
-        for pool in list(self.active) if ids else ():
+        for pool in pools if ids else ():
             self.use(pool)
             for name in new:
                 record = Record(key_of(name), records.next_time())
@@ -135,9 +126,9 @@ class Keeper:
 
         They can be rebuilt, so they get no grace period.
         """
-        held = needs.walk(holders.held_entries(self.root), StoreSource(self.vault).entries) if ids else ()
+        held = needs.walk(holders.held_entries(self.root), StoreSource(self.store).entries) if ids else ()
         for entry_id in set(ids).difference(entry_id for entry_id, _ in held):
-            temp.remove(self.vault.entry_path(entry_id))
+            temp.remove(self.store.entry_path(entry_id))
 
     def delete_for_good(self, path: str) -> None:
         """Delete a pool or a record in one step, and for good: its data may be deleted next."""

@@ -8,11 +8,12 @@ import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http.client import HTTPException, HTTPResponse
+from typing import Any
 
 from buildcache.disk import hashing
 from buildcache.errors import CacheError, NotFoundError, RemoteError, UsageError
 
-_PATIENCE = 60  # Seconds of silence.
+_SILENCE = 60  # Seconds.
 _ERRORS: dict[int, type[CacheError]] = {400: UsageError, **dict.fromkeys((404, 405, 410, 501), NotFoundError)}
 CHUNK = 2**20
 
@@ -25,6 +26,23 @@ def check_url(url: str) -> str:
     return shown
 
 
+class Refused(RemoteError):
+    """The server, or something in front of it, answered with an error."""
+
+
+class _Redirects(urllib.request.HTTPRedirectHandler):
+    """urllib would drop the body, which says which pieces are wanted. A token goes only to the
+    same server.
+    """
+
+    def redirect_request(self, old: urllib.request.Request, *answer: Any) -> urllib.request.Request | None:
+        if new := super().redirect_request(old, *answer):
+            new = urllib.request.Request(new.full_url, old.data, old.headers, method="GET")
+            if (new.type, new.host) == (old.type, old.host) and (login := old.get_header("Authorization")):
+                new.add_unredirected_header("Authorization", login)
+        return new
+
+
 @contextmanager
 def get(
     url: str, *, token: str | None = None, body: bytes | None = None, headers: dict[str, str] | None = None
@@ -35,12 +53,14 @@ def get(
         request = urllib.request.Request(url, data=body, headers=headers or {}, method="GET")
         if token:
             request.add_unredirected_header("Authorization", f"Bearer {token}")
-        response = urllib.request.urlopen(request, timeout=_PATIENCE)
+        response = urllib.request.build_opener(_Redirects).open(request, timeout=_SILENCE)
     except urllib.error.HTTPError as error:
         with error:
             if error.code in (401, 403):
-                raise RemoteError(f"{shown} refused the login ({error.code})") from None
-            kind = _ERRORS.get(error.code, RemoteError)
+                raise (RemoteError if error.code == 401 else Refused)(
+                    f"{shown} refused the login ({error.code})"
+                ) from None
+            kind = _ERRORS.get(error.code, Refused)
             raise kind(f"{shown} answered {error.code} {error.reason}{_explanation(error)}") from None
     except (OSError, HTTPException, ValueError) as error:
         raise RemoteError(f"cannot reach {shown}: {getattr(error, 'reason', type(error).__name__)}") from None

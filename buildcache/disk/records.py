@@ -44,6 +44,11 @@ class Record:
         return id_of(f"{self.node.digest if self.node else ''} {self.folder}")
 
     @property
+    def is_partial(self) -> bool:
+        """A tree that is still growing. Its metadata is its maker's, and it stays on this machine."""
+        return bool(self.folder) and self.metadata != "{}"
+
+    @property
     def tree_folder(self) -> str:
         return self.folder or (self.node.digest if self.node else "")
 

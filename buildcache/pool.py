@@ -11,17 +11,17 @@ from types import ModuleType
 from typing import Self
 
 from buildcache import events
-from buildcache.disk import files, scan, temp, trees
+from buildcache.disk import files, records, scan, temp, trees
 from buildcache.disk.hashing import TREE
+from buildcache.disk.records import OWNER, Record
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
 from buildcache.keys import StrPath, check_path
-from buildcache.pools import holders, records
+from buildcache.pools import holders
 from buildcache.pools.bindings import Bindings
-from buildcache.pools.keeper import Keeper
 from buildcache.pools.owners import owner_path
-from buildcache.pools.records import OWNER, Record
 from buildcache.reports import Binding, PoolInfo
+from buildcache.session import Session
 from buildcache.units import parse_size
 
 _LONGEST_NAME = 4096
@@ -34,10 +34,11 @@ class Pool:
     or restores, from any thread.
     """
 
-    def __init__(self, keeper: Keeper, name: str, owner: StrPath | ModuleType | None = None) -> None:
+    def __init__(self, session: Session, name: str, owner: StrPath | ModuleType | None = None) -> None:
         self.name = _check_name(name)
-        self._keeper = keeper
-        self._bindings = Bindings(keeper, name)
+        self._session = session
+        self._vault = session.vault()
+        self._bindings = Bindings(self._vault, name)
         if owner is not None:
             self._adopt(owner_path(owner))
 
@@ -47,9 +48,9 @@ class Pool:
             if known:
                 return
             raise UsageError(f"the owner {owner!r} does not exist")
-        with self._doing("open"), self._keeper.reading() as writable:
+        with self._doing("open"), self._vault.reading() as writable:
             if writable or not known:
-                self._keeper.use(self.name, owner)
+                self._vault.use(self.name, owner)
 
     def add(
         self,
@@ -88,27 +89,28 @@ class Pool:
 
         Nothing is downloaded if an earlier call has bound the name to that hash and the data is sound.
         """
-        from buildcache.pools import download
+        from buildcache import download
 
         text = _encode_metadata(_check_name(name), metadata)
         expected, limit = download.check_expected(expected_hash), parse_size(max_size)
         with self._doing("add to"), self._scratch() as folder:
             old = None if force else self._bindings.read(name)
-            if old and old.node and old.origin == expected and self._keeper.vault.has(old.node):
-                return self._add(name, self._keeper.vault.path(old.node), force, text, expected)
+            if old and old.node and old.origin == expected and self._vault.store.has(old.node):
+                return self._add(name, self._vault.store.path(old.node), force, text, expected)
             download.download(url, expected, f"{folder}/data", limit)
             return self._add(name, f"{folder}/data", force, text, expected)
 
     def _add(self, name: str, path: str, force: bool, metadata: str | None, origin: str = "") -> str:
-        if contains_cache(path, self._keeper.store):
+        if contains_cache(path, self._vault.ordinary):
             raise UsageError(f"{path!r} holds the cache itself")
         content = scan.of_paths({name: os.path.realpath(path)})
         node = content.nodes[0]
         if node.kind == TREE and (link := trees.escaping_link(content.below(node))):
             events.warn(f"the symlink {link!r} leads out of {name!r}, and the pool does not hold its target")
         if metadata is None and not force and (old := self._bindings.read(name)):
-            metadata = old.metadata
+            metadata = None if old.is_partial else old.metadata
         self._bindings.add(Record(name, 0, node, metadata or "{}", origin), content, force=force)
+        self._session.upload_later((self.name, name))
         return node.digest
 
     def path(self, name: str) -> Path:
@@ -117,7 +119,8 @@ class Pool:
         Raises NotFoundError for an unknown name, and DamagedError, naming the file, for damaged data.
         """
         with self._doing("read"):
-            return Path(self._bindings.load(_check_name(name)))
+            remote = self._session.remote()
+            return Path(self._bindings.load(_check_name(name), remote.fetch_binding if remote else None))
 
     def get(self, name: str) -> Binding | None:
         """What `name` is bound to on this machine, if anything. It neither checks nor holds the data."""
@@ -127,7 +130,7 @@ class Pool:
         if record is None or record.node is None or status is None:
             return None
         try:
-            metadata = dict(json.loads(record.metadata))
+            metadata = {} if record.is_partial else dict(json.loads(record.metadata))
         except (ValueError, TypeError, RecursionError):
             raise DamagedError(
                 f"the metadata of {name!r} in pool {self.name!r} is not a JSON object"
@@ -168,11 +171,11 @@ class Pool:
         return os.path.lexists(self._bindings.record_path(_check_name(name)))
 
     def __enter__(self) -> Self:
-        self._keeper.active.append(self.name)
+        self._vault.active.append(self.name)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._keeper.active.remove(self.name)
+        self._vault.active.remove(self.name)
 
     def __repr__(self) -> str:
         return f"Pool({self.name!r})"
@@ -183,7 +186,7 @@ class Pool:
     @contextmanager
     def _scratch(self) -> Iterator[str]:
         with self._doing("add to"):
-            os.mkdir(folder := self._keeper.root.temp_name())
+            os.mkdir(folder := self._vault.root.temp_name())
         try:
             yield folder
         finally:

@@ -1,0 +1,192 @@
+"""Artifacts on this machine: each is one binding in the pool `pkg`, named by its git tree hash.
+
+While an artifact is partial, the binding's metadata holds its skeleton. So the record of what is
+installed and the tree itself come and go together.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from base64 import b64decode, b64encode
+from contextlib import suppress
+
+from buildcache import events, storing
+from buildcache.disk import files, scan, trees
+from buildcache.disk.hashing import SYMLINK, TREE
+from buildcache.disk.nodes import Node
+from buildcache.disk.records import Record
+from buildcache.disk.scan import Scan, ScannedFile
+from buildcache.disk.store import Store
+from buildcache.engine.placement import contains_cache
+from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageError
+from buildcache.keys import action_hash
+from buildcache.pkg import git
+from buildcache.pkg.git import Leaves, Skeleton
+from buildcache.pools import holders
+from buildcache.pools.bindings import Bindings
+from buildcache.session import Session
+
+POOL = "pkg"
+
+
+class Artifact:
+    """`tree` has what is installed, with the engine's hashes. Its listings are read only as they
+    are needed.
+    """
+
+    def __init__(self, vault: Store, skeleton: Skeleton, tree: Node | None, lacking: int | None) -> None:
+        self.skeleton = skeleton
+        self.tree = tree
+        self._vault = vault
+        self._folders: dict[str, dict[str, Node]] = {}
+        # How many leaves are not installed.
+        self.lacking = self._count_lacking() if lacking is None else lacking
+
+    def _count_lacking(self) -> int:
+        return sum(self.at(path) is None for path in self.skeleton.leaves([self.skeleton.root.digest]))
+
+    def children(self, folder: str) -> dict[str, Node]:
+        if folder not in self._folders:
+            tree = self.at(folder)
+            listing = self._vault.read_listing(tree) if tree and tree.kind == TREE else []
+            self._folders[folder] = {child.name: child for child in listing}
+        return self._folders[folder]
+
+    def at(self, path: str) -> Node | None:
+        folder, _, name = path.rpartition("/")
+        return self.children(folder).get(name) if path else self.tree
+
+
+class Artifacts:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.vault = session.store.vault
+        self.bindings = Bindings(session.vault(), POOL)
+
+    def add(self, directory: str) -> str:
+        if not os.path.isdir(directory):
+            raise UsageError(f"{directory!r} is not a directory")
+        if contains_cache(directory, self.vault):
+            raise UsageError(f"{directory!r} holds the cache itself")
+        top, beside_git = os.path.realpath(directory), set()
+
+        def is_git(path: str) -> bool:
+            if (found := os.path.basename(path) == git.IGNORED) and _has_files(path):
+                beside_git.add(os.path.dirname(path)[len(top) + 1 :])
+            return found
+
+        content = scan.of_paths({"": top}, is_git)
+        leaves = {path: node for path, node in content.below(content.nodes[0]) if node.kind != TREE}
+        leaves |= {
+            path: Node.of(path, TREE, trees.encode([])) for path in git.empty_trees(beside_git, leaves)
+        }
+        if link := trees.escaping_link(leaves.items()):
+            events.warn(f"the symlink {link!r} leaves the tree, so clients will refuse this artifact")
+        skeleton = Skeleton.of({path: _as_git(leaf, f"{top}/{path}") for path, leaf in leaves.items()})
+        for file in content.files:  # Both hashes must be of the same bytes.
+            file.confirm()
+        self.install(Artifact(self.vault, skeleton, None, len(leaves)), leaves, content.files, "copy")
+        return skeleton.root.digest
+
+    def install(self, old: Artifact, leaves: Leaves, new: list[ScannedFile], mode: str) -> Artifact:
+        """Add `leaves`, whose content is either in the vault or among the `new` files."""
+        content, name = Scan(), old.skeleton.root.digest
+        content.files = new
+
+        def make_tree(path: str, children: list[Node]) -> Node:
+            merged = old.children(path) | {child.name: child for child in children}
+            tree = Node.of(path.rpartition("/")[2], TREE, data := trees.encode(merged.values()))
+            content.values.append((tree, data))
+            return tree
+
+        tree = git.fold(leaves, make_tree).named(name)
+        lacking = old.lacking - sum(old.at(path) is None for path in leaves)
+        metadata = (
+            {"skeleton": b64encode(old.skeleton.encode()).decode(), "lacking": lacking} if lacking else {}
+        )
+        record = Record(name, 0, tree, json.dumps(metadata), folder=name)
+        self.bindings.add(
+            record, content, force=True, mode=mode, only=leaves if old.tree and lacking else None
+        )
+        if not lacking:
+            self._remember(tree, old.skeleton)
+            self.session.upload_later((POOL, name))
+        return Artifact(self.vault, old.skeleton, tree, lacking)
+
+    def find(self, name: str) -> Artifact | None:
+        record = self.bindings.read(name)
+        if record is None or record.node is None or record.folder != name:
+            return None
+        try:
+            if partial := (metadata := json.loads(record.metadata)).get("skeleton"):
+                return Artifact(
+                    self.vault,
+                    Skeleton.decode(name, b64decode(partial)),
+                    record.node,
+                    metadata.get("lacking"),
+                )
+            return Artifact(self.vault, self._skeleton(name, record.node), record.node, 0)
+        except (Miss, ValueError, TypeError, AttributeError, FileNotFoundError) as error:
+            raise DamagedError(f"the artifact {name} is damaged: {error}") from None
+
+    def still_loaded(self, name: str) -> Leaves:
+        """What processes have loaded of an artifact that has been removed since. Its tree must not
+        lose that.
+        """
+        leaves: Leaves = {}
+        for holder in holders.processes(self.vault.root):
+            for record in holder.holds.values():
+                with suppress(Miss):
+                    if record.node and record.folder == name:
+                        leaves |= self._leaves(record.node)
+        return {path: leaf for path, leaf in leaves.items() if not leaf.is_stored or self.vault.has(leaf)}
+
+    def _leaves(self, tree: Node) -> Leaves:
+        listings = trees.load(self.vault.read_listing, [tree])
+        return {
+            path: node
+            for path, node in trees.walk(listings, tree)
+            if node.kind != TREE or not listings[node.digest]
+        }
+
+    def _skeleton(self, name: str, tree: Node) -> Skeleton:
+        """A whole artifact's skeleton can be worked out again, so it is kept as an ordinary value."""
+        with suppress(Miss):
+            return Skeleton.decode(name, self.session.restore_value(_skeleton_key(tree))[1])
+        skeleton = Skeleton.of(
+            {path: _as_git(leaf, self.vault.path(leaf)) for path, leaf in self._leaves(tree).items()}
+        )
+        if skeleton.root.digest != name:
+            raise Miss("damaged", "its files do not add up to its hash")
+        self._remember(tree, skeleton)
+        return skeleton
+
+    def _remember(self, tree: Node, skeleton: Skeleton) -> None:
+        with suppress(NonDeterminismError):  # The same objects in another order.
+            storing.store_value(self.session, _skeleton_key(tree), skeleton.encode())
+
+
+def _skeleton_key(tree: Node) -> str:
+    return action_hash("pkg skeleton", [tree.digest])
+
+
+def _has_files(path: str) -> bool:
+    return (
+        os.path.islink(path)
+        or not os.path.isdir(path)
+        or any(_has_files(each.path) for each in list(os.scandir(path)))
+    )
+
+
+def _as_git(leaf: Node, path: str) -> Node:
+    if leaf.kind == TREE:
+        return Node(leaf.name, TREE, git.EMPTY_TREE, 0)
+    if leaf.kind == SYMLINK:
+        return Node(leaf.name, SYMLINK, git.link_hash(leaf.target), 0)
+    state = git.blob_hasher(leaf.size)
+    if leaf.size:
+        with open(os.open(path, files.READ), "rb", buffering=0) as file:
+            while chunk := file.read(2**20):
+                state.update(chunk)
+    return Node(leaf.name, leaf.kind, state.hexdigest(), 0)

@@ -1,0 +1,71 @@
+"""Uploads that follow stores, on a thread that lives only while there are any."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+
+from buildcache import events
+from buildcache.disk.pending import Pending
+from buildcache.disk.root import Root
+from buildcache.errors import Miss, describe
+from buildcache.remote import workers
+from buildcache.remote.upload import Uploader
+from buildcache.reports import TransferReport
+
+_MOST_WAITING = 100_000  # Only names wait here. Past this many, a store waits for room.
+_BATCH = 512
+
+Upload = str | tuple[str, str]  # An entry's id, or a pool and a name in it.
+
+
+class UploadQueue:
+    def __init__(self, uploader: Uploader, root: Root) -> None:
+        self._uploader = uploader
+        self._root = root
+        self._pending = Pending(root)
+        self._waiting: deque[Upload] = deque()
+        self._changed = threading.Condition()
+        self._is_served = False
+        self._unsent: dict[str, str] = {}
+
+    def add(self, upload: Upload) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: len(self._waiting) < _MOST_WAITING or not self._is_served)
+            if isinstance(upload, str):
+                self._pending.add(upload)
+            self._waiting.append(upload)
+            self._is_served = self._is_served or workers.start(self._serve)
+
+    def close(self) -> None:
+        """Wait until all has been sent or given up on, and say what was not."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._is_served)
+        self._serve()  # In case no thread could start.
+        unsent, self._unsent = self._unsent, {}
+        if unsent and not self._uploader.connection.health.is_asked_for:
+            names = ", ".join(list(unsent)[:3]) + f" and {len(unsent) - 3:,} more" * (len(unsent) > 3)
+            reason = next(iter(unsent.values()))
+            events.warn(f"{reason}. Not uploaded: {names}. `buildcache push` sends what is still here")
+
+    def _serve(self) -> None:
+        while batch := self._take():
+            report = TransferReport()
+            try:
+                self._uploader.send_entries([each for each in batch if isinstance(each, str)], report)
+                self._uploader.send_bindings([each for each in batch if isinstance(each, tuple)], report)
+            except Exception as error:
+                reason = describe(error) if isinstance(error, Miss | OSError) else repr(error)
+                report.missed = {each if isinstance(each, str) else "/".join(each): reason for each in batch}
+            if len(self._unsent) < _MOST_WAITING:
+                self._unsent |= report.missed
+            for name, reason in report.missed.items():
+                events.debug("not uploaded %s: %s", name, reason)
+
+    def _take(self) -> list[Upload]:
+        with self._changed:
+            self._pending.replace([each for each in self._waiting if isinstance(each, str)])
+            batch = [self._waiting.popleft() for _ in range(min(_BATCH, len(self._waiting)))]
+            self._is_served = bool(batch)
+            self._changed.notify_all()
+            return batch

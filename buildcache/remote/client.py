@@ -1,0 +1,107 @@
+"""One open cache's dealings with its remote. No thread starts, and obstore stays unloaded, until needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from buildcache.config import Settings
+from buildcache.disk import records
+from buildcache.disk.entries import Entry, ids_of
+from buildcache.disk.records import Record
+from buildcache.disk.store import Store
+from buildcache.engine import needs
+from buildcache.engine.transfer import Transfer
+from buildcache.errors import Miss
+from buildcache.remote import waiting
+from buildcache.remote.background import Upload, UploadQueue
+from buildcache.remote.connection import Connection
+from buildcache.remote.fetch import Downloader
+from buildcache.remote.health import Health
+from buildcache.remote.upload import Uploader
+
+if TYPE_CHECKING:
+    from buildcache.events import Progress
+
+
+class Remote:
+    """Its reading methods are for a build, and raise Miss. `downloader` and `uploader` are for a transfer."""
+
+    def __init__(self, settings: Settings, store: Store, progress: Progress) -> None:
+        self._settings = settings
+        self._store = store
+        self._progress = progress
+        self._health = Health(settings, store.root)
+        self._suspect: set[str] = set()  # Content that the remote has, but sent us wrong.
+        self._budget = waiting.WaitBudget(self._health.shared("debt"))
+        reading = Connection(self._health, self._budget, progress, writing=False)
+        self._reader = Downloader(reading, settings.signing_key, self._suspect)
+        self._writing = Connection(
+            self._health, waiting.Backoff(waiting.LIMIT), progress, writing=True, quiet=True
+        )
+        self._uploads = UploadQueue(
+            Uploader(self._writing, store, settings.signing_key, self._suspect), store.root
+        )
+
+    def read_through(self, ids: list[str], only: list[str] | None) -> None:
+        """Bring the first entry. The others are wanted next, and come in the same round trips if they can."""
+        self._reader.connection.check()
+        if miss := Transfer(self._reader, self._store).fill(ids, only).get(ids[0]):
+            raise miss
+
+    def peek(self, key: str) -> Entry | None:
+        with suppress(Miss):
+            self._reader.connection.check()
+            return next(
+                (found for found in self._reader.entries([*ids_of(key)]) if isinstance(found, Entry)), None
+            )
+        return None
+
+    def fetch_missing(self, keys: Sequence[str]) -> None:
+        with suppress(Miss):
+            self._reader.connection.check()
+            Transfer(self._reader, self._store).fill(
+                [name for key in absent(self._store, keys) for name in ids_of(key)]
+            )
+
+    def fetch_binding(self, pool: str, name: str) -> Record:
+        """Bring a binding's data into the vault. The caller holds the pools' lock."""
+        self._reader.connection.check()
+        (record,) = self._reader.records([records.binding_name(pool, name)])
+        if isinstance(record, Miss):
+            raise record
+        self._reader.bring_data(record, self._store.vault)
+        return record
+
+    def upload_later(self, upload: Upload) -> None:
+        with suppress(Miss):
+            self._writing.check()
+            self._uploads.add(upload)
+
+    def downloader(self) -> Downloader:
+        return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._suspect)
+
+    def uploader(self) -> Uploader:
+        return Uploader(
+            self._for_a_transfer(writing=True), self._store, self._settings.signing_key, self._suspect
+        )
+
+    def _for_a_transfer(self, *, writing: bool) -> Connection:
+        """The user has asked for it, so it tries even a remote that is resting."""
+        self._health.try_again()
+        connection = Connection(
+            self._health, waiting.Backoff(waiting.TRANSFER_LIMIT), self._progress, writing=writing
+        )
+        connection.check(own_only=True)
+        return connection
+
+    def close(self) -> None:
+        self._uploads.close()
+        self._budget.close()
+
+
+def absent(store: Store, keys: Sequence[str]) -> list[str]:
+    """The keys that have no whole entry here."""
+    missing = needs.missing(store, [entry_id for key in keys for entry_id in ids_of(key)])
+    return [key for key in dict.fromkeys(keys) if all(map(missing.__contains__, ids_of(key)))]

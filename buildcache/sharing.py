@@ -1,0 +1,197 @@
+"""`push` and `pull`: moving chosen entries and whole pools between a cache and its remote."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+
+from buildcache.disk import entries, records
+from buildcache.disk.entries import ACTION, ids_of, key_of
+from buildcache.disk.records import DATA, ENTRY, Record
+from buildcache.disk.store import CURRENT, Store
+from buildcache.engine import needs, restore
+from buildcache.engine.transfer import Transfer
+from buildcache.errors import Miss, NotFoundError, UsageError
+from buildcache.keys import companions_key
+from buildcache.pools import holders
+from buildcache.pools.bindings import Bindings
+from buildcache.remote import providers
+from buildcache.remote.client import Remote, absent
+from buildcache.remote.connection import Connection
+from buildcache.reports import TransferReport
+from buildcache.session import Session
+from buildcache.upkeep.shards import Shards
+
+_BATCH = 10_000  # Entries in memory at once.
+
+
+def push(session: Session, keys: list[str] | None, pools: list[str], force: bool) -> TransferReport:
+    report, store, remote = TransferReport(), session.store, _remote_of(session)
+    if keys is None:
+        ids = sorted({name for tier in store.tiers for name in Shards(tier.meta, entries.is_id, []).names()})
+    else:
+        chosen = [
+            *keys,
+            *(other for key in keys for other in (companions_key(key), *_companions(store, key))),
+        ]
+        ids = [
+            name
+            for key in chosen
+            for name in ids_of(key)
+            if any(tier.has_entry(name) for tier in store.tiers)
+        ]
+        report.missed = dict.fromkeys(set(keys) - set(map(key_of, ids)), "no entry has this key")
+    held = {pool: holders.read_folder("pool", records.pool_folder(store.root, pool)) for pool in pools}
+    for pool, holder in held.items():
+        if not os.path.isdir(holder.folder):
+            raise NotFoundError(f"there is no pool {pool!r}")
+        ids += filter(None, map(holders.held_entry, holder.holds))
+    try:
+        uploader = remote.uploader()
+        for start in range(0, len(ids), _BATCH):
+            uploader.send_entries(ids[start : start + _BATCH], report, force)
+        for pool, holder in held.items():
+            uploader.send_bindings([(pool, name) for name in holder.info().names], report, force)
+            uploader.send_holds(holder.holds, report)
+        _raise_trouble(uploader.connection, report)
+    except Miss as miss:
+        _fail(report, miss, keys or map(key_of, ids))
+    return report
+
+
+def pull(session: Session, keys: list[str] | None, pools: list[str]) -> TransferReport:
+    remote = _remote_of(session)
+    if (keys is None or pools) and not providers.can_list(session.settings):
+        raise UsageError("an HTTP remote cannot list what it has: name the keys to pull")
+    report = TransferReport()
+    try:
+        work = _Pull(session, remote, report)
+        work.everything() if keys is None else work.keys(keys)
+        for pool in pools:
+            work.pool(pool)
+        _raise_trouble(work.source.connection, report)
+    except Miss as miss:
+        _fail(report, miss, keys or ())
+    return report
+
+
+class _Pull:
+    def __init__(self, session: Session, remote: Remote, report: TransferReport) -> None:
+        self.source = remote.downloader()
+        self._session = session
+        self._store = session.store
+        self._report = report
+        self._with_a_cost: set[str] = set()
+
+    def everything(self) -> None:
+        listed = list(
+            filter(entries.is_id, map(os.path.basename, self.source.names_below(f"meta/{CURRENT}")))
+        )
+        self._note(self._fill(list(needs.missing(self._store, listed))))
+
+    def keys(self, keys: list[str]) -> None:
+        """Most keys are a rule's alone. So ask for an action only where there is no rule, or where `run` may
+        have left one beside it: that always records a cost.
+        """
+        lacking = absent(self._store, keys)
+        failed = self._fill(lacking)
+        self._with_a_cost |= self._costly(set(keys) - set(lacking))
+        others = [
+            key
+            for key in keys
+            if key in self._with_a_cost or (key in failed and failed[key].kind == "absent")
+        ]
+        unfound = self._fill(list(needs.missing(self._store, [key + ACTION for key in others])))
+        for key in others:
+            failed.pop(key, None)
+            if (miss := unfound.get(key + ACTION)) and (
+                key not in self._with_a_cost or miss.kind != "absent"
+            ):
+                failed[key] = miss
+        self._note(failed)
+
+        commands = [key_of(name) for name in self._costly(key + ACTION for key in keys)]
+        self._fill(list(needs.missing(self._store, [companions_key(key) + ACTION for key in commands])))
+        companions = [other + ACTION for key in commands for other in _companions(self._store, key)]
+        self._fill(list(needs.missing(self._store, companions)))
+
+    def _costly(self, ids: Iterable[str]) -> set[str]:
+        found = set()
+        for entry_id in ids:
+            with suppress(Miss):
+                if (entry := self._store.find_entry(entry_id)) and entry.cost is not None:
+                    found.add(entry_id)
+        return found
+
+    def pool(self, pool: str) -> None:
+        listed = self.source.names_below(os.path.dirname(records.binding_name(pool, "")))
+        names = [name for name in listed if os.path.basename(name).startswith((DATA, ENTRY))]
+        found = dict(zip(names, self.source.records(names), strict=True))
+        if not found:
+            self._report.missed[pool] = "the remote has no such pool"
+        elif problem := next((miss for miss in found.values() if isinstance(miss, Miss)), None):
+            self._report.missed[pool] = problem.reason
+        sound = [(name, record) for name, record in found.items() if isinstance(record, Record)]
+        sound.sort(key=lambda item: item[1].time_ns)
+        held = [
+            entry_id
+            for name, _ in sound
+            if (entry_id := holders.held_entry(name)) and entries.is_id(entry_id)
+        ]
+        self._note(failed := self._fill(list(needs.missing(self._store, held))))
+        vault = self._session.vault()
+        for entry_id in held:
+            try:
+                if entry_id not in failed:
+                    vault.hold(entry_id, [pool])
+            except Miss as miss:
+                self._note({entry_id: miss})
+        for record in (record for _, record in sound if record.node):
+            try:
+                with vault.adding():
+                    self._report.content_bytes += self.source.bring_data(record, self._store.vault)
+                    Bindings(vault, pool).bind(record, force=False)
+                self._report.bindings += 1
+            except (Miss, UsageError) as error:
+                self._report.missed[f"{pool}/{record.name}"] = str(error)
+
+    def _fill(self, ids: list[str]) -> dict[str, Miss]:
+        failed: dict[str, Miss] = {}
+        for start in range(0, len(ids), _BATCH):
+            transfer = Transfer(self.source, self._store)
+            failed |= transfer.fill(ids[start : start + _BATCH])
+            self._report.content_bytes += transfer.fetched_bytes
+            self._with_a_cost |= {entry.id for entry in transfer.written if entry.cost is not None}
+        self._report.entries += len(ids) - len(failed)
+        return failed
+
+    def _note(self, failed: dict[str, Miss]) -> None:
+        self._report.missed |= {key_of(entry_id): miss.reason for entry_id, miss in failed.items()}
+
+
+def _companions(store: Store, key: str) -> list[str]:
+    """The other keys that a command's look-up goes through on its way to this one."""
+    with suppress(Miss, OSError):
+        value = restore.restore_value(store, store.read_entry(companions_key(key) + ACTION))
+        return list(filter(entries.is_key, value[:4096].decode(errors="replace").split()))
+    return []
+
+
+def _remote_of(session: Session) -> Remote:
+    if remote := session.remote():
+        return remote
+    if not session.settings.enabled:
+        raise UsageError("caching is turned off")
+    raise UsageError("there is no remote: set BUILDCACHE_REMOTE_URL, or pass one")
+
+
+def _raise_trouble(connection: Connection, report: TransferReport) -> None:
+    if report.missed:
+        connection.check(own_only=True)
+
+
+def _fail(report: TransferReport, miss: Miss, keys: Iterable[str]) -> None:
+    report.error = miss.reason
+    if not report.entries:
+        report.missed = dict.fromkeys(keys, miss.reason) | report.missed
