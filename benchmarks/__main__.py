@@ -24,7 +24,15 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
     "run": (commands.run_hit, commands.many_inputs),
     "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
     "tools": (tools.scons, tools.dune),
-    "network": (network.pull, network.slices, network.huge_file, network.compression, network.serve),
+    "network": (
+        network.pull,
+        network.round_trips,
+        network.throttled,
+        network.slices,
+        network.huge_file,
+        network.compression,
+        network.serve,
+    ),
     "upkeep": (upkeep.trim, upkeep.policies, long_life.long_life, upkeep.scale),
 }
 WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}

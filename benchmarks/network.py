@@ -5,6 +5,9 @@ from __future__ import annotations
 import asyncio
 import os
 import shutil
+import statistics
+import subprocess
+import sys
 import sysconfig
 import time
 from collections.abc import Iterator
@@ -65,12 +68,65 @@ def pull(suite: Suite) -> None:
             Ours(folder / "cache").restore(build, str(folder / "target"))()
             build.check(str(folder / "target"))
 
-        suite.race(title, len(build.files), "file", {FLOOR: floor, OURS: ours}, {FLOOR: 2})
+        suite.race(title, len(build.files), "file", {FLOOR: floor, OURS: ours}, {FLOOR: 1.4})
 
     with servers.nginx(work / "nginx", work / "www") as near, servers.delayed(near, 0.02, work) as far:
         publish(suite, build, near.url)
         race("Cold pull", near.url)
         return race("Cold pull, 20 ms away", far.url)
+
+
+def round_trips(suite: Suite) -> None:
+    """Requests that reach the relay before an earlier one can have been answered make one round trip."""
+    if not servers.program("nginx"):
+        return suite.skip("round trips", "nginx")
+    work, latency = suite.new_folder(), 0.02
+
+    def run(root: str, url: str, text: str, env: dict[str, str] | None = None) -> int:
+        (work / "relay.log").write_text("")
+        (folder := suite.new_folder()).mkdir(exist_ok=True)
+        command = [sys.executable, "-m", "buildcache", "--root", f"{work}/{root}", "--remote", url, "run"]
+        command += [
+            "-o",
+            "a",
+            "-o",
+            "b",
+            "-o",
+            "c",
+            "--",
+            "sh",
+            "-c",
+            f"for f in a b c; do echo $f{text} > $f; done; echo ok",
+        ]
+        subprocess.run(command, cwd=folder, env=os.environ | (env or {}), check=True, capture_output=True)
+        trips, started = 0, 0.0
+        for moment in map(float, (work / "relay.log").read_text().split()):
+            if moment - started >= latency:
+                trips, started = trips + 1, moment
+        return trips
+
+    with servers.nginx(work / "nginx", work / "www") as near, servers.delayed(near, latency, work) as far:
+        run("ci", near.url, "1", {"BUILDCACHE_REMOTE_WRITE": "1"})
+        hit = statistics.median(run(f"laptop{number}", far.url, "1") for number in range(5))
+        require(len(list(work.glob("laptop0/files/v1/*/*"))) == 3, "the outputs")
+        miss = statistics.median(run(f"desktop{number}", far.url, "2") for number in range(5))
+    suite.note("A remote `run` hit, 20 ms away", "round trips in sequence", hit, "", at_most=3)
+    return suite.note("A remote `run` miss, 20 ms away", "round trips in sequence", miss, "", at_most=1)
+
+
+def throttled(suite: Suite) -> None:
+    if not servers.program("nginx"):
+        return suite.skip("a throttled push", "nginx")
+    work, build = suite.new_folder(), Build.of_rules(suite.size(1000, 50), 1, 1024)
+    one_in_ten = 'if ($request_id ~ "^(0|1[0-9])") { return 503; }'  # The id is random: 26 in 256.
+    with servers.nginx(work / "nginx", work / "www", extra=one_in_ten) as server:
+        publish(suite, build, server.url)
+        statuses = [status for _, _, status, _ in servers.requests_to(work / "nginx")]
+    with Cache(work / "cache", remote=f"file://{work}/www") as cache:
+        lost = len(build.rules) - cache.prefetch().entries
+    title = f"Pushing {len(build.rules):,} entries"
+    suite.note(title, "requests throttled", 100 * statuses.count(503) / len(statuses), "%")
+    return suite.note(title, "entries lost", lost, "", at_most=0)
 
 
 def slices(suite: Suite) -> None:

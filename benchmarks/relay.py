@@ -2,12 +2,15 @@
 
 import asyncio
 import sys
+import time
 from contextlib import suppress
 
 
 async def pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, delay: float) -> None:
     with suppress(ConnectionError):
         while data := await reader.read(2**20):
+            if delay and data.startswith((b"GET ", b"HEAD ", b"PUT ")):
+                print(time.monotonic(), flush=True)
             await asyncio.sleep(delay)
             writer.write(data)
             await writer.drain()

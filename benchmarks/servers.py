@@ -63,8 +63,15 @@ def _running(command: list[str], port: int, log: Path, env: dict[str, str] | Non
 
 
 @contextmanager
-def nginx(work: Path, root: Path, *, writable: bool = True, extra: str = "") -> Iterator[Server]:
-    """Serves `root`. Each request is a line of `work/access.log`: method, path, status and bytes sent."""
+def nginx(
+    work: Path, root: Path, *, writable: bool = True, extra: str = "", certificate: Path | None = None
+) -> Iterator[Server]:
+    """Serves `root`. Each request is a line of `work/access.log`: method, path, status and bytes sent.
+
+    `certificate` is a PEM file that holds its key too.
+    """
+    if certificate:
+        extra += f"ssl_certificate {certificate}; ssl_certificate_key {certificate};"
     work.mkdir(parents=True, exist_ok=True)
     root.mkdir(parents=True, exist_ok=True)
     (port,) = free_ports(1)
@@ -78,12 +85,32 @@ def nginx(work: Path, root: Path, *, writable: bool = True, extra: str = "") -> 
             log_format brief '$request_method $uri $status $bytes_sent';
             access_log {work}/access.log brief; {folders}
             server {{
-                listen 127.0.0.1:{port}; root {root}; client_max_body_size 0; {extra}
+                listen 127.0.0.1:{port} {"ssl" * bool(certificate)};
+                root {root}; client_max_body_size 0; {extra}
                 {"dav_methods PUT DELETE MKCOL; create_full_put_path on;" * writable}
             }}
         }}""")
     command = [program("nginx") or "nginx", "-e", "stderr", "-p", str(work), "-c", str(work / "nginx.conf")]
     with _running(command, port, work / "server.log") as server:
+        yield Server(server.url.replace("http", "https"), server.process) if certificate else server
+
+
+@contextmanager
+def wsgidav(root: Path) -> Iterator[Server]:
+    """A WebDAV server, which makes no folder unless it is asked to."""
+    root.mkdir()
+    (port,) = free_ports(1)
+    command = [program("wsgidav") or "wsgidav", "--host=127.0.0.1", f"--port={port}", f"--root={root}"]
+    with _running([*command, "--auth=anonymous", "--no-config"], port, root.with_suffix(".log")) as server:
+        yield server
+
+
+@contextmanager
+def azurite(executable: Path, work: Path, account: str, key: str) -> Iterator[Server]:
+    (port,) = free_ports(1)
+    command = [str(executable), "--blobHost", "127.0.0.1", "--blobPort", str(port), "--disableTelemetry"]
+    command += ["--inMemoryPersistence", "--silent", "--skipApiVersionCheck"]
+    with _running(command, port, work / "azurite.log", {"AZURITE_ACCOUNTS": f"{account}:{key}"}) as server:
         yield server
 
 
@@ -140,7 +167,7 @@ def buildcache_server(root: Path, *options: str, env: dict[str, str] | None = No
 
 @contextmanager
 def delayed(server: Server, seconds: float, work: Path) -> Iterator[Server]:
-    """`server` behind a relay that holds every request for `seconds`."""
+    """`server` behind a relay that holds every request for `seconds`, and logs when each came."""
     (port,) = free_ports(1)
     relay = str(Path(__file__).with_name("relay.py"))
     command = [sys.executable, relay, str(port), server.url.rpartition(":")[2], str(seconds)]
