@@ -1,6 +1,8 @@
 """`nox` runs the checks and the tests. `nox --list` shows the rest."""
 
 import tempfile
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import nox
@@ -10,6 +12,8 @@ nox.options.reuse_venv = "yes"
 
 PROJECT = Path(__file__).parent
 PEERS = ["diskcache", "dvc-data", "matplotlib"]
+PORTABLE = ["tests/engine/test_store_and_restore.py", "tests/engine/test_needs.py", "tests/test_rules.py"]
+PORTABLE += ["tests/reliability/test_model.py", "tests/formats"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13"])
@@ -20,9 +24,25 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def lowest(session: nox.Session) -> None:
+    """The test suite, with the oldest version that we declare of each dependency."""
+    project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
+    declared = [*project["dependencies"], *chain(*project["optional-dependencies"].values())]
+    session.install("-e", ".[test]", *(each.replace(">=", "==") for each in declared if ">=" in each))
+    session.run("pytest", "-q", "-n", "auto", *session.posargs)
+
+
+@nox.session
+def portable(session: nox.Session) -> None:
+    """The engine's tests, with every Linux-only call switched off."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "pytest", "-q", "-n", "auto", "-p", "tests.support.elsewhere", *PORTABLE)
+
+
+@nox.session
 def tools(session: nox.Session) -> None:
     """The manual's recipes, with real tools that are fetched for the purpose."""
-    session.install("-e", ".[test]")
+    session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel")
     session.run(
         "pytest", "-n", "auto", "-o", "addopts=--import-mode=importlib", "tests/tools", *session.posargs
     )

@@ -19,11 +19,11 @@ from buildcache.disk import temp
 GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
     "engine": (
         *(engine.small, engine.tree, engine.large, engine.already_right, engine.copies, engine.crowded),
-        *(engine.two_processes, engine.values, engine.needs, engine.profile),
+        *(engine.two_processes, engine.values, engine.rules, engine.needs, engine.profile),
     ),
     "run": (commands.run_hit, commands.many_inputs),
     "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
-    "tools": (tools.scons, tools.dune),
+    "tools": (tools.scons, tools.scons_small, tools.dune),
     "network": (
         network.pull,
         network.round_trips,

@@ -7,7 +7,9 @@ import os
 import pstats
 import shutil
 import subprocess
+import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import chdir
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -28,7 +30,8 @@ from benchmarks.contenders import (
 from benchmarks.data import Build
 from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, execute, measure, require
 from benchmarks.servers import program
-from buildcache import Cache, action_hash
+from buildcache import Cache, action_hash, rule_hash
+from buildcache.disk.hashes import SETTLING_NS
 
 Makers = Mapping[str, Callable[[Path], Contender]]
 
@@ -297,6 +300,51 @@ def values(suite: Suite) -> None:
     for title, at_most in targets.items():
         trials = {name: partial(trial, make, title) for name, make in makers.items()}
         suite.race(title, len(data), "key", trials, at_most)
+
+
+def rules(suite: Suite) -> None:
+    """A hit through `rule`, beside the three calls that it stands for."""
+    top, count = suite.new_folder(), suite.size(1000, 100)
+    steps = [
+        ([f"{top}/{n}.{kind}" for kind in "chi"], [f"{n}.{kind}" for kind in "ods"]) for n in range(count)
+    ]
+    for path in (path for inputs, _ in steps for path in inputs):
+        Path(path).write_bytes(os.urandom(4096))
+    time.sleep(SETTLING_NS / 1e9)
+    cache = Cache(top / "cache")
+
+    def build(inputs: list[str], outputs: list[str]) -> None:
+        for path, name in zip(inputs, outputs, strict=True):
+            Path(name).write_bytes(Path(path).read_bytes())
+
+    def bare(inputs: list[str], outputs: list[str]) -> bool:
+        key = rule_hash(["cc", "-c", inputs[0]], cache.hash_files(inputs), outputs)
+        if not (hit := bool(cache.restore_artifacts(key, ".", expect=outputs))):
+            build(inputs, outputs)
+            cache.store_artifacts(key, ".", outputs)
+        return hit
+
+    def ruled(inputs: list[str], outputs: list[str]) -> bool:
+        with cache.rule(["cc", "-c", inputs[0]], inputs=inputs, outputs=outputs) as rule:
+            if not rule.hit:
+                build(inputs, outputs)
+        return rule.hit
+
+    def trial(
+        step: Callable[[list[str], list[str]], bool], folder: Path, *, hits: bool = True
+    ) -> Iterator[Work]:
+        local = [([os.path.basename(path) for path in inputs], outputs) for inputs, outputs in steps]
+        with chdir(top):
+            for _, outputs in steps:
+                for name in filter(os.path.exists, outputs):
+                    os.rename(name, folder / name)
+            yield lambda: require([step(*each) for each in local] == [hits] * count, "the hits")
+
+    for step in (bare, ruled):
+        for work in trial(step, suite.new_folder(), hits=False):
+            work()
+    trials = {"the bare calls": partial(trial, bare), OURS: partial(trial, ruled)}
+    suite.race("A hit through `rule`", count, "rule", trials, {"the bare calls": 1.3})
 
 
 def needs(suite: Suite) -> None:

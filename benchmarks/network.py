@@ -96,7 +96,7 @@ def round_trips(suite: Suite) -> None:
             "--",
             "sh",
             "-c",
-            f"for f in a b c; do echo $f{text} > $f; done; echo ok",
+            f"for f in a b c; do echo {text}$f > $f; done; echo ok",
         ]
         subprocess.run(command, cwd=folder, env=os.environ | (env or {}), check=True, capture_output=True)
         trips, started = 0, 0.0

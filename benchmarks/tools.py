@@ -28,13 +28,22 @@ objects = [env.Object(f"out/{{number}}.o", source) for number, source in enumera
 library = env.Library("out/brotli", objects)
 env.Program("out/tool", [env.Object("out/tool.o", "c/tools/brotli.c"), library])
 """
+_SMALL_OUTPUTS = """
+def write(target, source, env):
+    with open(str(target[0]), "w") as file:
+        file.write(str(target[0]) * 100)
+for number in range({count}):
+    env.Command(f"out/{{number}}", [], write)
+"""
 _LARGE_OUTPUTS = """
 for number in range({count}):
     env.Command(f"out/{{number}}", [], f"seq {{number}} 9999999 | head -c 16777216 > $TARGET")
 """
 
 
-def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: float) -> None:
+def race_scons(
+    suite: Suite, title: str, sources: Path, rules: str, at_most: float, cold_at_most: float | None = None
+) -> None:
     """Time a build in a new checkout, first with each cache empty and then with it full."""
     caches = {name: suite.new_folder() / "cache" for name in _CACHES}
     outputs = set()
@@ -54,9 +63,11 @@ def race_scons(suite: Suite, title: str, sources: Path, rules: str, at_most: flo
         shutil.rmtree(checkout)
 
     cold = {name: partial(trial, name, True) for name in _CACHES}
-    suite.race(f"{title}, cold", 1, "build", cold, rounds=suite.size(3, 1))
+    suite.race(
+        f"{title}, cold", 1, "build", cold, {"SCons": cold_at_most} if cold_at_most else {}, suite.size(3, 1)
+    )
     warm = {name: partial(trial, name, False) for name in _CACHES if _CACHES[name]}
-    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most}, rounds=3 * suite.rounds)
+    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most}, rounds=suite.rounds)
 
 
 def scons(suite: Suite) -> None:
@@ -65,6 +76,11 @@ def scons(suite: Suite) -> None:
     race_scons(suite, "SCons, Brotli", sources, rules, at_most=1)
     rules = _LARGE_OUTPUTS.format(count=suite.size(64, 4))
     race_scons(suite, "SCons, 16 MiB outputs", suite.new_folder(), rules, at_most=1 / 3)
+
+
+def scons_small(suite: Suite) -> None:
+    rules = _SMALL_OUTPUTS.format(count=(count := suite.size(5000, 100)))
+    race_scons(suite, f"SCons, {count:,} small targets", suite.new_folder(), rules, at_most=1, cold_at_most=1)
 
 
 def dune(suite: Suite) -> None:

@@ -4,6 +4,14 @@ The public surface is what this module exports, with `buildcache.reports`, `buil
 `buildcache.scons` and `buildcache.pkg`. Every other module may change.
 """
 
+import sys
+
+if sys.platform == "win32":
+    _is_the_command = sys.argv[0] == "-m" or sys.argv[0].endswith("buildcache")
+    raise (SystemExit if _is_the_command else ImportError)(
+        "buildcache does not run on Windows: use it in WSL"
+    )
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.cache import Cache
@@ -27,6 +35,7 @@ if TYPE_CHECKING:
         RestoredValue,
         Stored,
     )
+    from buildcache.rules import Rule
 
 __version__ = "1.0.0"
 
@@ -44,6 +53,7 @@ __all__ = [
     "RemoteError",
     "Restored",
     "RestoredValue",
+    "Rule",
     "Stored",
     "UsageError",
     "action_hash",
@@ -55,7 +65,9 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """Each name loads on first use, because importing is most of what a `buildcache run` hit costs."""
-        for module in ("errors", "results", "keys", "content", "cache", "pool") if name in __all__ else ():
+        for module in (
+            ("errors", "results", "keys", "content", "rules", "cache", "pool") if name in __all__ else ()
+        ):
             if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
                 globals()[name] = found
                 return found

@@ -8,16 +8,18 @@ from collections.abc import Iterator, Mapping
 from buildcache import content, keys, storing
 from buildcache.config import Settings
 from buildcache.disk.entries import ACTION, artifacts, ids_of, key_of
-from buildcache.disk.hashing import SYMLINK
+from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK
 from buildcache.engine import restore
-from buildcache.errors import Miss, UsageError, reporting
+from buildcache.errors import Miss, UsageError, reporting, suppress
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
+from buildcache.rules import Rule
 from buildcache.session import Session
+from buildcache.steps import Step
 from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Callable, Iterable
     from pathlib import Path
     from types import ModuleType
     from typing import Self, TypeVar
@@ -31,6 +33,10 @@ if TYPE_CHECKING:
     from buildcache.units import Duration, Size
 
     P = TypeVar("P", bound=StrPath)
+
+_FILE = "target"  # What `store_file` calls its one output.
+
+_unpickled: dict[str, Cache] = {}  # A worker that is sent one cache with each of its tasks opens it once.
 
 
 class Cache:
@@ -95,6 +101,28 @@ class Cache:
     def __repr__(self) -> str:
         return f"Cache({self._session.root.path!r}, mode={self._mode!r})"
 
+    def __reduce__(self) -> tuple[Callable[[Settings], Cache], tuple[Settings]]:
+        return _unpickle, (self._session.settings,)
+
+    def rule(
+        self,
+        action: object,
+        *,
+        inputs: Iterable[StrPath] = (),
+        outputs: Iterable[StrPath] = (),
+        env: Iterable[str] = (),
+        exclude: Iterable[StrPath] = (),
+        cwd: StrPath | None = None,
+    ) -> Rule:
+        """One cached step, for a `with` block. Entering it restores the outputs if it can, and leaving it
+        without an exception stores them if the block had to build them.
+
+        `action` is whatever describes the step, as for `rule_hash`. `inputs`, `outputs` and `exclude` are
+        paths or patterns from `cwd`, and `env` names the variables that matter.
+        """
+        session = self._session
+        return Rule(session, action, Step(inputs, outputs, env, exclude, cwd, session.settings.base_dir))
+
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """What `hash_file` gives for each path, without reading the files that have not changed."""
         given = list(paths) if isinstance(paths, Iterator) else paths
@@ -152,6 +180,45 @@ class Cache:
         session.hit(found[0])
         return Restored(artifacts(found[1]))
 
+    def store_file(
+        self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False
+    ) -> Stored | AlreadyPresent | NotStored:
+        """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
+        paths, mode = {_FILE: keys.check_path(path)}, "copy" if copy else self._mode
+        return storing.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
+
+    def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
+        """Put what `store_file` stored at `path`, or change nothing and say why."""
+        key, session = keys.check_key(key), self._session
+        paths, mode = {_FILE: os.path.join(".", keys.check_path(path))}, "copy" if copy else self._mode
+        found = session.find(key, restore.restore_artifacts, ("", paths, None, mode))
+        if isinstance(found, Miss):
+            return NotFoundInCache(session.missed(key, found))
+        session.hit(found[0])
+        return Restored(artifacts(found[1]))
+
+    def peek_file(self, key: str) -> Path | None:
+        """Where this machine's cache keeps what `store_file` stored, for a dry run. It is not verified, and
+        it may go at any time.
+        """
+        from pathlib import Path
+
+        from buildcache.engine import needs
+
+        with suppress(Miss, OSError):
+            store, entry = needs.Finder(self._session.store).find(keys.check_key(key))
+            if self._session.settings.enabled and [node.name for node in entry.nodes] == [_FILE]:
+                return Path(store.path(entry.nodes[0])) if entry.nodes[0].kind in (FILE, EXECUTABLE) else None
+        return None
+
+    def unshare(self, paths: Iterable[StrPath]) -> None:
+        """Replace each link to the cache, at or below `paths`, with a writable copy. Call this before a tool
+        rewrites an output in place.
+        """
+        from buildcache.steps.attempt import make_private
+
+        make_private(self._session, keys.check_paths(paths, "paths"))
+
     def store_value(
         self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
     ) -> Stored | AlreadyPresent | NotStored:
@@ -162,14 +229,27 @@ class Cache:
             self._session, keys.check_key(key), data, keys.check_cost(cost), keys.check_keys(needs)
         )
 
-    def restore_value(self, key: str) -> RestoredValue | NotFoundInCache:
-        """The bytes stored under `key`, hashed again on every read."""
+    def restore_value(self, key: str, *, count: bool = True) -> RestoredValue | NotFoundInCache:
+        """The bytes stored under `key`, hashed again on every read.
+
+        Without `count` it is neither a hit nor a miss in `stats`, which suits a tool's own bookkeeping.
+        """
         key, session = keys.check_key(key), self._session
         found = session.find(key + ACTION, restore.restore_value)
         if isinstance(found, Miss):
-            return NotFoundInCache(session.missed(key, found))
-        session.hit(found[0])
+            return NotFoundInCache(session.missed(key, found) if count else found.reason)
+        if count:
+            session.hit(found[0])
         return RestoredValue(found[1])
+
+    def has(self, key: str) -> bool:
+        """Whether a restore is likely to hit: all of the entry is here, or the remote lists it."""
+        from buildcache.engine import needs
+
+        key, session = keys.check_key(key), self._session
+        if session.settings.enabled and any(needs.is_present(session.store, each) for each in ids_of(key)):
+            return True
+        return (remote := session.remote()) is not None and remote.peek(key) is not None
 
     def peek(self, key: str) -> EntryInfo | None:
         """The key's entry, a rule's before an action's. Places nothing, and works with the content gone."""
@@ -324,6 +404,16 @@ class Cache:
         chosen, names = _check_selection(keys, pools)
         with reporting("push"):
             return sharing.push(self._session, chosen, names, force)
+
+
+def _unpickle(settings: Settings) -> Cache:
+    """The settings travel as they were worked out, so the worker's directory and environment do not count."""
+    if (cache := _unpickled.get(name := repr(vars(settings)))) is None:
+        cache = Cache.__new__(Cache)
+        cache._session, cache._mode = Session(settings), settings.mode
+        _unpickled[name] = cache
+    cache._session.close_at_exit()
+    return cache
 
 
 def session_of(cache: Cache) -> Session:

@@ -33,7 +33,8 @@ def _path(value: object) -> str:
     text = os.fsdecode(value) if isinstance(value, str | bytes | os.PathLike) else ""
     if not text or "\0" in text or any("\ud800" <= char < "\udc80" for char in text):
         raise UsageError(f"{value!r} is not a path")
-    text = os.path.expanduser(text)
+    if (text := os.path.expanduser(text)).partition("/")[0] == "~":
+        raise UsageError("this user has no home directory for ~ to stand for")
     # After a symlink, `..` does not lead where the text suggests.
     return os.path.realpath(text) if ".." in text.split("/") else os.path.abspath(text)
 
@@ -111,9 +112,10 @@ class Settings:
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
         self.file = named or f"{_user_folder('XDG_CONFIG_HOME', '.config')}/buildcache/config.toml"
-        self.root = os.path.abspath(f"{_user_folder('XDG_CACHE_HOME', '.cache')}/buildcache")
+        usual_root = f"{_user_folder('XDG_CACHE_HOME', '.cache')}/buildcache"
+        self.root = os.path.abspath(usual_root)
         self.sources = dict.fromkeys(_PARSERS, "default")
-        written = _read_file(self.file, required=bool(named))
+        written = _read_file(self.file, required=bool(named)) if named or self.file[0] == "/" else {}
         for name, parse in _PARSERS.items():
             variable = f"BUILDCACHE_{name.upper()}"
             if (value := arguments.get(name)) is not None:
@@ -132,6 +134,8 @@ class Settings:
                 where = "" if source == "argument" else f" in {source}"
                 raise UsageError(f"bad {name}{where}: {error}") from None
             self.sources[name] = source
+        if usual_root[0] != "/" and self.enabled and self.sources["root"] == "default":
+            raise UsageError("this user has no home directory to keep the cache in: set BUILDCACHE_ROOT")
         if (url := self.remote_url or "").startswith("http") and "@" in url:
             from urllib.parse import unquote_to_bytes
 

@@ -43,6 +43,7 @@ class Warnings:
     """Warns once per cause, so that a full disk is one line in a build log rather than one per rule."""
 
     def __init__(self) -> None:
+        self.is_muted = False
         self._first: dict[object, list[str]] = {}
 
     def __contains__(self, text: str) -> bool:
@@ -50,5 +51,5 @@ class Warnings:
 
     def once(self, cause: object, message: str) -> None:
         ticket = [message]
-        if self._first.setdefault(cause, ticket) is ticket:
+        if self._first.setdefault(cause, ticket) is ticket and not self.is_muted:
             warn(message)

@@ -1,22 +1,16 @@
-"""The SCons plug-in: call `buildcache.scons.enable(env)` where an SConstruct would call `CacheDir`."""
+"""The SCons plug-in: call `buildcache.scons.enable(env)` where an SConstruct would call `CacheDir`.
+
+It uses the public API alone, and so is also an example of embedding buildcache in a large tool.
+"""
 
 from __future__ import annotations
 
+import logging
 import os
 import time
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-from buildcache import events, storing
-from buildcache.cache import Cache, session_of
-from buildcache.disk import files
-from buildcache.disk.hashing import LARGE
-from buildcache.engine import needs
-from buildcache.engine.unshare import unshare
-from buildcache.errors import CacheError, Miss, missing_extra
-from buildcache.keys import action_hash
-from buildcache.results import NotStored
-from buildcache.session import Session
+from buildcache import Cache, CacheError, NotStored, Restored, RestoredValue, action_hash
 
 try:
     import SCons.Action
@@ -27,34 +21,54 @@ try:
     import SCons.Node.FS
     import SCons.Util
 except ImportError:
-    raise ImportError(str(missing_extra("buildcache.scons", "scons"))) from None
-
-if TYPE_CHECKING:
-    from buildcache.keys import StrPath
-    from buildcache.units import Size
+    raise ImportError("buildcache.scons needs an extra: install buildcache-engine[scons]") from None
 
 __all__ = ["enable"]
 
-_NAME = "target"  # SCons's signature covers the target's path, so the entry need not.
+_LARGE = 2**20  # From this size on, a target's MD5 costs more than a second entry does.
+_INSTALLERS = ("InstallBuilder", "InstallVersionedBuilder")
+
+_stock_class_of = SCons.Environment.Base.validate_CacheDir_class
 
 
 def enable(
-    env: Any, root: StrPath | None = None, *, max_size: Size | None = None, mode: str | None = None
+    env: Any,
+    root: str | os.PathLike[str] | None = None,
+    *,
+    max_size: int | float | str | None = None,
+    mode: str | None = None,
 ) -> Cache:
-    """Cache the targets of `env` and of its clones. Other settings come from their usual places."""
+    """Cache the targets of `env` and of its clones, or of every environment if it is the default one.
+
+    Other settings come from their usual places.
+    """
     try:
         cache = Cache(root, mode, max_size=max_size)
     except CacheError as error:
         raise SCons.Errors.UserError(f"buildcache: {error}") from None
+    SCons.Environment.Base.validate_CacheDir_class = _class_of
     # SCons makes the instances itself, one for each environment, so a class has to carry the cache.
-    env.CacheDir("buildcache", custom_class=type("CacheDir", (_CacheDir,), {"session": session_of(cache)}))
+    env.CacheDir("buildcache", custom_class=type("CacheDir", (_CacheDir,), {"cache": cache}))
     return cache
+
+
+def _class_of(env: Any, custom_class: type | None = None) -> Any:
+    """An environment with no CacheDir takes the default environment's path, but not its class."""
+    if custom_class is None and not hasattr(env, "_CacheDir_path"):
+        default = SCons.Defaults.DefaultEnvironment().get("CACHEDIR_CLASS", object)
+        custom_class = default if issubclass(default, _CacheDir) else None
+    return _stock_class_of(env, custom_class)
 
 
 _announce = SCons.Action.Action(
     lambda target, source, env: 0,
     lambda target, source, env: f"Retrieved `{target[0].get_internal_path()}' from cache",
 )
+
+
+def _version(path: str) -> tuple[int, ...]:
+    status = os.lstat(path)
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_mode
 
 
 class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
@@ -65,7 +79,7 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
     def get_csig(self) -> str:
         self.__class__ = SCons.Node.FS.File
         signature, version = self.attributes.buildcache_signature
-        if (status := files.status_of(self.get_abspath())) and files.version_of(status) == version:
+        if os.path.lexists(path := self.get_abspath()) and _version(path) == version:
             self.get_ninfo().csig = signature
         return str(self.get_csig())
 
@@ -73,7 +87,7 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
 class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
     """The stock `retrieve` and `push` would touch the cached file and make it writable."""
 
-    session: ClassVar[Session]
+    cache: ClassVar[Cache]
     _missed_at: ClassVar[dict[str, float]] = {}
 
     def __init__(self, path: str | None) -> None:
@@ -81,63 +95,52 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         self.path = path
 
     def retrieve(self, node: Any) -> bool:
-        if not self.is_enabled():
+        if not self.is_enabled() or _is_installed(node):
             return False
         key = node.get_cachedir_bsig()
         self.requests += 1
-        if not (self._restore(node, key) if SCons.Action.execute_actions else self._is_present(key)):
+        if not (self._restore(node, key) if SCons.Action.execute_actions else self.cache.has(key)):
             self.CacheDebug("CacheRetrieve(%s):  %s not in cache\n", node, key)
             return False
         self.hits += 1
         self.CacheDebug("CacheRetrieve(%s):  retrieving from %s\n", node, key)
         if SCons.CacheDir.cache_show:
             node.build(presub=0, execute=0)
-        else:
+        elif SCons.Action.print_actions:
             _announce(node, [], node.get_build_env(), execute=0)
         return True
 
     def _restore(self, node: Any, key: str) -> bool:
-        path = node.get_abspath()
-        try:
-            entry, _ = self.session.restore_artifacts(key, "", {_NAME: path}, None, self._mode(node))
-        except Miss as miss:
-            self.session.missed(key, miss)
+        restored = self.cache.restore_file(key, node.get_abspath(), copy=_needs_a_copy(node))
+        if not isinstance(restored, Restored):
             self._missed_at[key] = time.monotonic()
-            for target in node.get_executor().get_all_targets():
-                if (
-                    target.precious
-                ):  # SCons leaves it for the action to update, and it may once have been linked.
-                    with suppress(OSError):
-                        unshare(self.session.root, target.get_abspath())
+            # SCons leaves a precious target for the action to update, and it may once have been linked.
+            if kept := [
+                each.get_abspath() for each in node.get_executor().get_all_targets() if each.precious
+            ]:
+                self.cache.unshare(kept)
             return False
-        self.session.hit(entry)
-        self._settle_signature(node, entry.nodes[0].digest)
+        if links := getattr(node.attributes, "shliblinks", None):  # The linker's action would have made them.
+            from SCons.Tool.linkCommon import CreateLibSymlinks
+
+            CreateLibSymlinks(node.get_build_env(), links)
+        self._settle_signature(node, *restored.artifacts.values())
         return True
 
-    def _is_present(self, key: str) -> bool:
-        return self.session.settings.enabled and (
-            needs.is_present(self.session.store, key) or self._is_on_remote(key)
-        )
-
-    def _is_on_remote(self, key: str) -> bool:
-        remote = self.session.remote()
-        return remote is not None and remote.peek(key) is not None
-
     def push(self, node: Any) -> None:
-        if self.is_readonly() or not self.is_enabled() or node.nocache or not SCons.Action.execute_actions:
+        is_wanted = self.is_enabled() and not (self.is_readonly() or node.nocache or _is_installed(node))
+        if not is_wanted or not SCons.Action.execute_actions:
             return
         key = node.get_cachedir_bsig()
         missed_at = self._missed_at.pop(key, None)
         cost = None if missed_at is None else time.monotonic() - missed_at
         self.CacheDebug("CachePush(%s):  pushing to %s\n", node, key)
         try:
-            stored = storing.store_artifacts(
-                self.session, key, {_NAME: node.get_abspath()}, self._mode(node), cost
-            )
+            stored = self.cache.store_file(key, node.get_abspath(), cost=cost, copy=_needs_a_copy(node))
             if not isinstance(stored, NotStored):
-                self._settle_signature(node, stored.artifacts[_NAME])
+                self._settle_signature(node, *stored.artifacts.values())
         except CacheError as error:
-            events.warn(f"{node} was not cached: {error}")
+            logging.getLogger("buildcache").warning("buildcache: %r was not cached: %s", str(node), error)
 
     def _settle_signature(self, node: Any, digest: str) -> None:
         """SCons takes the MD5 of each target, which for a large one costs far more than restoring it.
@@ -148,35 +151,35 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         # reuse the signature of whatever had it then.
         node.get_stored_info().ninfo.timestamp = 0
         path = node.get_abspath()
-        if type(node) is not SCons.Node.FS.File or os.path.islink(path) or os.path.getsize(path) < LARGE:
+        if type(node) is not SCons.Node.FS.File or os.lstat(path).st_size < _LARGE:
             return
         key = action_hash(["SCons signature", SCons.Util.hash_signature(b"")], [digest])
-        try:
-            signature = self.session.restore_value(key)[1].decode()
-        except Miss:
+        if isinstance(found := self.cache.restore_value(key, count=False), RestoredValue):
+            signature = found.value.decode()
+        else:
             signature = node.get_content_hash()
             if not self.is_readonly():
-                storing.store_value(self.session, key, signature.encode())
-        node.attributes.buildcache_signature = signature, files.version_of(os.stat(path))
+                self.cache.store_value(key, signature.encode())
+        node.attributes.buildcache_signature = signature, _version(path)
         node.__class__ = _SignedFile
 
     def cachepath(self, node: Any) -> tuple[str | None, str | None]:
         """Under -n a retrieved target is not on disk, so SCons signs its dependants from the cached file."""
-        if (
-            self.is_enabled()
-            and not SCons.Action.execute_actions
-            and node.has_builder()
-            and not node.exists()
-        ):
-            with suppress(Miss, OSError):
-                tier, entry = needs.Finder(self.session.store).find(node.get_cachedir_bsig())
-                return os.path.dirname(path := tier.path(entry.nodes[0])), path
+        is_dry = self.is_enabled() and not SCons.Action.execute_actions
+        is_unmade = is_dry and node.has_builder() and not node.exists()
+        if is_unmade and (path := self.cache.peek_file(node.get_cachedir_bsig())):
+            return str(path.parent), str(path)
         return None, None
 
-    def _mode(self, node: Any) -> str:
-        """A precious target is rewritten in place, and a decider that looks at times needs a fresh mtime."""
-        env = node.get_build_env()
-        if env.decide_target is SCons.Environment.default_decide_target:
-            env = SCons.Defaults.DefaultEnvironment()
-        by_content = getattr(env.decide_target, "__name__", "") == "_changed_content"
-        return self.session.settings.mode if by_content and not node.precious else "copy"
+
+def _is_installed(node: Any) -> bool:
+    """Installing is itself a copy, and what it makes should be writable and share nothing with the cache."""
+    return getattr(node.builder, "name", None) in _INSTALLERS
+
+
+def _needs_a_copy(node: Any) -> bool:
+    """A precious target is rewritten in place, and a decider that looks at times needs a fresh mtime."""
+    env = node.get_build_env()
+    if env.decide_target is SCons.Environment.default_decide_target:
+        env = SCons.Defaults.DefaultEnvironment()
+    return bool(node.precious) or getattr(env.decide_target, "__name__", "") != "_changed_content"

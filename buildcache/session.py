@@ -1,6 +1,6 @@
 """An open cache: the ordinary store, and behind it the vault and the remote.
 
-This is where trouble in the cache becomes a miss and a warning. `Cache`, `run` and the SCons plug-in
+This is where trouble in the cache becomes a miss and a warning. `Cache` and `run`
 check their callers' arguments and come here. Pools, upkeep and the remote load on first use.
 """
 
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import atexit
 import os
+import sys
 from _thread import RLock
 
 from buildcache import events
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from typing import TypeVar
 
     from buildcache.config import Settings
-    from buildcache.disk.nodes import Node
     from buildcache.pools.vault import Vault
     from buildcache.remote.client import Remote
     from buildcache.upkeep.automatic import AutoUpkeep
@@ -118,11 +118,6 @@ class Session:
     ) -> tuple[Entry, T]:
         """`find`, but a miss is raised."""
         return _or_raise(self.find(entry_id, use, along=along))
-
-    def restore_artifacts(
-        self, key: str, build_dir: str, declared: dict[str, str] | None, only: list[str] | None, mode: str
-    ) -> tuple[Entry, list[Node]]:
-        return _or_raise(self.find(key, restore.restore_artifacts, (build_dir, declared, only, mode), only))
 
     def restore_value(self, key: str) -> tuple[Entry, bytes]:
         return self.use(key + ACTION, restore.restore_value)
@@ -245,11 +240,25 @@ def _or_raise(found: T | Miss) -> T:
 def _close_all() -> None:
     for session in list(_unclosed):
         session.close()
+    counters.flush_all()
+
+
+def _close_when_a_worker_ends() -> None:
+    """A process that `multiprocessing` has forked ends without running atexit, but does run its own list."""
+    if workers := sys.modules.get("multiprocessing.util"):
+
+        def enlist(close: Callable[[], None]) -> None:
+            workers.Finalize(None, close, exitpriority=0)
+
+        enlist(_close_all)
+        workers.register_after_fork(_close_all, enlist)  # A worker empties that list as it starts.
 
 
 def _after_fork() -> None:
+    _close_when_a_worker_ends()
     for session in _unclosed:
         session._after_fork()
 
 
 os.register_at_fork(after_in_child=_after_fork)
+_close_when_a_worker_ends()

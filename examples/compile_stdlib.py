@@ -14,7 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-from buildcache import Cache, rule_hash
+from buildcache import Cache
 
 STDLIB = Path(sysconfig.get_path("stdlib"))
 NOT_LIBRARY = {"site-packages", "dist-packages", "test", "tests"}  # Some tests are broken on purpose.
@@ -23,25 +23,12 @@ NOT_LIBRARY = {"site-packages", "dist-packages", "test", "tests"}  # Some tests 
 def build_module(cache: Cache, source: str, build_dir: Path) -> bool:
     """One rule. Returns whether it was a hit."""
     path, output = f"{STDLIB}/{source}", source + "c"
-    key = rule_hash(
-        ["py_compile", sys.version, sys.flags.optimize],
-        inputs={source: cache.hash_files([path])[path]},
-        outputs=[output],
-    )
-    if cache.restore_artifacts(key, build_dir, expect=[output]):
-        return True
-    started = time.perf_counter()
-    (build_dir / output).unlink(missing_ok=True)  # An old output may be a link to the cache.
-    by_content = py_compile.PycInvalidationMode.CHECKED_HASH
-    py_compile.compile(
-        path,
-        str(build_dir / output),
-        dfile=source,
-        doraise=True,
-        invalidation_mode=by_content,
-    )
-    cache.store_artifacts(key, build_dir, [output], cost=time.perf_counter() - started)
-    return False
+    action = ["py_compile", sys.version, sys.flags.optimize]
+    with cache.rule(action, inputs=[path], outputs=[output], cwd=build_dir) as rule:
+        if not rule.hit:
+            by_content = py_compile.PycInvalidationMode.CHECKED_HASH
+            py_compile.compile(path, str(build_dir / output), source, True, invalidation_mode=by_content)
+    return rule.hit
 
 
 opened: set[str] = set()  # Python tells `watch` of every file that this process opens.
@@ -53,6 +40,7 @@ def watch(event: str, arguments: tuple[object, ...]) -> None:
 
 
 def build(root: Path, sources: list[str], build_dir: Path, title: str) -> tuple[int, float]:
+    build_dir.mkdir(exist_ok=True)
     opened.clear()
     started = time.perf_counter()
     with Cache(root, "auto") as cache:

@@ -22,10 +22,17 @@ def blocks(page):
     return re.findall(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def checked(command, printed):
+    """Shell that runs a command and compares all that it prints. Keys, times and sizes may differ."""
+    blur = r"sed -E 's/[0-9a-f]{64}/KEY/; s/[0-9.]+ ?(m?s|[kM]?B)\b/AMOUNT/g; s/ +/ /g; s#/[^ ]*/#/#'"
+    expected = f"printf %s {shlex.quote(printed)}"
+    return f'{{ {command}\n}} >"$SAID" 2>&1\ndiff <({expected} | {blur}) <({blur} "$SAID") >&2\n'
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     need_programs(*TOOLS.get(page.name, ()))
-    script = ""
+    script = f"SAID={tmp_path}.said\n"
     for language, title, code in blocks(page):
         if title:
             write(tmp_path, {title: code.encode()})
@@ -35,6 +42,10 @@ def test_the_examples_run_and_print_what_their_comments_say(page, tmp_path, monk
             with monkeypatch.context() as patch:
                 patch.setenv("BUILDCACHE_CONFIG", title)
                 assert title in Settings().sources.values()
+        elif language == "console":
+            script += "".join(
+                checked(*each) for each in re.findall(r"^\$ (.*)\n((?:[^$\n].*\n)*)", code, re.MULTILINE)
+            )
         elif language == "python" and not title:
             script += f"python -c {shlex.quote(code)}\n"
         elif language == "sh" and not title and not code.startswith("python3 -m venv"):  # CI runs those two.

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.support import need_programs, sh, stored, write
+from tests.support import Link, need_programs, read, sh, stored, write
 
 SCONSTRUCT = b"""
 import os
@@ -127,3 +127,43 @@ env.Command("out", env.Command("chosen", both, "cp %s $TARGET" % ARGUMENTS["pick
         scons(folder, f"pick={pick}")
         assert (folder / "out").read_text() == f"{pick}\n"
         time.sleep(1.1 * (pick == "a"))  # SCons compares whole seconds.
+
+
+LIBRARIES = b"""
+import os
+import buildcache.scons
+
+if ARGUMENTS.get("cached"):
+    buildcache.scons.enable(DefaultEnvironment(tools=[]))
+env = Environment(tools=["gcc", "gnulink", "install"], ENV=os.environ)
+library = env.SharedLibrary("util", "util.c", SHLIBVERSION="1.2.3")
+program = env.Program("hello", "main.c", LIBS=["util"], LIBPATH=".")
+env.InstallVersionedLib("prefix/lib", library)
+env.Install("prefix/bin", program)
+env.InstallAs("prefix/share/data", "seed")
+"""
+
+
+def test_versioned_libraries_and_installs_leave_the_tree_of_an_uncached_build(project, fresh):
+    trees, said = [], ""
+    for options in ([], ["cached=1"], ["cached=1"]):
+        said = scons(folder := fresh(SOURCES | {"SConstruct": LIBRARIES}), "-j2", *options)
+        (folder / ".sconsign.dblite").unlink()
+        installed = {name: (folder / "prefix" / name).lstat() for name in read(folder / "prefix")}
+        trees.append(
+            (read(folder), {name: (each.st_mode, each.st_nlink) for name, each in installed.items()})
+        )
+    assert trees[0] == trees[1] == trees[2] and trees[0][0]["libutil.so"] == Link("libutil.so.1.2.3")
+    assert retrieved(said) == {"util.os", "libutil.so.1.2.3", "main.o", "hello"}
+
+
+def test_a_private_target_stays_private(fresh):
+    script = b"""
+import buildcache.scons
+env = Environment(tools=[])
+buildcache.scons.enable(env)
+env.Command("key", [], "umask 077; echo secret > $TARGET")
+"""
+    for hits in (set(), {"key"}):
+        assert retrieved(scons(folder := fresh({"SConstruct": script}))) == hits
+        assert (folder / "key").stat().st_mode & 0o777 == 0o600

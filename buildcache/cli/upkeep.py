@@ -1,4 +1,4 @@
-"""Commands on the whole cache: trim, clear, gc, verify, stats and config."""
+"""Commands on the whole cache: trim, clear, gc, verify, stats, config and doctor."""
 
 from __future__ import annotations
 
@@ -10,7 +10,18 @@ import typer
 
 from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain
-from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, table, usage_rows
+from buildcache.cli.common import (
+    Json,
+    Remote,
+    count,
+    examples,
+    group,
+    hold_rows,
+    opened,
+    report,
+    table,
+    usage_rows,
+)
 from buildcache.config import SECRETS, Settings
 from buildcache.disk import counters
 from buildcache.errors import UsageError
@@ -171,6 +182,31 @@ def config(context: typer.Context, as_json: Json = False) -> None:
         rows.append((name, _readable(name, value), source))
     found = "" if os.path.exists(settings.file) else " (not there)"
     report(context, as_json, data, [*table(rows), "", f"Config file: {settings.file}{found}"])
+
+
+@commands.command(epilog=examples("doctor", "doctor build --json"))
+def doctor(
+    context: typer.Context,
+    folder: Annotated[str, typer.Argument(metavar="[DIR]", help="Where the build happens.")] = ".",
+    remote: Remote = None,
+    as_json: Json = False,
+) -> None:
+    """Try what a build would do, and say what stands in its way."""
+    from buildcache.doctor import examine
+
+    options = context.obj
+    findings = examine(
+        Settings(root=options.root, mode=options.mode, remote_url=remote or options.remote), folder
+    )
+    rows = [
+        (
+            "ok" if each.ok else "PROBLEM",
+            each.check,
+            each.result + f". Remedy: {each.remedy}" * bool(each.remedy),
+        )
+        for each in findings
+    ]
+    report(context, as_json, findings, table(rows), 0 if all(each.ok for each in findings) else MISS)
 
 
 def _readable(name: str, value: object) -> str:

@@ -64,7 +64,7 @@ def _sum(path: str) -> defaultdict[str, float]:
 
 
 @atexit.register
-def _flush_all() -> None:
+def flush_all() -> None:
     for root, _ in list(_pending.values()):
         flush(root)
 

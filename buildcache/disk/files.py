@@ -76,6 +76,8 @@ def copy(source: str, target: str, mode: int) -> os.stat_result:
 def _copy(source: str, target: str, mode: int) -> os.stat_result:
     reading = os.open(source, READ)
     try:
+        if system.clone_as(reading, target, mode):
+            return os.fstat(reading)
         writing = os.open(target, CREATE, mode)
         try:
             return _copy_open(reading, writing)
@@ -86,6 +88,15 @@ def _copy(source: str, target: str, mode: int) -> os.stat_result:
         raise
     finally:
         os.close(reading)
+
+
+def can_clone(source: str, target: str) -> bool:
+    """Try it, and leave a file at `target`."""
+    with open(source, "rb") as reading:
+        if system.clone_as(reading.fileno(), target, 0o600):
+            return True
+        with open(target, "xb") as writing:
+            return system.clone(reading.fileno(), writing.fileno(), os.fstat(reading.fileno()).st_dev)
 
 
 def copy_into(descriptor: int, source: str) -> os.stat_result:
@@ -124,13 +135,26 @@ def wait_for_writers(path: str, seconds: float) -> bool:
     deadline = time.monotonic() + seconds
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        while system.has_writers(descriptor):
+        while system.has_writers(descriptor) and _grants_leases(os.path.dirname(path)):
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.001)
     finally:
         os.close(descriptor)
     return True
+
+
+def _grants_leases(folder: str) -> bool:
+    """NFSv4 refuses every lease as if there were a writer. A file that never had one shows that."""
+    try:
+        descriptor = os.open(probe := temp.name_in(folder), os.O_RDONLY | os.O_CREAT | os.O_EXCL, 0o400)
+    except OSError:
+        return True
+    try:
+        return not system.has_writers(descriptor)
+    finally:
+        os.close(descriptor)
+        os.unlink(probe)
 
 
 def status_of(path: str) -> os.stat_result | None:

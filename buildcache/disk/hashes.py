@@ -2,7 +2,7 @@
 
 A file's hash is kept under its identity: device, inode, size, mode, mtime and ctime. No program can set
 a ctime, so every later change gives the file another identity. A hash is remembered only if that can be
-trusted: the ctime is too old to be given out again, and `_shows_changes` holds.
+trusted: the ctime is too old to be given out again, and `shows_changes` holds.
 
 Each user's records lie in `state/hashes/`, in a few files that are replaced whole. Files that were made
 together have neighbouring inodes, and so share one. Losing or damaging any of this costs only time.
@@ -89,7 +89,7 @@ class RememberedHashes:
                 if not stat.S_ISREG(status.st_mode):
                     raise UsageError(f"{path!r} stopped being a file while it was being hashed")
                 # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
-                remembering = status.st_ctime_ns < settled_before and _shows_changes(
+                remembering = status.st_ctime_ns < settled_before and shows_changes(
                     descriptor, status, trusted
                 )
                 kind = hashing.file_kind(status.st_mode)
@@ -148,7 +148,7 @@ def _checksum(body: bytes) -> bytes:
     return blake3(system.BOOT_ID).update(body).digest()
 
 
-def _shows_changes(descriptor: int, status: os.stat_result, trusted: dict[int, bool]) -> bool:
+def shows_changes(descriptor: int, status: os.stat_result, trusted: dict[int, bool]) -> bool:
     """Whether any later change to the open file is sure to give it another ctime."""
     if status.st_dev not in trusted:
         trusted[status.st_dev] = system.tracks_changes(descriptor)

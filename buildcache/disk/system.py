@@ -1,4 +1,7 @@
-"""Everything that is specific to Linux. Each function has a slower or more cautious answer elsewhere."""
+"""All that is specific to Linux or macOS. Each function has a slower or more cautious answer elsewhere.
+
+The calls for macOS follow its manual pages, and have not been run on a Mac.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,16 @@ if TYPE_CHECKING:
     from ctypes import CDLL
 
 LINUX = sys.platform == "linux"
+MACOS = sys.platform == "darwin"
 _FICLONE = 0x40049409
 _AT_FDCWD = -100
 _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
+_MACOS_AT_FDCWD = -2
+_MACOS_RENAME_FLAGS = {_RENAME_NOREPLACE: 4, _RENAME_EXCHANGE: 2}  # RENAME_EXCL and RENAME_SWAP.
+_RENAMEAT2 = {"x86_64": 316, "aarch64": 276, "riscv64": 276, "loongarch64": 276, "ppc64le": 357, "s390x": 347}
+_RENAMEAT2_32_BITS = {"i686": 353, "armv6l": 382, "armv7l": 382}
+_YEAR_2020 = 1_577_836_800
 _CLOCK_REALTIME_COARSE = 5
 _IN_ACCESS = 1
 _SIGURG = 23  # Ignored unless a program asks for it.
@@ -36,23 +45,12 @@ _WORTH_ASKING = (
 )  # Another file system may get a device's number, so a large file always asks for a clone.
 
 
-def _boot_id() -> bytes:
-    try:
-        with open("/proc/sys/kernel/random/boot_id", "rb") as file:
-            return file.read()
-    except OSError:
-        return os.urandom(16)  # A reboot cannot be seen, so trust only what this process has checked.
-
-
-BOOT_ID = _boot_id()
-
-
 def process_space() -> bytes:
     """Equal in two processes only if a process id means the same to both."""
     try:
         return BOOT_ID + os.readlink(b"/proc/self/ns/pid")
     except OSError:
-        return os.urandom(16)
+        return BOOT_ID if MACOS else os.urandom(16)
 
 
 def cores() -> int:
@@ -61,7 +59,7 @@ def cores() -> int:
 
 def _libc() -> CDLL | None:
     global _library
-    if _library is None and LINUX:
+    if _library is None and (LINUX or MACOS):
         with suppress(ImportError):
             import ctypes
 
@@ -82,9 +80,39 @@ def _call(function: str, *arguments: object) -> int:
     raise OSError(code, os.strerror(code))
 
 
+def boot_id() -> bytes:
+    """Equal in every process until the machine restarts. If that cannot be told, each process has its own."""
+    with suppress(OSError):
+        if MACOS:
+            import ctypes
+
+            answer, size = ctypes.create_string_buffer(64), ctypes.c_size_t(64)
+            _call(
+                "sysctlbyname", b"kern.bootsessionuuid", answer, ctypes.byref(size), None, ctypes.c_size_t(0)
+            )
+            return answer.value
+        with open("/proc/sys/kernel/random/boot_id", "rb") as file:
+            return file.read()
+    # The second at which it started. Setting the clock moves that, which only makes files be hashed again.
+    if LINUX and (started := time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)) > _YEAR_2020:
+        return os.fsencode(f"{os.uname().nodename} {started:.0f}")
+    return os.urandom(16)
+
+
+BOOT_ID = boot_id()
+
+
 def _rename(source: str, target: str, flag: int) -> bool:
+    old, new = os.fsencode(source), os.fsencode(target)
     try:
-        _call("renameat2", _AT_FDCWD, os.fsencode(source), _AT_FDCWD, os.fsencode(target), flag)
+        if MACOS:
+            _call("renamex_np", old, new, _MACOS_RENAME_FLAGS[flag])
+        elif hasattr(_libc(), "renameat2"):
+            _call("renameat2", _AT_FDCWD, old, _AT_FDCWD, new, flag)
+        elif number := (_RENAMEAT2 if sys.maxsize > 2**32 else _RENAMEAT2_32_BITS).get(os.uname().machine):
+            _call("syscall", number, _AT_FDCWD, old, _AT_FDCWD, new, flag)  # musl has no function for it.
+        else:
+            return False
     except OSError as error:
         if error.errno in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
             return False
@@ -121,7 +149,7 @@ def link_unnamed(descriptor: int, path: str) -> None:
 def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
     """Fill the empty file `target` from `source`: as a clone if possible, else inside the kernel."""
     size, device = status.st_size, status.st_dev
-    if LINUX and (size > _WORTH_ASKING or device not in _cannot_clone) and _clone(source, target, device):
+    if (size > _WORTH_ASKING or device not in _cannot_clone) and clone(source, target, device):
         return
     if status.st_blocks * 512 >= size:
         _copy_range(source, target, 0, size)
@@ -158,7 +186,23 @@ def umask() -> int:
     return mask
 
 
-def _clone(source: int, target: int, device: int) -> bool:
+def clone_as(source: int, target: str, mode: int) -> bool:
+    """macOS clones only to a new name, and gives that the source's mode and times. False if it cannot."""
+    if not MACOS:
+        return False
+    try:
+        _call("fclonefileat", source, _MACOS_AT_FDCWD, os.fsencode(target), 0)
+    except OSError:
+        return False  # A real fault shows again when the file is copied.
+    os.chmod(target, mode & ~umask())
+    os.utime(target)
+    return True
+
+
+def clone(source: int, target: int, device: int) -> bool:
+    """Linux clones into an empty file that is open. False if it cannot."""
+    if not LINUX:
+        return False
     try:
         fcntl.ioctl(target, _FICLONE, source)
     except OSError as error:
@@ -187,7 +231,7 @@ def has_writers(descriptor: int) -> bool:
 
 def tracks_changes(descriptor: int) -> bool:
     """Whether the file is on a file system that keeps inode numbers, and moves the ctime at every change."""
-    if _libc() is None:
+    if not LINUX or _libc() is None:
         return False
     import ctypes
 
@@ -201,7 +245,7 @@ def tracks_changes(descriptor: int) -> bool:
 
 def sync(paths: Collection[str]) -> None:
     """Force files and directories of one file system to disk."""
-    whole = len(paths) > _MANY_PATHS and _libc() is not None
+    whole = len(paths) > _MANY_PATHS and LINUX and _libc() is not None
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -209,8 +253,16 @@ def sync(paths: Collection[str]) -> None:
                 _call("syncfs", descriptor)
                 return
             os.fsync(descriptor)
+            if full := getattr(fcntl, "F_FULLFSYNC", None):  # On macOS, fsync stops at the drive's cache.
+                with suppress(OSError):
+                    fcntl.fcntl(descriptor, full)
         finally:
             os.close(descriptor)
+
+
+def file_time() -> int:
+    """The earliest timestamp, in nanoseconds, that a file changed from now on can get."""
+    return time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) if LINUX else time.time_ns()
 
 
 def time_fence() -> int:
@@ -219,7 +271,7 @@ def time_fence() -> int:
     File systems read a clock that lags by up to a timer tick, so this waits for that clock to catch up.
     """
     now = time.time_ns()
-    while LINUX and now - 10**8 < time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) <= now:
+    while LINUX and now - 10**8 < file_time() <= now:
         time.sleep(0.0005)
     return now
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -86,6 +87,24 @@ class Remote:
         return Uploader(
             self._for_a_transfer(writing=True), self._store, self._settings.signing_key, self._suspect
         )
+
+    def try_reading(self) -> None:
+        """Ask for an entry that nobody has. Raises Miss if the answer is not that it is absent."""
+        self._health.try_again()
+        self._reader.connection.check(own_only=True)
+        (miss,) = self._reader.entries([os.urandom(16).hex()])
+        if isinstance(miss, Miss) and miss.kind != "absent":
+            raise miss
+
+    def try_writing(self) -> str | None:
+        """Write an empty object and delete it. Returns its name if the remote would not let it go."""
+        name = f"doctor-{os.urandom(8).hex()}"
+        self._health.try_again()
+        connection = Connection(self._health, self._budget, self._progress, writing=True)
+        connection.check(own_only=True)
+        if miss := connection.map("Writing", lambda each: connection.put(each, b""), [name])[0]:
+            raise miss
+        return name if connection.map("Deleting", connection.delete, [name])[0] else None
 
     def _for_a_transfer(self, *, writing: bool) -> Connection:
         """The user has asked for it, so it tries even a remote that is resting."""

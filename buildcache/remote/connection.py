@@ -132,6 +132,9 @@ class Connection:
     def put(self, name: str, data: bytes) -> None:
         self._request(lambda objects: objects.put(name, data, use_multipart=False), len(data))
 
+    def delete(self, name: str) -> None:
+        self._request(lambda objects: objects.delete(name), 0)
+
     def names_below(self, prefix: str) -> list[str]:
         def fetch(objects: ObjectStore) -> list[str]:
             names = []

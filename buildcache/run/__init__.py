@@ -32,6 +32,7 @@ def run(
     clean: bool = False,
     trace: bool = False,
     ignore_env: Iterable[str] = (),
+    echo: bool = True,
 ) -> RunResult:
     """Restore a command's outputs and replay what it printed, or run it and store both.
 
@@ -39,7 +40,8 @@ def run(
     `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
     `force` runs it and replaces its result, and `clean` removes its outputs before it runs. `trace` finds
     its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. Outputs are
-    copied unless the mode is `hardlink` or was passed to the cache.
+    copied unless the mode is `hardlink` or was passed to the cache. What it prints is in the result,
+    and is passed on too unless `echo` is false.
     """
     from buildcache.cache import Cache, session_of
 
@@ -58,7 +60,7 @@ def run(
             base_dir=base_dir or session.settings.base_dir,
         )
         runner = Runner(
-            session, job, explain=explain, recheck=recheck, force=force, clean=clean, capture=True
+            session, job, explain=explain, recheck=recheck, force=force, clean=clean, echo=echo, capture=True
         )
         result = runner.run()
     finally:

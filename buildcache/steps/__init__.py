@@ -51,7 +51,8 @@ class Step:
             [*self.inputs, *written, *self.also_written],
             None if base_dir is None else check_path(base_dir),
         )
-        written = [path for path in written if self.locate(path) not in self.also_written]
+        if self.also_written:
+            written = [path for path in written if self.locate(path) not in self.also_written]
         not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
         self.outputs = Outputs(written, not_outputs, self.cwd, self.base)
 

@@ -21,9 +21,13 @@ from buildcache.steps.base import readable
 
 
 class Attempt:
-    """Make one just before the step runs, with the facts of its key."""
+    """Make one just before the step runs, with the facts of its key.
 
-    def __init__(self, session: Session, step: Step, facts: Facts) -> None:
+    To be `exact` about which files are older than the step, it waits for the next tick of their clock. Only a
+    step that discovers its inputs needs that.
+    """
+
+    def __init__(self, session: Session, step: Step, facts: Facts, *, exact: bool = True) -> None:
         self._step = step
         self._facts = facts
         self._versions = dict(step.versions)
@@ -34,7 +38,7 @@ class Attempt:
         make_private(session, paths)
         for path, status in leaves(paths):
             self._mark(path, status)
-        self.started = system.time_fence()
+        self.started = system.time_fence() if exact else system.file_time() - 1
 
     def _mark(self, path: str, status: os.stat_result) -> None:
         """Set an old output's mtime back by the least amount. Only a write or a new file can undo that,

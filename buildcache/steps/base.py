@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Collection, Iterable
 
 _MARK = "\0"  # No path or argument can hold one.
+_PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
 
@@ -23,24 +24,22 @@ class Base:
     """Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it."""
 
     def __init__(self, cwd: str, declared: Iterable[str], given: str | None) -> None:
-        above = [cwd, *reversed(list(parents(cwd)))]
-        labels = {
-            folder: "/".join([".."] * up) or "." for up, folder in enumerate(above) if folder.strip("/")
-        }
         if given is None:
-            paths = [f"{os.path.normpath(os.path.join(cwd, path))}/" for path in declared]
-            nearest = [next((top for top in labels if path.startswith(f"{top}/")), cwd) for path in paths]
-            base = min(nearest, key=len, default=cwd)
+            leaving = [path for path in declared if path[0] == "/" or ".." in path]
+            self.top = _guess(cwd, leaving) if leaving else cwd
         else:
-            base = os.path.realpath(os.path.join(cwd, given))
-        if base not in labels and base != "/":
-            labels[base] = "$BASE"
-        inside = [
-            folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))
-        ]
-        self._labels = {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
+            self.top = os.path.realpath(os.path.join(cwd, given))
         self._cwd = cwd
-        self.top = base
+        self._labels = {cwd: "."} if self.top == cwd != "/" else _labels(cwd, self.top)
+
+    def is_own_name(self, path: str) -> bool:
+        """True of the usual, tidy path from the working directory, which `portable` would give back."""
+        return (
+            path[0] not in "./"
+            and "/." not in path
+            and not path.strip(_PLAIN)
+            and next(iter(self._labels), None) == self._cwd
+        )
 
     def outermost(self) -> list[str]:
         return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]
@@ -89,6 +88,19 @@ class Base:
             text = "".join(joined)
         return text
 
+    def portable_value(self, value: object) -> object:
+        """`portable` of all the text and paths in some lists and mappings."""
+        if isinstance(value, str):
+            return self.portable(value)
+        if isinstance(value, list | tuple):
+            try:
+                return [self.portable_value(item) for item in value]
+            except RecursionError:
+                return value  # Making the key refuses it.
+        if isinstance(value, dict):
+            return {name: self.portable_value(item) for name, item in value.items()}
+        return self.portable_value(os.fspath(value)) if isinstance(value, os.PathLike) else value
+
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
         """`portable` of each. Usually none holds the base's path, and one search shows that."""
         joined = "\0".join(names)
@@ -99,6 +111,26 @@ class Base:
         for folder, label in self._labels.items():
             text = text.replace(f"{_MARK}{label}{_MARK}", spell(folder))
         return text
+
+
+def _above(cwd: str) -> dict[str, str]:
+    """The way to each folder from `cwd` up to, but not including, the root."""
+    folders = [cwd, *reversed(list(parents(cwd)))]
+    return {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if folder.strip("/")}
+
+
+def _guess(cwd: str, declared: list[str]) -> str:
+    above, paths = _above(cwd), [f"{os.path.normpath(os.path.join(cwd, path))}/" for path in declared]
+    return min((next((top for top in above if path.startswith(f"{top}/")), cwd) for path in paths), key=len)
+
+
+def _labels(cwd: str, base: str) -> dict[str, str]:
+    """What stands for each folder that has a marker, the deepest first."""
+    labels = _above(cwd)
+    if base not in labels and base != "/":
+        labels[base] = "$BASE"
+    inside = [folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))]
+    return {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
 
 
 def checkout_top(cwd: str) -> str | None:

@@ -38,14 +38,18 @@ class Outputs:
         self.unwanted = unwanted  # Patterns for what is no output, though it lies in one.
         self._patterns: list[str] = []
         self._matchers: tuple[Matcher, Matcher] | None = None
+        is_plain = True
         for text in written:
-            name = self.name_of(path := os.path.join(cwd, text))
+            if base.is_own_name(text):
+                name, path = text, f"{cwd}/{text}"
+            else:
+                name, is_plain = self.name_of(path := os.path.join(cwd, text)), False
             self.declared[name] = path
             if is_pattern(text) or (unwanted and self._is_cut_into(path)):
                 self._patterns.append(text)
             else:
                 self.named[name] = path
-        if len(self.named) > 1 and (pair := nodes.overlap(set(map(os.path.normpath, self.named.values())))):
+        if pair := nodes.overlap(self.named if is_plain else set(map(os.path.normpath, self.named.values()))):
             raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
 
     def __bool__(self) -> bool:

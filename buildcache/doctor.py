@@ -1,0 +1,182 @@
+"""`buildcache doctor`: try what a build would do, and say what stands in its way."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+
+from buildcache.config import Settings
+from buildcache.disk import files, hashes, seal, system, temp
+from buildcache.disk.hashing import FILE
+from buildcache.disk.nodes import Node
+from buildcache.disk.root import Root
+from buildcache.disk.store import Store
+from buildcache.errors import CacheError, Miss, UsageError, describe
+from buildcache.events import no_progress
+
+_SAMPLE = b"buildcache doctor\n" * 1024
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`ok` is false if something stands in the way, and `remedy` then says what to do."""
+
+    check: str
+    ok: bool
+    result: str
+    remedy: str = ""
+
+
+def examine(settings: Settings, folder: str) -> list[Finding]:
+    if not os.path.isdir(folder):
+        raise UsageError(f"{folder!r} is not a directory")
+    if not settings.enabled:
+        return [
+            Finding("cache", False, "caching is turned off", f"set enabled in {settings.sources['enabled']}")
+        ]
+    with ExitStack() as stack:
+        try:
+            if files.names_in(settings.root):
+                Root(settings.root)  # It refuses a folder of other files, and a newer release's root.
+            cached = _sample_in(_scratch_near(settings.root), stack)
+        except (OSError, CacheError) as error:
+            result = f"{settings.root} cannot be used: {_cause(error)}"
+            return [Finding("cache", False, result, "set BUILDCACHE_ROOT to a folder of your own")]
+        try:
+            built = _sample_in(folder, stack)
+        except OSError as error:
+            result = f"{folder} cannot be written: {_cause(error)}"
+            return [Finding("outputs", False, result, "name a folder that you can build in")]
+        return [
+            _outputs(settings, cached, built),
+            _seals(settings, cached),
+            _remembered_hashes(settings, built),
+            _tracing(os.path.dirname(built)),
+            *_remote(settings, os.path.dirname(cached)),
+        ]
+
+
+def _scratch_near(root: str) -> str:
+    """Where to stand in for the root without making it, or changing what it holds."""
+    if os.path.isdir(f"{root}/temp"):
+        return f"{root}/temp"
+    while not os.path.lexists(root):
+        root = os.path.dirname(root)
+    return root
+
+
+def _sample_in(folder: str, stack: ExitStack) -> str:
+    scratch = tempfile.mkdtemp(prefix=temp.PREFIX, dir=folder)
+    stack.callback(temp.remove, scratch)
+    with open(path := f"{scratch}/sample", "wb") as file:
+        file.write(_SAMPLE)
+    return os.path.abspath(path)
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or describe(error)
+
+
+def _outputs(settings: Settings, cached: str, built: str) -> Finding:
+    if settings.mode == "copy":
+        why, remedy = "the mode is copy", ""
+    else:
+        try:
+            os.link(cached, f"{built}.link")
+        except OSError as error:
+            why = f"a hard link fails ({_cause(error)})"
+            remedy = (
+                "set BUILDCACHE_ROOT to a folder on the same mount as the build, and one that has hard links"
+            )
+        else:
+            but = (
+                ""
+                if settings.mode == "hardlink"
+                else "; `run` copies them unless it is given --mode hardlink"
+            )
+            return Finding("outputs", True, f"linked, since the cache is on the same mount{but}")
+    how = "cloned" if files.can_clone(cached, f"{built}.clone") else "copied"
+    return Finding("outputs", not remedy, f"{how}, because {why}", remedy)
+
+
+def _seals(settings: Settings, cached: str) -> Finding:
+    if settings.verify == "always":
+        return Finding("seals", True, "not used, because verify is always")
+    node = Node.of("sample", FILE, _SAMPLE)
+    with suppress(OSError):
+        seal.apply(cached, node, os.stat(cached))
+    if seal.is_intact(node, os.stat(cached)):
+        return Finding("seals", True, "work, so a hit does not read its files")
+    result = (
+        "do not hold, because the cache's file system drops nanoseconds or permissions: every hit is hashed"
+    )
+    return Finding("seals", False, result, "put the cache on ext4, XFS or btrfs")
+
+
+def _remembered_hashes(settings: Settings, built: str) -> Finding:
+    if settings.verify == "always":
+        return Finding("remembered hashes", True, "not used, because verify is always")
+    with open(built, "rb") as file:
+        if hashes.shows_changes(file.fileno(), os.fstat(file.fileno()), {}):
+            return Finding("remembered hashes", True, "work, so an unchanged input is not read again")
+    result = "off, because this file system may not show every change: every input is read each time"
+    return Finding(
+        "remembered hashes", False, result, "build on ext4, XFS or btrfs" if system.LINUX else "use Linux"
+    )
+
+
+def _tracing(scratch: str) -> Finding:
+    """Trace a real command, in a cache of its own."""
+    os.mkdir(checkout := f"{scratch}/checkout")
+    done = subprocess.run(
+        [sys.executable, "-m", "buildcache", "run", "--trace", "--", "/bin/sh", "-c", ": > output"],
+        cwd=checkout,
+        env={name: value for name, value in os.environ.items() if not name.startswith("BUILDCACHE_")}
+        | {"BUILDCACHE_ROOT": f"{scratch}/cache", "BUILDCACHE_CONFIG": os.devnull, "BUILDCACHE_MODE": "copy"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if done.returncode or done.stderr:
+        said = (
+            done.stderr.strip().rpartition("\n")[2].removeprefix("buildcache: ").removeprefix("not stored: ")
+        )
+        return Finding("tracing", False, f"fails: {said}", "declare inputs and outputs with -i and -o")
+    return Finding("tracing", True, "works")
+
+
+def _remote(settings: Settings, scratch: str) -> list[Finding]:
+    if settings.remote_url is None:
+        return [Finding("remote", True, "none is set")]
+    from buildcache.remote.client import Remote
+
+    def attempt(check: str, is_needed: bool, work: Callable[[Remote], str]) -> Finding:
+        root = Root(f"{scratch}/{check}", claim=True, private=True)
+        root.warnings.is_muted = True
+        try:
+            return Finding(check, True, work(Remote(settings, Store(root), no_progress)))
+        except Miss as miss:
+            cause, _, remedy = miss.reason.partition(": ")
+            if not is_needed:
+                return Finding(check, True, f"{cause}, but remote_write is off")
+            if not remedy or remedy.startswith(("nothing", "its", "permission")):
+                cause, remedy = miss.reason, "check the URL, the network and the server"
+            return Finding(check, False, cause, remedy)
+
+    def write(remote: Remote) -> str:
+        left = remote.try_writing()
+        off = "" if settings.remote_write else ", but remote_write is off"
+        return f"works{off}" + (f"; the remote did not let us delete {left}" if left else "")
+
+    def read(remote: Remote) -> str:
+        remote.try_reading()
+        return "works"
+
+    writing = attempt("remote writing", settings.remote_write, write)  # Some servers now make the bucket.
+    return [attempt("remote reading", True, read), writing]

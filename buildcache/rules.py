@@ -1,0 +1,120 @@
+"""`Cache.rule`: the whole protocol of one cached step, for a tool that runs the step itself."""
+
+from __future__ import annotations
+
+import time
+
+from buildcache import events, storing
+from buildcache.disk.entries import artifacts
+from buildcache.engine import restore
+from buildcache.errors import Miss, NonDeterminismError, UsageError, describe, reporting
+from buildcache.keys import rule_hash
+from buildcache.results import NotStored
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Self
+
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.store import Store
+    from buildcache.session import Session
+    from buildcache.steps import Facts, Step
+    from buildcache.steps.attempt import Attempt
+
+
+class Rule:
+    """One step of a build, as `Cache.rule` makes it. Build the outputs inside its `with` block, unless `hit`.
+
+    `key` names its entry. `artifacts` maps its outputs to their hashes, once they are restored or stored.
+    `reason` says why it missed and, after the block, why its result was not stored if that is so.
+    """
+
+    def __init__(self, session: Session, action: object, step: Step) -> None:
+        self.hit = False
+        self.key = ""
+        self.reason: str | None = None
+        self.artifacts: dict[str, str] = {}
+        self._session = session
+        self._step = step
+        self._action = step.base.portable_value(action)
+        self._facts: Facts = {}
+        self._attempt: Attempt | None = None
+        self._started = 0.0
+
+    def __repr__(self) -> str:
+        return f"Rule(key={self.key!r}, hit={self.hit})"
+
+    def __enter__(self) -> Self:
+        session, step = self._session, self._step
+        self.hit, self.reason, self.artifacts = False, None, {}
+        with reporting("read the inputs"):
+            self._facts = step.facts(session)
+        if session.hashes.is_unsaved:
+            session.close_at_exit()
+        for pattern in step.unmatched:
+            session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
+        self.key = rule_hash(["rule", self._action, self._facts])
+        found = self._look_up()
+        if isinstance(found, Miss):
+            from buildcache.steps.attempt import Attempt
+
+            self.reason = session.missed(self.key, found)
+            with reporting("prepare the outputs"):
+                self._attempt = Attempt(session, step, self._facts, exact=False)
+            self._started = time.monotonic()
+        else:
+            session.hit(found[0])
+            self.hit, self.key, self.artifacts = True, found[0].id, artifacts(found[1])
+        return self
+
+    def _look_up(self) -> tuple[Entry, list[Node]] | Miss:
+        session = self._session
+        tied = self._tied_key() if session.settings.remote_url else None  # It comes in the same round trip.
+        found = session.find(self.key, self._restore, along=tied)
+        if isinstance(found, Miss) and found.kind == "absent":
+            return session.find(tied or self._tied_key(), self._restore, may_fetch=False)
+        return found
+
+    def _tied_key(self) -> str:
+        """The key of a result that holds the checkout's path, and so would be wrong in any other."""
+        return rule_hash([self.key, self._step.cwd, *self._step.base.aliases()])
+
+    def _restore(self, store: Store, entry: Entry) -> list[Node]:
+        paths = self._step.outputs.paths_for([node.name for node in entry.nodes])
+        return restore.restore_artifacts(
+            store, entry, self._step.cwd, paths, None, self._session.settings.mode
+        )
+
+    def __exit__(self, kind: object, *exception: object) -> None:
+        attempt, self._attempt = self._attempt, None
+        if attempt is None:
+            return
+        cost, untouched = time.monotonic() - self._started, attempt.unmark()
+        if kind is not None or not self._session.settings.enabled:
+            return
+        try:
+            self._store(attempt, untouched, cost)
+        except (Miss, OSError, UsageError, NonDeterminismError) as error:
+            self._session.not_stored(error.kind if isinstance(error, Miss) else "error")
+            self.reason = f"not stored: {describe(error)}"
+            events.warn(self.reason)
+
+    def _store(self, attempt: Attempt, untouched: list[str], cost: float) -> None:
+        from buildcache.steps.attempt import check_finished
+        from buildcache.steps.mentions import may_mention
+
+        session, step = self._session, self._step
+        if step.covers_an_output:
+            remedy = "exclude it, or declare it as an input too if the step reads it"
+            raise Miss("in place", f"an output lay among the inputs before the step ran: {remedy}")
+        attempt.check_inputs(step.facts(session))
+        outputs = attempt.outputs(untouched)
+        check_finished(outputs.values())
+        if may_mention(outputs.values(), step.base.places()):
+            self.key = self._tied_key()
+        stored = storing.store_artifacts(session, self.key, outputs, session.settings.mode, cost)
+        if isinstance(stored, NotStored):
+            self.reason = f"not stored: {stored.reason}"
+        else:
+            self.artifacts = stored.artifacts

@@ -1,0 +1,71 @@
+import json
+import os
+
+from benchmarks import servers
+from tests.support import COMMAND, cli, need_programs, read, sh, write
+from tests.support.machine import disk, mounted
+
+
+def findings(*arguments, status=0):
+    return {each["check"]: each for each in json.loads(cli(*arguments, "--json", status=status).stdout)}
+
+
+def test_on_a_good_machine_all_works_and_nothing_is_left(tmp_path):
+    with disk(tmp_path) as drive:
+        before = read(write(drive.path, {"team/other": b""}))
+        found = findings(
+            "--root", drive.path / "new/cache", "doctor", drive.path, "--remote", f"file://{drive.path}/team"
+        )
+        assert list(found) == [
+            "outputs",
+            "seals",
+            "remembered hashes",
+            "tracing",
+            "remote reading",
+            "remote writing",
+        ]
+        assert found["outputs"]["result"].startswith("linked") and read(drive.path) == before
+
+
+def test_another_mount_is_named_with_its_remedy(tmp_path):
+    with mounted(tmp_path / "memory", "-t", "tmpfs", "none") as memory:
+        found = findings("doctor", memory, status=1)
+    assert "copied, because" in found["outputs"]["result"] and "same mount" in found["outputs"]["remedy"]
+    assert not found["remembered hashes"]["ok"]
+
+
+def test_clones_are_told_from_copies(tmp_path):
+    with disk(tmp_path, "xfs") as drive:
+        found = findings("--root", drive.path / "cache", "--mode", "copy", "doctor", drive.path)
+    assert found["outputs"]["result"] == "cloned, because the mode is copy"
+
+
+def test_coarse_times_break_the_seal(tmp_path):
+    with disk(tmp_path) as drive:
+        sh(["umount", drive.path]), sh(["mkfs.ext4", "-qF", "-I", "128", drive.image]), drive.mount()
+        assert not findings("--root", drive.path / "cache", "doctor", drive.path, status=1)["seals"]["ok"]
+
+
+def test_tracing_fails_under_another_tracer():
+    printed = cli("run", "--trace", "--", *COMMAND, "doctor", status=1).stdout
+    assert any(
+        line.split()[:2] == ["PROBLEM", "tracing"] and "-i and -o" in line for line in printed.splitlines()
+    )
+
+
+def test_a_remote_that_cannot_be_written_or_reached(tmp_path, monkeypatch):
+    need_programs("nginx")
+    monkeypatch.setenv("BUILDCACHE_REMOTE_WRITE", "1")
+    with servers.nginx(tmp_path / "nginx", tmp_path / "www", writable=False) as server:
+        found = findings("doctor", "--remote", server.url, status=1)
+    assert found["remote reading"]["ok"] and "405" in found["remote writing"]["result"]
+    assert (
+        "nothing listens" in findings("doctor", "--remote", server.url, status=1)["remote reading"]["result"]
+    )
+    assert not os.path.exists("cache")
+
+
+def test_bad_input_is_named():
+    assert "not a directory" in cli("doctor", "nowhere", status=2).stderr
+    write(".", {"full/of": b"other files"})
+    assert "not a buildcache root" in cli("--root", "full", "doctor", status=1).stdout
