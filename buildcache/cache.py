@@ -264,19 +264,7 @@ class Cache:
         A pool that holds an entry keeps it, and so does the remote. Each call may read every entry, to see
         what is shared, so give many keys at once.
         """
-        return bool(self._discard(keys.check_keys([key, *more_keys])))
-
-    def _discard(self, chosen: list[str]) -> set[str]:
-        from buildcache.upkeep.trim import discard
-
-        store = self._session.store
-        with self._tending("discard the entry"):
-            if held := [
-                entry_id for key in chosen for entry_id in ids_of(key) if store.vault.has_entry(entry_id)
-            ]:
-                with (vault := self._session.vault()).removing():
-                    vault.drop_entries(held)
-            return discard(store, chosen).union(map(key_of, held))
+        return bool(discard_keys(self, keys.check_keys([key, *more_keys])))
 
     # Upkeep
 
@@ -421,6 +409,20 @@ def session_of(cache: Cache) -> Session:
     if not isinstance(cache, Cache):
         raise UsageError(f"expected a Cache, not {cache!r}")
     return cache._session
+
+
+def discard_keys(cache: Cache, chosen: list[str]) -> set[str]:
+    """`Cache.discard`, but it returns which of the keys had entries."""
+    from buildcache.upkeep.trim import discard
+
+    store = cache._session.store
+    with cache._tending("discard the entry"):
+        if held := [
+            entry_id for key in chosen for entry_id in ids_of(key) if store.vault.has_entry(entry_id)
+        ]:
+            with (vault := cache._session.vault()).removing():
+                vault.drop_entries(held)
+        return discard(store, chosen).union(map(key_of, held))
 
 
 def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple[list[str] | None, list[str]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Self
@@ -156,13 +156,24 @@ class Pool:
 
     def remove(self, name: str) -> None:
         """Unbind `name`. Its data stays for the grace period."""
-        with self._doing("change"):
-            self._bindings.remove(_check_name(name))
+        with self._doing("change"), self._vault.adding():
+            if name not in self:
+                raise self._bindings.missing(name)
+            with suppress(DamagedError):
+                if record := self._bindings.read(name):
+                    records.release(self._vault.root, record)
+            temp.remove(self._bindings.record_path(name))
 
     def delete(self) -> None:
         """Unbind every name, release every entry, and forget the pool and its owners."""
-        with self._doing("delete"):
-            self._bindings.delete()
+        vault, folder = self._vault, self._bindings.folder
+        with self._doing("delete"), vault.removing():
+            holds = holders.read_folder("pool", folder).holds
+            for record in holds.values():
+                if record.node:
+                    records.release(vault.root, record)
+            vault.delete_for_good(folder)
+            vault.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.info().names)

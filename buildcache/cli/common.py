@@ -69,6 +69,7 @@ def report_path(context: typer.Context, as_json: bool, path: object) -> None:
 
 
 def table(rows: Iterable[tuple[str, ...]]) -> list[str]:
+    """Not rich's, which would wrap or cut the hashes and paths that scripts read."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -1,4 +1,7 @@
-"""`buildcache run` without typer. Any line that this parser does not take is left to typer."""
+"""`buildcache run` without typer. Any line that this parser does not take is left to typer.
+
+Importing typer takes about twice as long as a whole hit, and argparse would add a third to it.
+"""
 
 from __future__ import annotations
 

@@ -46,9 +46,7 @@ class Root:
         self._shared: os.stat_result | None = None
         self._owner: tuple[int, int] | None = None
         self._was_ours = False
-        self.grown = (
-            0  # Bytes on disk that this process has added, and that automatic trimming has yet to count.
-        )
+        self.grown = 0  # Bytes that this process has added, and that automatic trimming has yet to count.
         self._stale_before = self._stale_known_at = 0
         if claim:
             with suppress(OSError):  # A cache that cannot be created is empty, and the first store says why.

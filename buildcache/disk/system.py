@@ -40,9 +40,7 @@ _UNNAMED = os.O_WRONLY | getattr(os, "O_TMPFILE", 0)
 
 _library: CDLL | None = None
 _cannot_clone: set[int] = set()  # Devices.
-_WORTH_ASKING = (
-    2**18
-)  # Another file system may get a device's number, so a large file always asks for a clone.
+_WORTH_ASKING = 2**18  # A device's number can be used again, so a large file always asks for a clone.
 
 
 def process_space() -> bytes:

@@ -7,17 +7,17 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
-from buildcache.disk import records, temp
+from buildcache.disk import records
 from buildcache.disk.records import Record
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
-from buildcache.pools import holders, layout
+from buildcache.pools import layout
 from buildcache.pools.vault import Vault
 
 
 class Bindings:
-    """The records of one named pool. `Pool` checks its callers' arguments and comes here."""
+    """How a pool's names are bound and loaded, which `Pool`, `pull` and Pkg artifacts all need."""
 
     def __init__(self, vault: Vault, pool: str) -> None:
         self.vault = vault
@@ -67,9 +67,8 @@ class Bindings:
             self.vault.sync([record.node])
         if not records.write(root, path, replace(record, time_ns=records.next_time()), replace=False):
             old = self._previous(record, force=force)
-            if (
-                old and old.content_id != record.content_id and not old.is_partial
-            ):  # A part lives on in the new.
+            # A partial tree needs no grace period, since its files live on in the new one.
+            if old and old.content_id != record.content_id and not old.is_partial:
                 records.release(root, old)
             records.write(root, path, replace(record, time_ns=old.time_ns if old else records.next_time()))
         self._lay_out(record, only)
@@ -133,24 +132,6 @@ class Bindings:
                 return layout.lay_out(self.vault.store, record.node, record.tree_folder, only)
         except Miss as miss:
             raise self._damaged(record.name, f"{miss}; add it again to mend it") from None
-
-    def remove(self, name: str) -> None:
-        with self.vault.adding():
-            if not os.path.lexists(self.record_path(name)):
-                raise self.missing(name)
-            with suppress(DamagedError):
-                if record := self.read(name):
-                    records.release(self.vault.root, record)
-            temp.remove(self.record_path(name))
-
-    def delete(self) -> None:
-        with self.vault.removing():
-            holds = holders.read_folder("pool", self.folder).holds
-            for record in holds.values():
-                if record.node:
-                    records.release(self.vault.root, record)
-            self.vault.delete_for_good(self.folder)
-            self.vault.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
 
     def missing(self, name: str, detail: str = "") -> NotFoundError:
         return NotFoundError(f"pool {self.pool!r} has no {name!r}{detail}")

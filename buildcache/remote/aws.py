@@ -9,10 +9,7 @@ from typing import Any
 
 from buildcache.errors import RemoteError, missing_extra
 
-_OF_THE_MACHINE = (
-    "iam-role",
-    "container-role",
-)  # botocore's names for the steps that ask a metadata address.
+_OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's steps that ask a metadata address.
 _ASK_AGAIN = timedelta(minutes=10)  # botocore renews credentials a quarter of an hour before they expire.
 
 

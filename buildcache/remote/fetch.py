@@ -72,9 +72,8 @@ class Downloader:
             with closing(wire.download(self.connection, node, folder)) as chunks:
                 store.add_stream(node, chunks)
         except Miss as miss:
-            if (
-                miss.kind == "absent" and store.is_vault and not folder
-            ):  # The remote may be a cache's own root.
+            # The remote may be a cache's own root.
+            if miss.kind == "absent" and store.is_vault and not folder:
                 self._download(node, store, "pools/v1/vault/")
                 return
             if miss.kind == "absent":

@@ -1,4 +1,7 @@
-"""The distributions that are installed for a Python interpreter, found without running it."""
+"""The distributions that are installed for a Python interpreter, found without running it.
+
+Importing importlib.metadata alone takes longer than a whole hit, and it reads our own interpreter's paths.
+"""
 
 from __future__ import annotations
 
