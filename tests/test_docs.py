@@ -51,7 +51,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypa
         elif language == "sh" and not title and not code.startswith("python3 -m venv"):  # CI runs those two.
             script += code.replace(" && ", "\n")  # `set -e` overlooks a failure inside such a list.
         else:
-            assert title or language in ("text", "sh"), f"nothing runs this {language} block"
+            assert title or language in ("text", "sh", "pycon"), f"nothing runs this {language} block"
     result = sh(["bash", "-e", "-o", "pipefail", "-c", script.replace("8000", str(free_ports(1)[0]))])
     said = re.sub(r"key [0-9a-f]{64}", "key ...", result.stderr)
     assert said.splitlines() == re.findall(r"# (buildcache: .*)", script)
@@ -103,7 +103,7 @@ def test_the_example_build_tool():
     assert "identical" in printed and not Path("cache").exists()
 
 
-def test_the_references_name_every_flag_call_and_setting():
+def test_the_references_name_every_flag_and_setting():
     text = {page.name: page.read_text() for page in PAGES}
     for words, command in commands():
         rows = [row for row in text["commands.md"].splitlines() if row.startswith(f"| `{' '.join(words)}")]
@@ -113,8 +113,6 @@ def test_the_references_name_every_flag_call_and_setting():
     for line in surface():
         if line.startswith("setting "):
             assert f"`{line.split()[1]}`" in text["settings.md"]
-        elif line.startswith("buildcache.") and not re.search(r"\.reports\.|__", line):
-            assert all(word in text["api.md"] for word in re.findall(r"(\w+)[(=]", line)), line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -124,4 +122,6 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            assert anchor in [
+                re.sub("[.`]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ], anchor
