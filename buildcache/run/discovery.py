@@ -16,6 +16,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from buildcache.disk.entries import Entry
     from buildcache.run.job import Job
     from buildcache.session import Session
     from buildcache.steps import Facts
@@ -43,6 +44,9 @@ class Discovery:
     def knows(self, name: str) -> bool:
         """Whether `observe` can look at a fact of that name."""
         return name.startswith(("input ", "variable "))
+
+    def check_outputs(self, facts: Facts, entry: Entry, paths: dict[str, str]) -> None:
+        """Raises Miss if the entry may not take the place of what is at its `paths` now."""
 
     def audit(self, facts: Facts, declared: Facts) -> list[str]:
         """Lines on what the command used beyond what was declared."""

@@ -168,7 +168,7 @@ class Runner:
         if self.stdin.is_stream and not transcript.ignores_stdin:
             raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if job.has_outputs:
-            entry, _ = session.use(key, self._check_outputs if self.rechecking else self._place_outputs)
+            entry, _ = session.use(key, lambda store, entry: self._use_outputs(store, entry, facts))
         if self.rechecking:
             self.expected = facts, entry, transcript
             raise Miss("recheck", "rechecking a hit")
@@ -185,13 +185,15 @@ class Runner:
     def _open(self, key: str) -> tuple[Entry, IO[bytes]]:
         return self.session.use(key + ACTION, restore.open_value, along=key if self.job.has_outputs else None)
 
-    def _check_outputs(self, store: Store, entry: Entry) -> None:
-        from buildcache.engine import needs
-
-        needs.Finder(store).check_content(store, entry)
-
-    def _place_outputs(self, store: Store, entry: Entry) -> None:
+    def _use_outputs(self, store: Store, entry: Entry, facts: Facts) -> None:
         paths = self.job.paths_for([node.name for node in entry.nodes])
+        if self.discovery:
+            self.discovery.check_outputs(facts, entry, paths)
+        if self.rechecking:
+            from buildcache.engine import needs
+
+            needs.Finder(store).check_content(store, entry)
+            return
         restore.restore_artifacts(store, entry, self.job.cwd, paths, None, self.mode)
         if self.clean and self.job.outputs.matcher:
             from buildcache.steps.attempt import clean

@@ -7,7 +7,7 @@ import stat
 
 from buildcache.disk import files, hashing, limits, temp
 from buildcache.disk.nodes import parents
-from buildcache.errors import Miss, suppress
+from buildcache.errors import Miss, UsageError, suppress
 from buildcache.keys import check_path
 from buildcache.run.discovery import Discovery
 from buildcache.run.job import Job
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
     from typing import Any
 
+    from buildcache.disk.entries import Entry
     from buildcache.keys import StrPath
     from buildcache.session import Session
 
@@ -28,9 +29,11 @@ TEXT_BYTES = (
     2**16
 )  # A file up to this long may hold the checkout's path, and still count as the same elsewhere.
 
-OUTPUT_KINDS = ("new", "written", "rewritten", "replaced", "made")  # `trace.judge.Verdict` explains them.
+# `trace.judge.Verdict` explains them.
+OUTPUT_KINDS = ("new", "sought", "written", "rewritten", "replaced", "made")
 _KINDS = ("input", "text", "path", "listing", "upward", *OUTPUT_KINDS)
 FREE = "free"
+_RULES = "2"  # Raise it when results that were judged by earlier rules can no longer be trusted.
 
 # These describe the terminal, the shell or the CI job. docs/trace.md lists them too.
 _IGNORED = (
@@ -76,6 +79,7 @@ class TracedJob(Job):
         facts = self.command_facts() | Step.facts(self, session)
         facts |= {f"variable {name}": self.hash_variable(name) for name in self._environment}
         facts |= {f"exclusion {self.base.portable(pattern)}": "" for pattern in self.excluded}
+        facts["tracing rules"] = _RULES
         return facts | {"traced from": f"{os.path.relpath(self.cwd, self.base.top)} on {os.uname().machine}"}
 
     def discovery(self, session: Session) -> Trace:
@@ -132,7 +136,7 @@ class Trace(Discovery):
     def observe(self, names: list[str]) -> Facts:
         facts: Facts = {}
         inputs = Inputs(self.session.hashes, self.job.cwd)
-        self._own = {self._locate(name) for name in names if name.partition(" ")[0] in OUTPUT_KINDS}
+        self._own = set(self._paths(names, *OUTPUT_KINDS))
         for name in names:
             if name in self.known:
                 continue
@@ -157,6 +161,26 @@ class Trace(Discovery):
         self.known |= {f"input {name}": digest for name, digest in inputs.finish().items()}
         return {name: facts.get(name) or self.known[name] for name in names}
 
+    def check_outputs(self, facts: Facts, entry: Entry, paths: dict[str, str]) -> None:
+        """A command that saw an output absent may read it, keep it or fail once it is there."""
+        sought = {path: bool(_status(path)) for path in self._paths(facts, "sought", "made")}
+        if not any(sought.values()):
+            return
+        from buildcache.disk import scan
+        from buildcache.disk.entries import artifacts
+
+        there = {name: path for name, path in paths.items() if _status(path)}
+        stored, now = artifacts(entry.nodes), {}
+        with suppress(UsageError):  # A pipe in a declared folder is no part of any result.
+            now = artifacts(scan.of_paths(there).nodes)
+        others = [paths[name] for name in there if now.get(name) != stored[name]]
+        if others or not all(sought.values()):
+            path = os.path.relpath(min(others or filter(sought.get, sought)), self.job.cwd)
+            raise Miss("blocked", f"{path} is there, and the stored run began without it")
+
+    def _paths(self, names: Iterable[str], *kinds: str) -> list[str]:
+        return [self._locate(name) for name in names if name.partition(" ")[0] in kinds]
+
     def _locate(self, name: str) -> str:
         path = name.partition(" ")[2]
         return path if path[0] == "/" else os.path.normpath(f"{self.job.cwd}/{path}")
@@ -171,7 +195,7 @@ class Trace(Discovery):
         mode = status.st_mode
         if stat.S_ISDIR(mode):
             return "a directory"
-        if kind == "replaced":
+        if kind in ("sought", "replaced"):
             return FREE
         if stat.S_ISLNK(mode):
             return f"a link to {self.job.base.portable(os.readlink(path))}"

@@ -18,10 +18,11 @@ class Verdict:
     """`outputs` says what each must be beforehand, for a real run to leave the same:
 
     new: absent, since the command would have read it, added to it or failed.
+    sought: absent, or this very result. The command saw that it was not there, and may have acted on that.
     written: absent or a file of its own, which keeps its executable bit if it is there.
     rewritten: the same, but the result is executable either way.
     replaced: anything but a folder.
-    made: absent, or a folder with nothing but outputs in it.
+    made: absent, or a folder with nothing but this very result in it.
     """
 
     inputs: dict[str, State] = field(default_factory=dict)  # Files whose content counts.
@@ -87,7 +88,7 @@ def judge(
         elif history.is_unchanged(after[path]):
             _add_input(verdict, path, history, is_in_base=path.startswith(inside))
         else:
-            verdict.outputs[path] = _condition(path, history, after[path])
+            verdict.outputs[path] = _condition(path, history, after[path], _was_sought(path, histories))
             if not path.startswith(inside) and not may_write(path):
                 raise Refusal(f"it wrote {path!r}, which is outside {base!r}: use --exclude or --base-dir")
 
@@ -123,7 +124,20 @@ def _add_input(verdict: Verdict, path: str, history: _History, *, is_in_base: bo
         verdict.looks[path] = before
 
 
-def _condition(path: str, history: _History, after: State | None) -> str:
+def _was_sought(path: str, histories: Mapping[str, _History]) -> bool:
+    """Whether the command could tell that there was nothing at the path, before it wrote there."""
+    history = histories[path]
+    if history.before:  # To `test -s`, an empty file is as good as none.
+        return history.was_looked_at and history.before.is_file and not history.before.size
+    parent, _, name = path.rpartition("/")
+    if (folder := histories.get(parent)) is None:
+        return history.was_looked_at
+    return (
+        history.was_looked_at or not folder.before or (folder.names is not None and name not in folder.names)
+    )
+
+
+def _condition(path: str, history: _History, after: State | None, was_sought: bool) -> str:
     before, change = history.before, history.first_change
     if change is None:
         raise Refusal(f"{path!r} changed while the command ran")
@@ -145,8 +159,11 @@ def _condition(path: str, history: _History, after: State | None) -> str:
     is_exclusive = change in (Action.CREATE, Action.TEMPORARY)
     if not before and (was_used or (is_exclusive and not history.was_looked_at)):
         return "new"
-    if change in (Action.DELETE, Action.REPLACE) or not after.is_file or (is_exclusive and before):
-        return "replaced"
-    if before and before.links > 1:
+    is_replaced = change in (Action.DELETE, Action.REPLACE) or not after.is_file or (is_exclusive and before)
+    if before and before.links > 1 and not is_replaced:
         raise Refusal(f"it wrote to {path!r}, which has another hard link: remove it first")
+    if was_sought:
+        return "sought"
+    if is_replaced:
+        return "replaced"
     return "rewritten" if after.is_executable and not (before and before.is_executable) else "written"

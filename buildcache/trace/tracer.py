@@ -216,6 +216,8 @@ class Tracer:
             for path in filter(None, (source, target)):
                 self._paths.note(Action.LOOK if self._paths.state(path) else Action.READ, path)
             return
+        if flags & _NO_REPLACE:
+            self._paths.note(Action.LOOK, target)
         moves = self._moves(source, target) + (self._moves(target, source) if flags & _EXCHANGE else [])
         if (state := self._paths.state(target)) and state.is_folder:
             self._paths.names_in(target)

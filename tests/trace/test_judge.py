@@ -89,7 +89,9 @@ def test_a_change_that_no_event_explains_is_refused(present, script):
     ("actions", "condition"),
     [
         ([Action.WRITE], "written"),
-        ([Action.LOOK, Action.CREATE], "written"),
+        ([Action.LOOK, Action.CREATE], "sought"),
+        ([Action.LOOK, Action.WRITE], "sought"),
+        ([Action.LOOK, Action.REPLACE], "sought"),
         ([Action.CREATE], "new"),
         ([Action.READ, Action.WRITE], "new"),
         ([Action.UPDATE], "new"),

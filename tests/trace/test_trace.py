@@ -20,6 +20,7 @@ from buildcache.run import run, traced
 from buildcache.trace import syscalls
 from tests.support import (
     COMMAND,
+    FOLDER,
     PROJECT,
     Executable,
     Link,
@@ -66,6 +67,64 @@ def test_a_command_hits_over_its_own_outputs_after_a_clean_and_in_another_checko
     built = read(project)
     for folder in (project, fresh(sources), write(fresh() / "deeper/still", sources)):
         assert trace(script, cwd=folder).hit and read(folder) == built
+
+
+@pytest.mark.parametrize(
+    ("script", "mine"),
+    [
+        ("[ -e out ] || cp in out", {"out": b"mine"}),
+        ("set -C; echo new > out", {"out": b"mine"}),
+        ("cp -b in out", {"out": b"mine"}),
+        ("cp in tmp; mv -n tmp out", {"out": b"mine"}),
+        ("if [ -e out ]; then old=$(cat out); fi; echo $old new > out", {"out": b"mine"}),
+        ("old=$(cat i* o*); echo $old > out", {"out": b"mine"}),
+        ("[ -e stamp ] || { echo > stamp; echo new > out; }", {"stamp": b"\n", "out": b"mine"}),
+        ("[ -e d/out ] || { mkdir -p d; echo new > d/out; }", {"d/out": b"mine"}),
+        ("mkdir d && echo new > d/out", {"d/out": b"mine"}),
+        ("mkdir d && echo new > out", {"d": FOLDER, "out": b"mine"}),
+        ("mkdir d && echo new > d/out", {"d": FOLDER}),
+    ],
+)
+def test_a_command_that_saw_no_output_runs_again_when_something_else_is_there(project, fresh, script, mine):
+    sources = read(project)
+    assert trace(script).stored and trace(script, cwd=fresh(sources)).hit
+    real, cached = fresh(sources | mine), fresh(sources | mine)
+    status = sh(script, cwd=real, check=False).returncode
+    result = trace(script, cwd=cached)
+    assert (result.hit, result.returncode, read(cached)) == (False, status, read(real))
+
+
+def test_an_archive_keeps_its_other_members():
+    need_programs("ar")
+    assert trace("ar rcs l.a in").stored
+    os.unlink("l.a")
+    trace("ar rcs l.a src/a.txt"), trace("ar rcs l.a in")
+    assert sh("ar t l.a").stdout.split() == ["a.txt", "in"]
+
+
+def test_filling_an_empty_file_does_not_show_that_a_full_one_is_replaced():
+    for text, expected in ((b"", b"input"), (b"mine", b"mine")):
+        write(".", {"out": text})
+        trace("[ -s out ] || cp in out")
+        assert Path("out").read_bytes() == expected
+
+
+def test_a_command_that_was_seen_to_replace_its_output_hits_over_any():
+    trace("cp in out")
+    write(".", {"out": b"old"})
+    assert "miss: out is there, and the stored run began without it" in trace("cp in out").explanation
+    write(".", {"out": b"older"})
+    assert trace("cp in out").hit and Path("out").read_bytes() == b"input"
+
+
+def test_a_result_that_found_its_folder_there_misses_once_without_it():
+    script, hits = "mkdir -p o; cp in o/a", []
+    os.mkdir("o")
+    for _ in range(3):
+        hits.append(trace(script).hit)
+        assert trace(script).hit
+        sh("rm -r o")
+    assert hits == [False, False, True]
 
 
 @pytest.mark.parametrize(
