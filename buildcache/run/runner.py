@@ -199,6 +199,8 @@ class Runner:
             from buildcache.steps.attempt import clean
 
             clean(path for name, path in self.job.outputs.present().items() if name not in paths)
+        if self.discovery:
+            self.discovery.make_folders(facts)
 
     def _replay(self, transcript: Transcript) -> None:
         self.stdin.skip(transcript.stdin_taken)

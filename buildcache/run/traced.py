@@ -178,6 +178,12 @@ class Trace(Discovery):
             path = os.path.relpath(min(others or filter(sought.get, sought)), self.job.cwd)
             raise Miss("blocked", f"{path} is there, and the stored run began without it")
 
+    def make_folders(self, facts: Facts) -> None:
+        outputs = self.job.outputs
+        for path in self._paths(facts, "made"):
+            if not os.path.isdir(path):
+                os.makedirs(outputs.path_of(outputs.name_of(path), self.job.base.top), exist_ok=True)
+
     def _paths(self, names: Iterable[str], *kinds: str) -> list[str]:
         return [self._locate(name) for name in names if name.partition(" ")[0] in kinds]
 

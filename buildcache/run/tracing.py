@@ -155,7 +155,10 @@ class TracedExecution(Execution):
         ]
         names += [f"path {name}" for path in verdict.looks for name in self._names(path)]
         names += [f"listing {name}" for path in verdict.listings for name in self._names(path)]
-        names += [f"{kind} {self._relative(path)}" for path, kind in verdict.outputs.items()]
+        # A hit creates each folder that was "made". Stored as a tree, it would take in files of other steps.
+        folders = set(filter(_is_folder, verdict.outputs))
+        conditions = {*verdict.outputs.items(), *((path, "made") for path in folders)}
+        names += [f"{kind} {self._relative(path)}" for path, kind in conditions]
         # A search through every folder above would go further from a checkout that lies deeper.
         above = self._base.rpartition("/")[0]
         names += [
@@ -175,11 +178,10 @@ class TracedExecution(Execution):
                 path, files.names_in(path)
             ):
                 raise Refusal(f"the folder {path!r} changed while the command ran")
-        for path, kind in verdict.outputs.items():  # These facts are of how things stood before.
+        for path, kind in conditions:  # These facts are of how things stood before.
             kept_its_bit = kind == "written" and os.lstat(path).st_mode & stat.S_IXUSR
             facts[f"{kind} {self._relative(path)}"] = "an executable" if kept_its_bit else FREE
-        holders = {path.rpartition("/")[0] for path in verdict.outputs}
-        self._written = [path for path in verdict.outputs if path not in holders]
+        self._written = [path for path in verdict.outputs if path not in folders]
         return facts
 
     def _kind_of_input(self, path: str, state: State) -> str:
@@ -225,3 +227,7 @@ class TracedExecution(Execution):
         ):
             return True
         return mentions.may_mention(outputs.values(), self.places)
+
+
+def _is_folder(path: str) -> bool:
+    return stat.S_ISDIR(os.lstat(path).st_mode)

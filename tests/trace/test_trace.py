@@ -94,6 +94,23 @@ def test_a_command_that_saw_no_output_runs_again_when_something_else_is_there(pr
     assert (result.hit, result.returncode, read(cached)) == (False, status, read(real))
 
 
+def test_a_hit_only_creates_a_folder_that_the_command_made():
+    script, options = "mkdir -p logs; echo > out", {"exclude": ["**/*.log"]}
+    assert trace(script, **options).stored
+    write(".", {"logs/other.log": b"mine"})
+    assert trace(script, **options).hit and read("logs") == {"other.log": b"mine"}
+
+
+def test_a_file_that_another_step_puts_in_a_new_folder_is_not_stored():
+    script = "mkdir -p o/gen; echo ready; until [ -e ../go ]; do sleep 0.01; done"
+    command = ["run", "--trace", "--explain", "--exclude", "../go", "--", "sh", "-c", script]
+    with subprocess.Popen([*COMMAND, *command], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        write(".", {"o/gen/theirs": b"stale", "../go": b""})
+    sh("rm -r o")
+    assert "buildcache: hit" in cli(*command).stderr and read("o") == {"gen": FOLDER}
+
+
 def test_an_archive_keeps_its_other_members():
     need_programs("ar")
     assert trace("ar rcs l.a in").stored
