@@ -91,7 +91,9 @@ class Execution:
                 for facts, _ in list(runner.candidates()):
                     self._drop(facts)
         self._clean()
-        may_read_outputs = job.covers_an_output and not runner.clean and not self._outputs_are_our_own()
+        may_read_outputs = (
+            job.covers_an_output and not runner.clean and not runner.last_run.left_the_outputs()
+        )
 
         this = Attempt(self.session, job, runner.facts)
         runner.stdin.watch()
@@ -102,12 +104,17 @@ class Execution:
             untouched = this.unmark()
         cost, transcript = time.monotonic() - started, self.recorder.transcript
         transcript.ignores_stdin, transcript.stdin_taken = runner.stdin.went_unread(), runner.stdin.taken()
+        if job.has_outputs and job.may_cover_an_output and not may_read_outputs:
+            runner.last_run.write_outputs()
 
         found: Facts = {}
         try:
             self._check_outcome()
+            if name := job.edited_input():
+                reason = "so the command's edits cannot be told from yours"
+                raise Miss("in place", f"{name!r} is both an input and an output, {reason}")
             if may_read_outputs:
-                remedy = "declare it as an input too, or use --clean"
+                remedy = "if it is a source, declare it as an input too, and otherwise exclude it"
                 raise Miss("in place", f"an output lay among the inputs before the command ran: {remedy}")
             found = self.discover(this)
             this.check_inputs(job.facts(self.session) | runner.stdin.facts)
@@ -140,17 +147,6 @@ class Execution:
         if self.runner.clean:
             with reporting("clean the outputs"):
                 attempt.clean([*self.job.outputs.present().values(), *filter(None, [self.job.depfile])])
-
-    def _outputs_are_our_own(self) -> bool:
-        """Whether the outputs are the stored result of the last run, and not, say, sources to be
-        formatted.
-        """
-        facts = self.runner.last_run.here()
-        for key in (self.job.key(facts), self.job.key(facts, tied=True)) if facts else ():
-            with suppress(Miss, OSError, UsageError):
-                stored = self.session.store.read_entry(key).nodes
-                return artifacts(stored) == artifacts(scan.of_paths(self.job.outputs.present()).nodes)
-        return False
 
     def _run(self, recorder: Recorder | None, *, stdin: bool) -> None:
         self.result.returncode = self.process.run(recorder, stdin=stdin)

@@ -1,4 +1,4 @@
-"""What each step's key covered when it last ran, for `--explain` and `list`.
+"""What each step's key covered when it last ran, for `--explain` and `list`, and what it left behind.
 
 An argument can be a secret, so each user has notes of their own, which nobody else can read.
 """
@@ -11,12 +11,13 @@ import msgpack
 
 from buildcache.disk import files
 from buildcache.disk.root import PRIVATE
-from buildcache.errors import Miss, suppress
+from buildcache.errors import Miss, UsageError, suppress
 from buildcache.keys import action_hash
 from buildcache.steps.base import readable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from buildcache.disk.nodes import Node
     from buildcache.disk.root import Root
     from buildcache.run.job import Job
     from buildcache.steps import Facts
@@ -29,10 +30,11 @@ class LastRun:
     """A step is known by its outputs, since its arguments may change. Each checkout has a note of it."""
 
     def __init__(self, root: Root, job: Job) -> None:
-        self._root = root
+        self._root, self._job = root, job
         step = [os.geteuid(), job.identity()]
         self._folder, self._name = f"{root.state}/runs", action_hash([step, job.cwd])
         self._latest = f"{self._folder}/{action_hash(step)}"  # It holds the name of the latest note.
+        self._outputs = f"{self._folder}/{action_hash([step, job.cwd, 'outputs'])}"
 
     def here(self) -> Facts | None:
         return _read(f"{self._folder}/{self._name}")[1]
@@ -53,6 +55,36 @@ class LastRun:
             for where, content in ((path, data), (self._latest, bytes.fromhex(self._name))):
                 self._root.write(where, content, mode=PRIVATE, replace=True)
                 self._root.grew(len(content))
+
+    def write_outputs(self, nodes: list[Node] | None = None) -> None:
+        """Note that the outputs are the step's own work. Without `nodes`, they are hashed as they lie."""
+        with suppress(OSError, Miss, UsageError):
+            data = b"\n".join(sorted(_marks(self._present() if nodes is None else nodes)))
+            if data != self._noted_outputs() and not self._job.edited_input():
+                self._root.write(self._outputs, data, mode=PRIVATE, replace=True)
+                self._root.grew(len(data))
+
+    def left_the_outputs(self) -> bool:
+        """Whether each output that is there is as the step left it, and not, say, a source to format."""
+        with suppress(OSError, Miss, UsageError):
+            return _marks(self._present()).issubset(self._noted_outputs().split())
+        return False
+
+    def _present(self) -> list[Node]:
+        from buildcache.disk import scan
+
+        paths = self._job.outputs.present()
+        return scan.of_paths({name: path for name, path in paths.items() if os.path.lexists(path)}).nodes
+
+    def _noted_outputs(self) -> bytes:
+        with suppress(OSError, Miss):
+            if os.lstat(self._outputs).st_uid == os.geteuid():
+                return files.read(self._outputs, _MOST_BYTES)
+        return b""
+
+
+def _marks(nodes: list[Node]) -> set[bytes]:
+    return {action_hash([node.name, node.digest]).encode() for node in nodes}
 
 
 def _read(path: str) -> tuple[str, Facts | None]:

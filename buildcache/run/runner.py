@@ -100,7 +100,7 @@ class Runner:
         if self.clean:
             from buildcache.steps.attempt import check_cleanable
 
-            check_cleanable(self.session, self.job)
+            check_cleanable(self.session, self.job, self.last_run.left_the_outputs)
         reason = self._start()
         found = reason or self.look_up()
         if isinstance(found, Miss):
@@ -180,6 +180,8 @@ class Runner:
         self.explain("hit")
         self.audit(facts)
         self.last_run.write(key, facts)
+        if job.has_outputs and job.may_cover_an_output:
+            self.last_run.write_outputs(entry.nodes)
         return transcript
 
     def _open(self, key: str) -> tuple[Entry, IO[bytes]]:

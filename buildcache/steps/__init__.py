@@ -11,7 +11,7 @@ from buildcache.disk import hashing, nodes
 from buildcache.errors import UsageError
 from buildcache.keys import check_path, check_paths
 from buildcache.steps.base import Base
-from buildcache.steps.inputs import BYTECODE, Inputs, Walk
+from buildcache.steps.inputs import BYTECODE, Inputs, Names, Walk
 from buildcache.steps.outputs import Outputs, is_pattern
 
 TYPE_CHECKING = False
@@ -60,6 +60,7 @@ class Step:
         self.versions: dict[str, int] = {}
         self.unmatched: list[str] = []  # Patterns.
         self.covers_an_output = False  # An input directory or pattern took in an output that was there.
+        self.may_cover_an_output = False  # Or it would have, had the output been there.
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """The paths, and the patterns that a leading `!` takes away from them."""
@@ -75,6 +76,25 @@ class Step:
         from buildcache.steps.patterns import Matcher
 
         return Matcher(self.excluded, self.cwd)
+
+    def edited_input(self) -> str | None:
+        """An input that is declared as an output too, or as a part of one."""
+        outputs = tuple(f"{os.path.normpath(path)}/" for path in self.outputs.declared.values())
+        for name in self.inputs:
+            path = os.path.normpath(self.locate(name))
+            is_output = f"{path}/".startswith(outputs) or (
+                self.outputs.matcher and self.outputs.matcher.covers(path)
+            )
+            if is_output and not self.outputs.is_unwanted(path):
+                return name
+        return None
+
+    def reached_by_inputs(self, session: Session) -> list[str]:
+        """All that would be input, if the step had no outputs."""
+        names = Names(session.hashes, self.cwd)
+        bare = Step(self.inputs, [], [], self.excluded, self.cwd, None, self.also_written)
+        bare._find_inputs(names, session.root.path)
+        return list(names.found)
 
     def facts(self, session: Session) -> Facts:
         """What the declarations give the key now. Raises UsageError for an input that cannot be one."""
@@ -117,7 +137,7 @@ class Step:
                 if not is_pattern(name):
                     raise UsageError(f"the input {name!r} does not exist")
                 walks.append(name)
-        self.unmatched, self.covers_an_output = [], False
+        self.unmatched, self.covers_an_output, self.may_cover_an_output = [], False, False
         if walks:
             self._walk(walks, inputs, cache_root)
 
@@ -125,8 +145,11 @@ class Step:
         others = {*map(os.path.normpath, self.also_written), os.path.realpath(cache_root), cache_root}
         left_out = others.union(map(os.path.normpath, self.outputs.named.values()))
         walk = Walk(inputs, self.cwd, self.exclusions(), self.outputs.matcher)
+        declared = set(self.outputs.declared.values())
         are_patterns = [inputs.found.pop(name, None) == "missing" for name in names]
         for name, is_a_pattern in zip(names, are_patterns, strict=True):
+            # A pattern that is named as both is rewritten in place, so its matches are input.
+            walk.outputs = None if is_a_pattern and self.locate(name) in declared else self.outputs.matcher
             if is_a_pattern:
                 from buildcache.steps import patterns
 
@@ -145,6 +168,7 @@ class Step:
                 walk.left_out = tuple(f"{out}/" for out in left_out - {path, *nodes.parents(path)})
                 walk.add(name, None, with_bytecode=BYTECODE in name)
         self.covers_an_output = bool(walk.met - others)
+        self.may_cover_an_output = self.covers_an_output or walk.may_meet
 
 
 def working_directory(cwd: StrPath | None) -> str:

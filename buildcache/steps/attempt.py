@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import cache
 
 from buildcache import events
 from buildcache.disk import files, system, temp
 from buildcache.engine.placement import contains_cache
 from buildcache.engine.unshare import unshare
-from buildcache.errors import Miss, UsageError, describe
+from buildcache.errors import Miss, UsageError, describe, reporting
 from buildcache.session import Session
 from buildcache.steps import Facts, Step
 from buildcache.steps.base import readable
@@ -126,13 +127,35 @@ def make_private(session: Session, paths: Iterable[str]) -> None:
             events.warn(f"cannot make an output private: {describe(error)}")
 
 
-def check_cleanable(session: Session, step: Step) -> None:
-    sources = [f"{os.path.normpath(step.locate(name))}/" for name in step.inputs]
-    for path in step.outputs.present().values():
-        if any(source.startswith(f"{os.path.normpath(path)}/") for source in sources):
-            raise UsageError(f"--clean would delete {path!r}, which is an input too")
+def check_cleanable(session: Session, step: Step, were_built: Callable[[], bool]) -> None:
+    """An output within an input folder or pattern may be a source, unless the outputs `were_built` here."""
+    if name := step.edited_input():
+        raise UsageError(f"--clean would delete {name!r}, which is an input too")
+    paths = step.outputs.present().values()
+    for path in paths:
         if os.path.isdir(path) and contains_cache(path, session.store):
             raise UsageError(f"--clean would delete {path!r}, which holds the cache itself")
+    with reporting("clean the outputs"):
+        name = _input_among(paths, session, step)
+    if name and not were_built():
+        remedy = "if the command only writes it, exclude it from the inputs"
+        raise UsageError(f"--clean would delete {name!r}, which is an input too: {remedy}")
+
+
+def _input_among(paths: Iterable[str], session: Session, step: Step) -> str | None:
+    """An input that lies in `paths`, or leads there through a symlink."""
+    real = cache(os.path.realpath)
+
+    def place(path: str) -> str:
+        folder, name = os.path.split(path)
+        return os.path.join(real(folder), name)
+
+    doomed = {place(path) for path, _ in leaves(paths)}
+    for name in step.reached_by_inputs(session) if doomed else ():
+        path = place(step.locate(name))
+        if path in doomed or (os.path.islink(path) and real(path) in doomed):
+            return name
+    return None
 
 
 def clean(paths: Iterable[str]) -> None:

@@ -67,6 +67,13 @@ class Inputs:
         return self.found
 
 
+class Names(Inputs):
+    """Only the names in `found` mean anything, since no file is read."""
+
+    def add_file(self, name: str, status: os.stat_result) -> None:
+        self.found[name] = "a file"
+
+
 class Walk:
     """Adds directories and the matches of patterns to `inputs`, through symlinks.
 
@@ -77,10 +84,11 @@ class Walk:
     def __init__(self, inputs: Inputs, cwd: str, excluded: Matcher | None, outputs: Matcher | None) -> None:
         self.left_out: tuple[str, ...] = ()  # Each ends in a slash.
         self.met: set[str] = set()
+        self.may_meet = False  # It entered a folder where an output would lie.
         self._inputs = inputs
         self._cwd = cwd
         self._excluded = excluded
-        self._outputs = outputs
+        self.outputs = outputs
         self._entered: dict[tuple[int, int, State | None], str] = {}  # Names of folders, by device and inode.
 
     def add(self, start: str, state: State | None, *, with_bytecode: bool) -> bool:
@@ -102,7 +110,7 @@ class Walk:
         plain = os.path.normpath(path)
         if self._excluded and self._excluded.covers(plain):
             return
-        if f"{plain}/".startswith(self.left_out) or (self._outputs and self._outputs.covers(plain)):
+        if f"{plain}/".startswith(self.left_out) or (self.outputs and self.outputs.covers(plain)):
             self._has_matched |= state is None
             if state is None or os.path.isdir(path):
                 self.met.add(plain)
@@ -114,10 +122,11 @@ class Walk:
         if not status or not stat.S_ISDIR(status.st_mode):
             return
         holds_outputs = any(out.startswith(f"{plain.rstrip('/')}/") for out in self.left_out) or bool(
-            self._outputs and self._outputs.state(plain)
+            self.outputs and self.outputs.state(plain)
         )
         if holds_outputs:  # The step may be about to create that folder.
             self._inputs.found.pop(name, None)
+            self.may_meet = True
         first = self._entered.setdefault((status.st_dev, status.st_ino, state), name)
         if first != name:
             self._inputs.found[name] = f"the same as {os.path.relpath(os.path.join(self._cwd, first), plain)}"

@@ -112,6 +112,9 @@ class Outputs:
                 miss = error if error.kind == "blocked" else miss
         raise miss
 
+    def is_unwanted(self, path: str) -> bool:
+        return bool(self.unwanted) and self._compile()[1].covers(path)
+
     def _is_wanted(self, path: str) -> bool:
         wanted, unwanted = self._compile()
         return wanted.covers(path) and not unwanted.covers(path)

@@ -166,6 +166,59 @@ def test_a_formatter_never_undoes_an_edit(inputs, output):
         assert Path("src/a.txt").read_bytes() == text.upper()
 
 
+@pytest.mark.parametrize("enabled", "10")
+@pytest.mark.parametrize(
+    ("inputs", "output"),
+    [
+        ("src/*.txt", "src/*.txt"),
+        ("src", "src/*.txt"),
+        ("src", "src/a.txt"),
+        ("**/*.txt", "src/deep"),
+        ("link", "src/a.txt"),
+        ("links", "src"),
+    ],
+)
+def test_clean_refuses_however_an_input_reaches_the_output(monkeypatch, inputs, output, enabled):
+    write(".", {"link": Link("src"), "links/a": Link("../src/a.txt")})
+    command, declared = shell("sed -i s/a/A/ src/a.txt"), {"inputs": [inputs], "outputs": [output]}
+    run(command, **declared)
+    sources = read(".")
+    monkeypatch.setenv("BUILDCACHE_ENABLED", enabled)
+    with pytest.raises(UsageError, match="would delete"):
+        run(command, clean=True, **declared)
+    assert read(".") == sources
+
+
+def test_clean_removes_what_the_step_itself_left_among_its_inputs():
+    for text in (b"1", b"2"):
+        write(".", {"in": text})
+        assert run(shell("cat in >> out"), inputs=["."], outputs=["out"], clean=True).stored
+        assert Path("out").read_bytes() == text
+
+
+def test_a_pattern_that_is_both_input_and_output_is_edited_in_place():
+    command = shell("touch src/a.py; sed -i s/1/2/ src/a.py")
+    for text in (None, b"1", b"11", b"1"):
+        write("src", {"a.py": text} if text else {})
+        result = run(command, inputs=["src/*.py"], outputs=["src/*.py"], explain=True)
+        assert Path("src/a.py").read_bytes() == (text or b"").replace(b"1", b"2", 1)
+        assert "both an input and an output" in result.explanation[-1]
+
+
+@pytest.mark.parametrize("mishap", ["fails", "fails halfway", "trimmed", "trimmed after a hit"])
+def test_a_step_whose_output_lies_among_its_inputs_goes_on_storing(cache, mishap):
+    def build(text):
+        write(".", {"in": text.encode()})
+        script = "! grep -qx fails in && cp in out && ! grep -q fails in"
+        return run(shell(script), inputs=["."], outputs=["out"])
+
+    assert build("trimmed after a hit").stored and build("other").stored
+    build(mishap)
+    if "trimmed" in mishap:
+        cache.trim(0)
+    assert build("mended").stored
+
+
 @pytest.mark.parametrize(("script", "output"), [("true", "in"), ("echo new > src/a.txt", "src")])
 def test_what_an_earlier_build_left_is_not_stored_as_this_ones_output(script, output):
     result = run(shell(script), outputs=[output], explain=True)
