@@ -36,6 +36,7 @@ class Discovery:
         self.job = job
         # What `observe` has seen since this look-up began, and need not look at again.
         self.known: Facts = {}
+        self.cleans = False  # The declared outputs are yet to be removed, before the command runs.
 
     def observe(self, names: list[str]) -> Facts:
         """The present facts of those names. Raises Miss if they make no sense here."""

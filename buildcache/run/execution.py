@@ -146,7 +146,7 @@ class Execution:
     def _clean(self) -> None:
         if self.runner.clean:
             with reporting("clean the outputs"):
-                attempt.clean([*self.job.outputs.present().values(), *filter(None, [self.job.depfile])])
+                attempt.clean(self.job.to_clean())
 
     def _run(self, recorder: Recorder | None, *, stdin: bool) -> None:
         self.result.returncode = self.process.run(recorder, stdin=stdin)

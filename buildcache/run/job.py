@@ -93,6 +93,9 @@ class Job(Step):
                     return name
         return None
 
+    def to_clean(self) -> list[str]:
+        return [*self.outputs.present().values(), *filter(None, [self.depfile])]
+
     def paths_for(self, names: list[str]) -> dict[str, str]:
         return self.outputs.paths_for(names)
 

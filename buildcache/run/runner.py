@@ -95,6 +95,8 @@ class Runner:
 
             self.depfile = Depfile(session, job)
         self.discovery = job.discovery(session)
+        if self.discovery:
+            self.discovery.cleans = clean
 
     def run(self) -> RunResult:
         if self.clean:

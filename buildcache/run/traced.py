@@ -137,11 +137,12 @@ class Trace(Discovery):
         facts: Facts = {}
         inputs = Inputs(self.session.hashes, self.job.cwd)
         self._own = set(self._paths(names, *OUTPUT_KINDS))
+        self._cleaned = set(map(_real_place, self.job.to_clean())) if self.cleans else set()
         for name in names:
             if name in self.known:
                 continue
             kind, path = name.partition(" ")[0], self._locate(name)
-            status = _status(path)
+            status = self._status_at_start(path)
             is_file = (
                 status is not None
                 and stat.S_ISREG(status.st_mode)
@@ -163,13 +164,13 @@ class Trace(Discovery):
 
     def check_outputs(self, facts: Facts, entry: Entry, paths: dict[str, str]) -> None:
         """A command that saw an output absent may read it, keep it or fail once it is there."""
-        sought = {path: bool(_status(path)) for path in self._paths(facts, "sought", "made")}
+        sought = {path: bool(self._status_at_start(path)) for path in self._paths(facts, "sought", "made")}
         if not any(sought.values()):
             return
         from buildcache.disk import scan
         from buildcache.disk.entries import artifacts
 
-        there = {name: path for name, path in paths.items() if _status(path)}
+        there = {name: path for name, path in paths.items() if self._status_at_start(path)}
         stored, now = artifacts(entry.nodes), {}
         with suppress(UsageError):  # A pipe in a declared folder is no part of any result.
             now = artifacts(scan.of_paths(there).nodes)
@@ -183,6 +184,11 @@ class Trace(Discovery):
         for path in self._paths(facts, "made"):
             if not os.path.isdir(path):
                 os.makedirs(outputs.path_of(outputs.name_of(path), self.job.base.top), exist_ok=True)
+
+    def _status_at_start(self, path: str) -> os.stat_result | None:
+        """As the command would find the path, after any `--clean`."""
+        is_cleaned = self._cleaned and not self._cleaned.isdisjoint((path, *parents(path)))
+        return None if is_cleaned else _status(path)
 
     def _paths(self, names: Iterable[str], *kinds: str) -> list[str]:
         return [self._locate(name) for name in names if name.partition(" ")[0] in kinds]
@@ -219,6 +225,7 @@ class Trace(Discovery):
             for name in names
             if not ((path := f"{top}/{name}") in self._own or is_cache(path) or name.startswith(temp.PREFIX))
             and not (excluded and excluded.covers(path))
+            and not (path in self._cleaned or self.job.outputs.is_unwanted(path))
         )
 
     def _listing(self, path: str, status: os.stat_result | None, kind: str) -> str:
@@ -249,6 +256,11 @@ class Trace(Discovery):
             elif kind in OUTPUT_KINDS and kind != "made" and not f"{path}/".startswith(outputs):
                 lines.append(f"undeclared output {shown}")
         return lines
+
+
+def _real_place(path: str) -> str:
+    folder, name = os.path.split(path)
+    return os.path.join(os.path.realpath(folder), name)
 
 
 def _status(path: str) -> os.stat_result | None:

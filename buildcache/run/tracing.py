@@ -21,7 +21,7 @@ from buildcache.run.traced import FREE, TEXT_BYTES, Trace, is_cache
 from buildcache.steps import Facts, mentions
 from buildcache.steps.attempt import Attempt
 from buildcache.trace import seccomp
-from buildcache.trace.events import Action, Event, Refusal, State, state_of
+from buildcache.trace.events import CHANGES, Action, Event, Refusal, State, state_of
 from buildcache.trace.judge import Verdict, judge
 from buildcache.trace.tracer import Tracer
 
@@ -110,7 +110,7 @@ class TracedExecution(Execution):
         try:
             if self.process.problem:
                 raise Refusal(self.process.problem)
-            events = list(self._that_count(self.process.events))
+            events = list(self._that_count(self._not_left_out(self.process.events)))
             after = {path: state_of(path) for path in {event.path for event in events}}
             verdict = judge(events, after, self._base, self._is_declared)
             return self._facts(verdict, this.started)
@@ -124,14 +124,27 @@ class TracedExecution(Execution):
         is_related = any(f"{path}/".startswith(each) or each.startswith(f"{path}/") for each in named)
         return is_related or bool(outputs.matcher and outputs.matcher.covers(path))
 
+    def _not_left_out(self, events: list[Event]) -> Iterator[Event]:
+        """An exclusion is for inputs. Only `-o '!...'` leaves out what the command writes in the base."""
+        excluded = self.job.exclusions()
+        changed = {event.path for event in events if event.action in CHANGES}
+        unwanted = set(filter(self.job.outputs.is_unwanted, changed))
+        inside = os.path.join(self._base, "")
+        kept = {
+            path for path in changed - unwanted if path.startswith(inside) and not self._is_declared(path)
+        }
+        kept.update(*map(parents, kept.copy()))
+        for event in events:
+            is_left_out = event.path in unwanted or (excluded and excluded.covers(event.path))
+            if not is_left_out or (event.path in kept and event.action is not Action.LIST):
+                yield event
+
     def _that_count(self, events: Iterable[Event]) -> Iterator[Event]:
-        excluded, root = self.job.exclusions(), os.path.realpath(self.session.root.path)
+        root = os.path.realpath(self.session.root.path)
         skipped = {*parents(self._base), "/", *self.job.also_written, *self.process.inherited.job_server}
         prefix = os.path.realpath(given) if (given := os.environ.get("PYTHONPYCACHEPREFIX")) else None
         for event in events:
             path = event.path
-            if excluded and excluded.covers(path):
-                continue
             if path.startswith(f"{root}/"):
                 raise Refusal(f"it used the cache itself, at {path!r}: trace the steps inside it instead")
             if (is_cache(path) or (prefix and f"{path}/".startswith(f"{prefix}/"))) and not self._is_declared(
@@ -167,6 +180,7 @@ class TracedExecution(Execution):
             if state is None and path.count("/") == 1 and above + path in verdict.looks
         ]
         self._trace.known.clear()
+        self._trace.cleans = False
         facts = self._trace.observe(names)
 
         for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.

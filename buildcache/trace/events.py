@@ -63,6 +63,9 @@ class Action(Enum):
     DELETE = auto()
 
 
+CHANGES = (Action.UPDATE, Action.WRITE, Action.CREATE, Action.TEMPORARY, Action.REPLACE, Action.DELETE)
+
+
 class Event(NamedTuple):
     action: Action
     path: str

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from buildcache.disk.nodes import parents
-from buildcache.trace.events import Action, Event, Refusal, State
+from buildcache.trace.events import CHANGES, Action, Event, Refusal, State
 
 _READS = (Action.READ, Action.LINK, Action.UPDATE)
-_CHANGES = (Action.UPDATE, Action.WRITE, Action.CREATE, Action.TEMPORARY, Action.REPLACE, Action.DELETE)
 
 
 @dataclass
@@ -55,7 +54,7 @@ class _History:
         self.was_absent |= event.state is None
         if event.action is Action.LIST and self.names is None:
             self.names = event.names
-        if event.action in _CHANGES:
+        if event.action in CHANGES:
             self.first_change = self.first_change or event.action
 
     def is_unchanged(self, after: State | None) -> bool:

@@ -95,10 +95,13 @@ def test_a_command_that_saw_no_output_runs_again_when_something_else_is_there(pr
 
 
 def test_a_hit_only_creates_a_folder_that_the_command_made():
-    script, options = "mkdir -p logs; echo > out", {"exclude": ["**/*.log"]}
+    script, options = (
+        "mkdir -p logs; echo > logs/run.log",
+        {"exclude": ["**/*.log"], "outputs": ["!**/*.log"]},
+    )
     assert trace(script, **options).stored
     write(".", {"logs/other.log": b"mine"})
-    assert trace(script, **options).hit and read("logs") == {"other.log": b"mine"}
+    assert trace(script, **options).hit and Path("logs/other.log").read_bytes() == b"mine"
 
 
 def test_a_file_that_another_step_puts_in_a_new_folder_is_not_stored():
@@ -109,6 +112,40 @@ def test_a_file_that_another_step_puts_in_a_new_folder_is_not_stored():
         write(".", {"o/gen/theirs": b"stale", "../go": b""})
     sh("rm -r o")
     assert "buildcache: hit" in cli(*command).stderr and read("o") == {"gen": FOLDER}
+
+
+@pytest.mark.parametrize("exclude", ["**/*.js", "build", "build/**"])
+def test_an_exclusion_never_drops_an_output(exclude):
+    for _ in range(2):
+        result = trace("mkdir -p build; cp in build/a.js", exclude=[exclude])
+        assert read("build") == {"a.js": b"input"}
+        sh("rm -r build")
+    assert result.hit
+
+
+def test_a_log_in_the_base_is_left_out_only_as_an_output():
+    script = "echo src/* > out; echo ran >> src/run.log"
+    write(".", {"src/run.log": b""})
+    assert not trace(script, exclude=["**/*.log"]).stored
+    assert trace(script, outputs=["!**/*.log"]).stored
+    write(".", {"src/run.log": b"mine"})
+    assert trace(script, outputs=["!**/*.log"]).hit and Path("src/run.log").read_bytes() == b"mine"
+
+
+@pytest.mark.parametrize(
+    ("script", "output"),
+    [
+        ("cat in >> o.log", "o.log"),
+        ("ls > names; cat in >> o.log", "*.log"),
+        ("cat html/state; mkdir html; cp in html/state", "html"),
+    ],
+)
+def test_what_clean_would_remove_counts_as_absent(project, script, output):
+    assert trace(script, outputs=[output], clean=True).stored
+    built = read(project)
+    write(".", {"html/state": b"old", "html/x": b""} if output == "html" else {"o.log": b"old"})
+    assert trace(script, outputs=[output], clean=True).hit and read(project) == built
+    assert not trace(script, outputs=[output]).hit
 
 
 def test_an_archive_keeps_its_other_members():
