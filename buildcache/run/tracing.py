@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+import struct
 import subprocess
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -156,7 +157,9 @@ class TracedExecution(Execution):
                     source = os.path.realpath(
                         f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
                     )
-                    yield Event(Action.READ, source, state_of(source))
+                    if _is_stale(path, event.state, state := state_of(source)):
+                        raise Refusal(f"Python took {path!r} for a source that has changed since: delete it")
+                    yield Event(Action.READ, source, state)
             elif path not in skipped or event.action is Action.LIST:
                 yield event
 
@@ -245,3 +248,14 @@ class TracedExecution(Execution):
 
 def _is_folder(path: str) -> bool:
     return stat.S_ISDIR(os.lstat(path).st_mode)
+
+
+def _is_stale(bytecode: str, seen: State, source: State | None) -> bool:
+    """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
+    if not source or source.mtime < seen.mtime or state_of(bytecode) != seen:
+        return False
+    seconds, fraction = divmod(source.mtime, 10**9)
+    if source.mtime == seen.mtime and not fraction:  # An archive or an image has rounded both times.
+        return False
+    with open(bytecode, "rb") as file:
+        return file.read(16)[4:] == struct.pack("<III", 0, seconds % 2**32, source.size % 2**32)

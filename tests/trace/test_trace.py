@@ -257,6 +257,19 @@ def test_a_module_counts_by_its_source_though_python_reads_only_its_bytecode(mon
     assert trace(command).stdout == b"2\n"
 
 
+def test_what_stale_bytecode_printed_is_not_stored(monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    command, second = [sys.executable, "-S", "-c", "import m"], 10**18
+    os.utime(write(".", {"m.py": b"print(1)"}) / "m.py", ns=(second, second))
+    sh(command)
+    os.utime(next(Path("__pycache__").iterdir()), ns=(second, second + 10**8))
+    os.utime(write(".", {"m.py": b"print(2)"}) / "m.py", ns=(second, second + 2 * 10**8))
+    stale = trace(command)
+    assert stale.stdout == b"1\n" and "has changed since" in stale.explanation[-1]
+    sh("rm -r __pycache__")
+    assert trace(command).stdout == b"2\n" and trace(command).hit
+
+
 def test_a_tool_that_goes_by_times_is_not_served_a_stale_result():
     need_programs("make")
     write(".", {"Makefile": b"out: in\n\tcp in out\n"})
