@@ -65,7 +65,7 @@ class Execution:
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
         self.session, self.job, self.result = runner.session, runner.job, runner.result
-        self.process = Process(self.job.command, self.job.cwd)
+        self.process = Process(self.job.command, self.job.cwd, self.job.environment)
         self.places = [*self.job.base.places(), *self.job.tool_folders]
         self.recorder = Recorder(
             self.job.base, self.places, self.session.root.temp, echo=runner.echo, capture=runner.capture

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from buildcache.session import Session
 
 _COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # They put colours in what is printed to a pipe, as ours is.
+_COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as it starts (PEP 538).
 
 
 class Job(Step):
@@ -54,6 +55,7 @@ class Job(Step):
         )
         if colour := [name for name in _COLOUR if name in os.environ]:
             self.variables += [*colour, "NO_COLOR"]
+        self.environment = _given_environment()
         self.has_outputs = bool(self.outputs)
         self.declares_files = bool(self.inputs or outputs)
         self.tool_folders: list[str] = []  # The key does not say where these lie.
@@ -65,6 +67,12 @@ class Job(Step):
         self.tool_folders = tool.folders
         facts |= tool.facts | self.hash_paths(session, tool.files)
         return facts
+
+    def hash_variable(self, name: str) -> str:
+        value = self.environment.get(name)
+        if value == os.environ.get(name):
+            return super().hash_variable(name)
+        return "unset" if value is None else action_hash(["given", value])
 
     def command_facts(self) -> Facts:
         facts = {f"argument {number}": self.base.portable(word) for number, word in enumerate(self.command)}
@@ -118,6 +126,18 @@ def job_for(command: Iterable[StrPath], *, trace: bool, ignore_env: Iterable[str
     if check_paths(ignore_env, "ignore_env"):
         raise UsageError("--ignore-env needs --trace: without that, only the variables given to --env count")
     return Job(command, **declared)
+
+
+def _given_environment() -> dict[str, str]:
+    """Our variables, without the locale that Python chose for itself in place of C."""
+    environment = dict(os.environ)
+    if environment.get("LC_CTYPE") in _COERCED and not environment.get("LC_ALL"):
+        with suppress(OSError), open("/proc/self/environ", "rb") as file:
+            given = [each[9:] for each in file.read().split(b"\0") if each.startswith(b"LC_CTYPE=")]
+            del environment["LC_CTYPE"]
+            if given:
+                environment["LC_CTYPE"] = os.fsdecode(given[0])
+    return environment
 
 
 def _is_redirected_to(path: str) -> bool:

@@ -27,9 +27,10 @@ class Process:
     runs, and has not detached from our session as a daemon does.
     """
 
-    def __init__(self, command: list[str], cwd: str) -> None:
+    def __init__(self, command: list[str], cwd: str, environment: dict[str, str]) -> None:
         self.command = command
         self.cwd = cwd
+        self.environment = environment
         self.interruption = 0
         self.output_error: OSError | None = None
         self.left_running = False
@@ -72,7 +73,14 @@ class Process:
     ) -> subprocess.Popen[bytes]:
         # Descriptors that we inherited stay open, since make passes its job server that way.
         return subprocess.Popen(
-            command, cwd=self.cwd, stdin=source, stdout=pipe, stderr=pipe, close_fds=False, preexec_fn=prepare
+            command,
+            cwd=self.cwd,
+            env=self.environment,
+            stdin=source,
+            stdout=pipe,
+            stderr=pipe,
+            close_fds=False,
+            preexec_fn=prepare,
         )
 
     def finish(self, mark: int | None, pipes: dict[int, IO[bytes]]) -> None:

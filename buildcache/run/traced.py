@@ -71,7 +71,7 @@ class TracedJob(Job):
         prefixes = tuple(_IGNORED_PREFIXES.split())
         # Reading a variable takes no system call, so any of them may matter.
         self._environment = [
-            name for name in os.environ if name not in ignored and not name.startswith(prefixes)
+            name for name in self.environment if name not in ignored and not name.startswith(prefixes)
         ]
         self.has_outputs = True
 

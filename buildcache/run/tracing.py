@@ -47,8 +47,8 @@ _SYSTEM = {
 class TracedProcess(Process):
     """If tracing cannot start, the command runs without it. `problem` says why the trace cannot be used."""
 
-    def __init__(self, command: list[str], cwd: str, *, echo: bool) -> None:
-        super().__init__(command, cwd)
+    def __init__(self, command: list[str], cwd: str, environment: dict[str, str], *, echo: bool) -> None:
+        super().__init__(command, cwd, environment)
         self.problem = ""
         self.events: list[Event] = []
         self.inherited = Inherited()
@@ -99,7 +99,7 @@ class TracedExecution(Execution):
 
     def __init__(self, runner: Runner, trace: Trace) -> None:
         super().__init__(runner)
-        self.process = TracedProcess(self.job.command, self.job.cwd, echo=runner.echo)
+        self.process = TracedProcess(self.job.command, self.job.cwd, self.job.environment, echo=runner.echo)
         self._trace = trace
         self._base = self.job.base.top
         self._written: list[str] = []

@@ -474,3 +474,12 @@ def test_a_folder_that_several_symlinks_lead_to_is_walked_once():
     assert copy(inputs=["libs"]).stored and copy(inputs=["libs"]).hit
     write(".", {"libs/3/deps/4": Link("../../5")})
     assert not copy(inputs=["libs"]).hit
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows the original environment")
+@pytest.mark.parametrize("option", ["--env=LC_CTYPE", "--trace"])
+def test_the_command_gets_the_locale_that_was_given(option):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("LC_", "LANG"))}
+    for given in ({"LC_CTYPE": "C.UTF-8"}, {}, {"LANG": "C"}, {"LC_CTYPE": "C"}, {"LC_CTYPE": ""}):
+        said = cli("run", option, "--", "sh", "-c", "echo ${LC_CTYPE-unset}", env=plain | given)
+        assert said.stdout == given.get("LC_CTYPE", "unset") + "\n"
