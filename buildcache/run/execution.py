@@ -140,7 +140,7 @@ class Execution:
                 now = now | runner.discovery.observe(
                     [name for name in before if name not in now and runner.discovery.knows(name)]
                 )
-        for line in why_it_runs(miss, before, now):
+        for line in why_it_runs(miss, before, now, tied=runner.found_tied):
             runner.explain(f"miss: {line}")
 
     def _clean(self) -> None:

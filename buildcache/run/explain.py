@@ -12,11 +12,13 @@ from buildcache.steps.base import readable
 _MOST_CHANGES = 4
 
 
-def why_it_runs(cause: Miss, before: Facts | None, now: Facts) -> list[str]:
+def why_it_runs(cause: Miss, before: Facts | None, now: Facts, *, tied: bool) -> list[str]:
     """The lines that say why a command is about to run."""
     found = [] if cause.kind in ("recheck", "forced") else _changes(before, now)
     if cause.kind != "absent":
         return [*found, cause.reason]
+    if tied:
+        return ["its result depends on where the checkout lies, and none is stored for this directory"]
     return found or ["nothing changed, but the last result was not stored or has been trimmed"]
 
 

@@ -88,6 +88,7 @@ class Runner:
         self.facts: Facts = {}
         self.key = ""  # Of `facts`.
         self.expected: tuple[Facts, Entry, Transcript] | None = None  # The hit that is being rechecked.
+        self.found_tied = False  # A look-up came upon a result that serves only one directory.
         self.interruption = 0  # The last signal that came while the command ran.
         self.depfile: Depfile | None = None
         if job.depfile:
@@ -161,6 +162,7 @@ class Runner:
         session, job = self.session, self.job
         entry, file = self._open(key)
         if file.read(len(DROPPED) + 1) == TIED:
+            self.found_tied = True
             entry, file = self._open(key := job.key(facts, tied=True))
         if not file.seek(0) and file.read(len(DROPPED) + 1) == DROPPED:
             raise Miss("dropped", "its result was found to be wrong, and was dropped")

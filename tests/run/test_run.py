@@ -483,3 +483,10 @@ def test_the_command_gets_the_locale_that_was_given(option):
     for given in ({"LC_CTYPE": "C.UTF-8"}, {}, {"LANG": "C"}, {"LC_CTYPE": "C"}, {"LC_CTYPE": ""}):
         said = cli("run", option, "--", "sh", "-c", "echo ${LC_CTYPE-unset}", env=plain | given)
         assert said.stdout == given.get("LC_CTYPE", "unset") + "\n"
+
+
+@pytest.mark.parametrize("options", [{"outputs": ["out"]}, {"trace": True}])
+def test_explain_says_that_a_result_serves_another_directory_alone(fresh, options):
+    for folder in (fresh(), fresh()):
+        result = run(["sh", "-c", "pwd > out"], cwd=folder, explain=True, **options)
+    assert result.explanation[0].startswith("miss: its result depends on where the checkout lies")
