@@ -129,6 +129,8 @@ def _evict_to_size(
     if is_done():
         return
     with_entries = by_disk and not wanted.keep_metadata
+    if with_entries:
+        _evict_oversized(deleter, room)
     nodes = order.eviction_order(survey, used, wanted.policy, since, with_entries=with_entries)
     for number, node in enumerate(nodes):
         if is_done():
@@ -139,6 +141,30 @@ def _evict_to_size(
             deleter.delete(node)
         if not number % 256:
             progress("Evicting", number, len(nodes))
+
+
+def _evict_oversized(deleter: Deleter, room: int) -> None:
+    """An entry that cannot fit even alone would push out every older one, and then go itself."""
+    survey = deleter.survey
+    at_most = array("d", survey.blocks)  # It counts repeated content each time, but takes only one pass.
+    for node in survey.referrers:
+        at_most[node] += sum(map(at_most.__getitem__, survey.content(node)))
+
+    def size(entry: int) -> int:
+        nodes = filter(survey.is_reclaimable, survey.reach([entry], through_needs=False))
+        return sum(map(survey.blocks.__getitem__, nodes))
+
+    sizes = {entry: size(entry) for entry in survey.present(ENTRY) if 0 < room < at_most[entry]}
+    for entry, blocks in sizes.items():
+        if blocks <= room or not deleter.drop_entry(entry, with_files=True):
+            continue
+        if (log := survey.logs.get(entry)) is not None and survey.is_reclaimable(log):
+            deleter.drop_entry(log, with_files=True)
+        if not deleter.report.dry_run:
+            survey.root.warnings.once(
+                "oversized",
+                f"evicted a result of {blocks:,} bytes, since max_size leaves room for {room:,}: raise it",
+            )
 
 
 def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old: int) -> None:

@@ -267,3 +267,15 @@ def test_a_store_survives_its_folder_being_removed_by_a_trim(cache, put, monkeyp
 
     monkeypatch.setattr(os, "mkdir", make_and_lose_once)
     assert put(cache, KEY, {"d/f": b"data"}) and len(made) == 3
+
+
+@pytest.mark.parametrize("count", [1, 30])
+def test_a_result_that_cannot_fit_goes_first_and_says_so(put, caplog, count):
+    with Cache(mode="copy", max_size="2MB") as cache:
+        put(cache, KEY, {"small": b"small"})
+        put(cache, key("twins"), dict.fromkeys("abcdefgh", os.urandom(400_000)))
+        tick()
+        put(cache, OTHER, {f"big/{number}": os.urandom(3_000_000 // count) for number in range(count)})
+        cache.trim()
+        assert cache.peek(KEY) and cache.peek(key("twins")) and not cache.peek(OTHER)
+    assert caplog.text.count("max_size leaves room") == 1
