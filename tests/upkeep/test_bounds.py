@@ -207,7 +207,9 @@ def test_a_tree_that_many_keys_share_is_read_once(cache, fresh, monkeypatch, ver
 
 def test_a_build_larger_than_max_size_is_not_surveyed_over_and_over(fresh, monkeypatch):
     sizes, real = [], trim.Survey
-    monkeypatch.setattr(trim, "Survey", lambda *call: sizes.append(len(survey := real(*call))) or survey)
+    monkeypatch.setattr(
+        trim, "Survey", lambda *call, **options: sizes.append(len(survey := real(*call, **options))) or survey
+    )
     for number in range(500):
         with Cache(max_size="100kB") as cache:
             cache.store_artifacts(key(number), fresh({"f": os.urandom(2000)}), ["f"])
