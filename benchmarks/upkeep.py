@@ -16,7 +16,7 @@ from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 
 _BATCH = 2000
 
@@ -59,7 +59,7 @@ def trim(suite: Suite) -> None:
     suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 1.5}, rounds=suite.size(7, 3))
 
 
-def one_file_rules(store: Store, numbers: range) -> None:
+def one_file_rules(store: Storage, numbers: range) -> None:
     """Written straight into the root, as a store would leave them once their builds are deleted."""
     for number in numbers:
         node = Node.of("out", FILE, data := b"%064d" % number)
@@ -67,7 +67,7 @@ def one_file_rules(store: Store, numbers: range) -> None:
         store.write_entry(Entry(action_hash(number), [node], 1.0, {}), replace=False)
 
 
-def keys_that_share_trees(store: Store, numbers: range) -> None:
+def keys_that_share_trees(store: Storage, numbers: range) -> None:
     """Each 10,000 keys share a tree of 20,000 files."""
     for number in numbers:
         if number == numbers[0] or not number % 10_000:
@@ -92,7 +92,7 @@ def scale(suite: Suite) -> None:
         (keys_that_share_trees, suite.size(10**5, 500)),
     ):
         store, title = (
-            Store(Root(str(suite.new_folder() / "cache"))),
+            Storage(Root(str(suite.new_folder() / "cache"))),
             f"{total:,} {add.__name__.replace('_', ' ')}",
         )
         results: dict[str, list[tuple[float, float]]] = {verb: [] for verb in verbs}

@@ -89,7 +89,7 @@ class Cache:
     def __del__(self) -> None:
         """A cache that is dropped unclosed finishes at exit, but keeps no descriptor open until then."""
         if session := getattr(self, "_session", None):
-            for tier in session.store.tiers:
+            for tier in session.storage.tiers:
                 tier.close()
 
     def __enter__(self) -> Self:
@@ -114,8 +114,10 @@ class Cache:
         exclude: Iterable[StrPath] = (),
         cwd: StrPath | None = None,
     ) -> Rule:
-        """One cached step, for a `with` block. Entering it restores the outputs if it can, and leaving it
-        without an exception stores them if the block had to build them.
+        """One cached step, for a `with` block.
+
+        Entering it restores the outputs if it can, and leaving it without an exception stores them if the
+        block had to build them.
 
         `action` is whatever describes the step, as for `rule_hash`. `inputs`, `outputs` and `exclude` are
         paths or patterns from `cwd`, and `env` names the variables that matter.
@@ -198,22 +200,26 @@ class Cache:
         return Restored(artifacts(found[1]))
 
     def peek_file(self, key: str) -> Path | None:
-        """Where this machine's cache keeps what `store_file` stored, for a dry run. It is not verified, and
-        it may go at any time.
+        """Where this machine's cache keeps what `store_file` stored, for a dry run.
+
+        It is not verified, and it may go at any time.
         """
         from pathlib import Path
 
         from buildcache.engine import needs
 
         with suppress(Miss, OSError):
-            store, entry = needs.Finder(self._session.store).find(keys.check_key(key))
+            storage, entry = needs.Finder(self._session.storage).find(keys.check_key(key))
             if self._session.settings.enabled and [node.name for node in entry.nodes] == [_FILE]:
-                return Path(store.path(entry.nodes[0])) if entry.nodes[0].kind in (FILE, EXECUTABLE) else None
+                return (
+                    Path(storage.path(entry.nodes[0])) if entry.nodes[0].kind in (FILE, EXECUTABLE) else None
+                )
         return None
 
     def unshare(self, paths: Iterable[StrPath]) -> None:
-        """Replace each link to the cache, at or below `paths`, with a writable copy. Call this before a tool
-        rewrites an output in place.
+        """Replace each link to the cache, at or below `paths`, with a writable copy.
+
+        Call this before a tool rewrites an output in place.
         """
         from buildcache.steps.attempt import make_private
 
@@ -247,7 +253,7 @@ class Cache:
         from buildcache.engine import needs
 
         key, session = keys.check_key(key), self._session
-        if session.settings.enabled and any(needs.is_present(session.store, each) for each in ids_of(key)):
+        if session.settings.enabled and any(needs.is_present(session.storage, each) for each in ids_of(key)):
             return True
         return (remote := session.remote()) is not None and remote.peek(key) is not None
 
@@ -343,8 +349,10 @@ class Cache:
     # Pools
 
     def pool(self, name: str, *, owner: StrPath | ModuleType | None = None) -> Pool:
-        """The pool of that name. With an owner (a path, a module or a package's name) it lapses when all
-        the owners that it has been given are gone; without one it lives until it is deleted.
+        """The pool of that name.
+
+        With an owner (a path, a module or a package's name) it lapses when all the owners that it has been
+        given are gone; without one it lives until it is deleted.
         """
         from buildcache.pool import Pool
 
@@ -415,14 +423,14 @@ def discard_keys(cache: Cache, chosen: list[str]) -> set[str]:
     """`Cache.discard`, but it returns which of the keys had entries."""
     from buildcache.upkeep.trim import discard
 
-    store = cache._session.store
+    storage = cache._session.storage
     with cache._tending("discard the entry"):
         if held := [
-            entry_id for key in chosen for entry_id in ids_of(key) if store.vault.has_entry(entry_id)
+            entry_id for key in chosen for entry_id in ids_of(key) if storage.vault.has_entry(entry_id)
         ]:
             with (vault := cache._session.vault()).removing():
                 vault.drop_entries(held)
-        return discard(store, chosen).union(map(key_of, held))
+        return discard(storage, chosen).union(map(key_of, held))
 
 
 def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple[list[str] | None, list[str]]:

@@ -15,7 +15,7 @@ from buildcache.disk import files, hashes, seal, system, temp
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.errors import CacheError, Miss, UsageError, describe
 from buildcache.events import no_progress
 
@@ -160,7 +160,7 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
         root = Root(f"{scratch}/{check}", claim=True, private=True)
         root.warnings.is_muted = True
         try:
-            return Finding(check, True, work(Remote(settings, Store(root), no_progress)))
+            return Finding(check, True, work(Remote(settings, Storage(root), no_progress)))
         except Miss as miss:
             cause, _, remedy = miss.reason.partition(": ")
             if not is_needed:

@@ -31,8 +31,9 @@ class Refused(RemoteError):
 
 
 class _Redirects(urllib.request.HTTPRedirectHandler):
-    """urllib would drop the body, which says which pieces are wanted. A token goes only to the
-    same server.
+    """urllib would drop the body, which says which pieces are wanted.
+
+    A token goes only to the same server.
     """
 
     def redirect_request(self, old: urllib.request.Request, *answer: Any) -> urllib.request.Request | None:

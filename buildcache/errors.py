@@ -2,6 +2,43 @@
 
 from __future__ import annotations
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Literal
+
+    # Why an entry cannot be used. `stats` counts by these words. An Enum would add a sixth to a `run` hit.
+    Unusable = Literal[
+        "absent",  # No entry has the key.
+        "evicted",  # The entry is there, but some of its content is not.
+        "damaged",
+        "oversized",  # It is past one of the limits.
+        "unsigned",  # Its signature is missing or wrong.
+        "needs",  # An entry that it needs cannot be used.
+        "mismatch",  # It has other outputs than the caller expects.
+        "blocked",  # Something in the build directory is in the way.
+        "remote",  # The remote is in trouble.
+        "error",  # A system call failed.
+        "off",
+    ]
+    # Why a step runs although it may have a result.
+    Bypassed = Literal["forced", "recheck", "dropped"]
+    # Why a step's result is not stored.
+    Unstorable = Literal[
+        "failed",
+        "reported",  # A warning has given the reason already.
+        "changed input",
+        "in place",
+        "missing output",
+        "leftover",
+        "left running",
+        "long log",
+        "stdin",
+        "undeclared",
+        "depfile",
+        "trace",
+    ]
+    MissKind = Unusable | Bypassed | Unstorable
+
 
 class CacheError(Exception):
     """The base of every error that buildcache raises."""
@@ -43,17 +80,18 @@ class NonDeterminismError(CacheError):
 
 
 class Miss(Exception):
-    """Internal: why an entry cannot be used. Callers see it as `NotFoundInCache` or `NotStored`.
+    """Internal: why an entry cannot be used. Callers see it as `NotFoundInCache` or `NotStored`."""
 
-    `kind` is one word for the reason, such as absent, evicted or damaged. `stats` counts misses by it.
-    """
-
-    def __init__(self, kind: str, reason: str) -> None:
+    def __init__(self, kind: MissKind, reason: str) -> None:
         self.kind = kind
         self.reason = reason
 
     def __str__(self) -> str:
         return self.reason
+
+    @property
+    def is_bad_data(self) -> bool:
+        return self.kind in ("damaged", "oversized", "unsigned")
 
 
 def describe(error: Exception) -> str:

@@ -95,8 +95,8 @@ class Pool:
         expected, limit = download.check_expected(expected_hash), parse_size(max_size)
         with self._doing("add to"), self._scratch() as folder:
             old = None if force else self._bindings.read(name)
-            if old and old.node and old.origin == expected and self._vault.store.has(old.node):
-                return self._add(name, self._vault.store.path(old.node), force, text, expected)
+            if old and old.node and old.origin == expected and self._vault.storage.has(old.node):
+                return self._add(name, self._vault.storage.path(old.node), force, text, expected)
             download.download(url, expected, f"{folder}/data", limit)
             return self._add(name, f"{folder}/data", force, text, expected)
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from buildcache.disk.entries import Entry
     from buildcache.disk.nodes import Node
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.steps import Facts, Step
     from buildcache.steps.attempt import Attempt
@@ -80,10 +80,10 @@ class Rule:
         """The key of a result that holds the checkout's path, and so would be wrong in any other."""
         return rule_hash([self.key, self._step.cwd, *self._step.base.aliases()])
 
-    def _restore(self, store: Store, entry: Entry) -> list[Node]:
+    def _restore(self, storage: Storage, entry: Entry) -> list[Node]:
         paths = self._step.outputs.paths_for([node.name for node in entry.nodes])
         return restore.restore_artifacts(
-            store, entry, self._step.cwd, paths, None, self._session.settings.mode
+            storage, entry, self._step.cwd, paths, None, self._session.settings.mode
         )
 
     def __exit__(self, kind: object, *exception: object) -> None:

@@ -1,4 +1,4 @@
-"""An open cache: the ordinary store, and behind it the vault and the remote.
+"""An open cache: the ordinary storage, and behind it the vault and the remote.
 
 This is where trouble in the cache becomes a miss and a warning. `Cache` and `run`
 check their callers' arguments and come here. Pools, upkeep and the remote load on first use.
@@ -16,7 +16,7 @@ from buildcache.disk import counters, leftovers
 from buildcache.disk.entries import ACTION, Entry, ids_of
 from buildcache.disk.hashes import RememberedHashes
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe, suppress
 
@@ -44,8 +44,8 @@ class Session:
         self.settings = settings
         self.progress = progress or events.no_progress
         self.root = Root(settings.root, claim=settings.enabled, private=settings.sources["root"] == "default")
-        self.store = Store(self.root, paranoid=settings.verify == "always")
-        self.hashes = RememberedHashes(self.root, enabled=settings.enabled and not self.store.paranoid)
+        self.storage = Storage(self.root, paranoid=settings.verify == "always")
+        self.hashes = RememberedHashes(self.root, enabled=settings.enabled and not self.storage.paranoid)
         self._counts = counters.of(self.root)
         self._needs_care = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self._guard = RLock()
@@ -65,31 +65,31 @@ class Session:
         *,
         may_fetch: bool = True,
     ) -> tuple[Entry, T] | Miss:
-        """Call `use(store, entry, *arguments)` on the nearest store in which that works: the ordinary one,
-        the vault, or the ordinary one once the remote has filled it. The entry `along` is wanted next, so
-        it is fetched too.
+        """Call `use(storage, entry, *arguments)` on the nearest storage in which that works: the ordinary
+        one, the vault, or the ordinary one once the remote has filled it. The entry `along` is wanted next,
+        so it is fetched too.
         """
         if not self.settings.enabled:
             return Miss("off", OFF)
-        store, miss = self.store, _ABSENT
+        storage, miss = self.storage, _ABSENT
         try:
             if self._vault is not None and self._vault.active:
                 self._hold(self._vault, entry_id)
-            if entry := store.find_entry(entry_id, entry_id.endswith(ACTION)):
-                return entry, use(store, entry, *arguments)
+            if entry := storage.find_entry(entry_id, entry_id.endswith(ACTION)):
+                return entry, use(storage, entry, *arguments)
         except Miss as error:
             miss = error
             if miss.kind in _IN_THE_BUILD_DIRECTORY:
                 return miss
-            if miss.kind == "damaged":
+            if miss.is_bad_data:
                 self.root.warnings.once("damaged", f"{miss}; it will be rebuilt")
         except OSError as error:
             miss = self.trouble(error, "restore")
 
-        if store.vault.has_entry(entry_id):
+        if storage.vault.has_entry(entry_id):
             with suppress(Miss, OSError):
-                if entry := store.vault.find_entry(entry_id, touch=True):
-                    return entry, use(store.vault, entry, *arguments)
+                if entry := storage.vault.find_entry(entry_id, touch=True):
+                    return entry, use(storage.vault, entry, *arguments)
 
         if (
             self.settings.remote_url is None
@@ -99,7 +99,7 @@ class Session:
         ):
             return miss
         try:
-            others = [along] if along and not any(tier.has_entry(along) for tier in store.tiers) else []
+            others = [along] if along and not any(tier.has_entry(along) for tier in storage.tiers) else []
             remote.read_through([entry_id, *others], None if self.holding() else only)
         except Miss as error:
             return miss if error.kind == "absent" else error
@@ -114,7 +114,7 @@ class Session:
             self.trouble(error, "hold an entry in a pool")
 
     def use(
-        self, entry_id: str, use: Callable[[Store, Entry], T], along: str | None = None
+        self, entry_id: str, use: Callable[[Storage, Entry], T], along: str | None = None
     ) -> tuple[Entry, T]:
         """`find`, but a miss is raised."""
         return _or_raise(self.find(entry_id, use, along=along))
@@ -136,7 +136,7 @@ class Session:
 
     def peek(self, key: str) -> Entry | None:
         for entry_id in ids_of(key) if self.settings.enabled else ():
-            for tier in self.store.tiers:
+            for tier in self.storage.tiers:
                 with suppress(Miss, OSError):
                     return tier.read_entry(entry_id)
         return remote.peek(key) if (remote := self.remote()) else None
@@ -176,7 +176,7 @@ class Session:
             if self._vault is None:
                 from buildcache.pools.vault import Vault
 
-                self._vault = Vault(self.store)
+                self._vault = Vault(self.storage)
             _unclosed.add(self)
             return self._vault
 
@@ -187,7 +187,7 @@ class Session:
             if self._remote is None:
                 from buildcache.remote.client import Remote
 
-                self._remote = Remote(self.settings, self.store, self.progress)
+                self._remote = Remote(self.settings, self.storage, self.progress)
             _unclosed.add(self)
             return self._remote
 
@@ -202,7 +202,7 @@ class Session:
 
     def release(self) -> None:
         """Give up what can be had again on demand."""
-        for tier in self.store.tiers:
+        for tier in self.storage.tiers:
             tier.close()
         self.hashes.save()
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from buildcache.disk import entries, records
 from buildcache.disk.entries import ACTION, ids_of, key_of
 from buildcache.disk.records import DATA, ENTRY, Record
-from buildcache.disk.store import CURRENT, Store
+from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, NotFoundError, UsageError
@@ -27,22 +27,24 @@ _BATCH = 10_000  # Entries in memory at once.
 
 
 def push(session: Session, keys: list[str] | None, pools: list[str], force: bool) -> TransferReport:
-    report, store, remote = TransferReport(), session.store, _remote_of(session)
+    report, storage, remote = TransferReport(), session.storage, _remote_of(session)
     if keys is None:
-        ids = sorted({name for tier in store.tiers for name in Shards(tier.meta, entries.is_id, []).names()})
+        ids = sorted(
+            {name for tier in storage.tiers for name in Shards(tier.meta, entries.is_id, []).names()}
+        )
     else:
         chosen = [
             *keys,
-            *(other for key in keys for other in (companions_key(key), *_companions(store, key))),
+            *(other for key in keys for other in (companions_key(key), *_companions(storage, key))),
         ]
         ids = [
             name
             for key in chosen
             for name in ids_of(key)
-            if any(tier.has_entry(name) for tier in store.tiers)
+            if any(tier.has_entry(name) for tier in storage.tiers)
         ]
         report.missed = dict.fromkeys(set(keys) - set(map(key_of, ids)), "no entry has this key")
-    held = {pool: holders.read_folder("pool", records.pool_folder(store.root, pool)) for pool in pools}
+    held = {pool: holders.read_folder("pool", records.pool_folder(storage.root, pool)) for pool in pools}
     for pool, holder in held.items():
         if not os.path.isdir(holder.folder):
             raise NotFoundError(f"there is no pool {pool!r}")
@@ -80,7 +82,7 @@ class _Pull:
     def __init__(self, session: Session, remote: Remote, report: TransferReport) -> None:
         self.source = remote.downloader()
         self._session = session
-        self._store = session.store
+        self._storage = session.storage
         self._report = report
         self._with_a_cost: set[str] = set()
 
@@ -88,13 +90,15 @@ class _Pull:
         listed = list(
             filter(entries.is_id, map(os.path.basename, self.source.names_below(f"meta/{CURRENT}")))
         )
-        self._note(self._fill(list(needs.missing(self._store, listed))))
+        self._note(self._fill(list(needs.missing(self._storage, listed))))
 
     def keys(self, keys: list[str]) -> None:
-        """Most keys are a rule's alone. So ask for an action only where there is no rule, or where `run` may
-        have left one beside it: that always records a cost.
+        """Most keys are a rule's alone.
+
+        So ask for an action only where there is no rule, or where `run` may have left one beside it: that
+        always records a cost.
         """
-        lacking = absent(self._store, keys)
+        lacking = absent(self._storage, keys)
         failed = self._fill(lacking)
         self._with_a_cost |= self._costly(set(keys) - set(lacking))
         others = [
@@ -102,7 +106,7 @@ class _Pull:
             for key in keys
             if key in self._with_a_cost or (key in failed and failed[key].kind == "absent")
         ]
-        unfound = self._fill(list(needs.missing(self._store, [key + ACTION for key in others])))
+        unfound = self._fill(list(needs.missing(self._storage, [key + ACTION for key in others])))
         for key in others:
             failed.pop(key, None)
             if (miss := unfound.get(key + ACTION)) and (
@@ -112,15 +116,15 @@ class _Pull:
         self._note(failed)
 
         commands = [key_of(name) for name in self._costly(key + ACTION for key in keys)]
-        self._fill(list(needs.missing(self._store, [companions_key(key) + ACTION for key in commands])))
-        companions = [other + ACTION for key in commands for other in _companions(self._store, key)]
-        self._fill(list(needs.missing(self._store, companions)))
+        self._fill(list(needs.missing(self._storage, [companions_key(key) + ACTION for key in commands])))
+        companions = [other + ACTION for key in commands for other in _companions(self._storage, key)]
+        self._fill(list(needs.missing(self._storage, companions)))
 
     def _costly(self, ids: Iterable[str]) -> set[str]:
         found = set()
         for entry_id in ids:
             with suppress(Miss):
-                if (entry := self._store.find_entry(entry_id)) and entry.cost is not None:
+                if (entry := self._storage.find_entry(entry_id)) and entry.cost is not None:
                     found.add(entry_id)
         return found
 
@@ -139,7 +143,7 @@ class _Pull:
             for name, _ in sound
             if (entry_id := holders.held_entry(name)) and entries.is_id(entry_id)
         ]
-        self._note(failed := self._fill(list(needs.missing(self._store, held))))
+        self._note(failed := self._fill(list(needs.missing(self._storage, held))))
         vault = self._session.vault()
         for entry_id in held:
             try:
@@ -150,7 +154,7 @@ class _Pull:
         for record in (record for _, record in sound if record.node):
             try:
                 with vault.adding():
-                    self._report.content_bytes += self.source.bring_data(record, self._store.vault)
+                    self._report.content_bytes += self.source.bring_data(record, self._storage.vault)
                     Bindings(vault, pool).bind(record, force=False)
                 self._report.bindings += 1
             except (Miss, UsageError) as error:
@@ -159,7 +163,7 @@ class _Pull:
     def _fill(self, ids: list[str]) -> dict[str, Miss]:
         failed: dict[str, Miss] = {}
         for start in range(0, len(ids), _BATCH):
-            transfer = Transfer(self.source, self._store)
+            transfer = Transfer(self.source, self._storage)
             failed |= transfer.fill(ids[start : start + _BATCH])
             self._report.content_bytes += transfer.fetched_bytes
             self._with_a_cost |= {entry.id for entry in transfer.written if entry.cost is not None}
@@ -170,10 +174,10 @@ class _Pull:
         self._report.missed |= {key_of(entry_id): miss.reason for entry_id, miss in failed.items()}
 
 
-def _companions(store: Store, key: str) -> list[str]:
+def _companions(storage: Storage, key: str) -> list[str]:
     """The other keys that a command's look-up goes through on its way to this one."""
     with suppress(Miss, OSError):
-        value = restore.restore_value(store, store.read_entry(companions_key(key) + ACTION))
+        value = restore.restore_value(storage, storage.read_entry(companions_key(key) + ACTION))
         return list(filter(entries.is_key, value[:4096].decode(errors="replace").split()))
     return []
 

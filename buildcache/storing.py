@@ -1,4 +1,4 @@
-"""Storing through an open cache: into the store, into any open pool, and on to the remote."""
+"""Storing through an open cache: into the storage, into any open pool, and on to the remote."""
 
 from __future__ import annotations
 
@@ -72,9 +72,7 @@ def store_value(
 def store_stream(
     session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float
 ) -> StoreResult:
-    """Replace a key's value, in bounded memory. `chunks` gives all of the bytes each time that it
-    is called.
-    """
+    """Replace a key's value, in bounded memory. Each call of `chunks` gives all of the bytes."""
     try:
         content = scan.of_stream(chunks)
         if content.nodes[0].size <= INLINE_BYTES:
@@ -91,8 +89,8 @@ def _store(
         entry.needs = _pin(session, needed)
         entry.needs.pop(entry.id, None)
     if vault := session.holding():
-        content.hash()  # The vault needs every file, and not only those that the store leaves.
-    is_new = store_entry(session.store, entry, content, mode, replace)
+        content.hash()  # The vault needs every file, and not only those that the storage leaves.
+    is_new = store_entry(session.storage, entry, content, mode, replace)
     if vault:
         vault.hold_stored(entry, content, replace)
     session.stored(entry, is_new)
@@ -101,12 +99,12 @@ def _store(
 
 def _pin(session: Session, keys: Sequence[str]) -> dict[str, str]:
     try:
-        return needs.pin(session.store, keys)
+        return needs.pin(session.storage, keys)
     except Miss:
         if (remote := session.remote()) is None:
             raise
     remote.fetch_missing(keys)
-    return needs.pin(session.store, keys)
+    return needs.pin(session.storage, keys)
 
 
 def _not_stored(session: Session, key: str, error: Miss | OSError) -> NotStored:

@@ -107,8 +107,8 @@ def test_the_cache_flags(project, fresh, cache):
 def test_the_size_limit(project, cache, fresh):
     scons(project)
     shutil.rmtree(project)
-    scons(fresh(SOURCES | {"seed": b"two"}), "max_size=100kB")
-    assert cache.stats().reclaimable_bytes <= 100_000
+    limited = sh([sys.executable, "-m", "SCons", "max_size=100kB"], cwd=fresh(SOURCES | {"seed": b"two"}))
+    assert "max_size leaves room" in limited.stderr and cache.stats().reclaimable_bytes <= 100_000
 
 
 @pytest.mark.parametrize("decider", ["content", "content-timestamp", "timestamp-match"])

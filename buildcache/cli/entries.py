@@ -169,7 +169,7 @@ def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
 @commands.command("list", epilog=examples("list | head", "list --json"))
 def list_(context: typer.Context, as_json: Json = False) -> None:
     """List the entries, the most recently used first."""
-    from buildcache.run.notes import commands_by_key
+    from buildcache.run.history import commands_by_key
     from buildcache.upkeep.stats import by_last_use
 
     with opened(context) as cache:

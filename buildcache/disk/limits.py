@@ -16,4 +16,4 @@ def most_bytes(kind: int) -> int:
 
 
 def exceeded(what: str, limit: int) -> Miss:
-    return Miss("damaged", f"{what} is past the limit of {limit:,}")
+    return Miss("oversized", f"{what} is past the limit of {limit:,}")

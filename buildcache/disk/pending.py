@@ -1,5 +1,6 @@
-"""The entries that wait to be uploaded. Each process lists its own, so that any process's trim can spare
-them.
+"""The entries that wait to be uploaded.
+
+Each process lists its own, so that any process's trim can spare them.
 """
 
 from __future__ import annotations

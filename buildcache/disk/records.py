@@ -4,7 +4,7 @@ pools/v1/named/<id>/      pool, owner-<id>, lapsed, data-<id of the name>, entry
 pools/v1/processes/<id>/  lock, data-<id of the content>
 pools/v1/released/        data-<id of the content>
 pools/v1/trees/<folder>/  a directory laid out as links to the vault
-pools/v1/vault/           a store of its own
+pools/v1/vault/           a storage of its own
 """
 
 from __future__ import annotations

@@ -40,7 +40,7 @@ class ScannedFile:
 
 
 class Scan:
-    """Content on its way into a store: its top nodes, and the files and values that they consist of.
+    """Content on its way into a storage: its top nodes, and the files and values that they consist of.
 
     It is listed first and hashed afterwards, so that whatever must be refused is refused at once.
     """

@@ -1,4 +1,4 @@
-"""Getting a build's files into a store, by link or by copy, without ever changing their bytes."""
+"""Getting a build's files into a storage, by link or by copy, without ever changing their bytes."""
 
 from __future__ import annotations
 
@@ -12,18 +12,18 @@ from buildcache.errors import suppress
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.scan import Scan, ScannedFile
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
 
 _ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.
 
 
 class Intake:
-    """One store's files. `added` counts the bytes that the store did not have."""
+    """One store's files. `added` counts the bytes that the storage did not have."""
 
-    __slots__ = ("_links_work", "_mode", "_store", "added")
+    __slots__ = ("_links_work", "_mode", "_storage", "added")
 
-    def __init__(self, store: Store, mode: str) -> None:
-        self._store = store
+    def __init__(self, storage: Storage, mode: str) -> None:
+        self._storage = storage
         self._mode = mode
         self._links_work = True
         self.added = 0
@@ -44,22 +44,22 @@ class Intake:
         for file in content.files:
             self._put_file(file)
         for node, data in content.values:
-            if self._store.add_value(node, data):
+            if self._storage.add_value(node, data):
                 self.added += node.size
         for node, chunks in content.streams:
-            self._store.add_stream(node, chunks())
+            self._storage.add_stream(node, chunks())
 
     def _put_file(self, file: ScannedFile) -> None:
-        store, status = self._store, file.confirm()
+        storage, status = self._storage, file.confirm()
         if not file.node.size:
             return
         linking = self._may_link(file, status)
         for _ in range(_ATTEMPTS):
             try:
                 # No seal is trusted here: the cached file is about to stand in for bytes that are right.
-                if store.has(file.node, rehash=True):
+                if storage.has(file.node, rehash=True):
                     if linking:
-                        _deduplicate(store, file)
+                        _deduplicate(storage, file)
                     return
                 if linking:
                     self._link_in(file, file.path, status)
@@ -67,9 +67,9 @@ class Intake:
             except (FileExistsError, FileNotFoundError):
                 continue
             except OSError as error:
-                store.root.fall_back_to_copy(error, self._mode)
+                storage.root.fall_back_to_copy(error, self._mode)
             break
-        store.add_copy(file.node, file.path)
+        storage.add_copy(file.node, file.path)
         self.added += file.node.size
 
     def _may_link(self, file: ScannedFile, status: os.stat_result) -> bool:
@@ -77,30 +77,30 @@ class Intake:
         # that other file too. So is a private one, because a linked file is readable by all.
         if self._mode == "copy" or file.is_private or status.st_nlink != 1 or not status.st_size:
             return False
-        if status.st_mode not in seal.MODES or self._store.is_vault:
+        if status.st_mode not in seal.MODES or self._storage.is_vault:
             return True
         # It may be the vault's own file, reached through `Pool.path`. No build may link that.
-        pooled = files.status_of(self._store.vault.path(file.node))
+        pooled = files.status_of(self._storage.vault.path(file.node))
         return pooled is None or not os.path.samestat(pooled, status)
 
     def _link_in(self, file: ScannedFile, handle: int | str, status: os.stat_result) -> None:
         try:
             seal.apply(handle, file.node, status)
-            self._store.root.link(file.path, self._store.path(file.node))
+            self._storage.root.link(file.path, self._storage.path(file.node))
         except OSError:
             with suppress(OSError):
                 os.chmod(handle, stat.S_IMODE(status.st_mode))
                 os.utime(handle, ns=(status.st_atime_ns, status.st_mtime_ns))
             raise
         self.added += status.st_size
-        self._store.grew(status.st_size)
+        self._storage.grew(status.st_size)
 
 
-def _deduplicate(store: Store, file: ScannedFile) -> None:
+def _deduplicate(storage: Storage, file: ScannedFile) -> None:
     """Replace the build's file with a link to the cached one. If that cannot be done, it stays as it is."""
-    staged = temp.name_in(store.root.temp)
+    staged = temp.name_in(storage.root.temp)
     try:
-        store.root.link(store.path(file.node), staged)
+        storage.root.link(storage.path(file.node), staged)
         os.rename(staged, file.path)
     except FileNotFoundError:
         raise

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Mapping
     from typing import TypeVar
 
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
 
     T = TypeVar("T")
 
@@ -25,15 +25,15 @@ _LOOKAHEAD = 8
 class Finder:
     """Finds entries whose own content is all there, checking content that they share only once."""
 
-    def __init__(self, store: Store, *, rehash: bool = False) -> None:
-        self._store = store
+    def __init__(self, storage: Storage, *, rehash: bool = False) -> None:
+        self._storage = storage
         self._rehash = rehash
-        self.tiers: dict[str, Store] = {}
+        self.tiers: dict[str, Storage] = {}
         self._sound: set[tuple[bool, str]] = set()
 
-    def find(self, entry_id: str) -> tuple[Store, Entry]:
+    def find(self, entry_id: str) -> tuple[Storage, Entry]:
         misses = []
-        for tier in self._store.tiers:
+        for tier in self._storage.tiers:
             try:
                 entry = tier.read_entry(entry_id)
                 self.check_content(tier, entry)
@@ -53,7 +53,7 @@ class Finder:
             else:
                 yield entry
 
-    def check_content(self, tier: Store, entry: Entry) -> None:
+    def check_content(self, tier: Storage, entry: Entry) -> None:
         unchecked = [node for node in entry.nodes if (tier.is_vault, node.digest) not in self._sound]
         for piece in tier.pieces(unchecked):
             tier.check(piece, rehash=self._rehash)
@@ -107,9 +107,9 @@ def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
     return failed
 
 
-def closure(store: Store, needs: dict[str, str], limit: int | None = None) -> list[tuple[Store, Entry]]:
+def closure(storage: Storage, needs: dict[str, str], limit: int | None = None) -> list[tuple[Storage, Entry]]:
     """All that `needs` implies. Raises Miss if any is gone or has changed."""
-    finder = Finder(store)
+    finder = Finder(storage)
     found = dict(islice(walk(needs, finder.read), limit))
     if miss := failures(found | {"": Entry("", [], None, needs)}).get(""):
         raise miss
@@ -118,19 +118,19 @@ def closure(store: Store, needs: dict[str, str], limit: int | None = None) -> li
     ]
 
 
-def missing(store: Store, ids: list[str]) -> dict[str, Miss]:
+def missing(storage: Storage, ids: list[str]) -> dict[str, Miss]:
     """Why, for each of `ids` of which a whole restore would not find all that it looks for."""
-    failed = failures(dict(walk(ids, Finder(store).read)))
+    failed = failures(dict(walk(ids, Finder(storage).read)))
     return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
 
-def is_present(store: Store, entry_id: str) -> bool:
-    return not missing(store, [entry_id])
+def is_present(storage: Storage, entry_id: str) -> bool:
+    return not missing(storage, [entry_id])
 
 
-def pin(store: Store, keys: Iterable[str]) -> dict[str, str]:
+def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
     """The fingerprints that an entry stored now must record. A key stands for its rule and its action."""
-    finder = Finder(store)
+    finder = Finder(storage)
     needs: dict[str, str] = {}
     indirect: dict[str, str] = {}
     for key in keys:
@@ -145,7 +145,7 @@ def pin(store: Store, keys: Iterable[str]) -> dict[str, str]:
                 indirect |= entry.needs
         if len(misses) == 2:
             raise _unmet(key, max(misses, key=lambda miss: miss.kind != "absent").reason)
-    closure(store, indirect, _LOOKAHEAD)
+    closure(storage, indirect, _LOOKAHEAD)
     return needs
 
 

@@ -12,7 +12,7 @@ from buildcache.errors import Miss
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
 
 _ATTEMPTS = 3
 _FILES_PER_THREAD = 256  # Starting a thread costs as much as some tens of links.
@@ -22,17 +22,17 @@ _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 class Outputs:
     """Makes `nodes`. The files among them have been checked, and those in their trees are checked here."""
 
-    __slots__ = ("_listings", "_mode", "_private", "_sources", "_store")
+    __slots__ = ("_listings", "_mode", "_private", "_sources", "_storage")
 
-    def __init__(self, store: Store, mode: str, nodes: list[Node], private: dict[str, int]) -> None:
+    def __init__(self, storage: Storage, mode: str, nodes: list[Node], private: dict[str, int]) -> None:
         self._private = private
-        self._store = store
+        self._storage = storage
         self._mode = mode
         self._listings: trees.Listings = {}
         self._sources: dict[str, list[str]] = {}
         if TREE in [node.kind for node in nodes]:
-            self._listings = trees.load(store.read_listing, nodes)
-            self._sources = {digest: store.check_files(below) for digest, below in self._listings.items()}
+            self._listings = trees.load(storage.read_listing, nodes)
+            self._sources = {digest: storage.check_files(below) for digest, below in self._listings.items()}
 
     def links(self, name: str) -> bool:
         """Whether the file of that full name should be a link."""
@@ -46,14 +46,14 @@ class Outputs:
         """Make a file appear whole at `path`. False if the name is taken, or anything else is in the way."""
         try:
             if self.links(node.name):
-                os.link(source, path, src_dir_fd=self._store.files_descriptor)
+                os.link(source, path, src_dir_fd=self._storage.files_descriptor)
                 return True
             if os.access(path, os.F_OK):
                 return False
             mode = self._permissions(node, node.name)
             descriptor = system.open_unnamed(path.rpartition("/")[0], mode)
             try:
-                if not seal.is_intact(node, files.copy_into(descriptor, self._store.path(node))):
+                if not seal.is_intact(node, files.copy_into(descriptor, self._storage.path(node))):
                     return False
                 system.link_unnamed(descriptor, path)
             finally:
@@ -83,7 +83,7 @@ class Outputs:
                     return
                 except FileNotFoundError:
                     # A trim took it after the check. That is a miss, unless a store has put it back.
-                    self._store.check_file(node)
+                    self._storage.check_file(node)
             raise Miss("evicted", f"{node.name!r} or its folder vanished during the restore")
 
     def _create_tree(self, tree: Node, path: str, name: str) -> None:
@@ -105,7 +105,7 @@ class Outputs:
         )
 
     def _fill(self, tree: Node, folder: str, above: str) -> None:
-        linking, stored = self._mode != "copy" and not self._private, self._store.files_descriptor
+        linking, stored = self._mode != "copy" and not self._private, self._storage.files_descriptor
         with files.OpenFolder(folder) as target:
             for node, source in zip(self._listings[tree.digest], self._sources[tree.digest], strict=True):
                 if linking and source:
@@ -120,11 +120,11 @@ class Outputs:
     def _link_or_copy(self, node: Node, path: str, name: str) -> None:
         if self.links(name):
             try:
-                os.link(self._store.path(node), path)
+                os.link(self._storage.path(node), path)
                 return
             except OSError as error:
-                self._store.root.fall_back_to_copy(error, self._mode)
-        source = files.copy(self._store.path(node), path, self._permissions(node, name))
+                self._storage.root.fall_back_to_copy(error, self._mode)
+        source = files.copy(self._storage.path(node), path, self._permissions(node, name))
         # A build that links the cached file may have written to it while we were reading.
         if not seal.is_intact(node, source) and not seal.hashes_right(path, node):
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")
@@ -149,5 +149,5 @@ class Outputs:
         if not node.size:
             bits = stat.S_IFMT(status.st_mode) | status.st_mode & stat.S_IXUSR
             return not status.st_size and bits == stat.S_IFREG | (stat.S_IXUSR if node.kind else 0)
-        cached = files.status_of(self._store.path(node))
+        cached = files.status_of(self._storage.path(node))
         return cached is not None and os.path.samestat(status, cached)

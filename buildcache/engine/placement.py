@@ -14,7 +14,7 @@ from buildcache.errors import Miss, suppress
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
     from buildcache.engine.outputs import Outputs
 
 
@@ -25,10 +25,10 @@ class Placement:
     and swapped in only when all are ready. What it displaces is kept until the last swap has succeeded.
     """
 
-    __slots__ = ("_created", "_entered", "_outputs", "_staged", "_store", "only_linked")
+    __slots__ = ("_created", "_entered", "_outputs", "_staged", "_storage", "only_linked")
 
-    def __init__(self, store: Store, outputs: Outputs, created: list[str]) -> None:
-        self._store = store
+    def __init__(self, storage: Storage, outputs: Outputs, created: list[str]) -> None:
+        self._storage = storage
         self._outputs = outputs
         self._created = created
         self._entered: set[str] = set()
@@ -51,12 +51,12 @@ class Placement:
                     raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
             raise _blocked(path, old)
-        elif stat.S_ISDIR(old.st_mode) and contains_cache(path, self._store):
+        elif stat.S_ISDIR(old.st_mode) and contains_cache(path, self._storage):
             raise Miss("blocked", f"{path!r} holds the cache itself")
-        staged = self._store.root.temp_beside(path)  # Also the moment to sweep up after a killed restore.
+        staged = self._storage.root.temp_beside(path)  # Also the moment to sweep up after a killed restore.
         if old is None or not self._outputs.is_in_place(node, path, old):
             if old and node.kind == TREE and stat.S_ISDIR(old.st_mode) and _is_fixed(path, staged):
-                staged = self._store.root.temp_beside(f"{path}/")
+                staged = self._storage.root.temp_beside(f"{path}/")
             self._staged.append((staged, path))
             self._outputs.create(node, staged, node.name)
 
@@ -115,18 +115,19 @@ class Placement:
             raise
         self._created.clear()
         for path in (*reversed(emptied), *(staged for staged, _ in self._staged)):
-            leftovers.discard(self._store.root, path)
+            leftovers.discard(self._storage.root, path)
 
     def roll_back(self) -> None:
         for staged, _ in self._staged:
-            leftovers.discard(self._store.root, staged)
+            leftovers.discard(self._storage.root, staged)
         for path in reversed(self._created):
             with suppress(OSError):  # A folder that another rule has put files in stays.
                 (os.rmdir if stat.S_ISDIR(os.lstat(path).st_mode) else os.unlink)(path)
 
     def _swap(self, source: str, target: str) -> bool:
-        """Exchange what the two names have, where either may have nothing. False for a folder that cannot
-        move.
+        """Exchange what the two names have, where either may have nothing.
+
+        False for a folder that cannot move.
         """
         try:
             if not os.path.lexists(source):
@@ -143,7 +144,7 @@ class Placement:
 
     def _exchange(self, source: str, target: str) -> None:
         if not system.exchange(source, target):
-            aside = self._store.root.temp_beside(target)
+            aside = self._storage.root.temp_beside(target)
             os.rename(target, aside)
             try:
                 os.rename(source, target)
@@ -192,9 +193,9 @@ def _is_fixed(folder: str, beside: str) -> bool:
     return not os.access(os.path.dirname(beside), os.W_OK)
 
 
-def contains_cache(path: str, store: Store) -> bool:
+def contains_cache(path: str, storage: Storage) -> bool:
     """Whether the directory at `path` is the cache's root or lies above it."""
-    return f"{os.path.realpath(store.root.path)}/".startswith(f"{os.path.realpath(path).rstrip('/')}/")
+    return f"{os.path.realpath(storage.root.path)}/".startswith(f"{os.path.realpath(path).rstrip('/')}/")
 
 
 def _blocked(path: str, status: os.stat_result) -> Miss:

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
     from buildcache.disk.entries import Entry
     from buildcache.disk.nodes import Node
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
 
 
 def restore_artifacts(
-    store: Store,
+    storage: Storage,
     entry: Entry,
     build_dir: str,
     declared: dict[str, str] | None,
@@ -36,12 +36,12 @@ def restore_artifacts(
     if declared is not None and declared.keys() != {node.name for node in nodes}:
         raise Miss("mismatch", "the entry has other outputs than the expected ones")
     if only is not None:
-        nodes = trees.select(store.read_listing, nodes, only)
-    needed = _needed_by(store, entry) if entry.needs else ()
-    sources = store.check_files(nodes)
+        nodes = trees.select(storage.read_listing, nodes, only)
+    needed = _needed_by(storage, entry) if entry.needs else ()
+    sources = storage.check_files(nodes)
 
     # A file whose name is free is linked where it belongs. Any other output takes more care.
-    mode = "copy" if store.is_vault else mode
+    mode = "copy" if storage.is_vault else mode
     linking = mode != "copy" and not entry.private
     created: list[str] = []
     placement = None
@@ -50,48 +50,48 @@ def restore_artifacts(
             if linking and source and "/" not in node.name:
                 path = declared[node.name] if declared else f"{build_dir}/{node.name}"
                 try:
-                    os.link(source, path, src_dir_fd=store.files_descriptor)
+                    os.link(source, path, src_dir_fd=storage.files_descriptor)
                     created.append(path)
                     continue
                 except OSError:
                     pass
-            placement = placement or Placement(store, Outputs(store, mode, nodes, entry.private), created)
+            placement = placement or Placement(storage, Outputs(storage, mode, nodes, entry.private), created)
             placement.add(node, source, build_dir, declared)
         if placement:
             placement.commit()
     except BaseException:
-        (placement or Placement(store, Outputs(store, mode, [], {}), created)).roll_back()
+        (placement or Placement(storage, Outputs(storage, mode, [], {}), created)).roll_back()
         raise
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,
     # and so must that one now and then, for a root that is carried elsewhere keeps only its mtimes.
     only_linked = not needed and only is None and (placement is None or placement.only_linked)
-    if not only_linked or entry.mtime <= store.root.stale_before():
-        store.touch_entry(entry.id)
+    if not only_linked or entry.mtime <= storage.root.stale_before():
+        storage.touch_entry(entry.id)
         for tier, other in needed:
             tier.touch_entry(other.id)
     return nodes
 
 
-def restore_value(store: Store, entry: Entry) -> bytes:
+def restore_value(storage: Storage, entry: Entry) -> bytes:
     """The caller has touched the entry as it read it."""
-    needed = _needed_by(store, entry) if entry.needs else ()
+    needed = _needed_by(storage, entry) if entry.needs else ()
     node, value = entry.nodes[0], entry.value
     if value is None or hash_bytes(VALUE, value) != node.digest:
-        value = store.read_value(node)
+        value = storage.read_value(node)
     for tier, other in needed:
         tier.touch_entry(other.id)
     return value
 
 
-def open_value(store: Store, entry: Entry) -> IO[bytes]:
+def open_value(storage: Storage, entry: Entry) -> IO[bytes]:
     """`restore_value`, in bounded memory."""
     if entry.value is not None or entry.needs:
-        return BytesIO(restore_value(store, entry))
-    return store.open_value(entry.nodes[0])
+        return BytesIO(restore_value(storage, entry))
+    return storage.open_value(entry.nodes[0])
 
 
-def _needed_by(store: Store, entry: Entry) -> list[tuple[Store, Entry]]:
+def _needed_by(storage: Storage, entry: Entry) -> list[tuple[Storage, Entry]]:
     from buildcache.engine import needs
 
-    return needs.closure(store, entry.needs)
+    return needs.closure(storage, entry.needs)

@@ -10,46 +10,46 @@ from buildcache.errors import Miss, NonDeterminismError
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.scan import Scan
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
 
 
-def store_entry(store: Store, entry: Entry, content: Scan, mode: str, replace: bool = False) -> bool:
+def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replace: bool = False) -> bool:
     """Store listed content under an entry. Returns whether the entry is new or mended.
 
     The entry is published last, so whoever finds it finds its content too.
     """
-    existed = store.has_entry(entry.id)
-    is_pooled = not store.is_vault and store.vault.has_entry(entry.id)
-    intake = Intake(store, mode)
+    existed = storage.has_entry(entry.id)
+    is_pooled = not storage.is_vault and storage.vault.has_entry(entry.id)
+    intake = Intake(storage, mode)
 
     # Under a new key there is nothing to compare with, so each file can go in while it is still open.
     content.hash(None if existed or is_pooled or mode == "copy" else intake.take)
     entry.private = content.private
     if existed and not replace:
-        _refuse_rival(store, entry)
+        _refuse_rival(storage, entry)
     if is_pooled and not replace:
-        _refuse_rival(store.vault, entry)
+        _refuse_rival(storage.vault, entry)
     intake.put(content)
 
     if replace:
-        return store.write_entry(entry, replace=True)
+        return storage.write_entry(entry, replace=True)
     if not existed:
-        if store.write_entry(entry, replace=False):
+        if storage.write_entry(entry, replace=False):
             return True
-        _refuse_rival(store, entry)  # Another store of this key got there first, and is the winner.
-    replaced = _update(store, entry)
+        _refuse_rival(storage, entry)  # Another store of this key got there first, and is the winner.
+    replaced = _update(storage, entry)
     return replaced or (existed and intake.added > 0)
 
 
-def _refuse_rival(store: Store, entry: Entry) -> None:
+def _refuse_rival(storage: Storage, entry: Entry) -> None:
     """Raise if the key has other content that can still be restored. Damage is not non-determinism."""
     try:
-        old = store.read_entry(entry.id)
+        old = storage.read_entry(entry.id)
         before, after = artifacts(old.nodes), artifacts(entry.nodes)
         if before == after:
             return
-        needs.Finder(store, rehash=True).check_content(store, old)
-        needs.closure(store, old.needs)
+        needs.Finder(storage, rehash=True).check_content(storage, old)
+        needs.closure(storage, old.needs)
     except (Miss, OSError):
         return
     pairs = {name: (before.get(name), after.get(name)) for name in sorted(before | after)}
@@ -58,17 +58,17 @@ def _refuse_rival(store: Store, entry: Entry) -> None:
     )
 
 
-def _update(store: Store, entry: Entry) -> bool:
+def _update(storage: Storage, entry: Entry) -> bool:
     """Replace the key's entry unless it is as good as `entry`. False if the old one could be restored."""
     try:
-        old = store.read_entry(entry.id)
+        old = storage.read_entry(entry.id)
         usable = old.fingerprint() == entry.fingerprint()
         if usable and old.needs != entry.needs:
-            needs.closure(store, old.needs)
+            needs.closure(storage, old.needs)
     except (Miss, OSError):
         usable = False
     if not usable:
-        return store.write_entry(entry, replace=True)
+        return storage.write_entry(entry, replace=True)
     merged = Entry(
         entry.id,
         entry.nodes,
@@ -78,7 +78,7 @@ def _update(store: Store, entry: Entry) -> bool:
     )
     merged.private = old.private | entry.private
     if (merged.cost, merged.needs, merged.private) == (old.cost, old.needs, old.private):
-        store.touch_entry(entry.id)
+        storage.touch_entry(entry.id)
     else:
-        store.write_entry(merged, replace=True)
+        storage.write_entry(merged, replace=True)
     return False

@@ -1,4 +1,4 @@
-"""Filling a store from somewhere else: the vault from the ordinary store, or either from a remote."""
+"""Filling a storage from somewhere else: the vault from the ordinary storage, or either from a remote."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from buildcache.disk import limits, trees
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import TREE, VALUE, hash_bytes
 from buildcache.disk.nodes import Node
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.errors import Miss
 
@@ -19,21 +19,21 @@ class Source(Protocol):
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
 
-    def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
-        """Verify each piece and add it to `store`, or say why not."""
+    def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
+        """Verify each piece and add it to `storage`, or say why not."""
 
 
-class StoreSource:
+class StorageSource:
     """Another store on this machine. What it delivers is a copy, never a link."""
 
-    def __init__(self, origin: Store) -> None:
+    def __init__(self, origin: Storage) -> None:
         self._origin = origin
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
         return [self._entry(entry_id) for entry_id in ids]
 
-    def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
-        return [self._copy(node, store) for node in nodes]
+    def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
+        return [self._copy(node, storage) for node in nodes]
 
     def _entry(self, entry_id: str) -> Entry | Miss:
         try:
@@ -41,20 +41,20 @@ class StoreSource:
         except Miss as miss:
             return miss
 
-    def _copy(self, node: Node, store: Store) -> Miss | None:
+    def _copy(self, node: Node, storage: Storage) -> Miss | None:
         try:
-            store.add_from(self._origin, node)
+            storage.add_from(self._origin, node)
         except Miss as miss:
             return miss
         return None
 
 
 class Transfer:
-    """Brings what a store lacks, and remembers what it has tried."""
+    """Brings what a storage lacks, and remembers what it has tried."""
 
-    def __init__(self, source: Source, store: Store) -> None:
+    def __init__(self, source: Source, storage: Storage) -> None:
         self._source = source
-        self._store = store
+        self._storage = storage
         self._tried: dict[str, Miss | None] = {}
         self.fetched_bytes = 0
         self.written: list[Entry] = []
@@ -71,19 +71,19 @@ class Transfer:
                 wanted[entry_id] = trees.select(self._fetch_listing, wanted[entry_id], only)
         for entry in map(entries.__getitem__, wanted):  # A small value has come with its entry.
             if entry.value is not None and hash_bytes(VALUE, entry.value) == entry.nodes[0].digest:
-                self.fetched_bytes += self._store.add_value(entry.nodes[0], entry.value) * len(entry.value)
+                self.fetched_bytes += self._storage.add_value(entry.nodes[0], entry.value) * len(entry.value)
         failed |= self.fetch_content(wanted)
         for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
             for entry in map(entries.__getitem__, layer):
                 needs.inherit_failure(entry, failed)
                 if entry.id not in failed and entry.id not in present:
-                    self._store.write_entry(entry, replace=self._store.has_entry(entry.id))
+                    self._storage.write_entry(entry, replace=self._storage.has_entry(entry.id))
                     self.written.append(entry)
         return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
     def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
         """The entries of `ids` and all that they need; which are here already; and which cannot be had."""
-        finder, asked = needs.Finder(self._store), set(ids)
+        finder, asked = needs.Finder(self._storage), set(ids)
 
         def read(level: list[str]) -> list[Entry | Miss]:
             others = [entry_id for entry_id in level if entry_id not in asked]
@@ -127,13 +127,13 @@ class Transfer:
             nodes = []
             for tree in level.values():
                 with suppress(Miss):
-                    nodes += [child for child in self._store.read_listing(tree) if child.kind == TREE]
+                    nodes += [child for child in self._storage.read_listing(tree) if child.kind == TREE]
 
     def _fetch_listing(self, tree: Node) -> list[Node]:
         self._fetch([tree])
         if problem := self._tried[tree.digest]:
             raise problem
-        return self._store.read_listing(tree)
+        return self._storage.read_listing(tree)
 
     def _fetch(self, nodes: list[Node]) -> None:
         untried = {node.digest: node for node in nodes if node.digest not in self._tried}
@@ -142,9 +142,9 @@ class Transfer:
         for node in untried.values():
             if not node.is_file and node.size > (limit := limits.most_bytes(node.kind)):
                 self._tried[node.digest] = limits.exceeded(f"the size of {node.name!r}", limit)
-            elif not self._store.has(node):
+            elif not self._storage.has(node):
                 missing.append(node)
         if missing:
-            for node, problem in zip(missing, self._source.deliver(missing, self._store), strict=True):
+            for node, problem in zip(missing, self._source.deliver(missing, self._storage), strict=True):
                 self._tried[node.digest] = problem
                 self.fetched_bytes += 0 if problem else node.size

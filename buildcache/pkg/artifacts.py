@@ -17,7 +17,7 @@ from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import Record
 from buildcache.disk.scan import Scan, ScannedFile
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageError
 from buildcache.keys import action_hash
@@ -31,11 +31,12 @@ POOL = "pkg"
 
 
 class Artifact:
-    """`tree` has what is installed, with the engine's hashes. Its listings are read only as they
-    are needed.
+    """`tree` has what is installed, with the engine's hashes.
+
+    Its listings are read only as they are needed.
     """
 
-    def __init__(self, vault: Store, skeleton: Skeleton, tree: Node | None, lacking: int | None) -> None:
+    def __init__(self, vault: Storage, skeleton: Skeleton, tree: Node | None, lacking: int | None) -> None:
         self.skeleton = skeleton
         self.tree = tree
         self._vault = vault
@@ -61,7 +62,7 @@ class Artifact:
 class Artifacts:
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.vault = session.store.vault
+        self.vault = session.storage.vault
         self.bindings = Bindings(session.vault(), POOL)
 
     def add(self, directory: str) -> str:
@@ -131,8 +132,9 @@ class Artifacts:
             raise DamagedError(f"the artifact {name} is damaged: {error}") from None
 
     def still_loaded(self, name: str) -> Leaves:
-        """What processes have loaded of an artifact that has been removed since. Its tree must not
-        lose that.
+        """What processes have loaded of an artifact that has been removed since.
+
+        Its tree must not lose that.
         """
         leaves: Leaves = {}
         for holder in holders.processes(self.vault.root):

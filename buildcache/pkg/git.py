@@ -59,8 +59,9 @@ def empty_trees(beside_git: Collection[str], leaves: Collection[str]) -> set[str
 
 
 def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node]) -> Node:
-    """Build the folders above `leaves`, deepest first, and return the root. `make_tree` gets each
-    one's path.
+    """Build the folders above `leaves`, deepest first, and return the root.
+
+    `make_tree` gets each one's path.
     """
     children: dict[str, list[Node]] = {"": []}
     for path, leaf in leaves.items():

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from buildcache.disk import files, hashing
 from buildcache.disk.hashing import FILE, SYMLINK, TREE
 from buildcache.disk.nodes import Node, parents
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss
 from buildcache.pkg.git import IGNORED, Leaves
 
@@ -23,7 +23,7 @@ CHUNK = 256 * 1024
 _LEVEL = 1  # The first client waits for the compressor.
 
 
-def tarball(vault: Store, leaves: Leaves, skeleton: bytes | None) -> Iterator[bytes]:
+def tarball(vault: Storage, leaves: Leaves, skeleton: bytes | None) -> Iterator[bytes]:
     """Raises Miss, part-way, on meeting a damaged file. The stream then has no valid end."""
     compressor = zlib.compressobj(_LEVEL, wbits=31)
     pending = bytearray()
@@ -35,7 +35,7 @@ def tarball(vault: Store, leaves: Leaves, skeleton: bytes | None) -> Iterator[by
     yield bytes(pending) + compressor.flush()
 
 
-def _blocks(vault: Store, leaves: Leaves, skeleton: bytes | None) -> Iterator[bytes]:
+def _blocks(vault: Storage, leaves: Leaves, skeleton: bytes | None) -> Iterator[bytes]:
     if skeleton is not None:
         comment = SKELETON_PREFIX + b64encode(skeleton).decode()
         yield tarfile.TarInfo.create_pax_global_header({"comment": comment})
@@ -58,7 +58,7 @@ def _blocks(vault: Store, leaves: Leaves, skeleton: bytes | None) -> Iterator[by
     yield bytes(2 * tarfile.BLOCKSIZE)
 
 
-def _content(vault: Store, leaf: Node) -> Iterator[bytes]:
+def _content(vault: Storage, leaf: Node) -> Iterator[bytes]:
     state = hashing.hasher(leaf.kind)
     with open(os.open(vault.path(leaf), files.READ), "rb", buffering=0) as file:
         while chunk := file.read(CHUNK):

@@ -158,7 +158,7 @@ class _Routes:
         path = await asyncio.to_thread(self._locate, name)
         record = await asyncio.to_thread(files.read, path)
         if name.startswith("meta/"):
-            self._session.store.touch_entry(os.path.basename(name))
+            self._session.storage.touch_entry(os.path.basename(name))
         return web.Response(body=signing.sign(self._session.settings.signing_key, name, record))
 
     async def _content(self, request: web.Request) -> web.StreamResponse:
@@ -173,7 +173,7 @@ class _Routes:
             return await _stream(request, response, tarballs.chunks_of(file))
 
     def _locate(self, name: str) -> str:
-        for tier in self._session.store.tiers:
+        for tier in self._session.storage.tiers:
             path = f"{os.path.realpath(tier.base)}/{name}"
             if (
                 (status := files.status_of(path))

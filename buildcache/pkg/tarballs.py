@@ -26,18 +26,18 @@ def open_tarball(
     """The union of the wanted pieces. A hash that is not primal, or a damaged file, raises at once."""
     key = rule_hash(["pkg tarball", artifact.skeleton.root.digest, wanted, with_skeleton], outputs=[_NAME])
     with suppress(Miss, OSError):
-        tier, entry = needs.Finder(session.store).find(key)
+        tier, entry = needs.Finder(session.storage).find(key)
         file = FileIO(os.open(tier.path(entry.nodes[0]), files.READ))
         tier.touch_entry(key)
         return chunks_of(file)
     leaves = {path: artifact.at(path) or _lost(path) for path in artifact.skeleton.leaves(wanted)}
     for path, leaf in leaves.items():
         if leaf.is_stored:
-            session.store.vault.check(leaf.named(path))
+            session.storage.vault.check(leaf.named(path))
     skeleton = artifact.skeleton.encode() if with_skeleton else None
     if skeleton and len(skeleton) > git.SKELETON_BYTES:
         skeleton = None
-    return _keeping(session, key, pack.tarball(session.store.vault, leaves, skeleton))
+    return _keeping(session, key, pack.tarball(session.storage.vault, leaves, skeleton))
 
 
 def _lost(path: str) -> NoReturn:

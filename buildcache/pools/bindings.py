@@ -50,12 +50,12 @@ class Bindings:
         """
         with self.vault.adding():
             self._previous(record, force=force)
-            Intake(self.vault.store, mode).put(content)
+            Intake(self.vault.storage, mode).put(content)
             new = [
                 *(file.node for file in content.files if file.node.size),
                 *(node for node, _ in content.values),
             ]
-            self.vault.root.sync(list(map(self.vault.store.path, new)) if only is not None else [])
+            self.vault.root.sync(list(map(self.vault.storage.path, new)) if only is not None else [])
             self.bind(record, force=force, only=only)
 
     def bind(self, record: Record, *, force: bool, only: Collection[str] | None = None) -> None:
@@ -129,7 +129,7 @@ class Bindings:
                 if record.folder:
                     record = self.read(record.name) or record
                 assert record.node is not None
-                return layout.lay_out(self.vault.store, record.node, record.tree_folder, only)
+                return layout.lay_out(self.vault.storage, record.node, record.tree_folder, only)
         except Miss as miss:
             raise self._damaged(record.name, f"{miss}; add it again to mend it") from None
 

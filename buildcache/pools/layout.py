@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 from buildcache.disk import files, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
 from buildcache.disk.nodes import Node, parents
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 
 
-def lay_out(vault: Store, node: Node, folder: str, only: Collection[str] | None = None) -> str:
+def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | None = None) -> str:
     """Check `node` and return its path. A tree is built there, or put right, as links to the vault.
 
     With `only`, just those paths in it are seen to. Damage raises a Miss that names the file.
@@ -44,7 +44,7 @@ def lay_out(vault: Store, node: Node, folder: str, only: Collection[str] | None 
     return path
 
 
-def _mend(vault: Store, folder: str, children: list[Node], chosen: list[Node]) -> None:
+def _mend(vault: Storage, folder: str, children: list[Node], chosen: list[Node]) -> None:
     wrong = [child for child in chosen if not _matches(vault, child, f"{folder}/{child.name}")]
     extra = set(os.listdir(folder)).difference(child.name for child in children)
     # Only its maker can chmod a folder, so a shared root lets in the group, whose gc may delete it.
@@ -68,7 +68,7 @@ def _writable(folder: str, mode: int) -> Iterator[None]:
             os.chmod(folder, mode)
 
 
-def _matches(vault: Store, node: Node, path: str) -> bool:
+def _matches(vault: Storage, node: Node, path: str) -> bool:
     if (status := files.status_of(path)) is None:
         return False
     if node.kind == TREE:
@@ -81,7 +81,7 @@ def _matches(vault: Store, node: Node, path: str) -> bool:
     return status.st_mode == seal.MODES[node.kind] and seal.hashes_right(path, node)
 
 
-def _create(vault: Store, node: Node, path: str) -> None:
+def _create(vault: Storage, node: Node, path: str) -> None:
     if node.kind == TREE:
         os.mkdir(path)
         vault.root.hand_over(path)

@@ -15,23 +15,23 @@ from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.disk.scan import Scan
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
-from buildcache.engine.transfer import StoreSource, Transfer
+from buildcache.engine.transfer import StorageSource, Transfer
 from buildcache.errors import Miss
 from buildcache.pools import holders
 from buildcache.pools.process import ProcessPool
 
 
 class Vault:
-    """`store` has the pools' data, and `ordinary` is the store in front of it."""
+    """`storage` has the pools' data, and `ordinary` is the storage in front of it."""
 
-    def __init__(self, store: Store) -> None:
-        self.ordinary = store
-        self.store = store.vault
-        self.root = store.root
-        self.process = ProcessPool(store.root)
+    def __init__(self, storage: Storage) -> None:
+        self.ordinary = storage
+        self.storage = storage.vault
+        self.root = storage.root
+        self.process = ProcessPool(storage.root)
         self.active: list[str] = []  # The pools whose `with` blocks are open.
 
     def adding(self) -> AbstractContextManager[None]:
@@ -66,8 +66,8 @@ class Vault:
 
     def sync(self, nodes: list[Node], entry_ids: list[str] | None = None) -> None:
         """Force content to disk, even if it was there already: whoever put it there may have died first."""
-        paths = [self.store.path(piece) for piece in self.store.pieces(nodes)]
-        self.root.sync(paths + [self.store.entry_path(entry_id) for entry_id in entry_ids or ()])
+        paths = [self.storage.path(piece) for piece in self.storage.pieces(nodes)]
+        self.root.sync(paths + [self.storage.entry_path(entry_id) for entry_id in entry_ids or ()])
 
     def hold_stored(self, entry: Entry, content: Scan, replace: bool) -> None:
         """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
@@ -75,11 +75,11 @@ class Vault:
             pools = list(self.active)
             # Another pool may hold this entry. What it newly needs must be safe before it says so.
             self._record(list(entry.needs), pools, rewritten=self._copy_in(self._unheld(entry.needs, pools)))
-            store_entry(self.store, entry, content, "copy", replace)
+            store_entry(self.storage, entry, content, "copy", replace)
             self._record([entry.id], pools, rewritten=True)
 
     def hold(self, entry_id: str, pools: list[str]) -> None:
-        """Hold an entry of the ordinary store, or raise Miss."""
+        """Hold an entry of the ordinary storage, or raise Miss."""
         with self.adding():
             self._record([entry_id], pools, rewritten=self._copy_in([entry_id]))
 
@@ -93,15 +93,15 @@ class Vault:
         ]
 
     def _copy_in(self, ids: list[str]) -> bool:
-        missing = list(needs.missing(self.store, ids))
-        for miss in Transfer(StoreSource(self.ordinary), self.store).fill(missing).values():
+        missing = list(needs.missing(self.storage, ids))
+        for miss in Transfer(StorageSource(self.ordinary), self.storage).fill(missing).values():
             raise miss
         return bool(missing)
 
     def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
         """Give each pool a record of what the entries need, and then of the entries."""
         walk = needs.walk(
-            ids, StoreSource(self.store).entries, lambda needed, _: not self._unheld([needed], pools)
+            ids, StorageSource(self.storage).entries, lambda needed, _: not self._unheld([needed], pools)
         )
         found: dict[str, Entry] = {}
         for entry_id, entry in walk:
@@ -126,9 +126,9 @@ class Vault:
 
         They can be rebuilt, so they get no grace period.
         """
-        held = needs.walk(holders.held_entries(self.root), StoreSource(self.store).entries) if ids else ()
+        held = needs.walk(holders.held_entries(self.root), StorageSource(self.storage).entries) if ids else ()
         for entry_id in set(ids).difference(entry_id for entry_id, _ in held):
-            temp.remove(self.store.entry_path(entry_id))
+            temp.remove(self.storage.entry_path(entry_id))
 
     def delete_for_good(self, path: str) -> None:
         """Delete a pool or a record in one step, and for good: its data may be deleted next."""

@@ -28,8 +28,9 @@ def has_profile(auth: str) -> bool:
 
 
 def options(auth: str, bundles: dict[str, str]) -> dict[str, Any] | None:
-    """obstore's options for the chosen profile, or None if it has no credentials. Its CA file joins
-    `bundles`.
+    """obstore's options for the chosen profile, or None if it has no credentials.
+
+    Its CA file joins `bundles`.
     """
     try:
         import botocore.session

@@ -11,7 +11,7 @@ from buildcache.config import Settings
 from buildcache.disk import records
 from buildcache.disk.entries import Entry, ids_of
 from buildcache.disk.records import Record
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
 class Remote:
     """Its reading methods are for a build, and raise Miss. `downloader` and `uploader` are for a transfer."""
 
-    def __init__(self, settings: Settings, store: Store, progress: Progress) -> None:
+    def __init__(self, settings: Settings, storage: Storage, progress: Progress) -> None:
         self._settings = settings
-        self._store = store
+        self._storage = storage
         self._progress = progress
-        self._health = Health(settings, store.root)
+        self._health = Health(settings, storage.root)
         self._suspect: set[str] = set()  # Content that the remote has, but sent us wrong.
         self._budget = waiting.WaitBudget(self._health.shared("debt"))
         reading = Connection(self._health, self._budget, progress, writing=False)
@@ -42,13 +42,13 @@ class Remote:
             self._health, waiting.Backoff(waiting.LIMIT), progress, writing=True, quiet=True
         )
         self._uploads = UploadQueue(
-            Uploader(self._writing, store, settings.signing_key, self._suspect), store.root
+            Uploader(self._writing, storage, settings.signing_key, self._suspect), storage.root
         )
 
     def read_through(self, ids: list[str], only: list[str] | None) -> None:
         """Bring the first entry. The others are wanted next, and come in the same round trips if they can."""
         self._reader.connection.check()
-        if miss := Transfer(self._reader, self._store).fill(ids, only).get(ids[0]):
+        if miss := Transfer(self._reader, self._storage).fill(ids, only).get(ids[0]):
             raise miss
 
     def peek(self, key: str) -> Entry | None:
@@ -62,8 +62,8 @@ class Remote:
     def fetch_missing(self, keys: Sequence[str]) -> None:
         with suppress(Miss):
             self._reader.connection.check()
-            Transfer(self._reader, self._store).fill(
-                [name for key in absent(self._store, keys) for name in ids_of(key)]
+            Transfer(self._reader, self._storage).fill(
+                [name for key in absent(self._storage, keys) for name in ids_of(key)]
             )
 
     def fetch_binding(self, pool: str, name: str) -> Record:
@@ -72,7 +72,7 @@ class Remote:
         (record,) = self._reader.records([records.binding_name(pool, name)])
         if isinstance(record, Miss):
             raise record
-        self._reader.bring_data(record, self._store.vault)
+        self._reader.bring_data(record, self._storage.vault)
         return record
 
     def upload_later(self, upload: Upload) -> None:
@@ -85,7 +85,7 @@ class Remote:
 
     def uploader(self) -> Uploader:
         return Uploader(
-            self._for_a_transfer(writing=True), self._store, self._settings.signing_key, self._suspect
+            self._for_a_transfer(writing=True), self._storage, self._settings.signing_key, self._suspect
         )
 
     def try_reading(self) -> None:
@@ -120,7 +120,7 @@ class Remote:
         self._budget.close()
 
 
-def absent(store: Store, keys: Sequence[str]) -> list[str]:
+def absent(storage: Storage, keys: Sequence[str]) -> list[str]:
     """The keys that have no whole entry here."""
-    missing = needs.missing(store, [entry_id for key in keys for entry_id in ids_of(key)])
+    missing = needs.missing(storage, [entry_id for key in keys for entry_id in ids_of(key)])
     return [key for key in dict.fromkeys(keys) if all(map(missing.__contains__, ids_of(key)))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import TypeVar
 
@@ -10,13 +10,16 @@ from buildcache.disk import entries, limits, records
 from buildcache.disk.entries import Entry
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import Record
-from buildcache.disk.store import Store, entry_name
+from buildcache.disk.storage import Storage, entry_name
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
 from buildcache.remote import signing, wire
 from buildcache.remote.connection import Connection
 
 T = TypeVar("T")
+
+_SMALL = 256 * 1024
+_MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
 
 
 class Downloader:
@@ -31,8 +34,22 @@ class Downloader:
     def records(self, names: list[str]) -> list[Record | Miss]:
         return self.connection.map("Fetching names", self._pool_record, names)
 
-    def deliver(self, nodes: list[Node], store: Store) -> list[Miss | None]:
-        return self.connection.map("Downloading", lambda node: self._download(node, store), nodes)
+    def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
+        """Small pieces are written from this thread. If the downloading threads wrote them, they would pass
+        the interpreter round at each system call, and a pull would take half as long again.
+        """
+        problems: list[Miss | None] = []
+        for batch in _batches(nodes):
+            answers = self.connection.map("Downloading", lambda node: self._download(node, storage), batch)
+            for node, answer in zip(batch, answers, strict=True):
+                try:
+                    if isinstance(answer, bytes):
+                        storage.add_stream(node, [answer])
+                    problems.append(answer if isinstance(answer, Miss) else None)
+                except Miss as miss:
+                    self._notice(miss, node)
+                    problems.append(miss)
+        return problems
 
     def names_below(self, prefix: str) -> list[str]:
         (names,) = self.connection.map("Listing", self.connection.names_below, [prefix])
@@ -40,7 +57,7 @@ class Downloader:
             raise names
         return names
 
-    def bring_data(self, record: Record, vault: Store) -> int:
+    def bring_data(self, record: Record, vault: Storage) -> int:
         """Returns the bytes fetched."""
         transfer = Transfer(self, vault)
         for miss in transfer.fetch_content({record.name: [record.node] if record.node else []}).values():
@@ -67,22 +84,40 @@ class Downloader:
             self._notice(miss)
             raise
 
-    def _download(self, node: Node, store: Store, folder: str = "") -> None:
+    def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
+        """A small piece's bytes, unverified. A large one goes straight into the storage."""
         try:
             with closing(wire.download(self.connection, node, folder)) as chunks:
-                store.add_stream(node, chunks)
+                if node.size <= _SMALL:
+                    return _first_bytes(chunks, node.size + 1)
+                storage.add_stream(node, chunks)
+                return None
         except Miss as miss:
             # The remote may be a cache's own root.
-            if miss.kind == "absent" and store.is_vault and not folder:
-                self._download(node, store, "pools/v1/vault/")
-                return
+            if miss.kind == "absent" and storage.is_vault and not folder:
+                return self._download(node, storage, "pools/v1/vault/")
             if miss.kind == "absent":
                 raise Miss("evicted", f"the remote no longer has the content of {node.name!r}") from None
-            if miss.kind == "damaged":
-                self._suspect.add(node.digest)
-            self._notice(miss)
+            self._notice(miss, node)
             raise
 
-    def _notice(self, miss: Miss) -> None:
-        if miss.kind == "damaged":
+    def _notice(self, miss: Miss, node: Node | None = None) -> None:
+        if miss.is_bad_data:
+            self._suspect.update([node.digest] if node else [])
             self.connection.health.warn(f"sent data that was refused: {miss}", cause="damage")
+
+
+def _batches(nodes: list[Node]) -> Iterator[list[Node]]:
+    start = held = 0
+    for end, node in enumerate(nodes, 1):
+        held += node.size * (node.size <= _SMALL)
+        if held >= _MOST_HELD or end == len(nodes):
+            yield nodes[start:end]
+            start, held = end, 0
+
+
+def _first_bytes(chunks: Iterator[bytes], most: int) -> bytes:
+    data = b""
+    while len(data) < most and (chunk := next(chunks, None)) is not None:
+        data += chunk
+    return data[:most]

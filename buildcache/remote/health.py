@@ -1,5 +1,6 @@
-"""Whether the remote can be used now. A troubled one gets a rest, which every process on the root
-observes.
+"""Whether the remote can be used now.
+
+A troubled one gets a rest, which every process on the root observes.
 """
 
 from __future__ import annotations

@@ -27,7 +27,7 @@ def unwrap(key: str | None, name: str, data: bytes) -> bytes:
     signed = data.startswith(_MARK)
     record = data[OVERHEAD:] if signed else data
     if key is not None and not signed:
-        raise Miss("damaged", "the remote's record is not signed")
+        raise Miss("unsigned", "the remote's record is not signed")
     if key is not None and not compare_digest(data[len(_MARK) : OVERHEAD], _signature(key, name, record)):
-        raise Miss("damaged", "the remote's record has a wrong signature")
+        raise Miss("unsigned", "the remote's record has a wrong signature")
     return record

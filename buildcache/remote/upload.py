@@ -15,7 +15,7 @@ from buildcache.disk import entries, files, hashing, records
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import Record
-from buildcache.disk.store import Store, entry_name
+from buildcache.disk.storage import Storage, entry_name
 from buildcache.engine import needs
 from buildcache.errors import Miss, describe
 from buildcache.remote import signing, wire
@@ -37,10 +37,10 @@ class _Part:
 
 class Uploader:
     def __init__(
-        self, connection: Connection, store: Store, signing_key: str | None, suspect: set[str]
+        self, connection: Connection, storage: Storage, signing_key: str | None, suspect: set[str]
     ) -> None:
         self.connection = connection
-        self._store = store
+        self._storage = storage
         self._signing_key = signing_key
         self._suspect = suspect  # Content that the remote has, but sent us wrong.
         self._large = threading.Semaphore(_LARGE_AT_ONCE)
@@ -64,8 +64,8 @@ class Uploader:
                     report.entries += 1
         report.missed |= {key_of(entry_id): failed[entry_id].reason for entry_id in ids if entry_id in failed}
 
-    def _gather(self, ids: list[str]) -> tuple[dict[str, tuple[Store, Entry]], dict[str, Miss]]:
-        finder, recently = needs.Finder(self._store), time.monotonic() - _FRESH
+    def _gather(self, ids: list[str]) -> tuple[dict[str, tuple[Storage, Entry]], dict[str, Miss]]:
+        finder, recently = needs.Finder(self._storage), time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
         found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
         return (
@@ -81,7 +81,7 @@ class Uploader:
         self, bindings: list[tuple[str, str]], report: TransferReport, force: bool = False
     ) -> None:
         """Upload the data that each (pool, name) is bound to now, and then its record."""
-        vault = self._store.vault
+        vault = self._storage.vault
         found = {}
         for pool, name in bindings:
             where = records.binding_name(pool, name)
@@ -107,7 +107,7 @@ class Uploader:
     def send_holds(self, held: Mapping[str, Record], report: TransferReport) -> None:
         """Upload a pool's records, by their paths here, of the entries that have been sent."""
         chosen = {
-            os.path.relpath(path, self._store.root.path): record
+            os.path.relpath(path, self._storage.root.path): record
             for path, record in held.items()
             if record.node is None and record.name not in report.missed
         }
@@ -124,7 +124,7 @@ class Uploader:
         self.connection.put(name, signing.sign(self._signing_key, name, data))
 
     def _send_content(
-        self, groups: dict[str, tuple[Store, list[Node]]], report: TransferReport, force: bool
+        self, groups: dict[str, tuple[Storage, list[Node]]], report: TransferReport, force: bool
     ) -> dict[str, Miss]:
         """Returns why, for each group whose content is not all on the remote."""
         failed: dict[str, Miss] = {}

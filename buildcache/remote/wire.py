@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Generator, Iterator
 
 from buildcache.disk.nodes import Node
-from buildcache.disk.store import content_name
+from buildcache.disk.storage import content_name
 from buildcache.errors import Miss
 from buildcache.remote.connection import Connection
 

@@ -20,9 +20,6 @@ from buildcache.run.transcript import STDERR, STDOUT, Transcript
 from buildcache.steps import Facts, attempt, mentions
 from buildcache.steps.attempt import Attempt
 
-_ITS_OWN_DOING = "failed"  # The command has said so itself.
-_REPORTED = "reported"  # A warning has been given.
-
 
 def execute(runner: Runner, miss: Miss, *, cached: bool) -> Transcript | None:
     """Returns a transcript to replay, if an identical command stored its result while we waited."""
@@ -58,7 +55,7 @@ def _take_turn(runner: Runner, stack: ExitStack) -> bool:
             runner.read_facts()
             return not runner.expected
     first = slot_key(runner.key, 0) if runner.discovery else runner.key
-    return not runner.expected and runner.session.store.has_entry(first + ACTION)
+    return not runner.expected and runner.session.storage.has_entry(first + ACTION)
 
 
 class Execution:
@@ -157,13 +154,13 @@ class Execution:
     def _check_outcome(self) -> None:
         process, stdin = self.process, self.runner.stdin
         if process.interruption:
-            raise Miss(_ITS_OWN_DOING, "the command was interrupted")
+            raise Miss("failed", "the command was interrupted")
         if error := process.output_error:
             if not isinstance(error, BrokenPipeError) and not self.result.returncode:
                 raise CacheError(f"cannot pass on the command's output: {describe(error)}")
-            raise Miss(_ITS_OWN_DOING, "the command's output could not be passed on")
+            raise Miss("failed", "the command's output could not be passed on")
         if self.result.returncode:
-            raise self._not_reproducible("it failed this time") or Miss(_ITS_OWN_DOING, "the command failed")
+            raise self._not_reproducible("it failed this time") or Miss("failed", "the command failed")
         if process.left_running:
             raise Miss(
                 "left running", "the command left a process running: have it wait for that, or detach it"
@@ -228,7 +225,7 @@ class Execution:
         if difference:
             self.result.reproducible = False
             events.warn(f"not reproducible: {job.command[0]}: {difference}")
-            raise Miss(_REPORTED, "the command is not reproducible")
+            raise Miss("reported", "the command is not reproducible")
         self.result.stored = True
         if tied:
             runner.explain("stored for this directory alone, since it depends on where that lies")
@@ -261,25 +258,29 @@ class Execution:
         self._drop(self.runner.expected[0])
         self.result.reproducible = False
         events.warn(f"not reproducible: {self.job.command[0]}: {how}, so its stored result was dropped")
-        return Miss(_REPORTED, "the command is not reproducible")
+        return Miss("reported", "the command is not reproducible")
 
     def _drop(self, facts: Facts) -> None:
-        store = self.session.store
+        storage = self.session.storage
         for key in (self.job.key(facts), self.job.key(facts, tied=True)):
-            temp.discard(store.entry_path(key))
-            if self.session.settings.remote_url or any(tier.has_entry(key + ACTION) for tier in store.tiers):
+            temp.discard(storage.entry_path(key))
+            if self.session.settings.remote_url or any(
+                tier.has_entry(key + ACTION) for tier in storage.tiers
+            ):
                 storing.store_value(self.session, key, DROPPED, replace=True)
 
     def _report(self, verdict: str, cause: Miss) -> None:
-        if cause.kind != _ITS_OWN_DOING:
-            self.session.not_stored(cause.kind.replace(_REPORTED, "error"))
+        if cause.kind != "failed":
+            self.session.not_stored(cause.kind.replace("reported", "error"))
         self.runner.explain(f"{verdict}: {cause}")
-        if not self.runner.explaining and cause.kind not in (_ITS_OWN_DOING, _REPORTED):
+        if not self.runner.explaining and cause.kind not in ("failed", "reported"):
             events.warn(f"{verdict}: {cause}")
 
     def _require(self, outcome: storing.StoreResult) -> None:
         if isinstance(outcome, NotStored):
-            raise Miss(_REPORTED if outcome.reason in self.session.root.warnings else "error", outcome.reason)
+            raise Miss(
+                "reported" if outcome.reason in self.session.root.warnings else "error", outcome.reason
+            )
 
 
 def _came_out_differently(names: list[str]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from difflib import SequenceMatcher
 
 from buildcache.errors import Miss
-from buildcache.run.notes import arguments
+from buildcache.run.history import arguments
 from buildcache.steps import Facts
 from buildcache.steps.base import readable
 

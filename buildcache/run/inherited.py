@@ -1,5 +1,6 @@
-"""The descriptors that a traced command inherits. Data can pass through them with no call that
-names a path.
+"""The descriptors that a traced command inherits.
+
+Data can pass through them with no call that names a path.
 """
 
 from __future__ import annotations

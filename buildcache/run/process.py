@@ -23,8 +23,9 @@ LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave it
 
 
 class Process:
-    """`interruption` is the last signal that came while it ran. `left_running` says that a child of it still
-    runs, and has not detached from our session as a daemon does.
+    """`interruption` is the last signal that came while it ran.
+
+    `left_running` says that a child of it still runs, and has not detached from our session as a daemon does.
     """
 
     def __init__(self, command: list[str], cwd: str, environment: dict[str, str]) -> None:

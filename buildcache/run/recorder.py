@@ -17,8 +17,9 @@ _PIECE_BYTES = 2**20
 
 
 class Recorder:
-    """`captured` has all that was printed, if it is wanted. `problem` says why the transcript is
-    not whole.
+    """`captured` has all that was printed, if it is wanted.
+
+    `problem` says why the transcript is not whole.
     """
 
     def __init__(

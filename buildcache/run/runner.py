@@ -8,7 +8,7 @@ from buildcache import events
 from buildcache.disk.entries import ACTION
 from buildcache.engine import restore
 from buildcache.errors import Miss, UsageError, describe
-from buildcache.run.notes import LastRun
+from buildcache.run.history import LastRun
 from buildcache.run.stdin import Stdin
 from buildcache.run.transcript import STDERR, STDOUT, Transcript, emit
 from buildcache.units import printable
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from typing import IO
 
     from buildcache.disk.entries import Entry
-    from buildcache.disk.store import Store
+    from buildcache.disk.storage import Storage
     from buildcache.run.depfile import Depfile
     from buildcache.run.job import Job
     from buildcache.session import Session
@@ -172,7 +172,7 @@ class Runner:
         if self.stdin.is_stream and not transcript.ignores_stdin:
             raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if job.has_outputs:
-            entry, _ = session.use(key, lambda store, entry: self._use_outputs(store, entry, facts))
+            entry, _ = session.use(key, lambda storage, entry: self._use_outputs(storage, entry, facts))
         if self.rechecking:
             self.expected = facts, entry, transcript
             raise Miss("recheck", "rechecking a hit")
@@ -191,16 +191,16 @@ class Runner:
     def _open(self, key: str) -> tuple[Entry, IO[bytes]]:
         return self.session.use(key + ACTION, restore.open_value, along=key if self.job.has_outputs else None)
 
-    def _use_outputs(self, store: Store, entry: Entry, facts: Facts) -> None:
+    def _use_outputs(self, storage: Storage, entry: Entry, facts: Facts) -> None:
         paths = self.job.paths_for([node.name for node in entry.nodes])
         if self.discovery:
             self.discovery.check_outputs(facts, entry, paths)
         if self.rechecking:
             from buildcache.engine import needs
 
-            needs.Finder(store).check_content(store, entry)
+            needs.Finder(storage).check_content(storage, entry)
             return
-        restore.restore_artifacts(store, entry, self.job.cwd, paths, None, self.mode)
+        restore.restore_artifacts(storage, entry, self.job.cwd, paths, None, self.mode)
         if self.clean and self.job.outputs.matcher:
             from buildcache.steps.attempt import clean
 

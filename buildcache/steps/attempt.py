@@ -42,16 +42,19 @@ class Attempt:
         self.started = system.time_fence() if exact else system.file_time() - 1
 
     def _mark(self, path: str, status: os.stat_result) -> None:
-        """Set an old output's mtime back by the least amount. Only a write or a new file can undo that,
-        whereas chmod moves the ctime, and `cp -p` gives a new file the old one's mtime and often its inode.
+        """Set an old output's mtime back by the least amount.
+
+        Only a write or a new file can undo that, whereas chmod moves the ctime, and `cp -p` gives a new file
+        the old one's mtime and often its inode.
         """
         with suppress(OSError):
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns - 1), follow_symlinks=False)
         self._old[status.st_ino, os.lstat(path).st_mtime_ns] = path, status.st_mtime_ns
 
     def unmark(self) -> list[str]:
-        """Call this when the step has ended, however it did. Returns the old outputs that it did
-        not write.
+        """Call this when the step has ended, however it did.
+
+        Returns the old outputs that it did not write.
         """
         untouched = []
         with suppress(OSError):
@@ -133,7 +136,7 @@ def check_cleanable(session: Session, step: Step, were_built: Callable[[], bool]
         raise UsageError(f"--clean would delete {name!r}, which is an input too")
     paths = step.outputs.present().values()
     for path in paths:
-        if os.path.isdir(path) and contains_cache(path, session.store):
+        if os.path.isdir(path) and contains_cache(path, session.storage):
             raise UsageError(f"--clean would delete {path!r}, which holds the cache itself")
     with reporting("clean the outputs"):
         name = _input_among(paths, session, step)

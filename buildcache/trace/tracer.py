@@ -1,5 +1,6 @@
-"""From system calls to events. Each call is seen before it is made, so a path's state is what the
-call finds.
+"""From system calls to events.
+
+Each call is seen before it is made, so a path's state is what the call finds.
 """
 
 from __future__ import annotations
@@ -99,8 +100,9 @@ class Tracer:
     # Finding paths
 
     def _find(self, at: int, address: int, flags: int = 0, purpose: Action = Action.READ) -> str | None:
-        """Where the path at `address` leads. With none there, or an empty one if allowed, it is
-        `at` itself.
+        """Where the path at `address` leads.
+
+        With none there, or an empty one if allowed, it is `at` itself.
         """
         text = self._memory.text_at(self._thread, address) if address else ""
         if text is None or (not text and address and not flags & AT_EMPTY_PATH):

@@ -70,8 +70,8 @@ class Deleter:
         return True
 
     def remove_empty_folders(self) -> None:
-        for store in ordinary_stores(self.survey.root):
-            for area in (store.meta, store.files, store.values):
+        for storage in ordinary_stores(self.survey.root):
+            for area in (storage.meta, storage.files, storage.values):
                 for shard, folder, _ in Shards(area, bool, []):
                     with suppress(OSError):
                         blocks = os.fstat(folder).st_blocks * 512

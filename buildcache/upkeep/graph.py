@@ -22,7 +22,7 @@ from buildcache.disk.entries import ACTION
 from buildcache.disk.hashing import EXECUTABLE, TREE, is_digest
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.store import FORMATS, Store
+from buildcache.disk.storage import FORMATS, Storage
 from buildcache.engine.needs import in_layers
 from buildcache.errors import Miss, describe
 from buildcache.upkeep.shards import Shards
@@ -35,9 +35,9 @@ if TYPE_CHECKING:
 FILE, VALUE, LISTING, ENTRY, RECORD, STATE = range(6)
 
 
-def ordinary_stores(root: Root) -> list[Store]:
-    """The ordinary store in each supported format. Looking at one changes nothing in it."""
-    return [Store(root, version=version, keep_damaged=True) for version in FORMATS]
+def ordinary_stores(root: Root) -> list[Storage]:
+    """The ordinary storage in each supported format. Looking at one changes nothing in it."""
+    return [Storage(root, version=version, keep_damaged=True) for version in FORMATS]
 
 
 class Graph:
@@ -47,7 +47,7 @@ class Graph:
     """
 
     def __init__(
-        self, stores: Sequence[Store], progress: Progress, records: Mapping[str, Node | str] | None = None
+        self, stores: Sequence[Storage], progress: Progress, records: Mapping[str, Node | str] | None = None
     ) -> None:
         self.kinds = bytearray()
         self.links = array("I")  # 0 for what is referred to but missing, or has been deleted since.
@@ -67,12 +67,12 @@ class Graph:
         self.folder_blocks = 0
 
         self._stores = stores
-        self._firsts: list[int] = []  # The first node of each store.
+        self._firsts: list[int] = []  # The first node of each storage.
         self._names, self._name_ends = bytearray(), array("I", [0])
         self._edges, self._edge_ends = array("I"), array("I", [0])
-        for store in stores:
+        for storage in stores:
             self._firsts.append(len(self))
-            _Reader(self, store).read(progress, records or {})
+            _Reader(self, storage).read(progress, records or {})
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -96,14 +96,14 @@ class Graph:
         name = self._names[self._name_ends[node] : self._name_ends[node + 1]]
         return name.hex() if self.kinds[node] <= LISTING else name.decode(errors="surrogateescape")
 
-    def store(self, node: int) -> Store:
+    def store(self, node: int) -> Storage:
         return self._stores[bisect_right(self._firsts, node) - 1]
 
     def path(self, node: int) -> str:
-        name, kind, store = self.name(node), self.kinds[node], self.store(node)
+        name, kind, storage = self.name(node), self.kinds[node], self.store(node)
         if kind >= RECORD:
             return name
-        area = store.files if kind == FILE else store.meta if kind == ENTRY else store.values
+        area = storage.files if kind == FILE else storage.meta if kind == ENTRY else storage.values
         return f"{area}/{name[:2]}/{name}"
 
     def present(self, *kinds: int) -> Iterator[int]:
@@ -165,15 +165,15 @@ class Graph:
 
 
 class _Reader:
-    """Adds one store to a graph.
+    """Adds one storage to a graph.
 
     References to content wait, sorted by shard, until that shard is listed. So no table of all hashes is
     ever in memory, and the time for each stays the same however large the cache is.
     """
 
-    def __init__(self, graph: Graph, store: Store) -> None:
+    def __init__(self, graph: Graph, storage: Storage) -> None:
         self._graph = graph
-        self._store = store
+        self._storage = storage
         self._listings: dict[str, int] = {}
         self._entries = array("I")
         self._needs: dict[int, Sequence[str]] = {}
@@ -185,7 +185,7 @@ class _Reader:
     def read(self, progress: Progress, records: Mapping[str, Node | str]) -> None:
         graph = self._graph
         for _, folder, ids in self._shards(
-            self._store.meta, entries.is_id, partial(progress, "Reading entries")
+            self._storage.meta, entries.is_id, partial(progress, "Reading entries")
         ):
             self._read_entries(folder, ids)
         for path, held in records.items():
@@ -194,8 +194,8 @@ class _Reader:
             graph.links[record] = 1
             self._needs[record] = [held] if isinstance(held, str) else []
         unread = len(graph.failures)
-        self._read_content(FILE, self._store.files, partial(progress, "Listing content"))
-        self._read_content(VALUE, self._store.values, partial(progress, "Listing content"))
+        self._read_content(FILE, self._storage.files, partial(progress, "Listing content"))
+        self._read_content(VALUE, self._storage.values, partial(progress, "Listing content"))
         graph.saw_all_content &= len(graph.failures) == unread
         self._connect_entries()
 
@@ -216,14 +216,14 @@ class _Reader:
                     continue
                 if not stat.S_ISREG(status.st_mode):
                     raise Miss("damaged", "the entry is damaged: it is not a file")
-                entry = self._store.decode(entry_id, files.read(entry_id, folder=folder))
+                entry = self._storage.decode(entry_id, files.read(entry_id, folder=folder))
                 self._refer(entry.nodes, 0)
             except FileNotFoundError:
                 continue
             except Miss as miss:
                 damage = miss.reason
             except OSError as error:
-                graph.failures.append(f"cannot read {self._store.entry_path(entry_id)!r}: {error.strerror}")
+                graph.failures.append(f"cannot read {self._storage.entry_path(entry_id)!r}: {error.strerror}")
             nodes[entry_id] = node = graph.add(ENTRY, entry_id, status, entry.cost if entry else None)
             self._entries.append(node)
             if damage:
@@ -253,7 +253,7 @@ class _Reader:
             raise limits.exceeded("the depth of directories", limits.DEPTH)
         graph, damage, children = self._graph, "", []
         try:
-            children = self._store.read_listing(tree)
+            children = self._storage.read_listing(tree)
         except Miss as miss:
             damage = miss.reason
         except OSError as error:

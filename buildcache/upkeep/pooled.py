@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from buildcache.disk.entries import key_of
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.events import no_progress
 from buildcache.pools import holders
 from buildcache.pools.holders import Holder
@@ -21,7 +21,7 @@ class Pooled(Graph):
             for holder in holding
             for path, record in holder.holds.items()
         }
-        super().__init__([Store(root, is_vault=True)], no_progress, held)
+        super().__init__([Storage(root, is_vault=True)], no_progress, held)
 
     def size_of(self, paths: Iterable[str], *, through_needs: bool = True) -> int:
         """The bytes of the distinct content that those records hold."""

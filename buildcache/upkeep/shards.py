@@ -1,4 +1,6 @@
-"""Listing one area of a store, where each file lies at `ab/ab...`. Names of any other shape are not ours."""
+"""Listing one area of a storage, where each file lies at `ab/ab...`. Names of any other shape are
+not ours.
+"""
 
 from __future__ import annotations
 

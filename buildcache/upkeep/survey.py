@@ -1,4 +1,4 @@
-"""The graph of the ordinary store, with what may be deleted from it and where the root's bytes are."""
+"""The graph of the ordinary storage, with what may be deleted from it and where the root's bytes are."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 
 from buildcache.disk import entries, files, pending
 from buildcache.disk.root import AREAS, Root
-from buildcache.disk.store import FORMATS, Store
+from buildcache.disk.storage import FORMATS, Storage
 from buildcache.reports import Usage
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph, ordinary_stores
 from buildcache.upkeep.shards import Shards
@@ -21,8 +21,9 @@ _EVICTABLE_STATE = ("hashes", "runs")
 
 
 class Survey(Graph):
-    """`held` has the ids of the entries in the vault. `pinned` flags those, any spared uploads, and all
-    below.
+    """`held` has the ids of the entries in the vault.
+
+    `pinned` flags those, any spared uploads, and all below.
     """
 
     def __init__(self, root: Root, progress: Progress, *, spares_uploads: bool = False) -> None:
@@ -32,7 +33,7 @@ class Survey(Graph):
             for path, status in _below(f"{root.state}/{folder}"):
                 if stat.S_ISREG(status.st_mode):
                     self.add(STATE, path, status)
-        self.held = set(Shards(Store(root, is_vault=True).meta, entries.is_id, self.failures).names())
+        self.held = set(Shards(Storage(root, is_vault=True).meta, entries.is_id, self.failures).names())
         self.pinned = bytearray(len(self))
         spared = pending.everyones(root) if spares_uploads else set()
         self.has_spared = bool(spared)

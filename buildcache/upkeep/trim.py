@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from buildcache.disk import epochs, files, locks, system, temp
 from buildcache.disk.entries import ids_of, key_of
 from buildcache.disk.root import REREAD_NS, Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.errors import CacheError, Miss
 from buildcache.events import no_progress
 from buildcache.reports import TrimReport
@@ -224,12 +224,12 @@ def clear(root: Root, progress: Progress) -> TrimReport:
         return deleter.finish()
 
 
-def discard(store: Store, keys: Collection[str]) -> set[str]:
+def discard(storage: Storage, keys: Collection[str]) -> set[str]:
     """Drop the keys' entries, and their content unless it is still used. Returns the keys found."""
-    found = {entry_id for key in keys for entry_id in ids_of(key) if store.has_entry(entry_id)}
+    found = {entry_id for key in keys for entry_id in ids_of(key) if storage.has_entry(entry_id)}
     # Only a look at every entry can tell whether another shares some content.
-    if any(_may_free_content(store, entry_id) for entry_id in found):
-        deleter = Deleter(survey := Survey(store.root, no_progress))
+    if any(_may_free_content(storage, entry_id) for entry_id in found):
+        deleter = Deleter(survey := Survey(storage.root, no_progress))
         survey.pinned = bytearray(len(survey))  # A pool has its own copy.
         for entry in survey.present(ENTRY):
             if survey.name(entry) in found:
@@ -237,13 +237,13 @@ def discard(store: Store, keys: Collection[str]) -> set[str]:
         for failure in deleter.report.failures:
             raise CacheError(failure)
     for entry_id in found:
-        temp.remove(store.entry_path(entry_id))
+        temp.remove(storage.entry_path(entry_id))
     return set(map(key_of, found))
 
 
-def _may_free_content(store: Store, entry_id: str) -> bool:
+def _may_free_content(storage: Storage, entry_id: str) -> bool:
     with suppress(Miss):
-        for node in store.read_entry(entry_id).nodes:
-            if node.is_stored and (status := files.status_of(store.path(node))) and status.st_nlink == 1:
+        for node in storage.read_entry(entry_id).nodes:
+            if node.is_stored and (status := files.status_of(storage.path(node))) and status.st_nlink == 1:
                 return True
     return False

@@ -11,7 +11,7 @@ from functools import partial
 from buildcache.disk import entries, files, hashing, parallel
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
 from buildcache.pools import holders
 from buildcache.reports import Damage, VerifyReport
@@ -29,11 +29,11 @@ _BATCH_BYTES = 2**30
 
 def verify(root: Root, repair: bool, progress: Progress) -> VerifyReport:
     check = _Check(root, repair)
-    for store in (*ordinary_stores(root), check.ordinary.vault):
-        task = "Hashing pooled data" if store.is_vault else "Hashing"
-        check.content(store, store.files, partial(progress, task))
-        check.content(store, store.values, partial(progress, task))
-        check.entries(store, partial(progress, "Checking entries"))
+    for storage in (*ordinary_stores(root), check.ordinary.vault):
+        task = "Hashing pooled data" if storage.is_vault else "Hashing"
+        check.content(storage, storage.files, partial(progress, task))
+        check.content(storage, storage.values, partial(progress, task))
+        check.entries(storage, partial(progress, "Checking entries"))
     check.pools()
     check.report.damaged += [Damage(path=root.path, reason=failure) for failure in check.failures]
     check.report.damaged.sort(key=lambda damage: damage.path)
@@ -42,14 +42,14 @@ def verify(root: Root, repair: bool, progress: Progress) -> VerifyReport:
 
 class _Check:
     def __init__(self, root: Root, repair: bool) -> None:
-        self.ordinary = Store(root, keep_damaged=True)
+        self.ordinary = Storage(root, keep_damaged=True)
         self.report = VerifyReport()
         self.failures: list[str] = []
         self._repair = repair
 
-    def content(self, store: Store, folder: str, step: Callable[[int, int], None]) -> None:
+    def content(self, storage: Storage, folder: str, step: Callable[[int, int], None]) -> None:
         """Small files are hashed as they come, since threads slow those down. The rest go to all cores."""
-        rehash = partial(self._rehash, store, folder)
+        rehash = partial(self._rehash, storage, folder)
         batch, batch_bytes = [], 0
         for digest, status in Shards(folder, hashing.is_digest, self.failures, step).files():
             self.report.checked_files += 1
@@ -64,13 +64,13 @@ class _Check:
                 batch, batch_bytes = [], 0
         parallel.for_each(rehash, batch)
 
-    def _rehash(self, store: Store, folder: str, digest: str) -> None:
+    def _rehash(self, storage: Storage, folder: str, digest: str) -> None:
         path = f"{folder}/{digest[:2]}/{digest}"
         try:
             descriptor = os.open(path, files.READ)
             try:
                 status = os.fstat(descriptor)
-                kind = hashing.file_kind(status.st_mode) if folder == store.files else hashing.VALUE
+                kind = hashing.file_kind(status.st_mode) if folder == storage.files else hashing.VALUE
                 if (
                     stat.S_ISREG(status.st_mode)
                     and hashing.hash_open_file(kind, descriptor, status.st_size) == digest
@@ -78,30 +78,30 @@ class _Check:
                     return
             finally:
                 os.close(descriptor)
-            self._found(store, path, "it does not match its hash", status)
+            self._found(storage, path, "it does not match its hash", status)
         except FileNotFoundError:
             pass  # A trim took it.
         except OSError as error:
-            self._found(store, path, f"it cannot be read: {error.strerror}", files.status_of(path))
+            self._found(storage, path, f"it cannot be read: {error.strerror}", files.status_of(path))
 
-    def entries(self, store: Store, step: Callable[[int, int], None]) -> None:
-        for entry_id, status in Shards(store.meta, entries.is_id, self.failures, step).files():
+    def entries(self, storage: Storage, step: Callable[[int, int], None]) -> None:
+        for entry_id, status in Shards(storage.meta, entries.is_id, self.failures, step).files():
             self.report.checked_entries += 1
             try:
-                store.read_entry(entry_id)
+                storage.read_entry(entry_id)
             except (Miss, OSError) as error:
                 if not (isinstance(error, Miss) and error.kind == "absent"):
-                    self._found(store, store.entry_path(entry_id), describe(error), status, linked=False)
+                    self._found(storage, storage.entry_path(entry_id), describe(error), status, linked=False)
 
     def _found(
-        self, store: Store, path: str, reason: str, status: os.stat_result | None, *, linked: bool = True
+        self, storage: Storage, path: str, reason: str, status: os.stat_result | None, *, linked: bool = True
     ) -> None:
         damage = Damage(path=path, reason=reason)
         self.report.damaged.append(damage)
         if status and linked:
             with suppress(OSError):  # Break its seal, or it would go on being served.
                 os.utime(path, follow_symlinks=False)
-        if status is None or store.is_vault:  # Pooled data is never deleted: `pools` mends what it can.
+        if status is None or storage.is_vault:  # Pooled data is never deleted: `pools` mends what it can.
             return
         damage.build_directories = status.st_nlink - 1 if linked else 0
         if self._repair:
@@ -112,7 +112,9 @@ class _Check:
                 damage.repaired = True
 
     def pools(self) -> None:
-        """Name the holder of each damaged or missing piece, and mend it if the ordinary store has a copy."""
+        """Name the holder of each damaged or missing piece, and mend it if the ordinary storage
+        has a copy.
+        """
         pools = holders.named(self.ordinary.root)
         graph = Pooled(self.ordinary.root, pools)
         found, unknown = self.report.damaged, graph.unknown()

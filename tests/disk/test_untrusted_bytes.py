@@ -96,7 +96,7 @@ def test_a_record_cannot_make_the_decoder_allocate_much_more_than_its_size(bomb)
 
 
 def plant(cache, tree_of, depth):
-    store, node = session_of(cache).store, Node.of("leaf", FILE, b"")
+    store, node = session_of(cache).storage, Node.of("leaf", FILE, b"")
     for _ in range(depth):
         node = Node.of("d", TREE, data := trees.encode(tree_of(node)))
         store.add_value(node, data)
@@ -140,7 +140,7 @@ def test_oversized_entries_and_values_are_refused_without_being_read(cache):
     assert peak_of(lambda: results.extend(map(cache.restore_value, (KEY, OTHER)))) < 2**22
     assert "limit" in results[0].reason and "damaged" in results[1].reason
     huge = Node("value", VALUE, KEY, limits.VALUE_BYTES + 1)
-    session_of(cache).store.write_entry(Entry(f"{KEY}.action", [huge], None, {}), replace=True)
+    session_of(cache).storage.write_entry(Entry(f"{KEY}.action", [huge], None, {}), replace=True)
     assert "limit" in cache.restore_value(KEY).reason
 
 

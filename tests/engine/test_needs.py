@@ -1,5 +1,5 @@
 from buildcache import AlreadyPresent, NotStored, Stored
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from tests.support import KEY, OTHER, edit, key, stored, tick
 
 COMMON, LEFT, RIGHT = key("common"), key("left"), key("right")
@@ -83,8 +83,8 @@ def test_a_hit_on_a_deep_graph_with_shared_needs_reads_each_entry_once(cache, mo
     count = 10_000
     for number in range(count):  # Each needs the two before it: as deep as a chain, with 2^n paths.
         assert cache.store_value(key(number), b"v", needs=[key(n) for n in range(max(0, number - 2), number)])
-    reads, read_entry = [], Store.find_entry
-    monkeypatch.setattr(Store, "find_entry", lambda *call: reads.append(call[1]) or read_entry(*call))
+    reads, read_entry = [], Storage.find_entry
+    monkeypatch.setattr(Storage, "find_entry", lambda *call: reads.append(call[1]) or read_entry(*call))
     assert cache.restore_value(key(count - 1))
     assert len(reads) == len(set(reads)) == count
     cache.discard(key(0))

@@ -275,7 +275,7 @@ def test_a_root_that_is_made_again_under_an_open_cache_gives_links_to_the_new_on
 
 def test_a_small_value_rides_in_its_entry_and_a_wrong_copy_there_is_not_served(cache):
     cache.store_value(KEY, b"right")
-    store = session_of(cache).store
+    store = session_of(cache).storage
     entry = store.read_entry(f"{KEY}.action")
     assert entry.value == stored(cache.root, "values")[0].read_bytes() == b"right"
     entry.value = b"wrong"

@@ -45,7 +45,7 @@ def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, p
     }
 
 
-def test_a_miss_looks_in_the_store_and_the_vault(cache):
+def test_a_miss_looks_in_the_storage_and_the_vault(cache):
     assert calls(lambda: not cache.restore_artifacts(KEY, "build")) == {"openat": 1, "access": 1}
 
 

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import io
 import os
 import tarfile
@@ -162,6 +163,21 @@ def test_a_bad_tarball_is_refused_and_leaves_nothing_behind(origin, relay, cache
     with pytest.raises(RemoteError, match="unpacked size"):
         pkg.fetch(cache, origin.name, relay.url, max_size=10)
     assert pkg.fetch(cache, origin.name, relay.url, only=[origin.hashes["lib"]], force_partial=True)
+
+
+def test_a_name_that_climbs_out_is_refused_though_its_hash_is_right(cache):
+    def git_hash(kind, body):
+        return hashlib.sha1(b"%s %d\0%s" % (kind, len(body), body))
+
+    above = git_hash(b"tree", b"100644 escaped\0" + git_hash(b"blob", b"").digest())
+    name = git_hash(b"tree", b"40000 ..\0" + above.digest()).hexdigest()
+    tarball = gzip.compress(tarfile.TarInfo("../escaped").tobuf() + bytes(1024))
+    with (
+        serving(lambda request: request.reply(200, tarball)) as url,
+        pytest.raises(RemoteError, match="leaves the tree"),
+    ):
+        pkg.fetch(cache, name, url)
+    assert not cache.pools() and not list(cache.root.rglob("escaped"))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from buildcache import (
     UsageError,
     hash_file,
 )
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from tests.support import (
     KEY,
     OTHER,
@@ -381,8 +381,8 @@ def test_a_symlink_that_leads_out_of_added_data_gets_a_warning(cache, fresh, cap
 
 
 def test_holding_a_chain_is_linear(cache, monkeypatch):
-    reads, read_entry = [], Store.read_entry
-    monkeypatch.setattr(Store, "read_entry", lambda *call: reads.append(1) or read_entry(*call))
+    reads, read_entry = [], Storage.read_entry
+    monkeypatch.setattr(Storage, "read_entry", lambda *call: reads.append(1) or read_entry(*call))
     with cache.pool("p"):
         for number in range(100):
             assert cache.store_value(key(number), b"v", needs=[key(number - 1)] if number else [])

@@ -15,9 +15,19 @@ MUTANTS = {
     "disk/seal.py": [
         ("the seal check", "fraction == _seal(node.digest, seconds)", "True", "edit_through_hard_link"),
         ("the size check", "and status.st_size == node.size  #", "#", "short_file_with_its_mtime"),
+        ("the mode check", "and status.st_mode == MODES[node.kind]", "", "chmod_through_a_hard_link"),
+        ("the boot id", "crc32(system.BOOT_ID)", "0", "tied_to_the_kernels_boot_id"),
+        ("the second hash", "is_intact(node, os.lstat(path)) and not", "False and", "edit_during_a_reseal"),
     ],
     "engine/restore.py": [
         ("the rollback", ".roll_back()", "", "trim_in_mid_restore"),
+        ("the expected names", "declared is not None and ", "False and ", "other_outputs_than_the_expected"),
+        (
+            "the copy from the vault",
+            '"copy" if storage.is_vault else mode',
+            "mode",
+            "pooled_data_survives_trim",
+        ),
         (
             "the hash of a small value",
             " or hash_bytes(VALUE, value) != node.digest",
@@ -28,12 +38,61 @@ MUTANTS = {
     "engine/outputs.py": [
         (
             "the look after a copy",
-            "if not seal.is_intact(node, files.copy_into(descriptor, self._store.path(node))):",
-            "if not files.copy_into(descriptor, self._store.path(node)):",
+            "if not seal.is_intact(node, files.copy_into(descriptor, self._storage.path(node))):",
+            "if not files.copy_into(descriptor, self._storage.path(node)):",
             "edit_in_mid_copy",
         ),
     ],
-    "engine/intake.py": [("the look before a seal", "is_unchanged and ", "", "written_during_the_store")],
+    "engine/intake.py": [
+        ("the look before a seal", "is_unchanged and ", "", "written_during_the_store"),
+        ("the hash before sharing", "file.node, rehash=True", "file.node", "never_the_fresh_output"),
+        ("the care for a second link", " or status.st_nlink != 1", "", "leaves_the_source_untouched"),
+    ],
+    "engine/placement.py": [
+        (
+            "real folders",
+            "if not stat.S_ISDIR(status.st_mode):",
+            "if False:",
+            "neither_written_through_nor_removed",
+        )
+    ],
+    "engine/store.py": [
+        (
+            "its freedom from locks",
+            "    intake = Intake(",
+            "    import fcntl; fcntl.flock(open(storage.root.path + '/VERSION'), 1)\n    intake = Intake(",
+            "eight_calls_per_file",
+        )
+    ],
+    "disk/nodes.py": [
+        ("the check of names", 'if "//" in padded or (', "if False and (", "nearly_valid_records")
+    ],
+    "remote/signing.py": [
+        (
+            "the signature",
+            "key is not None and not compare",
+            "False and not compare",
+            "forged_entry_is_a_miss",
+        )
+    ],
+    "pkg/unpack.py": [("the check of names", " or not all(map(git.is_safe_name, parts))", "", "climbs_out")],
+    "pools/bindings.py": [
+        ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
+    ],
+    "rules.py": [
+        (
+            "the second look at the inputs",
+            "attempt.check_inputs(step.facts(session))",
+            "pass",
+            "may_not_follow_from_its_key",
+        ),
+        (
+            "the search for the checkout's path",
+            "if may_mention(",
+            "if False and may_mention(",
+            "unless_the_output_holds_one",
+        ),
+    ],
     "upkeep/deleter.py": [("the second look", "os.lstat(path).st_nlink", "1", "second_look")],
     "upkeep/order.py": [
         ("the root's arrival", "ctime if ctime > arrived else mtime", "ctime", "carried_elsewhere")
@@ -47,7 +106,7 @@ MUTANTS = {
         )
     ],
     "upkeep/gc.py": [
-        ("a gc that works", "    report, root = GcReport(), keeper.root\n", "    1 / 0\n", "add_racing_gc")
+        ("a gc that works", "    report, root = GcReport(), vault.root\n", "    1 / 0\n", "add_racing_gc")
     ],
     "trace/judge.py": [
         (

@@ -20,7 +20,9 @@ from tests.support import (
     Executable,
     Link,
     edit,
+    need_root,
     read,
+    sh,
     stored,
     write,
 )
@@ -233,7 +235,7 @@ def test_names_that_leave_the_build_directory_are_refused_on_store(cache, fresh,
 @pytest.mark.parametrize("in_listing", [False, True])
 @pytest.mark.parametrize("name", ["../escaped", "ABSOLUTE", "a/../../escaped", "link/escaped", "..", ".", ""])
 def test_and_are_a_miss_on_restore(cache, fresh, tmp_path, name, in_listing):
-    store, target = session_of(cache).store, fresh()
+    store, target = session_of(cache).storage, fresh()
     name = name.replace("ABSOLUTE", f"{tmp_path}/escaped")
     nodes = [Node.of("link", SYMLINK, os.fsencode(tmp_path)), Node.of(name, FILE, b"")]
     if in_listing:
@@ -263,3 +265,12 @@ def test_equal_bytes_with_and_without_the_executable_bit_have_two_hashes(put, fr
     cache, tree = Cache(mode=mode), {"plain": b"same", "run": Executable(b"same")}
     assert len(set(put(cache, KEY, tree).artifacts.values())) == 2
     assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == tree
+
+
+def test_the_seal_is_tied_to_the_kernels_boot_id(cache, put, tmp_path):
+    need_root()
+    put(cache, KEY, {"a": b"right"})
+    edit(stored(cache.root)[0], b"wrong", keep_mtime=True)
+    (tmp_path / "boot_id").write_text("another boot")
+    script = f"mount --bind boot_id /proc/sys/kernel/random/boot_id; buildcache restore {KEY} -C target"
+    assert "damaged" in sh(["unshare", "-m", "sh", "-ec", script], check=False).stderr

@@ -9,8 +9,8 @@ import pytest
 
 from buildcache import Cache, NonDeterminismError
 from buildcache.cache import session_of
-from buildcache.disk import files, hashing, locks, system
-from buildcache.disk.store import Store
+from buildcache.disk import files, hashing, locks, seal, system
+from buildcache.disk.storage import Storage
 from buildcache.upkeep import trim
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, cached, edit, key, read, stored, write
 from tests.support.machine import Child
@@ -19,7 +19,7 @@ from tests.support.machine import Child
 def after(monkeypatch, module, name, action):
     """Have `action` happen at the moment when the function returns."""
     function = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *arguments: (function(*arguments), action())[0])
+    monkeypatch.setattr(module, name, lambda *given, **named: (function(*given, **named), action())[0])
 
 
 @pytest.mark.parametrize("mode", ["auto", "copy"])
@@ -27,7 +27,7 @@ def after(monkeypatch, module, name, action):
 def test_a_trim_in_mid_restore_is_a_miss_with_the_build_directory_as_it_was(fresh, monkeypatch, mode, before):
     cache, tree, target = Cache(mode=mode), {"a": b"1", "new/b": b"2", "sub/c": b"3"}, fresh(before)
     hashes = cache.store_artifacts(KEY, fresh(tree), list(tree)).artifacts
-    after(monkeypatch, Store, "check_files", cached(cache.root, hashes["new/b"]).unlink)
+    after(monkeypatch, Storage, "check_files", cached(cache.root, hashes["new/b"]).unlink)
     assert "'new/b' is no longer" in cache.restore_artifacts(KEY, target).reason
     assert read(target) == before
 
@@ -36,21 +36,31 @@ def test_a_trim_in_mid_restore_is_a_miss_with_the_build_directory_as_it_was(fres
 def test_a_file_that_is_trimmed_and_stored_again_in_mid_restore_is_a_hit(put, fresh, monkeypatch, mode):
     cache, tree, target = Cache(mode=mode), {"a": b"data"}, fresh()
     put(cache, KEY, tree)
-    store = session_of(cache).store
+    store = session_of(cache).storage
     check_file = store.check_file
 
     def trim_now_and_store_before_the_next_check():
         stored(cache.root)[0].unlink()
         store.check_file = lambda node: (put(Cache(), KEY, tree), check_file(node))
 
-    after(monkeypatch, Store, "check_files", trim_now_and_store_before_the_next_check)
+    after(monkeypatch, Storage, "check_files", trim_now_and_store_before_the_next_check)
     assert cache.restore_artifacts(KEY, target) and read(target) == tree
+
+
+def test_an_edit_during_a_reseal_does_not_end_up_under_the_seal(cache, put, fresh, monkeypatch):
+    put(cache, KEY, {"a": b"original"})
+    os.utime(path := stored(cache.root)[0])
+    with monkeypatch.context() as patch:
+        apply = seal.apply
+        patch.setattr(seal, "apply", lambda *call: (edit(path, b"ORIGINAL"), apply(*call)))
+        assert not cache.restore_artifacts(KEY, fresh())
+    assert not cache.restore_artifacts(KEY, fresh())
 
 
 def test_an_edit_in_mid_copy_is_a_miss(put, fresh, monkeypatch):
     cache = Cache(mode="copy")
     put(cache, KEY, {"a": b"original"})
-    after(monkeypatch, Store, "check_files", lambda: edit(stored(cache.root)[0], b"ORIGINAL"))
+    after(monkeypatch, Storage, "check_files", lambda: edit(stored(cache.root)[0], b"ORIGINAL"))
     assert not cache.restore_artifacts(KEY, target := fresh()) and read(target) == {}
 
 

@@ -131,7 +131,7 @@ def test_an_output_pattern_that_matches_nothing_is_not_stored(caplog):
 def test_an_entry_cannot_put_files_where_no_pattern_matches(cache, fresh, name):
     write("site", {"link": Link(str(outside := fresh()))})
     key = run(shell("touch site/a.js"), outputs=["site/**/*.js"]).key
-    session_of(cache).store.write_entry(Entry(key, [Node.of(name, FILE, b"")], None, {}), replace=True)
+    session_of(cache).storage.write_entry(Entry(key, [Node.of(name, FILE, b"")], None, {}), replace=True)
     assert not run(shell("touch site/a.js"), outputs=["site/**/*.js"]).hit
     assert not read(outside) and not {"other", "a.js"} & {*os.listdir(), *os.listdir("..")}
     assert not Path("site/a.txt").exists()

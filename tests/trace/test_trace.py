@@ -389,7 +389,7 @@ def test_explain_audits_a_declared_step():
 def test_a_hit_writes_only_below_the_base(cache, name):
     write(".", {"link": Link("..")})
     key = trace("echo > out").key
-    session_of(cache).store.write_entry(Entry(key, [Node.of(name, FILE, b"")], None, {}), replace=True)
+    session_of(cache).storage.write_entry(Entry(key, [Node.of(name, FILE, b"")], None, {}), replace=True)
     assert not trace("echo > out").hit and not Path("../escaped").exists()
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from buildcache import Cache, NotStored
 from buildcache.disk import hashing, limits, temp
-from buildcache.disk.store import Store
+from buildcache.disk.storage import Storage
 from buildcache.run import run
 from buildcache.upkeep import trim
 from tests.support import KEY, OTHER, cli, key, need_root, python, sh, stored, tick, write
@@ -199,8 +199,8 @@ def test_a_tree_that_many_keys_share_is_read_once(cache, fresh, monkeypatch, ver
     with cache.pool("p"):
         for number in range(20):
             cache.store_artifacts(key(number), build, ["d"])
-    reads, real = [], Store.read_listing
-    monkeypatch.setattr(Store, "read_listing", lambda store, tree: reads.append(1) or real(store, tree))
+    reads, real = [], Storage.read_listing
+    monkeypatch.setattr(Storage, "read_listing", lambda store, tree: reads.append(1) or real(store, tree))
     getattr(cache, verb)(*{"trim": [0], "why": [key(1)]}.get(verb, ()))
     assert 2 <= len(reads) <= 4  # Two listings, in the store and in the vault.
 

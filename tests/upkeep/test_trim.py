@@ -7,7 +7,7 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.cache import session_of
-from buildcache.disk import entries, store, temp
+from buildcache.disk import entries, storage, temp
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Link, key, read, stored, tick, write
 
 
@@ -114,7 +114,7 @@ def test_every_supported_format_is_trimmed_in_one_order(cache, fill, monkeypatch
     tick()
     fill(cache, "c")
     assert cache.trim(100).unknown_versions == ["meta/v2", "files/v2"]
-    monkeypatch.setitem(store.FORMATS, "v2", lambda name, data: entries.decode(name, data[::-1]))
+    monkeypatch.setitem(storage.FORMATS, "v2", lambda name, data: entries.decode(name, data[::-1]))
     assert cache.stats().entries == 3 and not cache.verify().damaged
     report = cache.trim(100)
     assert (report.freed_bytes, report.removed_entries, report.unknown_versions) == (200, 2, [])

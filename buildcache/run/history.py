@@ -1,6 +1,6 @@
 """What each step's key covered when it last ran, for `--explain` and `list`, and what it left behind.
 
-An argument can be a secret, so each user has notes of their own, which nobody else can read.
+An argument can be a secret, so each user has a history of their own, which nobody else can read.
 """
 
 from __future__ import annotations

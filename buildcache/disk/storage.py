@@ -1,4 +1,4 @@
-"""A store: entries and content in `meta/`, `files/` and `values/`. This module owns their paths.
+"""A storage: entries and content in `meta/`, `files/` and `values/`. This module owns their paths.
 
 A root has two. The ordinary one is linked into build directories and trimmed. Behind it lies the
 vault, which holds the pools' data and shares no inode with any build.
@@ -34,7 +34,7 @@ _NOT_A_FILE = (errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.EAGAIN)
 
 
 def entry_name(entry_id: str) -> str:
-    """Where an entry lies below the base of a store, or of a remote."""
+    """Where an entry lies below the base of a storage, or of a remote."""
     return f"meta/{CURRENT}/{entry_id[:2]}/{entry_id}"
 
 
@@ -42,7 +42,7 @@ def content_name(node: Node) -> str:
     return f"{'files' if node.is_file else 'values'}/{CURRENT}/{node.digest[:2]}/{node.digest}"
 
 
-class Store:
+class Storage:
     def __init__(
         self,
         root: Root,
@@ -64,15 +64,15 @@ class Store:
         # A damaged copy of the only data there is may still be worth something.
         self._keep_damaged = keep_damaged or is_vault
         self.decode = FORMATS[version]
-        self._vault = None if is_vault else Store(root, is_vault=True, paranoid=paranoid)
+        self._vault = None if is_vault else Storage(root, is_vault=True, paranoid=paranoid)
 
     @property
-    def vault(self) -> Store:
+    def vault(self) -> Storage:
         return self._vault or self
 
     @property
-    def tiers(self) -> tuple[Store, ...]:
-        """Where an entry of this store may be found, nearest first."""
+    def tiers(self) -> tuple[Storage, ...]:
+        """Where an entry of this storage may be found, nearest first."""
         return (self,) if self.is_vault else (self, self.vault)
 
     def grew(self, size: int) -> None:
@@ -154,8 +154,10 @@ class Store:
         return paths
 
     def _open_files(self) -> int | None:
-        """Short paths take a twentieth off a restore. The descriptor goes stale if the root is made again,
-        which can only fail a seal's check, and whatever fails that is looked for by its whole path.
+        """Short paths take a twentieth off a restore.
+
+        The descriptor goes stale if the root is made again, which can only fail a seal's check, and whatever
+        fails that is looked for by its whole path.
         """
         with suppress(OSError):
             self.files_descriptor = descriptor = os.open(self.files, os.O_RDONLY | os.O_DIRECTORY)
@@ -269,8 +271,8 @@ class Store:
         finally:
             temp.discard(staged)
 
-    def add_from(self, origin: Store, node: Node) -> None:
-        """Store a private copy of another store's piece, or raise Miss if that is gone or damaged."""
+    def add_from(self, origin: Storage, node: Node) -> None:
+        """Store a private copy of another storage's piece, or raise Miss if that is gone or damaged."""
         try:
             if node.is_file:
                 self.add_copy(node, origin.path(node))
