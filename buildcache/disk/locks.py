@@ -1,15 +1,15 @@
 """Advisory locks for trim, gc, pools and `run`. The kernel drops one when its holder dies.
 
-A plain store or restore never takes a lock, and so never pays for importing portalocker.
+A plain store or restore never takes one. These are flock(2) locks, as release 1.0 takes through portalocker.
+Importing that library took twice as long as all the rest of a `run` miss.
 """
 
 from __future__ import annotations
 
 import errno
+import fcntl
 import os
 from contextlib import contextmanager
-
-import portalocker
 
 from buildcache.disk import files, temp
 
@@ -26,18 +26,18 @@ class Busy(Exception):
 
 def acquire(root: Root, path: str, *, shared: bool = False, wait: bool = True) -> int:
     """Lock `path`, creating it if need be, and return the descriptor that holds the lock."""
-    flags = portalocker.LOCK_SH if shared else portalocker.LOCK_EX
+    flags = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
     while True:
         descriptor = root.open(path, os.O_RDWR | os.O_CREAT)
         try:
-            portalocker.lock(descriptor, flags if wait else flags | portalocker.LOCK_NB)
+            fcntl.flock(descriptor, flags)
             status = files.status_of(path)
         except BaseException as error:
             os.close(descriptor)
-            if isinstance(error, portalocker.AlreadyLocked):
+            if isinstance(error, BlockingIOError):
                 raise Busy from None
-            if isinstance(error, portalocker.LockException):
-                raise OSError(errno.ENOLCK, f"cannot lock ({error})", path) from None
+            if isinstance(error, OSError):
+                raise OSError(errno.ENOLCK, f"cannot lock ({error.strerror})", path) from None
             raise
         # The holder before us may have deleted the file, and a lock on a nameless file excludes nobody.
         if status and os.path.samestat(status, os.fstat(descriptor)):
@@ -48,7 +48,7 @@ def acquire(root: Root, path: str, *, shared: bool = False, wait: bool = True) -
 def release(descriptor: int) -> None:
     # Closing alone would leave the lock with any child that was forked while we held it.
     try:
-        portalocker.unlock(descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
     finally:
         os.close(descriptor)
 

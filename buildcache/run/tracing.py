@@ -8,6 +8,7 @@ import struct
 import subprocess
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import cache
 from typing import IO
 
 from buildcache.disk import files
@@ -141,7 +142,8 @@ class TracedExecution(Execution):
                 yield event
 
     def _that_count(self, events: Iterable[Event]) -> Iterator[Event]:
-        root = os.path.realpath(self.session.root.path)
+        real = cache(os.path.realpath)
+        root = real(self.session.root.path)
         skipped = {*parents(self._base), "/", *self.job.also_written, *self.process.inherited.job_server}
         prefix = os.path.realpath(given) if (given := os.environ.get("PYTHONPYCACHEPREFIX")) else None
         for event in events:
@@ -154,9 +156,8 @@ class TracedExecution(Execution):
                 # Python takes bytecode in place of a source whose size and time it has seen before.
                 folder, _, name = path.removeprefix(prefix or "").rpartition("/")
                 if event.action is Action.READ and name.endswith(".pyc") and event.state:
-                    source = os.path.realpath(
-                        f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
-                    )
+                    source = f"{real(folder.removesuffix('/__pycache__'))}/{name.partition('.')[0]}.py"
+                    source = real(source) if os.path.islink(source) else source
                     if _is_stale(path, event.state, state := state_of(source)):
                         raise Refusal(f"Python took {path!r} for a source that has changed since: delete it")
                     yield Event(Action.READ, source, state)

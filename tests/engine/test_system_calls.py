@@ -75,7 +75,7 @@ def test_a_restore_over_old_outputs_never_lists_their_folder(put, fresh, mode):
 HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "logging", "obstore", "pathlib"}
 HEAVY |= {"contextlib", "ctypes", "functools", "re", "threading", "warnings"}
 HEAVY |= {
-    "portalocker",
+    "buildcache.disk.locks",
     "rich",
     "socket",
     "ssl",
