@@ -106,7 +106,7 @@ class Rule:
 
         session, step = self._session, self._step
         if step.covers_an_output:
-            remedy = "exclude it, or declare it as an input too if the step reads it"
+            remedy = "if the step only writes it, exclude it"
             raise Miss("in place", f"an output lay among the inputs before the step ran: {remedy}")
         attempt.check_inputs(step.facts(session))
         outputs = attempt.outputs(untouched)
