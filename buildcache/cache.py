@@ -113,6 +113,7 @@ class Cache:
         env: Iterable[str] = (),
         exclude: Iterable[StrPath] = (),
         cwd: StrPath | None = None,
+        clean: bool = False,
     ) -> Rule:
         """One cached step, for a `with` block.
 
@@ -120,10 +121,13 @@ class Cache:
         block had to build them.
 
         `action` is whatever describes the step, as for `rule_hash`. `inputs`, `outputs` and `exclude` are
-        paths or patterns from `cwd`, and `env` names the variables that matter.
+        paths or patterns from `cwd`, and `env` names the variables that matter. A miss first removes the
+        outputs that are files and, with `clean`, also directories and the matches of patterns.
         """
         session = self._session
-        return Rule(session, action, Step(inputs, outputs, env, exclude, cwd, session.settings.base_dir))
+        return Rule(
+            session, action, Step(inputs, outputs, env, exclude, cwd, session.settings.base_dir), clean=clean
+        )
 
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """What `hash_file` gives for each path, without reading the files that have not changed."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 
 from buildcache import events, storing
@@ -30,13 +31,14 @@ class Rule:
     `reason` says why it missed and, after the block, why its result was not stored if that is so.
     """
 
-    def __init__(self, session: Session, action: object, step: Step) -> None:
+    def __init__(self, session: Session, action: object, step: Step, *, clean: bool) -> None:
         self.hit = False
         self.key = ""
         self.reason: str | None = None
         self.artifacts: dict[str, str] = {}
         self._session = session
         self._step = step
+        self._clean = clean
         self._action = step.base.portable_value(action)
         self._facts: Facts = {}
         self._attempt: Attempt | None = None
@@ -61,12 +63,33 @@ class Rule:
 
             self.reason = session.missed(self.key, found)
             with reporting("prepare the outputs"):
+                self._remove_old_outputs()
                 self._attempt = Attempt(session, step, self._facts, exact=False)
             self._started = time.monotonic()
         else:
             session.hit(found[0])
             self.hit, self.key, self.artifacts = True, found[0].id, artifacts(found[1])
         return self
+
+    def _remove_old_outputs(self) -> None:
+        """A tool such as `ar` adds to the file that it finds, which is in no key. Folders and the matches of
+        patterns may have the user's own files among them, so those go only when asked.
+        """
+        from buildcache.steps.attempt import check_cleanable, clean
+
+        outputs = self._step.outputs
+        old = (
+            list(outputs.present().values())
+            if self._clean
+            else list(filter(_is_file, outputs.named.values()))
+        )
+        try:
+            if old:
+                check_cleanable(self._session, self._step, lambda: False)
+                clean(old)
+        except UsageError as error:  # It is an input too, so the result will not be stored.
+            if self._clean:
+                raise UsageError(_in_our_terms(error)) from None
 
     def _look_up(self) -> tuple[Entry, list[Node]] | Miss:
         session = self._session
@@ -97,7 +120,7 @@ class Rule:
             self._store(attempt, untouched, cost)
         except (Miss, OSError, UsageError, NonDeterminismError) as error:
             self._session.not_stored(error.kind if isinstance(error, Miss) else "error")
-            self.reason = f"not stored: {describe(error)}"
+            self.reason = f"not stored: {_in_our_terms(error)}"
             events.warn(self.reason)
 
     def _store(self, attempt: Attempt, untouched: list[str], cost: float) -> None:
@@ -105,9 +128,9 @@ class Rule:
         from buildcache.steps.mentions import may_mention
 
         session, step = self._session, self._step
-        if step.covers_an_output:
+        if step.covered_output:
             remedy = "if the step only writes it, exclude it"
-            raise Miss("in place", f"an output lay among the inputs before the step ran: {remedy}")
+            raise Miss("in place", f"the output {step.covered_output!r} lay among the inputs: {remedy}")
         attempt.check_inputs(step.facts(session))
         outputs = attempt.outputs(untouched)
         check_finished(outputs.values())
@@ -118,3 +141,11 @@ class Rule:
             self.reason = f"not stored: {stored.reason}"
         else:
             self.artifacts = stored.artifacts
+
+
+def _is_file(path: str) -> bool:
+    return os.path.isfile(path) and not os.path.islink(path)
+
+
+def _in_our_terms(error: Exception) -> str:
+    return describe(error).replace("--clean", "clean=True")

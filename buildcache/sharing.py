@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
+from buildcache import events
 from buildcache.disk import entries, records
 from buildcache.disk.entries import ACTION, ids_of, key_of
 from buildcache.disk.records import DATA, ENTRY, Record
@@ -21,6 +22,7 @@ from buildcache.remote.client import Remote, absent
 from buildcache.remote.connection import Connection
 from buildcache.reports import TransferReport
 from buildcache.session import Session
+from buildcache.units import format_size
 from buildcache.upkeep.shards import Shards
 
 _BATCH = 10_000  # Entries in memory at once.
@@ -75,6 +77,9 @@ def pull(session: Session, keys: list[str] | None, pools: list[str]) -> Transfer
         _raise_trouble(work.source.connection, report)
     except Miss as miss:
         _fail(report, miss, keys or ())
+    if not pools and report.content_bytes > (limit := session.settings.max_size or report.content_bytes):
+        pulled = format_size(report.content_bytes)
+        events.warn(f"pulled {pulled}, but max_size keeps at most {format_size(limit)} of that: raise it")
     return report
 
 

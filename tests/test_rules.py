@@ -8,7 +8,7 @@ import pytest
 
 from buildcache import Cache, UsageError, hash_file
 from buildcache.run import run
-from tests.support import KEY, Executable, key, python, read, write
+from tests.support import KEY, Executable, Link, key, python, read, write
 
 
 def upper(cache, folder, then=lambda: None, **declared):
@@ -77,7 +77,7 @@ def test_nothing_is_stored_after_an_exception(cache, fresh):
     [
         ({}, {}, {"in": b"edited"}, "input in changed"),
         ({}, {"outputs": ["out", "typo"]}, {}, "did not write"),
-        ({"old": b"stale"}, {"outputs": ["out", "old"]}, {}, "older than"),
+        ({"folder/old": b"stale"}, {"outputs": ["out", "folder"]}, {}, "have clean=True do so"),
         ({"out": b"a source?"}, {"inputs": ["."]}, {}, "among the inputs"),
     ],
 )
@@ -88,6 +88,38 @@ def test_a_result_that_may_not_follow_from_its_key_is_not_stored(
     rule = upper(cache, folder, then=lambda: write(folder, edit), **declared)
     assert reason in rule.reason and reason in caplog.text and not rule.artifacts
     assert not cache.stats().entries and sum(cache.stats().not_stored_by_reason.values()) == 1
+
+
+@pytest.mark.parametrize(("output", "clean"), [("lib/x.a", False), ("lib", True), ("lib/*.a", True)])
+def test_a_tool_that_adds_to_its_old_output_starts_afresh(cache, fresh, output, clean):
+    def archive(folder, member):
+        with cache.rule(member, outputs=[output], cwd=folder, clean=clean) as rule:
+            if not rule.hit:
+                (folder / "lib").mkdir(exist_ok=True)
+                with (folder / "lib/x.a").open("a") as file:
+                    file.write(member)
+        return rule.hit, (folder / "lib/x.a").read_text()
+
+    first = fresh()
+    assert [archive(first, "x"), archive(first, "y"), archive(fresh(), "y")] == [
+        (False, "x"),
+        (False, "y"),
+        (True, "y"),
+    ]
+
+
+@pytest.mark.parametrize("inputs", ["source", ".", "link"])
+def test_an_output_that_is_an_input_too_is_never_removed(cache, fresh, inputs):
+    folder = fresh({"source": b"precious", "link": Link("source")})
+    with cache.rule("format", inputs=[inputs], outputs=["source"], cwd=folder) as rule:
+        (folder / "source").write_text((folder / "source").read_text().upper())
+    assert "not stored" in rule.reason
+    with (
+        pytest.raises(UsageError, match="clean=True would delete"),
+        cache.rule("format", inputs=[inputs], outputs=["source"], cwd=folder, clean=True),
+    ):
+        pass
+    assert (folder / "source").read_text() == "PRECIOUS"
 
 
 def test_a_missing_input_is_the_callers_mistake(cache, fresh):

@@ -63,6 +63,12 @@ def _scheme(settings: Settings) -> str:
     return (settings.remote_url or "").partition("://")[0]
 
 
+def folder_of(settings: Settings) -> str:
+    """The path of a `file://` remote. Empty for any other."""
+    scheme, _, rest = (settings.remote_url or "").partition("://")
+    return unquote(rest.removeprefix("localhost")) if scheme == "file" else ""
+
+
 def can_list(settings: Settings) -> bool:
     return not _scheme(settings).startswith("http")
 
@@ -96,7 +102,7 @@ class Provider:
         self._options: dict[str, Any] = {}
         self._client: dict[str, Any] = {}
         if self._scheme == "file":
-            self._folder = unquote(self._url.removeprefix("file://").removeprefix("localhost"))
+            self._folder = folder_of(settings)
             if not writing and not os.path.isdir(self._folder):
                 raise RemoteError("is not a folder")
             return

@@ -88,9 +88,7 @@ class Execution:
                 for facts, _ in list(runner.candidates()):
                     self._drop(facts)
         self._clean()
-        may_read_outputs = (
-            job.covers_an_output and not runner.clean and not runner.last_run.left_the_outputs()
-        )
+        may_read_outputs = job.covered_output and not runner.clean and not runner.last_run.left_the_outputs()
 
         this = Attempt(self.session, job, runner.facts)
         runner.stdin.watch()

@@ -59,8 +59,8 @@ class Step:
         # Of the latest look at the inputs:
         self.versions: dict[str, int] = {}
         self.unmatched: list[str] = []  # Patterns.
-        self.covers_an_output = False  # An input directory or pattern took in an output that was there.
-        self.may_cover_an_output = False  # Or it would have, had the output been there.
+        self.covered_output = ""  # An output that was there, within an input directory or pattern.
+        self.may_cover_an_output = False  # There is one, or would be had the output been there.
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """The paths, and the patterns that a leading `!` takes away from them."""
@@ -137,7 +137,7 @@ class Step:
                 if not is_pattern(name):
                     raise UsageError(f"the input {name!r} does not exist")
                 walks.append(name)
-        self.unmatched, self.covers_an_output, self.may_cover_an_output = [], False, False
+        self.unmatched, self.covered_output, self.may_cover_an_output = [], "", False
         if walks:
             self._walk(walks, inputs, cache_root)
 
@@ -167,8 +167,8 @@ class Step:
                 path = os.path.normpath(self.locate(name))
                 walk.left_out = tuple(f"{out}/" for out in left_out - {path, *nodes.parents(path)})
                 walk.add(name, None, with_bytecode=BYTECODE in name)
-        self.covers_an_output = bool(walk.met - others)
-        self.may_cover_an_output = self.covers_an_output or walk.may_meet
+        self.covered_output = min(walk.met - others, default="")
+        self.may_cover_an_output = bool(self.covered_output) or walk.may_meet
 
 
 def working_directory(cwd: StrPath | None) -> str:

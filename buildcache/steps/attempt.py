@@ -89,7 +89,8 @@ class Attempt:
         missing = next((path for path in paths.values() if not os.path.lexists(path)), None)
         if missing := missing or self._step.outputs.unmatched(paths.values()):
             raise Miss(
-                "missing output", f"the command did not write its output {missing!r}: correct its name"
+                "missing output",
+                f"the command did not write its output {missing!r}: check its name, and its folder",
             )
         for path in untouched:
             if path in paths.values() and os.path.islink(path):

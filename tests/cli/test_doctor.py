@@ -67,5 +67,7 @@ def test_a_remote_that_cannot_be_written_or_reached(tmp_path, monkeypatch):
 
 def test_bad_input_is_named():
     assert "not a directory" in cli("doctor", "nowhere", status=2).stderr
+    assert "not a folder" in cli("doctor", "--remote", f"file://{os.getcwd()}/typo", status=1).stdout
+    assert not os.path.exists("typo")
     write(".", {"full/of": b"other files"})
     assert "not a buildcache root" in cli("--root", "full", "doctor", status=1).stdout

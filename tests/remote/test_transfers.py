@@ -102,3 +102,8 @@ def test_a_small_ci_root_fills_the_remote_and_a_pull_makes_every_result_hit_offl
     cli("--root", tmp_path / "laptop", "--remote", nginx.url, "pull", *keys)
     restored, said = build("laptop", f"file://{tmp_path}/offline")
     assert len(keys) == 6 and restored == built and {each.stdout for each in said} == {"made\n"}
+
+
+def test_a_pull_that_max_size_cannot_keep_says_so(file, publish, machine, caplog):
+    publish(file, KEY, {"a": os.urandom(200_000)})
+    assert machine(file, max_size="100kB").prefetch().entries == 1 and "keeps at most 100" in caplog.text
