@@ -1,7 +1,9 @@
 import itertools
 import os
+import signal
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,7 @@ from buildcache.disk import temp
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support import tops, write  # noqa: E402
+from tests.support.machine import Child  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -35,6 +38,16 @@ def isolated(tmp_path, monkeypatch):
         "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
     )
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_children_left():
+    yield
+    while Child.running:
+        with suppress(ChildProcessError):
+            if os.waitpid(pid := Child.running.pop(), os.WNOHANG) == (0, 0):
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, 0)
 
 
 @pytest.fixture

@@ -149,7 +149,7 @@ def status_of(copy, test):
     files = [str(path) for path in Path(copy, "tests").rglob("test_*.py") if test in path.read_text()]
     command = [sys.executable, "-B", "-m", "pytest", "-xq", *files, "-k", test]
     return subprocess.run(
-        command, cwd=copy, env=os.environ | {"PYTHONPATH": copy}, capture_output=True
+        command, cwd=copy, env=os.environ | {"PYTHONPATH": copy}, capture_output=True, timeout=300
     ).returncode
 
 

@@ -31,7 +31,9 @@ def load_everything():
 
 
 class Child:
-    """`work` in a forked process."""
+    """`work` in a forked process. One that a failed test leaves running is killed after it."""
+
+    running = set()  # noqa: RUF012
 
     def __init__(self, work):
         self._result = tempfile.TemporaryFile()  # noqa: SIM115 - closed by `result`
@@ -45,9 +47,11 @@ class Child:
                 os.write(self._result.fileno(), pickle.dumps(outcome))
             finally:
                 os._exit(0)
+        self.running.add(self.pid)
 
     def result(self):
         os.waitpid(self.pid, 0)
+        self.running.discard(self.pid)
         with self._result:
             self._result.seek(0)
             succeeded, value = pickle.load(self._result)
@@ -58,6 +62,7 @@ class Child:
         """A child that had failed by then fails its test."""
         os.kill(self.pid, signal.SIGKILL)
         os.waitpid(self.pid, 0)
+        self.running.discard(self.pid)
         with self._result:
             self._result.seek(0)
             succeeded, value = pickle.loads(data) if (data := self._result.read()) else (True, None)
