@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from _thread import allocate_lock
 
 from buildcache import events
 from buildcache.disk import counters, files
@@ -38,18 +39,24 @@ class AutoUpkeep:
     def after_fork(self) -> None:
         self._has_grown = self._has_spared = False
         self._next_look = 0.0
+        self._deciding = allocate_lock()
         self._thread: Thread | None = None
 
     def start_if_due(self) -> None:
-        if self._thread and self._thread.is_alive():
+        if not self._deciding.acquire(blocking=False):  # Another thread's store is seeing to it.
             return
-        worth_a_look = self._max_size is not None and self._root.grown > self._max_size * _REPORT_EVERY
-        if (worth_a_look and self._is_trim_due()) or self._is_gc_due():
-            from threading import Thread
+        try:
+            if self._thread and self._thread.is_alive():
+                return
+            worth_a_look = self._max_size is not None and self._root.grown > self._max_size * _REPORT_EVERY
+            if (worth_a_look and self._is_trim_due()) or self._is_gc_due():
+                from threading import Thread
 
-            self._thread = Thread(target=self._work, name="buildcache upkeep")
-            with suppress(RuntimeError):  # No thread starts while the interpreter exits, but `close` follows.
-                self._thread.start()
+                self._thread = Thread(target=self._work, name="buildcache upkeep")
+                with suppress(RuntimeError):  # None starts while the interpreter exits, but `close` follows.
+                    self._thread.start()
+        finally:
+            self._deciding.release()
 
     def close(self) -> None:
         if self._thread and self._thread.is_alive():

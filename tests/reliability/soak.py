@@ -59,6 +59,9 @@ class Soak:
             os._exit(1)
 
     def worker(self, number, seed):
+        sys.unraisablehook = threading.excepthook = lambda what: (self.folder / "failure").write_text(
+            repr(what)
+        )
         cache = Cache(self.root, ["auto", "hardlink", "copy"][seed % 3], max_size="1MB")
         for slot in range(number * THREADS, (number + 1) * THREADS):
             builder = Builder(cache, self.folder / f"build{slot}", random.Random(f"{seed} {slot}"), slot)

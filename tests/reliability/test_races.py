@@ -12,7 +12,21 @@ from buildcache.cache import session_of
 from buildcache.disk import files, hashing, locks, seal, system
 from buildcache.disk.storage import Storage
 from buildcache.upkeep import trim
-from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, cached, edit, key, read, stored, write
+from buildcache.upkeep.automatic import AutoUpkeep
+from tests.support import (
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    Executable,
+    cached,
+    edit,
+    key,
+    read,
+    stored,
+    wait_for,
+    write,
+)
 from tests.support.machine import Child
 
 
@@ -169,3 +183,21 @@ def test_restored_executables_run_while_other_threads_spawn(put, fresh):
 
     with ThreadPoolExecutor(8) as threads:
         assert all(threads.map(restore_and_run, targets))
+
+
+def test_two_threads_that_store_at_once_start_one_automatic_upkeep(monkeypatch):
+    cache, started = Cache(max_size="1GB"), []
+    rivals = [threading.Thread(target=cache.store_value, args=(OTHER, b"v"))]
+
+    def is_due(upkeep):
+        if rivals:
+            (rival := rivals.pop()).start()
+            rival.join()
+            wait_for(lambda: not any(each.name == "buildcache upkeep" for each in threading.enumerate()))
+        return True
+
+    monkeypatch.setattr(AutoUpkeep, "_is_gc_due", is_due)
+    monkeypatch.setattr(AutoUpkeep, "_is_trim_due", lambda upkeep: False)
+    monkeypatch.setattr(AutoUpkeep, "_work", lambda upkeep: started.append(upkeep))
+    cache.store_value(KEY, b"v"), cache.close()
+    assert len(started) == 1
