@@ -44,7 +44,8 @@ class Earlier:
             text=True,
             bufsize=1,
         )
-        self._answer()
+        if self._answer() is None:
+            raise SystemExit("the benchmarks do not start in the earlier commit")
 
     def turn(self) -> float | None:
         """The seconds of its next turn, or None if that commit cannot do this work."""

@@ -15,6 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from timeit import timeit
 
+from benchmarks.commands import SETTLE
 from benchmarks.contenders import (
     Contender,
     DiskCache,
@@ -31,7 +32,6 @@ from benchmarks.data import Build
 from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash, rule_hash
-from buildcache.disk.hashes import SETTLING_NS
 
 Makers = Mapping[str, Callable[[Path], Contender]]
 
@@ -310,7 +310,7 @@ def rules(suite: Suite) -> None:
     ]
     for path in (path for inputs, _ in steps for path in inputs):
         Path(path).write_bytes(os.urandom(4096))
-    time.sleep(SETTLING_NS / 1e9)
+    time.sleep(SETTLE)
     cache = Cache(top / "cache")
 
     def build(inputs: list[str], outputs: list[str]) -> None:

@@ -7,6 +7,7 @@ import random
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from benchmarks.contenders import Ours, Work
 from benchmarks.data import Build, Rule
@@ -16,7 +17,9 @@ from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.storage import Storage
+
+if TYPE_CHECKING:
+    from buildcache.disk.storage import Storage
 
 _BATCH = 2000
 
@@ -82,6 +85,8 @@ def keys_that_share_trees(store: Storage, numbers: range) -> None:
 
 
 def scale(suite: Suite) -> None:
+    from buildcache.disk.storage import Storage  # Not above, since `--against` loads this file in 1.0 too.
+
     verbs = {
         "stats": "assert cache.stats().entries >= {count} * 0.85",
         "gc": "assert not cache.gc().failures",
