@@ -25,7 +25,7 @@ def install(revision: str, folder: Path) -> Path:
     if archive.returncode:
         raise SystemExit(f"cannot read the commit {revision!r}: {archive.stderr.decode().strip()}")
     subprocess.run(["tar", "-xC", source], input=archive.stdout, check=True)
-    pip = [sys.executable, "-m", "pip", "install", "-qq", "--no-deps", "--target", str(package), str(source)]
+    pip = [sys.executable, "-m", "pip", "install", "-qq", "--target", str(package), str(source)]
     subprocess.run(pip, check=True)
     (package / "benchmarks").symlink_to(PROJECT / "benchmarks")
     return package
