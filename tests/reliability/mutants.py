@@ -65,7 +65,7 @@ MUTANTS = {
         )
     ],
     "disk/nodes.py": [
-        ("the check of names", 'if "//" in padded or (', "if False and (", "nearly_valid_records")
+        ("the check of names", 'if "//" in padded or (', "if False and (", "and_are_a_miss_on_restore")
     ],
     "remote/signing.py": [
         (

@@ -4,7 +4,7 @@ import stat
 from itertools import count
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from buildcache.trace.events import Action, Event, Refusal, State
@@ -46,6 +46,8 @@ def play(present, script):
 
 
 @given(trees, scripts)
+@example({"/base/a"}, [(Action.READ, "/base/a"), (Action.WRITE, "/base/a")])
+@example(set(), [(Action.WRITE, "/outside/d")])
 def test_it_refuses_just_what_a_hit_could_not_reproduce_and_accounts_for_the_rest(present, script):
     events, before, after, used = play(present, script)
     changed = {path for path in PATHS if before[path] != after[path]}
