@@ -38,6 +38,8 @@ def isolated(tmp_path, monkeypatch):
         "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
     )
     monkeypatch.chdir(tmp_path)
+    for name in ("PWD", "OLDPWD"):  # A shell looks at these, and a trace would record that.
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture(autouse=True)

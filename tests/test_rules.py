@@ -66,6 +66,11 @@ def test_absolute_paths_hit_in_another_checkout_unless_the_output_holds_one(cach
     assert [build(first), build(first), build(second)] == [False, True, not names_its_checkout]
 
 
+def test_an_output_that_only_quotes_a_zip_files_mark_is_not_taken_for_one(cache, fresh):
+    sources = {"in": b"the mark is PK\x05\x06"}
+    assert [upper(cache, fresh(sources)).hit for _ in range(2)] == [False, True]
+
+
 def test_nothing_is_stored_after_an_exception(cache, fresh):
     with pytest.raises(ZeroDivisionError):
         upper(cache, fresh({"in": b"a"}), then=lambda: 1 / 0)

@@ -122,7 +122,13 @@ def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
     ):  # A zip file is known by its end: a script may come before it.
         import zipfile
 
-        with zipfile.ZipFile(file) as zipped:
+        try:
+            zipped = zipfile.ZipFile(file)
+        except zipfile.BadZipFile:
+            if head.startswith(b"PK"):
+                raise
+            return  # It only holds those four bytes, as a program that reads zip files does.
+        with zipped:
             yield from (zipped.open(member).read for member in zipped.infolist())
 
 
