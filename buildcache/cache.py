@@ -74,7 +74,6 @@ class Cache:
         if progress is not None and not callable(progress):
             raise UsageError("progress must be a function")
         self._session = Session(settings, progress)
-        self._mode = settings.mode
 
     @property
     def root(self) -> Path:
@@ -89,8 +88,7 @@ class Cache:
     def __del__(self) -> None:
         """A cache that is dropped unclosed finishes at exit, but keeps no descriptor open until then."""
         if session := getattr(self, "_session", None):
-            for tier in session.storage.tiers:
-                tier.close()
+            session.storage.close()
 
     def __enter__(self) -> Self:
         return self
@@ -99,7 +97,7 @@ class Cache:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Cache({self._session.root.path!r}, mode={self._mode!r})"
+        return f"Cache({self._session.root.path!r}, mode={self._session.settings.mode!r})"
 
     def __reduce__(self) -> tuple[Callable[[Settings], Cache], tuple[Settings]]:
         return _unpickle, (self._session.settings,)
@@ -133,8 +131,6 @@ class Cache:
         """What `hash_file` gives for each path, without reading the files that have not changed."""
         given = list(paths) if isinstance(paths, Iterator) else paths
         digests = content.hash_paths(keys.check_paths(given, "paths"), self._session.hashes)
-        if self._session.hashes.is_unsaved:
-            self._session.close_at_exit()
         return dict(zip(given, digests, strict=True))
 
     # Entries
@@ -153,7 +149,7 @@ class Cache:
         `names` may map to the hashes that the caller expects. Unless the mode is `copy`, the files become
         read-only links to the cache. Raises NonDeterminismError if the key has other content.
         """
-        key = keys.check_key(key)
+        key, session = keys.check_key(key), self._session
         paths = keys.check_names(names, keys.check_path(build_dir))
         check = (
             (lambda scan: _check_hashes(scan.hash().nodes, names, paths))
@@ -161,7 +157,7 @@ class Cache:
             else None
         )
         return storing.store_artifacts(
-            self._session, key, paths, self._mode, keys.check_cost(cost), keys.check_keys(needs), check
+            session, key, paths, session.settings.mode, keys.check_cost(cost), keys.check_keys(needs), check
         )
 
     def restore_artifacts(
@@ -177,10 +173,16 @@ class Cache:
         `only` picks paths or content hashes out of the entry. `expect` names the rule's declared outputs:
         an entry with any others is a miss, and symlinked folders above them are followed.
         """
-        key, folder, session = keys.check_key(key), keys.check_path(build_dir), self._session
+        key, folder = keys.check_key(key), keys.check_path(build_dir)
         declared = None if expect is None else keys.check_names(expect, folder)
-        wanted = None if only is None else keys.check_slice(only)
-        found = session.find(key, restore.restore_artifacts, (folder, declared, wanted, self._mode), wanted)
+        return self._restore(key, folder, declared, None if only is None else keys.check_slice(only))
+
+    def _restore(
+        self, key: str, folder: str, paths: dict[str, str] | None, only: list[str] | None, copy: bool = False
+    ) -> Restored | NotFoundInCache:
+        session = self._session
+        mode = "copy" if copy else session.settings.mode
+        found = session.find(key, restore.restore_artifacts, (folder, paths, only, mode), only)
         if isinstance(found, Miss):
             return NotFoundInCache(session.missed(key, found))
         session.hit(found[0])
@@ -190,18 +192,13 @@ class Cache:
         self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False
     ) -> Stored | AlreadyPresent | NotStored:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
-        paths, mode = {_FILE: keys.check_path(path)}, "copy" if copy else self._mode
+        paths, mode = {_FILE: keys.check_path(path)}, "copy" if copy else self._session.settings.mode
         return storing.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
         """Put what `store_file` stored at `path`, or change nothing and say why."""
-        key, session = keys.check_key(key), self._session
-        paths, mode = {_FILE: os.path.join(".", keys.check_path(path))}, "copy" if copy else self._mode
-        found = session.find(key, restore.restore_artifacts, ("", paths, None, mode))
-        if isinstance(found, Miss):
-            return NotFoundInCache(session.missed(key, found))
-        session.hit(found[0])
-        return Restored(artifacts(found[1]))
+        key, paths = keys.check_key(key), {_FILE: os.path.join(".", keys.check_path(path))}
+        return self._restore(key, "", paths, None, copy)
 
     def peek_file(self, key: str) -> Path | None:
         """Where this machine's cache keeps what `store_file` stored, for a dry run.
@@ -274,7 +271,11 @@ class Cache:
         A pool that holds an entry keeps it, and so does the remote. Each call may read every entry, to see
         what is shared, so give many keys at once.
         """
-        return bool(discard_keys(self, keys.check_keys([key, *more_keys])))
+        from buildcache.upkeep.discard import discard
+
+        chosen = keys.check_keys([key, *more_keys])
+        with self._session.tending("discard the entry"):
+            return bool(discard(self._session.vault(), chosen))
 
     # Upkeep
 
@@ -294,6 +295,8 @@ class Cache:
         `goal` is the most reclaimable bytes to leave, and `free` the fewest to delete. `generation` evicts
         what has not been used since the previous such call. With no bound, it trims to `max_size`.
         """
+        from contextlib import nullcontext
+
         from buildcache.upkeep import order, trim
 
         is_unbounded = goal is None and free is None and older_than is None and not generation
@@ -309,17 +312,15 @@ class Cache:
             keep_metadata=keep_metadata,
             dry_run=dry_run,
         )
-        with self._tending("trim the cache"):
-            if dry_run:
-                return trim.trim(self._session.root, wanted, self._session.progress).finish()
-            with trim.turn(self._session.root):
-                return trim.trim(self._session.root, wanted, self._session.progress).finish()
+        root = self._session.root
+        with self._session.tending("trim the cache"), nullcontext() if dry_run else trim.turn(root):
+            return trim.trim(root, wanted, self._session.progress).finish()
 
     def clear(self) -> TrimReport:
         """Drop all that can be rebuilt. Pools keep what they hold, and builds keep their files."""
         from buildcache.upkeep.trim import clear
 
-        with self._tending("clear the cache"):
+        with self._session.tending("clear the cache"):
             return clear(self._session.root, self._session.progress)
 
     def gc(self, *, grace: Duration | None = None) -> GcReport:
@@ -327,28 +328,22 @@ class Cache:
         from buildcache.upkeep.gc import gc
 
         seconds = self._session.settings.grace if grace is None else parse_duration(grace)
-        with self._tending("collect garbage"):
+        with self._session.tending("collect garbage"):
             return gc(self._session.vault(), seconds, self._session.progress)
 
     def verify(self, *, repair: bool = False) -> VerifyReport:
         """Hash everything again. `repair` deletes damaged items that can be rebuilt."""
         from buildcache.upkeep.verify import verify
 
-        with self._tending("verify the cache"):
+        with self._session.tending("verify the cache"):
             return verify(self._session.root, repair, self._session.progress)
 
     def stats(self) -> Stats:
         """Disk usage, from a survey of the root, and the hit counters, which are best effort."""
         from buildcache.upkeep.stats import stats
 
-        with self._tending("survey the cache"):
+        with self._session.tending("survey the cache"):
             return stats(self._session.root, self._session.progress)
-
-    def _tending(self, task: str) -> reporting:
-        """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
-        with reporting(task):
-            self._session.root.claim()
-        return reporting(task)
 
     # Pools
 
@@ -360,7 +355,7 @@ class Cache:
         """
         from buildcache.pool import Pool
 
-        with self._tending("open the pool"):
+        with self._session.tending("open the pool"):
             pool = Pool(self._session, name, owner)
         self._session.upkeep().start_if_due()
         return pool
@@ -369,14 +364,14 @@ class Cache:
         """Every named pool, by name."""
         from buildcache.pools import holders
 
-        with self._tending("list the pools"):
+        with self._session.tending("list the pools"):
             return [holder.info() for holder in holders.named(self._session.root)]
 
     def why(self, hash: str) -> list[Hold]:
         """Who holds a content hash or a key, and when each holder last used it."""
         from buildcache.upkeep.pooled import why
 
-        with self._tending("read the pools"):
+        with self._session.tending("read the pools"):
             return why(self._session.root, keys.check_key(hash), self._session.settings.grace)
 
     # The remote
@@ -410,7 +405,7 @@ def _unpickle(settings: Settings) -> Cache:
     """The settings travel as they were worked out, so the worker's directory and environment do not count."""
     if (cache := _unpickled.get(name := repr(vars(settings)))) is None:
         cache = Cache.__new__(Cache)
-        cache._session, cache._mode = Session(settings), settings.mode
+        cache._session = Session(settings)
         _unpickled[name] = cache
     cache._session.close_at_exit()
     return cache
@@ -421,20 +416,6 @@ def session_of(cache: Cache) -> Session:
     if not isinstance(cache, Cache):
         raise UsageError(f"expected a Cache, not {cache!r}")
     return cache._session
-
-
-def discard_keys(cache: Cache, chosen: list[str]) -> set[str]:
-    """`Cache.discard`, but it returns which of the keys had entries."""
-    from buildcache.upkeep.trim import discard
-
-    storage = cache._session.storage
-    with cache._tending("discard the entry"):
-        if held := [
-            entry_id for key in chosen for entry_id in ids_of(key) if storage.vault.has_entry(entry_id)
-        ]:
-            with (vault := cache._session.vault()).removing():
-                vault.drop_entries(held)
-        return discard(storage, chosen).union(map(key_of, held))
 
 
 def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple[list[str] | None, list[str]]:

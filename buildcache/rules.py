@@ -52,8 +52,6 @@ class Rule:
         self.hit, self.reason, self.artifacts = False, None, {}
         with reporting("read the inputs"):
             self._facts = step.facts(session)
-        if session.hashes.is_unsaved:
-            session.close_at_exit()
         for pattern in step.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
         self.key = rule_hash(["rule", self._action, self._facts])

@@ -18,7 +18,7 @@ from buildcache.disk.hashes import RememberedHashes
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.engine import restore
-from buildcache.errors import Miss, describe, suppress
+from buildcache.errors import Miss, describe, reporting, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -45,9 +45,10 @@ class Session:
         self.progress = progress or events.no_progress
         self.root = Root(settings.root, claim=settings.enabled, private=settings.sources["root"] == "default")
         self.storage = Storage(self.root, paranoid=settings.verify == "always")
-        self.hashes = RememberedHashes(self.root, enabled=settings.enabled and not self.storage.paranoid)
+        remembers = settings.enabled and not self.storage.paranoid
+        self.hashes = RememberedHashes(self.root, self.close_at_exit, enabled=remembers)
         self._counts = counters.of(self.root)
-        self._needs_care = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
+        self._needs_upkeep = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self._guard = RLock()
         self._vault: Vault | None = None
         self._remote: Remote | None = None
@@ -73,8 +74,8 @@ class Session:
             return Miss("off", OFF)
         storage, miss = self.storage, _ABSENT
         try:
-            if self._vault is not None and self._vault.active:
-                self._hold(self._vault, entry_id)
+            if vault := self.holding():
+                self._hold(vault, entry_id)
             if entry := storage.find_entry(entry_id, entry_id.endswith(ACTION)):
                 return entry, use(storage, entry, *arguments)
         except Miss as error:
@@ -117,7 +118,9 @@ class Session:
         self, entry_id: str, use: Callable[[Storage, Entry], T], along: str | None = None
     ) -> tuple[Entry, T]:
         """`find`, but a miss is raised."""
-        return _or_raise(self.find(entry_id, use, along=along))
+        if isinstance(found := self.find(entry_id, use, along=along), Miss):
+            raise Miss(found.kind, found.reason)  # A new one, since `found` may be shared.
+        return found
 
     def restore_value(self, key: str) -> tuple[Entry, bytes]:
         return self.use(key + ACTION, restore.restore_value)
@@ -151,7 +154,7 @@ class Session:
         self._counts["stores"] += is_new
         events.debug("stored %s", entry.id)
         self.upload_later(entry.id)
-        if self._needs_care:
+        if self._needs_upkeep:
             self.upkeep().start_if_due()
 
     def upload_later(self, upload: str | tuple[str, str]) -> None:
@@ -165,6 +168,12 @@ class Session:
     def trouble(self, error: OSError, task: str) -> Miss:
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")
         return Miss("error", describe(error))
+
+    def tending(self, task: str) -> reporting:
+        """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
+        with reporting(task):
+            self.root.claim()
+        return reporting(task)
 
     def close_at_exit(self) -> None:
         _unclosed.add(self)
@@ -200,17 +209,12 @@ class Session:
             _unclosed.add(self)
             return self._upkeep
 
-    def release(self) -> None:
-        """Give up what can be had again on demand."""
-        for tier in self.storage.tiers:
-            tier.close()
-        self.hashes.save()
-
     def close(self) -> None:
         remote, self._remote = self._remote, None
         if remote:
             remote.close()  # Before any trim, which could evict what waits to be uploaded.
-        self.release()
+        self.storage.close()
+        self.hashes.save()
         if self._upkeep or (self.settings.max_size is not None and self.root.grown):
             self.upkeep().close()
         if self._vault:
@@ -228,12 +232,6 @@ class Session:
             self._upkeep.after_fork()
         if self._vault:
             self._vault.process.after_fork()
-
-
-def _or_raise(found: T | Miss) -> T:
-    if isinstance(found, Miss):
-        raise Miss(found.kind, found.reason)
-    return found
 
 
 @atexit.register

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from buildcache import keys
-from buildcache.cache import discard_keys, session_of
+from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain, wrapper
 from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
@@ -199,9 +199,12 @@ def discard(
     as_json: Json = False,
 ) -> None:
     """Drop obsolete entries, and their content where that is unused."""
+    from buildcache.upkeep.discard import discard
+
     chosen = keys.check_keys(key)
     with opened(context) as cache:
-        found = discard_keys(cache, chosen)
+        with (session := session_of(cache)).tending("discard the entry"):
+            found = discard(session.vault(), chosen)
         pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]
     missing = [name for name in chosen if name not in found]
     for name in missing:

@@ -23,7 +23,7 @@ from buildcache.errors import Miss, UsageError, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable, Sequence
 
     from buildcache.disk.root import Root
 
@@ -49,16 +49,15 @@ def identities(statuses: Sequence[os.stat_result]) -> list[bytes]:
 
 
 class RememberedHashes:
-    def __init__(self, root: Root, *, enabled: bool) -> None:
+    """`on_learning` is called when there is something new, for the owner to see that `save` is called."""
+
+    def __init__(self, root: Root, on_learning: Callable[[], None], *, enabled: bool) -> None:
         self._root = root
+        self._on_learning = on_learning
         self._enabled = enabled
         self._shards: dict[int, Records] = {}
         self._unsaved: dict[int, Records] = {}
         self._next_save = time.monotonic() + _SAVE_EVERY
-
-    @property
-    def is_unsaved(self) -> bool:
-        return bool(self._unsaved)
 
     def hash(self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str = "") -> list[str]:
         """The content hash of each regular file, given what a stat of it has just returned.
@@ -112,8 +111,10 @@ class RememberedHashes:
         for key, (status, digest) in zip(identities([status for status, _ in learnt]), learnt, strict=True):
             number = status.st_ino // _NEIGHBOURS % _SHARDS
             self._unsaved.setdefault(number, {})[key] = self._shards.setdefault(number, {})[key] = digest
-        if self._unsaved and time.monotonic() >= self._next_save:
-            self.save()
+        if self._unsaved:
+            self._on_learning()
+            if time.monotonic() >= self._next_save:
+                self.save()
 
     def _path(self, number: int) -> str:
         return f"{self._root.state}/hashes/{os.geteuid()}-{number:02x}"

@@ -165,6 +165,9 @@ class Storage:
         return self.files_descriptor
 
     def close(self) -> None:
+        """Close the descriptors of this storage and its vault. They are opened again on need."""
+        if self._vault:
+            self._vault.close()
         self.files_descriptor = None
         while self._open:
             os.close(self._open.pop())

@@ -1,20 +1,17 @@
-"""Evicting what can be rebuilt: by size, by age, by generation, by key, or all of it."""
+"""Evicting what can be rebuilt: by size, by age, by generation, or all of it."""
 
 from __future__ import annotations
 
 import math
 import time
 from array import array
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from buildcache.disk import epochs, files, locks, system, temp
-from buildcache.disk.entries import ids_of, key_of
+from buildcache.disk import epochs, files, locks, system
 from buildcache.disk.root import REREAD_NS, Root
-from buildcache.disk.storage import Storage
-from buildcache.errors import CacheError, Miss
-from buildcache.events import no_progress
+from buildcache.errors import Miss
 from buildcache.reports import TrimReport
 from buildcache.units import DAY
 from buildcache.upkeep import order
@@ -222,28 +219,3 @@ def clear(root: Root, progress: Progress) -> TrimReport:
                 if not node % 256:
                     progress("Clearing", node, len(survey))
         return deleter.finish()
-
-
-def discard(storage: Storage, keys: Collection[str]) -> set[str]:
-    """Drop the keys' entries, and their content unless it is still used. Returns the keys found."""
-    found = {entry_id for key in keys for entry_id in ids_of(key) if storage.has_entry(entry_id)}
-    # Only a look at every entry can tell whether another shares some content.
-    if any(_may_free_content(storage, entry_id) for entry_id in found):
-        deleter = Deleter(survey := Survey(storage.root, no_progress))
-        survey.pinned = bytearray(len(survey))  # A pool has its own copy.
-        for entry in survey.present(ENTRY):
-            if survey.name(entry) in found:
-                deleter.drop_entry(entry, with_files=True)
-        for failure in deleter.report.failures:
-            raise CacheError(failure)
-    for entry_id in found:
-        temp.remove(storage.entry_path(entry_id))
-    return set(map(key_of, found))
-
-
-def _may_free_content(storage: Storage, entry_id: str) -> bool:
-    with suppress(Miss):
-        for node in storage.read_entry(entry_id).nodes:
-            if node.is_stored and (status := files.status_of(storage.path(node))) and status.st_nlink == 1:
-                return True
-    return False

@@ -12,7 +12,7 @@ from buildcache import Cache, NotStored
 from buildcache.disk import hashing, limits, temp
 from buildcache.disk.storage import Storage
 from buildcache.run import run
-from buildcache.upkeep import trim
+from buildcache.upkeep import discard, trim
 from tests.support import KEY, OTHER, cli, key, need_root, python, sh, stored, tick, write
 from tests.support.machine import ALICE, Child, as_user, load_everything
 
@@ -235,8 +235,8 @@ def test_caches_that_are_dropped_unclosed_keep_their_data_but_no_descriptors(cac
 def test_many_keys_are_discarded_in_one_pass(cache, put, monkeypatch):
     for number in range(9):
         put(cache, key(number), {"d/f": b"%d" % number})
-    surveys, real = [], trim.Survey
-    monkeypatch.setattr(trim, "Survey", lambda *call: surveys.append(1) or real(*call))
+    surveys, real = [], discard.Survey
+    monkeypatch.setattr(discard, "Survey", lambda *call: surveys.append(1) or real(*call))
     assert cache.discard(*map(key, range(4))) and len(surveys) == 1 and cache.stats().files == 5
     result = cli("discard", "--json", key(0), key(4), key(5), status=1)
     assert json.loads(result.stdout)["missing"] == [key(0)] and cache.stats().files == 3
