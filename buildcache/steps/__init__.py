@@ -142,7 +142,8 @@ class Step:
             self._walk(walks, inputs, cache_root)
 
     def _walk(self, names: list[str], inputs: Inputs, cache_root: str) -> None:
-        others = {*map(os.path.normpath, self.also_written), os.path.realpath(cache_root), cache_root}
+        roots = {os.path.realpath(cache_root), cache_root}
+        others = roots.union(map(os.path.normpath, self.also_written))
         left_out = others.union(map(os.path.normpath, self.outputs.named.values()))
         walk = Walk(inputs, self.cwd, self.exclusions(), self.outputs.matcher)
         declared = set(self.outputs.declared.values())
@@ -153,15 +154,15 @@ class Step:
             if is_a_pattern:
                 from buildcache.steps import patterns
 
-                walk.left_out = tuple(f"{path}/" for path in left_out)
-                matched = [
-                    walk.add(
-                        start, None if state is patterns.EVERYTHING else state, with_bytecode=BYTECODE in name
-                    )
-                    for start, state in patterns.split(name, self.cwd)
-                    if os.path.lexists(self.locate(start))
-                ]
-                self.unmatched += [] if any(matched) else [name]
+                matched = False
+                for start, state in patterns.split(name, self.cwd):
+                    if os.path.lexists(path := self.locate(start)):
+                        # The cache is no input, unless the pattern starts inside it, as at a pool's path.
+                        asked_for = roots.intersection(nodes.parents(f"{os.path.normpath(path)}/*"))
+                        walk.left_out = tuple(f"{out}/" for out in left_out - asked_for)
+                        rest = None if state is patterns.EVERYTHING else state
+                        matched |= bool(walk.add(start, rest, with_bytecode=BYTECODE in name))
+                self.unmatched += [] if matched else [name]
             else:
                 # A directory that is named as both is rewritten in place, so all of it is input.
                 path = os.path.normpath(self.locate(name))

@@ -135,3 +135,9 @@ def test_an_entry_cannot_put_files_where_no_pattern_matches(cache, fresh, name):
     assert not run(shell("touch site/a.js"), outputs=["site/**/*.js"]).hit
     assert not read(outside) and not {"other", "a.js"} & {*os.listdir(), *os.listdir("..")}
     assert not Path("site/a.txt").exists()
+
+
+@pytest.mark.parametrize("pattern", ["*.bin", "**"])
+def test_a_pattern_that_starts_in_a_pool_is_input(cache, fresh, pattern):
+    cache.pool("p").add("data", fresh({"a.bin": b"a"}))
+    assert [name[-6:] for name in files_of([f"{cache.pool('p').path('data')}/{pattern}"])] == ["/a.bin"]
