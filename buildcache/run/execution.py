@@ -90,7 +90,8 @@ class Execution:
         self._clean()
         may_read_outputs = job.covered_output and not runner.clean and not runner.last_run.left_the_outputs()
 
-        this = Attempt(self.session, job, runner.facts)
+        with reporting("prepare the outputs"):
+            this = Attempt(self.session, job, runner.facts)
         runner.stdin.watch()
         started = time.monotonic()
         try:
@@ -112,7 +113,7 @@ class Execution:
                 remedy = "if it is a source, declare it as an input too, and otherwise exclude it"
                 raise Miss("in place", f"an output lay among the inputs before the command ran: {remedy}")
             found = self.discover(this)
-            this.check_inputs(job.facts(self.session) | runner.stdin.facts)
+            this.check_inputs(job.facts(self.session) | runner.stdin.facts())
             self._store(
                 found, self.outputs(this, untouched), cost, replace=miss.kind in ("forced", "dropped")
             )
@@ -165,6 +166,8 @@ class Execution:
             )
         if self.recorder.problem:
             raise Miss("long log", self.recorder.problem)
+        if stdin.was_edited():
+            raise Miss("changed input", "standard input changed while the command ran")
         if stdin.read_terminal:
             raise Miss("stdin", "the command read its terminal: give the answer as an argument or in a file")
         if stdin.is_stream and not self.recorder.transcript.ignores_stdin:

@@ -131,7 +131,7 @@ class Runner:
 
     def read_facts(self) -> None:
         self.facts = self.job.facts(self.session)
-        self.facts |= self.stdin.facts
+        self.facts |= self.stdin.facts()
         self.key = self.job.key(self.facts)
 
     def candidates(self) -> Iterator[tuple[Facts, str]]:

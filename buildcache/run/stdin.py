@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import hashing, system
+from buildcache.disk import files, hashing, system
 from buildcache.errors import suppress
 
 TYPE_CHECKING = False
@@ -30,9 +30,19 @@ class Stdin:
             self.is_stream = not stat.S_ISREG(mode) and not _is_drained()
         self._start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(mode) else None
         self.is_passed_on = self.is_stream or self._start is not None
-        self.facts: Facts = {} if self._start is None else {"standard input": _hash_from(self._start)}
+        self._version: tuple[int, ...] = ()
         self.read_terminal = False
         self._watcher: int | None = None
+
+    def facts(self) -> Facts:
+        if self._start is None:
+            return {}
+        self._version = files.version_of(os.fstat(0))
+        return {"standard input": _hash_from(self._start)}
+
+    def was_edited(self) -> bool:
+        """Since `facts`, and even if the edit was undone."""
+        return self._start is not None and files.version_of(os.fstat(0)) != self._version
 
     def taken(self) -> int:
         return 0 if self._start is None else max(0, os.lseek(0, 0, os.SEEK_CUR) - self._start)

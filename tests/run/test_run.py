@@ -405,6 +405,14 @@ def test_standard_input_is_never_the_cause_of_a_wrong_hit(runs):
     assert runs() == 6
 
 
+@pytest.mark.parametrize("undone", [False, True])
+def test_a_file_on_standard_input_that_is_edited_meanwhile_is_not_stored(cache, undone):
+    script = "printf other > in; cat" + "; printf input > in" * undone
+    with open("in") as file:
+        said = cli("run", "--", *shell(script), stdin=file)
+    assert said.stdout == "other" and "standard input changed" in said.stderr and not cache.stats().entries
+
+
 def test_a_command_that_ignores_an_open_pipe_is_cached_and_leaves_its_data(runs):
     script = 'printf "1\\n2\\n3\\n" | while read n; do "$@"; done'
     assert sh(["sh", "-c", script, "sh", *COMMAND, "run", "--", *shell("echo x")]).stdout == "x\n" * 3
