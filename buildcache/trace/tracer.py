@@ -257,8 +257,11 @@ class Tracer:
             self._sockets.update([] if self._paths.state(path) else [path])
             self._paths.note_change(Action.CREATE, path)
 
-    def _listen(self, *_: int) -> None:
-        if not self._sockets:
+    def _listen(self, socket: int, *_: int) -> None:
+        protocol = b""
+        with suppress(OSError):
+            protocol = os.getxattr(f"/proc/{self._thread}/fd/{socket & 0xFFFFFFFF}", "system.sockprotoname")
+        if not (self._sockets and protocol.startswith(b"UNIX")):
             raise Refusal("it called listen, and so could be reached from the network")
 
     def _connect(self, address: int, size: int) -> None:

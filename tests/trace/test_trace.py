@@ -308,6 +308,7 @@ def python(code):
         ("mkfifo left", "left"),
         ("ln in twin; echo > twin", "in' changed"),
         (python("socket.socket().connect_ex(('127.0.0.1', PORT))"), "connect"),
+        (python("socket.socket(socket.AF_UNIX).bind(b'\\0own'); socket.socket().listen()"), "listen"),
         (python("socket.socket(type=socket.SOCK_DGRAM)"), "datagram"),
         (python("socket.socket(socket.AF_UNIX).connect('../live')"), "live"),
         (python("ctypes.CDLL(None).syscall(1000)"), "number 1000"),
