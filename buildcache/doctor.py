@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -71,7 +70,8 @@ def _scratch_near(root: str) -> str:
 
 
 def _sample_in(folder: str, stack: ExitStack) -> str:
-    scratch = tempfile.mkdtemp(prefix=temp.PREFIX, dir=folder)
+    temp.sweep(folder)  # An earlier run may have been killed.
+    os.mkdir(scratch := temp.name_in(folder), 0o700)
     stack.callback(temp.remove, scratch)
     with open(path := f"{scratch}/sample", "wb") as file:
         file.write(_SAMPLE)

@@ -51,6 +51,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
         if not os.path.isdir(holder.folder):
             raise NotFoundError(f"there is no pool {pool!r}")
         ids += filter(None, map(holders.held_entry, holder.holds))
+        report.missed |= holder.unreadable
     try:
         uploader = remote.uploader()
         for start in range(0, len(ids), _BATCH):

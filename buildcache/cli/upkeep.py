@@ -55,7 +55,8 @@ def trim(
     """Evict content that no build links and no pool holds."""
     goal_bytes, free_bytes = (None if size is None else parse_size(size) for size in (goal, free))
     age = None if older_than is None else parse_duration(older_than)
-    if (goal, free, age) == (None, None, None) and not generation and Settings().max_size is None:
+    is_unbounded = (goal, free, age) == (None, None, None) and not generation
+    if is_unbounded and Settings(root=context.obj.root).max_size is None:
         raise UsageError("say how much to trim: give --goal, --free, --older-than or --generation")
     check_policy(policy)
     with opened(context) as cache:

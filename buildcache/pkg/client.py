@@ -29,7 +29,7 @@ class Server:
     def __post_init__(self) -> None:
         download.check_url(self.url)
         if self.token:
-            check_token(self.token)
+            object.__setattr__(self, "token", check_token(self.token))  # Without any space around it.
 
 
 class _CannotSlice(Exception):

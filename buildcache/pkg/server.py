@@ -228,7 +228,10 @@ async def _serve(application: web.Application, host: str, port: int, guarded: bo
     )
     await runner.setup()
     try:
-        await web.TCPSite(runner, host, port).start()
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except ValueError:
+            raise UsageError(f"{host!r} is not a host name or an address") from None
         address, port = runner.addresses[0][:2]
         if not guarded and not address.startswith(("127.", "::1")):
             events.warn(f"anyone who can reach {address} can read the whole cache: set a token")

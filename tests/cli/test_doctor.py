@@ -2,7 +2,7 @@ import json
 import os
 
 from benchmarks import servers
-from tests.support import COMMAND, cli, need_programs, read, sh, write
+from tests.support import COMMAND, cli, need_programs, python, read, sh, write
 from tests.support.machine import disk, mounted
 
 
@@ -71,3 +71,12 @@ def test_bad_input_is_named():
     assert not os.path.exists("typo")
     write(".", {"full/of": b"other files"})
     assert "not a buildcache root" in cli("--root", "full", "doctor", status=1).stdout
+
+
+def test_what_a_killed_run_left_is_swept_by_the_next(fresh):
+    folder = fresh()
+    code = "import sys, buildcache.doctor as d; d._sample_in(sys.argv[1], d.ExitStack())"
+    python(code, folder)
+    assert os.listdir(folder)
+    sh([*COMMAND, "doctor", folder], check=False)
+    assert not os.listdir(folder)

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import Cache, RemoteError, pkg
-from tests.support import KEY, SAMPLE, edit, need_programs, read, sh, stored, write
+from tests.support import KEY, SAMPLE, cli, edit, need_programs, read, sh, stored, write
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +96,11 @@ def test_a_token_guards_every_route(origin, cache):
             )
         with pytest.raises(RemoteError, match="refused the login"):
             pkg.fetch(cache, origin.name, server.url)
-        assert read(pkg.fetch(cache, origin.name, server.url, token="sesame")) == origin.tree
+        assert read(pkg.fetch(cache, origin.name, server.url, token="sesame\n")) == origin.tree
+
+
+def test_a_host_that_is_no_name_is_refused():
+    assert "'a..b' is not a host name" in cli("serve", "--host", "a..b", status=2).stderr
 
 
 def test_it_listens_on_loopback_by_default(origin, server):

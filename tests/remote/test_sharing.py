@@ -148,6 +148,13 @@ def test_push_and_pull_move_every_entry_and_whole_pools(request, kind, cache, pu
     assert key(9) in cli("pull", key(9), "--remote", url, status=1).stderr
 
 
+def test_pushing_a_pool_names_a_record_that_it_cannot_read(file, cache, fresh):
+    cache.pool("p").add("a", fresh(SAMPLE))
+    (record,) = cache.root.glob("pools/v1/named/*/data-*")
+    record.write_bytes(b"damaged")
+    assert record.name in cli("push", "--remote", file, "--pool", "p", status=1).stderr
+
+
 def test_run_and_scons_share_through_the_remote_and_upload_at_exit(http, fresh, monkeypatch):
     monkeypatch.setenv("BUILDCACHE_REMOTE_URL", http)
     script = b"import buildcache.scons as s\nenv = Environment(tools=[])\n"
