@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -31,14 +32,28 @@ def test_a_recipe_hits_in_a_second_checkout_and_misses_after_an_edit_or_an_upgra
         assert not is_hit(RECIPES[tool], second)
 
 
-def test_an_incremental_tsc_never_stores_a_part_of_its_output(tmp_path, install):
+@pytest.mark.parametrize("building", [False, True])
+def test_an_incremental_tsc_never_stores_a_part_of_its_output(tmp_path, install, building):
     files, edit, _ = PROJECTS["tsc"]
-    script = RECIPES["tsc"].replace(" -- ", " -o tsconfig.tsbuildinfo -- ").strip() + " --build"
+    script = RECIPES["tsc"]
+    if building:
+        script = script.replace(" -- ", " -o tsconfig.tsbuildinfo -- ").replace(
+            "--incremental false", "--build"
+        )
     files = files | {
         "tsconfig.json": files["tsconfig.json"].replace(b'{"root', b'{"incremental": true, "root')
     }
     install("tsc", checkout := write(tmp_path / "app", files))
     sh(script, cwd=checkout)
+    whole = sorted(os.listdir(checkout / "dist"))
     for hit in (False, True):
         shutil.rmtree(checkout / "dist")
-        assert is_hit(script, write(checkout, edit)) == hit and (checkout / "dist/main.js").exists()
+        assert is_hit(script, write(checkout, edit)) == hit and sorted(os.listdir(checkout / "dist")) == whole
+
+
+def test_pytest_runs_again_for_a_new_conftest_or_other_options(tmp_path, install, monkeypatch):
+    install("pytest", checkout := write(tmp_path / "app", PROJECTS["pytest"][0]))
+    assert not is_hit(RECIPES["pytest"], checkout) and is_hit(RECIPES["pytest"], checkout)
+    assert not is_hit(RECIPES["pytest"], write(checkout, {"conftest.py": b"pass"}))
+    monkeypatch.setenv("PYTEST_ADDOPTS", "-x")
+    assert not is_hit(RECIPES["pytest"], checkout)
