@@ -16,10 +16,8 @@ from pathlib import Path
 from benchmarks.earlier import Earlier, Follower
 
 OURS, FLOOR, EARLIER = "buildcache", "floor", "the earlier commit"
-_SLOW_PEERS = (
-    "SCons",
-    "dvc-data",
-)  # Several times behind in the library's workloads, so three turns will do.
+# These are several times behind in the library's workloads, so three turns will do.
+_SLOW_PEERS = ("SCons", "dvc-data")
 
 # A trial sets up in the folder that it is given, yields the work to time, and then checks the result.
 Trial = Callable[[Path], Iterator[Callable[[], object]]]

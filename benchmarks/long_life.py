@@ -106,9 +106,8 @@ def long_life(suite: Suite) -> None:
                 execute(["bash", "-ec", "mkdir new; tar -cC cache . | tar -xC new"], folder)
                 shutil.rmtree(root)
                 (folder / "new").rename(root)
-                time.sleep(
-                    suite.full * (1.01 - time.time() % 1)
-                )  # tar keeps whole seconds. Real builds take longer.
+                # tar keeps whole seconds. Real builds take longer.
+                time.sleep(suite.full * (1.01 - time.time() % 1))
         suite.note(title, "hit rate", 100 * hits / requests, "%")
         suite.note(title, "below an ideal LRU's", 100 * (ideal - hits) / requests, "points", at_most=3)
         suite.note(title, "most disk after a build, to the limit", peak / limit, at_most=1.15)

@@ -222,9 +222,9 @@ class Cache:
 
         Call this before a tool rewrites an output in place.
         """
-        from buildcache.steps.attempt import make_private
+        from buildcache.steps.attempt import unshare_outputs
 
-        make_private(self._session, keys.check_paths(paths, "paths"))
+        unshare_outputs(self._session, keys.check_paths(paths, "paths"))
 
     def store_value(
         self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()

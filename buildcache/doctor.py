@@ -169,9 +169,7 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
             cause, _, remedy = miss.reason.partition(": ")
             if not is_needed:
                 return Finding(check, True, f"{cause}, but remote_write is off")
-            if not remedy or remedy.startswith(("nothing", "its", "permission")):
-                cause, remedy = miss.reason, "check the URL, the network and the server"
-            return Finding(check, False, cause, remedy)
+            return Finding(check, False, cause, remedy or "check the URL, the network and the server")
 
     def write(remote: Remote) -> str:
         left = remote.try_writing()

@@ -80,7 +80,10 @@ class NonDeterminismError(CacheError):
 
 
 class Miss(Exception):
-    """Internal: why an entry cannot be used. Callers see it as `NotFoundInCache` or `NotStored`."""
+    """Internal: why the cache cannot give a result, or cannot take one.
+
+    Callers see it as `NotFoundInCache` or `NotStored`, and never as an exception.
+    """
 
     def __init__(self, kind: MissKind, reason: str) -> None:
         self.kind = kind

@@ -43,9 +43,7 @@ def action_hash(
 
 
 def companions_key(key: str) -> str:
-    """Where `run` lists the other keys through which a look-up reaches this one, so that they
-    travel with it.
-    """
+    """Where `run` lists the other keys that a look-up of this one reads, so that they travel with it."""
     return action_hash(["companions", key])
 
 

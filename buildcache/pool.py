@@ -48,7 +48,7 @@ class Pool:
             if known:
                 return
             raise UsageError(f"the owner {owner!r} does not exist")
-        with self._doing("open"), self._vault.reading() as writable:
+        with self._doing("open"), self._vault.lock_if_writable() as writable:
             if writable or not known:
                 self._vault.use(self.name, owner)
 

@@ -91,13 +91,14 @@ class Rule:
 
     def _look_up(self) -> tuple[Entry, list[Node]] | Miss:
         session = self._session
-        tied = self._tied_key() if session.settings.remote_url else None  # It comes in the same round trip.
-        found = session.find(self.key, self._restore, along=tied)
+        # On a remote, the second key is fetched in the same round trip.
+        per_checkout = self._checkout_key() if session.settings.remote_url else None
+        found = session.find(self.key, self._restore, along=per_checkout)
         if isinstance(found, Miss) and found.kind == "absent":
-            return session.find(tied or self._tied_key(), self._restore, may_fetch=False)
+            return session.find(per_checkout or self._checkout_key(), self._restore, may_fetch=False)
         return found
 
-    def _tied_key(self) -> str:
+    def _checkout_key(self) -> str:
         """The key of a result that holds the checkout's path, and so would be wrong in any other."""
         return rule_hash([self.key, self._step.cwd, *self._step.base.aliases()])
 
@@ -133,7 +134,7 @@ class Rule:
         outputs = attempt.outputs(untouched)
         check_finished(outputs.values())
         if may_mention(outputs.values(), step.base.places()):
-            self.key = self._tied_key()
+            self.key = self._checkout_key()
         stored = storing.store_artifacts(session, self.key, outputs, session.settings.mode, cost)
         if isinstance(stored, NotStored):
             self.reason = f"not stored: {stored.reason}"

@@ -61,7 +61,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
             uploader.send_holds(holder.holds, report)
         _raise_trouble(uploader.connection, report)
     except Miss as miss:
-        _fail(report, miss, keys or map(key_of, ids))
+        _fail(session, report, miss, keys or map(key_of, ids))
     return report
 
 
@@ -77,7 +77,7 @@ def pull(session: Session, keys: list[str] | None, pools: list[str]) -> Transfer
             work.pool(pool)
         _raise_trouble(work.source.connection, report)
     except Miss as miss:
-        _fail(report, miss, keys or ())
+        _fail(session, report, miss, keys or ())
     if not pools and report.content_bytes > (limit := session.settings.max_size or report.content_bytes):
         pulled = format_size(report.content_bytes)
         events.warn(f"pulled {pulled}, but max_size keeps at most {format_size(limit)} of that: raise it")
@@ -201,7 +201,8 @@ def _raise_trouble(connection: Connection, report: TransferReport) -> None:
         connection.check(own_only=True)
 
 
-def _fail(report: TransferReport, miss: Miss, keys: Iterable[str]) -> None:
+def _fail(session: Session, report: TransferReport, miss: Miss, keys: Iterable[str]) -> None:
+    session.root.warnings.once("remote", miss.reason)  # A background upload may have met it first, quietly.
     report.error = miss.reason
     if not report.entries:
         report.missed = dict.fromkeys(keys, miss.reason) | report.missed

@@ -77,3 +77,8 @@ def format_duration(seconds: float) -> str:
 def printable(text: str) -> str:
     """`text` with control characters and undecodable bytes escaped, so that a terminal only shows it."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def first_few(names: list[str], most: int = 3) -> str:
+    """Such as "a, b, c and 2 more"."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

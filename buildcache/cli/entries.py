@@ -16,7 +16,7 @@ from buildcache.cli import FAILURE, MISS, complain, wrapper
 from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
-from buildcache.units import format_duration, format_size, parse_duration
+from buildcache.units import first_few, format_duration, format_size, parse_duration
 
 commands = group()
 
@@ -178,14 +178,13 @@ def list_(context: typer.Context, as_json: Json = False) -> None:
     rows = [("KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND")] if found else []
     for entry in found:
         entry.command = known.get(entry.key)
-        more = f" and {len(entry.outputs) - 3:,} more" if len(entry.outputs) > 3 else ""
         rows.append(
             (
                 entry.key,
                 f"{format_duration(max(0, time.time() - entry.last_used))} ago",
                 format_size(entry.size),
                 "-" if entry.cost is None else format_duration(entry.cost),
-                ", ".join(entry.outputs[:3]) + more or "-",
+                first_few(entry.outputs) or "-",
                 textwrap.shorten(shlex.join(entry.command or ()), 100, placeholder=" ..."),
             )
         )

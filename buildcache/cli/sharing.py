@@ -10,7 +10,7 @@ from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import Json, Remote, count, examples, group, opened, report, report_path, table
 from buildcache.keys import check_keys
 from buildcache.reports import TransferReport
-from buildcache.units import format_size
+from buildcache.units import first_few, format_size
 
 commands = group()
 pkg_commands = group("Whole and partial artifacts over Julia's Pkg protocol.")
@@ -61,10 +61,7 @@ def _report_transfer(
     for name, reason in result.missed.items() if not result.error else ():
         complain(f"skipped {name}: {reason}")
     if result.error and result.missed:
-        names = ", ".join(list(result.missed)[:3]) + f" and {len(result.missed) - 3:,} more" * (
-            len(result.missed) > 3
-        )
-        complain(f"not {verb.lower()}: {names}")
+        complain(f"not {verb.lower()}: {first_few(list(result.missed))}")
     line = (
         f"{verb} {count(result.entries, 'entry', 'entries')} and {count(result.bindings, 'pooled name')}: "
         f"{format_size(result.content_bytes)} of new content."

@@ -119,7 +119,7 @@ def decode(entry_id: str, data: bytes) -> Entry:
     nodes = decode_rows(names, table, targets, VALUE_KINDS)
     if len(nodes) != 1:
         malformed()
-    # A value has no symlinks, so that column is free to hold it. The first release does not look there.
+    # A small value lies in the column of symlink targets, which version 1.0 ignores for a value.
     return Entry(entry_id, nodes, cost, needs, targets if len(targets) == nodes[0].size else None)
 
 

@@ -31,7 +31,7 @@ class Pending:
                 os.unlink(self._path)
 
 
-def everyones(root: Root) -> set[str]:
+def of_all_processes(root: Root) -> set[str]:
     found: set[str] = set()
     for name in files.names_in(folder := f"{root.state}/uploading"):
         with suppress(OSError, Miss):

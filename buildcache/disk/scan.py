@@ -66,9 +66,8 @@ class Scan:
         self.private: dict[str, int] = {}  # As `Entry.private`.
         self._umask: int | None = None
         self._top: list[ScannedFile] = []
-        self._folders: list[
-            tuple[str, str, Node, list[Node]]
-        ] = []  # With its path and full name, children first.
+        # Each with its path and full name, children first.
+        self._folders: list[tuple[str, str, Node, list[Node]]] = []
         self._large: list[tuple[str, str, Node, os.stat_result]] = []
         self._count = 0
 

@@ -85,11 +85,14 @@ class Storage:
         return f"{self.meta}/{entry_id[:2]}/{entry_id}"
 
     def has_entry(self, entry_id: str) -> bool:
-        return os.access(f"{self.meta}/{entry_id[:2]}/{entry_id}", os.F_OK)
+        return os.access(self.entry_path(entry_id), os.F_OK)
 
     def find_entry(self, entry_id: str, touch: bool = False) -> Entry | None:
-        """None if there is no such entry, and Miss if it is damaged. `touch` is `touch_entry` for less."""
-        path = f"{self.meta}/{entry_id[:2]}/{entry_id}"
+        """None if there is no such entry, and Miss if it is damaged.
+
+        With `touch`, it also records a use through the open descriptor, which saves a look-up of the path.
+        """
+        path = self.entry_path(entry_id)
         try:
             descriptor = os.open(path, files.READ)
             try:
@@ -124,7 +127,7 @@ class Storage:
 
     def touch_entry(self, entry_id: str) -> None:
         """Record a use that no new link shows. Anyone who may write to the cache may do this."""
-        _touch(f"{self.meta}/{entry_id[:2]}/{entry_id}")
+        _touch(self.entry_path(entry_id))
 
     # Content
 

@@ -1,4 +1,4 @@
-"""All that is specific to Linux or macOS. Each function has a slower or more cautious answer elsewhere.
+"""The calls that differ between Linux and macOS. Each has a slower or more cautious answer elsewhere.
 
 The calls for macOS follow its manual pages, and have not been run on a Mac.
 """

@@ -1,4 +1,7 @@
-"""Getting a build's files into a storage, by link or by copy, without ever changing their bytes."""
+"""Getting a build's files into a storage, by link or by copy, without ever changing their bytes.
+
+A link makes the build's file read-only, and changes its mtime.
+"""
 
 from __future__ import annotations
 

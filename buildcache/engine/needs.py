@@ -6,7 +6,7 @@ from itertools import islice
 
 from buildcache.disk import limits
 from buildcache.disk.entries import Entry, ids_of, key_of
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -162,22 +162,18 @@ def _unmet(entry_id: str, reason: str) -> Miss:
 
 def in_layers(ids: Iterable[T], needs_of: Callable[[T], Iterable[T]]) -> list[list[T]]:
     """Group `ids` so that each group comes after all that it needs. Any cycles make up the last group."""
-    waiting: dict[T, int] = dict.fromkeys(ids, 0)
-    dependants: dict[T, list[T]] = {}
+    from graphlib import CycleError, TopologicalSorter
+
+    waiting = dict.fromkeys(ids, ())
+    sorter = TopologicalSorter(waiting)
     for entry_id in waiting:
-        for needed in needs_of(entry_id):
-            if needed in waiting:
-                waiting[entry_id] += 1
-                dependants.setdefault(needed, []).append(entry_id)
+        sorter.add(entry_id, *filter(waiting.__contains__, needs_of(entry_id)))
+    with suppress(CycleError):  # The sorter still gives all that comes before a cycle.
+        sorter.prepare()
     layers = []
-    layer = [entry_id for entry_id, count in waiting.items() if not count]
-    while layer:
+    while layer := list(sorter.get_ready()):
         layers.append(layer)
-        layer = []
-        for needed in layers[-1]:
-            del waiting[needed]
-            for dependant in dependants.get(needed, ()):
-                waiting[dependant] -= 1
-                if not waiting[dependant]:
-                    layer.append(dependant)
+        sorter.done(*layer)
+        for entry_id in layer:
+            del waiting[entry_id]
     return [*layers, list(waiting)] if waiting else layers

@@ -19,7 +19,7 @@ _FILES_PER_THREAD = 256  # Starting a thread costs as much as some tens of links
 _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 
 
-class Outputs:
+class OutputWriter:
     """Makes `nodes`. The files among them have been checked, and those in their trees are checked here."""
 
     __slots__ = ("_listings", "_mode", "_private", "_sources", "_storage")

@@ -15,7 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
-    from buildcache.engine.outputs import Outputs
+    from buildcache.engine.outputs import OutputWriter
 
 
 class Placement:
@@ -27,7 +27,7 @@ class Placement:
 
     __slots__ = ("_created", "_entered", "_outputs", "_staged", "_storage", "only_linked")
 
-    def __init__(self, storage: Storage, outputs: Outputs, created: list[str]) -> None:
+    def __init__(self, storage: Storage, outputs: OutputWriter, created: list[str]) -> None:
         self._storage = storage
         self._outputs = outputs
         self._created = created
@@ -183,10 +183,8 @@ def _is_folder(path: str) -> bool:
 
 def _is_fixed(folder: str, beside: str) -> bool:
     """Whether nothing beside the folder could take its place: it is a volume, or its parent is read-only."""
-    try:
-        os.rename(
-            f"{folder}/{os.path.basename(beside)}", beside
-        )  # Neither exists, but mounts are compared first.
+    try:  # rename(2) reports EXDEV before ENOENT, so renaming a missing name detects a mount point.
+        os.rename(f"{folder}/{os.path.basename(beside)}", beside)
     except OSError as error:
         if error.errno == errno.EXDEV:
             return True

@@ -7,7 +7,7 @@ from io import BytesIO
 
 from buildcache.disk import trees
 from buildcache.disk.hashing import VALUE, hash_bytes
-from buildcache.engine.outputs import Outputs
+from buildcache.engine.outputs import OutputWriter
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
 
@@ -40,7 +40,7 @@ def restore_artifacts(
     needed = _needed_by(storage, entry) if entry.needs else ()
     sources = storage.check_files(nodes)
 
-    # A file whose name is free is linked where it belongs. Any other output takes more care.
+    # A file whose name is free is linked where it belongs. Any other output takes a Placement.
     mode = "copy" if storage.is_vault else mode
     linking = mode != "copy" and not entry.private
     created: list[str] = []
@@ -55,12 +55,14 @@ def restore_artifacts(
                     continue
                 except OSError:
                     pass
-            placement = placement or Placement(storage, Outputs(storage, mode, nodes, entry.private), created)
+            placement = placement or Placement(
+                storage, OutputWriter(storage, mode, nodes, entry.private), created
+            )
             placement.add(node, source, build_dir, declared)
         if placement:
             placement.commit()
     except BaseException:
-        (placement or Placement(storage, Outputs(storage, mode, [], {}), created)).roll_back()
+        (placement or Placement(storage, OutputWriter(storage, mode, [], {}), created)).roll_back()
         raise
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,

@@ -26,9 +26,9 @@ def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replac
     content.hash(None if existed or is_pooled or mode == "copy" else intake.take)
     entry.private = content.private
     if existed and not replace:
-        _refuse_rival(storage, entry)
+        _check_deterministic(storage, entry)
     if is_pooled and not replace:
-        _refuse_rival(storage.vault, entry)
+        _check_deterministic(storage.vault, entry)
     intake.put(content)
 
     if replace:
@@ -36,12 +36,12 @@ def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replac
     if not existed:
         if storage.write_entry(entry, replace=False):
             return True
-        _refuse_rival(storage, entry)  # Another store of this key got there first, and is the winner.
+        _check_deterministic(storage, entry)  # Another store of this key got there first, and is the winner.
     replaced = _update(storage, entry)
     return replaced or (existed and intake.added > 0)
 
 
-def _refuse_rival(storage: Storage, entry: Entry) -> None:
+def _check_deterministic(storage: Storage, entry: Entry) -> None:
     """Raise if the key has other content that can still be restored. Damage is not non-determinism."""
     try:
         old = storage.read_entry(entry.id)

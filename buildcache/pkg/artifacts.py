@@ -6,6 +6,7 @@ installed and the tree itself come and go together.
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from base64 import b64decode, b64encode
@@ -189,6 +190,5 @@ def _as_git(leaf: Node, path: str) -> Node:
     state = git.blob_hasher(leaf.size)
     if leaf.size:
         with open(os.open(path, files.READ), "rb", buffering=0) as file:
-            while chunk := file.read(2**20):
-                state.update(chunk)
+            hashlib.file_digest(file, lambda: state)
     return Node(leaf.name, leaf.kind, state.hexdigest(), 0)

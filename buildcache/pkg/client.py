@@ -41,7 +41,7 @@ def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], f
 
     Two processes that want one artifact take turns.
     """
-    with artifacts.session.vault().reading(f"pkg-{name}", shared=False):
+    with artifacts.session.vault().lock_if_writable(f"pkg-{name}", shared=False):
         try:
             have = _install_pieces(artifacts, server, name, wanted, force_partial)
             return (have or _receive(artifacts, server, name, None, None)).skeleton.leaves(wanted)

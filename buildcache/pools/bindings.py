@@ -101,7 +101,7 @@ class Bindings:
 
         `fetch` brings the data of a name that is not bound here, or raises Miss. `only` narrows the check.
         """
-        with self.vault.reading() as writable:
+        with self.vault.lock_if_writable() as writable:
             record = self.read(name) or self._fetch(name, fetch)
             if writable:
                 with suppress(OSError):  # A full disk is no reason to withhold the data.
@@ -124,7 +124,7 @@ class Bindings:
 
     def _lay_out(self, record: Record, only: Collection[str] | None) -> str:
         try:
-            with self.vault.reading(f"tree-{record.tree_folder}", shared=False):
+            with self.vault.lock_if_writable(f"tree-{record.tree_folder}", shared=False):
                 # A tree that grows may have grown while we waited, and must not shrink again.
                 if record.folder:
                     record = self.read(record.name) or record

@@ -37,11 +37,11 @@ class Vault:
     def adding(self) -> AbstractContextManager[None]:
         return locks.held(self.root, "pools", shared=True)
 
-    def removing(self) -> AbstractContextManager[None]:
-        return locks.held(self.root, "pools")
+    def removing(self, *, wait: bool = True) -> AbstractContextManager[None]:
+        return locks.held(self.root, "pools", wait=wait)
 
     @contextmanager
-    def reading(self, lock: str = "pools", *, shared: bool = True) -> Iterator[bool]:
+    def lock_if_writable(self, lock: str = "pools", *, shared: bool = True) -> Iterator[bool]:
         """Hold a lock, and yield true, unless the cache is read-only to us."""
         with ExitStack() as stack:
             try:

@@ -12,6 +12,7 @@ from buildcache.errors import Miss, describe
 from buildcache.remote import workers
 from buildcache.remote.upload import Uploader
 from buildcache.reports import TransferReport
+from buildcache.units import first_few
 
 _MOST_WAITING = 100_000  # Only names wait here. Past this many, a store waits for room.
 _BATCH = 512
@@ -43,10 +44,14 @@ class UploadQueue:
             self._changed.wait_for(lambda: not self._is_served)
         self._serve()  # In case no thread could start.
         unsent, self._unsent = self._unsent, {}
-        if unsent and not self._uploader.connection.health.is_asked_for:
-            names = ", ".join(list(unsent)[:3]) + f" and {len(unsent) - 3:,} more" * (len(unsent) > 3)
-            reason = next(iter(unsent.values()))
-            events.warn(f"{reason}. Not uploaded: {names}. `buildcache push` sends what is still here")
+        if not unsent:
+            return
+        names, reason = first_few(list(unsent)), next(iter(unsent.values()))
+        message = f"{reason}. Not uploaded: {names}. `buildcache push` sends what is still here"
+        if self._uploader.connection.health.is_explicit_transfer:  # That may have told of the same trouble.
+            self._root.warnings.once("remote", message)
+        else:
+            events.warn(message)
 
     def _serve(self) -> None:
         while batch := self._take():

@@ -107,7 +107,7 @@ class Remote:
         return name if connection.map("Deleting", connection.delete, [name])[0] else None
 
     def _for_a_transfer(self, *, writing: bool) -> Connection:
-        """The user has asked for it, so it tries even a remote that is resting."""
+        """The user has asked for it, so it tries even a remote that is in its cooldown."""
         self._health.try_again()
         connection = Connection(
             self._health, waiting.Backoff(waiting.TRANSFER_LIMIT), self._progress, writing=writing

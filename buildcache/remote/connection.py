@@ -24,7 +24,7 @@ R = TypeVar("R")
 
 _CHUNK = 256 * 1024
 _DOWNLOADS, _UPLOADS = 32, 16  # At once.
-_UPLOAD_SILENCE = 600  # Only a thread that we have long walked away from waits for this.
+_UPLOAD_SILENCE = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
 class Connection:
@@ -47,17 +47,17 @@ class Connection:
         self._progress = progress
         self._writing = writing
         self._quiet = quiet
-        self._is_patient = isinstance(waiting, Backoff)
+        self._backs_off = isinstance(waiting, Backoff)
         self._stopped_by = [
             Stops.EVERYTHING,
             *[Stops.WRITING] * writing,
-            *[Stops.BUILDS] * (not self._is_patient),
+            *[Stops.BUILDS] * (not self._backs_off),
         ]
         self._guard = threading.Lock()
         self._objects: ObjectStore | None = None
 
     def check(self, *, own_only: bool = False) -> None:
-        """Raise Miss if the remote is resting or cannot be used."""
+        """Raise Miss if the remote is in its cooldown or cannot be used."""
         self.health.check(self._stopped_by, own_only=own_only)
         self._provider = self.health.provider(writing=self._writing)
 
@@ -72,7 +72,7 @@ class Connection:
             self._waiting.restart()
         width = _UPLOADS if self._writing else _DOWNLOADS
         return map_on_threads(
-            lambda item: self._persist(work, item), items, width, watch, or_here=self._is_patient
+            lambda item: self._persist(work, item), items, width, watch, or_here=self._backs_off
         )
 
     def _persist(self, work: Callable[[T], R], item: T) -> R:
@@ -83,7 +83,7 @@ class Connection:
             except Fault as fault:
                 if (attempts := attempts + 1) <= fault.retries and self._waiting.back_off(attempts):
                     continue
-                gave_up = self._is_patient and fault.retries == ALWAYS
+                gave_up = self._backs_off and fault.retries == ALWAYS
                 final = Fault(f"{fault.reason}, and went on doing so") if gave_up else fault
                 raise self.health.report(final, quietly=self._quiet) from None
             except Miss:

@@ -16,13 +16,16 @@ class Stops(Enum):
     """What a fault puts a stop to, for a while."""
 
     NOTHING = ""
-    BUILDS = "busy"  # Only a build is in too much of a hurry.
+    BUILDS = "busy"  # Builds skip the remote. Push, pull and uploads keep trying.
     WRITING = "read-only"
     EVERYTHING = "down"
 
 
 class Fault(Miss):
-    """`reason` goes on from the words "the remote URL". `retries` is how often a transfer may try again."""
+    """`reason` goes on from the words "the remote URL", and has any remedy after a colon.
+
+    `retries` is how often a transfer may try again.
+    """
 
     def __init__(self, reason: str, stops: Stops = Stops.EVERYTHING, retries: float = 0) -> None:
         super().__init__("remote", reason)
@@ -31,6 +34,8 @@ class Fault(Miss):
 
 
 ALWAYS = float("inf")
+
+_OTHER_REGION = "is in another region: set AWS_REGION to the bucket's"
 
 # What each cause leaves in an error's text, and what we say. The first that fits counts.
 _CAUSES = [
@@ -41,7 +46,7 @@ _CAUSES = [
     ("RequestTimeTooSkewed", "refused the login because this machine's clock is wrong: set it"),
     (
         r"configured region|PermanentRedirect|AuthorizationHeaderMalformed|IllegalLocationConstraint",
-        "is in another region: set AWS_REGION to the bucket's",
+        _OTHER_REGION,
     ),
     ("NoSuchBucket", "has no such bucket: create it, or correct the URL"),
     ("ContainerNotFound", "has no such container: create it, or correct the URL"),
@@ -81,7 +86,7 @@ def diagnose(
     if is_absent:
         return Miss("absent", "the remote does not have it")
     if status == "301" and scheme == "s3":
-        return Fault(_CAUSES[2][1])
+        return Fault(_OTHER_REGION)
     if status == "407" or (proxy and not status and not _RESET.search(text)):
         return Fault(
             f"cannot be reached through the proxy in {proxy}: correct that, or add the host to NO_PROXY"
@@ -104,12 +109,14 @@ def diagnose(
     if "Content-Length" in text:
         return Fault("sent an object of no stated length", Stops.NOTHING)
     if "LocalFileSystem" in text:
-        cause = "permission denied" if "PermissionDenied" in text else "its folder fails"
-        return Fault(f"cannot be used{doing}: {cause}", stops)
+        what = "permissions" if "PermissionDenied" in text else "disk"
+        return Fault(f"cannot be used{doing}: check its folder's {what}", stops)
     if _RESET.search(text):
         return Fault("broke off the connection", Stops.BUILDS, ALWAYS)
     if name == "PanicException":
-        return Fault("cannot be used: its client could not start, perhaps for lack of memory or threads")
+        return Fault("cannot be used, since its client could not start: allow more memory or threads")
     if "dns error" in text:
-        return Fault("cannot be reached: its host name is not known")
-    return Fault("cannot be reached" + ": nothing listens on its port" * ("ConnectionRefused" in text))
+        return Fault("cannot be reached, since its host name is not known: correct the URL")
+    if "ConnectionRefused" in text:
+        return Fault("cannot be reached, since nothing listens on its port: start it, or correct the URL")
+    return Fault("cannot be reached")

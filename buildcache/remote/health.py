@@ -1,6 +1,6 @@
 """Whether the remote can be used now.
 
-A troubled one gets a rest, which every process on the root observes.
+A troubled one gets a cooldown, which every process on the root observes.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from buildcache.keys import action_hash
 from buildcache.remote import providers
 from buildcache.remote.faults import Fault, Stops
 
-REST = 60.0
+COOLDOWN = 60.0
 
 _runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
 
 
 class SharedText:
-    """A line of text that every process on this root sees for `REST` seconds."""
+    """A line of text that every process on this root sees for `COOLDOWN` seconds."""
 
     def __init__(self, root: Root, name: str) -> None:
         self._root = root
@@ -41,12 +41,12 @@ class SharedText:
             return text
         if not own_only:
             with suppress(OSError, Miss):
-                if abs(time.time() - os.lstat(self._path).st_mtime) < REST:
+                if abs(time.time() - os.lstat(self._path).st_mtime) < COOLDOWN:
                     return files.read(self._path, limit=4096).decode(errors="replace")
         return ""
 
     def write(self, text: str) -> None:
-        self._own = (text, time.monotonic() + REST)
+        self._own = (text, time.monotonic() + COOLDOWN)
         with suppress(OSError):
             self._root.write(self._path, text.encode(errors="replace"), replace=True)
 
@@ -57,20 +57,22 @@ class Health:
         self._root = root
         # A correction to any setting makes it another remote, which is tried at once.
         self._name = action_hash(providers.identity(settings))[:12]
-        self._rests: dict[Stops, SharedText] = {
+        self._cooldowns: dict[Stops, SharedText] = {
             stops: self.shared(stops.value) for stops in Stops if stops is not Stops.NOTHING
         }
         self._warned: dict[str, SharedText] = {}
         self._provider: providers.Provider | None = None
-        self.is_asked_for = False  # The user has asked for a transfer, and so should hear of all trouble.
+        self.is_explicit_transfer = (
+            False  # The user has asked for a transfer, and so should hear of all trouble.
+        )
 
     def shared(self, name: str) -> SharedText:
         return SharedText(self._root, f"{self._name}.{name}")
 
     def check(self, stopped_by: Iterable[Stops], *, own_only: bool = False) -> None:
-        """Raise Miss if the remote is resting."""
+        """Raise Miss during a cooldown."""
         for stops in stopped_by:
-            if reason := self._rests[stops].read(own_only=own_only):
+            if reason := self._cooldowns[stops].read(own_only=own_only):
                 raise Miss("remote", reason)
 
     def provider(self, *, writing: bool) -> providers.Provider:
@@ -93,23 +95,23 @@ class Health:
         return self._provider
 
     def try_again(self) -> None:
-        self.is_asked_for = True
-        for rest in self._rests.values():
-            rest.forget()
+        self.is_explicit_transfer = True
+        for cooldown in self._cooldowns.values():
+            cooldown.forget()
 
     def report(self, fault: Fault, *, quietly: bool) -> Miss:
         what = fault.reason
-        if fault.stops is not Stops.NOTHING and not self.is_asked_for:
-            what += f"; leaving it alone for {REST:.0f} s"
+        if fault.stops is not Stops.NOTHING and not self.is_explicit_transfer:
+            what += f"; leaving it alone for {COOLDOWN:.0f} s"
         miss = Miss("remote", self._about(what)) if quietly else self.warn(what)
-        if fault.stops is not Stops.NOTHING and not self._rests[fault.stops].read(own_only=True):
-            self._rests[fault.stops].write(miss.reason)
+        if fault.stops is not Stops.NOTHING and not self._cooldowns[fault.stops].read(own_only=True):
+            self._cooldowns[fault.stops].write(miss.reason)
         return miss
 
     def warn(self, what: str, cause: str = "remote") -> Miss:
         """Warn once, however many `buildcache run` processes meet the same trouble."""
         reason, warned = self._about(what), self._warned.setdefault(cause, self.shared(cause))
-        if not warned.read(own_only=self.is_asked_for):
+        if not warned.read(own_only=self.is_explicit_transfer):
             self._root.warnings.once(cause, reason)
             warned.write(reason)
         return Miss("remote", reason)

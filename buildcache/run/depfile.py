@@ -34,7 +34,11 @@ _MODULE_SUFFIXES = (".c++m", ".c++-module", ".c++-header-unit")
 class Depfile(Discovery):
     def observe(self, names: list[str]) -> Facts:
         job, new = self.job, [name for name in names if name not in self.known]
-        paths = {name: job.locate(job.base.local(name[6:])) for name in new if name.startswith("input ")}
+        paths = {
+            name: job.locate(job.base.local(name.removeprefix("input ")))
+            for name in new
+            if name.startswith("input ")
+        }
         if not all(map(is_local, paths.values())):
             raise Miss("mismatch", "the entry was stored with another base directory")
         self.known |= job.hash_paths(self.session, paths)
@@ -43,7 +47,9 @@ class Depfile(Discovery):
 
     def encode(self, names: list[str]) -> bytes:
         return os.fsencode(
-            "\n".join(name[6:] if name.startswith("input ") else f"\0{name}" for name in names)
+            "\n".join(
+                name.removeprefix("input ") if name.startswith("input ") else f"\0{name}" for name in names
+            )
         )
 
     def decode(self, value: bytes) -> list[str]:

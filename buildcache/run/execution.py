@@ -15,10 +15,11 @@ from buildcache.results import NotStored
 from buildcache.run.discovery import slot_key
 from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
-from buildcache.run.runner import DROPPED, TIED, Runner, undeclared
+from buildcache.run.runner import DROPPED, PER_CHECKOUT, Runner, undeclared
 from buildcache.run.transcript import STDERR, STDOUT, Transcript
-from buildcache.steps import Facts, attempt, mentions
-from buildcache.steps.attempt import Attempt
+from buildcache.steps import Facts, mentions
+from buildcache.steps.attempt import Attempt, check_finished, clean, unshare_outputs
+from buildcache.units import first_few
 
 
 def execute(runner: Runner, miss: Miss, *, cached: bool) -> Transcript | None:
@@ -35,13 +36,11 @@ def execute(runner: Runner, miss: Miss, *, cached: bool) -> Transcript | None:
 
 
 def _execution_for(runner: Runner) -> Execution:
-    from buildcache.run.traced import Trace
-
-    if not isinstance(runner.discovery, Trace):
+    if not runner.job.is_traced:
         return Execution(runner)
     from buildcache.run.tracing import TracedExecution
 
-    return TracedExecution(runner, runner.discovery)
+    return TracedExecution(runner)
 
 
 def _take_turn(runner: Runner, stack: ExitStack) -> bool:
@@ -53,9 +52,9 @@ def _take_turn(runner: Runner, stack: ExitStack) -> bool:
         except locks.Busy:
             stack.enter_context(locks.held(root, lock, keep=False))
             runner.read_facts()
-            return not runner.expected
+            return not runner.hit_to_recheck
     first = slot_key(runner.key, 0) if runner.discovery else runner.key
-    return not runner.expected and runner.session.storage.has_entry(first + ACTION)
+    return not runner.hit_to_recheck and runner.session.storage.has_entry(first + ACTION)
 
 
 class Execution:
@@ -74,12 +73,12 @@ class Execution:
         else:
             self._report("not cached", cause)
         self._clean()
-        attempt.make_private(self.session, self.job.outputs.present().values())
+        unshare_outputs(self.session, self.job.outputs.present().values())
         self._run(self.recorder if not self.runner.echo else None, stdin=True)
 
     def run_and_store(self, miss: Miss) -> None:
         runner, job = self.runner, self.job
-        if not runner.expected:
+        if not runner.hit_to_recheck:
             self.session.missed(runner.key, miss)
         if runner.explaining:
             self._explain(miss)
@@ -91,13 +90,13 @@ class Execution:
         may_read_outputs = job.covered_output and not runner.clean and not runner.last_run.left_the_outputs()
 
         with reporting("prepare the outputs"):
-            this = Attempt(self.session, job, runner.facts)
+            attempt = Attempt(self.session, job, runner.facts)
         runner.stdin.watch()
         started = time.monotonic()
         try:
             self._run(self.recorder, stdin=runner.stdin.is_passed_on)
         finally:
-            untouched = this.unmark()
+            untouched = attempt.unmark()
         cost, transcript = time.monotonic() - started, self.recorder.transcript
         transcript.ignores_stdin, transcript.stdin_taken = runner.stdin.went_unread(), runner.stdin.taken()
         if job.has_outputs and job.may_cover_an_output and not may_read_outputs:
@@ -112,10 +111,10 @@ class Execution:
             if may_read_outputs:
                 remedy = "if it is a source, declare it as an input too, and otherwise exclude it"
                 raise Miss("in place", f"an output lay among the inputs before the command ran: {remedy}")
-            found = self.discover(this)
-            this.check_inputs(job.facts(self.session) | runner.stdin.facts())
+            found = self.discover(attempt)
+            attempt.check_inputs(job.facts(self.session) | runner.stdin.facts())
             self._store(
-                found, self.outputs(this, untouched), cost, replace=miss.kind in ("forced", "dropped")
+                found, self.outputs(attempt, untouched), cost, replace=miss.kind in ("forced", "dropped")
             )
         except (Miss, OSError, UsageError) as error:
             self._report("not stored", error if isinstance(error, Miss) else Miss("error", describe(error)))
@@ -123,7 +122,8 @@ class Execution:
         self.result.key = self.result.key or (job.key(facts) if found else runner.key)
         runner.audit(facts)
         runner.explain_key()
-        if found or not runner.discovery:  # Or the note would forget what was discovered last time.
+        # If nothing was discovered, keep the last record, so that `--explain` still knows the earlier inputs.
+        if found or not runner.discovery:
             runner.last_run.write(self.result.key, facts)
 
     def _explain(self, miss: Miss) -> None:
@@ -136,13 +136,13 @@ class Execution:
                 now = now | runner.discovery.observe(
                     [name for name in before if name not in now and runner.discovery.knows(name)]
                 )
-        for line in why_it_runs(miss, before, now, tied=runner.found_tied):
+        for line in why_it_runs(miss, before, now, per_checkout=runner.found_per_checkout):
             runner.explain(f"miss: {line}")
 
     def _clean(self) -> None:
         if self.runner.clean:
             with reporting("clean the outputs"):
-                attempt.clean(self.job.to_clean())
+                clean(self.job.to_clean())
 
     def _run(self, recorder: Recorder | None, *, stdin: bool) -> None:
         self.result.returncode = self.process.run(recorder, stdin=stdin)
@@ -176,25 +176,27 @@ class Execution:
         if name := self.job.named_file():
             raise undeclared(name)
 
-    def discover(self, this: Attempt) -> Facts:
+    def discover(self, attempt: Attempt) -> Facts:
         """The inputs that the command has shown itself to have."""
         if not (self.runner.depfile and self.job.depfile):
             return {}
-        found, self.recorder.transcript.depfile = self.runner.depfile.read(self.job.depfile, this.started)
+        found, self.recorder.transcript.depfile = self.runner.depfile.read(self.job.depfile, attempt.started)
         return found
 
-    def outputs(self, this: Attempt, untouched: list[str]) -> dict[str, str]:
-        return this.outputs(untouched)
+    def outputs(self, attempt: Attempt, untouched: list[str]) -> dict[str, str]:
+        return attempt.outputs(untouched)
 
     def _store(self, found: Facts, outputs: dict[str, str], cost: float, *, replace: bool) -> None:
         runner, session, job = self.runner, self.session, self.job
-        attempt.check_finished(outputs.values())
-        tied = self.is_tied(found, outputs)
+        check_finished(outputs.values())
+        per_checkout = self.is_per_checkout(found, outputs)
         facts, transcript = runner.facts | found, self.recorder.transcript
-        self.result.key = key = job.key(facts, tied=tied) if found or tied else runner.key
+        self.result.key = key = (
+            job.key(facts, per_checkout=per_checkout) if found or per_checkout else runner.key
+        )
         difference = ""
-        if runner.expected:
-            _, entry, earlier = runner.expected
+        if runner.hit_to_recheck:
+            _, entry, earlier = runner.hit_to_recheck
             before, now = (
                 artifacts(entry.nodes) if job.has_outputs else {},
                 artifacts(scan.of_paths(outputs).nodes),
@@ -215,12 +217,12 @@ class Execution:
                 )
         except NonDeterminismError as error:
             difference = _came_out_differently(list(error.differences))
-        # Even beside another run's outputs, or they could never be a hit again.
+        # Store the transcript even if the key has other outputs. Without one, those could never be a hit.
         self._require(storing.store_stream(session, key, transcript.encode, cost))
         companions = runner.discovery.remember(runner.key, found) if runner.discovery else []
-        if tied:
+        if per_checkout:
             companions.append(job.key(facts))
-            self._require(storing.store_value(session, companions[-1], TIED, replace=True))
+            self._require(storing.store_value(session, companions[-1], PER_CHECKOUT, replace=True))
         if companions:
             storing.store_value(session, companions_key(key), " ".join(companions).encode(), replace=True)
         if difference:
@@ -228,10 +230,10 @@ class Execution:
             events.warn(f"not reproducible: {job.command[0]}: {difference}")
             raise Miss("reported", "the command is not reproducible")
         self.result.stored = True
-        if tied:
+        if per_checkout:
             runner.explain("stored for this directory alone, since it depends on where that lies")
 
-    def is_tied(self, found: Facts, outputs: dict[str, str]) -> bool:
+    def is_per_checkout(self, found: Facts, outputs: dict[str, str]) -> bool:
         """Whether the result may be wrong in another checkout."""
         if not outputs and self.recorder.stdout_names_a_place:
             return True
@@ -254,16 +256,16 @@ class Execution:
 
     def _not_reproducible(self, how: str) -> Miss | None:
         """If a recheck has failed, drop the result that it was checking."""
-        if not (how and self.runner.expected):
+        if not (how and self.runner.hit_to_recheck):
             return None
-        self._drop(self.runner.expected[0])
+        self._drop(self.runner.hit_to_recheck[0])
         self.result.reproducible = False
         events.warn(f"not reproducible: {self.job.command[0]}: {how}, so its stored result was dropped")
         return Miss("reported", "the command is not reproducible")
 
     def _drop(self, facts: Facts) -> None:
         storage = self.session.storage
-        for key in (self.job.key(facts), self.job.key(facts, tied=True)):
+        for key in (self.job.key(facts), self.job.key(facts, per_checkout=True)):
             temp.discard(storage.entry_path(key))
             if self.session.settings.remote_url or any(
                 tier.has_entry(key + ACTION) for tier in storage.tiers
@@ -285,4 +287,4 @@ class Execution:
 
 
 def _came_out_differently(names: list[str]) -> str:
-    return f"{', '.join(names[:5])}{' and more' * (len(names) > 5)} came out differently"
+    return f"{first_few(names, 5)} came out differently"

@@ -6,18 +6,19 @@ from difflib import SequenceMatcher
 
 from buildcache.errors import Miss
 from buildcache.run.history import arguments
+from buildcache.run.traced import OUTPUT_KINDS
 from buildcache.steps import Facts
 from buildcache.steps.base import readable
 
 _MOST_CHANGES = 4
 
 
-def why_it_runs(cause: Miss, before: Facts | None, now: Facts, *, tied: bool) -> list[str]:
+def why_it_runs(cause: Miss, before: Facts | None, now: Facts, *, per_checkout: bool) -> list[str]:
     """The lines that say why a command is about to run."""
     found = [] if cause.kind in ("recheck", "forced") else _changes(before, now)
     if cause.kind != "absent":
         return [*found, cause.reason]
-    if tied:
+    if per_checkout:
         return ["its result depends on where the checkout lies, and none is stored for this directory"]
     return found or ["nothing changed, but the last result was not stored or has been trimmed"]
 
@@ -28,10 +29,14 @@ def _changes(before: Facts | None, now: Facts) -> list[str]:
     found = _argument_changes(arguments(before), arguments(now))
     for name in sorted(before.keys() | now.keys(), key=lambda name: (name.startswith("input "), name)):
         old, new = before.get(name), now.get(name)
-        if old != new and not name.startswith("argument "):
-            verb = (
-                "is new" if old in (None, "missing") else "is gone" if new in (None, "missing") else "changed"
-            )
+        kind, _, rest = name.partition(" ")
+        if old == new or kind == "argument":
+            continue
+        if kind in OUTPUT_KINDS:
+            found.append(f"output {readable(rest)} is not as the last run found it")
+        else:
+            absent = (None, "missing")
+            verb = "is new" if old in absent else "is gone" if new in absent else "changed"
             found.append(f"{readable(name)} {verb}")
     extra = len(found) - _MOST_CHANGES
     return [*found[:_MOST_CHANGES], f"and {extra:,} more, of {len(found):,} changes"] if extra > 1 else found

@@ -23,7 +23,7 @@ _COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as 
 
 
 class Job(Step):
-    may_link = True  # Its outputs are known beforehand, and so can be made private before it runs.
+    is_traced = False
 
     def __init__(
         self,
@@ -112,9 +112,9 @@ class Job(Step):
         names = sorted(self.outputs.declared) or list(map(self.base.portable, self.inputs))
         return [os.path.basename(self.command[0]), *names]
 
-    def key(self, facts: Facts, *, tied: bool = False) -> str:
-        """A `tied` key also covers where the command runs, by each name that it has."""
-        places = [self.cwd, *self.base.aliases()] if tied else [None]
+    def key(self, facts: Facts, *, per_checkout: bool = False) -> str:
+        """A `per_checkout` key also covers where the command runs, by each name that it has."""
+        places = [self.cwd, *self.base.aliases()] if per_checkout else [None]
         return action_hash(["buildcache run", facts, *places])
 
 

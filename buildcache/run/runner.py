@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from buildcache.steps import Facts
 
 # What a key may have in place of a transcript.
-TIED = b"tied"  # The result is under a key that covers the working directory too.
+PER_CHECKOUT = b"tied"  # The result is under a key that covers the working directory too.
 DROPPED = b"dropped"  # The result was found to be wrong. This hides any copy in a pool or on the remote.
 
 
@@ -79,16 +79,16 @@ class Runner:
         self.rechecking = int.from_bytes(os.urandom(4)) < recheck * 2**32
         settings = session.settings
         asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
-        self.mode = (
-            settings.mode if asked_for_links and job.may_link else "copy"
-        )  # make and ninja compare mtimes.
+        # A link has the cached file's old mtime, so make and ninja would take the output to be stale.
+        # And a traced command's outputs are not known in time to unshare them before it runs.
+        self.mode = settings.mode if asked_for_links and not job.is_traced else "copy"
         self.stdin = Stdin()
         self.result = RunResult()
         self.last_run = LastRun(session.root, job)
         self.facts: Facts = {}
         self.key = ""  # Of `facts`.
-        self.expected: tuple[Facts, Entry, Transcript] | None = None  # The hit that is being rechecked.
-        self.found_tied = False  # A look-up came upon a result that serves only one directory.
+        self.hit_to_recheck: tuple[Facts, Entry, Transcript] | None = None
+        self.found_per_checkout = False  # A look-up came upon a result that serves only one directory.
         self.interruption = 0  # The last signal that came while the command ran.
         self.depfile: Depfile | None = None
         if job.depfile:
@@ -152,7 +152,7 @@ class Runner:
                     return self._restore(facts, key)
                 except Miss as error:
                     miss = miss if error.kind == "absent" else error
-                    if self.expected:
+                    if self.hit_to_recheck:
                         break
         except OSError as error:
             return Miss("error", describe(error))
@@ -161,20 +161,20 @@ class Runner:
     def _restore(self, facts: Facts, key: str) -> Transcript:
         session, job = self.session, self.job
         entry, file = self._open(key)
-        if file.read(len(DROPPED) + 1) == TIED:
-            self.found_tied = True
-            entry, file = self._open(key := job.key(facts, tied=True))
+        if file.read(len(DROPPED) + 1) == PER_CHECKOUT:
+            self.found_per_checkout = True
+            entry, file = self._open(key := job.key(facts, per_checkout=True))
         if not file.seek(0) and file.read(len(DROPPED) + 1) == DROPPED:
             raise Miss("dropped", "its result was found to be wrong, and was dropped")
         transcript = Transcript.decode(file)
-        if self.depfile and type(self.discovery) is type(self.depfile):
+        if self.depfile and not job.is_traced:
             self.depfile.check(transcript.depfile, facts)
         if self.stdin.is_stream and not transcript.ignores_stdin:
             raise Miss("stdin", "standard input is a pipe, and the command may read it")
         if job.has_outputs:
             entry, _ = session.use(key, lambda storage, entry: self._use_outputs(storage, entry, facts))
         if self.rechecking:
-            self.expected = facts, entry, transcript
+            self.hit_to_recheck = facts, entry, transcript
             raise Miss("recheck", "rechecking a hit")
         if self.depfile and job.depfile:
             self.depfile.write(job.depfile, transcript.depfile)

@@ -25,9 +25,8 @@ if TYPE_CHECKING:
     from buildcache.session import Session
 
 MOST_NAMES = 400_000  # In one list, which also has the limit of any record.
-TEXT_BYTES = (
-    2**16
-)  # A file up to this long may hold the checkout's path, and still count as the same elsewhere.
+# A file up to this long may hold the checkout's path, and still count as the same elsewhere.
+TEXT_BYTES = 2**16
 
 # `trace.judge.Verdict` explains them.
 OUTPUT_KINDS = ("new", "sought", "written", "rewritten", "replaced", "made")
@@ -49,7 +48,7 @@ _IGNORED_PREFIXES = (
 
 
 class TracedJob(Job):
-    may_link = False
+    is_traced = True
 
     def __init__(
         self,
@@ -149,13 +148,13 @@ class Trace(Discovery):
                 and not path.startswith(("/proc/", "/sys/"))
             )
             if kind == "input" and status and is_file:
-                inputs.add_file(name[6:], status)
+                inputs.add_file(name.removeprefix("input "), status)
             elif kind == "text" and status and is_file and status.st_size <= TEXT_BYTES:
                 self.known[name] = self._hash_text(path, status)
             elif kind in ("listing", "made"):  # What they leave out depends on the other names.
                 facts[name] = self._listing(path, status, kind)
             elif kind == "upward":
-                above = (f"{folder}/{name[7:]}" for folder in parents(self.job.base.top))
+                above = (f"{folder}/{name.removeprefix('upward ')}" for folder in parents(self.job.base.top))
                 self.known[name] = "there" if any(map(_status, above)) else "missing"
             else:
                 self.known[name] = self._describe(kind, path, status)
@@ -243,7 +242,7 @@ class Trace(Discovery):
         job, inside, lines = self.job, os.path.join(self.job.base.top, ""), []
         outputs = tuple(f"{os.path.normpath(path)}/" for path in job.outputs.present().values())
         named = {
-            os.path.realpath(job.locate(job.base.local(name[6:])))
+            os.path.realpath(job.locate(job.base.local(name.removeprefix("input "))))
             for name in declared
             if name.startswith("input ")
         }

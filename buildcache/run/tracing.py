@@ -23,7 +23,7 @@ from buildcache.run.traced import FREE, TEXT_BYTES, Trace, is_cache
 from buildcache.steps import Facts, mentions
 from buildcache.steps.attempt import Attempt
 from buildcache.trace import seccomp
-from buildcache.trace.events import CHANGES, Action, Event, Refusal, State, state_of
+from buildcache.trace.events import CHANGES, Action, Event, PathState, Refusal, state_of
 from buildcache.trace.judge import Verdict, judge
 from buildcache.trace.tracer import Tracer
 
@@ -81,7 +81,7 @@ class TracedProcess(Process):
                 raise
             self.problem = listener.problem or "tracing cannot start"
             return super().spawn(command, source, pipe)
-        listener.appoint_deputy()
+        listener.start_fallback_responder()
         self._listener = listener
         return child
 
@@ -98,24 +98,29 @@ class TracedProcess(Process):
 class TracedExecution(Execution):
     process: TracedProcess
 
-    def __init__(self, runner: Runner, trace: Trace) -> None:
+    def __init__(self, runner: Runner) -> None:
         super().__init__(runner)
+        assert isinstance(runner.discovery, Trace)
         self.process = TracedProcess(self.job.command, self.job.cwd, self.job.environment, echo=runner.echo)
-        self._trace = trace
+        self._trace = runner.discovery
         self._base = self.job.base.top
         self._written: list[str] = []
-        keyed = (os.environ.get(name[9:], "") for name in runner.facts if name.startswith("variable "))
+        keyed = (
+            os.environ.get(name.removeprefix("variable "), "")
+            for name in runner.facts
+            if name.startswith("variable ")
+        )
         self._told = "\0".join([*self.job.command, *keyed])  # Paths in this are in the key as they stand.
 
-    def discover(self, this: Attempt) -> Facts:
-        super().discover(this)  # A depfile is restored as ever, but the trace knows its inputs better.
+    def discover(self, attempt: Attempt) -> Facts:
+        super().discover(attempt)  # A depfile is restored as ever, but the trace knows its inputs better.
         try:
             if self.process.problem:
                 raise Refusal(self.process.problem)
             events = list(self._that_count(self._not_left_out(self.process.events)))
             after = {path: state_of(path) for path in {event.path for event in events}}
             verdict = judge(events, after, self._base, self._is_declared)
-            return self._facts(verdict, this.started)
+            return self._facts(verdict, attempt.started)
         except Refusal as refusal:
             raise Miss("trace", str(refusal)) from None
 
@@ -202,7 +207,7 @@ class TracedExecution(Execution):
         self._written = [path for path in verdict.outputs if path not in folders]
         return facts
 
-    def _kind_of_input(self, path: str, state: State) -> str:
+    def _kind_of_input(self, path: str, state: PathState) -> str:
         """A venv's scripts hold the checkout's path, and are otherwise the same in each checkout."""
         if state.size <= TEXT_BYTES and path.startswith(f"{self._base}/"):
             with suppress(OSError, Miss):
@@ -233,12 +238,12 @@ class TracedExecution(Execution):
             return [path]
         return [path, self._relative(path)]
 
-    def outputs(self, this: Attempt, untouched: list[str]) -> dict[str, str]:
-        declared = this.outputs(untouched)
+    def outputs(self, attempt: Attempt, untouched: list[str]) -> dict[str, str]:
+        declared = attempt.outputs(untouched)
         traced = (path for path in self._written if not self._is_declared(path))
         return declared | {self.job.outputs.name_of(path): path for path in traced}
 
-    def is_tied(self, found: Facts, outputs: dict[str, str]) -> bool:
+    def is_per_checkout(self, found: Facts, outputs: dict[str, str]) -> bool:
         aliases = tuple(f"path {alias}" for alias in self.job.base.aliases())
         if any(name.startswith(aliases) for name in found) or (
             not outputs and self.recorder.stdout_names_a_place
@@ -251,7 +256,7 @@ def _is_folder(path: str) -> bool:
     return stat.S_ISDIR(os.lstat(path).st_mode)
 
 
-def _is_stale(bytecode: str, seen: State, source: State | None) -> bool:
+def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
     """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
     if not source or source.mtime < seen.mtime or state_of(bytecode) != seen:
         return False

@@ -2,7 +2,8 @@
 
 Keeping it out of the outputs' entry means that a time in a warning is not non-determinism. It is a msgpack
 array of the order of its pieces, their text, the depfile, and two facts about standard input. The text may be
-long, so it stays in a file, and only one piece at a time is in memory.
+long, so it stays in a file, and only one piece at a time is in memory. msgpack cannot stream a single binary
+field, so the array's framing is written out here.
 """
 
 from __future__ import annotations

@@ -1,6 +1,4 @@
-"""What `buildcache run` and `Cache.rule` share: a step's declarations, and the facts that they
-give its key.
-"""
+"""What `buildcache run` and `Cache.rule` share: a step's declarations, and the facts of its key."""
 
 from __future__ import annotations
 
@@ -12,7 +10,7 @@ from buildcache.errors import UsageError
 from buildcache.keys import check_path, check_paths
 from buildcache.steps.base import Base
 from buildcache.steps.inputs import BYTECODE, Inputs, Names, Walk
-from buildcache.steps.outputs import Outputs, is_pattern
+from buildcache.steps.outputs import DeclaredOutputs, is_pattern
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -54,7 +52,7 @@ class Step:
         if self.also_written:
             written = [path for path in written if self.locate(path) not in self.also_written]
         not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
-        self.outputs = Outputs(written, not_outputs, self.cwd, self.base)
+        self.outputs = DeclaredOutputs(written, not_outputs, self.cwd, self.base)
 
         # Of the latest look at the inputs:
         self.versions: dict[str, int] = {}

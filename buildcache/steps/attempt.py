@@ -32,11 +32,10 @@ class Attempt:
         self._step = step
         self._facts = facts
         self._versions = dict(step.versions)
-        self._old: dict[
-            tuple[int, int], tuple[str, int]
-        ] = {}  # Path and true mtime, by inode and marked mtime.
+        # Each old output's path and true mtime, by its inode and marked mtime.
+        self._old: dict[tuple[int, int], tuple[str, int]] = {}
         paths = step.outputs.present().values()
-        make_private(session, paths)
+        unshare_outputs(session, paths)
         for path, status in leaves(paths):
             self._mark(path, status)
         self.started = system.time_fence() if exact else system.file_time() - 1
@@ -92,7 +91,8 @@ class Attempt:
                 "missing output",
                 f"the command did not write its output {missing!r}: check its name, and its folder",
             )
-        for path in untouched:
+        if untouched:
+            path = untouched[0]
             if path in paths.values() and os.path.islink(path):
                 remedy = "name what it leads to"
                 raise Miss(
@@ -122,13 +122,13 @@ def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
             yield path, status
 
 
-def make_private(session: Session, paths: Iterable[str]) -> None:
+def unshare_outputs(session: Session, paths: Iterable[str]) -> None:
     """See that no output is still a link to the cache, for a tool that rewrites it in place."""
     for path in paths:
         try:
             unshare(session.root, path)
         except OSError as error:
-            events.warn(f"cannot make an output private: {describe(error)}")
+            events.warn(f"cannot replace a linked output with a copy: {describe(error)}")
 
 
 def check_cleanable(session: Session, step: Step, were_built: Callable[[], bool]) -> None:

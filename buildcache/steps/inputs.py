@@ -11,9 +11,10 @@ from buildcache.errors import UsageError
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.hashes import RememberedHashes
-    from buildcache.steps.patterns import Matcher, State
+    from buildcache.steps.patterns import Matcher, MatchState
 
-    Place = tuple[str, State | None]  # A path, and what a pattern still asks below it. None asks nothing.
+    # A path, and what a pattern still asks below it. None asks nothing.
+    Place = tuple[str, MatchState | None]
 
 BYTECODE = "__pycache__"
 
@@ -89,9 +90,9 @@ class Walk:
         self._cwd = cwd
         self._excluded = excluded
         self.outputs = outputs
-        self._entered: dict[tuple[int, int, State | None], str] = {}  # Names of folders, by device and inode.
+        self._entered: dict[tuple[int, int, MatchState | None], str] = {}  # By device and inode.
 
-    def add(self, start: str, state: State | None, *, with_bytecode: bool) -> bool:
+    def add(self, start: str, state: MatchState | None, *, with_bytecode: bool) -> bool:
         """Returns whether anything matched.
 
         Each folder is entered once, so cycles end. Symlinks wait until the rest is done, so that a folder
@@ -105,7 +106,7 @@ class Walk:
                 self._visit(*ahead.pop(), ahead, links)
         return self._has_matched
 
-    def _visit(self, name: str, state: State | None, ahead: list[Place], links: list[Place]) -> None:
+    def _visit(self, name: str, state: MatchState | None, ahead: list[Place], links: list[Place]) -> None:
         path = os.path.join(self._cwd, name)
         plain = os.path.normpath(path)
         if self._excluded and self._excluded.covers(plain):
@@ -137,7 +138,7 @@ class Walk:
         )
 
     def _list(
-        self, name: str, path: str, state: State | None, is_plain: bool, links: list[Place]
+        self, name: str, path: str, state: MatchState | None, is_plain: bool, links: list[Place]
     ) -> list[Place]:
         """Add the files that need no further thought, and return the rest."""
         prefix, below = "" if name == "." else f"{name.rstrip('/')}/", None

@@ -24,7 +24,7 @@ def is_pattern(text: str) -> bool:
     return "*" in text or "?" in text or "[" in text or "{" in text
 
 
-class Outputs:
+class DeclaredOutputs:
     """`declared` has each absolute path or pattern by its name in the key. `named` has those that are paths.
 
     An entry names an output by its path from the working directory, with a stand-in for what it cannot say.

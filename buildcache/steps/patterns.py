@@ -17,10 +17,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
-State = frozenset[tuple[str, ...]]  # For each way in which a pattern may yet match, the parts that are left.
+# For each way in which a pattern may yet match, the parts that are left.
+MatchState = frozenset[tuple[str, ...]]
 
-EVERYTHING: State = frozenset({()})
-NOTHING: State = frozenset()
+EVERYTHING: MatchState = frozenset({()})
+NOTHING: MatchState = frozenset()
 
 _EXACT = "\0"  # Marks a part that stands for itself alone.
 _MOST_ALTERNATIVES = 1000
@@ -59,7 +60,7 @@ def _compile(part: str) -> Callable[[str], bool]:
     return fnmatch.compile(part, flags=fnmatch.DOTMATCH | fnmatch.CASE).match
 
 
-def split(pattern: str, cwd: str) -> list[tuple[str, State]]:
+def split(pattern: str, cwd: str) -> list[tuple[str, MatchState]]:
     """For each alternative, the path that it starts from, and what must follow that."""
     found = []
     for text in [pattern] if os.path.lexists(os.path.join(cwd, pattern)) else alternatives(pattern):
@@ -78,7 +79,7 @@ def _is_plain(part: str, folder: str) -> bool:
     return not ("[" in part or "\\" in part) or os.path.lexists(os.path.join(folder, part))
 
 
-def step(state: State, name: str) -> State:
+def step(state: MatchState, name: str) -> MatchState:
     """The state of `name` in a folder that has `state`."""
     if not state or state is EVERYTHING:
         return state
@@ -87,7 +88,7 @@ def step(state: State, name: str) -> State:
     )
 
 
-def _settle(ways: set[tuple[str, ...]]) -> State:
+def _settle(ways: set[tuple[str, ...]]) -> MatchState:
     for rest in list(ways):
         while rest and rest[0] == "**":
             ways.add(rest := rest[1:])
@@ -98,7 +99,7 @@ class Matcher:
     """Tells whether absolute, normalised paths match any of some patterns."""
 
     def __init__(self, patterns: Iterable[str], cwd: str) -> None:
-        self.starts: list[tuple[str, State]] = []
+        self.starts: list[tuple[str, MatchState]] = []
         ways: set[tuple[str, ...]] = set()
         for pattern in patterns:
             for start, state in split(pattern, cwd):
@@ -107,7 +108,7 @@ class Matcher:
                 ways.update(exact + rest for rest in state)
         self._folders = {"": _settle(ways), "/": _settle(ways)}
 
-    def state(self, folder: str) -> State:
+    def state(self, folder: str) -> MatchState:
         if folder not in self._folders:
             parent, _, name = folder.rpartition("/")
             self._folders[folder] = step(self.state(parent), name)

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 
-class State(NamedTuple):
+class PathState(NamedTuple):
     """What a path was at some moment. None stands for an absent one."""
 
     mode: int
@@ -36,14 +36,14 @@ class State(NamedTuple):
         return self.is_file and bool(self.mode & stat.S_IXUSR)
 
 
-def state_of(path: str) -> State | None:
+def state_of(path: str) -> PathState | None:
     try:
         status = os.lstat(path)
         target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else ""
     except OSError:
         return None
     times = status.st_mtime_ns, status.st_ctime_ns
-    return State(status.st_mode, status.st_size, status.st_ino, *times, status.st_nlink, target)
+    return PathState(status.st_mode, status.st_size, status.st_ino, *times, status.st_nlink, target)
 
 
 class Action(Enum):
@@ -69,7 +69,7 @@ CHANGES = (Action.UPDATE, Action.WRITE, Action.CREATE, Action.TEMPORARY, Action.
 class Event(NamedTuple):
     action: Action
     path: str
-    state: State | None  # Just before the call.
+    state: PathState | None  # Just before the call.
     names: frozenset[str] = frozenset()  # For LIST.
 
 

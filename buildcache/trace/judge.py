@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from buildcache.disk.nodes import parents
-from buildcache.trace.events import CHANGES, Action, Event, Refusal, State
+from buildcache.trace.events import CHANGES, Action, Event, PathState, Refusal
 
 _READS = (Action.READ, Action.LINK, Action.UPDATE)
 
@@ -24,8 +24,8 @@ class Verdict:
     made: absent, or a folder with nothing but this very result in it.
     """
 
-    inputs: dict[str, State] = field(default_factory=dict)  # Files whose content counts.
-    looks: dict[str, State | None] = field(default_factory=dict)
+    inputs: dict[str, PathState] = field(default_factory=dict)  # Files whose content counts.
+    looks: dict[str, PathState | None] = field(default_factory=dict)
     listings: dict[str, frozenset[str]] = field(default_factory=dict)  # Without the command's own files.
     outputs: dict[str, str] = field(default_factory=dict)
 
@@ -34,7 +34,7 @@ class Verdict:
 class _History:
     """One path's events, summed up."""
 
-    before: State | None
+    before: PathState | None
     was_looked_at: bool = False  # Before any change.
     was_read: bool = False  # As it was before the command, be that absent.
     was_passed: bool = False  # Likewise.
@@ -57,7 +57,7 @@ class _History:
         if event.action in CHANGES:
             self.first_change = self.first_change or event.action
 
-    def is_unchanged(self, after: State | None) -> bool:
+    def is_unchanged(self, after: PathState | None) -> bool:
         before = self.before
         if before is None or after is None:
             return before is after
@@ -69,7 +69,10 @@ class _History:
 
 
 def judge(
-    events: Iterable[Event], after: Mapping[str, State | None], base: str, may_write: Callable[[str], bool]
+    events: Iterable[Event],
+    after: Mapping[str, PathState | None],
+    base: str,
+    may_write: Callable[[str], bool],
 ) -> Verdict:
     """`after` has each path's state once the command has ended. Raises Refusal."""
     histories: dict[str, _History] = {}
@@ -77,12 +80,12 @@ def judge(
         (histories.get(event.path) or histories.setdefault(event.path, _History(event.state))).add(event)
 
     verdict, inside = Verdict(), f"{base.rstrip('/')}/"
-    passing = {
+    transient = {
         path for path, each in histories.items() if each.first_change and not each.before and not after[path]
     }
     for path, history in histories.items():
-        if path in passing or (passing and not passing.isdisjoint(parents(path))):
-            if _passing_name_counts(path, history, passing, inside):
+        if path in transient or (transient and not transient.isdisjoint(parents(path))):
+            if _transient_name_counts(path, history, transient, inside):
                 verdict.looks[path] = None
         elif history.is_unchanged(after[path]):
             _add_input(verdict, path, history, is_in_base=path.startswith(inside))
@@ -91,7 +94,7 @@ def judge(
             if not path.startswith(inside) and not may_write(path):
                 raise Refusal(f"it wrote {path!r}, which is outside {base!r}: use --exclude or --base-dir")
 
-    own = passing | verdict.outputs.keys()
+    own = transient | verdict.outputs.keys()
     for path, history in histories.items():
         if history.was_tried and path not in verdict.outputs:  # With its folder there, the call would work.
             verdict.outputs |= {folder: "new" for folder in parents(path) if folder in verdict.outputs}
@@ -103,9 +106,9 @@ def judge(
     return verdict
 
 
-def _passing_name_counts(path: str, history: _History, passing: set[str], inside: str) -> bool:
+def _transient_name_counts(path: str, history: _History, transient: set[str], inside: str) -> bool:
     """Of a path that was absent before and after. If it were there, a real run would take it away or fail."""
-    if history.first_change is Action.TEMPORARY or not passing.isdisjoint(parents(path)):
+    if history.first_change is Action.TEMPORARY or not transient.isdisjoint(parents(path)):
         return False
     return path.startswith(inside) or history.was_read or history.first_change is Action.DELETE
 
@@ -136,7 +139,7 @@ def _was_sought(path: str, histories: Mapping[str, _History]) -> bool:
     )
 
 
-def _condition(path: str, history: _History, after: State | None, was_sought: bool) -> str:
+def _condition(path: str, history: _History, after: PathState | None, was_sought: bool) -> str:
     before, change = history.before, history.first_change
     if change is None:
         raise Refusal(f"{path!r} changed while the command ran")
@@ -145,7 +148,7 @@ def _condition(path: str, history: _History, after: State | None, was_sought: bo
     was_used = history.was_read or (history.was_passed and not after.is_folder)
     if before and was_used:
         raise Refusal(
-            f"it changed {path!r} after reading it, or added to it: remove that first, if it is an output"
+            f"it changed {path!r} after reading it, or in place: remove that first, if it is an output"
         )
     if not (after.is_file or after.is_folder or after.is_link):
         raise Refusal(f"it left {path!r}, which is a pipe, socket or device")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 
-from buildcache.trace.events import Action, Event, Refusal, State, state_of
+from buildcache.trace.events import Action, Event, PathState, Refusal, state_of
 
 MOST_PATHS = 200_000
 
@@ -24,12 +24,12 @@ class Paths:
     def __init__(self, on_pipe: Callable[[str], None]) -> None:
         self.events: list[Event] = []
         self._on_pipe = on_pipe
-        self._states: dict[str, State | None] = {}  # Of the paths that no call has set out to change.
+        self._states: dict[str, PathState | None] = {}  # Of the paths that no call has set out to change.
         self._folders: dict[str, str] = {}  # Where each path to a folder has led.
         self._changed: set[str] = set()
         self._noted: set[tuple[Action, str]] = set()
 
-    def state(self, path: str) -> State | None:
+    def state(self, path: str) -> PathState | None:
         if path in self._states:
             return self._states[path]
         state = state_of(path)

@@ -109,10 +109,8 @@ class Listener:
                 answer.let_through(listener, identity)
         self._has_ended = any(events & select.POLLHUP for file, events in ready if file == listener)
 
-    def appoint_deputy(self) -> None:
-        """Start a shell that runs `answer.py` unless we tell it that there is no need, and so also
-        if we die.
-        """
+    def start_fallback_responder(self) -> None:
+        """Start a shell that runs `answer.py` if we die, or do not tell it that there is no need."""
         if self._listener is not None:
             script = 'read word; [ "$word" = done ] || exec "$@"'
             files = self._listener, self._notice_file

@@ -53,7 +53,7 @@ class AutoUpkeep:
                 from threading import Thread
 
                 self._thread = Thread(target=self._work, name="buildcache upkeep")
-                with suppress(RuntimeError):  # None starts while the interpreter exits, but `close` follows.
+                with suppress(RuntimeError):  # None starts during exit. `close` then trims, and gc waits.
                     self._thread.start()
         finally:
             self._deciding.release()

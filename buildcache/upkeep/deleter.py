@@ -8,7 +8,7 @@ from buildcache.disk import leftovers, temp
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, ordinary_stores
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, ordinary_storages
 from buildcache.upkeep.shards import Shards
 from buildcache.upkeep.survey import Survey
 
@@ -70,7 +70,7 @@ class Deleter:
         return True
 
     def remove_empty_folders(self) -> None:
-        for storage in ordinary_stores(self.survey.root):
+        for storage in ordinary_storages(self.survey.root):
             for area in (storage.meta, storage.files, storage.values):
                 for shard, folder, _ in Shards(area, bool, []):
                     with suppress(OSError):

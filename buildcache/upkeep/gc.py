@@ -6,7 +6,7 @@ import os
 import time
 from dataclasses import replace
 
-from buildcache.disk import files, locks, records, temp
+from buildcache.disk import files, records, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.records import LAPSED, Record
 from buildcache.errors import describe
@@ -55,7 +55,7 @@ def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
     sweep_temporary_files(root)
     if not os.path.isdir(f"{root.path}/pools"):
         return report
-    with locks.held(root, "pools", wait=wait):
+    with vault.removing(wait=wait):
         everyone = holders.everyone(root)
         in_use = {
             record.content_id

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 FILE, VALUE, LISTING, ENTRY, RECORD, STATE = range(6)
 
 
-def ordinary_stores(root: Root) -> list[Storage]:
+def ordinary_storages(root: Root) -> list[Storage]:
     """The ordinary storage in each supported format. Looking at one changes nothing in it."""
     return [Storage(root, version=version, keep_damaged=True) for version in FORMATS]
 
@@ -47,7 +47,7 @@ class Graph:
     """
 
     def __init__(
-        self, stores: Sequence[Storage], progress: Progress, records: Mapping[str, Node | str] | None = None
+        self, storages: Sequence[Storage], progress: Progress, records: Mapping[str, Node | str] | None = None
     ) -> None:
         self.kinds = bytearray()
         self.links = array("I")  # 0 for what is referred to but missing, or has been deleted since.
@@ -66,11 +66,11 @@ class Graph:
         self.saw_all_content = True
         self.folder_blocks = 0
 
-        self._stores = stores
+        self._storages = storages
         self._firsts: list[int] = []  # The first node of each storage.
         self._names, self._name_ends = bytearray(), array("I", [0])
         self._edges, self._edge_ends = array("I"), array("I", [0])
-        for storage in stores:
+        for storage in storages:
             self._firsts.append(len(self))
             _Reader(self, storage).read(progress, records or {})
 
@@ -96,11 +96,11 @@ class Graph:
         name = self._names[self._name_ends[node] : self._name_ends[node + 1]]
         return name.hex() if self.kinds[node] <= LISTING else name.decode(errors="surrogateescape")
 
-    def store(self, node: int) -> Storage:
-        return self._stores[bisect_right(self._firsts, node) - 1]
+    def storage_of(self, node: int) -> Storage:
+        return self._storages[bisect_right(self._firsts, node) - 1]
 
     def path(self, node: int) -> str:
-        name, kind, storage = self.name(node), self.kinds[node], self.store(node)
+        name, kind, storage = self.name(node), self.kinds[node], self.storage_of(node)
         if kind >= RECORD:
             return name
         area = storage.files if kind == FILE else storage.meta if kind == ENTRY else storage.values

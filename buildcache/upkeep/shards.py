@@ -1,6 +1,4 @@
-"""Listing one area of a storage, where each file lies at `ab/ab...`. Names of any other shape are
-not ours.
-"""
+"""Listing one area of a storage. Each of our files lies at `ab/ab...`, and other names are ignored."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from buildcache.disk.root import Root
 from buildcache.errors import Miss
 from buildcache.reports import Stats
 from buildcache.upkeep import order
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph, ordinary_stores
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph, ordinary_storages
 from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
@@ -73,13 +73,13 @@ class Listed:
 
 
 def by_last_use(root: Root, progress: Progress) -> Iterator[Listed]:
-    graph = Graph(ordinary_stores(root), progress)
+    graph = Graph(ordinary_storages(root), progress)
     used = order.last_uses(graph, graph.reference_counts(), epochs.Epochs(root).arrived)
     weights, logs = graph.weights(), set(graph.logs.values())
     for node in sorted(graph.present(ENTRY), key=used.__getitem__, reverse=True):
         with suppress(Miss, OSError):
             if node not in logs:
-                entry = graph.store(node).read_entry(graph.name(node))
+                entry = graph.storage_of(node).read_entry(graph.name(node))
                 yield Listed(
                     key=key_of(entry.id),
                     outputs=[] if entry.id.endswith(ACTION) else [output.name for output in entry.nodes],

@@ -10,7 +10,7 @@ from buildcache.disk import entries, files, pending
 from buildcache.disk.root import AREAS, Root
 from buildcache.disk.storage import FORMATS, Storage
 from buildcache.reports import Usage
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph, ordinary_stores
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph, ordinary_storages
 from buildcache.upkeep.shards import Shards
 
 TYPE_CHECKING = False
@@ -27,7 +27,7 @@ class Survey(Graph):
     """
 
     def __init__(self, root: Root, progress: Progress, *, spares_uploads: bool = False) -> None:
-        super().__init__(ordinary_stores(root), progress)
+        super().__init__(ordinary_storages(root), progress)
         self.root = root
         for folder in _EVICTABLE_STATE:
             for path, status in _below(f"{root.state}/{folder}"):
@@ -35,7 +35,7 @@ class Survey(Graph):
                     self.add(STATE, path, status)
         self.held = set(Shards(Storage(root, is_vault=True).meta, entries.is_id, self.failures).names())
         self.pinned = bytearray(len(self))
-        spared = pending.everyones(root) if spares_uploads else set()
+        spared = pending.of_all_processes(root) if spares_uploads else set()
         self.has_spared = bool(spared)
         if ids := self.held | spared:
             for node in self.reach(node for node in self.present(ENTRY) if self.name(node) in ids):

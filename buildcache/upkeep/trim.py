@@ -188,7 +188,7 @@ def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old:
     doomed = [entry for entry in survey.present(ENTRY) if dead[entry]]
     for needed in {needed for needs in survey.needs.values() for needed in needs if dead[needed]}:
         name, is_missing = survey.name(needed), not survey.ctimes[needed]
-        if name in survey.held or (is_missing and survey.store(needed).has_entry(name)):
+        if name in survey.held or (is_missing and survey.storage_of(needed).has_entry(name)):
             dead[needed] = 0  # The vault has it, or it was stored just behind the survey.
     sound = bytearray(flag and kind == ENTRY for flag, kind in zip(dead, survey.kinds, strict=True))
     dead = survey.flag_referrers(sound) if survey.needs else sound

@@ -15,7 +15,7 @@ from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
 from buildcache.pools import holders
 from buildcache.reports import Damage, VerifyReport
-from buildcache.upkeep.graph import FILE, LISTING, ordinary_stores
+from buildcache.upkeep.graph import FILE, LISTING, ordinary_storages
 from buildcache.upkeep.pooled import Pooled
 from buildcache.upkeep.shards import Shards
 
@@ -29,7 +29,7 @@ _BATCH_BYTES = 2**30
 
 def verify(root: Root, repair: bool, progress: Progress) -> VerifyReport:
     check = _Check(root, repair)
-    for storage in (*ordinary_stores(root), check.ordinary.vault):
+    for storage in (*ordinary_storages(root), check.ordinary.vault):
         task = "Hashing pooled data" if storage.is_vault else "Hashing"
         check.content(storage, storage.files, partial(progress, task))
         check.content(storage, storage.values, partial(progress, task))

@@ -133,6 +133,17 @@ def test_prefetch_fetches_many_keys_at_once(url, machine, put, fresh):
     assert laptop.stats().entries == 50 and laptop.prefetch(keys).content_bytes == 0
 
 
+def test_an_upload_that_fails_after_a_pull_is_still_reported(cache, put, machine, tmp_path, caplog):
+    need_programs("nginx")
+    put(cache, KEY, SAMPLE)
+    with (
+        servers.nginx(tmp_path / "nginx", cache.root, writable=False) as server,
+        machine(server.url, remote_write=True) as laptop,
+    ):
+        assert laptop.prefetch([KEY]).entries == 1 and laptop.store_value(OTHER, b"v")
+    assert len(caplog.messages) == 1 and f"Not uploaded: {OTHER}" in caplog.text
+
+
 @pytest.mark.parametrize("kind", ["s3", "file"])
 def test_push_and_pull_move_every_entry_and_whole_pools(request, kind, cache, put, fresh, machine):
     url = request.getfixturevalue(kind)

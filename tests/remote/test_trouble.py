@@ -151,7 +151,7 @@ def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         for note in (tmp_path / "cache/state/remotes").iterdir():
-            os.utime(note, (0, time.time() - health.REST))
+            os.utime(note, (0, time.time() - health.COOLDOWN))
         assert Cache(remote=url).restore_artifacts(KEY, fresh())
 
 

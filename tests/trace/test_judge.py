@@ -7,7 +7,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from buildcache.trace.events import Action, Event, Refusal, State
+from buildcache.trace.events import Action, Event, PathState, Refusal
 from buildcache.trace.judge import judge
 
 PATHS = ["/base/a", "/base/b", "/base/c", "/outside/d"]
@@ -30,7 +30,7 @@ def play(present, script):
     clock = count(1)
 
     def new():
-        return State(stat.S_IFREG | 0o644, 1, 1, now := next(clock), now)
+        return PathState(stat.S_IFREG | 0o644, 1, 1, now := next(clock), now)
 
     before = {path: new() if path in present else None for path in PATHS}
     now, events, used = dict(before), [], set()
@@ -84,7 +84,7 @@ def test_a_change_that_no_event_explains_is_refused(present, script):
         present, [(Action.READ, "/base/a"), *((a, p) for a, p in script if p != "/base/a")]
     )
     with pytest.raises(Refusal, match="changed while"):
-        judge(events, after | {"/base/a": State(stat.S_IFREG, 9)}, "/base", lambda path: True)
+        judge(events, after | {"/base/a": PathState(stat.S_IFREG, 9)}, "/base", lambda path: True)
 
 
 @pytest.mark.parametrize(

@@ -474,3 +474,9 @@ def test_the_system_call_numbers_are_the_kernels(machine, header):
     )
     expanded = sh("gcc -E -P -", input=source + " ".join(f"__NR_{name}" for name in numbers)).stdout
     assert list(map(int, expanded.split())) == list(numbers.values())
+
+
+def test_an_output_that_is_in_the_way_of_a_hit_is_named():
+    command = ("run", "--trace", "--explain", "--", "sh", "-c", "echo >> log")
+    cli(*command)
+    assert "miss: output log is not as the last run found it" in cli(*command).stderr
