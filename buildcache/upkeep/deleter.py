@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+from threading import Lock
 
-from buildcache.disk import leftovers, temp
+from buildcache.disk import leftovers, parallel, temp
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, ordinary_storages
 from buildcache.upkeep.shards import Shards
 from buildcache.upkeep.survey import Survey
+
+_PER_THREAD = 128
+_MOST_THREADS = 2  # They take a third off a trim. More have not been measured.
 
 
 class Deleter:
@@ -24,40 +28,50 @@ class Deleter:
         self.report = TrimReport(dry_run=dry_run)
         self.references = survey.reference_counts()
         self.gone_bytes = self.gone_blocks = 0
+        self._counting = Lock()
 
-    def delete(self, node: int, *, even_if_linked: bool = False) -> bool:
+    def delete(self, node: int, even_if_linked: bool = False) -> bool:
         """Returns whether the node is gone."""
         survey, report = self.survey, self.report
-        path, kind, links = survey.path(node), survey.kinds[node], 0
-        size = survey.sizes[node] if kind <= LISTING else 0
+        path, kind = survey.path(node), survey.kinds[node]
+        links, is_ours = 1, True
         try:
             if kind == ENTRY and os.lstat(path).st_ctime_ns != survey.ctimes[node]:
                 return False  # A build has stored or used it since the survey.
             # A build may have linked this file since the survey, and deleting it now would end that sharing.
-            count = os.lstat(path).st_nlink if kind == FILE else 1
-            if count > 1 and not even_if_linked:
-                links = count
-            else:
-                if not report.dry_run:
-                    os.unlink(path)
-                report.removed_entries += kind == ENTRY
-                if kind <= LISTING and count == 1:
-                    report.freed_bytes += size
-                    report.freed_files += 1
+            links = os.lstat(path).st_nlink if kind == FILE else 1
+            if (links == 1 or even_if_linked) and not report.dry_run:
+                os.unlink(path)
         except FileNotFoundError:
-            pass
+            links, is_ours = 1, False
         except OSError as error:
             report.failures.append(f"cannot delete: {describe(error)}")
             return False
-        survey.links[node] = links
-        self.gone_bytes += size
-        self.gone_blocks += survey.blocks[node]
-        return not links
+        is_gone = links == 1 or even_if_linked
+        survey.links[node] = 0 if is_gone else links
+        size = survey.sizes[node] if kind <= LISTING else 0
+        with self._counting:
+            self.gone_bytes += size
+            self.gone_blocks += survey.blocks[node]
+            if is_ours and kind == ENTRY:
+                report.removed_entries += 1
+            elif is_ours and kind <= LISTING and links == 1:
+                report.freed_bytes += size
+                report.freed_files += 1
+        return is_gone
+
+    def delete_all(self, nodes: list[int]) -> None:
+        """Freeing an inode is slow work for the kernel, which two threads can wait for at once."""
+        parallel.for_each(self.delete, nodes, min(len(nodes) // _PER_THREAD, _MOST_THREADS))
 
     def drop_entry(self, entry: int, *, with_files: bool) -> bool:
         """Delete an entry, and the values and listings (or even the files) that only it referred to."""
-        if not self.delete(entry):
-            return False
+        if is_gone := self.delete(entry):
+            self.release(entry, with_files=with_files)
+        return is_gone
+
+    def release(self, entry: int, *, with_files: bool) -> None:
+        """The second half of `drop_entry`, for an entry that has been deleted."""
         survey = self.survey
         unused = [] if survey.failures else [entry]  # What cannot be read might refer to anything.
         for node in unused:
@@ -67,7 +81,6 @@ class Deleter:
                     unused.append(piece)
                     if (with_files or survey.kinds[piece] != FILE) and survey.is_reclaimable(piece):
                         self.delete(piece)
-        return True
 
     def remove_empty_folders(self) -> None:
         for storage in ordinary_storages(self.survey.root):

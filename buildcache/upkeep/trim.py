@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from buildcache.events import Progress
 
 _IN_FLIGHT = 3600 * 10**9  # Content this young may belong to a store that has yet to publish its entry.
+_BATCH = 4096
 _KEEP_STATE = 30 * DAY * 10**9
 
 
@@ -119,25 +120,31 @@ def _evict_to_size(
     else:
         target = 0 if wanted.goal is None else math.inf  # A goal of 0 takes empty values too.
 
-    def is_done() -> bool:
+    def shortfall() -> float:
         gone = deleter.gone_blocks if by_disk else deleter.gone_bytes
-        return gone >= target and report.freed_bytes >= (wanted.free or 0)
+        return max(target - gone, (wanted.free or 0) - report.freed_bytes)
 
-    if is_done():
+    if shortfall() <= 0:
         return
     with_entries = by_disk and not wanted.keep_metadata
     if with_entries:
         _evict_oversized(deleter, room)
     nodes = order.eviction_order(survey, used, wanted.policy, since, with_entries=with_entries)
-    for number, node in enumerate(nodes):
-        if is_done():
-            break
-        if survey.kinds[node] == ENTRY:
-            deleter.drop_entry(node, with_files=True)
-        elif survey.is_reclaimable(node):
-            deleter.delete(node)
-        if not number % 256:
-            progress("Evicting", number, len(nodes))
+    sizes, done = survey.blocks if by_disk else survey.sizes, 0
+    while done < len(nodes) and (left := shortfall()) > 0:
+        progress("Evicting", done, len(nodes))
+        if survey.kinds[nodes[done]] == ENTRY:
+            deleter.drop_entry(nodes[done], with_files=True)
+            done += 1
+            continue
+        batch = []  # It holds no more than must go even if every deletion succeeds.
+        for node in nodes[done : done + _BATCH]:
+            if left <= 0 or survey.kinds[node] == ENTRY:
+                break
+            batch.append(node)
+            left -= sizes[node]
+        deleter.delete_all(list(filter(survey.is_reclaimable, batch)))
+        done += len(batch)
 
 
 def _evict_oversized(deleter: Deleter, room: int) -> None:
@@ -196,8 +203,10 @@ def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old:
         dead[entry] = 1
     for rule, log in survey.logs.items():
         dead[log] |= dead[rule] and not survey.pinned[log]
-    for entry in filter(dead.__getitem__, survey.present(ENTRY)):
-        deleter.drop_entry(entry, with_files=False)
+    deleter.delete_all(doomed := list(filter(dead.__getitem__, survey.present(ENTRY))))
+    for entry in doomed:
+        if not survey.links[entry]:
+            deleter.release(entry, with_files=False)
 
 
 def _sweep_values(deleter: Deleter, now: int) -> None:

@@ -227,3 +227,13 @@ def test_a_slice_counts_as_a_use(cache, put, fresh):
     for _ in range(2):
         cache.trim(generation=True)
         assert cache.restore_artifacts(KEY, fresh(), only=["sdk/include/api.h"])
+
+
+def test_a_trim_on_several_threads_evicts_exactly_the_oldest(cache, put):
+    for number in range(3):
+        put(cache, key(number), {f"d/{each}": b"%04d-%05d" % (number, each) for each in range(600)})
+        tick()
+    size = cache.stats().reclaimable_bytes // 3
+    report = cache.trim(free=2 * size)
+    assert (report.freed_bytes, report.freed_files, report.removed_entries) == (2 * size, 1202, 2)
+    assert [bool(cache.has(key(number))) for number in range(3)] == [False, False, True]
