@@ -42,6 +42,7 @@ def store_artifacts(
         return NotStored(OFF)
     try:
         content = scan.listed(paths, refuse_root)
+        content.note_folders(paths)
         if check:
             check(content)
         return _store(session, Entry(key, content.nodes, cost, {}), content, mode, needed, replace)

@@ -191,3 +191,28 @@ def test_run_can_capture_without_printing(capfd):
         (hit, b"out\n", b"err\n") for hit in (False, True)
     ]
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_clean_hit_removes_the_matches_that_its_result_lacks(cache, fresh):
+    folder, hits = fresh(), []
+    for names in ("a", "ab", "a"):
+        with cache.rule(names, outputs=["dist/**"], cwd=folder, clean=True) as rule:
+            if not rule.hit:
+                write(folder, {f"dist/{name}": b"x" for name in names})
+        hits.append(rule.hit)
+    assert hits == [False, False, True] and read(folder) == {"dist/a": b"x"}
+
+
+def test_a_hit_never_overwrites_what_may_be_a_source(cache, fresh):
+    folder = fresh({"doc/new": b"entry"})
+
+    def build():
+        with cache.rule("log", inputs=["doc"], outputs=["doc/CHANGES"], cwd=folder) as rule:
+            if not rule.hit:
+                with open(folder / "doc/CHANGES", "ab") as file:
+                    file.write(b"entry")
+        return rule.hit
+
+    assert not build() and build()
+    (folder / "doc/CHANGES").unlink(), write(folder, {"doc/CHANGES": b"mine "})
+    assert not build() and read(folder)["doc/CHANGES"] == b"mine entry"

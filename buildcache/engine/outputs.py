@@ -38,9 +38,9 @@ class OutputWriter:
         """Whether the file of that full name should be a link."""
         return self._mode != "copy" and name not in self._private
 
-    def _permissions(self, node: Node, name: str) -> int:
+    def permissions(self, kind: int, name: str) -> int:
         """The umask will take its share."""
-        return (0o666 if node.kind == FILE else 0o777) & (0o700 | self._private.get(name, 0o077))
+        return (0o666 if kind == FILE else 0o777) & (0o700 | self._private.get(name, 0o077))
 
     def create_at_once(self, node: Node, source: str, path: str) -> bool:
         """Make a file appear whole at `path`. False if the name is taken, or anything else is in the way."""
@@ -50,7 +50,7 @@ class OutputWriter:
                 return True
             if os.access(path, os.F_OK):
                 return False
-            mode = self._permissions(node, node.name)
+            mode = self.permissions(node.kind, node.name)
             descriptor = system.open_unnamed(path.rpartition("/")[0], mode)
             try:
                 if not seal.is_intact(node, files.copy_into(descriptor, self._storage.path(node))):
@@ -75,7 +75,7 @@ class OutputWriter:
         elif node.kind == SYMLINK:
             os.symlink(node.target, path)
         elif not node.size:
-            os.close(os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, self._permissions(node, name)))
+            os.close(os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, self.permissions(node.kind, name)))
         else:
             for _ in range(_ATTEMPTS):
                 try:
@@ -96,7 +96,7 @@ class OutputWriter:
 
         folders = [(tree, path, name)]
         for node, folder, above in folders:
-            os.mkdir(folder, self._permissions(node, above))
+            os.mkdir(folder, self.permissions(node.kind, above))
             below = (child for child in self._listings[node.digest] if child.kind == TREE)
             folders += [(child, f"{folder}/{child.name}", f"{above}/{child.name}") for child in below]
         count = sum(len(self._listings[node.digest]) for node, _, _ in folders)
@@ -124,7 +124,7 @@ class OutputWriter:
                 return
             except OSError as error:
                 self._storage.root.fall_back_to_copy(error, self._mode)
-        source = files.copy(self._storage.path(node), path, self._permissions(node, name))
+        source = files.copy(self._storage.path(node), path, self.permissions(node.kind, name))
         # A build that links the cached file may have written to it while we were reading.
         if not seal.is_intact(node, source) and not seal.hashes_right(path, node):
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")

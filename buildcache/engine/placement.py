@@ -46,7 +46,7 @@ class Placement:
         old = files.status_of(path)
         if old is None:
             if not os.path.isdir(folder := os.path.dirname(path) or "."):
-                status = self._make_folder(folder)
+                status = self._make_folder(folder, os.path.dirname(node.name))
                 if not os.path.isdir(folder):
                     raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
@@ -72,18 +72,18 @@ class Placement:
             below = last + name.removeprefix(top)
         for parent in parents(below) if "/" in below else ():
             if (folder := f"{base}/{parent}") not in self._entered:
-                status = files.status_of(folder) or self._make_folder(folder)
+                status = files.status_of(folder) or self._make_folder(folder, parent)
                 if not stat.S_ISDIR(status.st_mode):
                     raise _blocked(folder, status)
                 self._entered.add(folder)
         return f"{base}/{below}"
 
-    def _make_folder(self, path: str) -> os.stat_result:
+    def _make_folder(self, path: str, name: str) -> os.stat_result:
         parent = os.path.dirname(path)
         if parent and not os.path.isdir(parent):
-            self._make_folder(parent)
+            self._make_folder(parent, os.path.dirname(name))
         with suppress(FileExistsError):  # Another rule's restore may want the same folder.
-            os.mkdir(path)
+            os.mkdir(path, self._outputs.permissions(TREE, name))
             self._created.append(path)
         return os.lstat(path)
 

@@ -49,7 +49,7 @@ class Discovery:
     def check_outputs(self, facts: Facts, entry: Entry, paths: dict[str, str]) -> None:
         """Raises Miss if the entry may not take the place of what is at its `paths` now."""
 
-    def make_folders(self, facts: Facts) -> None:
+    def make_folders(self, facts: Facts, entry: Entry) -> None:
         """Create the folders that the command made, and that restoring its outputs has not."""
 
     def audit(self, facts: Facts, declared: Facts) -> list[str]:

@@ -186,6 +186,9 @@ class Execution:
     def outputs(self, attempt: Attempt, untouched: list[str]) -> dict[str, str]:
         return attempt.outputs(untouched)
 
+    def note_folders(self, content: scan.Scan) -> None:
+        """Add the permissions of any folders that a hit makes, though no output lies in them."""
+
     def _store(self, found: Facts, outputs: dict[str, str], cost: float, *, replace: bool) -> None:
         runner, session, job = self.runner, self.session, self.job
         check_finished(outputs.values())
@@ -213,7 +216,9 @@ class Execution:
         try:
             if job.has_outputs:
                 self._require(
-                    storing.store_artifacts(session, key, outputs, runner.mode, cost, replace=replace)
+                    storing.store_artifacts(
+                        session, key, outputs, runner.mode, cost, check=self.note_folders, replace=replace
+                    )
                 )
         except NonDeterminismError as error:
             difference = _came_out_differently(list(error.differences))

@@ -195,6 +195,10 @@ class Runner:
         paths = self.job.paths_for([node.name for node in entry.nodes])
         if self.discovery:
             self.discovery.check_outputs(facts, entry, paths)
+        if self.job.covered_output and not self.last_run.left_the_outputs():
+            from buildcache.steps.attempt import check_replaceable
+
+            check_replaceable(self.job, entry)
         if self.rechecking:
             from buildcache.engine import needs
 
@@ -202,11 +206,11 @@ class Runner:
             return
         restore.restore_artifacts(storage, entry, self.job.cwd, paths, None, self.mode)
         if self.clean and self.job.outputs.matcher:
-            from buildcache.steps.attempt import clean
+            from buildcache.steps.attempt import clean_others
 
-            clean(path for name, path in self.job.outputs.present().items() if name not in paths)
+            clean_others(self.job, paths)
         if self.discovery:
-            self.discovery.make_folders(facts)
+            self.discovery.make_folders(facts, entry)
 
     def _replay(self, transcript: Transcript) -> None:
         self.stdin.skip(transcript.stdin_taken)

@@ -178,11 +178,12 @@ class Trace(Discovery):
             path = os.path.relpath(min(others or filter(sought.get, sought)), self.job.cwd)
             raise Miss("blocked", f"{path} is there, and the stored run began without it")
 
-    def make_folders(self, facts: Facts) -> None:
+    def make_folders(self, facts: Facts, entry: Entry) -> None:
         outputs = self.job.outputs
-        for path in self._paths(facts, "made"):
+        for path in sorted(self._paths(facts, "made")):
             if not os.path.isdir(path):
-                os.makedirs(outputs.path_of(outputs.name_of(path), self.job.base.top), exist_ok=True)
+                mode = 0o700 | entry.private.get(name := outputs.name_of(path), 0o077)
+                os.makedirs(outputs.path_of(name, self.job.base.top), mode, exist_ok=True)
 
     def _status_at_start(self, path: str) -> os.stat_result | None:
         """As the command would find the path, after any `--clean`."""

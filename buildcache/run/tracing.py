@@ -13,6 +13,7 @@ from typing import IO
 
 from buildcache.disk import files
 from buildcache.disk.nodes import parents
+from buildcache.disk.scan import Scan
 from buildcache.errors import Miss
 from buildcache.run.execution import Execution
 from buildcache.run.inherited import Inherited
@@ -105,6 +106,8 @@ class TracedExecution(Execution):
         self._trace = runner.discovery
         self._base = self.job.base.top
         self._written: list[str] = []
+        self._made: set[str] = set()  # Folders.
+        self._read_its_place = False
         keyed = (
             os.environ.get(name.removeprefix("variable "), "")
             for name in runner.facts
@@ -178,7 +181,7 @@ class TracedExecution(Execution):
         names += [f"path {name}" for path in verdict.looks for name in self._names(path)]
         names += [f"listing {name}" for path in verdict.listings for name in self._names(path)]
         # A hit creates each folder that was "made". Stored as a tree, it would take in files of other steps.
-        folders = set(filter(_is_folder, verdict.outputs))
+        self._made = folders = set(filter(_is_folder, verdict.outputs))
         conditions = {*verdict.outputs.items(), *((path, "made") for path in folders)}
         names += [f"{kind} {self._relative(path)}" for path, kind in conditions]
         # A search through every folder above would go further from a checkout that lies deeper.
@@ -208,14 +211,17 @@ class TracedExecution(Execution):
         return facts
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
-        """A venv's scripts hold the checkout's path, and are otherwise the same in each checkout."""
-        if state.size <= TEXT_BYTES and path.startswith(f"{self._base}/"):
-            with suppress(OSError, Miss):
-                if (
-                    os.fsencode(self._base) in (data := files.read(path, TEXT_BYTES, TEXT_BYTES))
-                    and 0 not in data
-                ):
+        """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.
+
+        Any other file with that path in it may have led the command here, or have given it bytes to encode.
+        """
+        if state.size > TEXT_BYTES or self._base == "/":
+            return "input"
+        with suppress(OSError, Miss):
+            if os.fsencode(self._base) in (data := files.read(path, TEXT_BYTES, state.size)):
+                if path.startswith(f"{self._base}/") and 0 not in data and _is_installed(path):
                     return "text"
+                self._read_its_place = True
         return "input"
 
     def _relative(self, path: str) -> str:
@@ -243,13 +249,20 @@ class TracedExecution(Execution):
         traced = (path for path in self._written if not self._is_declared(path))
         return declared | {self.job.outputs.name_of(path): path for path in traced}
 
+    def note_folders(self, content: Scan) -> None:
+        content.note_folders({f"{self.job.outputs.name_of(path)}/": f"{path}/" for path in self._made})
+
     def is_per_checkout(self, found: Facts, outputs: dict[str, str]) -> bool:
         aliases = tuple(f"path {alias}" for alias in self.job.base.aliases())
-        if any(name.startswith(aliases) for name in found) or (
-            not outputs and self.recorder.stdout_names_a_place
-        ):
+        if self._read_its_place or any(name.startswith(aliases) for name in found):
+            return True
+        if not outputs and self.recorder.stdout_names_a_place:
             return True
         return mentions.may_mention(outputs.values(), self.places)
+
+
+def _is_installed(path: str) -> bool:
+    return "/node_modules/" in path or any(os.path.exists(f"{folder}/pyvenv.cfg") for folder in parents(path))
 
 
 def _is_folder(path: str) -> bool:

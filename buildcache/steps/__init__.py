@@ -77,7 +77,8 @@ class Step:
 
     def edited_input(self) -> str | None:
         """An input that is declared as an output too, or as a part of one."""
-        outputs = tuple(f"{os.path.normpath(path)}/" for path in self.outputs.declared.values())
+        written = [*self.outputs.declared.values(), *self.also_written]
+        outputs = tuple(f"{os.path.normpath(path)}/" for path in written)
         for name in self.inputs:
             path = os.path.normpath(self.locate(name))
             is_output = f"{path}/".startswith(outputs) or (

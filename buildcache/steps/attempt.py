@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 
 from buildcache import events
-from buildcache.disk import files, system, temp
+from buildcache.disk import files, scan, system, temp
+from buildcache.disk.entries import Entry, artifacts
 from buildcache.engine.placement import contains_cache
 from buildcache.engine.unshare import unshare
 from buildcache.errors import Miss, UsageError, describe, reporting
@@ -105,6 +106,15 @@ class Attempt:
         return paths
 
 
+def check_replaceable(step: Step, entry: Entry) -> None:
+    """Before a hit. An output that lies among the inputs may be a source, unless it is this very result."""
+    there = {name: path for name, path in step.outputs.present().items() if os.path.lexists(path)}
+    with suppress(UsageError):  # A pipe is no part of any result.
+        if artifacts(scan.of_paths(there).nodes).items() <= artifacts(entry.nodes).items():
+            return
+    raise Miss("blocked", f"the output {step.covered_output!r} lies among the inputs, and may be a source")
+
+
 def check_finished(paths: Iterable[str]) -> None:
     for path, status in leaves(paths):
         if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
@@ -160,6 +170,11 @@ def _input_among(paths: Iterable[str], session: Session, step: Step) -> str | No
         if path in doomed or (os.path.islink(path) and real(path) in doomed):
             return name
     return None
+
+
+def clean_others(step: Step, restored: Collection[str]) -> None:
+    """After a hit, remove the matches of patterns that a clean run would not have left."""
+    clean(path for name, path in step.outputs.present().items() if name not in restored)
 
 
 def clean(paths: Iterable[str]) -> None:

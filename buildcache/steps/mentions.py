@@ -40,9 +40,11 @@ def spellings(folders: Iterable[str]) -> set[bytes]:
     )
 
 
-def may_mention(paths: Iterable[str], folders: Iterable[str]) -> bool:
+def may_mention(paths: Iterable[str], folders: list[str]) -> bool:
     """Whether any of the outputs holds one of the folders' paths, or cannot be searched within the bounds."""
-    search = _Search(spellings(folders))
+    # Without its last byte, which is usually 0, this is found in either byte order.
+    wide = {folder.encode("utf-16-le", "surrogatepass")[:-1] for folder in folders}
+    search = _Search(spellings(folders) | wide)
     for path, status in leaves(paths) if search.needles else ():
         if stat.S_ISLNK(status.st_mode):
             if any(needle in os.readlink(os.fsencode(path)) for needle in search.needles):

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import shutil
 import sys
 from pathlib import Path
 
@@ -230,3 +231,36 @@ def test_arguments_stay_private_to_the_user(public):
     holders = [path for path in root.rglob("*") if path.is_file() and b"hunter2" in path.read_bytes()]
     assert holders and not as_user(lambda: any(os.access(path, os.R_OK) for path in holders), BOB)
     assert "hunter2" in cli("--root", root, "list").stdout
+
+
+@pytest.mark.parametrize(("output", "mine"), [("src/all.js", "src/all.js"), ("src/*.js", "src/lib.js")])
+def test_a_hit_never_ignores_an_output_that_may_be_a_source(output, mine):
+    def build():
+        script = "cat src/*.js > tmp 2> /dev/null; cat in >> tmp; mv tmp src/all.js"
+        return run(shell(script), inputs=["in", "src"], outputs=[output])
+
+    assert build().stored and build().hit
+    Path(mine).write_text("mine ")
+    assert not build().hit and "mine " in Path("src/all.js").read_text()
+
+
+def test_clean_never_deletes_an_input_that_is_named_as_the_depfile():
+    with pytest.raises(UsageError, match="is an input too"):
+        run(["true"], inputs=["in"], depfile="in", clean=True)
+    assert os.path.exists("in")
+
+
+@pytest.mark.parametrize("declared", [{"outputs": ["keys/**"]}, {"outputs": ["keys/a/key"]}, {"trace": True}])
+def test_a_private_folder_above_an_output_stays_so(declared):
+    script = "mkdir -m 700 keys keys/empty; mkdir keys/a; echo secret > keys/a/key"
+    assert run(["sh", "-c", script], **declared).stored
+    before = {path: path.stat().st_mode for path in (Path("keys"), *Path("keys").rglob("*"))}
+    shutil.rmtree("keys")
+    assert run(["sh", "-c", script], **declared).hit
+    assert all(path.stat().st_mode == before[path] for path in (Path("keys"), *Path("keys").rglob("*")))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_the_checkouts_path_is_found_in_wide_characters(fresh, encoding):
+    command = [sys.executable, "-c", f"import os; open('out', 'w', encoding='{encoding}').write(os.getcwd())"]
+    assert run(command, outputs=["out"]).stored and not run(command, outputs=["out"], cwd=fresh()).hit

@@ -126,7 +126,9 @@ def test_and_in_compressed_debug_sections(project, flag, output):
     write(".", {"a.c": b"".join(b"int a_long_name_%d;\n" % number for number in range(200))})
     sh(f"gcc -g -gdwarf-4 {flag} -c a.c && ar rc liba.a a.o")
     assert bytes(project) not in Path(output).read_bytes()
-    assert mentions.may_mention([output], [project]) and not mentions.may_mention([output], ["/elsewhere"])
+    assert mentions.may_mention([output], [str(project)]) and not mentions.may_mention(
+        [output], ["/elsewhere"]
+    )
 
 
 def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypatch):

@@ -480,3 +480,19 @@ def test_an_output_that_is_in_the_way_of_a_hit_is_named():
     command = ("run", "--trace", "--explain", "--", "sh", "-c", "echo >> log")
     cli(*command)
     assert "miss: output log is not as the last run found it" in cli(*command).stderr
+
+
+def test_a_result_that_encodes_a_file_with_the_checkouts_path_serves_that_checkout(fresh):
+    for folder in (fresh({".git/HEAD": b""}), fresh({".git/HEAD": b""})):
+        write(folder, {"config": os.fsencode(f"root={folder}/data")})
+        assert (
+            trace("base64 config > out", cwd=folder).stored and trace("base64 config > out", cwd=folder).hit
+        )
+
+
+def test_a_file_outside_that_leads_into_one_checkout_does_not_serve_another(fresh):
+    first, second = (fresh({".git/HEAD": b"", "value": b"1"}) for _ in range(2))
+    pointer = fresh({"pointer": os.fsencode(first / "value")}) / "pointer"
+    assert trace(script := f'cat "$(cat {pointer})" > out', cwd=first).stored
+    write(first, {"value": b"2"})
+    assert not trace(script, cwd=second).hit and (second / "out").read_text() == "2"
