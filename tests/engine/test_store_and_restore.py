@@ -57,6 +57,13 @@ def test_copy_mode_leaves_outputs_alone_and_restores_private_writable_fresh_file
     assert restored.st_nlink == 1 and restored.st_mode & 0o200 and restored.st_mtime >= before.st_ctime - 1
 
 
+def test_copy_mode_copies_the_files_inside_a_directory_too(cache, put, fresh):
+    put(cache, KEY, {"dir/a": b"data"})
+    assert Cache(mode="copy").restore_artifacts(KEY, target := fresh())
+    status = (target / "dir/a").stat()
+    assert status.st_nlink == 1 and status.st_mode & 0o200
+
+
 def test_equal_content_is_stored_once_and_the_builds_share_it(cache, fresh):
     first, second = fresh({"a": b"same"}), fresh({"dir/b": b"same", "dir/c": b"same"})
     cache.store_artifacts(KEY, first, ["a"])
@@ -182,6 +189,15 @@ def test_outputs_that_are_already_right_are_left_alone(cache, fresh):
     before = {name: os.lstat(build / name).st_ino for name in SAMPLE_NAMES}
     assert cache.restore_artifacts(KEY, build)
     assert {name: os.lstat(build / name).st_ino for name in SAMPLE_NAMES} == before
+
+
+@pytest.mark.parametrize("name", ["x", "dir/x"])
+@pytest.mark.parametrize(
+    ("old", "new"), [(Link("old"), Link("new")), (b"", Executable(b"")), (Executable(b""), b"")]
+)
+def test_an_output_with_another_target_or_executable_bit_is_replaced(cache, put, fresh, name, old, new):
+    put(cache, KEY, {name: new})
+    assert cache.restore_artifacts(KEY, target := fresh({name: old})) and read(target) == {name: new}
 
 
 def test_names_are_bytes(cache, fresh):

@@ -139,6 +139,13 @@ def test_damage_is_a_miss_and_never_non_determinism(cache, fresh, area, harm, re
     assert cache.restore_artifacts(KEY, target) and read(target) == rebuilt
 
 
+def test_damage_under_an_intact_seal_is_not_non_determinism_either(cache, put, fresh):
+    put(cache, KEY, {"a": b"monday"})
+    edit(stored(cache.root)[0], b"MONDAY", keep_mtime=True)
+    assert isinstance(put(cache, KEY, {"a": b"tuesday"}), Stored)
+    assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == {"a": b"tuesday"}
+
+
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
 def test_a_real_power_cut_gives_misses_that_heal(tmp_path, kind):
     builds = {f"{number:016x}": {"a": os.urandom(20_000), "d/b": os.urandom(100)} for number in range(100)}
@@ -244,6 +251,14 @@ def test_and_are_a_miss_on_restore(cache, fresh, tmp_path, name, in_listing):
     store.write_entry(Entry(KEY, nodes, None, {}), replace=True)
     assert not cache.restore_artifacts(KEY, target)
     assert read(target) == {} and not (tmp_path / "escaped").exists()
+
+
+def test_a_name_below_an_entrys_own_symlink_leaves_the_file_behind_it_alone(cache, fresh):
+    outside, target = fresh({"mine": b"precious"}), fresh()
+    nodes = [Node.of("link", SYMLINK, os.fsencode(outside)), Node.of("link/mine", FILE, b"")]
+    session_of(cache).storage.write_entry(Entry(KEY, nodes, None, {}), replace=True)
+    assert not cache.restore_artifacts(KEY, target)
+    assert (read(target), read(outside)) == ({}, {"mine": b"precious"})
 
 
 def test_dangling_symlinks_and_empty_directories_round_trip(cache, put, fresh):

@@ -78,6 +78,14 @@ def test_an_edit_in_mid_copy_is_a_miss(put, fresh, monkeypatch):
     assert not cache.restore_artifacts(KEY, target := fresh()) and read(target) == {}
 
 
+def test_an_output_edited_just_before_it_is_copied_in_is_not_stored(fresh, monkeypatch):
+    cache, build, copy = Cache(mode="copy"), fresh({"a": b"original"}), files.copy
+    with monkeypatch.context() as patch:
+        patch.setattr(files, "copy", lambda *call: (edit(build / "a", b"ORIGINAL"), copy(*call))[1])
+        assert not cache.store_artifacts(KEY, build, ["a"])
+    assert not cache.restore_artifacts(KEY, fresh()) and not stored(cache.root)
+
+
 def test_a_file_that_is_linked_after_the_survey_is_spared_by_the_second_look(cache, put, fresh, monkeypatch):
     put(cache, KEY, {"a": b"data"})
     after(monkeypatch, trim, "Survey", lambda: cache.restore_artifacts(KEY, fresh()))
