@@ -28,6 +28,7 @@ from tests.support import (
     key,
     need_programs,
     read,
+    stored,
     wait_for,
     write,
 )
@@ -178,6 +179,22 @@ def test_a_damaged_file_raises_an_error_that_names_it_and_adding_again_mends_it(
     assert read(pool.path("data")) == SAMPLE
 
 
+def test_a_damaged_file_is_kept_since_it_may_be_the_only_copy(cache, file):
+    pool = cache.pool("p")
+    pool.add("data", file(b"only copy"))
+    edit(path := pool.path("data"), b"only copy, with a note")
+    with pytest.raises(DamagedError):
+        pool.path("data")
+    assert path.read_bytes() == b"only copy, with a note"
+
+
+def test_verify_always_hashes_pooled_data_too(cache, file):
+    cache.pool("p").add("data", file(b"original"))
+    edit(cache.pool("p").path("data"), b"ORIGINAL", keep_mtime=True)
+    with Cache(verify="always") as careful, pytest.raises(DamagedError):
+        careful.pool("p").path("data")
+
+
 def test_a_laid_out_tree_that_was_tampered_with_is_put_right(cache, fresh):
     pool = cache.pool("p")
     pool.add("data", fresh(SAMPLE))
@@ -205,6 +222,12 @@ def test_released_data_stays_for_a_grace_period_from_when_it_is_first_found_unus
     ) and 6.9 < hold.grace_left / 86400 <= 7
     time.sleep(0.6)
     assert cache.gc(grace=0.5).freed_bytes == 5
+
+
+def test_data_that_a_rebinding_displaces_gets_a_grace_period_too(cache, file):
+    cache.pool("p").add("data", file(b"12345"))
+    cache.pool("p").add("data", file(b"new"), force=True)
+    assert (cache.gc().freed_bytes, cache.gc(grace=0).freed_bytes) == (0, 5)
 
 
 def test_an_orphan_that_is_bound_again_and_released_starts_its_grace_again(cache, file):
@@ -273,6 +296,20 @@ def test_with_an_unreadable_record_nothing_is_deleted_and_the_record_is_named(ca
         pool.path("data")
     record.write_bytes(good)
     assert peek_at("p", "data") == b"12345"
+
+
+@pytest.mark.parametrize("area", ["meta", "values"])
+def test_with_a_damaged_entry_or_listing_in_a_pool_nothing_is_deleted(cache, put, fresh, area):
+    with cache.pool("p"):
+        put(cache, KEY, {"dir/a": b"only copy"})
+    cache.clear()
+    (path,) = stored(cache.root / "pools/v1/vault", area)
+    good = path.read_bytes()
+    edit(path, good[:-1])
+    report = cache.gc(grace=0)
+    assert report.freed_bytes == 0 and "no pooled data was deleted" in report.failures[0]
+    edit(path, good)
+    assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == {"dir/a": b"only copy"}
 
 
 def test_each_process_holds_what_it_has_loaded_until_it_closes_or_dies(cache, fresh, tmp_path):

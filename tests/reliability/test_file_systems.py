@@ -204,6 +204,20 @@ def test_a_deletion_that_fails_is_reported_and_not_counted(public):
     assert len(report.failures) == 1 and stuck in report.failures[0]
 
 
+def test_gc_keeps_content_while_an_entry_that_may_name_it_cannot_be_read(public):
+    def work():
+        cache = Cache(public / "cache", "copy")
+        cache.store_artifacts(KEY, write(public / "build", {"a": b"data"}), ["a"])
+        (entry,) = stored(cache.root, "meta")
+        entry.chmod(0)
+        report = cache.gc(grace=0)
+        entry.chmod(0o644)
+        return report, bool(cache.restore_artifacts(KEY, public / "target"))
+
+    report, still_there = as_user(work)
+    assert report.freed_bytes == 0 and KEY in report.failures[0] and still_there
+
+
 def test_a_read_only_folder_in_an_old_output_does_not_stop_its_replacement(public):
     def work():
         cache = Cache(public / "cache")
