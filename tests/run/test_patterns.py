@@ -137,6 +137,14 @@ def test_an_entry_cannot_put_files_where_no_pattern_matches(cache, fresh, name):
     assert not Path("site/a.txt").exists()
 
 
+def test_an_entry_that_lacks_a_named_output_is_a_miss(cache):
+    command, outputs = shell("touch a.js out"), ["*.js", "out"]
+    key = run(command, outputs=outputs).key
+    session_of(cache).storage.write_entry(Entry(key, [Node.of("a.js", FILE, b"")], None, {}), replace=True)
+    os.unlink("out")
+    assert not run(command, outputs=outputs).hit and Path("out").exists()
+
+
 @pytest.mark.parametrize("pattern", ["*.bin", "**"])
 def test_a_pattern_that_starts_in_a_pool_is_input(cache, fresh, pattern):
     cache.pool("p").add("data", fresh({"a.bin": b"a"}))

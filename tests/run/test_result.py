@@ -11,7 +11,20 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.run import run
-from tests.support import COMMAND, KEY, Link, cli, need_programs, need_root, read, sh, shell, wait_for, write
+from tests.support import (
+    COMMAND,
+    KEY,
+    Link,
+    cli,
+    edit,
+    need_programs,
+    need_root,
+    read,
+    sh,
+    shell,
+    wait_for,
+    write,
+)
 from tests.support.machine import BOB, TEAM, as_user, mounted
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
@@ -45,6 +58,14 @@ def test_a_file_that_is_written_again_with_its_old_mtime_is_no_leftover():
 def test_clean_never_deletes_an_input(inputs):
     with pytest.raises(UsageError, match="an input too"):
         run(["true"], inputs=[inputs], outputs=["src"], clean=True)
+
+
+def test_clean_never_deletes_the_cache():
+    cache = Cache("out/cache")
+    cache.store_value(KEY, b"kept")
+    with pytest.raises(UsageError, match=r"would delete .* holds the cache"):
+        run(["true"], outputs=["out"], clean=True, cache=cache)
+    assert cache.restore_value(KEY)
 
 
 @pytest.mark.parametrize("prefix", ["", "env -i", "nohup"])
@@ -110,6 +131,13 @@ def test_an_output_that_was_made_private_stays_so(fresh, mode, link):
         assert (target / "open").stat().st_mode & 0o004
 
 
+def test_an_output_that_a_second_store_finds_private_comes_back_private(cache, put, fresh):
+    put(cache, KEY, {"key": b"1"})
+    (build := fresh({"key": b"1"})).joinpath("key").chmod(0o600)
+    assert cache.store_artifacts(KEY, build, ["key"]) and cache.restore_artifacts(KEY, target := fresh())
+    assert (target / "key").stat().st_mode & 0o777 == 0o600
+
+
 def test_what_the_umask_made_private_is_linked_as_ever(public):
     def work():
         assert Cache(public / "cache").store_artifacts(KEY, build := write(public / "b", {"a": b"1"}), ["a"])
@@ -168,6 +196,14 @@ def test_a_long_log_takes_bounded_memory(runs):
     limited = [sys.executable, "-c", limit + "os.execv(sys.argv[1], sys.argv[1:])", *command]
     counts = [sh(["sh", "-c", '"$@" | cksum', "sh", *limited]).stdout for _ in range(2)]
     assert counts[0] == counts[1] and "150000000" in counts[0] and runs() == 1
+
+
+def test_a_long_log_that_is_damaged_is_not_replayed(cache, runs):
+    command = shell("yes | head -c 2000000")
+    printed = run(command, echo=False).stdout
+    (log,) = cache.root.glob("values/v1/*/*")
+    edit(log, log.read_bytes().replace(b"y\ny\n", b"n\nn\n", 1))
+    assert run(command, echo=False).stdout == printed and runs() == 2
 
 
 @pytest.mark.parametrize("remedy", [{"force": True}, {"recheck": 1}])

@@ -112,6 +112,13 @@ def test_a_change_behind_a_symlinked_input_is_a_miss(fresh):
     assert not copy(inputs=["src"]).hit
 
 
+def test_a_dangling_symlink_among_the_inputs_counts_by_its_target():
+    for target, hit in (("one", False), ("one", True), ("two", False)):
+        write(".", {"src/link": Link(target)})
+        assert run(shell("readlink src/link > out"), inputs=["src"], outputs=["out"]).hit == hit
+        assert Path("out").read_text() == f"{target}\n"
+
+
 def test_an_input_directory_may_hold_the_outputs_and_the_cache():
     command = shell("mkdir -p build/gen; cp in build/gen/x")
     for text, hit in ((b"1", False), (b"1", True), (b"2", False), (b"1", True), (b"2", True)):
