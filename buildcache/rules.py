@@ -54,8 +54,6 @@ class Rule:
             self._facts = step.facts(session)
         for pattern in step.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
-        if self._clean and step.outputs.matcher:
-            self._may_remove_outputs()  # A hit removes some too.
         self.key = rule_hash(["rule", self._action, self._facts])
         found = self._look_up()
         if isinstance(found, Miss):
@@ -75,24 +73,17 @@ class Rule:
         """A tool such as `ar` adds to the file that it finds, which is in no key. Folders and the matches of
         patterns may have the user's own files among them, so those go only when asked.
         """
-        from buildcache.steps.attempt import clean
+        from buildcache.steps.attempt import check_cleanable, clean
 
         outputs = self._step.outputs
         old = list(outputs.present().values() if self._clean else filter(_is_file, outputs.named.values()))
-        if old and self._may_remove_outputs():
-            clean(old)
-
-    def _may_remove_outputs(self) -> bool:
-        """False if one is an input too, in which case the result will not be stored."""
-        from buildcache.steps.attempt import check_cleanable
-
         try:
-            check_cleanable(self._session, self._step, lambda: False)
-        except UsageError as error:
+            if old:
+                check_cleanable(self._session, self._step, lambda: False)
+                clean(old)
+        except UsageError as error:  # It is an input too, so the result will not be stored.
             if self._clean:
                 raise UsageError(_in_our_terms(error)) from None
-            return False
-        return True
 
     def _look_up(self) -> tuple[Entry, list[Node]] | Miss:
         session = self._session

@@ -216,3 +216,12 @@ def test_a_hit_never_overwrites_what_may_be_a_source(cache, fresh):
     assert not build() and build()
     (folder / "doc/CHANGES").unlink(), write(folder, {"doc/CHANGES": b"mine "})
     assert not build() and read(folder)["doc/CHANGES"] == b"mine entry"
+
+
+def test_a_clean_rule_hits_over_its_own_matches_among_the_inputs(cache, fresh):
+    folder = fresh({"in": b"a"})
+    for hit in (False, True):
+        with cache.rule("compile", inputs=["."], outputs=["*.o"], cwd=folder, clean=True) as rule:
+            assert rule.hit == hit
+            if not hit:
+                write(folder, {"a.o": b"x"})

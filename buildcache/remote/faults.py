@@ -63,6 +63,7 @@ _CAUSES = [
     ("InvalidContentType|received corrupt message", "does not speak TLS: use http://"),
 ]
 _STATUS = re.compile(r"status code: (\d{3})")
+_REMEDIES = {"405": "allow PUT there, or turn remote_write off", "413": "raise its limit on a request's size"}
 _BUSY = ("408", "429", "503")
 _FAILING = ("500", "502", "504")
 _RESET = re.compile(
@@ -104,6 +105,8 @@ def diagnose(
         )
     if status in _BUSY:
         return Fault(f"is throttling requests ({status})", Stops.BUILDS, ALWAYS)
+    if writing and status in _REMEDIES:
+        return Fault(f"answered {status}{doing}: {_REMEDIES[status]}", stops)
     if status:
         return Fault(f"answered {status}{doing}", stops, ALWAYS if status in _FAILING else 0)
     if "Content-Length" in text:

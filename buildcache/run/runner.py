@@ -185,7 +185,8 @@ class Runner:
         self.audit(facts)
         self.last_run.write(key, facts)
         if job.has_outputs and job.may_cover_an_output:
-            self.last_run.write_outputs(entry.nodes)
+            # A pattern may also match files that the step's other results have left.
+            self.last_run.write_outputs(None if job.outputs.matcher else entry.nodes)
         return transcript
 
     def _open(self, key: str) -> tuple[Entry, IO[bytes]]:

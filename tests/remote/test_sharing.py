@@ -116,7 +116,9 @@ def test_a_static_server_over_a_caches_own_root_is_a_remote(cache, put, machine,
     put(cache, KEY, tree)
     with servers.nginx(tmp_path / "nginx", cache.root, writable=False) as server:
         with machine(server.url, remote_write=True) as laptop:
-            assert laptop.store_value(OTHER, b"v") and "405" in laptop.push([OTHER]).error
+            assert (
+                laptop.store_value(OTHER, b"v") and "405 for writing: allow PUT" in laptop.push([OTHER]).error
+            )
             assert laptop.restore_artifacts(KEY, target := fresh()) and read(target) == tree
         assert len(caplog.messages) == 1
 

@@ -300,3 +300,12 @@ def test_a_private_folder_above_an_output_stays_so(declared):
 def test_the_checkouts_path_is_found_in_wide_characters(fresh, encoding):
     command = [sys.executable, "-c", f"import os; open('out', 'w', encoding='{encoding}').write(os.getcwd())"]
     assert run(command, outputs=["out"]).stored and not run(command, outputs=["out"], cwd=fresh()).hit
+
+
+def test_the_steps_own_earlier_matches_are_no_sources():
+    hits = []
+    for name in "ABABAB":
+        Path("in").write_text(name)
+        script = "rm -rf dist; mkdir dist; cp in dist/$(cat in).js"
+        hits.append(run(shell(script), inputs=["."], outputs=["dist/*.js"]).hit)
+    assert hits == [False, False, True, True, True, True]
