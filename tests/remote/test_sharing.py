@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import sys
@@ -6,6 +7,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import NotFoundError, hash_file
+from buildcache.disk import records
 from buildcache.remote import upload, wire
 from tests.support import (
     KEY,
@@ -214,3 +216,16 @@ def test_an_entry_read_through_inside_a_pool_is_held(file, machine, fresh):
     with laptop.pool("p") as pool:
         assert laptop.restore_artifacts(KEY, fresh(), only=["a.o"])
     assert pool.info().keys == [KEY]
+
+
+def test_a_partial_tree_that_release_1_0_uploaded_is_not_taken_for_the_whole(file, machine, fresh, tmp_path):
+    with machine(file, remote_write=True) as writer:
+        writer.pool("p").add("data", fresh({"a": b"a"}))
+    (path,) = (tmp_path / "www").glob("pools/v1/named/*/data-*")
+    name = str(path.relative_to(tmp_path / "www"))
+    record = dataclasses.replace(
+        records.decode(path.read_bytes(), name), folder="0" * 32, metadata='{"a": 1}'
+    )
+    path.write_bytes(records.encode(record, name))
+    with pytest.raises(NotFoundError, match="only a part"):
+        machine(file).pool("p").path("data")

@@ -309,3 +309,9 @@ def test_the_steps_own_earlier_matches_are_no_sources():
         script = "rm -rf dist; mkdir dist; cp in dist/$(cat in).js"
         hits.append(run(shell(script), inputs=["."], outputs=["dist/*.js"]).hit)
     assert hits == [False, False, True, True, True, True]
+
+
+def test_a_header_that_is_edited_while_the_command_runs_is_not_stored(caplog):
+    script = "cp in out; echo 'out: in' > dep; echo edited > in"
+    assert not run(shell(script), outputs=["out"], depfile="dep").stored
+    assert "in' changed while the command ran" in caplog.text

@@ -16,7 +16,7 @@ from buildcache.cache import session_of
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
-from buildcache.run import run, traced
+from buildcache.run import run, traced, tracing
 from buildcache.trace import syscalls
 from tests.support import (
     COMMAND,
@@ -496,3 +496,16 @@ def test_a_file_outside_that_leads_into_one_checkout_does_not_serve_another(fres
     assert trace(script := f'cat "$(cat {pointer})" > out', cwd=first).stored
     write(first, {"value": b"2"})
     assert not trace(script, cwd=second).hit and (second / "out").read_text() == "2"
+
+
+@pytest.mark.parametrize(("script", "path"), [("cp in out", "in"), ("ls src > out", "src/new")])
+def test_what_another_process_changes_before_it_is_hashed_is_not_stored(monkeypatch, script, path):
+    judge = tracing.judge
+    monkeypatch.setattr(tracing, "judge", lambda *call: (judge(*call), Path(path).write_text("other"))[0])
+    result = trace(script)
+    assert not result.stored and "changed while the command ran" in result.explanation[-1]
+
+
+def test_a_write_through_a_second_hard_link_is_not_stored():
+    os.link(write(".", {"out": b"old"}) / "out", "twin")
+    assert "another hard link" in trace("echo new > out").explanation[-1]

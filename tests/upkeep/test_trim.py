@@ -9,6 +9,7 @@ from buildcache import Cache, UsageError
 from buildcache.cache import session_of
 from buildcache.disk import entries, storage, temp
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Link, key, read, stored, tick, write
+from tests.support.machine import as_user
 
 
 @pytest.fixture
@@ -237,3 +238,30 @@ def test_a_trim_on_several_threads_evicts_exactly_the_oldest(cache, put):
     report = cache.trim(free=2 * size)
     assert (report.freed_bytes, report.freed_files, report.removed_entries) == (2 * size, 1202, 2)
     assert [bool(cache.has(key(number))) for number in range(3)] == [False, False, True]
+
+
+def test_a_generation_keeps_an_unused_entry_whose_files_a_build_links(cache, fresh):
+    cache.store_artifacts(KEY, fresh({"a": b"linked"}), ["a"])
+    for _ in range(2):
+        tick(), cache.trim(generation=True)
+    assert cache.restore_artifacts(KEY, fresh())
+
+
+def test_a_new_value_whose_entry_is_yet_to_come_is_not_swept(cache):
+    cache.store_value(KEY, bytes(5000))
+    stored(cache.root, "meta")[0].unlink()
+    assert cache.trim("1GB").freed_files == 0 and cache.stats().values == 1
+
+
+def test_a_value_stays_while_an_entry_that_may_refer_to_it_cannot_be_read(public):
+    def work():
+        cache = Cache(public / "cache")
+        for name in (KEY, OTHER):
+            cache.store_value(name, bytes(5000))
+        (hidden,) = cache.root.glob(f"meta/v1/*/{OTHER}.action")
+        hidden.chmod(0)
+        assert cache.discard(KEY)
+        hidden.chmod(0o644)
+        return bool(cache.restore_value(OTHER))
+
+    assert as_user(work)
