@@ -1,3 +1,4 @@
+import compileall
 import itertools
 import os
 import signal
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import buildcache
 from buildcache import Cache
 from buildcache.disk import temp
 
@@ -21,6 +23,17 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Under PYTHONDONTWRITEBYTECODE, each of the suite's many processes would compile the package anew."""
+    compileall.compile_dir(buildcache.__path__[0], quiet=2)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Many tests wait for a server, a timeout or the disk, so one worker for each core leaves cores idle."""
+    return os.cpu_count() + 1
 
 
 @pytest.fixture(autouse=True)

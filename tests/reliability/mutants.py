@@ -1,5 +1,6 @@
 """Show that the tests can fail: take out one safeguard at a time, in a copy, and expect a test to go red."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -156,7 +157,7 @@ def status_of(copy, test):
 def goes_red(module, old, new, test):
     with tempfile.TemporaryDirectory() as copy:
         for name in ("buildcache", "tests", "benchmarks"):
-            shutil.copytree(PROJECT / name, Path(copy, name), ignore=shutil.ignore_patterns("__pycache__"))
+            shutil.copytree(PROJECT / name, Path(copy, name))
         shutil.copy(PROJECT / "pyproject.toml", copy)
         path = Path(copy, "buildcache", module)
         assert path.read_text().count(old) == 1, f"{module} no longer has {old!r} once: update this mutant"
@@ -166,6 +167,7 @@ def goes_red(module, old, new, test):
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(PROJECT / "buildcache", quiet=2)  # Once, rather than in each copy.
     chosen = [
         (name, module, *mutant)
         for module, mutants in MUTANTS.items()

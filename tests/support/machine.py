@@ -129,6 +129,16 @@ def mounted(target, *arguments):
         sh(["umount", "--lazy", target])
 
 
+def share_a_core(*pids):
+    """A tracer and its tracee take turns, and in a virtual machine it is slow to wake another core.
+
+    The engine then sees one core and starts no thread, so each run makes its calls in the same order.
+    """
+    cores = sorted(os.sched_getaffinity(0))
+    for pid in pids:
+        os.sched_setaffinity(pid, [cores[os.getpid() % len(cores)]])
+
+
 def traced(work, *options):
     """Run `work` in a child under strace. Returns its status, which is what `work` returns, and the calls."""
     need_programs("strace")
@@ -149,6 +159,7 @@ def traced(work, *options):
         command = ["strace", "-f", "-o", log.name, *options, "-p", str(pid)]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as tracer:
             greeting = tracer.stderr.readline()
+            share_a_core(pid, tracer.pid)
             os.write(release, b"!")
             tracer.stderr.read()
             status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
