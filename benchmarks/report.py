@@ -97,12 +97,13 @@ def draw(suite: Suite, path: Path) -> None:
 
     timings = [timing for name in CHARTED for timing in suite.timings if timing.workload == name]
     canvas = Canvas(figsize=(9, 4.5), layout="constrained")
+    canvas.suptitle("Time per file: shorter is faster")
     for position, timing in enumerate(timings, start=1):
         axes, times = canvas.add_subplot(2, 2, position), timing.microseconds
         colours = [{OURS: "#1f6feb", FLOOR: "#24292f"}.get(name, "#afb8c1") for name in times]
         bars = axes.barh(list(times), list(times.values()), color=colours)
         axes.bar_label(bars, [duration(value) for value in times.values()], padding=3)
-        axes.set(title=f"{timing.workload}: time per file", xticks=[], xlim=(0, 1.25 * max(times.values())))
+        axes.set(title=timing.workload, xticks=[], xlim=(0, 1.25 * max(times.values())))
         axes.invert_yaxis()
         axes.spines[["top", "right", "bottom"]].set_visible(False)
     canvas.savefig(path, dpi=100)
