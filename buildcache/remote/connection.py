@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 from buildcache.errors import Miss
 from buildcache.remote.faults import ALWAYS, Fault, Stops
 from buildcache.remote.health import Health
+from buildcache.remote.native import Native
 from buildcache.remote.waiting import Backoff, WaitBudget
 from buildcache.remote.workers import map_on_threads
 
@@ -54,7 +55,7 @@ class Connection:
             *[Stops.BUILDS] * (not self._backs_off),
         ]
         self._guard = threading.Lock()
-        self._objects: ObjectStore | None = None
+        self._objects: Native[ObjectStore] | None = None
 
     def check(self, *, own_only: bool = False) -> None:
         """Raise Miss if the remote is in its cooldown or cannot be used."""
@@ -96,21 +97,22 @@ class Connection:
         """An object's length and its bytes. Those of a large one are fetched only as they are read."""
 
         def fetch(objects: ObjectStore) -> tuple[int, Iterator[bytes]]:
-            response = objects.get(name)
-            if (length := response.meta["size"]) > _CHUNK:
+            response = Native(objects.get(name))
+            if (length := response.value.meta["size"]) > _CHUNK:
                 return length, self._stream(response)
             self._waiting.moved(length)
             try:
-                return length, iter([bytes(response.bytes())])
+                return length, iter([bytes(response.value.bytes())])
             except Exception:
                 raise _broken_off() from None
 
         return self._request(fetch)
 
-    def _stream(self, response: GetResult) -> Iterator[bytes]:
+    def _stream(self, response: Native[GetResult]) -> Iterator[bytes]:
         self._waiting.opened(0)
         try:
-            for chunk in response.stream(_CHUNK):
+            chunks = Native(response.value.stream(_CHUNK))
+            for chunk in chunks.value:
                 self._waiting.moved(len(chunk))
                 self.health.check(self._stopped_by, own_only=True)
                 yield bytes(chunk)
@@ -150,7 +152,7 @@ class Connection:
         started = time.monotonic()
         self._waiting.opened(sent or 0)
         try:
-            return make(self._objects or self._open())
+            return make((self._objects or self._open()).value)
         except Miss:
             raise
         except BaseException as error:  # A panic in obstore is no Exception.
@@ -159,11 +161,11 @@ class Connection:
         finally:
             self._waiting.closed(time.monotonic() - started)
 
-    def _open(self) -> ObjectStore:
+    def _open(self) -> Native[ObjectStore]:
         with self._guard:
             if self._objects is None:
                 silence = _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1
-                self._objects = self._provider.open(silence, self._waiting.retries)
+                self._objects = Native(self._provider.open(silence, self._waiting.retries))
             return self._objects
 
 

@@ -1,5 +1,6 @@
 """Remotes that lie, hang, refuse or die. Waits are checked against the stated bound, which is no speed."""
 
+import gc
 import os
 import signal
 import socket
@@ -7,6 +8,7 @@ import threading
 import time
 
 import pytest
+from obstore.store import HTTPStore
 
 from benchmarks import servers
 from buildcache import Cache, UsageError
@@ -235,6 +237,21 @@ def test_a_forked_child_never_hangs_on_its_parents_remote(http, machine):
             return cache.restore_value(KEY).reason
 
     assert "fork" in Child(child).result()
+
+
+def test_a_forked_child_never_frees_its_parents_client(http):
+    """That takes a lock which one of the parent's threads may have held at the fork."""
+
+    def count_once_dropped():
+        while caches:
+            caches.pop().close()
+        gc.collect()
+        return sum(type(each) is HTTPStore and each.url == url for each in gc.get_objects())
+
+    caches = [Cache(remote=(url := f"{http}/forked"))]
+    assert not caches[0].restore_value(KEY)
+    assert Child(count_once_dropped).result() == 1
+    wait_for(lambda: count_once_dropped() == 0)
 
 
 def test_a_line_break_in_a_credential_is_named(s3, machine, monkeypatch):

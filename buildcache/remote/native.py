@@ -1,0 +1,28 @@
+"""Holding obstore's objects so that a forked child never frees them."""
+
+from __future__ import annotations
+
+import os
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Native(Generic[T]):
+    """Frees `value` only in the process that made it.
+
+    Freeing a client or a response takes a lock of obstore's runtime. If one of its threads held that lock
+    at the fork, the child would wait for ever.
+    """
+
+    def __init__(self, value: T) -> None:
+        from ctypes import py_object, pythonapi
+
+        self.value = value
+        self._owner = os.getpid()
+        # Bound now, because modules are emptied as Python exits. So would be a list of values to keep.
+        self._getpid, self._leak, self._pointer = os.getpid, pythonapi.Py_IncRef, py_object
+
+    def __del__(self) -> None:
+        if self._getpid() != self._owner:
+            self._leak(self._pointer(self.value))
