@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 import buildcache
 from buildcache import Cache
-from buildcache.disk import temp
+from buildcache.disk import system, temp
 
 pytest.register_assert_rewrite("tests.support")
 
@@ -33,7 +33,7 @@ def pytest_sessionstart():
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """Many tests wait for a server, a timeout or the disk, so one worker for each core leaves cores idle."""
-    return os.cpu_count() + 1
+    return system.cores() + 1
 
 
 @pytest.fixture(autouse=True)
