@@ -122,7 +122,7 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
     if settings.verify == "always":
         return Finding("remembered hashes", True, "not used, because verify is always")
     with open(built, "rb") as file:
-        if hashes.shows_changes(file.fileno(), os.fstat(file.fileno()), {}):
+        if hashes.shows_changes(file.fileno(), os.fstat(file.fileno()), system.file_system(file.fileno())):
             return Finding("remembered hashes", True, "work, so an unchanged input is not read again")
     result = "off, because this file system may not show every change: every input is read each time"
     return Finding(

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     Records = dict[bytes, str]  # Hashes by identity, the oldest first.
 
 SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
+WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so `write_back` costs nothing.
 
 _SHARDS = 256
 _NEIGHBOURS = 1024  # Consecutive inodes in one shard.
@@ -76,8 +77,8 @@ class RememberedHashes:
     def _read_unknown(
         self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str, digests: list[str]
     ) -> None:
-        settled_before = time.time_ns() - SETTLING_NS if self._enabled else 0
-        trusted: dict[int, bool] = {}  # By device.
+        now = time.time_ns()
+        file_systems: dict[int, int] = {}  # By device.
         learnt: list[tuple[os.stat_result, str]] = []
 
         def read(index: int) -> None:
@@ -87,12 +88,15 @@ class RememberedHashes:
                 status = os.fstat(descriptor)  # The path may lead to another file by now.
                 if not stat.S_ISREG(status.st_mode):
                     raise UsageError(f"{path!r} stopped being a file while it was being hashed")
+                if (kind := file_systems.get(status.st_dev)) is None:
+                    kind = file_systems[status.st_dev] = system.file_system(descriptor)
+                age = now - status.st_ctime_ns
+                is_settled = age > (WRITTEN_BACK_NS if kind == system.OVERLAY else SETTLING_NS)
                 # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
-                remembering = status.st_ctime_ns < settled_before and shows_changes(
-                    descriptor, status, trusted
+                remembering = self._enabled and is_settled and shows_changes(descriptor, status, kind)
+                digests[index] = hashing.hash_open_file(
+                    hashing.file_kind(status.st_mode), descriptor, status.st_size
                 )
-                kind = hashing.file_kind(status.st_mode)
-                digests[index] = hashing.hash_open_file(kind, descriptor, status.st_size)
             finally:
                 os.close(descriptor)
             if remembering:
@@ -149,12 +153,11 @@ def _checksum(body: bytes) -> bytes:
     return blake3(system.BOOT_ID).update(body).digest()
 
 
-def shows_changes(descriptor: int, status: os.stat_result, trusted: dict[int, bool]) -> bool:
+def shows_changes(descriptor: int, status: os.stat_result, file_system: int) -> bool:
     """Whether any later change to the open file is sure to give it another ctime."""
-    if status.st_dev not in trusted:
-        trusted[status.st_dev] = system.tracks_changes(descriptor)
     return (
-        trusted[status.st_dev]
+        # On an overlay, a mapping holds the file beneath, where no lease looks for writers.
+        (system.write_back(descriptor) if file_system == system.OVERLAY else file_system in system.TRACKING)
         and (status.st_ctime_ns % _SECOND != 0 or _is_boot_disk(status.st_dev))
         and not system.has_writers(descriptor)  # A write through a mapping, or a long one, may still land.
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import struct
 import sys
 import time
 
@@ -32,9 +33,12 @@ _YEAR_2020 = 1_577_836_800
 _CLOCK_REALTIME_COARSE = 5
 _IN_ACCESS = 1
 _SIGURG = 23  # Ignored unless a program asks for it.
-# ext4, XFS, btrfs, overlayfs, f2fs, ZFS and bcachefs. Network and FUSE file systems cache or invent what
-# they report, and on tmpfs a write through a mapping can leave the times alone.
-_TRACKING = {0xEF53, 0x58465342, 0x9123683E, 0x794C7630, 0xF2F52010, 0x2FC12FC1, 0xCA451A4E}
+# ext4, XFS, btrfs, f2fs, ZFS and bcachefs. Network and FUSE file systems cache or invent what they report,
+# and on tmpfs a write through a mapping can leave the times alone.
+TRACKING = {0xEF53, 0x58465342, 0x9123683E, 0xF2F52010, 0x2FC12FC1, 0xCA451A4E}
+OVERLAY = 0x794C7630
+_FIEMAP = 0xC020660B
+_FIEMAP_SYNC_ONLY = struct.pack("=QQIIII", 0, 1, 1, 0, 0, 0)  # One byte, FIEMAP_FLAG_SYNC, and no extents.
 _MANY_PATHS = 256  # Past this, one syncfs(2) is cheaper than an fsync(2) each.
 _UNNAMED = os.O_WRONLY | getattr(os, "O_TMPFILE", 0)
 
@@ -227,18 +231,30 @@ def has_writers(descriptor: int) -> bool:
     return False
 
 
-def tracks_changes(descriptor: int) -> bool:
-    """Whether the file is on a file system that keeps inode numbers, and moves the ctime at every change."""
+def file_system(descriptor: int) -> int:
+    """The magic number of the file's file system, or 0 if that cannot be told."""
     if not LINUX or _libc() is None:
-        return False
+        return 0
     import ctypes
 
     answer = (ctypes.c_ulong * 32)()  # A `struct statfs`, which starts with the type.
     try:
         _call("fstatfs", descriptor, answer)
     except OSError:
+        return 0
+    return int(answer[0]) & 0xFFFFFFFF
+
+
+def write_back(descriptor: int) -> bool:
+    """Write the file's dirty pages out, so that the next write through any mapping moves its times.
+
+    Unlike fsync(2) this flushes no drive, and it fails where pages are never written out, as on tmpfs.
+    """
+    try:
+        fcntl.ioctl(descriptor, _FIEMAP, _FIEMAP_SYNC_ONLY)
+    except OSError:
         return False
-    return answer[0] & 0xFFFFFFFF in _TRACKING
+    return True
 
 
 def sync(paths: Collection[str]) -> None:

@@ -1,9 +1,10 @@
 """Remembered hashes are never stale. Each test first sees that a hash is remembered, or why it is not."""
 
+import ctypes
 import mmap
 import os
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -19,8 +20,9 @@ from tests.support.machine import Child, disk, mounted
 def reads(monkeypatch):
     """The sizes of the files that have been read. Files settle in a tick here, and not in two seconds."""
     with open(".probe", "w") as probe:
-        need(system.tracks_changes(probe.fileno()), "a local file system")
+        need(system.file_system(probe.fileno()) in (*system.TRACKING, system.OVERLAY), "a local file system")
     monkeypatch.setattr(hashes, "SETTLING_NS", 11_000_000)
+    monkeypatch.setattr(hashes, "WRITTEN_BACK_NS", 0)
     sizes, real = [], hashing.hash_open_file
     monkeypatch.setattr(hashing, "hash_open_file", lambda *file: sizes.append(file[2]) or real(*file))
     return sizes
@@ -227,3 +229,25 @@ def test_a_run_hit_reads_no_input_executable_or_header(reads, monkeypatch):
     assert run(command, inputs=["src"], outputs=["out"], depfile="dep").stored
     reads.clear()
     assert run(command, inputs=["src"], outputs=["out"], depfile="dep").hit and not reads
+
+
+@pytest.mark.parametrize("beneath", ["ext4", "tmpfs"])
+def test_on_an_overlay_a_write_through_a_mapping_whose_file_was_closed(tmp_path, reads, beneath):
+    libc = ctypes.CDLL(None)
+    libc.mmap.restype, libc.mmap.argtypes = ctypes.c_void_p, [ctypes.c_long] * 6
+    with ExitStack() as stack:
+        if beneath == "ext4":
+            layers = stack.enter_context(disk(tmp_path, megabytes=16)).path
+        else:
+            layers = stack.enter_context(mounted(tmp_path / "layers", "-t", "tmpfs", "none"))
+        options = ",".join(f"{name}dir={write(layers / name, {})}" for name in ("lower", "upper", "work"))
+        path = stack.enter_context(mounted(tmp_path / "top", "-t", "overlay", "-o", options, "none")) / "a"
+        path.write_bytes(b"zero")
+        with path.open("r+b") as file:
+            address = libc.mmap(0, 4, mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(), 0)
+        stack.callback(libc.munmap, ctypes.c_void_p(address), 4)
+        ctypes.memmove(address, b"once", 4)
+        tick(), hashed(path), hashed(path)
+        assert len(reads) == (1 if beneath == "ext4" else 2)
+        ctypes.memmove(address, b"more", 4)
+        assert is_fresh(path)
