@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 
+from buildcache.errors import suppress
 from buildcache.units import printable
 
 TYPE_CHECKING = False
@@ -32,7 +33,13 @@ def debug(message: str, *arguments: object) -> None:
 
 
 def warn(message: str) -> None:
-    _get_logger().warning("buildcache: %s", printable(message))
+    try:
+        logger = _get_logger()
+    except (OSError, ImportError):  # No descriptor is free to import it with, so no handler is set up either.
+        with suppress(OSError, AttributeError, ValueError):
+            sys.stderr.write(f"buildcache: {printable(message)}\n")
+    else:
+        logger.warning("buildcache: %s", printable(message))
 
 
 def no_progress(task: str, done: int, total: int) -> None:
