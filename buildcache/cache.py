@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from types import ModuleType
     from typing import Self, TypeVar
 
-    from buildcache.disk.nodes import Node
+    from buildcache.disk.scan import Scan
     from buildcache.events import Progress
     from buildcache.keys import StrPath
     from buildcache.pool import Pool
@@ -84,11 +84,6 @@ class Cache:
     def close(self) -> None:
         """Finish uploads and upkeep, save the counters, and release loaded data. Exit does this too."""
         self._session.close()
-
-    def __del__(self) -> None:
-        """A cache that is dropped unclosed finishes at exit, but keeps no descriptor open until then."""
-        if session := getattr(self, "_session", None):
-            session.storage.close()
 
     def __enter__(self) -> Self:
         return self
@@ -151,11 +146,7 @@ class Cache:
         """
         key, session = keys.check_key(key), self._session
         paths = keys.check_names(names, keys.check_path(build_dir))
-        check = (
-            (lambda scan: _check_hashes(scan.hash().nodes, names, paths))
-            if isinstance(names, Mapping)
-            else None
-        )
+        check = _hash_check(names, paths) if type(names) is not list and isinstance(names, Mapping) else None
         return storing.store_artifacts(
             session, key, paths, session.settings.mode, keys.check_cost(cost), keys.check_keys(needs), check
         )
@@ -423,11 +414,15 @@ def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple
     return ([] if names else None) if given is None else keys.check_keys(given), names
 
 
-def _check_hashes(nodes: list[Node], expected: Mapping[str, str], paths: dict[str, str]) -> None:
+def _hash_check(expected: Mapping[str, str], paths: dict[str, str]) -> Callable[[Scan], None]:
     hashes = {keys.check_name(name): str(digest).lower() for name, digest in expected.items()}
-    for node in nodes:
-        path, digest = paths[node.name], hashes[node.name]
-        # `hash_file` follows a symlink, so that hash is right for one too.
-        followed = node.kind == SYMLINK and os.path.exists(path) and content.hash_file(path) == digest
-        if digest != node.digest and not followed:
-            raise UsageError(f"{path!r} has the hash {node.digest}, not the expected {digest}")
+
+    def check(scan: Scan) -> None:
+        for node in scan.hash().nodes:
+            path, digest = paths[node.name], hashes[node.name]
+            # `hash_file` follows a symlink, so that hash is right for one too.
+            followed = node.kind == SYMLINK and os.path.exists(path) and content.hash_file(path) == digest
+            if digest != node.digest and not followed:
+                raise UsageError(f"{path!r} has the hash {node.digest}, not the expected {digest}")
+
+    return check

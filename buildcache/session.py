@@ -213,7 +213,6 @@ class Session:
         remote, self._remote = self._remote, None
         if remote:
             remote.close()  # Before any trim, which could evict what waits to be uploaded.
-        self.storage.close()
         self.hashes.save()
         if self._upkeep or (self.settings.max_size is not None and self.root.grown):
             self.upkeep().close()

@@ -12,7 +12,7 @@ from io import BytesIO
 
 from buildcache.disk import entries, files, limits, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
-from buildcache.errors import Miss, suppress
+from buildcache.errors import Miss
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -52,8 +52,6 @@ class Storage:
         paranoid: bool = False,
         keep_damaged: bool = False,
     ) -> None:
-        self.files_descriptor: int | None = None
-        self._open: list[int] = []
         self.root = root
         self.base = f"{root.pools}/vault" if is_vault else root.path
         self.meta = f"{self.base}/meta/{version}"
@@ -64,11 +62,7 @@ class Storage:
         # A damaged copy of the only data there is may still be worth something.
         self._keep_damaged = keep_damaged or is_vault
         self.decode = FORMATS[version]
-        self._vault = None if is_vault else Storage(root, is_vault=True, paranoid=paranoid)
-
-    @property
-    def vault(self) -> Storage:
-        return self._vault or self
+        self.vault: Storage = self if is_vault else Storage(root, is_vault=True, paranoid=paranoid)
 
     @property
     def tiers(self) -> tuple[Storage, ...]:
@@ -85,7 +79,7 @@ class Storage:
         return f"{self.meta}/{entry_id[:2]}/{entry_id}"
 
     def has_entry(self, entry_id: str) -> bool:
-        return os.access(self.entry_path(entry_id), os.F_OK)
+        return os.access(f"{self.meta}/{entry_id[:2]}/{entry_id}", os.F_OK)
 
     def find_entry(self, entry_id: str, touch: bool = False) -> Entry | None:
         """None if there is no such entry, and Miss if it is damaged.
@@ -135,49 +129,32 @@ class Storage:
         digest = node.digest
         return f"{self.files if node.kind <= EXECUTABLE else self.values}/{digest[:2]}/{digest}"
 
-    def check_files(self, nodes: list[Node]) -> list[str]:
-        """`check_file` for the stored files among `nodes`.
+    def open_files(self) -> files.OpenFolder:
+        """The folder of stored files, for one call's use: kept any longer, it may be another root's."""
+        try:
+            return files.OpenFolder(self.files)
+        except FileNotFoundError:  # No file is found from the base either, which is the right answer.
+            return files.OpenFolder(self.base)
 
-        Returns the path of each from `files_descriptor`, and "" for any other node.
+    def check_files(self, nodes: list[Node], folder: int | None = None) -> list[str]:
+        """`check_file` for the stored files among `nodes`. Returns the path of each, and "" for other nodes.
+
+        Given the `folder` of `open_files`, the paths start from there, which is quicker for many files.
         """
-        paths = []
-        folder = self.files_descriptor or self._open_files()
+        paths, base = [], f"{self.files}/" if folder is None else ""
         for node in nodes:
             path, digest = "", node.digest
             if node.kind <= EXECUTABLE and node.size:
-                path = f"{digest[:2]}/{digest}"
+                path = f"{base}{digest[:2]}/{digest}"
                 try:
                     is_sealed = seal.is_intact(node, os.lstat(path, dir_fd=folder))
                 except OSError:
                     is_sealed = False
-                if not is_sealed or self.paranoid or not folder:
+                if not is_sealed or self.paranoid:
                     self.check_file(node)
                     path = self.path(node)
             paths.append(path)
         return paths
-
-    def _open_files(self) -> int | None:
-        """Short paths take a twentieth off a restore.
-
-        The descriptor goes stale if the root is made again, which can only fail a seal's check, and whatever
-        fails that is looked for by its whole path.
-        """
-        with suppress(OSError):
-            self.files_descriptor = descriptor = os.open(self.files, os.O_RDONLY | os.O_DIRECTORY)
-            self._open.append(descriptor)  # Threads may each add one.
-        return self.files_descriptor
-
-    def close(self) -> None:
-        """Close the descriptors of this storage and its vault. They are opened again on need."""
-        if self._vault:
-            self._vault.close()
-        self.files_descriptor = None
-        while self._open:
-            os.close(self._open.pop())
-
-    def __del__(self) -> None:
-        if self._open:
-            self.close()
 
     def check_file(self, node: Node, *, rehash: bool = False) -> None:
         """Raise Miss unless the stored file has the right bytes and executable bit."""

@@ -12,6 +12,7 @@ from buildcache.errors import suppress
 from buildcache.units import DAY
 
 PREFIX = ".buildcache-tmp-"
+HALF_SWAPPED = f"{PREFIX}half-swapped"  # Lies in a folder while a restore swaps its children one by one.
 
 _SPACE = f"{crc32(system.process_space()):08x}"
 _serial = count()

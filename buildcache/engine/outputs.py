@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, seal, system, trees
+from buildcache.disk import files, parallel, seal, system, trees
 from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.errors import Miss
 
@@ -22,17 +22,14 @@ _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 class OutputWriter:
     """Makes `nodes`. The files among them have been checked, and those in their trees are checked here."""
 
-    __slots__ = ("_listings", "_mode", "_private", "_sources", "_storage")
+    __slots__ = ("_listings", "_mode", "_private", "_storage")
 
     def __init__(self, storage: Storage, mode: str, nodes: list[Node], private: dict[str, int]) -> None:
         self._private = private
         self._storage = storage
         self._mode = mode
-        self._listings: trees.Listings = {}
-        self._sources: dict[str, list[str]] = {}
-        if TREE in [node.kind for node in nodes]:
-            self._listings = trees.load(storage.read_listing, nodes)
-            self._sources = {digest: storage.check_files(below) for digest, below in self._listings.items()}
+        has_trees = TREE in [node.kind for node in nodes]
+        self._listings = trees.load(storage.read_listing, nodes) if has_trees else {}
 
     def links(self, name: str) -> bool:
         """Whether the file of that full name should be a link."""
@@ -43,17 +40,15 @@ class OutputWriter:
         return (0o666 if kind == FILE else 0o777) & (0o700 | self._private.get(name, 0o077))
 
     def create_at_once(self, node: Node, source: str, path: str) -> bool:
-        """Make a file appear whole at `path`. False if the name is taken, or anything else is in the way."""
+        """Make a file appear whole at a free `path`. False if anything is in the way."""
         try:
             if self.links(node.name):
-                os.link(source, path, src_dir_fd=self._storage.files_descriptor)
+                os.link(source, path)
                 return True
-            if os.access(path, os.F_OK):
-                return False
             mode = self.permissions(node.kind, node.name)
             descriptor = system.open_unnamed(path.rpartition("/")[0], mode)
             try:
-                if not seal.is_intact(node, files.copy_into(descriptor, self._storage.path(node))):
+                if not seal.is_intact(node, files.copy_into(descriptor, source)):
                     return False
                 system.link_unnamed(descriptor, path)
             finally:
@@ -61,11 +56,7 @@ class OutputWriter:
         except OSError:
             return False
         if node.kind == EXECUTABLE:
-            try:
-                files.make_runnable(path, mode)
-            except OSError:
-                os.unlink(path)
-                raise
+            files.make_runnable(path, mode)
         return True
 
     def create(self, node: Node, path: str, name: str) -> None:
@@ -92,30 +83,31 @@ class OutputWriter:
         The threads do little but wait for the kernel. If they checked seals too, they would spend more time
         handing the interpreter to one another than they save.
         """
-        from buildcache.disk import parallel
-
         folders = [(tree, path, name)]
         for node, folder, above in folders:
             os.mkdir(folder, self.permissions(node.kind, above))
             below = (child for child in self._listings[node.digest] if child.kind == TREE)
             folders += [(child, f"{folder}/{child.name}", f"{above}/{child.name}") for child in below]
         count = sum(len(self._listings[node.digest]) for node, _, _ in folders)
-        parallel.for_each(
-            lambda each: self._fill(*each), folders, min(count // _FILES_PER_THREAD, _MOST_THREADS)
-        )
+        linking = self._mode != "copy" and not self._private
 
-    def _fill(self, tree: Node, folder: str, above: str) -> None:
-        linking, stored = self._mode != "copy" and not self._private, self._storage.files_descriptor
-        with files.OpenFolder(folder) as target:
-            for node, source in zip(self._listings[tree.digest], self._sources[tree.digest], strict=True):
-                if linking and source:
-                    try:
-                        os.link(source, node.name, src_dir_fd=stored, dst_dir_fd=target)
-                        continue
-                    except OSError:
-                        pass
-                if node.kind != TREE:
-                    self.create(node, f"{folder}/{node.name}", f"{above}/{node.name}")
+        def fill(each: tuple[Node, str, str]) -> None:
+            parent, folder, above = each
+            with files.OpenFolder(folder) as target:
+                for node, source in zip(self._listings[parent.digest], sources[parent.digest], strict=True):
+                    if linking and source:
+                        try:
+                            os.link(source, node.name, src_dir_fd=stored, dst_dir_fd=target)
+                            continue
+                        except OSError:
+                            pass
+                    if node.kind != TREE:
+                        self.create(node, f"{folder}/{node.name}", f"{above}/{node.name}")
+
+        with self._storage.open_files() as stored:
+            digests = {node.digest for node, _, _ in folders}
+            sources = {each: self._storage.check_files(self._listings[each], stored) for each in digests}
+            parallel.for_each(fill, folders, min(count // _FILES_PER_THREAD, _MOST_THREADS))
 
     def _link_or_copy(self, node: Node, path: str, name: str) -> None:
         if self.links(name):
@@ -130,7 +122,7 @@ class OutputWriter:
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")
 
     def is_in_place(self, node: Node, path: str, status: os.stat_result) -> bool:
-        """Whether `path` already consists of links to the very files that were checked."""
+        """Whether `path` already consists of links to the stored files, which are then checked."""
         if self._mode == "copy" or self._private:
             return False
         if node.kind == SYMLINK:
@@ -150,4 +142,8 @@ class OutputWriter:
             bits = stat.S_IFMT(status.st_mode) | status.st_mode & stat.S_IXUSR
             return not status.st_size and bits == stat.S_IFREG | (stat.S_IXUSR if node.kind else 0)
         cached = files.status_of(self._storage.path(node))
-        return cached is not None and os.path.samestat(status, cached)
+        if cached is None or not os.path.samestat(status, cached):
+            return False
+        if self._storage.paranoid or not seal.is_intact(node, status):
+            self._storage.check_file(node)
+        return True

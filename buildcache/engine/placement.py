@@ -1,4 +1,8 @@
-"""Putting outputs into a build directory so that the change can be undone."""
+"""Putting outputs into a build directory so that the change can be undone.
+
+Ctrl-C can come between any two steps. So each change is noted before it is made, and the undoing looks at
+what is there to see whether it was made.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import errno
 import os
 import stat
 
-from buildcache.disk import files, leftovers, system
+from buildcache.disk import files, leftovers, system, temp
 from buildcache.disk.hashing import TREE
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
@@ -19,29 +23,34 @@ if TYPE_CHECKING:
 
 
 class Placement:
-    """One restore's changes to a build directory. `created` lists the paths that were free before it.
+    """One restore's changes to a build directory.
 
     A file whose name is free appears there in one step. Any other output is built under a temporary name,
     and swapped in only when all are ready. What it displaces is kept until the last swap has succeeded.
     """
 
-    __slots__ = ("_created", "_entered", "_outputs", "_staged", "_storage", "only_linked")
-
-    def __init__(self, storage: Storage, outputs: OutputWriter, created: list[str]) -> None:
+    def __init__(self, storage: Storage, outputs: OutputWriter) -> None:
         self._storage = storage
         self._outputs = outputs
-        self._created = created
         self._entered: set[str] = set()
-        self._staged: list[tuple[str, str]] = []
+        self._created: list[str] = []  # Names that were free.
+        self._staged: list[tuple[str, str]] = []  # Each temporary name, and the name that it is for.
+        self._swaps: list[tuple[str, str, int | None]] = []  # The same, and the inode that the first had.
+        self._temporary: list[str] = []  # What goes in the end.
+        self._obsolete: list[str] = []  # What goes too if the restore succeeds.
+        self._last_rename = ""
+        self._is_whole = False
         self.only_linked = True
 
     def add(self, node: Node, source: str, build_dir: str, declared: dict[str, str] | None) -> None:
         """`source` is the checked file that the node stands for, if it is one."""
         path = self._locate(node.name, build_dir, declared)
-        if source and self._outputs.create_at_once(node, source, path):
+        if source and not os.access(path, os.F_OK, follow_symlinks=False):
             self._created.append(path)
-            self.only_linked &= self._outputs.links(node.name)
-            return
+            if self._outputs.create_at_once(node, source, path):
+                self.only_linked &= self._outputs.links(node.name)
+                return
+            self._created.pop()
         self.only_linked = False
         old = files.status_of(path)
         if old is None:
@@ -57,6 +66,7 @@ class Placement:
         if old is None or not self._outputs.is_in_place(node, path, old):
             if old and node.kind == TREE and stat.S_ISDIR(old.st_mode) and _is_fixed(path, staged):
                 staged = self._storage.root.temp_beside(f"{path}/")
+            self._temporary.append(staged)
             self._staged.append((staged, path))
             self._outputs.create(node, staged, node.name)
 
@@ -70,115 +80,116 @@ class Placement:
             top = next(parent for parent in parents(name) if parent in declared)
             base, last = os.path.split(declared[top])
             below = last + name.removeprefix(top)
-        for parent in parents(below) if "/" in below else ():
-            if (folder := f"{base}/{parent}") not in self._entered:
-                status = files.status_of(folder) or self._make_folder(folder, parent)
-                if not stat.S_ISDIR(status.st_mode):
-                    raise _blocked(folder, status)
-                self._entered.add(folder)
+        if "/" in below and f"{base}/{below.rpartition('/')[0]}" not in self._entered:
+            for parent in parents(below):
+                if (folder := f"{base}/{parent}") not in self._entered:
+                    status = files.status_of(folder) or self._make_folder(folder, parent)
+                    if not stat.S_ISDIR(status.st_mode):
+                        raise _blocked(folder, status)
+                    self._entered.add(folder)
         return f"{base}/{below}"
 
     def _make_folder(self, path: str, name: str) -> os.stat_result:
         parent = os.path.dirname(path)
         if parent and not os.path.isdir(parent):
             self._make_folder(parent, os.path.dirname(name))
-        with suppress(FileExistsError):  # Another rule's restore may want the same folder.
-            os.mkdir(path, self._outputs.permissions(TREE, name))
-            self._created.append(path)
+        if not os.path.lexists(path):
+            self._created.append(f"{path}/")
+            try:
+                os.mkdir(path, self._outputs.permissions(TREE, name))
+            except FileExistsError:  # Another rule's restore wanted the same folder.
+                self._created.pop()
         return os.lstat(path)
 
     def commit(self) -> None:
-        swapped: list[tuple[str, str]] = []
-        emptied: list[str] = []
-        queue = list(self._staged)
-        try:
-            for staged, path in queue:
-                if staged == queue[-1][0] and _replace_file(staged, path):
-                    break  # The last step never has to be undone.
-                if os.path.dirname(staged) != path and self._swap(staged, path):
-                    swapped.append((staged, path))
-                    continue
-                # A folder that cannot be renamed stays, and what is in it is swapped instead.
-                if not os.path.lexists(staged):
-                    os.mkdir(staged)
-                    emptied.append(path)
-                names = {*os.listdir(staged), *os.listdir(path)} - {"lost+found", os.path.basename(staged)}
-                queue += [(f"{staged}/{name}", f"{path}/{name}") for name in sorted(names)]
-        except BaseException:
-            for staged, path in reversed(swapped):
-                try:
-                    self._swap(path, staged)
-                except OSError:  # It holds an old output, so it must stay.
-                    self._staged = [
-                        each for each in self._staged if not f"{staged}/".startswith(f"{each[0]}/")
-                    ]
-            raise
-        self._created.clear()
-        for path in (*reversed(emptied), *(staged for staged, _ in self._staged)):
-            leftovers.discard(self._storage.root, path)
+        for staged, path in self._staged:
+            if staged == self._staged[-1][0] and os.path.isfile(staged) and not _is_folder(path):
+                # The last step never has to be undone, and a plain rename, unlike a swap, needs no ctypes.
+                self._last_rename = staged
+                os.rename(staged, path)
+            elif os.path.dirname(staged) == path or not self._swap(staged, path):
+                self._swap_inside(staged, path)
+        self._is_whole = True
+        self._clean_up()
 
-    def roll_back(self) -> None:
-        for staged, _ in self._staged:
-            leftovers.discard(self._storage.root, staged)
+    def roll_back(self) -> bool:
+        """Undo every change. False if it was too late for that, since every output was in place."""
+        if self._is_whole or (self._last_rename and not os.path.lexists(self._last_rename)):
+            self._clean_up()
+            return False
+        for staged, path, inode in reversed(self._swaps):
+            try:
+                if _inode(staged) != inode:
+                    _exchange(path, staged)
+            except OSError:  # It holds an old output, so it must stay.
+                self._temporary = [
+                    each for each in self._temporary if not f"{staged}/".startswith(f"{each}/")
+                ]
+        self._obsolete.clear()
+        self._clean_up()
         for path in reversed(self._created):
             with suppress(OSError):  # A folder that another rule has put files in stays.
-                (os.rmdir if stat.S_ISDIR(os.lstat(path).st_mode) else os.unlink)(path)
-
-    def _swap(self, source: str, target: str) -> bool:
-        """Exchange what the two names have, where either may have nothing.
-
-        False for a folder that cannot move.
-        """
-        try:
-            if not os.path.lexists(source):
-                os.rename(target, source)
-            elif os.path.lexists(target) or not _move(source, target):
-                self._exchange(source, target)
-        except OSError as error:
-            # A mount point, or a folder in a lower layer of an overlay.
-            fits = os.path.isdir(target) and (not os.path.lexists(source) or _is_folder(source))
-            if error.errno not in (errno.EBUSY, errno.EXDEV) or not fits:
-                raise
-            return False
+                (os.rmdir if path.endswith("/") else os.unlink)(path)
         return True
 
-    def _exchange(self, source: str, target: str) -> None:
-        if not system.exchange(source, target):
-            aside = self._storage.root.temp_beside(target)
-            os.rename(target, aside)
-            try:
-                os.rename(source, target)
-            except OSError:
-                os.rename(aside, target)
+    def _clean_up(self) -> None:
+        for path in (*reversed(self._obsolete), *self._temporary):
+            leftovers.discard(self._storage.root, path)
+
+    def _swap(self, staged: str, path: str) -> bool:
+        """Exchange what the two names have, where either may have nothing.
+
+        False for a folder that cannot move: a mount point, or one in a lower layer of an overlay.
+        """
+        self._swaps.append((staged, path, _inode(staged)))
+        try:
+            if _exchange(staged, path):
+                return True
+        except OSError as error:
+            fits = _is_folder(path) and (not os.path.lexists(staged) or _is_folder(staged))
+            if error.errno not in (errno.EBUSY, errno.EXDEV) or not fits:
                 raise
-            with suppress(OSError):
-                os.rename(aside, source)
+            self._swaps.pop()
+            return False
+        self._swaps.pop()  # The file system cannot do it in one step, so the old output moves aside first.
+        self._temporary.append(aside := self._storage.root.temp_beside(path))
+        return self._swap(aside, path) and self._swap(staged, path)
+
+    def _swap_inside(self, staged: str, folder: str) -> None:
+        """Queue the swaps of a folder's children. They take many steps, so a mark says that it is a mix."""
+        if not os.path.lexists(staged):
+            os.mkdir(staged)
+            self._obsolete.append(folder)
+        if not os.path.lexists(mark := f"{folder}/{temp.HALF_SWAPPED}"):
+            self._created.append(mark)
+        os.close(os.open(mark, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, 0o666))
+        self._obsolete.append(mark)
+        names = {*os.listdir(staged), *os.listdir(folder)}
+        names -= {"lost+found", temp.HALF_SWAPPED, os.path.basename(staged)}
+        self._staged += [(f"{staged}/{name}", f"{folder}/{name}") for name in sorted(names)]
 
 
-def _move(source: str, target: str) -> bool:
-    """False if another restore has just put a folder there."""
-    try:
-        os.rename(source, target)
-    except OSError as error:
-        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
-            raise
-        return False
-    return True
+def _exchange(first: str, second: str) -> bool:
+    """False if both names are taken, and the file system cannot swap them in one step."""
+    if _inode(first) is None:
+        os.rename(second, first)
+        return True
+    if _inode(second) is None:
+        try:
+            os.rename(first, second)
+            return True
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):  # Another restore has put a folder there.
+                raise
+    return system.exchange(first, second)
 
 
-def _replace_file(source: str, target: str) -> bool:
-    """A plain rename, which unlike a swap needs no ctypes. False unless it is of one file over another."""
-    if not os.path.isfile(source):
-        return False
-    try:
-        os.rename(source, target)
-    except IsADirectoryError:
-        return False
-    return True
+def _inode(path: str) -> int | None:
+    return status.st_ino if (status := files.status_of(path)) else None
 
 
 def _is_folder(path: str) -> bool:
-    return stat.S_ISDIR(os.lstat(path).st_mode)
+    return bool((status := files.status_of(path)) and stat.S_ISDIR(status.st_mode))
 
 
 def _is_fixed(folder: str, beside: str) -> bool:

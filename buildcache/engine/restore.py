@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from io import BytesIO
 
-from buildcache.disk import trees
+from buildcache.disk import temp, trees
 from buildcache.disk.hashing import VALUE, hash_bytes
 from buildcache.engine.outputs import OutputWriter
 from buildcache.engine.placement import Placement
@@ -39,40 +39,44 @@ def restore_artifacts(
         nodes = trees.select(storage.read_listing, nodes, only)
     needed = _needed_by(storage, entry) if entry.needs else ()
     sources = storage.check_files(nodes)
+    stale_before = storage.root.stale_before()
 
-    # A file whose name is free is linked where it belongs. Any other output takes a Placement.
+    # Files are linked where they belong for as long as that works. The other outputs take a Placement.
     mode = "copy" if storage.is_vault else mode
-    linking = mode != "copy" and not entry.private
-    created: list[str] = []
+    paths = [] if mode == "copy" or entry.private else _plain_paths(nodes, build_dir, declared)
+    linked: list[None] = []
     placement = None
     try:
-        for node, source in zip(nodes, sources):  # noqa: B905 - one source for each node
-            if linking and source and "/" not in node.name:
-                path = declared[node.name] if declared else f"{build_dir}/{node.name}"
-                try:
-                    os.link(source, path, src_dir_fd=storage.files_descriptor)
-                    created.append(path)
-                    continue
-                except OSError:
-                    pass
-            placement = placement or Placement(
-                storage, OutputWriter(storage, mode, nodes, entry.private), created
-            )
-            placement.add(node, source, build_dir, declared)
-        if placement:
+        try:  # noqa: SIM105 - on the path of a hit
+            linked.extend(map(os.link, sources, paths))  # One call links and counts: Ctrl-C cannot part them.
+        except OSError:
+            pass
+        if (done := len(linked)) < len(nodes):
+            placement = Placement(storage, OutputWriter(storage, mode, nodes, entry.private))
+            for node, source in zip(nodes[done:], sources[done:], strict=True):
+                placement.add(node, source, build_dir, declared)
             placement.commit()
     except BaseException:
-        (placement or Placement(storage, OutputWriter(storage, mode, [], {}), created)).roll_back()
+        if placement is None or placement.roll_back():
+            for path in paths[: len(linked)]:
+                temp.discard(path)
         raise
 
     # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,
     # and so must that one now and then, for a root that is carried elsewhere keeps only its mtimes.
     only_linked = not needed and only is None and (placement is None or placement.only_linked)
-    if not only_linked or entry.mtime <= storage.root.stale_before():
+    if not only_linked or entry.mtime <= stale_before:
         storage.touch_entry(entry.id)
         for tier, other in needed:
             tier.touch_entry(other.id)
     return nodes
+
+
+def _plain_paths(nodes: list[Node], build_dir: str, declared: dict[str, str] | None) -> list[str]:
+    """Where each node belongs, or "" if the folders that lead there must be looked at first."""
+    if declared:
+        return [declared.get(node.name, "") for node in nodes]
+    return ["" if "/" in node.name else f"{build_dir}/{node.name}" for node in nodes]
 
 
 def restore_value(storage: Storage, entry: Entry) -> bytes:

@@ -18,7 +18,7 @@ from buildcache import (
     hash_file,
 )
 from buildcache.cache import session_of
-from buildcache.engine.outputs import OutputWriter
+from buildcache.disk import parallel
 from tests.support import FOLDER, KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, Link, cached, read, stored
 
 MODES = ["auto", "hardlink", "copy"]
@@ -275,9 +275,9 @@ def test_a_large_tree_is_made_on_several_threads_whole_or_not_at_all(put, fresh,
     cache, tree = Cache(mode=mode), {f"d/{number % 7}/{number}": b"%d" % number for number in range(700)}
     put(cache, KEY, tree)
     assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == tree
-    load = OutputWriter.__init__
+    for_each = parallel.for_each
     monkeypatch.setattr(
-        OutputWriter, "__init__", lambda *call: (load(*call), stored(cache.root)[350].unlink())[0]
+        parallel, "for_each", lambda *call: (stored(cache.root)[350].unlink(), for_each(*call))
     )
     assert not cache.restore_artifacts(KEY, target := fresh({"d/old": b"old"}))
     assert read(target) == {"d/old": b"old"}
