@@ -29,12 +29,12 @@ def hash_paths(paths: list[str], hashes: RememberedHashes) -> list[str]:
     content = scan.Scan()
     with reporting("hash the files"):
         for path in paths:
-            content.add("", _followed(path))
-        unhashed = content.unhashed()
+            content.add({"": _followed(path)})
+        unhashed = iter(content.unhashed())
         while batch := list(islice(unhashed, _BATCH)):
-            statuses = [status or os.lstat(path) for path, _, status in batch]
-            digests = hashes.hash([path for path, _, _ in batch], statuses)
-            for (_, node, _), status, digest in zip(batch, statuses, digests, strict=True):
+            statuses = [status or os.lstat(path) for path, _, _, status in batch]
+            digests = hashes.hash([path for path, *_ in batch], statuses)
+            for (_, _, node, _), status, digest in zip(batch, statuses, digests, strict=True):
                 node.kind, node.size, node.digest = hashing.file_kind(status.st_mode), status.st_size, digest
         return [node.digest for node in content.finish().nodes]
 

@@ -162,9 +162,10 @@ def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
     """The path of each declared output, by name."""
     paths = {}
     for given in names if type(names) is list else check_paths(names, "the outputs"):
-        name = check_name(given)
+        is_plain = type(given) is str and given.isprintable() and 0 < len(given) < 256 and given[0] != "."
+        name = given if is_plain and "/" not in given else check_name(given)
         paths[name] = f"{build_dir}/{name}"
-    if len(paths) > 1 and (pair := nodes.overlap(paths)):
+    if "/" in "".join(paths) and (pair := nodes.overlap(paths)):
         raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
     return paths
 

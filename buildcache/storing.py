@@ -41,7 +41,10 @@ def store_artifacts(
     if not session.settings.enabled:
         return NotStored(OFF)
     try:
-        content = scan.listed(paths, refuse_root)
+        content = scan.Scan().add(paths, refuse_root)
+        if folder := content.half_swapped:
+            remedy = "restore it again, or empty it and build it"
+            raise Miss("blocked", f"a restore has replaced only a part of {folder!r}: {remedy}")
         content.note_folders(paths)
         if check:
             check(content)

@@ -6,6 +6,7 @@ An entry's id is its key, with `.action` added for a value, so a rule and an act
 from __future__ import annotations
 
 import os
+from operator import attrgetter
 from zlib import crc32
 
 import msgpack
@@ -27,6 +28,8 @@ ACTION = ".action"
 MOST_COST = 1e12
 _THEN_PRIVATE = b"\0\0"  # No symlink's target is empty, so this can follow the last of them.
 INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
+
+_name_and_digest = attrgetter("name", "digest")
 
 
 def is_key(text: str) -> bool:
@@ -76,7 +79,7 @@ class Entry:
 
 
 def artifacts(nodes: list[Node]) -> dict[str, str]:
-    return {node.name: node.digest for node in nodes}
+    return dict(map(_name_and_digest, nodes))
 
 
 def checksum(body: bytes, name: str) -> bytes:
@@ -95,9 +98,9 @@ def encode(entry: Entry) -> bytes:
     if entry.private:
         rows = (b"%02o%b" % (bits, os.fsencode(path)) for path, bits in sorted(entry.private.items()))
         targets += _THEN_PRIVATE + b"\0".join(rows)
-    pairs = map("=".join, sorted(entry.needs.items())) if entry.needs else ()
-    fields = [names, table, entry.value or targets, entry.cost, " ".join(pairs)]
-    return add_checksum(msgpack.packb(fields), entry.id)
+    needs = " ".join(map("=".join, sorted(entry.needs.items()))) if entry.needs else ""
+    fields = [names, table, entry.value or targets, entry.cost, needs]
+    return add_checksum(msgpack.Packer().pack(fields), entry.id)
 
 
 def decode(entry_id: str, data: bytes) -> Entry:

@@ -7,17 +7,27 @@ import os
 import stat
 import time
 from _thread import RLock
+from operator import attrgetter
 
 from buildcache.disk import limits, system, temp
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator
 
 # A stored name is untrusted: it may be a symlink that leads anywhere, or a FIFO that would block.
 READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+READ_QUIETLY = READ | getattr(os, "O_NOATIME", 0)  # Spares a write to the inode. Only its owner may.
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 # link(2) says that this pair of names cannot be linked, though a copy may work.
 CANNOT_LINK = frozenset({errno.EXDEV, errno.EPERM, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS})
 
 FIRST_READ = 4096
+
+# Of a file's status, what differs once the file has been written to, replaced or given another mode.
+version_of = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_mode")
 
 _no_fork = RLock()
 os.register_at_fork(before=_no_fork.acquire, after_in_parent=_no_fork.release)
@@ -171,6 +181,12 @@ def names_in(folder: str) -> list[str]:
         return []
 
 
-def version_of(status: os.stat_result) -> tuple[int, ...]:
-    """Differs once the file has been written to, replaced or given another mode."""
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_mode
+def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    """All but the folders and our temporary files, in and below `paths`."""
+    queue = list(paths)
+    for path in queue:
+        if (status := status_of(path)) and stat.S_ISDIR(status.st_mode):
+            with suppress(PermissionError):  # A store will say so.
+                queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
+        elif status:
+            yield path, status

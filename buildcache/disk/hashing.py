@@ -38,7 +38,7 @@ def hash_open_file(kind: int, descriptor: int, size: int) -> str:
     """Hash a file from its current position to its end. `size` is a hint, which saves a small file a read."""
     start = os.read(descriptor, size + 1) if size < _CHUNK else b""
     if len(start) == size:
-        return hash_bytes(kind, start)
+        return (blake3(start) if kind == FILE else hasher(kind, start)).hexdigest()
     state = hasher(kind, start)
     buffer = memoryview(bytearray(_CHUNK))
     while count := os.readv(descriptor, [buffer]):

@@ -259,38 +259,37 @@ class Root:
         """Give a finished temporary file its name. The caller discards `staged` afterwards."""
         if replace:
             try:
-                self._in_folder(os.rename, staged, path)
+                self.in_folder(os.rename, staged, path)
             except IsADirectoryError:
                 temp.remove(path)
-                self._in_folder(os.rename, staged, path)
+                self.in_folder(os.rename, staged, path)
             return True
         try:
             try:
-                self.link(staged, path)
+                self.in_folder(os.link, staged, path)
             except OSError as error:
                 if error.errno not in files.CANNOT_LINK:
                     raise
-                self._in_folder(system.rename_new, staged, path)
+                self.in_folder(system.rename_new, staged, path)
         except FileExistsError:
             return False
         return True
 
-    def link(self, source: str, path: str) -> None:
+    def in_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
+        """Link or rename into a folder that may not be there."""
         try:
-            os.link(source, path)
+            name(source, path)
         except FileNotFoundError:
-            self.make_folder(path.rpartition("/")[0])
-            self._in_folder(os.link, source, path)
+            self.into_new_folder(name, source, path)
 
-    def _in_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
-        """Link or rename into a folder that may not be there: a trim removes empty ones."""
-        for _ in range(_ATTEMPTS):
+    def into_new_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
+        for _ in range(_ATTEMPTS):  # A trim removes empty folders.
+            self.make_folder(path.rpartition("/")[0])
             try:
-                name(source, path)
-                return
-            except FileNotFoundError:
-                self.make_folder(path.rpartition("/")[0])
-        name(source, path)
+                return name(source, path)
+            except FileNotFoundError as error:
+                failure = error
+        raise failure
 
     def fall_back_to_copy(self, error: OSError, mode: str) -> None:
         """Raise the error of a failed link unless a copy is the right answer to it."""

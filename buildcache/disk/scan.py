@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from itertools import chain, islice, starmap
 
 from buildcache.disk import files, hashing, limits, parallel, seal, system, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
@@ -13,11 +14,18 @@ from buildcache.errors import Miss, UsageError
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator, Mapping
+    from typing import Protocol
 
-    # Is offered each file just after it is hashed, with its descriptor. Returns whether it took the file.
-    Taker = Callable[["ScannedFile", int], bool]
+    # A file's path, the full name of its folder, its node, and its status if that is known.
+    Listed = tuple[str, str, Node, os.stat_result | None]
+    Sealed = tuple[str, Node, os.stat_result]  # Its path, its node, and its status before the seal.
+
+    class Taker(Protocol):
+        def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool: ...
+        def link(self, sealed: list[Sealed]) -> list[Sealed]: ...
 
 
+_BATCH = 128  # Files that are hashed, and then linked, in one go.
 _READABLE = stat.S_IRGRP | stat.S_IROTH
 
 
@@ -45,18 +53,9 @@ class Scan:
     It is listed first and hashed afterwards, so that whatever must be refused is refused at once.
     """
 
-    __slots__ = (
-        "_count",
-        "_folders",
-        "_large",
-        "_top",
-        "_umask",
-        "files",
-        "nodes",
-        "private",
-        "streams",
-        "values",
-    )
+    half_swapped = ""  # A folder that a killed restore left as a mix of two results.
+    _umask: int | None = None
+    _count = 0
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -64,26 +63,26 @@ class Scan:
         self.values: list[tuple[Node, bytes]] = []
         self.streams: list[tuple[Node, Callable[[], Iterable[bytes]]]] = []  # Values too long for memory.
         self.private: dict[str, int] = {}  # As `Entry.private`.
-        self._umask: int | None = None
-        self._top: list[ScannedFile] = []
+        self._top: list[Listed] = []
         # Each with its path and full name, children first.
         self._folders: list[tuple[str, str, Node, list[Node]]] = []
-        self._large: list[tuple[str, str, Node, os.stat_result]] = []
-        self._count = 0
 
-    def add(self, name: str, path: str, ignore: Callable[[str], bool] | None = None) -> None:
-        """List a path. Inside a directory, paths for which `ignore` is true are left out."""
-        try:
-            status = os.lstat(path)
-        except (FileNotFoundError, NotADirectoryError):
-            raise UsageError(f"{path!r} does not exist") from None
-        self._count += 1
-        if stat.S_ISREG(status.st_mode):
-            node = Node(name, FILE, "", 0)
-            self._top.append(ScannedFile(path, node, status))
-        else:
-            node = self._list(name, path, status.st_mode, ignore)
-        self.nodes.append(node)
+    def add(self, paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
+        """List the path of each name. Inside a directory, paths for which `ignore` is true are left out."""
+        self._count += len(paths)
+        if self._count > limits.FILES:
+            raise limits.exceeded("the number of files", limits.FILES)
+        for name, path in paths.items():
+            try:
+                status = os.lstat(path)
+            except (FileNotFoundError, NotADirectoryError):
+                raise UsageError(f"{path!r} does not exist") from None
+            if stat.S_ISREG(status.st_mode):
+                self.nodes.append(node := Node(name, FILE, "", 0))
+                self._top.append((path, "", node, status))
+            else:
+                self.nodes.append(self._list(name, path, status.st_mode, ignore))
+        return self
 
     def _list(
         self,
@@ -107,6 +106,8 @@ class Scan:
                 if child.name.startswith(temp.PREFIX):
                     if temp.is_abandoned(child.name):
                         temp.discard(child.path)
+                    elif child.name == temp.HALF_SWAPPED and not _is_rewritten(path):
+                        self.half_swapped = path
                 elif not (ignore and ignore(child.path)):
                     self._count += 1
                     if self._count > limits.FILES:
@@ -125,52 +126,63 @@ class Scan:
         self._folders.append((path, f"{above}{name}/", tree, children))
         return tree
 
-    def hash(self, take: Taker | None = None) -> Scan:
-        """Hash what has been listed: small files as they come, since threads slow them down, and large ones
-        on all cores. The files that `take` does not take end up in `files`.
+    def hash(self, taker: Taker | None = None) -> Scan:
+        """Hash what has been listed. The files that `taker` does not take end up in `files`.
+
+        Large files are hashed on all cores. Threads slow the hashing of small ones down, so where there are
+        many, two threads take turns: one hashes a batch while the other links the last.
         """
-        for file in self._top:
-            self._visit(file.path, "", file.node, file.status, take)
-        for folder, above, _, children in self._folders:
-            for node in children:
-                if node.kind == FILE:
-                    self._visit(f"{folder}/{node.name}", above, node, None, take)
-        if self._large:
-            parallel.for_each(lambda large: self._visit(*large, take, True), self._large)
+        large: list[Listed] = []
+        if taker and self._count > 4 * _BATCH:
+            parallel.pipeline(
+                lambda batch: self._hash(batch, taker, large),
+                lambda sealed: self._link(sealed, taker),
+                self._batches(),
+            )
+        else:
+            self._link(self._hash(self.unhashed(), taker, large), taker)
+        if large:
+            parallel.for_each(lambda file: self._link(self._hash([file], taker, None), taker), large)
         return self.finish()
 
-    def _visit(
-        self,
-        path: str,
-        above: str,
-        node: Node,
-        status: os.stat_result | None,
-        take: Taker | None,
-        even_if_large: bool = False,
-    ) -> None:
-        descriptor = os.open(path, files.READ)
-        try:
-            status = status or os.fstat(descriptor)
-            if not stat.S_ISREG(mode := status.st_mode):
-                raise _special(path)
-            node.size = size = status.st_size
-            if size >= hashing.LARGE and not even_if_large:
-                self._large.append((path, above, node, status))
-                return
-            node.kind = kind = EXECUTABLE if mode & stat.S_IXUSR else FILE
-            node.digest = hashing.hash_open_file(kind, descriptor, size)
-            is_private = mode & _READABLE != _READABLE and self._note_if_private(above + node.name, mode)
-            file = ScannedFile(path, node, status, is_private)
-            if not (take and take(file, descriptor)):
-                self.files.append(file)
-        finally:
-            os.close(descriptor)
+    def _hash(
+        self, listed: Iterable[Listed], taker: Taker | None, large: list[Listed] | None
+    ) -> list[Sealed]:
+        """Returns the files that `taker` has sealed. If there is a list for `large` ones, they go there."""
+        sealed = []
+        for path, above, node, status in listed:
+            try:
+                descriptor = os.open(path, files.READ_QUIETLY)
+            except PermissionError:
+                descriptor = os.open(path, files.READ)
+            try:
+                status = status or os.fstat(descriptor)
+                if not stat.S_ISREG(mode := status.st_mode):
+                    raise _special(path)
+                node.size = size = status.st_size
+                if size >= hashing.LARGE and large is not None:
+                    large.append((path, above, node, status))
+                    continue
+                node.kind = kind = EXECUTABLE if mode & stat.S_IXUSR else FILE
+                node.digest = hashing.hash_open_file(kind, descriptor, size)
+                is_private = mode & _READABLE != _READABLE and self._note_if_private(above + node.name, mode)
+                if taker and not is_private and taker.seal(node, status, descriptor):
+                    sealed.append((path, node, status))
+                else:
+                    self.files.append(ScannedFile(path, node, status, is_private))
+            finally:
+                os.close(descriptor)
+        return sealed
+
+    def _link(self, sealed: list[Sealed], taker: Taker | None) -> None:
+        if taker and (failed := taker.link(sealed)):
+            self.files += starmap(ScannedFile, failed)
 
     def note_folders(self, paths: Mapping[str, str]) -> None:
         """Note which folders in these names are private, for a restore that has to make them."""
-        seen = {""}
+        seen = set()
         for name, path in paths.items():
-            while (name := name.rpartition("/")[0]) not in seen:
+            while "/" in name and (name := name.rpartition("/")[0]) not in seen:
                 seen.add(name)
                 self._note_if_private(name, os.stat((path := os.path.dirname(path)) or ".").st_mode)
 
@@ -182,14 +194,20 @@ class Scan:
             self.private[name] = mode & 0o077
         return is_private
 
-    def unhashed(self) -> Iterator[tuple[str, Node, os.stat_result | None]]:
-        """Each listed file, and its status if known, for a caller that fills in the nodes itself."""
-        for file in self._top:
-            yield file.path, file.node, file.status
-        for folder, _, _, children in self._folders:
-            for node in children:
-                if node.kind == FILE:
-                    yield f"{folder}/{node.name}", node, None
+    def unhashed(self) -> Iterable[Listed]:
+        """Each listed file, for a caller that fills in the nodes itself."""
+        return chain.from_iterable(self._batches()) if self._folders else self._top
+
+    def _batches(self) -> Iterator[list[Listed]]:
+        below = (
+            (f"{folder}/{node.name}", above, node, None)
+            for folder, above, _, children in self._folders
+            for node in children
+            if node.kind == FILE
+        )
+        listed = chain(self._top, below)
+        while batch := list(islice(listed, _BATCH)):
+            yield batch
 
     def finish(self) -> Scan:
         """Make the listings, now that every file has its hash."""
@@ -197,7 +215,7 @@ class Scan:
             data = trees.encode(children)
             tree.digest, tree.size = hashing.hash_bytes(TREE, data), len(data)
             self.values.append((tree, data))
-        self._top, self._folders, self._large = [], [], []
+        self._top, self._folders = [], []
         return self
 
     def below(self, tree: Node) -> list[tuple[str, Node]]:
@@ -225,18 +243,15 @@ def of_stream(chunks: Callable[[], Iterable[bytes]]) -> Scan:
     return scan
 
 
-def listed(paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
-    """The path of each name, listed but not yet hashed."""
-    if len(paths) > limits.FILES:
-        raise limits.exceeded("the number of files", limits.FILES)
-    scan = Scan()
-    for name, path in paths.items():
-        scan.add(name, path, ignore)
-    return scan
-
-
 def of_paths(paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
-    return listed(paths, ignore).hash()
+    return Scan().add(paths, ignore).hash()
+
+
+def _is_rewritten(folder: str) -> bool:
+    """Whether a build has written all that is in a half-swapped folder since it was marked so."""
+    marked = files.status_of(f"{folder}/{temp.HALF_SWAPPED}")
+    times = [status.st_mtime_ns for _, status in files.leaves([folder])]
+    return marked is not None and min(times, default=0) > marked.st_mtime_ns
 
 
 def _special(path: str) -> UsageError:

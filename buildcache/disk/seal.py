@@ -15,6 +15,7 @@ from zlib import crc32
 
 from buildcache.disk import files, system
 from buildcache.disk.hashing import file_kind, hash_open_file
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,13 +33,24 @@ def _seal(digest: str, seconds: int) -> int:
 
 def apply(file: str | int, node: Node, status: os.stat_result) -> None:
     """Make a file, given by path or descriptor, read-only and seal it. The caller has just hashed it."""
-    if status.st_mode != MODES[node.kind]:
-        os.chmod(file, MODES[node.kind] & 0o777)
-    seconds = status.st_mtime_ns // _SECOND
+    seconds = (written := status.st_mtime_ns) // _SECOND
     mtime = seconds * _SECOND + _seal(node.digest, seconds)
-    if mtime > time.time_ns() >= status.st_mtime_ns:  # To make, a time in the future hides the next edit.
+    if mtime > written and mtime > time.time_ns() >= written:  # To make, a future time hides the next edit.
         mtime = (seconds - 1) * _SECOND + _seal(node.digest, seconds - 1)
-    os.utime(file, ns=(status.st_atime_ns, mtime))
+    try:
+        if status.st_mode != (mode := MODES[node.kind]):
+            os.chmod(file, mode & 0o777)
+        os.utime(file, ns=(status.st_atime_ns, mtime))
+    except OSError:
+        undo(file, status)
+        raise
+
+
+def undo(file: str | int, status: os.stat_result) -> None:
+    """Give a file back the mode and times that it had before `apply`."""
+    with suppress(OSError):
+        os.chmod(file, stat.S_IMODE(status.st_mode))
+        os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:

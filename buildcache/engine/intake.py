@@ -10,11 +10,12 @@ import os
 import stat
 
 from buildcache.disk import files, seal, temp
-from buildcache.errors import suppress
+from buildcache.disk.files import version_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.scan import Scan, ScannedFile
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.scan import Scan, ScannedFile, Sealed
     from buildcache.disk.storage import Storage
 
 _ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.
@@ -31,17 +32,28 @@ class Intake:
         self._links_work = True
         self.added = 0
 
-    def take(self, file: ScannedFile, descriptor: int) -> bool:
-        """Link a file in while it is open from being hashed. Anything in the way leaves it to `put`."""
+    def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
+        """Seal a file while it is open from being hashed. Anything unusual leaves it to `put`."""
         status = os.fstat(descriptor)
-        is_unchanged = files.version_of(status) == files.version_of(file.status)
-        if is_unchanged and self._links_work and self._may_link(file, status):
+        is_usual = status.st_nlink == 1 and status.st_mode & stat.S_IWUSR and node.size and self._links_work
+        if not is_usual or version_of(status) != version_of(before):
+            return False
+        try:
+            seal.apply(descriptor, node, status)
+        except OSError:
+            return False
+        return True
+
+    def link(self, sealed: list[Sealed]) -> list[Sealed]:
+        """Link sealed files in. Returns those that it could not link, which are as they were before."""
+        failed = []
+        for file in sealed:
             try:
-                self._link_in(file, descriptor, status)
-                return True
+                self._link(*file)
             except OSError as error:
                 self._links_work = error.errno == errno.EEXIST
-        return False
+                failed.append(file)
+        return failed
 
     def put(self, content: Scan) -> None:
         for file in content.files:
@@ -65,7 +77,8 @@ class Intake:
                         _deduplicate(storage, file)
                     return
                 if linking:
-                    self._link_in(file, file.path, status)
+                    seal.apply(file.path, file.node, status)
+                    self._link(file.path, file.node, status)
                     return
             except (FileExistsError, FileNotFoundError):
                 continue
@@ -78,7 +91,7 @@ class Intake:
     def _may_link(self, file: ScannedFile, status: os.stat_result) -> bool:
         # An output that already has another hard link is copied, because making it read-only would change
         # that other file too. So is a private one, because a linked file is readable by all.
-        if self._mode == "copy" or file.is_private or status.st_nlink != 1 or not status.st_size:
+        if self._mode == "copy" or file.is_private or status.st_nlink != 1:
             return False
         if status.st_mode not in seal.MODES or self._storage.is_vault:
             return True
@@ -86,24 +99,25 @@ class Intake:
         pooled = files.status_of(self._storage.vault.path(file.node))
         return pooled is None or not os.path.samestat(pooled, status)
 
-    def _link_in(self, file: ScannedFile, handle: int | str, status: os.stat_result) -> None:
+    def _link(self, path: str, node: Node, unsealed: os.stat_result) -> None:
+        storage, digest = self._storage, node.digest
         try:
-            seal.apply(handle, file.node, status)
-            self._storage.root.link(file.path, self._storage.path(file.node))
+            try:
+                os.link(path, f"{storage.files}/{digest[:2]}/{digest}")
+            except FileNotFoundError:
+                storage.root.into_new_folder(os.link, path, storage.path(node))
         except OSError:
-            with suppress(OSError):
-                os.chmod(handle, stat.S_IMODE(status.st_mode))
-                os.utime(handle, ns=(status.st_atime_ns, status.st_mtime_ns))
+            seal.undo(path, unsealed)
             raise
-        self.added += status.st_size
-        self._storage.grew(status.st_size)
+        storage.grew(node.size)
+        self.added += node.size
 
 
 def _deduplicate(storage: Storage, file: ScannedFile) -> None:
     """Replace the build's file with a link to the cached one. If that cannot be done, it stays as it is."""
     staged = temp.name_in(storage.root.temp)
     try:
-        storage.root.link(storage.path(file.node), staged)
+        storage.root.in_folder(os.link, storage.path(file.node), staged)
         os.rename(staged, file.path)
     except FileNotFoundError:
         raise

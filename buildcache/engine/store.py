@@ -23,7 +23,7 @@ def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replac
     intake = Intake(storage, mode)
 
     # Under a new key there is nothing to compare with, so each file can go in while it is still open.
-    content.hash(None if existed or is_pooled or mode == "copy" else intake.take)
+    content.hash(None if existed or is_pooled or mode == "copy" else intake)
     entry.private = content.private
     if existed and not replace:
         _check_deterministic(storage, entry)

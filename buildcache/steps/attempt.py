@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import cache
 
 from buildcache import events
 from buildcache.disk import files, scan, system, temp
 from buildcache.disk.entries import Entry, artifacts
+from buildcache.disk.files import leaves
 from buildcache.engine.placement import contains_cache
 from buildcache.engine.unshare import unshare
 from buildcache.errors import Miss, UsageError, describe, reporting
@@ -119,17 +120,6 @@ def check_finished(paths: Iterable[str]) -> None:
     for path, status in leaves(paths):
         if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
             raise Miss("left running", f"the output {path!r} is still open for writing: close it first")
-
-
-def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
-    """All but the folders, in and below `paths`."""
-    queue = list(paths)
-    for path in queue:
-        if (status := files.status_of(path)) and stat.S_ISDIR(status.st_mode):
-            with suppress(PermissionError):  # The store will say so.
-                queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
-        elif status:
-            yield path, status
 
 
 def unshare_outputs(session: Session, paths: Iterable[str]) -> None:

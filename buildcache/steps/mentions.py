@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import IO
 from urllib.parse import quote
 
-from buildcache.steps.attempt import leaves
+from buildcache.disk.files import leaves
 
 MOST_BYTES = 512 * 2**20  # Unpacked from containers, for one result.
 MOST_MEMBERS = 100_000

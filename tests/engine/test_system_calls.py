@@ -74,25 +74,18 @@ def test_a_restore_over_old_outputs_never_lists_their_folder(put, fresh, mode):
 
 HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "logging", "obstore", "pathlib"}
 HEAVY |= {"contextlib", "ctypes", "functools", "re", "threading", "warnings"}
-HEAVY |= {
-    "buildcache.disk.locks",
-    "rich",
-    "socket",
-    "ssl",
-    "subprocess",
-    "tomllib",
-    "typer",
-    "typing",
-    "urllib",
-    "zstandard",
-}
+HEAVY |= {"portalocker", "rich", "socket", "ssl", "subprocess", "tomllib", "typer", "typing", "urllib"}
+HEAVY |= {"zstandard", "buildcache.disk.locks", "buildcache.pools", "buildcache.remote"}
 NEW_MODULES = "import sys; before = set(sys.modules)\n{}\nprint(*set(sys.modules) - before)"
 
 
 def imported_by(code):
-    modules = set(python(NEW_MODULES.format(code)).stdout.split())
-    assert not [name for name in modules if name.startswith(("buildcache.remote", "buildcache.pools"))]
-    return {name.partition(".")[0] for name in modules}
+    return set(python(NEW_MODULES.format(code)).stdout.split())
+
+
+def test_a_heavy_import_would_be_noticed():
+    code = "import buildcache.disk.locks, buildcache.pools.vault, urllib.parse"
+    assert imported_by(code) & HEAVY >= {"buildcache.disk.locks", "buildcache.pools", "urllib"}
 
 
 def test_a_library_hit_imports_nothing_heavy_even_with_a_remote(cache, put):
