@@ -21,7 +21,8 @@ MUTANTS = {
         ("the second hash", "is_intact(node, os.lstat(path)) and not", "False and", "edit_during_a_reseal"),
     ],
     "engine/restore.py": [
-        ("the rollback", ".roll_back()", "", "trim_in_mid_restore"),
+        ("the rollback", " or placement.roll_back()", "", "trim_in_mid_restore"),
+        ("the undoing of links", "paths[: len(linked)]", "[]", "ctrl_c_anywhere"),
         ("the expected names", "declared is not None and ", "False and ", "other_outputs_than_the_expected"),
         (
             "the copy from the vault",
@@ -39,15 +40,20 @@ MUTANTS = {
     "engine/outputs.py": [
         (
             "the look after a copy",
-            "if not seal.is_intact(node, files.copy_into(descriptor, self._storage.path(node))):",
-            "if not files.copy_into(descriptor, self._storage.path(node)):",
+            "if not seal.is_intact(node, files.copy_into(descriptor, source)):",
+            "if not files.copy_into(descriptor, source):",
             "edit_in_mid_copy",
         ),
     ],
     "engine/intake.py": [
-        ("the look before a seal", "is_unchanged and ", "", "written_during_the_store"),
+        (
+            "the look before a seal",
+            " or version_of(status) != version_of(before)",
+            "",
+            "written_during_the_store",
+        ),
         ("the hash before sharing", "file.node, rehash=True", "file.node", "never_the_fresh_output"),
-        ("the care for a second link", " or status.st_nlink != 1", "", "leaves_the_source_untouched"),
+        ("the care for a second link", "status.st_nlink == 1 and ", "", "leaves_the_source_untouched"),
     ],
     "engine/placement.py": [
         (
@@ -55,7 +61,8 @@ MUTANTS = {
             "if not stat.S_ISDIR(status.st_mode):",
             "if False:",
             "neither_written_through_nor_removed",
-        )
+        ),
+        ("the look before an undo", "if _inode(staged) != inode:", "if True:", "ctrl_c_anywhere"),
     ],
     "engine/store.py": [
         (
@@ -64,6 +71,9 @@ MUTANTS = {
             "    import fcntl; fcntl.flock(open(storage.root.path + '/VERSION'), 1)\n    intake = Intake(",
             "eight_calls_per_file",
         )
+    ],
+    "storing.py": [
+        ("the refusal of a mix", "folder := content.half_swapped", "False", "half_swapped_volume")
     ],
     "disk/nodes.py": [
         ("the check of names", 'if "//" in padded or (', "if False and (", "and_are_a_miss_on_restore")
@@ -135,10 +145,11 @@ MUTANTS = {
     ],
     "disk/hashes.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
-        ("the wait", "status.st_ctime_ns < settled_before", "True", "edits_in_one_clock_tick"),
+        ("the wait", " and is_settled", "", "edits_in_one_clock_tick"),
         ("the test of precision", "status.st_ctime_ns % _SECOND != 0", "True", "coarse_timestamps_are_never"),
         ("the test for writers", "not system.has_writers(descriptor)", "True", "mapping_that_was_dirty"),
-        ("the list of file systems", "system.tracks_changes(descriptor)", "True", "times_miss_a_change"),
+        ("the list of file systems", "file_system in system.TRACKING", "True", "times_miss_a_change"),
+        ("the write-back on an overlay", "system.write_back(descriptor)", "True", "on_an_overlay"),
         ("the boot id", "blake3(system.BOOT_ID)", "blake3()", "reboot_forgets"),
         ("the checksum", "data[:32] == _checksum(body := data[32:])", "body := data[32:]", "damaged_record"),
         ("the second stat", "os.fstat(descriptor)", "statuses[index]", "between_the_stat_and_the_read"),

@@ -1,29 +1,33 @@
-"""Kill each operation before every system call that can change the disk, and separately fail that call.
+"""At every system call that can change the disk: kill the operation, press Ctrl-C, or fail the call.
 
 strace does the injecting, so the calls are the real ones, whichever layer of Python makes them.
 """
 
 import os
+import signal
 from collections import Counter
 
 import pytest
 
 from buildcache import Cache, CacheError
-from buildcache.disk import temp
+from buildcache.disk import scan, system, temp
+from buildcache.engine import outputs
 from tests.support import KEY, OTHER, Executable, Link, read, tops, write
-from tests.support.machine import traced
+from tests.support.machine import mounted, traced
 
 CALLS = "openat write sendfile ioctl fsync link linkat symlink symlinkat rename renameat"
 CALLS += " renameat2 unlink unlinkat mkdir mkdirat rmdir chmod fchmod fchmodat utimensat"
 TRACE = ("-e", "trace=" + ",".join(f"?{name}" for name in CALLS.split()))
-FAULTS = {"kill": "error=EIO:signal=KILL", **{name: f"error={name}" for name in ("ENOSPC", "EIO", "EACCES")}}
+FAULTS = {"kill": "error=EIO:signal=KILL", "Ctrl-C": "signal=INT"}
+FAULTS |= {name: f"error={name}" for name in ("ENOSPC", "EIO", "EACCES")}
 
 TREE = {"a": b"new a", "b": b"shared", "dir/run": Executable(b"tool"), "dir/sub/link": Link("x"), "e": b""}
 TREE |= {"free": Executable(b"its name is free")}
 OLD = {"a": b"old a", "dir/stale": b"stale", "mine": b"not an output"}
-DONE, DECLINED, KILLED = 0, 1, -9
+DONE, DECLINED, INTERRUPTED, KILLED = 0, 1, 2, -9
 
 every_fault = pytest.mark.parametrize("fault", FAULTS)
+three_faults = pytest.mark.parametrize("fault", ["kill", "Ctrl-C", "EIO"])
 both_modes = pytest.mark.parametrize("mode", ["auto", "copy"])
 
 
@@ -31,26 +35,34 @@ both_modes = pytest.mark.parametrize("mode", ["auto", "copy"])
 def at_every_point(tmp_path, fault, record_property):
     """Takes a scenario: a generator that sets up, yields the operation, is sent its status, and checks."""
 
+    def status_of(operation):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            return DONE if operation() else DECLINED
+        except KeyboardInterrupt:
+            return INTERRUPTED
+
     def play(scenario, *injection):
         folder = write(tmp_path / "scene", {})
         steps = scenario(folder)
         operation = next(steps)
-        status, calls = traced(lambda: DONE if operation() else DECLINED, *TRACE, *injection)
-        assert status in ((DONE, KILLED) if fault == "kill" else (DONE, DECLINED)), calls[-5:]
+        status, calls = traced(lambda: status_of(operation), *TRACE, *injection)
+        assert status in (DONE, {"kill": KILLED, "Ctrl-C": INTERRUPTED}.get(fault, DECLINED)), calls[-5:]
         with pytest.raises(StopIteration):
             steps.send(status)
         temp.remove(str(folder))
         return status, calls
 
-    def explore(scenario):
+    def explore(scenario, *, threads=1):
+        """strace numbers each thread's calls apart, and threads share the work differently each time."""
         status, calls = play(scenario)
         assert status == DONE
         injected = 0
         for name, count in Counter(name for name, _ in calls).items():
             for number in range(1, count + 1):
                 status, seen = play(scenario, "-e", f"inject={name}:{FAULTS[fault]}:when={number}")
-                injected += status == KILLED or any("INJECTED" in rest for _, rest in seen)
-        assert injected >= len(calls) > 10
+                injected += status in (KILLED, INTERRUPTED) or any("INJECTED" in rest for _, rest in seen)
+        assert injected * threads >= len(calls) > 10
         record_property("points", injected)
 
     return explore
@@ -113,6 +125,12 @@ def test_creating_the_root(at_every_point):
     at_every_point(scenario)
 
 
+def check_all_or_nothing(target, status, old, new):
+    found = {name: content for name, content in read(target).items() if temp.PREFIX not in name}
+    assert found in {DONE: [new], DECLINED: [old]}.get(status, [old, new])
+    assert status != INTERRUPTED or not leftovers(target)
+
+
 @every_fault
 @both_modes
 def test_restore(at_every_point, mode):
@@ -128,11 +146,54 @@ def test_restore(at_every_point, mode):
                 )
                 assert now == old or now == new != {}
         else:
-            assert found == (TREE | {"mine": OLD["mine"]} if status == DONE else OLD)
+            check_all_or_nothing(target, status, OLD, TREE | {"mine": OLD["mine"]})
         assert cache.restore_artifacts(KEY, target) and read(target) == TREE | {"mine": OLD["mine"]}
         check_heals(cache, folder)
 
     at_every_point(scenario)
+
+
+@three_faults
+def test_store_and_restore_of_a_tree_on_two_threads(at_every_point, monkeypatch):
+    monkeypatch.setattr(system, "cores", lambda: 2)
+    monkeypatch.setattr(scan, "_BATCH", 1)
+    monkeypatch.setattr(outputs, "_FILES_PER_THREAD", 2)
+    old, new = {"dir/old": b"old"}, {f"dir/{number % 3}/{number}": b"%d" % number for number in range(5)}
+
+    def scenario(folder):
+        cache, build, target = Cache(folder / "cache"), write(folder / "b", new), write(folder / "t", old)
+        status = (
+            yield lambda: cache.store_artifacts(KEY, build, ["dir"]) and cache.restore_artifacts(KEY, target)
+        )
+        assert read(build) == new
+        check_all_or_nothing(target, status, old, new)
+        assert cache.store_artifacts(KEY, build, ["dir"]) and cache.restore_artifacts(KEY, target)
+        assert read(target) == new
+        cache.close()
+
+    at_every_point(scenario, threads=2)
+
+
+@three_faults
+def test_restore_into_a_volume(at_every_point, tmp_path):
+    old, new = {"out/a": b"old", "out/gone": b"old"}, {"out/a": b"new", "out/sub/b": b"new"}
+
+    def scenario(folder):
+        cache = Cache(folder / "cache", "copy")
+        cache.store_artifacts(KEY, write(folder / "build", new), ["out"])
+        for name in os.listdir(volume):
+            temp.remove(f"{volume}/{name}")
+        target = write(volume.parent, old)
+        status = yield lambda: cache.restore_artifacts(KEY, target)
+        if status != KILLED:
+            check_all_or_nothing(target, status, old, new)
+        if cache.store_artifacts(OTHER, target, ["out"]):  # A mix of the two is never taken for a result.
+            assert cache.restore_artifacts(OTHER, folder / "next") and read(folder / "next") in (old, new)
+        assert cache.restore_artifacts(KEY, target) and read(target) == new
+        cache.close()
+
+    with mounted(write(tmp_path / "target", {}) / "out", "-t", "tmpfs", "none") as volume:
+        at_every_point(scenario)
 
 
 def reported(operation):
@@ -159,7 +220,7 @@ def test_trim(at_every_point):
     at_every_point(scenario)
 
 
-@pytest.mark.parametrize("fault", ["kill", "EIO"])
+@three_faults
 @pytest.mark.parametrize("operation", ["rebind", "gc"])
 def test_pools(at_every_point, operation):
     old, new = {"f": b"old", "shared": b"shared"}, {"f": b"new", "shared": b"shared"}
