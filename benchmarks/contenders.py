@@ -120,7 +120,7 @@ class SystemCalls(Floor):
                 os.mkdir(f"{meta}/{shard_name}")
             for rule in build.rules:
                 for name in rule.files:
-                    os.fstat(descriptor := os.open(path := f"{folder}/{name}", os.O_RDONLY))
+                    os.fstat(descriptor := os.open(path := f"{folder}/{name}", os.O_NOATIME))
                     digest = blake3(os.read(descriptor, build.file_size)).hexdigest()
                     os.fstat(descriptor)
                     os.fchmod(descriptor, 0o444)

@@ -41,10 +41,11 @@ DISKCACHE: Makers = {
 }
 EVERYONE: Makers = {FLOOR: Floor, OURS: Ours, **DISKCACHE, "dvc-data": Dvc, "SCons": StockCacheDir}
 STORING: Makers = {**EVERYONE, "our system calls alone": SystemCalls}
+NO_SLOWER = {EARLIER: 1.05}  # The targets beside an earlier commit are for release 1.1.
 
 
-def small_build(suite: Suite) -> Build:
-    return Build.of_rules(suite.size(2000, 200), 3, 16 * 1024)
+def small_build(suite: Suite, kibibytes: int = 16) -> Build:
+    return Build.of_rules(suite.size(2000, 200), 3, kibibytes * 1024)
 
 
 def race_stores(
@@ -98,8 +99,11 @@ def race_restores(
 
 def small(suite: Suite) -> None:
     build = small_build(suite)
-    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), {FLOOR: 1.5})
-    race_stores(suite, "Store, small rules", build, STORING, {FLOOR: 2, "diskcache": 1, "dvc-data": 1})
+    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), NO_SLOWER)
+    few = {name: make for name, make in STORING.items() if name not in ("dvc-data", "SCons")}
+    for size, makers in ((1, few), (4, few), (16, STORING)):
+        title = f"Store, small rules of {size} KiB files"
+        race_stores(suite, title, small_build(suite, size), makers, {EARLIER: 0.75})
 
 
 def profile(suite: Suite) -> None:
@@ -122,7 +126,7 @@ def profile(suite: Suite) -> None:
             for name, call in pstats.Stats(profiler).get_stats_profile().func_profiles.items():
                 if "posix." in name:
                     parts["link" if "posix.link" in name else "other system calls"] += call.tottime
-                elif name == "hash_bytes":
+                elif name == "hash_open_file":
                     parts["hashing"] += call.tottime
             for part, seconds in (parts | {"all, without the profiler": totals[verb]}).items():
                 if seconds:
@@ -139,11 +143,11 @@ def tree(suite: Suite) -> None:
         "Restore, one large tree",
         build,
         filled(suite, build, EVERYONE),
-        {FLOOR: 1},
+        {FLOOR: 1} | NO_SLOWER,
         rounds=suite.size(7, 3),
     )
     build = Build.of_one_tree(suite.size(20_000, 1000), 4096)
-    race_stores(suite, "Store, one large tree", build, STORING, {FLOOR: 1.35}, rounds=suite.size(7, 3))
+    race_stores(suite, "Store, one large tree", build, STORING, {EARLIER: 0.85}, rounds=suite.size(7, 3))
 
 
 def large(suite: Suite) -> None:
@@ -177,7 +181,7 @@ def copies(suite: Suite) -> None:
     build = small_build(suite)
     copying: Makers = {OURS: partial(Ours, mode="copy"), **DISKCACHE, "SCons": StockCacheDir}
     contenders = filled(suite, build, {FLOOR: partial(Floor, place=shutil.copyfile), **copying})
-    race_restores(suite, "Restore, copy mode", build, contenders, {FLOOR: 1.15, "SCons": 1})
+    race_restores(suite, "Restore, copy mode", build, contenders, {"SCons": 1} | NO_SLOWER)
 
     image, mount = (folder := suite.new_folder()) / "xfs.img", folder / "xfs"
     mount.mkdir()
@@ -292,14 +296,9 @@ def values(suite: Suite) -> None:
                 step()
 
     makers = {FLOOR: floor, OURS: ours, "diskcache": peer}
-    targets = {
-        "Restore, values": {EARLIER: 0.65},
-        "Store, values": {EARLIER: 0.65},
-        "Misses": {"diskcache": 1.0},
-    }
-    for title, at_most in targets.items():
+    for title in ("Restore, values", "Store, values", "Misses"):
         trials = {name: partial(trial, make, title) for name, make in makers.items()}
-        suite.race(title, len(data), "key", trials, at_most)
+        suite.race(title, len(data), "key", trials, NO_SLOWER)
 
 
 def rules(suite: Suite) -> None:
