@@ -288,6 +288,7 @@ class Cache:
         """
         from contextlib import nullcontext
 
+        from buildcache.disk import upkeep_locks
         from buildcache.upkeep import order, trim
 
         is_unbounded = goal is None and free is None and older_than is None and not generation
@@ -304,7 +305,7 @@ class Cache:
             dry_run=dry_run,
         )
         root = self._session.root
-        with self._session.tending("trim the cache"), nullcontext() if dry_run else trim.turn(root):
+        with self._session.tending("trim the cache"), nullcontext() if dry_run else upkeep_locks.trim(root):
             return trim.trim(root, wanted, self._session.progress).finish()
 
     def clear(self) -> TrimReport:

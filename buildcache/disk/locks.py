@@ -1,7 +1,7 @@
-"""Advisory locks for trim, gc, pools and `run`. The kernel drops one when its holder dies.
+"""Advisory locks, on bare flock(2). The kernel drops one when its holder dies.
 
-A plain store or restore never takes one. These are flock(2) locks, as release 1.0 takes through portalocker.
-Importing that library took twice as long as all the rest of a `run` miss.
+A plain store or restore never takes one. `run` takes these as they are, since importing portalocker would
+take longer than all the rest of a miss. Trim, gc and pools go through it, in `upkeep_locks.py`.
 """
 
 from __future__ import annotations
@@ -9,60 +9,121 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
-from contextlib import contextmanager
+from io import FileIO
 
 from buildcache.disk import files, temp
+from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Container
 
     from buildcache.disk.root import Root
+
+_OPEN = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
 
 
 class Busy(Exception):
     """Another process or thread has the lock."""
 
 
-def acquire(root: Root, path: str, *, shared: bool = False, wait: bool = True) -> int:
-    """Lock `path`, creating it if need be, and return the descriptor that holds the lock."""
-    flags = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
-    while True:
-        descriptor = root.open(path, os.O_RDWR | os.O_CREAT)
+class Lock:
+    """The lock on a file, which is created if need be. Without `keep`, the file goes when the lock does.
+
+    If taking it fails with an errno that is `excused`, a `with` block gets False and runs without it.
+    """
+
+    def __init__(
+        self,
+        root: Root,
+        path: str,
+        *,
+        shared: bool = False,
+        wait: bool = True,
+        keep: bool = True,
+        excused: Container[int | None] = (),
+    ) -> None:
+        self._opened: list[FileIO] = []
+        self._root, self._path, self._process = root, path, os.getpid()
+        self._shared, self._wait, self._keep, self._excused = shared, wait, keep, excused
+        self._removes_file = False
+
+    def acquire(self) -> bool:
         try:
-            fcntl.flock(descriptor, flags)
-            status = files.status_of(path)
+            while not self._take():
+                self.release()
         except BaseException as error:
-            os.close(descriptor)
-            if isinstance(error, BlockingIOError):
-                raise Busy from None
-            if isinstance(error, OSError):
-                raise OSError(errno.ENOLCK, f"cannot lock ({error.strerror})", path) from None
+            self.release()
+            if isinstance(error, OSError) and error.errno in self._excused:
+                return False
             raise
+        return True
+
+    def release(self, *exception: object) -> None:
+        try:
+            self._let_go()
+        except BaseException:  # Ctrl-C came in the middle of it.
+            self._let_go()
+            raise
+
+    __enter__ = acquire
+    __exit__ = release
+    __del__ = release  # Ctrl-C may also come before the first line of `release`.
+
+    def _take(self) -> bool:
+        try:
+            file = self._open()
+        except FileNotFoundError:
+            self._root.make_folder(os.path.dirname(self._path))
+            file = self._open()
+        try:
+            self._lock(file)
+        except OSError as error:
+            raise OSError(errno.ENOLCK, f"cannot lock ({error.strerror})", self._path) from None
         # The holder before us may have deleted the file, and a lock on a nameless file excludes nobody.
-        if status and os.path.samestat(status, os.fstat(descriptor)):
-            return descriptor
-        os.close(descriptor)
+        status = files.status_of(self._path)
+        is_named = status is not None and os.path.samestat(status, os.fstat(file.fileno()))
+        self._removes_file = is_named and not self._keep
+        return is_named
+
+    def _open(self) -> FileIO:
+        # No Python runs between the open and the list, so Ctrl-C never finds the descriptor without an owner.
+        self._opened.extend(map(FileIO, map(os.open, [self._path], [_OPEN], [0o666])))
+        file = self._opened[0]
+        if self._root.is_shared:
+            with suppress(OSError):  # Another user's file has had this done.
+                os.fchmod(file.fileno(), 0o664)
+        if not os.fstat(file.fileno()).st_size:
+            self._root.hand_over(file.fileno())
+        return file
+
+    def _let_go(self) -> None:
+        """It is safe to repeat this from any point."""
+        for file in self._opened:
+            if not file.closed and self._process == os.getpid():  # A forked child leaves it to its parent.
+                if self._removes_file:
+                    self._removes_file = False
+                    temp.discard(self._path)
+                with suppress(OSError):  # Closing alone would leave the lock with such a child.
+                    self._unlock(file)
+            file.close()
+        self._opened.clear()
+
+    def _lock(self, file: FileIO) -> None:
+        kind = fcntl.LOCK_SH if self._shared else fcntl.LOCK_EX
+        try:
+            fcntl.flock(file, kind if self._wait else kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Busy from None
+
+    def _unlock(self, file: FileIO) -> None:
+        fcntl.flock(file, fcntl.LOCK_UN)
 
 
-def release(descriptor: int) -> None:
-    # Closing alone would leave the lock with any child that was forked while we held it.
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-    finally:
-        os.close(descriptor)
+def path_of(root: Root, name: str) -> str:
+    return f"{root.state}/locks/{name}"
 
 
-@contextmanager
-def held(
-    root: Root, name: str, *, shared: bool = False, wait: bool = True, keep: bool = True
-) -> Iterator[None]:
-    """Hold the root's lock of that name. Without `keep`, its file goes when the lock does."""
-    path = f"{root.state}/locks/{name}"
-    descriptor = acquire(root, path, shared=shared, wait=wait)
-    try:
-        yield
-    finally:
-        if not keep:
-            temp.discard(path)
-        release(descriptor)
+def held(root: Root, name: str, *, shared: bool = False, wait: bool = True, keep: bool = True) -> Lock:
+    """The root's lock of that name, for a `with` block."""
+    return Lock(root, path_of(root, name), shared=shared, wait=wait, keep=keep)

@@ -11,6 +11,7 @@ from buildcache.disk import files, locks, records
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.disk.root import Root
+from buildcache.disk.upkeep_locks import UpkeepLock
 from buildcache.errors import Miss, describe
 from buildcache.reports import Hold, PoolInfo
 
@@ -109,7 +110,8 @@ def processes(root: Root) -> Iterator[Holder]:
     for folder in folders_in(f"{root.pools}/processes"):
         process = os.path.basename(folder).partition("-")[0]
         try:
-            locks.release(locks.acquire(root, f"{folder}/lock", shared=True, wait=False))
+            with UpkeepLock(root, f"{folder}/lock", shared=True, wait=False):
+                pass
         except (locks.Busy, OSError):
             holder = read_folder("process", folder)
             holder.name = process

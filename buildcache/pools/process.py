@@ -9,21 +9,22 @@ from __future__ import annotations
 import os
 import threading
 from collections import Counter
-from contextlib import suppress
 
-from buildcache.disk import locks, records, temp
+from buildcache.disk import records, temp
 from buildcache.disk.records import DATA, Record
 from buildcache.disk.root import Root
+from buildcache.disk.upkeep_locks import UpkeepLock
 
 
 class _Folder:
     def __init__(self, root: Root) -> None:
         self.path = f"{root.pools}/processes/{os.getpid()}-{os.urandom(8).hex()}"
-        self.lock = locks.acquire(root, f"{self.path}/lock")
+        self.lock = UpkeepLock(root, f"{self.path}/lock")
         self.loaders: Counter[str] = Counter()  # How many caches hold each record.
 
 
 _folders: dict[str, _Folder] = {}  # By root.
+_inherited: list[_Folder] = []  # A forked child may outlive its parent, and still use what that had loaded.
 _guard = threading.Lock()
 
 
@@ -39,7 +40,8 @@ class ProcessPool:
         with _guard:
             folder = _folders.get(self._root.path)
             if folder is None or not os.path.isdir(folder.path):  # The root may have been made again.
-                folder = _folders[self._root.path] = _Folder(self._root)
+                (folder := _Folder(self._root)).lock.acquire()
+                _folders[self._root.path] = folder
             path = f"{folder.path}/{DATA}{record.content_id}"
             if (folder, path) not in self._held:
                 self._held.add((folder, path))
@@ -62,8 +64,7 @@ class ProcessPool:
                     if _folders.get(self._root.path) is folder:
                         del _folders[self._root.path]
                     temp.discard(folder.path)
-                    with suppress(OSError):
-                        locks.release(folder.lock)
+                    folder.lock.release()
 
     def after_fork(self) -> None:
         """The child starts a pool of its own, and must leave the parent's alone when it closes."""
@@ -73,6 +74,7 @@ class ProcessPool:
 def _after_fork() -> None:
     global _guard
     _guard = threading.Lock()
+    _inherited.extend(_folders.values())
     _folders.clear()
 
 

@@ -5,13 +5,13 @@ Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on dis
 
 from __future__ import annotations
 
-import errno
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 
-from buildcache.disk import locks, records, temp
+from buildcache.disk import records, temp, upkeep_locks
 from buildcache.disk.entries import Entry, key_of
+from buildcache.disk.locks import Lock
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, Record
 from buildcache.disk.scan import Scan
@@ -34,24 +34,14 @@ class Vault:
         self.process = ProcessPool(storage.root)
         self.active: list[str] = []  # The pools whose `with` blocks are open.
 
-    def adding(self) -> AbstractContextManager[None]:
-        return locks.held(self.root, "pools", shared=True)
+    def adding(self) -> Lock:
+        return upkeep_locks.pools(self.root, shared=True)
 
-    def removing(self, *, wait: bool = True) -> AbstractContextManager[None]:
-        return locks.held(self.root, "pools", wait=wait)
+    def removing(self, *, wait: bool = True) -> Lock:
+        return upkeep_locks.pools(self.root, shared=False, wait=wait)
 
-    @contextmanager
-    def lock_if_writable(self, lock: str = "pools", *, shared: bool = True) -> Iterator[bool]:
-        """Hold a lock, and yield true, unless the cache is read-only to us."""
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(locks.held(self.root, lock, shared=shared, keep=shared))
-                writable = True
-            except OSError as error:
-                if error.errno not in (errno.EROFS, errno.EACCES, errno.ENOSPC, errno.EDQUOT):
-                    raise
-                writable = False
-            yield writable
+    def lock_if_writable(self, lock: str = "pools", *, shared: bool = True) -> Lock:
+        return upkeep_locks.if_writable(self.root, lock, shared=shared)
 
     def use(self, pool: str, owner: str | None = None) -> None:
         """See that the pool exists. If it has lapsed, this use of it starts its grace period again."""

@@ -92,12 +92,12 @@ class AutoUpkeep:
         return False
 
     def _work(self) -> None:
-        from buildcache.disk import locks
+        from buildcache.disk import locks, upkeep_locks
         from buildcache.upkeep import gc
 
         try:
             if self._max_size is not None and self._is_trim_due():
-                with suppress(locks.Busy), locks.held(self._root, "trim", wait=False):
+                with suppress(locks.Busy), upkeep_locks.trim(self._root, wait=False):
                     self._trim(self._max_size)
             if self._pools_are_stale():
                 with suppress(locks.Busy):

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import time
 from array import array
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
-from buildcache.disk import epochs, files, locks, system
+from buildcache.disk import epochs, files, system, upkeep_locks
 from buildcache.disk.root import REREAD_NS, Root
 from buildcache.errors import Miss
 from buildcache.reports import TrimReport
@@ -41,15 +40,6 @@ class Wanted:
     keep_metadata: bool = False
     dry_run: bool = False
     spares_uploads: bool = False
-
-
-@contextmanager
-def turn(root: Root) -> Iterator[None]:
-    """Wait for any other trim. The lock only saves work, so on a disk too full for it we go without."""
-    with ExitStack() as stack:
-        with suppress(OSError):
-            stack.enter_context(locks.held(root, "trim"))
-        yield
 
 
 def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
@@ -219,7 +209,7 @@ def _sweep_values(deleter: Deleter, now: int) -> None:
 
 def clear(root: Root, progress: Progress) -> TrimReport:
     """Drop every entry and all content. Builds keep their links, and pools their copies in the vault."""
-    with turn(root):
+    with upkeep_locks.trim(root):
         sweep_temporary_files(root)
         deleter = Deleter(survey := Survey(root, progress))
         for kinds in ((ENTRY,), (FILE, VALUE, LISTING, STATE)):
