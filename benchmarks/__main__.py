@@ -33,7 +33,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         network.compression,
         network.serve,
     ),
-    "upkeep": (upkeep.trim, upkeep.policies, long_life.long_life, upkeep.scale),
+    "upkeep": (upkeep.trim, upkeep.large_cache, upkeep.policies, long_life.long_life, upkeep.scale),
 }
 WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}
 

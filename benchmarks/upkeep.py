@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import random
+import shlex
 import shutil
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from benchmarks.contenders import Ours, Work
 from benchmarks.data import Build, Rule
-from benchmarks.harness import FLOOR, OURS, Suite, measure, require
+from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, execute, measure, require
+from benchmarks.servers import program
 from buildcache import Cache, action_hash
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
@@ -62,12 +67,91 @@ def trim(suite: Suite) -> None:
     suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 1.5}, rounds=suite.size(7, 3))
 
 
-def one_file_rules(store: Storage, numbers: range) -> None:
+def one_file_rules(store: Storage, numbers: Iterable[int]) -> None:
     """Written straight into the root, as a store would leave them once their builds are deleted."""
     for number in numbers:
         node = Node.of("out", FILE, data := b"%064d" % number)
         store.root.write(store.path(node), data, mode=0o444)
         store.write_entry(Entry(action_hash(number), [node], 1.0, {}), replace=False)
+
+
+def dune_rules(folder: Path, numbers: range) -> None:
+    """The same rules, as Dune 2.9 keeps them."""
+    for number in numbers:
+        key, digest = (hashlib.md5(b"%b %d" % (what, number)).hexdigest() for what in (b"key", b"file"))
+        meta = f"((8:metadata)(5:files(1:o32:{digest})))".encode()
+        for area, name, data in (("files", digest, b"%064d" % number), ("meta", key, meta)):
+            (shard := folder / "dune/db" / area / "v4" / name[:2]).mkdir(parents=True, exist_ok=True)
+            (shard / name).write_bytes(data)
+
+
+def large_cache(suite: Suite) -> None:
+    """Whole processes, on one cache of one-file rules. What a trim has evicted is put back for the next."""
+    from buildcache.disk.storage import Storage
+
+    count, top, rounds = suite.size(100_000, 1000), suite.new_folder(), suite.size(5, 1)
+    store, title = Storage(Root(str(top / "cache"))), f"{count:,} rules"
+    command = [sys.executable, "-m", "buildcache", "--root", store.root.path]
+
+    def refill() -> None:
+        one_file_rules(store, [number for number in range(count) if not store.has_entry(action_hash(number))])
+
+    def entries_in(folder: Path) -> int:
+        return sum(len(os.listdir(shard)) for shard in folder.glob("meta/v*/*"))
+
+    def reading(words: list[str], expected: str) -> Trial:
+        return lambda folder: iter([lambda: require(expected in execute(words, folder), "the report")])
+
+    refill()
+    floor = reading(["du", "-s", store.root.path], "cache")
+    for name, words, expected, target in (
+        ("stats", [*command, "stats"], f"{count:,} files", 0.7),
+        ("list, to head", ["sh", "-c", f"{shlex.join(command)} list | head"], "64 B", 0.3),
+    ):
+        trials = {OURS: reading(words, expected), "du": floor}
+        suite.race(f"{title}: {name}", 1, "process", trials, {EARLIER: target} if suite.full else {}, rounds)
+
+    def trim_ours(folder: Path) -> Iterator[Work]:
+        refill()
+        yield lambda: execute([*command, "trim", "--goal", str(32 * count)], folder)
+        require(entries_in(top / "cache") == count // 2, "half of the entries")
+
+    def trim_dune(folder: Path) -> Iterator[Work]:
+        if (top / "dune").exists():
+            shutil.rmtree(top / "dune")
+        dune_rules(top, range(count))
+        yield lambda: execute(
+            ["dune", "cache", "trim", f"--size={32 * count}B"], folder, {"XDG_CACHE_HOME": str(top)}
+        )
+        require(entries_in(top / "dune/db") == count // 2, "half of Dune's entries")
+
+    trials = {OURS: trim_ours, "Dune": trim_dune} if program("dune") else {OURS: trim_ours}
+    suite.race(f"{title}: trim to half", 1, "process", trials, {"Dune": 0.8} if suite.full else {}, rounds)
+    if not suite.follower:
+        started = time.perf_counter()
+        execute([*command, "stats", "--quick"], top)
+        suite.note(f"{title}: stats --quick", "time", (time.perf_counter() - started) * 1000, "ms")
+        refill()
+        _automatic_trim(suite, title, command, Cache(store.root.path))
+
+
+def _automatic_trim(suite: Suite, title: str, command: list[str], cache: Cache) -> None:
+    from buildcache.disk import growth
+
+    limit, root = cache.stats().own_disk_bytes // 2, Root(str(cache.root))
+    started = time.perf_counter()
+    run = [*command, "run", "-o", "out", "--", "touch", "out"]
+    execute(run, suite.new_folder(), {"BUILDCACHE_MAX_SIZE": str(limit)})
+    waited = time.perf_counter() - started
+    while growth.is_trim_due(root, limit):
+        require(time.perf_counter() < started + 300, "an end to the trim")
+        time.sleep(0.01)
+    seconds = time.perf_counter() - started
+    require(cache.stats().own_disk_bytes <= limit, "max_size")
+    title += ": the run that sets off a trim"
+    suite.note(title, "the whole run", waited * 1000, "ms")
+    suite.note(title, "the trim", seconds, "s")
+    suite.note(title, "run to trim", waited / seconds, at_most=0.1 if suite.full else None)
 
 
 def keys_that_share_trees(store: Storage, numbers: range) -> None:

@@ -330,12 +330,15 @@ class Cache:
         with self._session.tending("verify the cache"):
             return verify(self._session.root, repair, self._session.progress)
 
-    def stats(self) -> Stats:
-        """Disk usage, from a survey of the root, and the hit counters, which are best effort."""
+    def stats(self, *, quick: bool = False) -> Stats:
+        """Disk usage, from a survey of the root, and the hit counters, which are best effort.
+
+        `quick` makes no survey, and leaves all but the counters at zero.
+        """
         from buildcache.upkeep.stats import stats
 
         with self._session.tending("survey the cache"):
-            return stats(self._session.root, self._session.progress)
+            return stats(self._session.root, self._session.progress, quick=quick)
 
     # Pools
 

@@ -12,7 +12,7 @@ import sys
 from _thread import RLock
 
 from buildcache import events
-from buildcache.disk import counters, leftovers
+from buildcache.disk import counters, growth, leftovers
 from buildcache.disk.entries import ACTION, Entry, ids_of
 from buildcache.disk.hashes import RememberedHashes
 from buildcache.disk.root import Root
@@ -197,6 +197,8 @@ class Session:
                 from buildcache.remote.client import Remote
 
                 self._remote = Remote(self.settings, self.storage, self.progress)
+                if self.settings.max_size is not None:
+                    growth.record(self.root)  # Downloads add to the tally only if there is one.
             _unclosed.add(self)
             return self._remote
 
@@ -214,7 +216,9 @@ class Session:
         if remote:
             remote.close()  # Before any trim, which could evict what waits to be uploaded.
         self.hashes.save()
-        if self._upkeep or (self.settings.max_size is not None and self.root.grown):
+        limit = self.settings.max_size if self.settings.enabled else None
+        # Workers that were killed may have left a trim due, though we have added nothing.
+        if self._upkeep or (limit is not None and (self.root.grown or growth.is_trim_due(self.root, limit))):
             self.upkeep().close()
         if self._vault:
             self._vault.process.close()

@@ -76,6 +76,8 @@ def format_duration(seconds: float) -> str:
 
 def printable(text: str) -> str:
     """`text` with control characters and undecodable bytes escaped, so that a terminal only shows it."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, islice
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +22,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print the report as JSON.")]
 Key = Annotated[str, typer.Argument(metavar="KEY", help="16 to 128 hex digits.")]
 Mode = Annotated[str | None, typer.Option("--mode", metavar="MODE", help="auto, hardlink or copy.")]
 Remote = Annotated[str | None, typer.Option("--remote", metavar="URL", help="The team's cache.")]
+
+_MEASURED_ROWS = 500
 
 
 @dataclasses.dataclass
@@ -68,11 +71,15 @@ def report_path(context: typer.Context, as_json: bool, path: object) -> None:
     sys.stdout.buffer.write(str(path).encode(sys.getfilesystemencoding(), "surrogateescape") + b"\n")
 
 
-def table(rows: Iterable[tuple[str, ...]]) -> list[str]:
-    """Not rich's, which would wrap or cut the hashes and paths that scripts read."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+def table(rows: Iterable[tuple[str, ...]]) -> Iterator[str]:
+    """Not rich's, which would wrap or cut the hashes and paths that scripts read.
+
+    The first rows set the widths, so that `| head` need not wait for the rest.
+    """
+    cells = ([printable(cell) for cell in row] for row in rows)
+    first = list(islice(cells, _MEASURED_ROWS))
+    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in chain(first, cells))
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:
@@ -97,7 +104,7 @@ def usage_rows(usage: Usage) -> list[tuple[str, ...]]:
     return rows
 
 
-def hold_rows(holds: list[Hold]) -> list[str]:
+def hold_rows(holds: list[Hold]) -> Iterator[str]:
     rows = []
     for hold in holds:
         holder = f"pool {hold.holder}, owner gone" if hold.kind == "lapsed" else f"{hold.kind} {hold.holder}"

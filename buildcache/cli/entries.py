@@ -6,7 +6,8 @@ import os
 import shlex
 import textwrap
 import time
-from typing import Annotated
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +18,9 @@ from buildcache.cli.common import Json, Key, Mode, count, examples, group, opene
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
 from buildcache.units import first_few, format_duration, format_size, parse_duration
+
+if TYPE_CHECKING:
+    from buildcache.upkeep.stats import Listed
 
 commands = group()
 
@@ -160,7 +164,7 @@ def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
         report(context, as_json, None, [], MISS)
     else:
         rows: list[tuple[str, ...]] = [(digest, name) for name, digest in entry.artifacts.items()]
-        lines = table(rows) + [f"needs {needed}" for needed in entry.needs]
+        lines = [*table(rows)] + [f"needs {needed}" for needed in entry.needs]
         lines += [] if entry.cost is None else [f"cost {format_duration(entry.cost)}"]
         data = {"key": key, "artifacts": entry.artifacts, "cost": entry.cost, "needs": entry.needs}
         report(context, as_json, data, lines)
@@ -174,21 +178,24 @@ def list_(context: typer.Context, as_json: Json = False) -> None:
 
     with opened(context) as cache:
         session = session_of(cache)
-        known, found = commands_by_key(session.root), list(by_last_use(session.root, session.progress))
-    rows = [("KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND")] if found else []
-    for entry in found:
-        entry.command = known.get(entry.key)
-        rows.append(
-            (
-                entry.key,
-                f"{format_duration(max(0, time.time() - entry.last_used))} ago",
-                format_size(entry.size),
-                "-" if entry.cost is None else format_duration(entry.cost),
-                first_few(entry.outputs) or "-",
-                textwrap.shorten(shlex.join(entry.command or ()), 100, placeholder=" ..."),
-            )
+        found = by_last_use(session.root, session.progress, commands_by_key(session.root))
+    if as_json or context.obj.json:
+        report(context, as_json, list(found), [])
+    report(context, as_json, None, table(_list_rows(found)))
+
+
+def _list_rows(found: Iterable[Listed]) -> Iterator[tuple[str, ...]]:
+    for number, entry in enumerate(found):
+        if not number:
+            yield "KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND"
+        yield (
+            entry.key,
+            f"{format_duration(max(0, time.time() - entry.last_used))} ago",
+            format_size(entry.size),
+            "-" if entry.cost is None else format_duration(entry.cost),
+            first_few(entry.outputs) or "-",
+            textwrap.shorten(shlex.join(entry.command), 100, placeholder=" ...") if entry.command else "",
         )
-    report(context, as_json, found, table(rows))
 
 
 @commands.command(epilog=examples("discard 0123456789abcdef fedcba9876543210"))

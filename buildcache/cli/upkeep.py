@@ -31,6 +31,8 @@ from buildcache.upkeep.order import check_policy
 
 commands = group()
 
+_COUNTERS = ("hits", "misses", "misses_by_reason", "stores", "not_stored_by_reason", "seconds_saved")
+
 
 @commands.command(epilog=examples("trim --goal 10GB", "trim --older-than 30d --dry-run", "trim --generation"))
 def trim(
@@ -136,33 +138,38 @@ def _verify_lines(result: VerifyReport) -> Iterator[str]:
     )
 
 
-@commands.command(epilog=examples("stats --json"))
+@commands.command(epilog=examples("stats --json", "stats --quick"))
 def stats(
     context: typer.Context,
     as_json: Json = False,
     zero: Annotated[bool, typer.Option("--zero", help="Then start counting again.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Only the counters, with no scan.")] = False,
 ) -> None:
     """Show hits, misses, time saved and disk usage."""
     with opened(context) as cache:
-        result = cache.stats()
+        result = cache.stats(quick=quick)
         if zero:
             counters.zero(session_of(cache).root)
-    rows = [
-        ("root", str(cache.root)),
-        ("entries", f"{result.entries:,} ({count(result.files, 'file')}, {count(result.values, 'value')})"),
-        (
-            "hits",
-            f"{result.hits:,}"
-            + (f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""),
-        ),
+    share = f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""
+    rows: list[tuple[str, ...]] = [
+        ("hits", f"{result.hits:,}{share}"),
         ("misses", _by_reason(result.misses_by_reason)),
         ("not stored", _by_reason(result.not_stored_by_reason)),
         ("time saved", format_duration(result.seconds_saved)),
-        *usage_rows(result),
-        ("saved by deduplication", format_size(result.deduplicated_bytes)),
-        ("saved by links", format_size(result.link_saved_bytes)),
     ]
-    report(context, as_json, result, table(rows))
+    if not quick:
+        rows = [
+            (
+                "entries",
+                f"{result.entries:,} ({count(result.files, 'file')}, {count(result.values, 'value')})",
+            ),
+            *rows,
+            *usage_rows(result),
+            ("saved by deduplication", format_size(result.deduplicated_bytes)),
+            ("saved by links", format_size(result.link_saved_bytes)),
+        ]
+    data = {name: getattr(result, name) for name in _COUNTERS} if quick else result
+    report(context, as_json, data, table([("root", str(cache.root)), *rows]))
 
 
 def _by_reason(counts: dict[str, int]) -> str:

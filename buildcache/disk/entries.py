@@ -73,6 +73,11 @@ class Entry:
         self.private: dict[str, int] = {}
         self.mtime = 0  # Of its file, when it was read.
 
+    def carried_value(self) -> bytes | None:
+        """`value`, if it is right. The entry is then whole without the value's own file."""
+        is_right = self.value is not None and hash_bytes(VALUE, self.value) == self.nodes[0].digest
+        return self.value if is_right else None
+
     def fingerprint(self) -> str:
         """A hash of the names and content alone: equal for two stores of a deterministic rule."""
         return hash_bytes(VALUE, msgpack.packb(encode_rows(self.nodes)))

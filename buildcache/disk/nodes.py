@@ -25,8 +25,8 @@ ARTIFACT_KINDS = bytes([FILE, EXECUTABLE, SYMLINK, TREE])
 POOLED_KINDS = bytes([FILE, EXECUTABLE, TREE])
 VALUE_KINDS = bytes([VALUE])
 
-_ROW = Struct("<B32sQ")
-_ROW_BYTES = _ROW.size
+ROW = Struct("<B32sQ")
+_ROW_BYTES = ROW.size
 _ENCODING = sys.getfilesystemencoding()
 _RESERVED = ("/./", "/../", "/" + temp.PREFIX)
 _MOST_FIELDS = 8
@@ -88,7 +88,7 @@ def encode_rows(nodes: Iterable[Node]) -> list[bytes]:
     names, rows, targets = sorted(by_name), [], []
     for name in names:
         node = by_name[name]
-        rows.append(_ROW.pack(node.kind, bytes.fromhex(node.digest), node.size))
+        rows.append(ROW.pack(node.kind, bytes.fromhex(node.digest), node.size))
         if node.kind == SYMLINK:
             targets.append(os.fsencode(node.target))
     return [b"\0".join(names), b"".join(rows), b"\0".join(targets)]
@@ -110,7 +110,7 @@ def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> l
     if not is_plain or len(distinct) != len(split) or len(names) > limits.NAME_BYTES:
         _check_names(text, split, distinct)
     nodes = []
-    for name, (kind, digest, size) in zip(split, _ROW.iter_unpack(table)):  # noqa: B905 - counted above
+    for name, (kind, digest, size) in zip(split, ROW.iter_unpack(table)):  # noqa: B905 - counted above
         nodes.append(Node(name, kind, digest.hex(), size))
     if SYMLINK in kinds:
         _attach_targets([node for node in nodes if node.kind == SYMLINK], targets)

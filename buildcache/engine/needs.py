@@ -54,6 +54,8 @@ class Finder:
                 yield entry
 
     def check_content(self, tier: Storage, entry: Entry) -> None:
+        if not tier.is_vault and entry.carried_value() is not None:
+            return  # The value's own file is a spare, which a trim may have shed.
         unchecked = [node for node in entry.nodes if (tier.is_vault, node.digest) not in self._sound]
         for piece in tier.pieces(unchecked):
             tier.check(piece, rehash=self._rehash)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Protocol
 
-from buildcache.disk import limits, trees
+from buildcache.disk import growth, limits, trees
 from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import TREE, VALUE, hash_bytes
+from buildcache.disk.hashing import TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
@@ -70,8 +70,8 @@ class Transfer:
             for entry_id in set(ids) & set(wanted):
                 wanted[entry_id] = trees.select(self._fetch_listing, wanted[entry_id], only)
         for entry in map(entries.__getitem__, wanted):  # A small value has come with its entry.
-            if entry.value is not None and hash_bytes(VALUE, entry.value) == entry.nodes[0].digest:
-                self.fetched_bytes += self._storage.add_value(entry.nodes[0], entry.value) * len(entry.value)
+            if (value := entry.carried_value()) is not None:
+                self.fetched_bytes += self._storage.add_value(entry.nodes[0], value) * len(value)
         failed |= self.fetch_content(wanted)
         for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
             for entry in map(entries.__getitem__, layer):
@@ -79,6 +79,7 @@ class Transfer:
                 if entry.id not in failed and entry.id not in present:
                     self._storage.write_entry(entry, replace=self._storage.has_entry(entry.id))
                     self.written.append(entry)
+        growth.record_if_bounded(self._storage.root)
         return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
     def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
@@ -148,3 +149,4 @@ class Transfer:
             for node, problem in zip(missing, self._source.deliver(missing, self._storage), strict=True):
                 self._tried[node.digest] = problem
                 self.fetched_bytes += 0 if problem else node.size
+            growth.record_if_bounded(self._storage.root)

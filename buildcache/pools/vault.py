@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
-from buildcache.disk import records, temp, upkeep_locks
+from buildcache.disk import growth, records, temp, upkeep_locks
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.locks import Lock
 from buildcache.disk.nodes import Node
@@ -118,7 +118,16 @@ class Vault:
         """
         held = needs.walk(holders.held_entries(self.root), StorageSource(self.storage).entries) if ids else ()
         for entry_id in set(ids).difference(entry_id for entry_id, _ in held):
-            temp.remove(self.storage.entry_path(entry_id))
+            self.let_go(entry_id)
+
+    def let_go(self, entry_id: str) -> None:
+        """Delete a vault entry. Its ordinary twin counts toward `max_size` from now on, which is growth."""
+        with suppress(Miss, OSError):
+            for piece in self.ordinary.pieces(self.ordinary.read_entry(entry_id).nodes):
+                self.root.grew(piece.size)
+            self.root.grew(os.lstat(self.ordinary.entry_path(entry_id)).st_size)
+        temp.remove(self.storage.entry_path(entry_id))
+        growth.record_if_bounded(self.root)
 
     def delete_for_good(self, path: str) -> None:
         """Delete a pool or a record in one step, and for good: its data may be deleted next."""

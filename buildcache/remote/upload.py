@@ -33,6 +33,7 @@ class _Part:
     size: int
     node: Node
     path: str
+    data: bytes | None  # A value that its entry carries, whose own file a trim may have shed.
 
 
 class Uploader:
@@ -48,9 +49,8 @@ class Uploader:
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         found, failed = self._gather(ids)
-        failed |= self._send_content(
-            {name: (tier, entry.nodes) for name, (tier, entry) in found.items()}, report, force
-        )
+        groups = {name: (tier, entry.nodes, entry.carried_value()) for name, (tier, entry) in found.items()}
+        failed |= self._send_content(groups, report, force)
         for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
             for entry_id in layer:
                 needs.inherit_failure(found[entry_id][1], failed)
@@ -92,7 +92,7 @@ class Uploader:
             ):
                 found[where] = (f"{pool}/{name}", record, [record.node])
         failed = self._send_content(
-            {where: (vault, nodes) for where, (_, _, nodes) in found.items()}, report, force
+            {where: (vault, nodes, None) for where, (_, _, nodes) in found.items()}, report, force
         )
         ready = [where for where in found if where not in failed]
         answers = self.connection.map(
@@ -124,13 +124,13 @@ class Uploader:
         self.connection.put(name, signing.sign(self._signing_key, name, data))
 
     def _send_content(
-        self, groups: dict[str, tuple[Storage, list[Node]]], report: TransferReport, force: bool
+        self, groups: dict[str, tuple[Storage, list[Node], bytes | None]], report: TransferReport, force: bool
     ) -> dict[str, Miss]:
         """Returns why, for each group whose content is not all on the remote."""
         failed: dict[str, Miss] = {}
         digests: dict[str, list[str]] = {}
         parts: dict[str, _Part] = {}
-        for group, (tier, nodes) in groups.items():
+        for group, (tier, nodes, value) in groups.items():
             try:
                 pieces = tier.pieces(nodes)
             except Miss as miss:
@@ -139,7 +139,7 @@ class Uploader:
             digests[group] = [piece.digest for piece in pieces]
             self._suspect.update(digests[group] if force else ())
             for piece in pieces:
-                parts |= {part[0]: _Part(*part, piece, tier.path(piece)) for part in wire.parts(piece)}
+                parts |= {part[0]: _Part(*part, piece, tier.path(piece), value) for part in wire.parts(piece)}
         problems = self._send_parts(list(parts.values()), report)
         for group, wanted in digests.items():
             if problem := next(filter(None, map(problems.get, wanted)), None):
@@ -185,7 +185,7 @@ class Uploader:
     def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
         node = part.node
         with self._large if part.size > hashing.LARGE else nullcontext():
-            data = _read(part.path, part.offset, part.size)
+            data = _read(part.path, part.offset, part.size) if part.data is None else part.data
             if part.size == node.size:
                 unchanged = hashing.hash_bytes(node.kind, data) == node.digest
             else:

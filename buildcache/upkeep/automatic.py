@@ -7,7 +7,7 @@ import time
 from _thread import allocate_lock
 
 from buildcache import events
-from buildcache.disk import counters, files
+from buildcache.disk import files, growth
 from buildcache.errors import Miss, describe, suppress
 from buildcache.units import DAY
 
@@ -20,12 +20,11 @@ if TYPE_CHECKING:
     from buildcache.disk.root import Root
     from buildcache.pools.vault import Vault
 
-# A trim reads the whole cache, so it runs once per tenth of `max_size` stored, and leaves that much room.
-_SLACK = 0.1
-_REPORT_EVERY = 0.01
-# What builds link and pools hold is read too, though it does not count toward `max_size`. So the next trim
-# also waits until this many bytes have been stored for each file that the last one read: a tenth of a block.
-_BYTES_PER_FILE_READ = 400
+_PATIENCE = 1.0  # Seconds for which stores leave the trim to another process, or to a later try.
+
+
+class _Stopped(Exception):
+    """Ctrl-C came while `close` waited for the thread."""
 
 
 class AutoUpkeep:
@@ -37,19 +36,20 @@ class AutoUpkeep:
         self.after_fork()
 
     def after_fork(self) -> None:
-        self._has_grown = self._has_spared = False
-        self._next_look = 0.0
-        self._deciding = allocate_lock()
+        self._allowance = -1.0  # As it was when it was last read.
+        self._next_trim = self._next_gc = 0.0
+        self._deciding, self._working = allocate_lock(), allocate_lock()
         self._thread: Thread | None = None
+        self._must_stop = False
 
     def start_if_due(self) -> None:
+        grown = growth.record(self._root) if self._max_size is not None and self._root.grown else 0
         if not self._deciding.acquire(blocking=False):  # Another thread's store is seeing to it.
             return
         try:
             if self._thread and self._thread.is_alive():
                 return
-            worth_a_look = self._max_size is not None and self._root.grown > self._max_size * _REPORT_EVERY
-            if (worth_a_look and self._is_trim_due()) or self._is_gc_due():
+            if self._is_trim_due(grown) or self._is_gc_due():
                 from threading import Thread
 
                 self._thread = Thread(target=self._work, name="buildcache upkeep")
@@ -59,30 +59,37 @@ class AutoUpkeep:
             self._deciding.release()
 
     def close(self) -> None:
-        if self._thread and self._thread.is_alive():
-            self._thread.join()
-        if self._has_spared and self._max_size is not None:  # The uploads are over, so now that can go too.
-            counters.add(self._root, "growth", {"bytes": self._max_size})
-        if (self._has_grown or self._root.grown) and self._is_trim_due():
-            self._work()
-        self._has_grown = False
-
-    def _is_trim_due(self) -> bool:
+        self._finish_thread()
         if self._max_size is None or not os.path.isdir(self._root.path):
+            return
+        if self._root.grown:
+            growth.record(self._root)
+        if growth.is_trim_due(self._root, self._max_size):
+            self._work()
+
+    def _finish_thread(self) -> None:
+        if not (self._thread and self._thread.is_alive()):
+            return
+        try:
+            with self._working:  # Python takes a thread for finished once Ctrl-C has interrupted its `join`.
+                pass
+        except BaseException:
+            self._must_stop = True
+            raise
+        finally:
+            self._thread.join()
+            self._must_stop = False
+
+    def _is_trim_due(self, grown: int) -> bool:
+        if self._max_size is None or grown <= self._allowance or time.monotonic() < self._next_trim:
             return False
-        if added := self._root.grown:
-            self._root.grown -= added
-            self._has_grown = True
-            counters.add(self._root, "growth", {"bytes": added})
-        growth = counters.read(self._root, "growth")
-        trimmed_to = growth.get("limit")
-        allowed = max(self._max_size * _SLACK, growth["read"] * _BYTES_PER_FILE_READ)
-        return trimmed_to is None or trimmed_to > self._max_size or growth["bytes"] > allowed
+        self._allowance = growth.allowance(self._root, self._max_size)
+        return grown > self._allowance
 
     def _is_gc_due(self) -> bool:
-        if time.monotonic() < self._next_look:
+        if time.monotonic() < self._next_gc:
             return False
-        self._next_look = time.monotonic() + 3600
+        self._next_gc = time.monotonic() + 3600
         return self._pools_are_stale()
 
     def _pools_are_stale(self) -> bool:
@@ -92,29 +99,23 @@ class AutoUpkeep:
         return False
 
     def _work(self) -> None:
-        from buildcache.disk import locks, upkeep_locks
-        from buildcache.upkeep import gc
+        from buildcache.disk import locks
+        from buildcache.upkeep import bound
 
-        try:
-            if self._max_size is not None and self._is_trim_due():
-                with suppress(locks.Busy), upkeep_locks.trim(self._root, wait=False):
-                    self._trim(self._max_size)
-            if self._pools_are_stale():
-                with suppress(locks.Busy):
+        with self._working, suppress(locks.Busy, _Stopped):
+            try:
+                if self._max_size is not None:
+                    self._allowance, self._next_trim = -1.0, time.monotonic() + _PATIENCE
+                    if bound.enforce(self._root, self._max_size, self._check_stop):
+                        self._next_trim = 0
+                if self._pools_are_stale():
+                    from buildcache.upkeep import gc
+
                     freed = gc.collect_pools(self._vault(), self._grace, wait=False).freed_bytes
                     events.debug("collected garbage: freed %d bytes", freed)
-        except (OSError, Miss) as error:
-            self._root.warnings.once("upkeep", f"cannot look after the cache: {describe(error)}")
+            except (OSError, Miss) as error:
+                self._root.warnings.once("upkeep", f"cannot look after the cache: {describe(error)}")
 
-    def _trim(self, max_size: int) -> None:
-        from buildcache.upkeep import trim
-        from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
-
-        root = self._root
-        root.write(f"{root.state}/growth", b"limit=%d\n" % max_size, replace=True)
-        wanted = trim.Wanted(max_size=int(max_size * (1 - _SLACK)), spares_uploads=True)
-        deleter = trim.trim(root, wanted, events.no_progress)
-        left = sum(1 for _ in deleter.survey.present(FILE, VALUE, LISTING, ENTRY))
-        counters.add(root, "growth", {"read": left + len(deleter.survey.held)})
-        self._has_spared = deleter.survey.has_spared
-        events.debug("trimmed to max_size: freed %d bytes", deleter.report.freed_bytes)
+    def _check_stop(self, task: str, done: int, total: int) -> None:
+        if self._must_stop:
+            raise _Stopped

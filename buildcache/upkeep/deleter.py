@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
-from threading import Lock
+from collections.abc import Iterable
+from functools import partial
+from itertools import islice
 
-from buildcache.disk import leftovers, parallel, temp
+from buildcache.disk import files, leftovers, parallel, temp
+from buildcache.disk.hashing import is_hex
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, ordinary_storages
-from buildcache.upkeep.shards import Shards
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING
+from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.survey import Survey
 
+BATCH = 16_384
 _PER_THREAD = 128
-_MOST_THREADS = 2  # They take a third off a trim. More have not been measured.
+_MOST_THREADS = 2  # Freeing an inode is slow work for the kernel. More threads have not been measured.
 
 
 class Deleter:
@@ -23,71 +27,93 @@ class Deleter:
     `gone_bytes` and `gone_blocks` also count what stopped being reclaimable by another's hand.
     """
 
-    def __init__(self, survey: Survey, *, dry_run: bool = False) -> None:
+    def __init__(self, survey: Survey, *, dry_run: bool = False, even_if_linked: bool = False) -> None:
         self.survey = survey
         self.report = TrimReport(dry_run=dry_run)
         self.references = survey.reference_counts()
         self.gone_bytes = self.gone_blocks = 0
-        self._counting = Lock()
+        self._even_if_linked = even_if_linked
 
-    def delete(self, node: int, even_if_linked: bool = False) -> bool:
-        """Returns whether the node is gone."""
+    def delete(self, nodes: Iterable[int]) -> None:
         survey, report = self.survey, self.report
-        path, kind = survey.path(node), survey.kinds[node]
-        links, is_ours = 1, True
-        try:
-            if kind == ENTRY and os.lstat(path).st_ctime_ns != survey.ctimes[node]:
-                return False  # A build has stored or used it since the survey.
-            # A build may have linked this file since the survey, and deleting it now would end that sharing.
-            links = os.lstat(path).st_nlink if kind == FILE else 1
-            if (links == 1 or even_if_linked) and not report.dry_run:
-                os.unlink(path)
-        except FileNotFoundError:
-            links, is_ours = 1, False
-        except OSError as error:
-            report.failures.append(f"cannot delete: {describe(error)}")
-            return False
-        is_gone = links == 1 or even_if_linked
-        survey.links[node] = 0 if is_gone else links
-        size = survey.sizes[node] if kind <= LISTING else 0
-        with self._counting:
+        for node, links in self._unlink_all(nodes):
+            kind, size = survey.kinds[node], survey.sizes[node]
+            survey.links[node] = links if links > 1 and not self._even_if_linked else 0
             self.gone_bytes += size
             self.gone_blocks += survey.blocks[node]
-            if is_ours and kind == ENTRY:
-                report.removed_entries += 1
-            elif is_ours and kind <= LISTING and links == 1:
+            if kind == ENTRY:
+                report.removed_entries += links
+            elif kind <= LISTING and (links == 1 or survey.carried[node]):
                 report.freed_bytes += size
                 report.freed_files += 1
-        return is_gone
 
-    def delete_all(self, nodes: list[int]) -> None:
-        """Freeing an inode is slow work for the kernel, which two threads can wait for at once."""
-        parallel.for_each(self.delete, nodes, min(len(nodes) // _PER_THREAD, _MOST_THREADS))
-
-    def drop_entry(self, entry: int, *, with_files: bool) -> bool:
-        """Delete an entry, and the values and listings (or even the files) that only it referred to."""
-        if is_gone := self.delete(entry):
-            self.release(entry, with_files=with_files)
-        return is_gone
-
-    def release(self, entry: int, *, with_files: bool) -> None:
-        """The second half of `drop_entry`, for an entry that has been deleted."""
-        survey = self.survey
-        unused = [] if survey.failures else [entry]  # What cannot be read might refer to anything.
-        for node in unused:
+    def drop(self, nodes: list[int], *, with_files: bool) -> None:
+        """Delete nodes, and the values and listings (or even the files) that only those entries had."""
+        survey, references = self.survey, self.references
+        self.delete(nodes)
+        if survey.failures:  # What cannot be read might refer to anything.
+            return
+        released = [node for node in nodes if survey.kinds[node] == ENTRY and not survey.links[node]]
+        unused = []
+        for node in released:
             for piece in survey.content(node):
-                self.references[piece] -= 1
-                if not self.references[piece]:
+                references[piece] -= 1
+                if not references[piece] and survey.kinds[piece] == LISTING:
+                    released.append(piece)
+                if not references[piece] and (with_files or survey.kinds[piece] != FILE):
                     unused.append(piece)
-                    if (with_files or survey.kinds[piece] != FILE) and survey.is_reclaimable(piece):
-                        self.delete(piece)
+        self.delete(filter(survey.is_reclaimable, unused))
+
+    def shed(self, values: Iterable[int]) -> None:
+        """Delete the files of values that stay, since their entries carry them."""
+        for value, _ in self._unlink_all(values):
+            self.gone_blocks += self.survey.blocks[value]
+            self.survey.blocks[value] = 0
+
+    def _unlink_all(self, nodes: Iterable[int]) -> Iterable[tuple[int, int]]:
+        """Each node that is no longer there to reclaim, with the links that it had at the last look."""
+
+        remaining = iter(nodes)
+        while batch := list(islice(remaining, BATCH)):
+            found: list[tuple[int, int]] = []
+            threads = min(len(batch) // _PER_THREAD, _MOST_THREADS)
+            parallel.for_each(partial(self._unlink_in_folder, found), self.survey.by_folder(batch), threads)
+            yield from found
+
+    def _unlink_in_folder(self, found: list[tuple[int, int]], nodes: list[int]) -> None:
+        survey, report, kind = self.survey, self.report, self.survey.kinds[nodes[0]]
+        path = os.path.dirname(survey.path(nodes[0]))
+        try:
+            folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            found += [(node, 0) for node in nodes]
+            return
+        except OSError as error:
+            report.failures.append(f"cannot delete: {describe(error)}")
+            return
+        try:
+            for node, name in zip(nodes, map(survey.name, nodes), strict=True):
+                try:
+                    if kind == ENTRY and os.lstat(name, dir_fd=folder).st_ctime_ns != survey.ctimes[node]:
+                        continue  # A build has stored or used it since the survey.
+                    # A build may have linked this file since, and deleting it now would end that sharing.
+                    links = os.lstat(name, dir_fd=folder).st_nlink if kind == FILE else 1
+                    if (links == 1 or self._even_if_linked) and not report.dry_run:
+                        os.unlink(name, dir_fd=folder)
+                    found.append((node, links))
+                except FileNotFoundError:
+                    found.append((node, 0))
+                except OSError as error:
+                    report.failures.append(f"cannot delete: {error.strerror}: {survey.path(node)!r}")
+        finally:
+            os.close(folder)
 
     def remove_empty_folders(self) -> None:
-        for storage in ordinary_storages(self.survey.root):
+        for storage in () if self.report.dry_run else ordinary_storages(self.survey.root):
             for area in (storage.meta, storage.files, storage.values):
-                for shard, folder, _ in Shards(area, bool, []):
+                for shard in [name for name in files.names_in(area) if len(name) == 2 and is_hex(name)]:
                     with suppress(OSError):
-                        blocks = os.fstat(folder).st_blocks * 512
+                        blocks = os.lstat(f"{area}/{shard}").st_blocks * 512
                         os.rmdir(f"{area}/{shard}")
                         self.survey.folder_blocks -= blocks
 

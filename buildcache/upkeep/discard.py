@@ -27,9 +27,9 @@ def discard(vault: Vault, keys: Collection[str]) -> set[str]:
     if any(_may_free_content(storage, entry_id) for entry_id in found):
         deleter = Deleter(survey := Survey(storage.root, no_progress))
         survey.pinned = bytearray(len(survey))  # A pool has its own copy.
-        for entry in survey.present(ENTRY):
-            if survey.name(entry) in found:
-                deleter.drop_entry(entry, with_files=True)
+        deleter.drop(
+            [entry for entry in survey.present(ENTRY) if survey.name(entry) in found], with_files=True
+        )
         for failure in deleter.report.failures:
             raise CacheError(failure)
     for entry_id in found:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from buildcache.disk import files, records, temp
@@ -39,14 +40,16 @@ def _collect_orphans(deleter: Deleter, grace: float, report: GcReport) -> None:
     """Ordinary content that no entry names and no build links: its ctime says since when."""
     survey, now = deleter.survey, time.time()
     waiting = Hold(kind="released", holder="cache content")
-    for node in survey.present(FILE, VALUE):
-        if deleter.references[node] or not survey.is_reclaimable(node):
+    expired = []
+    for node in survey.reclaimable(FILE, VALUE):
+        if deleter.references[node]:
             continue
         if (left := grace - (now - survey.ctimes[node] / 1e9)) > 0:
             waiting.bytes += survey.sizes[node]
             waiting.grace_left = max(left, waiting.grace_left or 0)
         else:
-            deleter.delete(node)
+            expired.append(node)
+    deleter.delete(expired)
     report.kept += [waiting] if waiting.bytes else []
 
 
@@ -77,7 +80,7 @@ def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
         ]
         if not report.failures:
             trees = {record.tree_folder for holder in remaining for record in holder.holds.values()}
-            _sweep(graph, f"{root.pools}/trees", trees, report)
+            _sweep(vault, graph, trees, report)
         root.write(f"{root.state}/collected", b"", replace=True)
     return report
 
@@ -106,10 +109,10 @@ def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, repo
     return True
 
 
-def _sweep(graph: Pooled, folder: str, trees: set[str], report: GcReport) -> None:
-    def delete(path: str) -> bool:
+def _sweep(vault: Vault, graph: Pooled, trees: set[str], report: GcReport) -> None:
+    def delete(name: str, remove: Callable[[str], None] = temp.remove) -> bool:
         try:
-            temp.remove(path)
+            remove(name)
         except OSError as error:
             report.failures.append(f"cannot delete: {describe(error)}")
             return False
@@ -118,8 +121,8 @@ def _sweep(graph: Pooled, folder: str, trees: set[str], report: GcReport) -> Non
     live = set(graph.reach(graph.records.values()))
     for node in graph.present(ENTRY):
         if node not in live:
-            delete(graph.path(node))
-    for name in filter(is_hex, files.names_in(folder)):
+            delete(graph.name(node), vault.let_go)
+    for name in filter(is_hex, files.names_in(folder := f"{vault.root.pools}/trees")):
         if name not in trees:
             delete(f"{folder}/{name}")
     for node in graph.present(FILE, VALUE, LISTING):

@@ -7,8 +7,8 @@ import statistics
 import time
 from array import array
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
-from buildcache.disk.entries import ACTION
 from buildcache.errors import UsageError
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.survey import Survey
@@ -25,13 +25,14 @@ def check_policy(policy: str) -> str:
 
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
     """Each node's ctime or, if that dates from the root's arrival, its mtime; or else a referrer's use."""
-    pairs = zip(graph.ctimes, graph.mtimes, strict=True)
-    used = array("q", (ctime if ctime > arrived else mtime for ctime, mtime in pairs))
-    for node in graph.referrers:
-        for piece in graph.content(node):
-            # A hit that links a file leaves its mark there. If no other entry has that file, it was this one.
-            if references[piece] == 1 and used[piece] > used[node] and graph.ctimes[piece] > arrived:
-                used[node] = used[piece]
+    ctimes, used = graph.ctimes, graph.ctimes[:]
+    for node, ctime in enumerate(ctimes) if arrived else ():
+        if ctime <= arrived:
+            used[node] = min(max(int(graph.mtimes[node] * 1e9), 0), ctime)
+    for owner, piece in graph.upward():
+        # A hit that links a file leaves its mark there. If no other entry has that file, it was this one.
+        if used[piece] > used[owner] and references[piece] == 1 and ctimes[piece] > arrived:
+            used[owner] = used[piece]
     for rule, log in graph.logs.items():
         used[rule] = max(used[rule], used[log])
     _hand_down(graph, used)
@@ -40,14 +41,10 @@ def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[in
 
 def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) -> None:
     """Rank what a node refers to no lower than the node itself."""
-    needs, logs = graph.needs, graph.logs
-    for node in reversed(graph.referrers):
-        rank, others = ranks[node] + step, graph.content(node)
-        if node in needs or node in logs:
-            others = [*others, *needs.get(node, ()), *([logs[node]] if node in logs else ())]
-        for other in others:
-            if ranks[other] < rank:
-                ranks[other] = rank  # type: ignore[assignment]
+    needs = ((node, needed) for node in reversed(graph.needs) for needed in graph.needs[node])
+    for node, other in chain(needs, graph.logs.items(), graph.downward()):
+        if ranks[other] < (rank := ranks[node] + step):
+            ranks[other] = rank  # type: ignore[assignment]
 
 
 def eviction_order(
@@ -56,16 +53,15 @@ def eviction_order(
     """All that is reclaimable, the least worth keeping first, and a referrer before what it refers to."""
     ranks = _by_cost(survey, used) if policy == "cost" else _by_age(survey, used, in_use_since)
     _hand_down(survey, ranks)
-    if not with_entries:
-        _tie_to_files(survey, ranks)
     depths = array("I", [0]) * len(survey)
     _hand_down(survey, depths, step=1)
-    kinds = (FILE, VALUE, LISTING, ENTRY, STATE) if with_entries else (FILE, VALUE, LISTING)
-    nodes: Iterable[int] = filter(survey.is_reclaimable, survey.present(*kinds))
+    nodes: Iterable[int] = survey.reclaimable(FILE, VALUE, LISTING)
     if (
         with_entries
     ):  # Content goes with its last entry, so only that which has none needs a place of its own.
-        nodes = (node for node in nodes if survey.kinds[node] >= ENTRY or not depths[node])
+        nodes = chain((node for node in nodes if not depths[node]), survey.reclaimable(ENTRY, STATE))
+    else:
+        _tie_to_files(survey, ranks)
     ordered = sorted(nodes, key=depths.__getitem__)
     ordered.sort(key=ranks.__getitem__)  # Two stable sorts take far less memory than one on tuples.
     return ordered
@@ -74,15 +70,15 @@ def eviction_order(
 def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]:
     """Values are small, so as in Dune they go last. But they keep that place only while they are in use."""
     ranks, logs = array("d", used), set(survey.logs.values())
-    for entry in survey.present(ENTRY):
-        if used[entry] > in_use_since and entry not in logs and survey.name(entry).endswith(ACTION):
+    for entry, piece in survey.upward() if VALUE in survey.kinds else ():
+        if survey.kinds[piece] == VALUE and used[entry] > in_use_since and entry not in logs:
             ranks[entry] += _IN_USE
     return ranks
 
 
 def _by_cost(survey: Survey, used: array[int]) -> array[float]:
     """Rebuild seconds per byte, divided by the time since last use: the saving to expect from a byte."""
-    now, weights, broken = time.time_ns(), survey.weights(), survey.broken()
+    now, weights, broken = time.time_ns(), survey.totals(survey.sizes), survey.broken()
     usual = statistics.median([cost for cost in survey.costs if cost >= 0] or [1.0])
     ranks, logs = array("d", [-1.0]) * len(survey), set(survey.logs.values())
     for entry in survey.present(ENTRY):
@@ -94,11 +90,12 @@ def _by_cost(survey: Survey, used: array[int]) -> array[float]:
 
 def _tie_to_files(survey: Survey, ranks: array[float]) -> None:
     """A listing, and what a command printed, is worth keeping until the first of its files goes."""
-    for node in survey.present(FILE):
-        if not survey.is_reclaimable(node):
-            ranks[node] = math.inf
-    for node in survey.referrers:
-        ranks[node] = min(map(ranks.__getitem__, survey.content(node)), default=ranks[node])
+    kinds, links, pinned, previous = survey.kinds, survey.links, survey.pinned, -1
+    for owner, piece in survey.upward() if survey.logs or LISTING in kinds else ():
+        stays = kinds[piece] == FILE and (links[piece] > 1 or pinned[piece])
+        rank = math.inf if stays else ranks[piece]
+        if owner != previous or rank < ranks[owner]:
+            ranks[owner], previous = rank, owner
     for rule, log in survey.logs.items():
         for value in survey.content(log):
             ranks[value] = max(ranks[value], ranks[rule])

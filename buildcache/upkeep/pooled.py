@@ -11,6 +11,7 @@ from buildcache.events import no_progress
 from buildcache.pools import holders
 from buildcache.pools.holders import Holder
 from buildcache.reports import Hold
+from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, LISTING, Graph
 
 
@@ -21,12 +22,13 @@ class Pooled(Graph):
             for holder in holding
             for path, record in holder.holds.items()
         }
-        super().__init__([Storage(root, is_vault=True)], no_progress, held)
+        super().__init__()
+        reader.read(self, [Storage(root, is_vault=True)], no_progress, held)
 
     def size_of(self, paths: Iterable[str], *, through_needs: bool = True) -> int:
         """The bytes of the distinct content that those records hold."""
         reached = self.reach(self.tops(paths), through_needs=through_needs)
-        return sum(self.sizes[node] for node in reached if self.kinds[node] <= LISTING)
+        return sum(self.sizes[node] for node in reached)
 
     def tops(self, paths: Iterable[str]) -> list[int]:
         """The content or entries that those records name."""

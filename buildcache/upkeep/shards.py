@@ -7,7 +7,12 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 
 from buildcache.disk import files
+from buildcache.disk.entries import ACTION
 from buildcache.disk.hashing import is_hex
+
+IsOurs = Callable[[str], bool]  # It must take any hex digit as it takes any other.
+
+_TO_ZEROS = bytes.maketrans(b"123456789abcdef", b"0" * 15)
 
 
 class Shards:
@@ -16,7 +21,7 @@ class Shards:
     def __init__(
         self,
         area: str,
-        is_ours: Callable[[str], bool],
+        is_ours: IsOurs,
         failures: list[str],
         step: Callable[[int, int], None] | None = None,
     ) -> None:
@@ -33,9 +38,7 @@ class Shards:
             try:
                 folder = os.open(f"{self._area}/{shard}", os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
                 self.blocks += os.stat(".", dir_fd=folder).st_blocks * 512
-                names = [
-                    name for name in os.listdir(folder) if name.startswith(shard) and self._is_ours(name)
-                ]
+                names = self._ours(shard, os.listdir(folder))
             except (FileNotFoundError, NotADirectoryError):
                 pass
             except OSError as error:
@@ -47,6 +50,16 @@ class Shards:
                     os.close(folder)
             if self._step:
                 self._step(done, len(shards))
+
+    def _ours(self, shard: str, names: list[str]) -> list[str]:
+        """A shard's names have one or two shapes between them, so those are judged first."""
+        joined = os.fsencode("/".join(names).replace(ACTION, "\0"))
+        shapes = (
+            os.fsdecode(shape).replace("\0", ACTION) for shape in set(joined.translate(_TO_ZEROS).split(b"/"))
+        )
+        if all(map(self._is_ours, shapes)) and min(names)[:2] == shard == max(names)[:2]:
+            return names
+        return [name for name in names if name[:2] == shard and self._is_ours(name)]
 
     def names(self) -> Iterator[str]:
         return (name for _, _, names in self for name in names)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
+from operator import mul
 
 from buildcache.disk import counters, epochs
 from buildcache.disk.entries import ACTION, key_of
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
 from buildcache.reports import Stats
-from buildcache.upkeep import order
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph, ordinary_storages
+from buildcache.upkeep import order, reader
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph
 from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
@@ -20,16 +21,10 @@ if TYPE_CHECKING:
     from buildcache.events import Progress
 
 
-def stats(root: Root, progress: Progress) -> Stats:
-    report, survey = Stats(), Survey(root, progress)
-    survey.measure(report)
-    for node in survey.present(FILE):
-        report.files += 1
-        report.link_saved_bytes += survey.sizes[node] * (survey.links[node] - 1)
-    report.values = sum(1 for _ in survey.present(VALUE, LISTING))
-    report.entries = sum(1 for _ in survey.present(ENTRY))
-    report.deduplicated_bytes = _saved_by_sharing(survey)
-
+def stats(root: Root, progress: Progress, *, quick: bool = False) -> Stats:
+    report = Stats()
+    if not quick:
+        _count_content(Survey(root, progress), report)
     counts = counters.read(root, "counters")
     for name, count in list(counters.of(root).items()):
         counts[name] += count
@@ -47,17 +42,21 @@ def _with_prefix(counts: dict[str, float], prefix: str) -> dict[str, int]:
     }
 
 
-def _saved_by_sharing(graph: Graph) -> int:
-    """What the whole entries name, less what they take."""
-    broken, weights, reached, named = graph.broken(), graph.weights(), bytearray(len(graph)), 0.0
-    for node in reversed(graph.referrers):
-        if graph.kinds[node] == ENTRY and not broken[node]:
-            named += weights[node]
-        elif not reached[node]:
-            continue
-        for piece in graph.content(node):
-            reached[piece] = 1
-    return max(0, int(named) - sum(size for size, flag in zip(graph.sizes, reached, strict=True) if flag))
+def _count_content(survey: Survey, report: Stats) -> None:
+    survey.measure(report)
+    kinds, sizes = bytes(compress(survey.kinds, survey.links)), survey.sizes
+    report.entries, report.files = kinds.count(ENTRY), kinds.count(FILE)
+    report.values = kinds.count(VALUE) + kinds.count(LISTING)
+    report.link_saved_bytes = sum(map(mul, sizes, survey.links)) - sum(compress(sizes, survey.links))
+
+    # Deduplication saves what the whole entries name, less what they take.
+    broken, named = survey.broken(), bytearray(len(survey))
+    for entry in survey.of_kinds(ENTRY):
+        named[entry] = not broken[entry]
+    total = int(sum(compress(survey.totals(sizes), named)))
+    for owner, piece in survey.downward():
+        named[piece] |= named[owner]
+    report.deduplicated_bytes = max(0, total - sum(compress(sizes, named)))
 
 
 @dataclass(kw_only=True)
@@ -72,18 +71,25 @@ class Listed:
     command: list[str] | None = None
 
 
-def by_last_use(root: Root, progress: Progress) -> Iterator[Listed]:
-    graph = Graph(ordinary_storages(root), progress)
+def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]]) -> Iterator[Listed]:
+    """The order is worked out at once, and the names in each entry are read only when it is asked for."""
+    graph = reader.read(Graph(), reader.ordinary_storages(root), progress)
     used = order.last_uses(graph, graph.reference_counts(), epochs.Epochs(root).arrived)
-    weights, logs = graph.weights(), set(graph.logs.values())
-    for node in sorted(graph.present(ENTRY), key=used.__getitem__, reverse=True):
-        with suppress(Miss, OSError):
-            if node not in logs:
-                entry = graph.storage_of(node).read_entry(graph.name(node))
-                yield Listed(
-                    key=key_of(entry.id),
-                    outputs=[] if entry.id.endswith(ACTION) else [output.name for output in entry.nodes],
-                    size=int(weights[node] + (weights[graph.logs[node]] if node in graph.logs else 0)),
-                    cost=entry.cost,
-                    last_used=used[node] / 1e9,
-                )
+    sizes, logs = graph.totals(graph.sizes), set(graph.logs.values())
+
+    def describe(node: int) -> Listed | None:
+        try:
+            entry = graph.storage_of(node).read_entry(graph.name(node))
+        except (Miss, OSError):
+            return None
+        return Listed(
+            key=key_of(entry.id),
+            outputs=[] if entry.id.endswith(ACTION) else [output.name for output in entry.nodes],
+            size=int(sizes[node] + (sizes[graph.logs[node]] if node in graph.logs else 0)),
+            cost=entry.cost,
+            last_used=used[node] / 1e9,
+            command=commands.get(key_of(entry.id)),
+        )
+
+    nodes = sorted(graph.present(ENTRY), key=used.__getitem__, reverse=True)
+    return filter(None, (describe(node) for node in nodes if node not in logs))

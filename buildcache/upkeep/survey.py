@@ -6,11 +6,13 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 
-from buildcache.disk import entries, files, pending
+from buildcache.disk import files, pending
+from buildcache.disk.entries import is_id
 from buildcache.disk.root import AREAS, Root
 from buildcache.disk.storage import FORMATS, Storage
 from buildcache.reports import Usage
-from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph, ordinary_storages
+from buildcache.upkeep import reader
+from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.shards import Shards
 
 TYPE_CHECKING = False
@@ -27,40 +29,57 @@ class Survey(Graph):
     """
 
     def __init__(self, root: Root, progress: Progress, *, spares_uploads: bool = False) -> None:
-        super().__init__(ordinary_storages(root), progress)
+        super().__init__()
+        reader.read(self, reader.ordinary_storages(root), progress)
         self.root = root
         for folder in _EVICTABLE_STATE:
-            for path, status in _below(f"{root.state}/{folder}"):
-                if stat.S_ISREG(status.st_mode):
-                    self.add(STATE, path, status)
-        self.held = set(Shards(Storage(root, is_vault=True).meta, entries.is_id, self.failures).names())
+            state = {
+                path.encode(errors="surrogateescape"): status
+                for path, status in _below(f"{root.state}/{folder}")
+                if stat.S_ISREG(status.st_mode)
+            }
+            self.add(STATE, list(state), list(state.values()))
+        self.held = set(Shards(Storage(root, is_vault=True).meta, is_id, self.failures).names())
         self.pinned = bytearray(len(self))
-        spared = pending.of_all_processes(root) if spares_uploads else set()
-        self.has_spared = bool(spared)
-        if ids := self.held | spared:
-            for node in self.reach(node for node in self.present(ENTRY) if self.name(node) in ids):
-                self.pinned[node] = 1
+        self._pin(self.held)
+        self.spared_blocks = self._pin(pending.of_all_processes(root)) if spares_uploads else 0
+
+    def _pin(self, ids: set[str]) -> int:
+        """Returns the bytes on disk that this has taken out of reach."""
+        nodes = self.reach(node for node in self.present(ENTRY) if self.name(node) in ids) if ids else []
+        blocks = sum(self.blocks[node] for node in nodes if self.is_reclaimable(node))
+        for node in nodes:
+            self.pinned[node] = 1
+        return blocks
 
     def is_reclaimable(self, node: int) -> bool:
-        """Only a file is linked from builds. If anything else has several links, a backup tool made them."""
-        links = self.links[node]
-        return (links == 1 or (links > 1 and self.kinds[node] != FILE)) and not self.pinned[node]
+        return self.links[node] == 1 and not self.pinned[node]
+
+    def reclaimable(self, *kinds: int) -> Iterator[int]:
+        links, pinned = self.links, self.pinned
+        return (node for node in self.of_kinds(*kinds) if links[node] == 1 and not pinned[node])
+
+    def reclaimable_blocks(self) -> int:
+        return sum(map(self.blocks.__getitem__, self.reclaimable(FILE, VALUE, LISTING, ENTRY, STATE)))
+
+    def files_read(self) -> int:
+        """How many the next survey will have to read, if nothing is added."""
+        return len(self) - self.links.count(0) + len(self.held)
 
     def measure(self, usage: Usage) -> None:
         """Fill in `usage`, for the root as it is now that some nodes may have been deleted."""
-        own = self.overhead()
-        shared = 0
-        for node in self.present(FILE, VALUE, LISTING, ENTRY, STATE):
-            size = self.sizes[node] if self.kinds[node] <= LISTING else 0
-            if self.is_reclaimable(node):
-                usage.reclaimable_bytes += size
-                own += self.blocks[node]
-                continue
-            shared += self.blocks[node]
-            if self.links[node] > 1:
-                usage.linked_bytes += size
-            else:
-                usage.pooled_bytes += size
+        own, shared, reclaimable = self.overhead(), 0, 0
+        for links, is_pinned, size, blocks in zip(
+            self.links, self.pinned, self.sizes, self.blocks, strict=True
+        ):
+            if links == 1 and not is_pinned:
+                reclaimable += size
+                own += blocks
+            elif links:
+                shared += blocks
+                usage.linked_bytes += size * (links > 1)
+                usage.pooled_bytes += size * (links == 1)
+        usage.reclaimable_bytes = reclaimable
         root = self.root
         content = (f"{root.pools}/vault/files/", f"{root.pools}/vault/values/")
         for path, status in _below(root.pools):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import time
 from array import array
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 
 from buildcache.disk import epochs, files, system, upkeep_locks
 from buildcache.disk.root import REREAD_NS, Root
@@ -14,7 +16,7 @@ from buildcache.errors import Miss
 from buildcache.reports import TrimReport
 from buildcache.units import DAY
 from buildcache.upkeep import order
-from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
+from buildcache.upkeep.deleter import BATCH, Deleter, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE
 from buildcache.upkeep.survey import Survey
 
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
     from buildcache.events import Progress
 
 _IN_FLIGHT = 3600 * 10**9  # Content this young may belong to a store that has yet to publish its entry.
-_BATCH = 4096
 _KEEP_STATE = 30 * DAY * 10**9
 
 
@@ -85,64 +86,64 @@ def _previous_generation(root: Root, now: int) -> int:
 
 def _evict_unused(deleter: Deleter, used: array[int], cutoff: int, now: int) -> None:
     survey = deleter.survey
-    for node in filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING)) if cutoff else ():
-        if used[node] <= cutoff and survey.kinds[node] != LISTING:  # A listing goes with its last entry.
-            deleter.delete(node)
-    for node in survey.present(STATE):
-        if used[node] < now - _KEEP_STATE:
-            deleter.delete(node)
+    if cutoff:  # A listing goes with its last entry.
+        deleter.delete(node for node in survey.reclaimable(FILE, VALUE) if used[node] <= cutoff)
+    deleter.delete(node for node in survey.present(STATE) if used[node] < now - _KEEP_STATE)
 
 
 def _evict_to_size(
     deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: Progress
 ) -> None:
-    survey, report = deleter.survey, deleter.report
-    by_disk = wanted.max_size is not None
-    if wanted.max_size is not None:
-        # A folder goes once it is empty, so under a small limit they take no more than the files in them.
-        room = wanted.max_size - survey.overhead()
-        room = max(room, (room + survey.folder_blocks) // 2)
-        reclaimable = filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING, ENTRY, STATE))
-        target: float = deleter.gone_blocks + sum(map(survey.blocks.__getitem__, reclaimable)) - room
-    elif wanted.goal:
-        reclaimable = filter(survey.is_reclaimable, survey.present(FILE, VALUE, LISTING))
-        target = deleter.gone_bytes + sum(map(survey.sizes.__getitem__, reclaimable)) - wanted.goal
+    survey = deleter.survey
+    gains: Sequence[float]
+    if wanted.max_size is None:
+        shortfall, gains = _shortfall_in_bytes(deleter, wanted), survey.sizes
     else:
-        target = 0 if wanted.goal is None else math.inf  # A goal of 0 takes empty values too.
-
-    def shortfall() -> float:
-        gone = deleter.gone_blocks if by_disk else deleter.gone_bytes
-        return max(target - gone, (wanted.free or 0) - report.freed_bytes)
-
+        room = _make_room(deleter, used, wanted.max_size)
+        target = deleter.gone_blocks + survey.reclaimable_blocks() - room
+        shortfall, gains = lambda: target - deleter.gone_blocks, survey.totals(survey.blocks)
     if shortfall() <= 0:
         return
-    with_entries = by_disk and not wanted.keep_metadata
+    with_entries = wanted.max_size is not None and not wanted.keep_metadata
     if with_entries:
-        _evict_oversized(deleter, room)
+        _evict_oversized(deleter, gains, room)
     nodes = order.eviction_order(survey, used, wanted.policy, since, with_entries=with_entries)
-    sizes, done = survey.blocks if by_disk else survey.sizes, 0
+    done = 0
     while done < len(nodes) and (left := shortfall()) > 0:
         progress("Evicting", done, len(nodes))
-        if survey.kinds[nodes[done]] == ENTRY:
-            deleter.drop_entry(nodes[done], with_files=True)
+        start, end = done, min(done + BATCH, len(nodes))
+        while done < end and left > 0:  # No more than must go even if each frees all that it can.
+            left -= gains[nodes[done]]
             done += 1
-            continue
-        batch = []  # It holds no more than must go even if every deletion succeeds.
-        for node in nodes[done : done + _BATCH]:
-            if left <= 0 or survey.kinds[node] == ENTRY:
-                break
-            batch.append(node)
-            left -= sizes[node]
-        deleter.delete_all(list(filter(survey.is_reclaimable, batch)))
-        done += len(batch)
+        deleter.drop(list(filter(survey.is_reclaimable, nodes[start:done])), with_files=True)
 
 
-def _evict_oversized(deleter: Deleter, room: int) -> None:
+def _shortfall_in_bytes(deleter: Deleter, wanted: Wanted) -> Callable[[], float]:
+    survey = deleter.survey
+    target = 0 if wanted.goal is None else math.inf  # A goal of 0 takes empty values too.
+    if wanted.goal:
+        reclaimable = sum(map(survey.sizes.__getitem__, survey.reclaimable(FILE, VALUE, LISTING)))
+        target = deleter.gone_bytes + reclaimable - wanted.goal
+    return lambda: max(target - deleter.gone_bytes, (wanted.free or 0) - deleter.report.freed_bytes)
+
+
+def _make_room(deleter: Deleter, used: array[int], max_size: int) -> int:
+    """Free what costs no hit, and return the bytes on disk that there are for all that can be evicted."""
+    survey = deleter.survey
+    if (excess := survey.overhead() + survey.reclaimable_blocks() - max_size) > 0:
+        spares = [node for node in survey.reclaimable(VALUE) if survey.carried[node] and survey.blocks[node]]
+        spares.sort(key=used.__getitem__)
+        freed = accumulate(map(survey.blocks.__getitem__, spares))
+        deleter.shed(spares[: 1 + sum(total < excess for total in freed)])
+        deleter.remove_empty_folders()
+    # A folder goes once it is empty, so under a small limit they take no more than the files in them.
+    room = max_size - survey.overhead()
+    return max(room, (room + survey.folder_blocks) // 2)
+
+
+def _evict_oversized(deleter: Deleter, at_most: Sequence[float], room: int) -> None:
     """An entry that cannot fit even alone would push out every older one, and then go itself."""
     survey = deleter.survey
-    at_most = array("d", survey.blocks)  # It counts repeated content each time, but takes only one pass.
-    for node in survey.referrers:
-        at_most[node] += sum(map(at_most.__getitem__, survey.content(node)))
 
     def size(entry: int) -> int:
         nodes = filter(survey.is_reclaimable, survey.reach([entry], through_needs=False))
@@ -150,11 +151,13 @@ def _evict_oversized(deleter: Deleter, room: int) -> None:
 
     sizes = {entry: size(entry) for entry in survey.present(ENTRY) if 0 < room < at_most[entry]}
     for entry, blocks in sizes.items():
-        if blocks <= room or not deleter.drop_entry(entry, with_files=True):
+        if blocks <= room or not survey.links[entry]:
             continue
-        if (log := survey.logs.get(entry)) is not None and survey.is_reclaimable(log):
-            deleter.drop_entry(log, with_files=True)
-        if not deleter.report.dry_run:
+        log = survey.logs.get(entry)
+        deleter.drop(
+            [entry, log] if log is not None and survey.is_reclaimable(log) else [entry], with_files=True
+        )
+        if not survey.links[entry] and not deleter.report.dry_run:
             survey.root.warnings.once(
                 "oversized",
                 f"evicted a result of {blocks:,} bytes, since max_size leaves room for {room:,}: raise it",
@@ -183,38 +186,43 @@ def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old:
             dead[entry] |= is_unused and not in_a_build[entry] and not survey.pinned[entry]
 
     doomed = [entry for entry in survey.present(ENTRY) if dead[entry]]
-    for needed in {needed for needs in survey.needs.values() for needed in needs if dead[needed]}:
-        name, is_missing = survey.name(needed), not survey.ctimes[needed]
-        if name in survey.held or (is_missing and survey.storage_of(needed).has_entry(name)):
-            dead[needed] = 0  # The vault has it, or it was stored just behind the survey.
-    sound = bytearray(flag and kind == ENTRY for flag, kind in zip(dead, survey.kinds, strict=True))
-    dead = survey.flag_referrers(sound) if survey.needs else sound
-    for entry in doomed:
-        dead[entry] = 1
-    for rule, log in survey.logs.items():
-        dead[log] |= dead[rule] and not survey.pinned[log]
-    deleter.delete_all(doomed := list(filter(dead.__getitem__, survey.present(ENTRY))))
-    for entry in doomed:
-        if not survey.links[entry]:
-            deleter.release(entry, with_files=False)
+    if survey.needs:
+        doomed = _with_dependants(survey, doomed)
+    gone = set(filter(survey.logs.__contains__, doomed))
+    logs = (log for rule, log in survey.logs.items() if rule in gone or not survey.links[rule])
+    doomed += set(filter(survey.is_reclaimable, logs)).difference(doomed)
+    deleter.drop(doomed, with_files=False)
+
+
+def _with_dependants(survey: Survey, doomed: list[int]) -> list[int]:
+    dead, doomed_set = bytearray(len(survey)), set(doomed)
+    for needed in {needed for needs in survey.needs.values() for needed in needs}:
+        name = survey.name(needed)
+        if (
+            needed in doomed_set or not survey.links[needed]
+        ) and name not in survey.held:  # The vault has it.
+            # One that the survey did not see may have been stored just behind it.
+            dead[needed] = bool(survey.ctimes[needed]) or not survey.storage_of(needed).has_entry(name)
+    survey.flag_referrers(dead)
+    return [entry for entry in survey.present(ENTRY) if dead[entry] or entry in doomed_set]
 
 
 def _sweep_values(deleter: Deleter, now: int) -> None:
     """Delete the values that nothing has referred to for a while."""
     survey = deleter.survey
-    for node in survey.present(VALUE) if not survey.failures else ():
-        if not deleter.references[node] and survey.ctimes[node] < now - _IN_FLIGHT:
-            deleter.delete(node)
+    if not survey.failures:
+        unused = (node for node in survey.present(VALUE) if not deleter.references[node])
+        deleter.delete(node for node in unused if survey.ctimes[node] < now - _IN_FLIGHT)
 
 
 def clear(root: Root, progress: Progress) -> TrimReport:
     """Drop every entry and all content. Builds keep their links, and pools their copies in the vault."""
     with upkeep_locks.trim(root):
         sweep_temporary_files(root)
-        deleter = Deleter(survey := Survey(root, progress))
+        deleter = Deleter(survey := Survey(root, progress), even_if_linked=True)
         for kinds in ((ENTRY,), (FILE, VALUE, LISTING, STATE)):
-            for node in survey.present(*kinds):
-                deleter.delete(node, even_if_linked=True)
-                if not node % 256:
-                    progress("Clearing", node, len(survey))
+            nodes = list(survey.present(*kinds))
+            for done in range(0, len(nodes), BATCH):
+                progress("Clearing", done, len(nodes))
+                deleter.delete(nodes[done : done + BATCH])
         return deleter.finish()

@@ -15,8 +15,9 @@ from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
 from buildcache.pools import holders
 from buildcache.reports import Damage, VerifyReport
-from buildcache.upkeep.graph import FILE, LISTING, ordinary_storages
+from buildcache.upkeep.graph import FILE, LISTING
 from buildcache.upkeep.pooled import Pooled
+from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.shards import Shards
 
 TYPE_CHECKING = False

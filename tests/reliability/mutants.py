@@ -104,17 +104,46 @@ MUTANTS = {
             "unless_the_output_holds_one",
         ),
     ],
-    "upkeep/deleter.py": [("the second look", "os.lstat(path).st_nlink", "1", "second_look")],
-    "upkeep/order.py": [
-        ("the root's arrival", "ctime if ctime > arrived else mtime", "ctime", "carried_elsewhere")
+    "disk/locks.py": [
+        (
+            "the second try at a release",
+            "middle of it.\n            self._let_go()",
+            "middle of it.",
+            "leaves_no_lock",
+        ),
+        ("the care for a parent's lock", " and self._process == os.getpid()", "", "neither_keeps_nor_drops"),
     ],
+    "disk/growth.py": [
+        (
+            "the growth during a trim",
+            "max(0, os.fstat(descriptor).st_size - seen // _BLOCK)",
+            "0",
+            "during_a_trim",
+        ),
+    ],
+    "upkeep/bound.py": [
+        (
+            "the trimmer's own session",
+            "start_new_session=True",
+            "start_new_session=False",
+            "holds_nothing_of",
+        ),
+    ],
+    "upkeep/reader.py": [
+        ("the look at a log's head", "head.startswith(_LOG_HEADS)", "True", "outlives_the_rule"),
+        ("the care for an entry with no copy", "carried[node] = False", "pass", "is_no_spare"),
+    ],
+    "remote/upload.py": [("the carried value", "if part.data is None", "if True", "without_its_spare")],
+    "upkeep/deleter.py": [("the second look", "os.lstat(name, dir_fd=folder).st_nlink", "1", "second_look")],
+    "upkeep/order.py": [("the root's arrival", "if ctime <= arrived:", "if False:", "carried_elsewhere")],
     "pools/vault.py": [
         (
             "the needs of held entries",
             "(entry_id for entry_id, _ in held)",
             "(holders.held_entries(self.root))",
             "deleting_one_pool",
-        )
+        ),
+        ("the growth of what is let go", "growth.record_if_bounded(self.root)", "pass", "pool_lets_go"),
     ],
     "upkeep/gc.py": [
         ("a gc that works", "    report, root = GcReport(), vault.root\n", "    1 / 0\n", "add_racing_gc")

@@ -195,6 +195,7 @@ def test_restored_executables_run_while_other_threads_spawn(put, fresh):
 
 def test_two_threads_that_store_at_once_start_one_automatic_upkeep(monkeypatch):
     cache, started = Cache(max_size="1GB"), []
+    cache.store_value(key("first of all"), b"v"), cache.close()
     rivals = [threading.Thread(target=cache.store_value, args=(OTHER, b"v"))]
 
     def is_due(upkeep):
@@ -205,7 +206,7 @@ def test_two_threads_that_store_at_once_start_one_automatic_upkeep(monkeypatch):
         return True
 
     monkeypatch.setattr(AutoUpkeep, "_is_gc_due", is_due)
-    monkeypatch.setattr(AutoUpkeep, "_is_trim_due", lambda upkeep: False)
+    monkeypatch.setattr(AutoUpkeep, "_is_trim_due", lambda upkeep, grown: False)
     monkeypatch.setattr(AutoUpkeep, "_work", lambda upkeep: started.append(upkeep))
     cache.store_value(KEY, b"v"), cache.close()
     assert len(started) == 1

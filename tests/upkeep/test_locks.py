@@ -7,7 +7,6 @@ import threading
 
 import pytest
 
-from buildcache import Cache
 from buildcache.cache import session_of
 from buildcache.disk import locks, upkeep_locks
 from buildcache.disk.root import Root
@@ -118,8 +117,6 @@ def test_ctrl_c_in_a_trim_leaves_no_thread_and_no_lock(cache, put):
 
 def test_only_upkeep_imports_portalocker(monkeypatch):
     monkeypatch.setenv("BUILDCACHE_MAX_SIZE", "1GB")
-    with Cache() as cache:
-        cache.store_value(key(0), b"")
     python(f"""
 import sys, buildcache, buildcache.cli
 with buildcache.Cache() as cache:

@@ -1,9 +1,25 @@
+import json
 import os
+import shlex
 
 from buildcache import Cache
 from buildcache.disk import counters
 from buildcache.disk.root import Root
-from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, cached, edit, key, python, read, stored
+from tests.support import (
+    COMMAND,
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    cached,
+    cli,
+    edit,
+    key,
+    python,
+    read,
+    sh,
+    stored,
+)
 
 
 def test_verify_names_damage_under_an_intact_seal_and_how_many_builds_share_it(cache, fresh):
@@ -71,3 +87,21 @@ def test_the_counters_file_stays_small_and_survives_junk(cache):
     for _ in range(10_000):
         counters.add(root, "counters", {"hits": 1.0})
     assert cache.stats().hits == 10_000 and (cache.root / "state/counters").stat().st_size < 70_000
+
+
+def test_quick_stats_give_the_counters_and_list_no_folder(cache, monkeypatch):
+    cache.store_value(KEY, b"v"), cache.restore_value(KEY), cache.restore_value(OTHER), cache.close()
+    shown = json.loads(cli("stats", "--quick", "--json").stdout)
+    assert (shown["hits"], shown["misses"]) == (1, 1) and "entries" not in shown
+    assert "on disk" not in cli("stats", "--quick").stdout
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "listdir", None)
+        assert cache.stats(quick=True).stores == 1
+
+
+def test_a_long_list_is_printed_whole_and_ends_quietly_in_a_closed_pipe(cache):
+    for number in range(1200):
+        cache.store_value(key(number), b"v")
+    assert len(cli("list").stdout.splitlines()) == 1201
+    result = sh(f"{shlex.join(COMMAND)} list | head -2")
+    assert len(result.stdout.splitlines()) == 2 and not result.stderr

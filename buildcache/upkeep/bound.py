@@ -1,0 +1,104 @@
+"""Bringing the cache back to `max_size`: here and now if it is small, and else in a process of its own."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from buildcache import events
+from buildcache.disk import files, growth, locks
+from buildcache.disk.root import AREAS, Root
+from buildcache.disk.storage import CURRENT
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.events import Progress
+
+LARGE = 20_000  # Files. A trim of this many takes a few tenths of a second.
+
+# The first process only shows that this module loads. Its child is nobody's to wait for.
+_DETACHED = """
+import os, sys
+root, max_size, *sys.path = sys.argv[1:]
+from buildcache.upkeep import bound
+if os.fork():
+    os._exit(0)
+bound.trim_while_due(bound.Root(root, claim=False), int(max_size))
+"""
+
+
+def enforce(root: Root, max_size: int, progress: Progress) -> bool:
+    """Trim if that is due. False if another process sees to it."""
+    with suppress(locks.Busy):
+        if not growth.is_trim_due(root, max_size):
+            return True
+        with suppress(OSError), locks.held(root, "trim", shared=True, wait=False):
+            pass  # Or else a trim is running, and will look at the growth again when it is done.
+        if _is_large(root) and _detach(root, max_size):
+            return False
+        if growth.last_trim(root) or not _fits_already(root, max_size, progress):
+            _trim(root, max_size, progress)
+        if growth.is_trim_due(root, max_size):  # Others have stored meanwhile, and have left it to us.
+            _trim(root, max_size, progress)
+        return True
+    return False
+
+
+def trim_while_due(root: Root, max_size: int) -> None:
+    while growth.is_trim_due(root, max_size):
+        root.claim()
+        _trim(root, max_size, events.no_progress)
+
+
+def _is_large(root: Root) -> bool:
+    count = 0
+    for area in (f"{root.path}/{area}/{CURRENT}" for area in AREAS):
+        for shard in files.names_in(area):
+            with suppress(OSError):
+                if (count := count + len(os.listdir(f"{area}/{shard}"))) > LARGE:
+                    return True
+    return False
+
+
+def _detach(root: Root, max_size: int) -> bool:
+    """The trimmer has its own session, and none of our descriptors. False if there is no Python to run it."""
+    from subprocess import DEVNULL, call
+
+    # In a frozen or embedding program, `sys.executable` is that program.
+    if hasattr(sys, "frozen") or not os.path.basename(sys.executable or "").startswith("python"):
+        return False
+    paths = [os.path.abspath(path) for path in sys.path if isinstance(path, str)]
+    command = [sys.executable, "-c", _DETACHED, root.path, str(max_size), *paths]
+    with suppress(OSError):
+        return not call(
+            command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL, cwd="/", start_new_session=True
+        )
+    return False
+
+
+def _fits_already(root: Root, max_size: int, progress: Progress) -> bool:
+    """The first store under a `max_size` must learn how large the cache is, and seldom needs a trim."""
+    from buildcache.upkeep.survey import Survey
+
+    seen, survey = growth.total(root), Survey(root, progress)
+    if fits := survey.overhead() + survey.reclaimable_blocks() <= _target(max_size):
+        growth.settle(root, seen, max_size, survey.files_read(), 0)
+    return fits
+
+
+def _trim(root: Root, max_size: int, progress: Progress) -> None:
+    from buildcache.disk import upkeep_locks
+    from buildcache.upkeep import trim
+
+    with upkeep_locks.trim(root, wait=False):
+        if not growth.is_trim_due(root, max_size):  # Another process got there first.
+            return
+        seen = growth.total(root)
+        deleter = trim.trim(root, trim.Wanted(max_size=_target(max_size), spares_uploads=True), progress)
+        growth.settle(root, seen, max_size, deleter.survey.files_read(), deleter.survey.spared_blocks)
+    events.debug("trimmed to max_size: freed %d bytes", deleter.report.freed_bytes)
+
+
+def _target(max_size: int) -> int:
+    return int(max_size * (1 - growth.SLACK))
