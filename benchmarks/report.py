@@ -11,7 +11,8 @@ from pathlib import Path
 
 from benchmarks.harness import FLOOR, OURS, Figure, Suite
 
-CHARTED = ("Restore, small rules", "Restore, one large tree", "Store, small rules", "Store, one large tree")
+CHARTED = ["Restore, small rules", "Restore, one large tree"]
+CHARTED += ["Store, small rules of 4 KiB files", "Store, one large tree"]
 
 
 def number(value: float) -> str:

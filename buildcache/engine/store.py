@@ -38,7 +38,7 @@ def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replac
             return True
         _check_deterministic(storage, entry)  # Another store of this key got there first, and is the winner.
     replaced = _update(storage, entry)
-    return replaced or (existed and intake.added > 0)
+    return replaced or (existed and intake.added > 0 and entry.value is None)  # Its file is a mere spare.
 
 
 def _check_deterministic(storage: Storage, entry: Entry) -> None:

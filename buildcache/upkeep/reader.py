@@ -17,7 +17,7 @@ from functools import partial
 from itertools import chain, compress, repeat
 from struct import iter_unpack
 
-from buildcache.disk import files, limits, outlines
+from buildcache.disk import files, outlines
 from buildcache.disk.entries import ACTION, is_id, key_of
 from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE, is_digest
 from buildcache.disk.nodes import ROW, Node, encode_rows
@@ -146,13 +146,12 @@ class _Reader:
         statuses: Sequence[os.stat_result],
         columns: Sequence[bytes],
         values: Sequence[bytes] = (),
-        depth: int = 0,
     ) -> range:
         """New nodes, which each refer to the content in a column of rows, and may carry it as a value."""
         graph, rows = self._graph, b"".join(columns)
         for row_kind, digest, size in ROW.iter_unpack(rows) if TREE in rows[:: ROW.size] else ():
             if row_kind == TREE and digest not in self._listings:
-                self._read_listing(digest, size, depth + 1)
+                self._read_listings(Node(digest.hex(), TREE, digest.hex(), size))
         added, owners, pieces = graph.add(kind, names, statuses), graph.owners, graph.pieces
         carriers = () if self._storage.is_vault else set(compress(added, values))  # A pool keeps both copies.
         of_rows = chain.from_iterable(map(repeat, added, [len(column) // ROW.size for column in columns]))
@@ -171,20 +170,32 @@ class _Reader:
             pieces.append(piece)
         return added
 
-    def _read_listing(self, digest: bytes, size: int, depth: int) -> None:
-        if depth > limits.DEPTH:
-            raise limits.exceeded("the depth of directories", limits.DEPTH)
-        graph, damage, children = self._graph, "", []
+    def _read_listings(self, top: Node) -> None:
+        """Add a listing, after all those below it. An untrusted one may be too deep for recursion."""
+        graph, ahead = self._graph, [(top, *self._children(top))]
+        while ahead:
+            tree, children, damage = ahead[-1]
+            below = {child.digest: child for child in children if child.kind == TREE}
+            if new := [child for name, child in below.items() if bytes.fromhex(name) not in self._listings]:
+                ahead += [(child, *self._children(child)) for child in new]
+                continue
+            ahead.pop()
+            if (digest := bytes.fromhex(tree.digest)) not in self._listings:
+                (self._listings[digest],) = self._add(
+                    LISTING, [digest], [MISSING], [encode_rows(children)[1]]
+                )
+                if damage:
+                    graph.damaged[self._listings[digest]] = damage
+
+    def _children(self, tree: Node) -> tuple[list[Node], str]:
+        """With the reason, if the listing is damaged."""
         try:
-            children = self._storage.read_listing(Node(digest.hex(), TREE, digest.hex(), size))
+            return self._storage.read_listing(tree), ""
         except Miss as miss:
-            damage = miss.reason
+            return [], miss.reason
         except OSError as error:
-            graph.failures.append(f"cannot read a listing: {describe(error)}")
-        (node,) = self._add(LISTING, [digest], [MISSING], [encode_rows(children)[1]], depth=depth)
-        self._listings[digest] = node
-        if damage:
-            graph.damaged[node] = damage
+            self._graph.failures.append(f"cannot read a listing: {describe(error)}")
+            return [], ""
 
     # Content
 
