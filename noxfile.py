@@ -75,7 +75,7 @@ def soak(session: nox.Session) -> None:
 @nox.session
 def mutants(session: nox.Session) -> None:
     """Take out each main safeguard and see a test go red."""
-    session.install("-e", ".[all]", "pytest", "hypothesis")
+    session.install("-e", ".[all]", "pytest", "pytest-xdist", "hypothesis")
     session.run("python", "-m", "tests.reliability.mutants")
 
 

@@ -21,7 +21,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         *(engine.small, engine.tree, engine.large, engine.already_right, engine.copies, engine.crowded),
         *(engine.two_processes, engine.values, engine.rules, engine.needs, engine.profile),
     ),
-    "run": (commands.run_hit, commands.many_inputs),
+    "run": (commands.run_hit, commands.process_cost, commands.full_hashes, commands.many_inputs),
     "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
     "tools": (tools.scons, tools.scons_small, tools.dune),
     "network": (

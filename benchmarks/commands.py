@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import compileall
+import itertools
 import os
 import random
 import sys
@@ -14,8 +15,10 @@ from pathlib import Path
 import buildcache
 from benchmarks.contenders import Work
 from benchmarks.harness import FLOOR, OURS, Suite, execute, require
-from benchmarks.servers import program
+from benchmarks.servers import nginx, program
 from buildcache import Cache
+from buildcache.cache import session_of
+from buildcache.disk import hashes
 
 _WALK = """
 import os{imports}
@@ -78,6 +81,73 @@ def run_hit(suite: Suite) -> None:
     trials = {name: partial(trial, command) for name, command in commands.items()}
     suite.race("A `run` hit, one input", 1, "process", trials, {FLOOR: 1.8}, rounds=suite.size(101, 5))
     require(Cache(folder / "cache").stats().misses == 1, "only hits")
+
+
+def process_cost(suite: Suite) -> None:
+    """Around a command that does next to nothing, so that all of the time is ours."""
+    folder, numbers = suite.new_folder(), itertools.count()
+    (folder / "in").write_text("text")
+    time.sleep(SETTLE)
+    env = {"BUILDCACHE_ROOT": f"{folder}.cache"}
+    declared, traced = (
+        [launcher(), "run", "-i", "in", "-o", "out", "--"],
+        [launcher(), "run", "--trace", "--"],
+    )
+    copy = ["/bin/sh", "-c", "read line < in; echo $line > out"]
+
+    def race(title: str, words: list[str], target: float, *, is_hit: bool, remote: str = "") -> None:
+        def ours(scratch: Path) -> Iterator[Work]:
+            own = {"BUILDCACHE_ROOT": str(scratch), "BUILDCACHE_REMOTE_URL": remote} if remote else env
+            before = (cache := Cache(own["BUILDCACHE_ROOT"])).stats(quick=True)
+            command = [*words, *copy, *([] if is_hit else [str(next(numbers))])]
+            yield lambda: spawn(command, folder, own)
+            after = cache.stats(quick=True)
+            require((after.hits - before.hits, after.stores > before.stores) == (is_hit, not is_hit), title)
+
+        def floor(_: Path) -> Iterator[Work]:
+            yield lambda: spawn([sys.executable, "-c", "pass"], folder, env)
+
+        execute([*words, *copy], folder, env)
+        suite.race(title, 1, "process", {FLOOR: floor, OURS: ours}, {FLOOR: target}, suite.size(61, 3))
+
+    race("A process, hit", declared, 1.8, is_hit=True)
+    race("A process, miss", declared, 3.0, is_hit=False)
+    race("A process, traced hit", traced, 2.1, is_hit=True)
+    race("A process, traced miss", traced, 4.3, is_hit=False)
+    if not program("nginx"):
+        return suite.skip("a remote hit", "nginx")
+    with nginx(suite.new_folder(), suite.new_folder()) as server:
+        execute([launcher(), "--remote", server.url, "push"], folder, env)
+        return race("A process, remote hit", declared, 4.2, is_hit=True, remote=server.url)
+
+
+def full_hashes(suite: Suite) -> None:
+    """A traced hit looks up files from all over the disk, and so reads the most shards."""
+    folder = suite.new_folder()
+    (folder / "a.c").write_text("#include <math.h>\n#include <stdio.h>\n#include <stdlib.h>\n")
+    time.sleep(SETTLE)
+    command = [launcher(), "run", "--trace", "--", "cc", "-c", "a.c"]
+    roots = {"nearly empty": f"{folder}.new", OURS: f"{folder}.old"}
+    _fill_remembered_hashes(roots[OURS])
+
+    def trial(root: str, _: Path) -> Iterator[Work]:
+        (folder / "a.o").unlink(missing_ok=True)
+        yield lambda: spawn(command, folder, {"BUILDCACHE_ROOT": root})
+
+    trials = {name: partial(trial, root) for name, root in roots.items()}
+    for each in trials.values():
+        next(each(folder))()
+    title = "A traced hit, remembered hashes full"
+    suite.race(title, 1, "process", trials, {"nearly empty": 1.1}, suite.size(61, 3))
+    require(Cache(roots[OURS]).stats().misses == 1, "only hits")
+
+
+def _fill_remembered_hashes(root: str) -> None:
+    remembered, noise = session_of(Cache(root)).hashes, random.Random(3)
+    for number in range(hashes._SHARDS):
+        records = {noise.randbytes(44): noise.randbytes(32) for _ in range(hashes._MOST_RECORDS)}
+        remembered._unsaved[number] = records
+        remembered.save()
 
 
 def write_checkout(folder: Path, count: int) -> None:

@@ -14,7 +14,7 @@ from buildcache.errors import Miss, UsageError, reporting, suppress
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.rules import Rule
 from buildcache.session import Session
-from buildcache.steps import Step
+from buildcache.step.spec import Spec, choose_variables, working_directory
 from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
@@ -117,10 +117,15 @@ class Cache:
         paths or patterns from `cwd`, and `env` names the variables that matter. A miss first removes the
         outputs that are files and, with `clean`, also directories and the matches of patterns.
         """
-        session = self._session
-        return Rule(
-            session, action, Step(inputs, outputs, env, exclude, cwd, session.settings.base_dir), clean=clean
+        spec = Spec(
+            working_directory(cwd),
+            inputs=inputs,
+            outputs=outputs,
+            variables=choose_variables(env, "env"),
+            exclude=exclude,
+            base_dir=self._session.settings.base_dir,
         )
+        return Rule(self._session, action, spec, clean=clean)
 
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """What `hash_file` gives for each path, without reading the files that have not changed."""
@@ -213,9 +218,9 @@ class Cache:
 
         Call this before a tool rewrites an output in place.
         """
-        from buildcache.steps.attempt import unshare_outputs
+        from buildcache.engine.unshare import unshare_all
 
-        unshare_outputs(self._session, keys.check_paths(paths, "paths"))
+        unshare_all(self._session.root, keys.check_paths(paths, "paths"))
 
     def store_value(
         self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
@@ -254,7 +259,8 @@ class Cache:
         entry = self._session.peek(keys.check_key(key))
         if entry is None:
             return None
-        return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(map(key_of, entry.needs))))
+        needs = [key_of(needed) for needed in entry.needs if key_of(needed) != entry.id]  # Not its own log.
+        return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(needs)))
 
     def discard(self, key: str, *more_keys: str) -> bool:
         """Drop obsolete entries, and their content where nothing else uses it. False if there were none.

@@ -155,9 +155,9 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
     if settings.remote_url is None:
         return [Finding("remote", True, "none is set")]
     from buildcache.remote.client import Remote
-    from buildcache.remote.providers import folder_of
+    from buildcache.remote.stores.folder import path_of
 
-    if (folder := folder_of(settings)) and not os.path.isdir(folder):  # Writing to it would create it.
+    if (folder := path_of(settings)) and not os.path.isdir(folder):  # Writing to it would create it.
         return [Finding("remote", False, f"{folder} is not a folder", "create it, or correct the URL")]
 
     def attempt(check: str, is_needed: bool, work: Callable[[Remote], str]) -> Finding:

@@ -21,23 +21,8 @@ if TYPE_CHECKING:
         "off",
     ]
     # Why a step runs although it may have a result.
-    Bypassed = Literal["forced", "recheck", "dropped"]
-    # Why a step's result is not stored.
-    Unstorable = Literal[
-        "failed",
-        "reported",  # A warning has given the reason already.
-        "changed input",
-        "in place",
-        "missing output",
-        "leftover",
-        "left running",
-        "long log",
-        "stdin",
-        "undeclared",
-        "depfile",
-        "trace",
-    ]
-    MissKind = Unusable | Bypassed | Unstorable
+    Bypassed = Literal["forced", "recheck", "dropped", "stdin"]
+    MissKind = Unusable | Bypassed
 
 
 class CacheError(Exception):

@@ -42,11 +42,6 @@ def action_hash(
     return _key("action", action, inputs, [], env)
 
 
-def companions_key(key: str) -> str:
-    """Where `run` lists the other keys that a look-up of this one reads, so that they travel with it."""
-    return action_hash(["companions", key])
-
-
 def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):

@@ -17,7 +17,6 @@ from buildcache.disk.entries import ACTION, Entry, ids_of
 from buildcache.disk.hashes import RememberedHashes
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
-from buildcache.engine import restore
 from buildcache.errors import Miss, describe, reporting, suppress
 
 TYPE_CHECKING = False
@@ -62,13 +61,11 @@ class Session:
         use: Callable[..., T],
         arguments: tuple[object, ...] = (),
         only: list[str] | None = None,
-        along: str | None = None,
         *,
         may_fetch: bool = True,
     ) -> tuple[Entry, T] | Miss:
         """Call `use(storage, entry, *arguments)` on the nearest storage in which that works: the ordinary
-        one, the vault, or the ordinary one once the remote has filled it. The entry `along` is wanted next,
-        so it is fetched too.
+        one, the vault, or the ordinary one once the remote has filled it.
         """
         if not self.settings.enabled:
             return Miss("off", OFF)
@@ -100,8 +97,8 @@ class Session:
         ):
             return miss
         try:
-            others = [along] if along and not any(tier.has_entry(along) for tier in storage.tiers) else []
-            remote.read_through([entry_id, *others], None if self.holding() else only)
+            if problem := remote.read_through([entry_id], None if self.holding() else only).get(entry_id):
+                raise problem
         except Miss as error:
             return miss if error.kind == "absent" else error
         except OSError as error:
@@ -114,16 +111,15 @@ class Session:
         except OSError as error:
             self.trouble(error, "hold an entry in a pool")
 
-    def use(
-        self, entry_id: str, use: Callable[[Storage, Entry], T], along: str | None = None
-    ) -> tuple[Entry, T]:
-        """`find`, but a miss is raised."""
-        if isinstance(found := self.find(entry_id, use, along=along), Miss):
-            raise Miss(found.kind, found.reason)  # A new one, since `found` may be shared.
-        return found
-
-    def restore_value(self, key: str) -> tuple[Entry, bytes]:
-        return self.use(key + ACTION, restore.restore_value)
+    def fetch(self, ids: list[str]) -> Miss | None:
+        """Bring those of the entries that the remote has, all at once. Returns any trouble."""
+        try:
+            failed = remote.read_through(ids, None) if ids and (remote := self.remote()) else {}
+        except Miss as miss:
+            return miss
+        except OSError as error:
+            return self.trouble(error, "restore")
+        return next((miss for miss in failed.values() if miss.kind != "absent"), None)
 
     def hit(self, entry: Entry) -> None:
         self._counts["hits"] += 1

@@ -14,14 +14,15 @@ from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, NotFoundError, UsageError
-from buildcache.keys import companions_key
+from buildcache.keys import action_hash
 from buildcache.pools import holders
 from buildcache.pools.bindings import Bindings
-from buildcache.remote import providers
+from buildcache.remote import stores
 from buildcache.remote.client import Remote, absent
 from buildcache.remote.connection import Connection
 from buildcache.reports import TransferReport
 from buildcache.session import Session
+from buildcache.step.record import Record as StepRecord
 from buildcache.units import format_size
 from buildcache.upkeep.shards import Shards
 
@@ -37,7 +38,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
     else:
         chosen = [
             *keys,
-            *(other for key in keys for other in (companions_key(key), *_companions(storage, key))),
+            *(other for key in keys for other in (_old_companions(key), *_companions(storage, key))),
         ]
         ids = [
             name
@@ -67,7 +68,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
 
 def pull(session: Session, keys: list[str] | None, pools: list[str]) -> TransferReport:
     remote = _remote_of(session)
-    if (keys is None or pools) and not providers.can_list(session.settings):
+    if (keys is None or pools) and not stores.can_list(session.settings):
         raise UsageError("an HTTP remote cannot list what it has: name the keys to pull")
     report = TransferReport()
     try:
@@ -122,9 +123,9 @@ class _Pull:
         self._note(failed)
 
         commands = [key_of(name) for name in self._costly(key + ACTION for key in keys)]
-        self._fill(list(needs.missing(self._storage, [companions_key(key) + ACTION for key in commands])))
+        self._fill(list(needs.missing(self._storage, [_old_companions(key) + ACTION for key in commands])))
         companions = [other + ACTION for key in commands for other in _companions(self._storage, key)]
-        self._fill(list(needs.missing(self._storage, companions)))
+        self._fill(companions)
 
     def _costly(self, ids: Iterable[str]) -> set[str]:
         found = set()
@@ -181,11 +182,20 @@ class _Pull:
 
 
 def _companions(storage: Storage, key: str) -> list[str]:
-    """The other keys that a command's look-up goes through on its way to this one."""
+    """The other keys that a step's look-up goes through on its way to this one."""
+    found = []
     with suppress(Miss, OSError):
-        value = restore.restore_value(storage, storage.read_entry(companions_key(key) + ACTION))
-        return list(filter(entries.is_key, value[:4096].decode(errors="replace").split()))
-    return []
+        tier, entry = needs.Finder(storage).find(key + ACTION)
+        found += StepRecord.decode(restore.open_value(tier, entry)).notes.get("companions", [])
+    with suppress(Miss, OSError):
+        value = restore.restore_value(storage, storage.read_entry(_old_companions(key) + ACTION))
+        found += value[:4096].decode(errors="replace").split()
+    return list(filter(entries.is_key, found))
+
+
+def _old_companions(key: str) -> str:
+    """Where release 1.1 listed those."""
+    return action_hash(["companions", key])
 
 
 def _remote_of(session: Session) -> Remote:

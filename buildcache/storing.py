@@ -28,10 +28,13 @@ def store_artifacts(
     cost: float | None = None,
     needed: Sequence[str] = (),
     check: Callable[[scan.Scan], None] | None = None,
-    *,
+    pins: dict[str, str] | None = None,
     replace: bool = False,
 ) -> StoreResult:
-    """Store the file at each path under its name. `check` sees the content first, and may raise."""
+    """Store the file at each path under its name. `check` sees the content first, and may raise.
+
+    The entry needs the keys that are `needed` as they are now, and the `pins` with those fingerprints.
+    """
 
     def refuse_root(path: str) -> bool:
         if path.endswith("/VERSION") and os.path.realpath(path[:-8]) == os.path.realpath(session.root.path):
@@ -48,7 +51,7 @@ def store_artifacts(
         content.note_folders(paths)
         if check:
             check(content)
-        return _store(session, Entry(key, content.nodes, cost, {}), content, mode, needed, replace)
+        return _store(session, Entry(key, content.nodes, cost, pins or {}), content, mode, needed, replace)
     except (Miss, OSError) as error:
         return _not_stored(session, key, error)
 
@@ -73,24 +76,25 @@ def store_value(
         return _not_stored(session, key, error)
 
 
-def store_stream(
-    session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float
-) -> StoreResult:
+def replace_value(session: Session, entry: Entry) -> None:
+    """For an entry that carries its value. Like `replace_stream`, it raises Miss or OSError."""
+    _store(session, entry, scan.of_value(entry.value or b""), "copy", (), True)
+
+
+def replace_stream(session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float) -> Entry:
     """Replace a key's value, in bounded memory. Each call of `chunks` gives all of the bytes."""
-    try:
-        content = scan.of_stream(chunks)
-        if content.nodes[0].size <= INLINE_BYTES:
-            return store_value(session, key, b"".join(chunks()), cost, replace=True)
-        return _store(session, Entry(key + ACTION, content.nodes, cost, {}), content, "copy", (), True)
-    except (Miss, OSError) as error:
-        return _not_stored(session, key, error)
+    content = scan.of_stream(chunks)
+    value = b"".join(chunks()) if content.nodes[0].size <= INLINE_BYTES else None
+    entry = Entry(key + ACTION, content.nodes, cost, {}, value)
+    _store(session, entry, content if value is None else scan.of_value(value), "copy", (), True)
+    return entry
 
 
 def _store(
     session: Session, entry: Entry, content: scan.Scan, mode: str, needed: Sequence[str], replace: bool
 ) -> StoreResult:
     if needed:
-        entry.needs = _pin(session, needed)
+        entry.needs = _pin(session, needed) | entry.needs
         entry.needs.pop(entry.id, None)
     if vault := session.holding():
         content.hash()  # The vault needs every file, and not only those that the storage leaves.

@@ -70,8 +70,9 @@ def _import_msgpack() -> None:
 
 def execute(request: Request) -> int:
     _import_msgpack()
-    from buildcache.run.job import job_for
-    from buildcache.run.runner import Runner
+    from buildcache.run.command import step_for
+    from buildcache.run.report import Report
+    from buildcache.run.runner import run_step
     from buildcache.session import Session
 
     def last(option: str) -> str | None:
@@ -84,25 +85,25 @@ def execute(request: Request) -> int:
     settings = Settings(
         root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
     )
-    job = job_for(
-        request["command"],
-        trace="--trace" in request,
-        ignore_env=request.get("--ignore-env", []),
-        inputs=request.get("--input", []),
-        outputs=request.get("--output", []),
-        env=request.get("--env", []),
-        exclude=request.get("--exclude", []),
-        depfile=last("--depfile"),
-        base_dir=settings.base_dir,
-    )
-    session = Session(settings)
-    explain, force, clean = (switch in request for switch in ("--explain", "--force", "--clean"))
+    session, report = Session(settings), Report(explain="--explain" in request)
     try:
-        status = (
-            Runner(session, job, explain=explain, recheck=recheck, force=force, clean=clean).run().returncode
+        step, command = step_for(
+            session,
+            request["command"],
+            inputs=request.get("--input", []),
+            outputs=request.get("--output", []),
+            env=request.get("--env", []),
+            exclude=request.get("--exclude", []),
+            depfile=last("--depfile"),
+            force="--force" in request,
+            clean="--clean" in request,
+            trace="--trace" in request,
+            ignore_env=request.get("--ignore-env", []),
         )
+        run_step(step, command, report, recheck)
     finally:
         session.close()
+    status = report.result.returncode
     if status < 0:
         _die_by(-status)
     return status if status >= 0 else 128 - status

@@ -190,3 +190,27 @@ def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
                 queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
         elif status:
             yield path, status
+
+
+def open_streams() -> set[tuple[int, int]]:
+    """The device and inode of each file that is open as a standard stream."""
+    found = set()
+    for descriptor in range(3):
+        with suppress(OSError):
+            if stat.S_ISREG((status := os.fstat(descriptor)).st_mode):
+                found.add((status.st_dev, status.st_ino))
+    return found
+
+
+def open_stream_in(paths: list[str]) -> str | None:
+    """Such a file at or below `paths`, as after `> dist/log`."""
+    below = leaves(paths) if (streams := open_streams()) else ()
+    return next((path for path, status in below if (status.st_dev, status.st_ino) in streams), None)
+
+
+def find_program(name: str, cwd: str) -> str | None:
+    """The file that a command's first word stands for."""
+    if "/" in name:
+        return path if os.path.isfile(path := os.path.join(cwd, name.removeprefix("./"))) else None
+    candidates = (os.path.join(cwd, folder, name) for folder in os.getenv("PATH", os.defpath).split(":"))
+    return next((path for path in candidates if os.access(path, os.X_OK) and os.path.isfile(path)), None)

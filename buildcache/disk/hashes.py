@@ -4,7 +4,7 @@ A file's hash is kept under its identity: device, inode, size, mode, mtime and c
 a ctime, so every later change gives the file another identity. A hash is remembered only if that can be
 trusted: the ctime is too old to be given out again, and `shows_changes` holds.
 
-Each user's records lie in `state/hashes/`, in a few files that are replaced whole. Files that were made
+Each user's records lie in `state/hashes/`, in small files that are replaced whole. Files that were made
 together have neighbouring inodes, and so share one. Losing or damaging any of this costs only time.
 """
 
@@ -15,7 +15,6 @@ import stat
 import time
 from struct import Struct
 
-import msgpack
 from blake3 import blake3
 
 from buildcache.disk import files, hashing, system
@@ -27,19 +26,18 @@ if TYPE_CHECKING:
 
     from buildcache.disk.root import Root
 
-    Records = dict[bytes, str]  # Hashes by identity, the oldest first.
-
 SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
 WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so `write_back` costs nothing.
 
-_SHARDS = 256
-_NEIGHBOURS = 1024  # Consecutive inodes in one shard.
-_MOST_RECORDS = 4096  # In one shard. That makes a million in all, in 117 MB.
-_MOST_BYTES = 128 * _MOST_RECORDS
+_SHARDS = 1021  # A prime, since a file system hands out inodes at round intervals.
+_NEIGHBOURS = 256  # Consecutive inodes in one shard.
+_MOST_RECORDS = 1024  # In one shard. That makes a million in all, in 80 MB.
+_WORTH_UNPACKING = 32  # For fewer files in a shard, searching its bytes is faster.
 _SAVE_EVERY = 5.0  # Seconds.
 _SECOND = 10**9
 
 _pack = Struct("<QQqIdq").pack
+_RECORD = Struct("44s32s")  # An identity and its hash. The oldest come first.
 
 
 def identities(statuses: Sequence[os.stat_result]) -> list[bytes]:
@@ -56,8 +54,9 @@ class RememberedHashes:
         self._root = root
         self._on_learning = on_learning
         self._enabled = enabled
-        self._shards: dict[int, Records] = {}
-        self._unsaved: dict[int, Records] = {}
+        self._known: dict[bytes, bytes] = {}  # Hashes by identity.
+        self._shards: dict[int, bytes] = {}
+        self._unsaved: dict[int, dict[bytes, bytes]] = {}
         self._next_save = time.monotonic() + _SAVE_EVERY
 
     def hash(self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str = "") -> list[str]:
@@ -65,11 +64,23 @@ class RememberedHashes:
 
         Relative paths start from `folder`.
         """
-        numbers = [status.st_ino // _NEIGHBOURS % _SHARDS for status in statuses]
-        shards = {number: self._shards.get(number) or self._load(number) for number in set(numbers)}
-        digests = [
-            shards[number].get(key, "") for number, key in zip(numbers, identities(statuses), strict=True)
-        ]
+        keys, known = identities(statuses), self._known
+        if len(known) > _SHARDS * _MOST_RECORDS:
+            known = self._known = {}
+        wanted: dict[int, list[bytes]] = {}
+        for key, status in zip(keys, statuses, strict=True):
+            if key not in known:
+                wanted.setdefault(status.st_ino // _NEIGHBOURS % _SHARDS, []).append(key)
+        for number, some in wanted.items() if self._enabled else ():
+            data = self._shards[number] if number in self._shards else self._load(number)
+            if len(some) >= _WORTH_UNPACKING:
+                known.update(_RECORD.iter_unpack(data))
+                self._shards[number] = b""
+                continue
+            for key in some:
+                if (place := data.find(key)) >= 0 and not place % _RECORD.size:
+                    known[key] = _RECORD.unpack_from(data, place)[1]
+        digests = [known.get(key, b"").hex() for key in keys]
         if "" in digests:
             self._read_unknown(paths, statuses, folder, digests)
         return digests
@@ -114,38 +125,34 @@ class RememberedHashes:
             parallel.for_each(read, large)
         for key, (status, digest) in zip(identities([status for status, _ in learnt]), learnt, strict=True):
             number = status.st_ino // _NEIGHBOURS % _SHARDS
-            self._unsaved.setdefault(number, {})[key] = self._shards.setdefault(number, {})[key] = digest
+            self._unsaved.setdefault(number, {})[key] = self._known[key] = bytes.fromhex(digest)
         if self._unsaved:
             self._on_learning()
             if time.monotonic() >= self._next_save:
                 self.save()
 
     def _path(self, number: int) -> str:
-        return f"{self._root.state}/hashes/{os.geteuid()}-{number:02x}"
+        return f"{self._root.state}/hashes/{os.geteuid()}-{number:03x}"
 
-    def _load(self, number: int) -> Records:
-        records: Records = {}
-        with suppress(OSError, Miss, ValueError):
-            data = files.read(self._path(number), _MOST_BYTES, _MOST_BYTES) if self._enabled else b""
-            if data[:32] == _checksum(body := data[32:]):
-                records = msgpack.unpackb(body)
-        self._shards[number] = records
-        return records
+    def _load(self, number: int) -> bytes:
+        self._shards[number], most = b"", _RECORD.size * _MOST_RECORDS + 32
+        with suppress(OSError, Miss):
+            data = files.read(self._path(number), most, most)
+            if data[:32] == _checksum(body := data[32:]) and not len(body) % _RECORD.size:
+                self._shards[number] = body
+        return self._shards[number]
 
     def save(self) -> None:
         """Add what is new to the records on disk. Of two processes that do so at once, one's part is lost."""
         self._next_save = time.monotonic() + _SAVE_EVERY
         unsaved, self._unsaved = self._unsaved, {}
         for number, new in list(unsaved.items()):
-            records = self._load(number) | new
-            if len(records) > _MOST_RECORDS:
-                records = dict(list(records.items())[-_MOST_RECORDS:])
-            body = msgpack.packb(records)
-            self._shards[number] = records
+            added = b"".join(map(b"".join, new.copy().items()))
+            body = (self._load(number) + added)[-_RECORD.size * _MOST_RECORDS :]
             with suppress(OSError):
                 if os.path.isdir(self._root.path):  # This is no reason to bring a deleted root back.
                     self._root.write(self._path(number), _checksum(body) + body, mode=0o600, replace=True)
-                    self._root.grown += len(body) * len(new) // len(records)
+                    self._root.grown += min(len(added), len(body))
 
 
 def _checksum(body: bytes) -> bytes:

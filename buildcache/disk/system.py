@@ -31,7 +31,6 @@ _RENAMEAT2 = {"x86_64": 316, "aarch64": 276, "riscv64": 276, "loongarch64": 276,
 _RENAMEAT2_32_BITS = {"i686": 353, "armv6l": 382, "armv7l": 382}
 _YEAR_2020 = 1_577_836_800
 _CLOCK_REALTIME_COARSE = 5
-_IN_ACCESS = 1
 _SIGURG = 23  # Ignored unless a program asks for it.
 # ext4, XFS, btrfs, f2fs, ZFS and bcachefs. Network and FUSE file systems cache or invent what they report,
 # and on tmpfs a write through a mapping can leave the times alone.
@@ -55,6 +54,13 @@ def process_space() -> bytes:
         return BOOT_ID if MACOS else os.urandom(16)
 
 
+def has_own_proc() -> bool:
+    """Whether `/proc` is there, and numbers processes as we do."""
+    with suppress(OSError):
+        return LINUX and os.readlink("/proc/self") == str(os.getpid())
+    return False
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if LINUX else os.cpu_count() or 1
 
@@ -69,11 +75,11 @@ def _libc() -> CDLL | None:
     return _library
 
 
-def _call(function: str, *arguments: object) -> int:
+def call(function: str, *arguments: object) -> int:
     """Call into the C library, raising OSError as `os` would."""
-    if (call := getattr(_libc(), function, None)) is None:
+    if (entry := getattr(_libc(), function, None)) is None:
         code = errno.ENOSYS
-    elif (result := int(call(*arguments))) >= 0:
+    elif (result := int(entry(*arguments))) >= 0:
         return result
     else:
         import ctypes
@@ -89,7 +95,7 @@ def boot_id() -> bytes:
             import ctypes
 
             answer, size = ctypes.create_string_buffer(64), ctypes.c_size_t(64)
-            _call(
+            call(
                 "sysctlbyname", b"kern.bootsessionuuid", answer, ctypes.byref(size), None, ctypes.c_size_t(0)
             )
             return answer.value
@@ -108,11 +114,11 @@ def _rename(source: str, target: str, flag: int) -> bool:
     old, new = os.fsencode(source), os.fsencode(target)
     try:
         if MACOS:
-            _call("renamex_np", old, new, _MACOS_RENAME_FLAGS[flag])
+            call("renamex_np", old, new, _MACOS_RENAME_FLAGS[flag])
         elif hasattr(_libc(), "renameat2"):
-            _call("renameat2", _AT_FDCWD, old, _AT_FDCWD, new, flag)
+            call("renameat2", _AT_FDCWD, old, _AT_FDCWD, new, flag)
         elif number := (_RENAMEAT2 if sys.maxsize > 2**32 else _RENAMEAT2_32_BITS).get(os.uname().machine):
-            _call("syscall", number, _AT_FDCWD, old, _AT_FDCWD, new, flag)  # musl has no function for it.
+            call("syscall", number, _AT_FDCWD, old, _AT_FDCWD, new, flag)  # musl has no function for it.
         else:
             return False
     except OSError as error:
@@ -193,7 +199,7 @@ def clone_as(source: int, target: str, mode: int) -> bool:
     if not MACOS:
         return False
     try:
-        _call("fclonefileat", source, _MACOS_AT_FDCWD, os.fsencode(target), 0)
+        call("fclonefileat", source, _MACOS_AT_FDCWD, os.fsencode(target), 0)
     except OSError:
         return False  # A real fault shows again when the file is copied.
     os.chmod(target, mode & ~umask())
@@ -239,7 +245,7 @@ def file_system(descriptor: int) -> int:
 
     answer = (ctypes.c_ulong * 32)()  # A `struct statfs`, which starts with the type.
     try:
-        _call("fstatfs", descriptor, answer)
+        call("fstatfs", descriptor, answer)
     except OSError:
         return 0
     return int(answer[0]) & 0xFFFFFFFF
@@ -264,7 +270,7 @@ def sync(paths: Collection[str]) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             if whole:
-                _call("syncfs", descriptor)
+                call("syncfs", descriptor)
                 return
             os.fsync(descriptor)
             if full := getattr(fcntl, "F_FULLFSYNC", None):  # On macOS, fsync stops at the drive's cache.
@@ -285,23 +291,11 @@ def time_fence() -> int:
     File systems read a clock that lags by up to a timer tick, so this waits for that clock to catch up.
     """
     now = time.time_ns()
+    if LINUX:
+        with suppress(OSError, AttributeError), open(os.memfd_create("clock"), "rb", buffering=0) as file:
+            os.utime(file.fileno())  # From Linux 6.13, changing a file that was just looked at moves it on.
+            if os.fstat(file.fileno()).st_ctime_ns > now:
+                return now
     while LINUX and now - 10**8 < file_time() <= now:
         time.sleep(0.0005)
     return now
-
-
-def watch_reads(paths: Collection[str]) -> int | None:
-    """A descriptor that becomes readable once any process has read from one of `paths`, if that
-    can be had.
-    """
-    try:
-        watcher = _call("inotify_init1", os.O_CLOEXEC)
-    except OSError:
-        return None
-    try:
-        for path in paths:
-            _call("inotify_add_watch", watcher, os.fsencode(path), _IN_ACCESS)
-    except OSError:
-        os.close(watcher)
-        return None
-    return watcher

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from typing import Protocol
-
-from buildcache.disk import growth, limits, trees
+from buildcache.disk import growth, limits, sets, trees
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Protocol
 
-class Source(Protocol):
-    """Answers come in batches, so that a slow source can work on many at once."""
+    class Source(Protocol):
+        """Answers come in batches, so that a slow source can work on many at once."""
 
-    def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
+        def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
 
-    def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
-        """Verify each piece and add it to `storage`, or say why not."""
+        def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
+            """Verify each piece and add it to `storage`, or say why not."""
 
 
 class StorageSource:
@@ -65,6 +65,9 @@ class Transfer:
         Content comes before its entry, and needed entries before their dependants.
         """
         entries, present, failed = self._read_entries(ids)
+        for entry in filter(sets.is_set, list(entries.values())):
+            with suppress(Miss):
+                entries[entry.id] = sets.merged(self._storage.read_entry(entry.id), entry)
         wanted = {entry_id: entry.nodes for entry_id, entry in entries.items() if entry_id not in present}
         if only is not None:
             for entry_id in set(ids) & set(wanted):

@@ -5,8 +5,23 @@ from __future__ import annotations
 import os
 import stat
 
+from buildcache import events
 from buildcache.disk import files, seal, temp
-from buildcache.disk.root import Root
+from buildcache.errors import describe
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.disk.root import Root
+
+
+def unshare_all(root: Root, paths: Iterable[str]) -> None:
+    for path in paths:
+        try:
+            unshare(root, path)
+        except OSError as error:
+            events.warn(f"cannot replace a linked output with a copy: {describe(error)}")
 
 
 def unshare(root: Root, path: str) -> None:

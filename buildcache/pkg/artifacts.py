@@ -14,11 +14,13 @@ from contextlib import suppress
 
 from buildcache import events, storing
 from buildcache.disk import files, scan, trees
+from buildcache.disk.entries import ACTION
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import Record
 from buildcache.disk.scan import Scan, ScannedFile
 from buildcache.disk.storage import Storage
+from buildcache.engine import restore
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageError
 from buildcache.keys import action_hash
@@ -155,8 +157,10 @@ class Artifacts:
 
     def _skeleton(self, name: str, tree: Node) -> Skeleton:
         """A whole artifact's skeleton can be worked out again, so it is kept as an ordinary value."""
+        found = self.session.find(_skeleton_key(tree) + ACTION, restore.restore_value)
         with suppress(Miss):
-            return Skeleton.decode(name, self.session.restore_value(_skeleton_key(tree))[1])
+            if not isinstance(found, Miss):
+                return Skeleton.decode(name, found[1])
         skeleton = Skeleton.of(
             {path: _as_git(leaf, self.vault.path(leaf)) for path, leaf in self._leaves(tree).items()}
         )

@@ -1,29 +1,29 @@
-"""One open cache's dealings with its remote. No thread starts, and obstore stays unloaded, until needed."""
+"""One open cache's dealings with its remote. A hit loads nothing that only uploads need."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from _thread import allocate_lock
 
-from buildcache.config import Settings
-from buildcache.disk import records
 from buildcache.disk.entries import Entry, ids_of
-from buildcache.disk.records import Record
-from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 from buildcache.remote import waiting
-from buildcache.remote.background import Upload, UploadQueue
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
-from buildcache.remote.upload import Uploader
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from buildcache.config import Settings
+    from buildcache.disk.records import Record
+    from buildcache.disk.storage import Storage
     from buildcache.events import Progress
+    from buildcache.remote.background import Upload, UploadQueue
+    from buildcache.remote.upload import Uploader
 
 
 class Remote:
@@ -41,15 +41,13 @@ class Remote:
         self._writing = Connection(
             self._health, waiting.Backoff(waiting.LIMIT), progress, writing=True, quiet=True
         )
-        self._uploads = UploadQueue(
-            Uploader(self._writing, storage, settings.signing_key, self._suspect), storage.root
-        )
+        self._uploads: UploadQueue | None = None
+        self._guard = allocate_lock()
 
-    def read_through(self, ids: list[str], only: list[str] | None) -> None:
-        """Bring the first entry. The others are wanted next, and come in the same round trips if they can."""
+    def read_through(self, ids: list[str], only: list[str] | None) -> dict[str, Miss]:
+        """Returns why, for each entry that did not arrive."""
         self._reader.connection.check()
-        if miss := Transfer(self._reader, self._storage).fill(ids, only).get(ids[0]):
-            raise miss
+        return Transfer(self._reader, self._storage).fill(ids, only)
 
     def peek(self, key: str) -> Entry | None:
         with suppress(Miss):
@@ -68,6 +66,8 @@ class Remote:
 
     def fetch_binding(self, pool: str, name: str) -> Record:
         """Bring a binding's data into the vault. The caller holds the pools' lock."""
+        from buildcache.disk import records
+
         self._reader.connection.check()
         (record,) = self._reader.records([records.binding_name(pool, name)])
         if isinstance(record, Miss):
@@ -76,6 +76,10 @@ class Remote:
         return record
 
     def upload_later(self, upload: Upload) -> None:
+        from buildcache.remote.background import UploadQueue
+
+        with self._guard:
+            self._uploads = self._uploads or UploadQueue(self._uploader(self._writing), self._storage.root)
         with suppress(Miss):
             self._writing.check()
             self._uploads.add(upload)
@@ -84,9 +88,12 @@ class Remote:
         return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._suspect)
 
     def uploader(self) -> Uploader:
-        return Uploader(
-            self._for_a_transfer(writing=True), self._storage, self._settings.signing_key, self._suspect
-        )
+        return self._uploader(self._for_a_transfer(writing=True))
+
+    def _uploader(self, connection: Connection) -> Uploader:
+        from buildcache.remote.upload import Uploader
+
+        return Uploader(connection, self._storage, self._settings.signing_key, self._suspect)
 
     def try_reading(self) -> None:
         """Ask for an entry that nobody has. Raises Miss if the answer is not that it is absent."""
@@ -116,7 +123,8 @@ class Remote:
         return connection
 
     def close(self) -> None:
-        self._uploads.close()
+        if self._uploads:
+            self._uploads.close()
         self._budget.close()
 
 

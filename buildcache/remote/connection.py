@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from itertools import chain
 
-from buildcache.errors import Miss
-from buildcache.remote.faults import ALWAYS, Fault, Stops
-from buildcache.remote.health import Health
-from buildcache.remote.native import Native
+from buildcache.errors import Miss, RemoteError
+from buildcache.remote import stores
+from buildcache.remote.faults import ALWAYS, BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.waiting import Backoff, WaitBudget
 from buildcache.remote.workers import map_on_threads
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from obstore import GetResult
-    from obstore.store import ObjectStore
+    from collections.abc import Callable, Iterator, Sequence
+    from typing import TypeVar
 
     from buildcache.events import Progress
+    from buildcache.remote.health import Health
+    from buildcache.remote.stores import Found, Store
 
-T = TypeVar("T")
-R = TypeVar("R")
+    T = TypeVar("T")
+    R = TypeVar("R")
 
-_CHUNK = 256 * 1024
 _DOWNLOADS, _UPLOADS = 32, 16  # At once.
 _UPLOAD_SILENCE = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
 class Connection:
-    """Call `get`, `size_of`, `put` and `names_below` from work that is given to `map`.
+    """Call `get`, `head`, `put` and `names_below` from work that is given to `map`.
 
     A `quiet` connection leaves the warning to its user.
     """
@@ -49,18 +48,21 @@ class Connection:
         self._writing = writing
         self._quiet = quiet
         self._backs_off = isinstance(waiting, Backoff)
-        self._stopped_by = [
-            Stops.EVERYTHING,
-            *[Stops.WRITING] * writing,
-            *[Stops.BUILDS] * (not self._backs_off),
-        ]
-        self._guard = threading.Lock()
-        self._objects: Native[ObjectStore] | None = None
+        self._stopped_by = [EVERYTHING, *[WRITING] * writing, *[BUILDS] * (not self._backs_off)]
+        self._store: Store | None = None
 
     def check(self, *, own_only: bool = False) -> None:
         """Raise Miss if the remote is in its cooldown or cannot be used."""
         self.health.check(self._stopped_by, own_only=own_only)
-        self._provider = self.health.provider(writing=self._writing)
+        settings, silence = (
+            self.health.settings,
+            _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1,
+        )
+        try:
+            may_write = self._writing or settings.remote_write
+            self._store = self._store or stores.open_store(settings, silence, writing=may_write)
+        except RemoteError as error:
+            raise self.health.warn(str(error)) from None
 
     def map(self, task: str, work: Callable[[T], R], items: Sequence[T]) -> list[R | Miss]:
         def watch(done: int) -> None:
@@ -93,81 +95,66 @@ class Connection:
             self._waiting.succeeded()
             return result
 
-    def get(self, name: str) -> tuple[int, Iterator[bytes]]:
-        """An object's length and its bytes. Those of a large one are fetched only as they are read."""
+    def get(self, name: str, most: int) -> Found:
+        """An object's length stays unknown only if the server does not state it and it is over `most`."""
 
-        def fetch(objects: ObjectStore) -> tuple[int, Iterator[bytes]]:
-            response = Native(objects.get(name))
-            if (length := response.value.meta["size"]) > _CHUNK:
-                return length, self._stream(response)
-            self._waiting.moved(length)
-            try:
-                return length, iter([bytes(response.value.bytes())])
-            except Exception:
-                raise _broken_off() from None
+        def fetch(store: Store) -> Found:
+            found = store.get(name)
+            if found.length is not None and found.length > stores.CHUNK:
+                found.chunks = self._stream(found.chunks)
+                return found
+            held, count = [], 0
+            for chunk in found.chunks:
+                held.append(chunk)
+                self._waiting.moved(len(chunk))
+                if (count := count + len(chunk)) > max(most, stores.CHUNK):
+                    found.chunks = chain(held, self._stream(found.chunks))
+                    return found
+            found.length, found.chunks = count, iter([b"".join(held)])
+            return found
 
         return self._request(fetch)
 
-    def _stream(self, response: Native[GetResult]) -> Iterator[bytes]:
+    def _stream(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         self._waiting.opened(0)
         try:
-            chunks = Native(response.value.stream(_CHUNK))
-            for chunk in chunks.value:
+            for chunk in chunks:
                 self._waiting.moved(len(chunk))
                 self.health.check(self._stopped_by, own_only=True)
-                yield bytes(chunk)
-        except Miss:
-            raise
-        except Exception:
-            raise _broken_off() from None
+                yield chunk
         finally:
             self._waiting.closed(float("inf"))
 
-    def size_of(self, name: str) -> int | None:
+    def head(self, name: str) -> Found | None:
         try:
-            return self._request(lambda objects: objects.head(name)["size"])
+            return self._request(lambda store: store.head(name))
         except Miss as miss:
             if miss.kind != "absent":
                 raise
         return None
 
     def put(self, name: str, data: bytes) -> None:
-        self._request(lambda objects: objects.put(name, data, use_multipart=False), len(data))
+        self._request(lambda store: store.put(name, data), len(data))
 
     def delete(self, name: str) -> None:
-        self._request(lambda objects: objects.delete(name), 0)
+        self._request(lambda store: store.delete(name))
 
     def names_below(self, prefix: str) -> list[str]:
-        def fetch(objects: ObjectStore) -> list[str]:
+        def fetch(store: Store) -> list[str]:
             names = []
-            for page in objects.list(prefix, chunk_size=1000):
-                names += [found["path"] for found in page]
+            for page in store.names_below(prefix):
+                names += page
                 self._waiting.moved(0)
             return names
 
         return self._request(fetch)
 
-    def _request(self, make: Callable[[ObjectStore], R], sent: int | None = None) -> R:
+    def _request(self, make: Callable[[Store], R], sent: int = 0) -> R:
+        assert self._store, "`check` comes first"
         self.health.check(self._stopped_by, own_only=True)
         started = time.monotonic()
-        self._waiting.opened(sent or 0)
+        self._waiting.opened(sent)
         try:
-            return make((self._objects or self._open()).value)
-        except Miss:
-            raise
-        except BaseException as error:  # A panic in obstore is no Exception.
-            is_open = self._objects is not None
-            raise self._provider.diagnose(error, writing=sent is not None, is_open=is_open) from None
+            return make(self._store)
         finally:
             self._waiting.closed(time.monotonic() - started)
-
-    def _open(self) -> Native[ObjectStore]:
-        with self._guard:
-            if self._objects is None:
-                silence = _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1
-                self._objects = Native(self._provider.open(silence, self._waiting.retries))
-            return self._objects
-
-
-def _broken_off() -> Fault:
-    return Fault("broke off a download", Stops.NOTHING, ALWAYS)

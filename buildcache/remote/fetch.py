@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import closing
-from typing import TypeVar
-
-from buildcache.disk import entries, limits, records
-from buildcache.disk.entries import Entry
-from buildcache.disk.nodes import Node
-from buildcache.disk.records import Record
-from buildcache.disk.storage import Storage, entry_name
+from buildcache.disk import entries, limits
+from buildcache.disk.storage import entry_name
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
 from buildcache.remote import signing, wire
-from buildcache.remote.connection import Connection
 
-T = TypeVar("T")
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+    from typing import TypeVar
+
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.records import Record
+    from buildcache.disk.storage import Storage
+    from buildcache.remote.connection import Connection
+
+    T = TypeVar("T")
 
 _SMALL = 256 * 1024
 _MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
@@ -68,6 +71,8 @@ class Downloader:
         return self._record(entry_name(entry_id), lambda data: entries.decode(entry_id, data))
 
     def _pool_record(self, name: str) -> Record:
+        from buildcache.disk import records
+
         record = self._record(name, lambda data: records.decode(data, name))
         if record.is_partial:  # Release 1.0 uploaded these.
             raise Miss("absent", f"the remote has only a part of {record.name!r}")
@@ -75,10 +80,10 @@ class Downloader:
 
     def _record(self, name: str, decode: Callable[[bytes], T]) -> T:
         try:
-            length, chunks = self.connection.get(name)
-            if length > limits.RECORD_BYTES + signing.OVERHEAD:
+            found = self.connection.get(name, most := limits.RECORD_BYTES + signing.OVERHEAD)
+            if found.length is None or found.length > most:
                 raise limits.exceeded("the size of a record on the remote", limits.RECORD_BYTES)
-            data = b"".join(chunks)
+            data = b"".join(found.chunks)
             return decode(signing.unwrap(self._signing_key, name, data))
         except Miss as miss:
             self._notice(miss)
@@ -86,12 +91,12 @@ class Downloader:
 
     def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
         """A small piece's bytes, unverified. A large one goes straight into the storage."""
+        chunks = wire.download(self.connection, node, folder)
         try:
-            with closing(wire.download(self.connection, node, folder)) as chunks:
-                if node.size <= _SMALL:
-                    return _first_bytes(chunks, node.size + 1)
-                storage.add_stream(node, chunks)
-                return None
+            if node.size <= _SMALL:
+                return _first_bytes(chunks, node.size + 1)
+            storage.add_stream(node, chunks)
+            return None
         except Miss as miss:
             # The remote may be a cache's own root.
             if miss.kind == "absent" and storage.is_vault and not folder:
@@ -100,6 +105,8 @@ class Downloader:
                 raise Miss("evicted", f"the remote no longer has the content of {node.name!r}") from None
             self._notice(miss, node)
             raise
+        finally:
+            chunks.close()
 
     def _notice(self, miss: Miss, node: Node | None = None) -> None:
         if miss.is_bad_data:

@@ -7,21 +7,21 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable
-from contextlib import suppress
-from importlib.util import find_spec
 
-from buildcache.config import Settings
 from buildcache.disk import files
-from buildcache.disk.root import Root
-from buildcache.errors import Miss, RemoteError, missing_extra
+from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
-from buildcache.remote import providers
-from buildcache.remote.faults import Fault, Stops
+from buildcache.remote import stores
+from buildcache.remote.faults import BUILDS, EVERYTHING, WRITING, Fault
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.config import Settings
+    from buildcache.disk.root import Root
 
 COOLDOWN = 60.0
-
-_runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
 
 
 class SharedText:
@@ -53,46 +53,22 @@ class SharedText:
 
 class Health:
     def __init__(self, settings: Settings, root: Root) -> None:
-        self._settings = settings
+        self.settings = settings
         self._root = root
         # A correction to any setting makes it another remote, which is tried at once.
-        self._name = action_hash(providers.identity(settings))[:12]
-        self._cooldowns: dict[Stops, SharedText] = {
-            stops: self.shared(stops.value) for stops in Stops if stops is not Stops.NOTHING
-        }
+        self._name = action_hash(stores.identity(settings))[:12]
+        self._cooldowns = {stops: self.shared(stops) for stops in (BUILDS, WRITING, EVERYTHING)}
         self._warned: dict[str, SharedText] = {}
-        self._provider: providers.Provider | None = None
-        self.is_explicit_transfer = (
-            False  # The user has asked for a transfer, and so should hear of all trouble.
-        )
+        self.is_explicit_transfer = False  # The user has asked for one, and so should hear of all trouble.
 
     def shared(self, name: str) -> SharedText:
         return SharedText(self._root, f"{self._name}.{name}")
 
-    def check(self, stopped_by: Iterable[Stops], *, own_only: bool = False) -> None:
+    def check(self, stopped_by: Iterable[str], *, own_only: bool = False) -> None:
         """Raise Miss during a cooldown."""
         for stops in stopped_by:
             if reason := self._cooldowns[stops].read(own_only=own_only):
                 raise Miss("remote", reason)
-
-    def provider(self, *, writing: bool) -> providers.Provider:
-        """Raises Miss for what can be seen to be wrong without making a request."""
-        global _runtime_owner
-        try:
-            if _runtime_owner not in (None, os.getpid()):
-                raise RemoteError(
-                    "cannot be used after a fork from a process that used it: spawn the child instead"
-                )
-            if self._provider is None:
-                if not (find_spec("obstore") and find_spec("zstandard")):
-                    raise RemoteError(f"cannot be used: {missing_extra('a remote', 'remote')}")
-                self._provider = providers.Provider(
-                    self._settings, writing=writing or self._settings.remote_write
-                )
-        except RemoteError as error:
-            raise self.warn(str(error)) from None
-        _runtime_owner = os.getpid()
-        return self._provider
 
     def try_again(self) -> None:
         self.is_explicit_transfer = True
@@ -101,10 +77,10 @@ class Health:
 
     def report(self, fault: Fault, *, quietly: bool) -> Miss:
         what = fault.reason
-        if fault.stops is not Stops.NOTHING and not self.is_explicit_transfer:
+        if fault.stops and not self.is_explicit_transfer:
             what += f"; leaving it alone for {COOLDOWN:.0f} s"
         miss = Miss("remote", self._about(what)) if quietly else self.warn(what)
-        if fault.stops is not Stops.NOTHING and not self._cooldowns[fault.stops].read(own_only=True):
+        if fault.stops and not self._cooldowns[fault.stops].read(own_only=True):
             self._cooldowns[fault.stops].write(miss.reason)
         return miss
 
@@ -117,4 +93,4 @@ class Health:
         return Miss("remote", reason)
 
     def _about(self, what: str) -> str:
-        return f"the remote {self._settings.remote_url} {what}"
+        return f"the remote {self.settings.remote_url} {what}"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from buildcache.disk import entries, files, hashing, records
+from buildcache.disk import entries, files, hashing, records, sets
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.nodes import Node
 from buildcache.disk.records import Record
@@ -20,6 +20,8 @@ from buildcache.engine import needs
 from buildcache.errors import Miss, describe
 from buildcache.remote import signing, wire
 from buildcache.remote.connection import Connection
+from buildcache.remote.fetch import Downloader
+from buildcache.remote.stores import Found
 from buildcache.reports import TransferReport
 
 _LARGE_AT_ONCE = 4  # Parts in memory.
@@ -49,6 +51,7 @@ class Uploader:
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         found, failed = self._gather(ids)
+        self._merge_sets(found, failed)
         groups = {name: (tier, entry.nodes, entry.carried_value()) for name, (tier, entry) in found.items()}
         failed |= self._send_content(groups, report, force)
         for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
@@ -72,6 +75,16 @@ class Uploader:
             {name: (finder.tiers[name], entry) for name, entry in found.items() if isinstance(entry, Entry)},
             {name: miss for name, miss in found.items() if isinstance(miss, Miss)},
         )
+
+    def _merge_sets(self, found: dict[str, tuple[Storage, Entry]], failed: dict[str, Miss]) -> None:
+        ids = [entry_id for entry_id, (_, entry) in found.items() if sets.is_set(entry)]
+        theirs = Downloader(self.connection, self._signing_key, self._suspect).entries(ids)
+        for entry_id, other in zip(ids, theirs, strict=True):
+            tier, ours = found[entry_id]
+            if isinstance(other, Entry):
+                found[entry_id] = tier, sets.merged(ours, other)
+            elif other.kind == "remote":
+                failed[entry_id] = other
 
     def _put_entry(self, entry: Entry) -> None:
         self._put_record(entry_name(entry.id), entries.encode(entry))
@@ -179,8 +192,8 @@ class Uploader:
         )
         return problems
 
-    def _size_there(self, part: _Part) -> int | None:
-        return self.connection.size_of(part.name)
+    def _size_there(self, part: _Part) -> Found | None:
+        return self.connection.head(part.name)
 
     def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
         node = part.node

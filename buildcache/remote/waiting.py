@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import random
-import threading
+import os
 import time
-from contextlib import suppress
+from _thread import allocate_lock
 
-from buildcache.remote.health import SharedText
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.remote.health import SharedText
 
 LIMIT = 4.0  # Seconds that a build, or the uploads at its end, wait for an answer.
 PROMPT = 0.45  # Seconds in which a request counts as promptly answered: an ocean and back, with TLS.
@@ -24,12 +27,10 @@ class WaitBudget:
     afresh.
     """
 
-    retries = 2  # obstore's own, which are over in half a second.
-
     def __init__(self, shared: SharedText) -> None:
         self.limit = LIMIT
         self._shared = shared
-        self._guard = threading.Lock()
+        self._guard = allocate_lock()
         self._open = 0
         self._since = self._used = 0.0
         with suppress(ValueError):
@@ -54,7 +55,9 @@ class WaitBudget:
         pass
 
     def back_off(self, attempts: int) -> bool:
-        return False
+        """Two more tries are over in a fifth of a second."""
+        time.sleep(0.05 * attempts * (attempts <= 2))
+        return attempts <= 2
 
     def close(self) -> None:
         if abs((used := self._account()) - self._saved) > 0.1:
@@ -72,8 +75,6 @@ class WaitBudget:
 
 class Backoff:
     """For uploads, `push` and `pull`: go on for as long as anything is getting through."""
-
-    retries = 0
 
     def __init__(self, limit: float) -> None:
         self.limit = limit
@@ -99,7 +100,7 @@ class Backoff:
     def back_off(self, attempts: int) -> bool:
         """Wait before a request is made again. False when it is time to give up."""
         since = self._failing_since = self._failing_since or time.monotonic()
-        pause = min(0.025 * 2 ** min(attempts, 10), 2.0) * random.uniform(0.5, 1)
+        pause = min(0.025 * 2 ** min(attempts, 10), 2.0) * (0.5 + os.urandom(1)[0] / 512)
         if time.monotonic() + pause > since + RETRY_LIMIT:
             return False
         self._allow(pause)

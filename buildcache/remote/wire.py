@@ -6,12 +6,16 @@ its share of the recorded size, so no header is needed, and a plain copy of a ca
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
-
-from buildcache.disk.nodes import Node
 from buildcache.disk.storage import content_name
-from buildcache.errors import Miss
-from buildcache.remote.connection import Connection
+from buildcache.errors import Miss, missing_extra
+from buildcache.remote.faults import Fault
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Generator, Iterator
+
+    from buildcache.disk.nodes import Node
+    from buildcache.remote.connection import Connection
 
 PART = 8 * 2**20  # Plain HTTP has no multipart upload, so one request's body must fit in memory.
 
@@ -28,7 +32,10 @@ def parts(node: Node) -> Iterator[tuple[str, int, int]]:
 
 
 def compress(data: bytes) -> bytes:
-    from zstandard import ZstdCompressor
+    try:
+        from zstandard import ZstdCompressor
+    except ImportError:
+        return data
 
     compressor = ZstdCompressor(level=_LEVEL)
     middle = len(data) // 2
@@ -44,7 +51,8 @@ def compress(data: bytes) -> bytes:
 def download(connection: Connection, node: Node, folder: str = "") -> Generator[bytes]:
     """The content's bytes, unverified."""
     for name, offset, size in parts(node):
-        length, chunks = connection.get(folder + name)
+        found = connection.get(folder + name, size)
+        length, chunks = node.size if found.length is None else found.length, found.chunks
         if not offset and length == node.size:
             yield from chunks
             return
@@ -62,7 +70,10 @@ class _Reader:
 
 
 def _inflate(chunks: Iterator[bytes], node: Node) -> Iterator[bytes]:
-    from zstandard import ZstdDecompressor, ZstdError
+    try:
+        from zstandard import ZstdDecompressor, ZstdError
+    except ImportError:
+        raise Fault(f"cannot be used: {missing_extra('compressed content', 'remote')}") from None
 
     try:
         reader = ZstdDecompressor(max_window_size=PART).stream_reader(_Reader(chunks))  # type: ignore[arg-type]

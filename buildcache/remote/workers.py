@@ -9,14 +9,16 @@ running.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import TypeVar
 
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
-T = TypeVar("T")
-R = TypeVar("R")
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from typing import TypeVar
+
+    T = TypeVar("T")
+    R = TypeVar("R")
 
 
 def start(work: Callable[[], object]) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from buildcache.run.job import job_for
-from buildcache.run.runner import Runner, RunResult
+from buildcache.run.command import step_for
+from buildcache.run.report import Report, RunResult
+from buildcache.run.runner import run_step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -45,29 +46,29 @@ def run(
     """
     from buildcache.cache import Cache, session_of
 
-    session = session_of(cache or Cache())
+    session, report = session_of(cache or Cache()), Report(explain=explain, echo=echo, capture=True)
     try:
-        job = job_for(
+        step, action = step_for(
+            session,
             command,
-            trace=trace,
-            ignore_env=ignore_env,
             inputs=inputs,
             outputs=outputs,
             env=env,
             exclude=exclude,
             depfile=depfile,
             cwd=cwd,
-            base_dir=base_dir or session.settings.base_dir,
+            base_dir=base_dir,
+            force=force,
+            clean=clean,
+            trace=trace,
+            ignore_env=ignore_env,
         )
-        runner = Runner(
-            session, job, explain=explain, recheck=recheck, force=force, clean=clean, echo=echo, capture=True
-        )
-        result = runner.run()
+        run_step(step, action, report, recheck)
     finally:
         if cache is None:
             session.close()
-    if runner.interruption:
+    if report.interruption:
         import signal
 
-        signal.raise_signal(runner.interruption)  # The command has had it. Now it is our turn.
-    return result
+        signal.raise_signal(report.interruption)  # The command has had it. Now it is our turn.
+    return report.result

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 from difflib import SequenceMatcher
 
-from buildcache.errors import Miss
-from buildcache.run.history import arguments
-from buildcache.run.traced import OUTPUT_KINDS
-from buildcache.steps import Facts
-from buildcache.steps.base import readable
+from buildcache.errors import Miss, suppress
+from buildcache.run.history import TIED, LastRun, arguments
+from buildcache.step.base import readable
+from buildcache.step.values import Facts, Snapshot, Step, parts
+from buildcache.trace.watcher import OUTPUT_KINDS
 
 _MOST_CHANGES = 4
 
 
-def why_it_runs(cause: Miss, before: Facts | None, now: Facts, *, per_checkout: bool) -> list[str]:
+def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
     """The lines that say why a command is about to run."""
+    before, now = LastRun(step).anywhere(), snapshot.facts
+    tied_to = before.pop(TIED, None) if before else None
+    if before and step.watcher.discovers:  # What was discovered last time, as it is now.
+        probes = [probe for probe in before if probe not in now and step.watcher.knows(probe)]
+        with suppress(OSError, Miss, ValueError):
+            now = now | step.watcher.answer(step, probes, {})
     found = [] if cause.kind in ("recheck", "forced") else _changes(before, now)
     if cause.kind != "absent":
         return [*found, cause.reason]
-    if per_checkout:
+    if not found and tied_to not in (None, step.spec.cwd):
         return ["its result depends on where the checkout lies, and none is stored for this directory"]
     return found or ["nothing changed, but the last result was not stored or has been trimmed"]
 
@@ -29,7 +35,7 @@ def _changes(before: Facts | None, now: Facts) -> list[str]:
     found = _argument_changes(arguments(before), arguments(now))
     for name in sorted(before.keys() | now.keys(), key=lambda name: (name.startswith("input "), name)):
         old, new = before.get(name), now.get(name)
-        kind, _, rest = name.partition(" ")
+        kind, rest = parts(name)
         if old == new or kind == "argument":
             continue
         if kind in OUTPUT_KINDS:

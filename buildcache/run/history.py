@@ -1,4 +1,4 @@
-"""What each step's key covered when it last ran, for `--explain` and `list`, and what it left behind.
+"""What each step's key covered when it last ran, for `--explain` and `list`.
 
 An argument can be a secret, so each user has a history of their own, which nobody else can read.
 """
@@ -11,16 +11,17 @@ import msgpack
 
 from buildcache.disk import files
 from buildcache.disk.root import PRIVATE
-from buildcache.errors import Miss, UsageError, suppress
+from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
-from buildcache.steps.base import readable
+from buildcache.step.base import readable
+from buildcache.step.values import subjects
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
     from buildcache.disk.root import Root
-    from buildcache.run.job import Job
-    from buildcache.steps import Facts
+    from buildcache.step.values import Facts, Step
+
+TIED = "tied to"  # Beside the facts of a result that serves one directory alone, it has that directory.
 
 _KEY_BYTES = 64
 _MOST_BYTES = 2**28
@@ -29,12 +30,14 @@ _MOST_BYTES = 2**28
 class LastRun:
     """A step is known by its outputs, since its arguments may change. Each checkout has a note of it."""
 
-    def __init__(self, root: Root, job: Job) -> None:
-        self._root, self._job = root, job
-        step = [os.geteuid(), job.identity()]
-        self._folder, self._name = f"{root.state}/runs", action_hash([step, job.cwd])
-        self._latest = f"{self._folder}/{action_hash(step)}"  # It holds the name of the latest note.
-        self._outputs = f"{self._folder}/{action_hash([step, job.cwd, 'outputs'])}"
+    def __init__(self, step: Step) -> None:
+        self._root, self._cwd, identity = (
+            step.session.root,
+            step.spec.cwd,
+            [os.geteuid(), step.action.identity],
+        )
+        self._folder, self._name = f"{self._root.state}/runs", action_hash([identity, self._cwd])
+        self._latest = f"{self._folder}/{action_hash(identity)}"  # It holds the name of the latest note.
 
     def here(self) -> Facts | None:
         return _read(f"{self._folder}/{self._name}")[1]
@@ -44,47 +47,18 @@ class LastRun:
             return self.here() or _read(f"{self._folder}/{files.read(self._latest, 32).hex()}")[1]
         return None
 
-    def write(self, key: str, facts: Facts) -> None:
+    def write(self, key: str, facts: Facts, *, is_local: bool) -> None:
         """The note starts with the key, so that a repeated hit need not read the rest."""
         path = f"{self._folder}/{self._name}"
         with suppress(OSError), open(os.open(path, files.READ), "rb", buffering=0) as file:
             if file.read(_KEY_BYTES) == key.encode():
                 return
-        data = key.encode() + msgpack.packb(facts, unicode_errors="surrogateescape")
+        noted = facts | {TIED: self._cwd} if is_local else facts
+        data = key.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
         with suppress(OSError):
             for where, content in ((path, data), (self._latest, bytes.fromhex(self._name))):
                 self._root.write(where, content, mode=PRIVATE, replace=True)
                 self._root.grew(len(content))
-
-    def write_outputs(self, nodes: list[Node] | None = None) -> None:
-        """Note that the outputs are the step's own work. Without `nodes`, they are hashed as they lie."""
-        with suppress(OSError, Miss, UsageError):
-            data = b"\n".join(sorted(_marks(self._present() if nodes is None else nodes)))
-            if data != self._noted_outputs() and not self._job.edited_input():
-                self._root.write(self._outputs, data, mode=PRIVATE, replace=True)
-                self._root.grew(len(data))
-
-    def left_the_outputs(self) -> bool:
-        """Whether each output that is there is as the step left it, and not, say, a source to format."""
-        with suppress(OSError, Miss, UsageError):
-            return _marks(self._present()).issubset(self._noted_outputs().split())
-        return False
-
-    def _present(self) -> list[Node]:
-        from buildcache.disk import scan
-
-        paths = self._job.outputs.present()
-        return scan.of_paths({name: path for name, path in paths.items() if os.path.lexists(path)}).nodes
-
-    def _noted_outputs(self) -> bytes:
-        with suppress(OSError, Miss):
-            if os.lstat(self._outputs).st_uid == os.geteuid():
-                return files.read(self._outputs, _MOST_BYTES)
-        return b""
-
-
-def _marks(nodes: list[Node]) -> set[bytes]:
-    return {action_hash([node.name, node.digest]).encode() for node in nodes}
 
 
 def _read(path: str) -> tuple[str, Facts | None]:
@@ -97,7 +71,7 @@ def _read(path: str) -> tuple[str, Facts | None]:
 
 
 def arguments(facts: Facts) -> list[str]:
-    return [readable(word) for name, word in facts.items() if name.startswith("argument ")]
+    return [readable(facts[f"argument {number}"]) for number in subjects(facts, "argument")]
 
 
 def commands_by_key(root: Root) -> dict[str, list[str]]:

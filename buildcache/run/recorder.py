@@ -1,15 +1,23 @@
-"""Taking down what a command prints, in bounded memory."""
+"""Taking down what a command prints, in bounded memory, while passing it on."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
-from tempfile import SpooledTemporaryFile
+from io import BytesIO
 
+from buildcache.disk import files, spool
 from buildcache.errors import describe
-from buildcache.run.transcript import PIECE, STDOUT, Transcript, emit
-from buildcache.steps.base import Base
-from buildcache.steps.mentions import spellings
+from buildcache.step.record import PIECE, STDERR, STDOUT, Record, portable_piece
+from buildcache.step.refusals import LogNotKept
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import IO
+
+    from buildcache.run.descriptors import Descriptors
+    from buildcache.run.report import Report
+    from buildcache.run.turn import Turn
+    from buildcache.step.values import Step
 
 LIMIT = 256 * 2**20
 
@@ -17,55 +25,55 @@ _PIECE_BYTES = 2**20
 
 
 class Recorder:
-    """`captured` has all that was printed, if it is wanted.
+    """`relayed` has the other descriptors that the command wrote to."""
 
-    `problem` says why the transcript is not whole.
-    """
-
-    def __init__(
-        self, base: Base, places: Collection[str], folder: str, *, echo: bool, capture: bool
-    ) -> None:
-        self.transcript = Transcript(SpooledTemporaryFile(_PIECE_BYTES, dir=folder))  # noqa: SIM115
-        self.captured = {1: bytearray(), 2: bytearray()}
-        self.problem = ""
-        self.stdout_names_a_place = False
-        self._base = base
-        self._places = spellings(places)
-        self._echo = echo
-        self._capture = capture
-        self._stream = STDOUT
-        self._pending = bytearray()
-        self._size = 0
+    def __init__(self, step: Step, report: Report, turn: Turn) -> None:
+        self.relayed: set[int] = set()
+        self._step, self._report, self._turn = step, report, turn
+        self._text: IO[bytes] = BytesIO()
+        self._order, self._pending = bytearray(), bytearray()
+        self._stream, self._size, self._problem = STDOUT, 0, ""
 
     def add(self, stream: int, data: bytes) -> None:
         """Raises OSError if it cannot be passed on."""
-        if self._echo:
-            emit(stream, data)
-        if self._capture:
-            self.captured[stream] += data
+        if stream > STDERR:
+            self.relayed.add(stream)
+            return files.write_all(stream, data)
+        if self._report.echo:
+            self._turn.will_print(len(data))
+        self._report.print(stream, data)
         self._size += len(data)
         if self._size > LIMIT:
-            self.problem = (
+            self._problem = (
                 f"the command printed more than {LIMIT:,} bytes: send that to a file and declare it"
             )
         if stream != self._stream:
-            self.flush()
+            self._flush()
         self._stream = stream
         self._pending += data
         if len(self._pending) > _PIECE_BYTES:
-            self.flush(self._pending.rfind(b"\n") + 1)  # A path does not span lines.
+            self._flush(self._pending.rfind(b"\n") + 1)  # A path does not span lines.
+        return None
 
-    def flush(self, size: int = 0) -> None:
+    def _flush(self, size: int = 0) -> None:
         data = bytes(self._pending[: size or None])
         del self._pending[: len(data)]
-        if self.problem or not data:
+        if self._problem or not data:
             return
-        if self._stream == STDOUT and any(place in data for place in self._places):
-            self.stdout_names_a_place = True
-        if is_text := 0 not in data:
-            data = os.fsencode(self._base.portable(self._base.physical(os.fsdecode(data))))
+        is_text, data = portable_piece(data, self._step.spec.base)
         try:
-            self.transcript.text.write(data)
-            self.transcript.order += PIECE.pack(self._stream, is_text, len(data))
+            self._text = spool.extended(self._text, data, self._folder)
+            self._order += PIECE.pack(self._stream, is_text, len(data))
         except OSError as error:
-            self.problem = f"what the command printed cannot be kept: {describe(error)}"
+            self._problem = f"what the command printed cannot be kept: {describe(error)}"
+
+    def _folder(self) -> str:
+        return os.path.dirname(self._step.session.root.temp_name())
+
+    def record(self, descriptors: Descriptors) -> Record:
+        """Raises Refusal unless it is whole."""
+        self._flush()
+        if self._problem:
+            raise LogNotKept(self._problem)
+        notes = {"unused": list(map(str, descriptors.in_reach))}
+        return Record(self._text, bytes(self._order), notes, stdin_taken=descriptors.stdin_taken())

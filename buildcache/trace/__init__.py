@@ -1,4 +1,4 @@
 """Watching a command's system calls, on Linux.
 
-`seccomp` gets the calls, `tracer` turns them into `events`, and `judge` turns those into inputs and outputs.
+`listener` gets the calls, `tracer` turns them into `events`, and `judge` turns those into inputs and outputs.
 """

@@ -71,7 +71,3 @@ class Event(NamedTuple):
     path: str
     state: PathState | None  # Just before the call.
     names: frozenset[str] = frozenset()  # For LIST.
-
-
-class Refusal(Exception):
-    """The trace does not explain the command's result. The message names the path or the call."""

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from buildcache.disk.nodes import parents
-from buildcache.trace.events import CHANGES, Action, Event, PathState, Refusal
+from buildcache.step.refusals import Untraceable
+from buildcache.trace.events import CHANGES, Action, Event, PathState
 
 _READS = (Action.READ, Action.LINK, Action.UPDATE)
 
@@ -74,7 +75,7 @@ def judge(
     base: str,
     may_write: Callable[[str], bool],
 ) -> Verdict:
-    """`after` has each path's state once the command has ended. Raises Refusal."""
+    """`after` has each path's state once the command has ended. Raises Untraceable."""
     histories: dict[str, _History] = {}
     for event in events:
         (histories.get(event.path) or histories.setdefault(event.path, _History(event.state))).add(event)
@@ -92,7 +93,9 @@ def judge(
         else:
             verdict.outputs[path] = _condition(path, history, after[path], _was_sought(path, histories))
             if not path.startswith(inside) and not may_write(path):
-                raise Refusal(f"it wrote {path!r}, which is outside {base!r}: use --exclude or --base-dir")
+                raise Untraceable(
+                    f"it wrote {path!r}, which is outside {base!r}: use --exclude or --base-dir"
+                )
 
     own = transient | verdict.outputs.keys()
     for path, history in histories.items():
@@ -117,7 +120,7 @@ def _add_input(verdict: Verdict, path: str, history: _History, *, is_in_base: bo
     before = history.before
     if before and not (before.is_file or before.is_folder or before.is_link) and history.was_read:
         what = "a pipe" if stat.S_ISFIFO(before.mode) else "a socket or device"
-        raise Refusal(f"it opened {path!r}, which is {what}")
+        raise Untraceable(f"it opened {path!r}, which is {what}")
     # A tool that looks at a file of the project without reading it may be going by its time, which a trace
     # does not record. The content stands in for that.
     if before and before.is_file and (history.was_read or is_in_base):
@@ -142,18 +145,18 @@ def _was_sought(path: str, histories: Mapping[str, _History]) -> bool:
 def _condition(path: str, history: _History, after: PathState | None, was_sought: bool) -> str:
     before, change = history.before, history.first_change
     if change is None:
-        raise Refusal(f"{path!r} changed while the command ran")
+        raise Untraceable(f"{path!r} changed while the command ran")
     if after is None:
-        raise Refusal(f"it deleted {path!r}, which was there before: remove that first")
+        raise Untraceable(f"it deleted {path!r}, which was there before: remove that first")
     was_used = history.was_read or (history.was_passed and not after.is_folder)
     if before and was_used:
-        raise Refusal(
+        raise Untraceable(
             f"it changed {path!r} after reading it, or in place: remove that first, if it is an output"
         )
     if not (after.is_file or after.is_folder or after.is_link):
-        raise Refusal(f"it left {path!r}, which is a pipe, socket or device")
+        raise Untraceable(f"it left {path!r}, which is a pipe, socket or device")
     if before and before.is_folder != after.is_folder:
-        raise Refusal(
+        raise Untraceable(
             f"it put a {'folder' if after.is_folder else 'file'} in place of {path!r}: remove that first"
         )
     if after.is_folder:
@@ -163,7 +166,7 @@ def _condition(path: str, history: _History, after: PathState | None, was_sought
         return "new"
     is_replaced = change in (Action.DELETE, Action.REPLACE) or not after.is_file or (is_exclusive and before)
     if before and before.links > 1 and not is_replaced:
-        raise Refusal(f"it wrote to {path!r}, which has another hard link: remove it first")
+        raise Untraceable(f"it wrote to {path!r}, which has another hard link: remove it first")
     if was_sought:
         return "sought"
     if is_replaced:

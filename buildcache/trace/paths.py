@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 
-from buildcache.trace.events import Action, Event, PathState, Refusal, state_of
+from buildcache.step.refusals import Untraceable
+from buildcache.trace.events import Action, Event, PathState, state_of
 
 MOST_PATHS = 200_000
 
@@ -19,11 +19,10 @@ def is_of_the_kernel(path: str) -> bool:
 
 
 class Paths:
-    """`events` has all that happened. `on_pipe` is told of each pipe that is opened through `/proc`."""
+    """`events` has all that happened."""
 
-    def __init__(self, on_pipe: Callable[[str], None]) -> None:
+    def __init__(self) -> None:
         self.events: list[Event] = []
-        self._on_pipe = on_pipe
         self._states: dict[str, PathState | None] = {}  # Of the paths that no call has set out to change.
         self._folders: dict[str, str] = {}  # Where each path to a folder has led.
         self._changed: set[str] = set()
@@ -44,7 +43,7 @@ class Paths:
                 self._noted.add((action, path))
             self.events.append(Event(action, path, self.state(path), names))
             if len(self._states) + len(self._changed) > MOST_PATHS or len(self.events) > 10 * MOST_PATHS:
-                raise Refusal(f"it used more than {MOST_PATHS:,} paths")
+                raise Untraceable(f"it used more than {MOST_PATHS:,} paths")
 
     def note_change(self, action: Action, path: str) -> None:
         if is_of_the_kernel(path):
@@ -103,7 +102,6 @@ class Paths:
                 if here.startswith("/proc/") and (
                     state.target[:1] != "/" or state.target.endswith(" (deleted)")
                 ):
-                    self._on_pipe(state.target)
                     return None
                 ahead += state.target.split("/")[::-1]
                 here = "" if state.target.startswith("/") else here

@@ -9,12 +9,13 @@ import os
 import stat
 import struct
 from _socket import AF_NETLINK, AF_UNIX, SOCK_STREAM
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 
-from buildcache.trace.events import Action, Event, Refusal
+from buildcache.step.refusals import Untraceable
+from buildcache.trace.events import Action, Event
+from buildcache.trace.memory import Memory
 from buildcache.trace.paths import Paths
-from buildcache.trace.seccomp import Memory
 from buildcache.trace.syscalls import AT_EMPTY_PATH, Table
 
 _CWD = -100
@@ -26,14 +27,11 @@ _INTERPRETER_SEGMENT = 3
 
 
 class Tracer:
-    """`inherited_pipes` are those through which data could come unseen, as `/proc` names them."""
-
-    def __init__(self, table: Table, inherited_pipes: Collection[str]) -> None:
+    def __init__(self, table: Table) -> None:
         self._architecture = table.architecture
         self._names = {number: name for name, number in table.numbers.items()}
-        self._inherited_pipes = inherited_pipes
         self._memory = Memory()
-        self._paths = Paths(self._opened_pipe)
+        self._paths = Paths()
         self._sockets: set[str] = set()  # Those that the command has made itself.
         self._thread = 0
         self.events: list[Event] = self._paths.events
@@ -88,12 +86,12 @@ class Tracer:
             "listen": self._listen,
         }
 
-    def handle(self, thread: int, number: int, architecture: int, arguments: tuple[int, ...]) -> None:
-        """Raises Refusal for what cannot be followed, or makes the result depend on more than files."""
+    def handle(self, thread: int, number: int, architecture: int, arguments: list[int]) -> None:
+        """Raises Untraceable for what cannot be followed, or makes the result depend on more than files."""
         if architecture != self._architecture:
-            raise Refusal("it ran a program for another architecture, whose system calls are not known")
+            raise Untraceable("it ran a program for another architecture, whose system calls are not known")
         if (name := self._names.get(number, f"number {number}")) not in self._handlers:
-            raise Refusal(f"it made the system call {name}, which a trace cannot follow")
+            raise Untraceable(f"it made the system call {name}, which a trace cannot follow")
         self._thread = thread
         self._handlers[name](*arguments)
 
@@ -123,10 +121,6 @@ class Tracer:
             text, follow = (f"{start}/{text}", follow) if text else (start, False)
         return self._paths.resolve(self._thread, text, follow=follow, purpose=purpose)
 
-    def _opened_pipe(self, name: str) -> None:
-        if name in self._inherited_pipes:
-            raise Refusal(f"it opened {name}, which it inherited, as from `<(...)`: use a file")
-
     # Reading
 
     def _look(self, at: int, address: int, flags: int = 0) -> None:
@@ -141,7 +135,7 @@ class Tracer:
         if len(data := self._memory.bytes_at(self._thread, options, 24)) == 24:
             flags, mode, rules = struct.unpack("=QQQ", data)
             if rules & _IN_ROOT:
-                raise Refusal("it called openat2 with a root of its own, which a trace cannot follow")
+                raise Untraceable("it called openat2 with a root of its own, which a trace cannot follow")
             self._open(at, address, flags, mode)
 
     def _open(self, at: int, address: int, flags: int, mode: int) -> None:
@@ -176,7 +170,7 @@ class Tracer:
         self._paths.note(Action.READ if state else Action.LOOK, path)
         if state and state.is_file:
             if state.mode & (stat.S_ISUID | stat.S_ISGID) and not self.has_privileges:
-                raise Refusal(f"it ran {path!r}, which cannot gain its privileges under a trace")
+                raise Untraceable(f"it ran {path!r}, which cannot gain its privileges under a trace")
             if interpreter := interpreter_of(path):
                 self._execute(self._resolve(_CWD, interpreter), depth + 1)
 
@@ -242,7 +236,7 @@ class Tracer:
     def _socket(self, family: int, kind: int, *_: int) -> None:
         # A stream is seen when it connects or listens. Anything else can send without a call that we watch.
         if family not in (AF_UNIX, AF_NETLINK) and kind & 0xF != SOCK_STREAM:
-            raise Refusal("it opened a datagram socket, which reaches the network")
+            raise Untraceable("it opened a datagram socket, which reaches the network")
 
     def _address(self, address: int, size: int) -> tuple[int, str]:
         data = self._memory.bytes_at(self._thread, address, min(size & 0xFFFFFFFF, 128)) if address else b""
@@ -262,19 +256,19 @@ class Tracer:
         with suppress(OSError):
             protocol = os.getxattr(f"/proc/{self._thread}/fd/{socket & 0xFFFFFFFF}", "system.sockprotoname")
         if not (self._sockets and protocol.startswith(b"UNIX")):
-            raise Refusal("it called listen, and so could be reached from the network")
+            raise Untraceable("it called listen, and so could be reached from the network")
 
     def _connect(self, address: int, size: int) -> None:
         family, name = self._address(address, size)
         if family in (0, AF_NETLINK):
             return
         if family != AF_UNIX:
-            raise Refusal("it called connect, which reaches the network")
+            raise Untraceable("it called connect, which reaches the network")
         path = name if name.startswith("\0") else self._resolve(_CWD, name)
         if path is None or path in self._sockets:
             return
         if name.startswith("\0") or self._paths.state(path):
-            raise Refusal(f"it connected to the socket {name.replace(chr(0), '@')!r}")
+            raise Untraceable(f"it connected to the socket {name.replace(chr(0), '@')!r}")
         self._paths.note(Action.LOOK, path)
 
 

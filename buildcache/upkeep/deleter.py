@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
@@ -12,11 +13,13 @@ from buildcache.disk.hashing import is_hex
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
+from buildcache.units import DAY
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING
 from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.survey import Survey
 
 BATCH = 16_384
+_KEEP_RECEIPTS = 90 * DAY
 _PER_THREAD = 128
 _MOST_THREADS = 2  # Freeing an inode is slow work for the kernel. More threads have not been measured.
 
@@ -128,3 +131,11 @@ def sweep_temporary_files(root: Root) -> None:
     leftovers.sweep(root)
     temp.sweep(root.temp)
     temp.sweep(root.path)
+
+
+def sweep_receipts(root: Root) -> None:
+    """Those of steps that have not run for a long time. They are no part of what is cached."""
+    for name in files.names_in(folder := f"{root.state}/receipts"):
+        with suppress(OSError):
+            if os.lstat(f"{folder}/{name}").st_mtime < time.time() - _KEEP_RECEIPTS:
+                os.unlink(f"{folder}/{name}")

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _References = list[tuple[int, bytes]]  # A place in the graph's `pieces`, and the hash that it refers to.
 
 _CARRIED = -1  # A value to which its entry refers, though it has the bytes itself.
-_LOG_HEADS = (b"\x95\xc4", b"\x95\xc5", b"\x95\xc6")  # How `run/transcript.py` begins what a command printed.
+_LOG_HEADS = (b"\x95\xc4", b"\x95\xc5", b"\x95\xc6")  # How `step/record.py` begins what a command printed.
 
 
 def ordinary_storages(root: Root) -> list[Storage]:

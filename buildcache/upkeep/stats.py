@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import compress
 from operator import mul
 
-from buildcache.disk import counters, epochs
+from buildcache.disk import counters, epochs, sets
 from buildcache.disk.entries import ACTION, key_of
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
@@ -81,6 +81,8 @@ def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]
         try:
             entry = graph.storage_of(node).read_entry(graph.name(node))
         except (Miss, OSError):
+            return None
+        if sets.is_set(entry):  # A step's lists of inputs are no result.
             return None
         return Listed(
             key=key_of(entry.id),

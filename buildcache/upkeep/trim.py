@@ -16,7 +16,7 @@ from buildcache.errors import Miss
 from buildcache.reports import TrimReport
 from buildcache.units import DAY
 from buildcache.upkeep import order
-from buildcache.upkeep.deleter import BATCH, Deleter, sweep_temporary_files
+from buildcache.upkeep.deleter import BATCH, Deleter, sweep_receipts, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE
 from buildcache.upkeep.survey import Survey
 
@@ -50,6 +50,7 @@ def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
         times.trimmed = now  # From here on, each hit renews its entry's mtime once.
         times.save()
         sweep_temporary_files(root)
+        sweep_receipts(root)
     announced = time.monotonic_ns()
 
     survey = Survey(root, progress, spares_uploads=wanted.spares_uploads)

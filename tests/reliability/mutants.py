@@ -1,15 +1,20 @@
 """Show that the tests can fail: take out one safeguard at a time, in a copy, and expect a test to go red."""
 
+import ast
 import compileall
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.support import PROJECT
+
+PACKAGE = PROJECT / "buildcache"
+Mutant = namedtuple("Mutant", "module name text test")
 
 # For each module: the safeguard, its text, what replaces that, and the test that must notice.
 MUTANTS = {
@@ -90,19 +95,59 @@ MUTANTS = {
     "pools/bindings.py": [
         ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
     ],
-    "rules.py": [
+    "step/hit.py": [
+        ("the outputs' names", '{f"output {name}": "" for name in spec.outputs.declared}', "{}", "one_part and outputs"),
+        ("the excluded outputs", "in spec.outputs.unwanted:", "in ():", "one_part and excluded"),
+        ("the variables", "in spec.variables:", "in ():", "one_part and variables"),
         (
-            "the second look at the inputs",
-            "attempt.check_inputs(step.facts(session))",
+            "the depfile's name",
+            'facts[f"depfile {spec.base.portable(spec.depfile)}"] = ""',
             "pass",
-            "may_not_follow_from_its_key",
+            "one_part and depfile",
         ),
+        ("the inputs", "inputs.add_declared(spec.inputs)", "pass", "one_part and inputs"),
         (
-            "the search for the checkout's path",
-            "if may_mention(",
-            "if False and may_mention(",
-            "unless_the_output_holds_one",
+            "what was discovered",
+            "snapshot.facts | found if found else",
+            "snapshot.facts if found else",
+            "one_part and discovered",
         ),
+        ("the look at what is in the way", "if not is_its_kind(mode):", "if False:", "another_kind_of_file"),
+        (
+            "the care for a source",
+            "if not receipts.are_own(step, result.entry.nodes):",
+            "if False:",
+            "may_be_a_source",
+        ),
+    ],
+    "step/miss.py": [
+        ("the search for the checkout's path", "    if tie:", "    if False:", "one_part and place"),
+        ("the stamps", "changes.in_stamps(snapshot.inputs, inputs)", "()", "edited_while_the_command_runs"),
+        ("the watch on folders", "changes.in_folders(snapshot.inputs, ran.events)", "()", "came_and_went"),
+    ],
+    "step/deletions.py": [
+        ("the care for neighbours", "if path not in spared and", "if", "brackets_or_braces"),
+        (
+            "the care for streams",
+            "if not (stream := files.open_stream_in([path])):",
+            "if True:",
+            "standard_output_goes_to",
+        ),
+    ],
+    "run/command.py": [
+        (
+            "the arguments",
+            "in enumerate(self.words)}",
+            "in enumerate(self.words[:1])}",
+            "one_part and arguments",
+        ),
+        ("the colours", 'variables.update(colour, ["NO_COLOR"])', "pass", "one_part and colour"),
+        ("the executable", " | inputs.answer(tool.files)", "", "one_part and executable"),
+        ("the packages", " | tool.facts", "", "one_part and packages"),
+    ],
+    "run/descriptors.py": [
+        ("standard input", "_hash_from(0, self.stdin_start)", '""', "one_part and standard_input"),
+        ("inherited files", "_hash_from(each, 0)", '""', "one_part and descriptors"),
     ],
     "disk/locks.py": [
         (
@@ -186,36 +231,57 @@ MUTANTS = {
 }
 
 
-def status_of(copy, test):
-    files = [str(path) for path in Path(copy, "tests").rglob("test_*.py") if test in path.read_text()]
-    command = [sys.executable, "-B", "-m", "pytest", "-xq", *files, "-k", test]
-    return subprocess.run(
-        command, cwd=copy, env=os.environ | {"PYTHONPATH": copy}, capture_output=True, timeout=300
-    ).returncode
+def refusals():
+    """A mutant for each place where a step's result is refused."""
+    tree = ast.parse((PACKAGE / "step/refusals.py").read_text())
+    kinds = {node.name for node in tree.body if isinstance(node, ast.ClassDef)} - {"Untraceable"}
+    for path in sorted([*PACKAGE.glob("step/*.py"), *PACKAGE.glob("run/*.py")]):
+        text = path.read_text()
+        for node in ast.walk(ast.parse(text)):
+            raised = ast.unparse(node.exc) if isinstance(node, ast.Raise) and node.exc else ""
+            if (kind := raised.partition("(")[0].removeprefix("refusals.")) in kinds:
+                lines = text.split("\n")
+                lines[node.lineno - 1 : node.end_lineno] = [" " * node.col_offset + "pass"]
+                name = f"{kind} in line {node.lineno}"
+                yield Mutant(str(path.relative_to(PACKAGE)), name, "\n".join(lines), kind)
 
 
-def goes_red(module, old, new, test):
+def safeguards():
+    for module, mutants in MUTANTS.items():
+        text = (PACKAGE / module).read_text()
+        for name, old, new, test in mutants:
+            assert text.count(old) == 1, f"{module} no longer has {old!r} once: update this mutant"
+            yield Mutant(module, name, text.replace(old, new), test)
+
+
+def status_of(folder, tests, *options):
+    texts = {path: path.read_text() for path in Path(folder, "tests").rglob("test_*.py")}
+    files = [path for path, text in texts.items() if any(test.split()[0] in text for test in tests)]
+    command = [sys.executable, "-B", "-m", "pytest", "-xq", *options, *files, "-k", " or ".join(tests)]
+    env = os.environ | {"PYTHONPATH": str(folder)}
+    printed = None if options else subprocess.DEVNULL
+    return subprocess.run(command, cwd=folder, env=env, stdout=printed, timeout=600).returncode
+
+
+def goes_red(mutant):
     with tempfile.TemporaryDirectory() as copy:
         for name in ("buildcache", "tests", "benchmarks"):
             shutil.copytree(PROJECT / name, Path(copy, name))
         shutil.copy(PROJECT / "pyproject.toml", copy)
-        path = Path(copy, "buildcache", module)
-        assert path.read_text().count(old) == 1, f"{module} no longer has {old!r} once: update this mutant"
-        before = status_of(copy, test)
-        path.write_text(path.read_text().replace(old, new))
-        return (before, status_of(copy, test)) == (0, 1)
+        Path(copy, "buildcache", mutant.module).write_text(mutant.text)
+        return status_of(copy, [mutant.test]) == 1
 
 
 if __name__ == "__main__":
-    compileall.compile_dir(PROJECT / "buildcache", quiet=2)  # Once, rather than in each copy.
+    compileall.compile_dir(PACKAGE, quiet=2)  # Once, rather than in each copy.
     chosen = [
-        (name, module, *mutant)
-        for module, mutants in MUTANTS.items()
-        for name, *mutant in mutants
-        if module.startswith(tuple(sys.argv[1:]) or "")
+        each for each in (*safeguards(), *refusals()) if each.module.startswith(tuple(sys.argv[1:]) or "")
     ]
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        results = list(threads.map(lambda mutant: goes_red(*mutant[1:]), chosen))
-    for (name, module, *_), red in zip(chosen, results, strict=True):
-        print(f"{module} without {name}: {'a test goes red' if red else 'NO TEST NOTICES'}")
+    assert not status_of(PROJECT, {each.test for each in chosen}, "-n", "auto"), (
+        "a test is red with no mutant"
+    )
+    with ThreadPoolExecutor(os.cpu_count() + 1) as threads:
+        results = list(threads.map(goes_red, chosen))
+    for mutant, red in zip(chosen, results, strict=True):
+        print(f"{mutant.module} without {mutant.name}: {'a test goes red' if red else 'NO TEST NOTICES'}")
     sys.exit(not all(results))

@@ -9,7 +9,9 @@ import pytest
 from benchmarks import servers
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.remote.providers import Provider
+from buildcache.remote.stores import open_store
+from buildcache.remote.stores.bucket import Bucket
+from buildcache.remote.stores.web import Web
 from tests.support import KEY, SAMPLE, cli, key, need_programs, python, read, write
 from tests.support.web import serving
 
@@ -39,7 +41,7 @@ def shares(machine, publish, fresh):
 def test_an_https_remote_is_plain_http_whatever_its_host(host):
     """Opening a store makes no request."""
     settings = session_of(Cache(remote=f"https://{host}/path")).settings
-    assert type(Provider(settings, writing=False).open(1, 0)).__name__ == "HTTPStore"
+    assert type(open_store(settings, 1, writing=False)) is Web
 
 
 @pytest.fixture
@@ -106,7 +108,7 @@ def test_botocore_is_loaded_only_for_a_profile_and_its_extra_is_named(s3, monkey
 
 
 def test_googles_external_account_is_refused_by_name(tmp_path, machine, monkeypatch):
-    monkeypatch.setattr(Provider, "open", None)
+    monkeypatch.setattr(Bucket, "_open", None)
     (tmp_path / "google.json").write_text('{"type": "external_account"}')
     monkeypatch.setenv("GOOGLE_APPLICATION_CREDENTIALS", str(tmp_path / "google.json"))
     assert "'external_account'" in machine("gs://bucket").restore_value(KEY).reason

@@ -8,7 +8,7 @@ import threading
 import time
 
 import pytest
-from obstore.store import HTTPStore
+from obstore.store import S3Store
 
 from benchmarks import servers
 from buildcache import Cache, UsageError
@@ -139,7 +139,8 @@ def test_also_across_separate_run_processes(troubled):
     url, seen = troubled
     results = [cli("--remote", url, "run", "--", "echo", number) for number in range(8)]
     assert [result.stdout for result in results] == [f"{number}\n" for number in range(8)]
-    assert len("".join(result.stderr for result in results).splitlines()) == 1 and len(seen) <= 5
+    assert len("".join(result.stderr for result in results).splitlines()) == 1
+    assert len(seen) <= 5 * 2  # A look-up asks for the shared result and for this checkout's at once.
 
 
 def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path):
@@ -194,7 +195,7 @@ def test_an_http_token_is_sent_and_never_shown(tmp_path, machine, publish, fresh
 
 @pytest.mark.parametrize("url", ["s3://bucket/path", "gs://bucket/path", "az://container/path"])
 def test_with_no_credentials_it_says_so_without_opening_a_store(url, machine, monkeypatch, caplog):
-    monkeypatch.setattr("buildcache.remote.providers.Provider.open", None)
+    monkeypatch.setattr("buildcache.remote.stores.bucket.Bucket._open", None)
     cache = machine(url, remote_write=True)
     assert "has no credentials: set" in cache.restore_value(KEY).reason and cache.store_value(KEY, b"v")
     assert "no credentials" in cache.push().error and len(caplog.messages) == 1
@@ -216,16 +217,17 @@ def test_a_bad_url_is_refused_without_being_repeated(url):
     assert "hunter2" not in str(caught.value)
 
 
-def test_a_missing_extra_is_named():
+def test_a_missing_extra_is_named(s3):
     code = "import sys, buildcache; sys.modules['obstore'] = None\n"
-    code += f"print(buildcache.Cache(remote='file:///nowhere').restore_value('{KEY}').reason)"
+    code += f"print(buildcache.Cache(remote='{s3}').restore_value('{KEY}').reason)"
     assert "buildcache-engine[remote]" in python(code).stdout
 
 
-def test_a_forked_child_never_hangs_on_its_parents_remote(http, machine):
-    cache = machine(http, remote_write=True)
+@pytest.mark.parametrize(("kind", "reason"), [("s3", "fork"), ("http", "no entry")])
+def test_a_forked_child_never_hangs_on_its_parents_remote(request, machine, kind, reason):
+    cache = machine(url := request.getfixturevalue(kind), remote_write=True)
     assert not cache.restore_value(KEY) and cache.store_value(OTHER, b"v")
-    wait_for(lambda: machine(http).peek(OTHER))
+    wait_for(lambda: machine(url).peek(OTHER))
 
     def child():
         with cache:
@@ -236,19 +238,21 @@ def test_a_forked_child_never_hangs_on_its_parents_remote(http, machine):
             )
             return cache.restore_value(KEY).reason
 
-    assert "fork" in Child(child).result()
+    assert reason in Child(child).result()
 
 
-def test_a_forked_child_never_frees_its_parents_client(http):
+def test_a_forked_child_never_frees_its_parents_client(s3):
     """That takes a lock which one of the parent's threads may have held at the fork."""
 
     def count_once_dropped():
         while caches:
             caches.pop().close()
         gc.collect()
-        return sum(type(each) is HTTPStore and each.url == url for each in gc.get_objects())
+        return sum(
+            type(each) is S3Store and each.prefix == s3.rpartition("/")[2] for each in gc.get_objects()
+        )
 
-    caches = [Cache(remote=(url := f"{http}/forked"))]
+    caches = [Cache(remote=s3)]
     assert not caches[0].restore_value(KEY)
     assert Child(count_once_dropped).result() == 1
     wait_for(lambda: count_once_dropped() == 0)

@@ -1,6 +1,6 @@
 import pytest
 
-from buildcache.run import depfile
+from buildcache.step import depfile
 from tests.support import need_programs, sh, write
 
 

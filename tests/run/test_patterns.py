@@ -9,7 +9,8 @@ from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.run import run
-from buildcache.steps import Step
+from buildcache.step.inputs import Inputs
+from buildcache.step.spec import Spec
 from tests.support import Link, read, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
@@ -22,8 +23,9 @@ ALL = {".env", "a.ts", "b.tsx", "x.log", "[id]/page.ts", "i/page.ts", ".hidden/c
 
 
 def files_of(inputs, exclude=()):
-    facts = Step(inputs, [], [], exclude, None, None).facts(session_of(Cache()))
-    return {name.removeprefix("input p/") for name, value in facts.items() if " " not in value}
+    spec = Spec(os.getcwd(), inputs=inputs, exclude=exclude)
+    (found := Inputs(session_of(Cache()), spec)).add_declared(spec.inputs)
+    return {name.removeprefix("p/") for name, value in found.finish().items() if " " not in value}
 
 
 @pytest.mark.parametrize(

@@ -315,3 +315,40 @@ def test_a_header_that_is_edited_while_the_command_runs_is_not_stored(caplog):
     script = "cp in out; echo 'out: in' > dep; echo edited > in"
     assert not run(shell(script), outputs=["out"], depfile="dep").stored
     assert "in' changed while the command ran" in caplog.text
+
+
+@pytest.mark.parametrize("declared", ["src", "src/*.txt"])
+def test_an_input_that_came_and_went_is_noticed(declared):
+    result = run(
+        shell("echo > src/z.txt; cat src/*.txt > out; rm src/z.txt"), inputs=[declared], outputs=["out"]
+    )
+    assert not result.stored
+
+
+@pytest.mark.parametrize(
+    ("script", "outputs"), [("pwd | gzip", []), ("touch out; printf '%s\\0' $PWD", ["out"])]
+)
+def test_a_path_in_binary_text_ties_the_result_to_its_checkout(fresh, script, outputs):
+    folders = [fresh(), fresh()]
+    hits = [run(shell(script), outputs=outputs, cwd=folder, echo=False).hit for folder in folders * 2]
+    assert hits == [False, False, True, True]
+
+
+def test_a_local_list_of_inputs_does_not_hide_the_remotes(tmp_path, runs):
+    remote = f"file://{write(tmp_path / 'remote', {})}"
+    command = shell("cat $(cat use) > out; echo out: use $(cat use) > dep")
+    for root, header in (("laptop", b"in"), ("ci", b"src/a.txt"), ("laptop", b"src/a.txt")):
+        write(".", {"use": header})
+        with Cache(tmp_path / root, remote=remote, remote_write=root == "ci") as cache:
+            run(command, outputs=["out"], depfile="dep", cache=cache)
+    assert runs() == 2 and Path("out").read_bytes() == b"a"
+
+
+def test_list_has_one_row_for_each_result():
+    for text in (b"1", b"2", b"3"):
+        write(".", {"in": text})
+        run(shell("cp in out; echo out: in > dep"), outputs=["out"], depfile="dep")
+        run(["sh", "-c", "cat in > traced"], trace=True)
+    assert (
+        sorted(row.split()[8] for row in cli("list").stdout.splitlines()[1:]) == ["out"] * 3 + ["traced"] * 3
+    )

@@ -241,7 +241,7 @@ def test_output_that_cannot_be_written_fails_the_run():
 
 
 def test_a_child_left_running_does_not_hold_the_run_open():
-    result = run(shell("(while echo x; do sleep 0.02; done) &"), explain=True)
+    result = run(shell("(for n in $(seq 150); do echo x; sleep 0.02; done) &"), explain=True)
     assert "left a process running" in result.explanation[-1]
 
 

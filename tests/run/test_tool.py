@@ -14,10 +14,14 @@ import pytest
 import zstandard
 
 from buildcache.run import run
-from buildcache.steps import mentions
+from buildcache.step import mentions
 from tests.support import Executable, Link, need_programs, sh, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
+
+
+def may_mention(paths, folders):
+    return bool(mentions.Search(folders).in_files(paths))
 
 
 def install(venv, version, body=None):
@@ -116,7 +120,7 @@ PACKERS = {
 @pytest.mark.parametrize("folder", ["/some/checkout", "/elsewhere"])
 def test_the_checkouts_path_is_found_inside_containers(packer, folder):
     write(".", {"out": PACKERS[packer](b"x" * 1000 + b"/some/checkout/src" * 9)})
-    assert mentions.may_mention(["out"], [folder]) == (folder == "/some/checkout")
+    assert may_mention(["out"], [folder]) == (folder == "/some/checkout")
 
 
 @pytest.mark.parametrize("flag", ["-gz=zlib", "-gz=zlib-gnu", "-Wa,--compress-debug-sections=zstd"])
@@ -126,9 +130,7 @@ def test_and_in_compressed_debug_sections(project, flag, output):
     write(".", {"a.c": b"".join(b"int a_long_name_%d;\n" % number for number in range(200))})
     sh(f"gcc -g -gdwarf-4 {flag} -c a.c && ar rc liba.a a.o")
     assert bytes(project) not in Path(output).read_bytes()
-    assert mentions.may_mention([output], [str(project)]) and not mentions.may_mention(
-        [output], ["/elsewhere"]
-    )
+    assert may_mention([output], [str(project)]) and not may_mention([output], ["/elsewhere"])
 
 
 def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypatch):
@@ -138,7 +140,7 @@ def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypa
         nested = gzip.compress(nested)
     for data in (gzip.compress(bytes(20_000)), nested, gzip.compress(b"cut short")[:-9]):
         write(".", {"out": data})
-        assert mentions.may_mention(["out"], ["/checkout"])
+        assert may_mention(["out"], ["/checkout"])
 
 
 def test_the_path_by_which_a_symlinked_checkout_was_entered_is_found_too(tmp_path, monkeypatch):
@@ -154,3 +156,36 @@ def test_so_is_the_top_of_the_checkout_above_the_base(fresh):
     for folder in (fresh({".git/x": b"", "build/x": b""}) for _ in range(2)):
         run(shell("dirname $(pwd -P) > out"), outputs=["out"], cwd=folder / "build")
         assert os.path.samefile((folder / "build/out").read_text().strip(), folder)
+
+
+@pytest.mark.parametrize(
+    ("command", "changed"),
+    [
+        ("node_modules/.bin/tool", "../package-lock.json"),
+        ("node tool.js", "../node_modules/.package-lock.json"),
+        ("yarn tool", "../.pnp.cjs"),
+        ("npm run build", "package.json"),
+        ("npm run -w member build", "../member/package.json"),
+    ],
+)
+def test_what_a_node_workspace_has_installed_or_would_run_counts(monkeypatch, command, changed):
+    tools = {
+        name: Executable(b"#!/bin/sh\n")
+        for name in ("bin/node", "bin/yarn", "bin/npm", "app/node_modules/.bin/tool")
+    }
+    write(
+        ".",
+        tools | {"package.json": b'{"workspaces": ["*"]}', "node_modules/x": b"", "app/package.json": b"{}"},
+    )
+    monkeypatch.setenv("PATH", f"{os.getcwd()}/bin:{os.environ['PATH']}")
+    for text, hit in ((b"{}", False), (b"{}", True), (b"{ }", False)):
+        write("app", {changed: text})
+        assert run(command.split(), inputs=["../in"], cwd="app").hit == hit
+
+
+def test_a_launcher_that_goes_through_sh_is_followed_from_a_link(tmp_path):
+    write(".", {"tool": Link(f"{(venv := tmp_path / 'my tools')}/bin/tool")})
+    for version in ("1.0", "2.0.1"):
+        install(venv, version)
+        run(["./tool"], outputs=["out"])
+        assert Path("out").read_text() == version

@@ -156,3 +156,9 @@ def python(code, *arguments, **options):
 def shell(script, *arguments):
     """A command that leaves a line in the file `$BEACON` each time that it really runs."""
     return ["sh", "-c", f'echo >> "$BEACON"; {script}', "sh", *map(str, arguments)]
+
+
+def bash(script):
+    """Returns all that it printed, on either stream."""
+    result = sh(["bash", "-euc", script])
+    return result.stdout + result.stderr

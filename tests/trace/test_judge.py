@@ -7,7 +7,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from buildcache.trace.events import Action, Event, PathState, Refusal
+from buildcache.step.refusals import Refusal
+from buildcache.trace.events import Action, Event, PathState
 from buildcache.trace.judge import judge
 
 PATHS = ["/base/a", "/base/b", "/base/c", "/outside/d"]

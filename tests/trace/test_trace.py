@@ -16,8 +16,9 @@ from buildcache.cache import session_of
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
-from buildcache.run import run, traced, tracing
-from buildcache.trace import syscalls
+from buildcache.run import run
+from buildcache.step import manifests
+from buildcache.trace import findings, syscalls, watcher
 from tests.support import (
     COMMAND,
     FOLDER,
@@ -244,7 +245,7 @@ def test_variables_of_the_terminal_and_those_that_are_ignored_do_not_count(monke
 
 def test_the_manual_lists_the_ignored_variables():
     listed = set(re.findall(r"`([A-Z_0-9]+)\*?`", (PROJECT / "docs/trace.md").read_text()))
-    assert {*traced._IGNORED.split(), *traced._IGNORED_PREFIXES.split()} <= listed
+    assert {*watcher._IGNORED.split(), *watcher._IGNORED_PREFIXES.split()} <= listed
 
 
 def test_a_module_counts_by_its_source_though_python_reads_only_its_bytecode(monkeypatch):
@@ -394,11 +395,9 @@ def test_a_hit_writes_only_below_the_base(cache, name):
     assert not trace("echo > out").hit and not Path("../escaped").exists()
 
 
-@pytest.mark.parametrize(
-    "value", [b"junk", b"input ", b"input " + b"x" * 5000, b"path a\0" * 400_001], ids=len
-)
-def test_a_recorded_list_of_paths_is_untrusted(cache, monkeypatch, value):
-    monkeypatch.setattr(traced.Trace, "_lists", lambda trace, key: iter([value]))
+@pytest.mark.parametrize("probe", ["junk", "input ", "input " + "x" * 5000, "path a\0"], ids=len)
+def test_a_recorded_list_of_paths_is_untrusted(cache, monkeypatch, probe):
+    monkeypatch.setattr(manifests, "read", lambda step, key: iter([[probe]]))
     assert trace("echo ran").stdout == b"ran\n"
 
 
@@ -500,8 +499,8 @@ def test_a_file_outside_that_leads_into_one_checkout_does_not_serve_another(fres
 
 @pytest.mark.parametrize(("script", "path"), [("cp in out", "in"), ("ls src > out", "src/new")])
 def test_what_another_process_changes_before_it_is_hashed_is_not_stored(monkeypatch, script, path):
-    judge = tracing.judge
-    monkeypatch.setattr(tracing, "judge", lambda *call: (judge(*call), Path(path).write_text("other"))[0])
+    judge = findings.judge
+    monkeypatch.setattr(findings, "judge", lambda *call: (judge(*call), Path(path).write_text("other"))[0])
     result = trace(script)
     assert not result.stored and "changed while the command ran" in result.explanation[-1]
 

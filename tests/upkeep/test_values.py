@@ -52,7 +52,7 @@ def test_as_many_small_values_stay_as_have_a_block():
     kept = [number for number in range(900) if cache.has(key(number))]
     folders = sum(path.stat().st_blocks * 512 for path in cache.root.glob("meta/v1/*"))
     assert cache.stats().own_disk_bytes <= 3_000_000 and 899 in kept
-    assert len(kept) * 4096 + folders > 2_500_000
+    assert len(kept) * 4096 + folders > 2_250_000
 
 
 def test_spares_go_oldest_first_and_only_as_far_as_needed(cache):

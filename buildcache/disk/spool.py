@@ -1,0 +1,31 @@
+"""Bytes that stay in memory while they are few. Importing `tempfile` would add a tenth to a miss."""
+
+from __future__ import annotations
+
+from io import BytesIO
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
+    from typing import IO
+
+_IN_MEMORY = 2**21
+
+
+def extended(file: IO[bytes], data: bytes, folder: Callable[[], str] | None = None) -> IO[bytes]:
+    """`file` with `data` at its end or, once that is long, a nameless file on disk with the same bytes."""
+    if isinstance(file, BytesIO) and file.tell() + len(data) > _IN_MEMORY:
+        from tempfile import TemporaryFile
+
+        data = file.getvalue() + data
+        file = TemporaryFile(dir=folder() if folder else None)  # noqa: SIM115 - the caller's to close
+    file.write(data)
+    return file
+
+
+def filled(chunks: Iterable[bytes]) -> IO[bytes]:
+    file: IO[bytes] = BytesIO()
+    for chunk in chunks:
+        file = extended(file, chunk)
+    file.seek(0)
+    return file

@@ -1,0 +1,215 @@
+"""An `s3://`, `gs://` or `az://` remote, through obstore, with the credentials that its users have."""
+
+from __future__ import annotations
+
+import json
+import os
+import threading
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from buildcache.config import Settings
+from buildcache.errors import Miss, RemoteError, missing_extra
+from buildcache.remote import faults
+from buildcache.remote.stores import (
+    AUTHORITIES,
+    CHUNK,
+    PREFIXES,
+    Found,
+    aws,
+    bucket_faults,
+    network,
+    scheme_of,
+)
+from buildcache.remote.stores.http import Url
+from buildcache.remote.stores.native import Native
+
+if TYPE_CHECKING:
+    from obstore import GetResult
+    from obstore.store import ObjectStore
+
+R = TypeVar("R")
+
+# Any one group of variables is a login. Without one obstore would ask the cloud's metadata address,
+# which hangs on a laptop and on a server borrows an identity that nobody chose.
+_LOGINS = {
+    "s3": (("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN")),
+    "gs": (
+        ("GOOGLE_APPLICATION_CREDENTIALS",),
+        ("GOOGLE_SERVICE_ACCOUNT",),
+        ("GOOGLE_SERVICE_ACCOUNT_PATH",),
+        ("GOOGLE_SERVICE_ACCOUNT_KEY",),
+    ),
+    "az": (
+        ("AZURE_STORAGE_ACCOUNT_KEY",),
+        ("AZURE_STORAGE_ACCESS_KEY",),
+        ("AZURE_STORAGE_SAS_KEY",),
+        ("AZURE_STORAGE_SAS_TOKEN",),
+        ("AZURE_STORAGE_TOKEN",),
+        ("AZURE_CLIENT_ID", "AZURE_CLIENT_SECRET", "AZURE_TENANT_ID"),
+        ("AZURE_CLIENT_ID", "AZURE_FEDERATED_TOKEN_FILE", "AZURE_TENANT_ID"),
+    ),
+}
+_ENDPOINTS = {
+    "s3": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"),
+    "az": ("AZURE_STORAGE_ENDPOINT",),
+}
+_IN_HEADERS = ("AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION", "AZURE_STORAGE_ACCOUNT_NAME")
+# obstore reads these from the provider's variables, such as AWS_PROXY_URL, only if it is given no options.
+_CLIENT_OPTIONS = (
+    *("allow_http", "allow_invalid_certificates", "connect_timeout", "timeout", "read_timeout", "user_agent"),
+    *(
+        "proxy_url",
+        "proxy_ca_certificate",
+        "proxy_excludes",
+        "http1_only",
+        "http2_only",
+        "randomize_addresses",
+    ),
+    *("http2_keep_alive_interval", "http2_keep_alive_timeout", "http2_keep_alive_while_idle"),
+    *("pool_idle_timeout", "pool_max_idle_per_host", "default_content_type"),
+)
+
+_runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
+
+
+class Bucket:
+    def __init__(self, settings: Settings, silence: float) -> None:
+        if _runtime_owner not in (None, os.getpid()):
+            raise RemoteError(
+                "cannot be used after a fork from a process that used it: spawn the child instead"
+            )
+        if not find_spec("obstore"):
+            raise RemoteError(f"cannot be used: {missing_extra('a bucket', 'remote')}")
+        self._settings, self._url, self._scheme = settings, settings.remote_url or "", scheme_of(settings)
+        self._prefix = PREFIXES[self._scheme]
+        self._guard = threading.Lock()
+        self._objects: Native[ObjectStore] | None = None
+        self._options: dict[str, Any] = {}
+        self._client: dict[str, Any] = {
+            "timeout": timedelta(days=1),
+            "read_timeout": timedelta(seconds=silence),
+        }
+        bundles: dict[str, str] = {}
+        self._log_in(bundles)
+        given = (os.getenv(name) for name in _ENDPOINTS.get(self._scheme, ()))
+        self._endpoint = next(filter(None, given), None) or self._options.get("endpoint") or self._url
+        if self._endpoint.startswith("http://"):
+            self._client["allow_http"] = True
+        elif trusted := network.certificates(
+            [*["AWS_CA_BUNDLE"] * (self._scheme == "s3"), *AUTHORITIES], bundles
+        ):
+            self._client["root_certificate"] = trusted
+        for option in _CLIENT_OPTIONS:
+            if value := os.getenv(f"{self._prefix}{option.upper()}"):
+                self._client[option] = value
+
+    def _log_in(self, bundles: dict[str, str]) -> None:
+        groups, auth = _LOGINS[self._scheme], self._settings.remote_auth
+        names = [
+            *(name for group in groups for name in group),
+            *_ENDPOINTS.get(self._scheme, ()),
+            *_IN_HEADERS,
+        ]
+        for name in names if self._scheme != "gs" else ():
+            if name.startswith(self._prefix) and not os.getenv(name, "").isprintable():
+                raise RemoteError(
+                    f"cannot be used: {name} has a line break or another control character in it"
+                )
+        if auth == "anonymous":
+            self._options["skip_signature"] = True
+        elif any(all(map(os.getenv, group)) for group in groups):
+            if self._scheme == "gs" and (path := os.getenv("GOOGLE_APPLICATION_CREDENTIALS")):
+                _check_google_file(path)
+        elif self._scheme == "s3" and aws.has_profile(auth) and (options := aws.options(auth, bundles)):
+            self._options |= options
+        elif auth == "environment":
+            others = "or AWS_PROFILE, or" if self._scheme == "s3" else "or"
+            remedy = f"set {' and '.join(groups[0])}, {others} BUILDCACHE_REMOTE_AUTH=instance or anonymous"
+            raise RemoteError(f"has no credentials: {remedy}")
+
+    def get(self, name: str) -> Found:
+        response = self._request(lambda objects: Native(objects.get(name)))
+        return Found(response.value.meta["size"], _chunks(response))
+
+    def head(self, name: str) -> Found:
+        return Found(self._request(lambda objects: objects.head(name)["size"]))
+
+    def put(self, name: str, data: bytes) -> None:
+        self._request(lambda objects: objects.put(name, data, use_multipart=False), writing=True)
+
+    def delete(self, name: str) -> None:
+        self._request(lambda objects: objects.delete(name), writing=True)
+
+    def names_below(self, prefix: str) -> Iterator[list[str]]:
+        pages = self._request(lambda objects: Native(iter(objects.list(prefix, chunk_size=1000))))
+        while page := self._request(lambda _: next(pages.value, None)):
+            yield [found["path"] for found in page]
+
+    def _request(self, make: Callable[[ObjectStore], R], *, writing: bool = False) -> R:
+        try:
+            return make((self._objects or self._open()).value)
+        except Miss:
+            raise
+        except BaseException as error:  # A panic in obstore is no Exception.
+            if self._objects is None and "certificate" not in str(error) and isinstance(error, Exception):
+                raise faults.Fault("cannot be opened: check its URL and its provider's variables") from None
+            may_make_bucket = self._settings.remote_write and not writing
+            raise bucket_faults.diagnose(error, writing, self._proxy(), may_make_bucket) from None
+
+    def _open(self) -> Native[ObjectStore]:
+        global _runtime_owner
+        from obstore.store import from_url
+
+        def opened(client: Any) -> Native[ObjectStore]:
+            return Native(from_url(self._url, client_options=client, retry_config=once, **self._options))
+
+        once: Any = {"max_retries": 0}  # `Connection` tries again.
+        with self._guard:
+            _runtime_owner = os.getpid()
+            try:
+                self._objects = self._objects or opened(self._client)
+            except Exception as error:
+                if "No CA certificates" not in str(error) or not self._endpoint.startswith("http://"):
+                    raise
+                self._objects = opened(
+                    self._client | {"allow_invalid_certificates": True}
+                )  # It will meet none.
+            return self._objects
+
+    def _proxy(self) -> str | None:
+        """The variable that sends our requests through a proxy."""
+        if "proxy_url" in self._client:
+            return f"{self._prefix}PROXY_URL"
+        try:
+            return network.proxy_for(*Url(self._endpoint).origin[:2])
+        except ValueError:  # The provider's own endpoint.
+            return network.proxy_for("https", "")
+
+
+def _chunks(response: Native[GetResult]) -> Iterator[bytes]:
+    try:
+        if response.value.meta["size"] <= CHUNK:
+            yield bytes(response.value.bytes())
+        else:
+            stream = Native(response.value.stream(CHUNK))
+            yield from map(bytes, stream.value)
+    except Exception:
+        raise faults.broken_off() from None
+
+
+def _check_google_file(path: str) -> None:
+    try:
+        with open(path, "rb") as file:
+            kind = str(json.loads(file.read(2**20))["type"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise RemoteError(
+            "cannot be used: GOOGLE_APPLICATION_CREDENTIALS does not name a credentials file"
+        ) from None
+    if kind not in ("service_account", "authorized_user"):
+        raise RemoteError(
+            f"cannot be used with Google credentials of the type {kind[:40]!r}: "
+            "use a service account's key, or `gcloud auth application-default login`"
+        )

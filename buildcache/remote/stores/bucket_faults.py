@@ -1,0 +1,63 @@
+"""From obstore's errors to faults. Its messages can quote a server's answer, so they are only searched."""
+
+from __future__ import annotations
+
+import re
+
+from buildcache.errors import Miss
+from buildcache.remote import faults
+from buildcache.remote.faults import Fault
+from buildcache.remote.stores import absent
+
+_OTHER_REGION = "is in another region: set AWS_REGION to the bucket's"
+
+# What each cause leaves in an error's text, and what we say. The first that fits counts.
+_CAUSES = [
+    (
+        "ExpiredToken|TokenRefreshRequired|Signature not valid in the specified time",
+        "refused a token that has expired: log in again",
+    ),
+    ("RequestTimeTooSkewed", "refused the login because this machine's clock is wrong: set it"),
+    (
+        "configured region|PermanentRedirect|AuthorizationHeaderMalformed|IllegalLocationConstraint",
+        _OTHER_REGION,
+    ),
+    ("NoSuchBucket", "has no such bucket: create it, or correct the URL"),
+    ("ContainerNotFound", "has no such container: create it, or correct the URL"),
+    ("NotValidForName|not valid for name", faults.OTHER_NAME),
+    (r"InvalidCertificate\(\s*Expired", faults.EXPIRED),
+    ("No CA certificates|InvalidCertificate|invalid peer certificate", faults.UNTRUSTED),
+    ("InvalidContentType|received corrupt message", faults.NO_TLS),
+]
+_STATUS = r"status code: (\d{3})"
+_RESET = "ConnectionReset|BrokenPipe|IncompleteMessage|UnexpectedEof|ConnectionAborted|Canceled|GoAway"
+
+
+def diagnose(error: BaseException, writing: bool, proxy: str | None, may_make_bucket: bool) -> Miss:
+    """`proxy` is the variable that sends requests through one, if any does."""
+    text, name = str(error), type(error).__name__
+    status = int(found[1]) if (found := re.search(_STATUS, text)) else 0
+    is_absent = isinstance(error, FileNotFoundError) and not writing
+    if is_absent and may_make_bucket and "NoSuchBucket" in text:  # Some servers make it on the first write.
+        return absent()
+    for marks, what in _CAUSES:
+        if re.search(marks, text):
+            return Fault(what)
+    if is_absent:
+        return absent()
+    if status == 301:
+        return Fault(_OTHER_REGION)
+    if proxy and (status == 407 or not (status or re.search(_RESET, text))):
+        return faults.proxy_in(proxy)
+    implied = {"UnauthenticatedError": 401, "PermissionDeniedError": 403, "FileNotFoundError": 404}
+    if status := status or implied.get(name, 0):
+        return faults.of_status(status, writing=writing)
+    if "Content-Length" in text:
+        return Fault("sent an object of no stated length", faults.NOTHING)
+    if re.search(_RESET, text):
+        return faults.reset()
+    if name == "PanicException":
+        return Fault("cannot be used, since its client could not start: allow more memory or threads")
+    if "dns error" in text:
+        return Fault(faults.UNKNOWN_HOST)
+    return Fault(faults.NO_LISTENER if "ConnectionRefused" in text else "cannot be reached")

@@ -1,0 +1,93 @@
+"""A `file://` remote."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files, temp
+from buildcache.errors import RemoteError, suppress
+from buildcache.remote.faults import EVERYTHING, WRITING, Fault
+from buildcache.remote.stores import CHUNK, Found, absent
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from buildcache.config import Settings
+
+
+def path_of(settings: Settings) -> str:
+    """Empty for any other kind of remote."""
+    scheme, _, rest = (settings.remote_url or "").partition("://")
+    if "%" in rest:
+        from urllib.parse import unquote
+
+        rest = unquote(rest)
+    return rest.removeprefix("localhost") if scheme == "file" else ""
+
+
+class Folder:
+    def __init__(self, settings: Settings, *, writing: bool) -> None:
+        self._top = path_of(settings)
+        if not writing and not os.path.isdir(self._top):
+            raise RemoteError("is not a folder")
+
+    def get(self, name: str) -> Found:
+        found = self.head(name)
+        found.chunks = self._read(name)
+        return found
+
+    def head(self, name: str) -> Found:
+        try:
+            status = os.stat(f"{self._top}/{name}")
+        except OSError as error:
+            raise _diagnose(error, writing=False) from None
+        if not stat.S_ISREG(status.st_mode):
+            raise absent()
+        return Found(status.st_size)
+
+    def _read(self, name: str) -> Iterator[bytes]:
+        try:
+            with open(f"{self._top}/{name}", "rb", buffering=0) as file:
+                while chunk := file.read(CHUNK):
+                    yield chunk
+        except OSError as error:
+            raise _diagnose(error, writing=False) from None
+
+    def put(self, name: str, data: bytes) -> None:
+        folder = os.path.dirname(path := f"{self._top}/{name}")
+        staged = temp.name_in(folder)
+        try:
+            os.makedirs(folder, exist_ok=True)
+            with open(staged, "xb", buffering=0) as file:
+                files.write_all(file.fileno(), data)
+            os.rename(staged, path)
+        except OSError as error:
+            temp.discard(staged)
+            raise _diagnose(error, writing=True) from None
+
+    def delete(self, name: str) -> None:
+        try:
+            with suppress(FileNotFoundError):
+                os.unlink(f"{self._top}/{name}")
+        except OSError as error:
+            raise _diagnose(error, writing=True) from None
+
+    def names_below(self, prefix: str) -> Iterator[list[str]]:
+        def fail(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError):
+                raise _diagnose(error, writing=False)
+
+        for folder, _, names in os.walk(f"{self._top}/{prefix}", onerror=fail):
+            yield [
+                f"{folder[len(self._top) + 1 :]}/{name}" for name in names if not name.startswith(temp.PREFIX)
+            ]
+
+
+def _diagnose(error: OSError, *, writing: bool) -> Exception:
+    if isinstance(error, FileNotFoundError | NotADirectoryError) and not writing:
+        return absent()
+    what = "permissions" if isinstance(error, PermissionError) else "disk"
+    reason = f"cannot be used{' for writing' * writing} ({error.strerror}): check its folder's {what}"
+    return Fault(reason, WRITING if writing else EVERYTHING)

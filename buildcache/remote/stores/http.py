@@ -1,0 +1,176 @@
+"""As much of HTTP/1.1 as a cache needs: one request at a time on a connection that is kept open.
+
+Importing `http.client`, pycurl or obstore takes one or two times as long as starting Python, which would be
+most of what a remote adds to a `run` hit. And obstore's client needs a length for every answer.
+"""
+
+from __future__ import annotations
+
+import _socket as socket
+import os
+
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+    from ssl import SSLContext
+    from typing import Any
+
+_MOST_HEAD_BYTES = 2**16
+_CHUNK = 256 * 1024
+_PORTS = {"http": 80, "https": 443}
+
+
+class Malformed(Exception):
+    """What came is not HTTP."""
+
+
+class Url:
+    """Raises ValueError for anything but an `http://` or `https://` URL. `origin` says whom it reaches."""
+
+    def __init__(self, text: str) -> None:
+        self.scheme, _, rest = text.partition("#")[0].partition("://")
+        place, slash, path = rest.partition("/")
+        login, _, place = place.rpartition("@")
+        self.login, self.place = login, place if place.isascii() else place.encode("idna").decode()
+        host, colon, port = self.place.rpartition(":")
+        has_port = colon and "]" not in port
+        self.host = (host if has_port else self.place).strip("[]").lower()
+        self.port = int(port) if has_port and port else _PORTS.get(self.scheme, 0)
+        if (
+            self.scheme not in _PORTS
+            or not self.host
+            or not 0 < self.port < 2**16
+            or not _is_plain(self.place)
+        ):
+            raise ValueError("not an HTTP URL")
+        self.origin, self.path = (self.scheme, self.host, self.port), slash + path
+        if not _is_plain(path):
+            from urllib.parse import quote
+
+            self.path = quote(os.fsencode(self.path), safe="/%?&=:@+,;~!$'()*")
+
+
+def _is_plain(text: str) -> bool:
+    return text.isascii() and text.isprintable() and " " not in text
+
+
+class Connection:
+    """Raises OSError or Malformed. `is_ready` says that the last answer was read and another may follow."""
+
+    def __init__(self, url: Url, proxy: Url | None, silence: float) -> None:
+        self.origin, url = url.origin, proxy or url
+        self.is_ready, self.has_answered, self._buffer = False, False, b""
+        self._socket: Any = None
+        *others, last = socket.getaddrinfo(url.host.encode(), url.port, 0, socket.SOCK_STREAM)
+        for family, _, _, _, address in others:
+            with suppress(OSError):
+                return self._connect(family, address, min(silence, 2), silence)
+        return self._connect(last[0], last[4], silence, silence)
+
+    def _connect(self, family: int, address: Any, patience: float, silence: float) -> None:
+        self.close()
+        self._socket = socket.socket(family, socket.SOCK_STREAM)
+        self._socket.settimeout(patience)
+        self._socket.connect(address)
+        self._socket.settimeout(silence)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def secure(self, context: SSLContext, host: str) -> None:
+        from socket import socket as full_socket
+
+        silence, self._socket = self._socket.gettimeout(), full_socket(fileno=self._socket.detach())
+        self._socket.settimeout(silence)
+        self._socket = context.wrap_socket(self._socket, server_hostname=host)
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+
+    __del__ = close
+
+    def ask(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Answer:
+        self.is_ready = self.has_answered = False
+        lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]
+        lines += [] if body is None else [f"Content-Length: {len(body)}"]
+        try:
+            self._socket.sendall("\r\n".join([*lines, "", ""]).encode() + (body or b"")[:_CHUNK])
+            for start in range(_CHUNK, len(body or b""), _CHUNK):  # The timeout is for one call.
+                self._socket.sendall(memoryview(body or b"")[start : start + _CHUNK])
+            is_sent = True
+        except ConnectionError:  # A server that refuses a body may have said why.
+            is_sent = False
+        while (answer := Answer(self, method, is_sent)).status < 200:
+            pass
+        return answer
+
+    def line(self) -> str:
+        while (end := self._buffer.find(b"\n")) < 0:
+            if len(self._buffer) > _MOST_HEAD_BYTES:
+                raise Malformed
+            if not (more := self._socket.recv(4096)):
+                raise ConnectionResetError
+            self._buffer, self.has_answered = self._buffer + more, True
+        line, self._buffer = self._buffer[:end], self._buffer[end + 1 :]
+        return line.decode("latin-1").strip()
+
+    def read(self, count: int | None) -> Iterator[bytes]:
+        """That many bytes or, with no count, all until the other side closes."""
+        while count is None or count > 0:
+            most = _CHUNK if count is None else min(count, _CHUNK)
+            chunk, self._buffer = self._buffer[:most] or self._socket.recv(most), self._buffer[most:]
+            if not chunk and count is None:
+                return
+            if not chunk:
+                raise ConnectionResetError
+            count = count and count - len(chunk)
+            yield chunk
+
+
+class Answer:
+    """`headers` are by their names in lower case. `length` is None if the server does not state one."""
+
+    def __init__(self, connection: Connection, method: str, is_sent: bool) -> None:
+        version, _, rest = connection.line().partition(" ")
+        if not version.startswith("HTTP/1.") or not _is_number(rest[:3]):
+            raise Malformed
+        self.status, self.connection = int(rest[:3]), connection
+        self.headers = self._read_headers()
+        self._is_chunked = "chunked" in self.headers.get("transfer-encoding", "").lower()
+        stated = self.headers.get("content-length", "")
+        self.length = int(stated) if _is_number(stated) and not self._is_chunked else None
+        self._has_body = method != "HEAD" and self.status not in (204, 304)
+        self._stays_open = is_sent and version == "HTTP/1.1"
+        self._stays_open &= "close" not in self.headers.get("connection", "").lower()
+
+    def _read_headers(self) -> dict[str, str]:
+        headers: dict[str, str] = {}
+        for _ in range(256):
+            if not (line := self.connection.line()):
+                return headers
+            name, _, value = line.partition(":")
+            headers[name.lower()] = value.strip()
+        raise Malformed
+
+    def body(self) -> Iterator[bytes]:
+        connection = self.connection
+        if self._has_body and self._is_chunked:
+            while size := self._chunk_size():
+                yield from connection.read(size)
+                connection.line()
+            self._read_headers()
+        elif self._has_body:
+            yield from connection.read(self.length)
+        is_framed = not self._has_body or self._is_chunked or self.length is not None
+        connection.is_ready = self._stays_open and is_framed and not connection._buffer
+
+    def _chunk_size(self) -> int:
+        digits = self.connection.line().partition(";")[0].strip()
+        if not 0 < len(digits) < 16 or digits.strip("0123456789abcdefABCDEF"):
+            raise Malformed
+        return int(digits, 16)
+
+
+def _is_number(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) < 20

@@ -1,0 +1,150 @@
+"""A command as a step: its words, its environment and its tool, and what they add to the key."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.errors import UsageError, suppress
+from buildcache.keys import action_hash, check_path, check_paths
+from buildcache.run.descriptors import Descriptors, is_redirected_to
+from buildcache.step.base import checkout_top
+from buildcache.step.spec import Spec, choose_variables, working_directory
+from buildcache.step.values import Step, Watcher
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.disk.storage import Storage
+    from buildcache.keys import StrPath
+    from buildcache.session import Session
+    from buildcache.step.inputs import Inputs
+    from buildcache.step.values import Facts, Result, Snapshot
+
+_COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # They put colours in what is printed to a pipe, as ours is.
+_COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as it starts (PEP 538).
+_TERMS = {"step": "command", "clean": "--clean", "force": "--force", "instead": "-i or --trace"}
+
+
+class Command:
+    """The action of `buildcache run`. Of a traced one, the tool and the files are left to the trace."""
+
+    has_log, terms = True, _TERMS
+
+    def __init__(self, words: list[str], environment: dict[str, str], spec: Spec, *, is_traced: bool) -> None:
+        self.words, self.environment, self.is_traced = words, environment, is_traced
+        self.text = "\0".join(words)
+        self.descriptors = Descriptors(self.text)
+        self.has_files = is_traced or bool(spec.outputs)
+        names = sorted(spec.outputs.declared) or list(map(spec.base.portable, spec.inputs))
+        if is_traced and not spec.declares_files:  # Only its arguments tell one compilation from another.
+            names = [spec.base.portable(word) for word in words[1:] if not word.startswith("-")]
+        self.identity = [os.path.basename(words[0]), *names]
+        self._spec = spec
+
+    def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
+        spec = self._spec
+        facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.words)}
+        facts |= self.descriptors.facts()
+        if "LC_CTYPE" in spec.variables and (locale := spec.given.get("LC_CTYPE")) is not None:
+            facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Release 1.0 passed on another.
+        if self.is_traced:
+            return facts, []
+        from buildcache.run.tools import Tool
+
+        tool = Tool(self.words, spec, inputs.found)
+        return facts | tool.facts | inputs.answer(tool.files), tool.folders
+
+    def key(self, facts: Facts) -> str:
+        return action_hash(["buildcache run", facts, None])
+
+    def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
+        return action_hash(["buildcache run", facts, *places])
+
+    def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
+        assert result.record
+        self.descriptors.admit(result.record)
+        if result.record.is_old and not result.is_local:
+            from buildcache.run import older
+
+            older.admit(self._spec, result, storage, snapshot)
+
+    def named_file(self) -> str | None:
+        """An argument that names a file or folder, if no file is declared. It is surely read or written."""
+        for word in () if self.is_traced or self._spec.declares_files else self.words[1:]:
+            after_option = word[2:] * word.startswith("-")
+            for name in filter(None, (word, word.partition("=")[2], word.removeprefix("@"), after_option)):
+                if os.path.isfile(path := self._spec.locate(name)) or os.path.isdir(path):
+                    return name
+        return None
+
+
+def step_for(
+    session: Session,
+    command: Iterable[StrPath],
+    *,
+    inputs: Iterable[StrPath],
+    outputs: Iterable[StrPath],
+    env: Iterable[str],
+    exclude: Iterable[StrPath],
+    depfile: StrPath | None,
+    cwd: StrPath | None = None,
+    base_dir: StrPath | None = None,
+    force: bool,
+    clean: bool,
+    trace: bool,
+    ignore_env: Iterable[str],
+) -> tuple[Step, Command]:
+    """Raises UsageError for a caller's mistake."""
+    settings, words, folder = session.settings, _check_words(command), working_directory(cwd)
+    outputs, ignore_env = check_paths(outputs, "outputs"), check_paths(ignore_env, "ignore_env")
+    if ignore_env and not trace:
+        raise UsageError("--ignore-env needs --trace: without that, only the variables given to --env count")
+    variables, environment = choose_variables(env, "--env"), _given_environment()
+    if colour := [name for name in _COLOUR if name in environment]:
+        variables.update(colour, ["NO_COLOR"])
+    spec = Spec(
+        folder,
+        inputs=inputs,
+        outputs=outputs,
+        variables=variables,
+        given={
+            name: environment.get(name) for name in os.environ if environment.get(name) != os.environ[name]
+        },
+        exclude=exclude,
+        depfile=depfile,
+        redirected=[path for path in outputs if is_redirected_to(os.path.join(folder, path))],
+        base_dir=base_dir or settings.base_dir or (checkout_top(folder) if trace else None),
+    )
+    action, watcher = Command(words, environment, spec, is_traced=trace), Watcher()
+    if trace:
+        from buildcache.trace.watcher import Traced
+
+        watcher = Traced(environment, choose_variables(ignore_env, "--ignore-env"))
+    elif spec.depfile:
+        from buildcache.step.listed import Listed
+
+        watcher = Listed()
+    # A link has the cached file's old mtime, so make and ninja would take the output to be stale.
+    # And a traced command's outputs are not known in time to unshare them before it runs.
+    asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
+    mode = settings.mode if asked_for_links and not trace else "copy"
+    return Step(session, spec, action, watcher, mode=mode, clean=clean, force=force), action
+
+
+def _check_words(command: Iterable[StrPath]) -> list[str]:
+    if isinstance(command, str | bytes) or not hasattr(command, "__iter__") or not (words := list(command)):
+        raise UsageError("give a command, as a list of words")
+    return [check_path(words[0]), *(word if word == "" else check_path(word) for word in words[1:])]
+
+
+def _given_environment() -> dict[str, str]:
+    """Our variables, without the locale that Python chose for itself in place of C."""
+    environment = dict(os.environ)
+    if environment.get("LC_CTYPE") in _COERCED and not environment.get("LC_ALL"):
+        with suppress(OSError), open("/proc/self/environ", "rb") as file:
+            given = [each[9:] for each in file.read().split(b"\0") if each.startswith(b"LC_CTYPE=")]
+            del environment["LC_CTYPE"]
+            if given:
+                environment["LC_CTYPE"] = os.fsdecode(given[0])
+    return environment

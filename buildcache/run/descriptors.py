@@ -1,0 +1,126 @@
+"""The open files that a command inherits, which are inputs and outputs that nobody declares.
+
+A file that it can read is hashed into the key. /dev/null and a drained pipe give it nothing. Whatever else is
+open is passed on and watched, and the run is stored only if nothing used it.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import stat
+
+from buildcache.disk import files, hashing
+from buildcache.errors import Miss, suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.step.record import Record
+    from buildcache.step.values import Facts
+
+_LAST_OF_A_SHELL = 9
+
+
+class Descriptors:
+    """`live` are those through which data may pass, with 0 if standard input is a stream.
+
+    `stdin_start` is where reading would start, if standard input is a file.
+    """
+
+    def __init__(self, arguments: str) -> None:
+        try:
+            status = os.fstat(0)
+        except OSError:
+            status = os.stat(os.devnull)
+        self.stdin_start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(status.st_mode) else None
+        self.stdin_version = files.version_of(status)
+        is_stream = self.stdin_start is None and not (os.isatty(0) or _is_null(status) or is_drained(0))
+        self.live = [0] * is_stream + _inherited()
+        # CI runners leak descriptors with high numbers. No command reaches for one unless it is told to.
+        told = "\0".join([arguments, *os.environ.values()]) if self.live else ""
+        self.in_reach = [each for each in self.live if each <= _LAST_OF_A_SHELL or f"/fd/{each}" in told]
+
+    def facts(self) -> Facts:
+        facts = {} if self.stdin_start is None else {"standard input": _hash_from(0, self.stdin_start)}
+        for each in filter(None, self.in_reach):  # A mapping would read one unseen.
+            status, access = os.fstat(each), fcntl.fcntl(each, fcntl.F_GETFL) & os.O_ACCMODE
+            if stat.S_ISREG(status.st_mode) and status.st_size and access == os.O_RDONLY:
+                facts[f"descriptor {each}"] = _hash_from(each, 0)
+        return facts
+
+    def admit(self, record: Record) -> None:
+        for each in self.in_reach:
+            if str(each) not in record.notes.get("unused", ()):
+                what = f"the descriptor {each} is open" if each else "standard input is a pipe"
+                raise Miss("stdin", f"{what}, and the command may {'use' if each else 'read'} it")
+
+    def stdin_taken(self) -> int:
+        return 0 if self.stdin_start is None else max(0, os.lseek(0, 0, os.SEEK_CUR) - self.stdin_start)
+
+    def skip_stdin(self, taken: int) -> None:
+        """Leave a file where the command would have, for whoever reads it next."""
+        if self.stdin_start is not None and 0 < taken < 2**62:
+            os.lseek(0, self.stdin_start + taken, os.SEEK_SET)
+
+
+def _inherited() -> list[int]:
+    """All above the standard streams, but for make's job server."""
+    found = []
+    for each in map(int, files.names_in("/proc/self/fd") or files.names_in("/dev/fd")):
+        with suppress(OSError):
+            if each > 2 and os.get_inheritable(each) and not _is_null(os.fstat(each)):
+                found.append(each)
+    tokens = job_server().split(",") if found else []
+    return [each for each in found if str(each) not in tokens]
+
+
+def job_server() -> str:
+    """As make names it: two descriptors with a comma between, or `fifo:PATH`."""
+    words = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
+    return next((word.partition("=")[2] for word in words[::-1] if word.startswith("--jobserver-")), "")
+
+
+def is_redirected_to(path: str) -> bool:
+    """As in `run -o out -- tool > out`. Replaying fills that file, and replacing it would lose the text."""
+    with suppress(OSError):
+        return stream_of(os.stat(path)) is not None
+    return False
+
+
+def stream_of(status: os.stat_result) -> int | None:
+    """Our standard output or error, if it is that file."""
+    for stream in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(os.fstat(stream), status):
+                return stream
+    return None
+
+
+def _is_null(status: os.stat_result) -> bool:
+    return stat.S_ISCHR(status.st_mode) and status.st_rdev == os.stat(os.devnull).st_rdev
+
+
+def is_drained(descriptor: int) -> bool:
+    import select
+
+    poller = select.poll()
+    poller.register(descriptor, select.POLLIN)
+    if not poller.poll(0) or stat.S_ISCHR(os.fstat(descriptor).st_mode):
+        return False
+    import termios
+
+    try:
+        return not any(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)))
+    except OSError:
+        return False
+
+
+def _hash_from(descriptor: int, offset: int) -> str:
+    state = hashing.hasher(hashing.FILE)
+    try:
+        while chunk := os.pread(descriptor, 2**20, offset):
+            state.update(chunk)
+            offset += len(chunk)
+    except OSError:  # Opened for writing only, as nohup leaves it.
+        return "unreadable"
+    return state.hexdigest()

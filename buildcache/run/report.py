@@ -1,0 +1,80 @@
+"""What a run tells its caller: the result, what the command printed, and the lines of `--explain`."""
+
+from __future__ import annotations
+
+import sys
+
+from buildcache.step.record import STDERR, STDOUT
+from buildcache.units import printable
+
+
+class RunResult:
+    """`returncode` is negative for a signal. `reproducible` is None unless a hit was rechecked.
+
+    `explanation` has the reasons that `explain` prints. `stdout` and `stderr` are empty with caching off,
+    unless they were captured.
+    """
+
+    def __init__(self) -> None:
+        self.returncode = 0
+        self.hit = False
+        self.stored = False
+        self.reproducible: bool | None = None
+        self.key: str | None = None
+        self.stdout = b""
+        self.stderr = b""
+        self.explanation: list[str] = []
+
+    def __repr__(self) -> str:
+        return f"RunResult(returncode={self.returncode}, hit={self.hit}, stored={self.stored})"
+
+
+class Report:
+    """`echo` passes on what the command prints, and `capture` keeps it in the result.
+
+    `interruption` is the last signal that came while the command ran.
+    """
+
+    def __init__(self, *, explain: bool, echo: bool = True, capture: bool = False) -> None:
+        self.result = RunResult()
+        self.is_explaining, self.echo = explain, echo
+        self.interruption = 0
+        self._captured = {STDOUT: bytearray(), STDERR: bytearray()} if capture else None
+
+    def print(self, stream: int, data: bytes) -> None:
+        """Raises OSError if it cannot be passed on."""
+        if self.echo:
+            emit(stream, data)
+        if self._captured:
+            self._captured[stream] += data
+
+    def explain(self, *lines: str) -> None:
+        for line in lines if self.is_explaining else ():
+            self.result.explanation.append(line)
+            self._say(line)
+
+    def set_key(self, key: str) -> None:
+        self.result.key = key
+        if self.is_explaining:
+            self._say(f"key {key}")
+
+    def finish(self) -> None:
+        if self._captured:
+            self.result.stdout = bytes(self._captured.pop(STDOUT))
+            self.result.stderr = bytes(self._captured.pop(STDERR))
+
+    def _say(self, line: str) -> None:
+        if self.echo:
+            emit(STDERR, f"buildcache: {printable(line)}\n".encode())
+
+
+def emit(stream: int, data: bytes) -> None:
+    target = sys.stdout if stream == STDOUT else sys.stderr
+    if target is None:
+        return
+    target.flush()
+    if hasattr(target, "buffer"):
+        target.buffer.write(data)
+    else:
+        target.write(data.decode(errors="replace"))
+    target.flush()

@@ -1,0 +1,115 @@
+"""Which tool a command runs. An upgrade often leaves the executable's own bytes alone.
+
+`python.py`, `node.py` and `shims.py` each know what else to look at for one family of tools.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import hashing
+from buildcache.disk.files import find_program
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Collection
+
+    from buildcache.step.spec import Spec
+    from buildcache.step.values import Facts
+
+_LAUNCHER_BYTES = 2**16  # A script that an installer wrote is far shorter.
+_NODE = ("node", "npx", "npm", "pnpm", "yarn", "bun", "bunx")
+
+
+class Tool:
+    """`files` has the paths to hash, by their names in the key, and `facts` the rest of what is known.
+
+    `folders` are the installations whose place is left out of the key.
+    """
+
+    def __init__(self, words: list[str], spec: Spec, inputs: Collection[str]) -> None:
+        self._words, self._spec, self._inputs = words, spec, inputs
+        self.files: dict[str, str] = {}
+        self.facts: Facts = {}
+        self.folders: list[str] = []
+        name: str | None = words[0]
+        for role in ("executable", "interpreter"):
+            if name and (program := find_program(name, spec.cwd)):
+                name = self._add(f"{role} {os.path.basename(program)}", self._behind_shim(program))
+
+    def _behind_shim(self, program: str) -> str:
+        for path in _links_from(program):
+            if os.path.dirname(path).endswith("/shims") or os.access(
+                f"{os.path.dirname(path)}/rustup", os.F_OK
+            ):
+                from buildcache.run.tools import shims
+
+                if real := shims.resolve(path, self._words, self._spec.cwd):
+                    return real
+        return program
+
+    def _add(self, label: str, program: str) -> str | None:
+        """Returns the program's interpreter, if it is a script."""
+        with open(program, "rb", buffering=0) as file:
+            head = file.read(256)
+            script = os.fsdecode(head + file.read(_LAUNCHER_BYTES)) if head.startswith(b"#!") else ""
+        interpreter, folder, base = (
+            _interpreter_of(script, program),
+            os.path.dirname(program),
+            self._spec.base,
+        )
+        portable = base.portable(script)
+        if interpreter and os.path.dirname(interpreter) == folder and _is_python(interpreter):
+            portable = base.portable(script.replace(folder, "\0bin\0"))  # As pip writes it.
+            self._add_folder(os.path.dirname(folder))
+        if portable != script and len(script) < _LAUNCHER_BYTES:
+            self.facts[label] = hashing.hash_bytes(hashing.VALUE, os.fsencode(portable))
+        else:
+            self.files[label] = program
+
+        if not script and _is_python(program):
+            from buildcache.run.tools import python
+
+            python.describe(program, self.facts, self.files)
+            if os.path.isfile(f"{os.path.dirname(folder)}/pyvenv.cfg"):
+                self._add_folder(os.path.dirname(folder))
+        is_node = os.path.basename(program) in _NODE
+        if is_node or "/node_modules/" in program or "/node_modules/" in os.path.realpath(program):
+            from buildcache.run.tools import node
+
+            node.describe(program, is_node, self._words, self._spec, self._inputs, self.files)
+        return interpreter
+
+    def _add_folder(self, folder: str) -> None:
+        if (folder := os.path.normpath(folder)) not in self.folders:
+            self.folders.append(folder)
+
+
+def _links_from(path: str) -> list[str]:
+    """The path, and each that it leads to in turn."""
+    paths = [path]
+    while len(paths) < 40 and os.path.islink(path):
+        paths.append(path := os.path.join(os.path.realpath(os.path.dirname(path)), os.readlink(path)))
+    return paths
+
+
+def _interpreter_of(script: str, path: str) -> str | None:
+    line, _, rest = script[:4096].partition("\n")
+    if "\0" in line or not (words := line[2:].split()):
+        return None
+    if rest.startswith("'''exec' "):  # As pip and uv write it where `#!` would be too long, or hold a space.
+        quote = rest[9] if rest[9:10] in ("'", '"') else " "
+        named = rest[9:].removeprefix(quote).partition(quote)[0]
+        folder = os.path.dirname(named if named.startswith("/") else os.path.realpath(path))
+        for python in (f"{os.path.dirname(path)}/python", f"{folder}/python", named):
+            if os.path.isfile(python) and os.path.realpath(os.path.dirname(python)) == os.path.realpath(
+                folder
+            ):
+                return python
+    if os.path.basename(words[0]) == "env":
+        words = [word for word in words[1:] if not word.startswith("-") and "=" not in word] or words
+    return words[0]
+
+
+def _is_python(path: str) -> bool:
+    return os.path.basename(path).rstrip("0123456789.dt") in ("python", "pypy")

@@ -1,0 +1,62 @@
+"""The distributions that are installed for a Python interpreter, found without running it.
+
+Importing importlib.metadata alone takes longer than a whole hit, and it reads our own interpreter's paths.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import files, hashing
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from buildcache.step.values import Facts
+
+
+def describe(python: str, facts: Facts, paths: dict[str, str]) -> None:
+    """Add each distribution's version to `facts`, and the files that should be hashed to `paths`."""
+    prefix, name = os.path.dirname(os.path.dirname(real := os.path.realpath(python))), os.path.basename(real)
+    if os.path.isfile(library := f"{prefix}/lib/lib{name}.so.1.0"):  # The executable is then a mere stub.
+        paths["Python's library"] = library
+    for folder in _site_folders(python, prefix, name):
+        for child in sorted(files.names_in(folder)):
+            stem, _, kind = child.rpartition(".")
+            if kind in ("dist-info", "egg-info", "egg-link", "egg"):
+                project, _, version = stem.partition("-")
+                facts.setdefault(f"package {project}", version + _contents(f"{folder}/{child}"))
+
+
+def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
+    yield from filter(os.path.isabs, os.getenv("PYTHONPATH", "").split(":"))
+    venv, prefixes = (
+        os.path.dirname(os.path.dirname(python)),
+        [os.getenv("PYTHONUSERBASE") or os.path.expanduser("~/.local"), prefix],
+    )
+    if prefix == "/usr":
+        prefixes.insert(1, "/usr/local")
+    with suppress(OSError), open(f"{venv}/pyvenv.cfg", "rb") as file:
+        sees_system = b"include-system-site-packages=true" in file.read().lower().replace(b" ", b"")
+        prefixes = [venv, *prefixes] if sees_system else [venv]
+    for top in prefixes:
+        for library in (f"{top}/lib", f"{top}/lib64"):
+            # The executable's real name usually has the version, as in `python3.11`.
+            known = [name, "python3"] if "." in name and top != venv else sorted(files.names_in(library))
+            for version in known:
+                if version.startswith(("python", "pypy")):
+                    yield from (f"{library}/{version}/{kind}-packages" for kind in ("site", "dist"))
+
+
+def _contents(metadata: str) -> str:
+    """What came from a folder or a URL can change under one version. Its list of files has their hashes."""
+    with suppress(OSError):
+        if os.access(f"{metadata}/direct_url.json", os.F_OK):
+            with open(f"{metadata}/RECORD", "rb") as file:
+                # These others hold the path of the checkout or of the environment.
+                local = (b"../", b".pyc,", b".pth,", b"direct_url.json", b"__editable__", b"uv_cache.json")
+                rows = [row for row in file if not any(mark in row for mark in local)]
+            return " " + hashing.hash_bytes(hashing.VALUE, b"".join(sorted(rows)))
+    return ""

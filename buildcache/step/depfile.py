@@ -1,0 +1,152 @@
+"""Make-style dependency files, as gcc, clang and rustc write them."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import files, temp
+from buildcache.errors import Miss
+from buildcache.step.base import is_local
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from buildcache.step.spec import Spec
+    from buildcache.step.values import Result, Step
+
+_TOKEN = r"""
+    (?P<continuation> \\\n )
+  | (?P<comment> (?<! [^\n] ) (?<! \\\n ) (?: \# | \w+ [ ] \+= ) (?: \\\n | [^\n] )* )
+  | (?P<slashes> \\+ ) (?P<blank> [ \t] )
+  | \\ (?P<escaped> [#:] )
+  | \$ (?P<dollar> \$ )
+  | (?P<colon> : ) (?= [ \t\n|] | \\\n | \Z )
+  | (?P<end> \n | \Z )
+  | (?P<space> [ \t]+ )
+  | (?P<text> [^\\$:\n \t]+ | \\+ (?= \\\n ) | \\+ (?= \\[#:] ) | \\+ | . )
+"""
+_VARIABLE = "# env-dep:"
+_MODULE_SUFFIXES = (".c++m", ".c++-module", ".c++-header-unit")
+
+
+def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
+    """The files and the variables that the step has just listed, and the text in a form for any checkout."""
+    from buildcache.step import refusals
+
+    if not (path := spec.depfile):
+        return [], [], b""
+    if not os.path.isfile(path) or os.stat(path).st_ctime_ns <= started:
+        raise refusals.DepfileNotWritten(path)
+    text = os.fsdecode(files.read(os.path.realpath(path)))
+    written = set(map(os.path.normpath, [*spec.outputs.present().values(), *spec.unkept]))
+    try:
+        names = [name for name in parse(text) if os.path.normpath(spec.locate(name)) not in written]
+    except ValueError as error:
+        raise refusals.NotADepfile(path, error) from None
+    for each in map(spec.locate, names):
+        if not os.path.isfile(each):  # Only the tool knows what it read in a directory.
+            raise refusals.DepfileNamesNoFile(each, "a directory" if os.path.isdir(each) else "not there")
+    return names, variables(text), os.fsencode(spec.base.portable(text, escape))
+
+
+def admit(step: Step, result: Result) -> None:
+    """Release 1.0 left a depfile's variables out of the key, and 1.1 too took no bare CR for a line's end."""
+    if not (result.record and step.spec.depfile):
+        raise Miss("mismatch", "the entry was stored without its depfile")
+    text = os.fsdecode(result.record.depfile)
+    if not is_local(step.spec.base.local(text)):
+        raise Miss("mismatch", "the entry was stored with another base directory")
+    if os.path.lexists(path := step.spec.depfile) and (os.path.islink(path) or not os.path.isfile(path)):
+        raise Miss("blocked", f"another kind of file is in the place of the depfile {path!r}")
+    if result.record.is_old and (
+        "\r" in text.replace("\r\n", "")
+        or any(f"variable {name}" not in result.found for name in variables(text))
+    ):
+        raise Miss("mismatch", "the entry was stored without all that its depfile names")
+
+
+def restore(step: Step, path: str, portable: bytes) -> None:
+    """A depfile that named another checkout's headers would make the build tool watch those instead."""
+    if not os.path.isdir(folder := os.path.dirname(path)):
+        os.makedirs(folder, exist_ok=True)
+    staged = step.session.root.temp_beside(path)
+    try:
+        with open(staged, "xb", buffering=0) as file:
+            files.write_all(file.fileno(), os.fsencode(step.spec.base.local(os.fsdecode(portable), escape)))
+        os.rename(staged, path)
+    finally:
+        temp.discard(staged)
+
+
+def escape(path: str) -> str:
+    """A folder's name as a compiler writes it."""
+    return path.replace("$", "$$").replace("#", "\\#").replace(" ", "\\ ")
+
+
+def variables(text: str) -> list[str]:
+    """Those that rustc says the program read with `env!`."""
+    lines = (line for line in _with_newlines(text).split("\n") if line.startswith(_VARIABLE))
+    return [line.removeprefix(_VARIABLE).partition("=")[0].strip() for line in lines]
+
+
+def parse(text: str) -> list[str]:
+    """Every prerequisite, once, in order. Raises ValueError for a line that is not a rule."""
+    if "\0" in text:
+        raise ValueError("it holds a NUL byte")
+    found: dict[str, None] = {}
+    for targets, prerequisites in _rules(_with_newlines(text.removeprefix("\ufeff"))):
+        if targets != [".PHONY"] and not any(target.endswith(_MODULE_SUFFIXES) for target in targets):
+            needed = prerequisites[: prerequisites.index("|")] if "|" in prerequisites else prerequisites
+            found |= dict.fromkeys(map(_file_of, needed))
+    return list(found)
+
+
+def _with_newlines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _file_of(name: str) -> str:
+    """g++ lists an imported module by a made-up name. This is where it keeps the compiled interface."""
+    if not name.endswith(_MODULE_SUFFIXES):
+        return name
+    module = name.rpartition(".")[0]
+    if module.startswith("/"):
+        return f"gcm.cache/.{module}.gcm"
+    if module.startswith("./"):
+        return f"gcm.cache/,{module[1:].replace('/..', '/,,')}.gcm"
+    return f"gcm.cache/{module.replace(':', '-')}.gcm"
+
+
+def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
+    targets: list[str] = []
+    prerequisites: list[str] | None = None
+    for kind, word in _words(text):
+        if word:
+            (targets if prerequisites is None else prerequisites).append(word)
+        if kind == "colon" and prerequisites is None:
+            prerequisites = []
+        elif kind == "end":
+            if targets and prerequisites is None:
+                raise ValueError(f"the line that starts with {targets[0][:60]!r} has no colon")
+            yield targets, prerequisites or []
+            targets, prerequisites = [], None
+
+
+def _words(text: str) -> Iterator[tuple[str | None, str]]:
+    """Each word, with the kind of token that ends it."""
+    import re
+
+    word: list[str] = []
+    for token in re.finditer(_TOKEN, text, re.VERBOSE | re.DOTALL):
+        kind = token.lastgroup
+        if kind == "blank":  # Backslashes before a blank are doubled, and one more makes the blank literal.
+            pairs, literal = divmod(len(token["slashes"]), 2)
+            word.append("\\" * pairs + token["blank"] * literal)
+            if literal:
+                continue
+        elif kind in ("escaped", "dollar", "text"):
+            word.append(token[kind])
+            continue
+        yield kind, "".join(word)
+        word = []

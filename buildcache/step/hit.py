@@ -1,0 +1,197 @@
+"""The stages of a hit: observe, find and apply."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files
+from buildcache.disk.hashing import SYMLINK, TREE
+from buildcache.engine import restore
+from buildcache.errors import Miss, describe
+from buildcache.step import results
+from buildcache.step.inputs import Inputs
+from buildcache.step.values import Facts, Result, Snapshot, Step
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+
+    from buildcache.disk.storage import Storage
+
+    Use = Callable[[Step, Snapshot, Result, Storage], object]
+
+_ABSENT = Miss("absent", "no entry has this key")
+_NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
+
+
+def observe(step: Step) -> Snapshot:
+    """Raises UsageError for an input that cannot be one."""
+    facts, inputs, tool_folders = look(step)
+    return Snapshot(step.action.key(facts), facts, inputs, tool_folders)
+
+
+def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
+    spec, inputs = step.spec, Inputs(step.session, step.spec)
+    facts = {f"output {name}": "" for name in spec.outputs.declared}
+    for pattern in spec.outputs.unwanted:
+        facts[f"excluded output {spec.base.portable(pattern)}"] = ""
+    for name in spec.variables:
+        facts[f"variable {name}"] = spec.hash_variable(name)
+    if spec.depfile:
+        facts[f"depfile {spec.base.portable(spec.depfile)}"] = ""
+    inputs.add_declared(spec.inputs)
+    found = inputs.finish()
+    facts.update(
+        zip([f"input {name}" for name in spec.base.portable_names(found)], found.values(), strict=True)
+    )
+    own, tool_folders = step.action.describe(inputs)
+    facts |= step.watcher.facts(spec) | own
+    return facts, inputs, tool_folders
+
+
+def find(step: Step, snapshot: Snapshot, use: Use) -> Result | Miss:
+    """The first result for which `use` works: on this machine, or else once the remote has sent its own."""
+    if not step.session.settings.enabled:
+        return Miss("off", "caching is turned off")
+    if step.force:
+        return Miss("forced", f"{step.action.terms['force']} was given")
+    misses: dict[str, Miss] = {}
+    known: Facts = {}
+    try:
+        result = _find_here(step, snapshot, use, known, misses)
+        if not result and step.session.settings.remote_url:
+            trouble = _fetch(step, snapshot, known, misses)
+            if not (result := _find_here(step, snapshot, use, known, misses)) and trouble:
+                return trouble
+    except OSError as error:
+        return Miss("error", describe(error))
+    return result or next((miss for miss in misses.values() if miss.kind != "absent"), _ABSENT)
+
+
+def _find_here(
+    step: Step, snapshot: Snapshot, use: Use, known: Facts, misses: dict[str, Miss]
+) -> Result | None:
+    def take(result: Result, storage: Storage) -> None:
+        step.action.admit(result, storage, snapshot)
+        use(step, snapshot, result, storage)
+
+    for key, found, is_local in candidates(step, snapshot, known):
+        if key not in misses:
+            if isinstance(result := results.use(step, key, found, is_local, take), Result):
+                return result
+            misses[key] = result
+    return None
+
+
+def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]) -> Miss | None:
+    """Bring what the remote has, and forget the misses that this may mend. Returns any trouble."""
+    if step.watcher.discovers:
+        from buildcache.step import manifests
+
+        if trouble := manifests.fetch(step, snapshot.key):
+            return trouble
+    keys = [
+        key
+        for key, _, _ in candidates(step, snapshot, known)
+        if misses.get(key, _ABSENT).kind not in _NO_BETTER_ELSEWHERE
+    ]
+    for key in keys:
+        misses.pop(key, None)
+    return step.session.fetch([entry_id for key in keys for entry_id in results.ids(step, key)])
+
+
+def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[str, Facts, bool]]:
+    """Each key that a result may have, with what it had discovered and whether it serves this place alone."""
+    for found in _discoveries(step, snapshot, known):
+        for number, key in enumerate(keys(step, snapshot, found)):
+            yield key, found, number > 0
+
+
+def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
+    if not step.watcher.discovers:
+        yield {}
+        return
+    from buildcache.step import manifests
+
+    for manifest in manifests.read(step, snapshot.key):
+        try:
+            yield step.watcher.answer(step, manifest, known)
+        except Miss:
+            continue
+
+
+def keys(step: Step, snapshot: Snapshot, found: Facts) -> Iterator[str]:
+    """That of a result for any checkout, then for this one alone, then for this one with these very tools."""
+    facts, spec = snapshot.facts | found if found else snapshot.facts, step.spec
+    yield (shared := step.action.key(facts) if found else snapshot.key)
+    yield step.action.local_key(facts, shared, places := [spec.cwd, *spec.base.aliases()])
+    if elsewhere := tools_elsewhere(step, snapshot):
+        yield step.action.local_key(facts, shared, places + elsewhere)
+
+
+def tools_elsewhere(step: Step, snapshot: Snapshot) -> list[str]:
+    return [path for path in snapshot.tool_folders if not path.startswith(f"{step.spec.cwd}/")]
+
+
+def admit(step: Step, snapshot: Snapshot, result: Result) -> dict[str, str]:
+    """Where a result's files go. Raises Miss unless a run would put the same in place of what is there."""
+    if step.spec.depfile:
+        from buildcache.step import depfile
+
+        depfile.admit(step, result)
+    if not step.action.has_files:
+        return {}
+    paths = step.watcher.destinations(step, result)
+    present = []
+    for node in result.entry.nodes:
+        try:
+            mode = os.lstat(path := paths[node.name]).st_mode
+        except OSError:
+            continue
+        is_its_kind = (
+            stat.S_ISDIR if node.kind == TREE else stat.S_ISLNK if node.kind == SYMLINK else stat.S_ISREG
+        )
+        if not is_its_kind(mode):  # A run would fail on a folder, or write through a symlink.
+            raise Miss("blocked", f"another kind of file is in the place of the output {path!r}")
+        present.append(path)
+    if present and (stream := files.open_stream_in(present)):
+        raise Miss("blocked", f"a hit would replace {stream!r}, which is open")
+    if snapshot.inputs.covered:
+        from buildcache.step import receipts
+
+        if not receipts.are_own(step, result.entry.nodes):
+            path = min(snapshot.inputs.covered)
+            raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
+    return paths
+
+
+def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
+    """Raise Miss wherever `apply` would, but change nothing."""
+    from buildcache.engine import needs
+
+    admit(step, snapshot, result)
+    needs.Finder(storage).check_content(storage, result.entry)
+    needs.closure(storage, result.entry.needs)
+
+
+def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
+    """Put a result's files in place, or raise Miss and change nothing."""
+    spec, paths, others = step.spec, admit(step, snapshot, result), []
+    if step.clean and spec.outputs.matcher:
+        from buildcache.step import deletions
+
+        others = deletions.plan(step, but=result).paths
+    if step.action.has_files:
+        restore.restore_artifacts(storage, result.entry, spec.cwd, paths, None, step.mode)
+    if others:
+        deletions.carry_out(spec, others)
+    if spec.depfile and result.record:
+        from buildcache.step import depfile
+
+        depfile.restore(step, spec.depfile, result.record.depfile)
+    step.watcher.complete(step, result)
+    if snapshot.inputs.may_cover and step.action.has_files:
+        from buildcache.step import receipts
+
+        receipts.add(step, result.entry.nodes)

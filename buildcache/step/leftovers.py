@@ -1,0 +1,62 @@
+"""Telling the outputs that a step wrote from those that an earlier build left."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files, temp
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from buildcache.step.spec import Spec
+
+    # Each old output's true mtime by its inode and marked mtime, and the old folders that were not empty.
+    Marks = tuple[dict[tuple[int, int], int], set[str]]
+
+
+def mark(spec: Spec) -> Marks:
+    """Set each old output's mtime back by the least amount.
+
+    Only a write or a new file can undo that, whereas chmod moves the ctime, and `cp -p` gives a new file the
+    old one's mtime and often its inode.
+    """
+    times, folders = {}, set()
+    for path, status in _ends(spec):
+        with suppress(OSError):
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns - 1), follow_symlinks=False)
+        times[status.st_ino, os.lstat(path).st_mtime_ns] = status.st_mtime_ns
+        while (path := os.path.dirname(path)) not in folders:
+            folders.add(path)
+    return times, folders
+
+
+def unmark(spec: Spec, marks: Marks, started: int) -> list[str]:
+    """Returns the old outputs that the step did not write, and the old folders that it only emptied."""
+    untouched, (times, folders) = [], marks
+    with suppress(OSError):
+        for path, status in _ends(spec):
+            if (old := times.get((status.st_ino, status.st_mtime_ns))) is not None:
+                with suppress(OSError):
+                    os.utime(path, ns=(status.st_atime_ns, old), follow_symlinks=False)
+            is_emptied = path in folders and stat.S_ISDIR(status.st_mode)
+            if old is not None or is_emptied or status.st_ctime_ns <= started:
+                untouched.append(path)
+    return untouched
+
+
+def _ends(spec: Spec) -> Iterator[tuple[str, os.stat_result]]:
+    """The files, symlinks and empty folders of the outputs. A folder that is declared by name is expected."""
+    named = set(spec.outputs.named.values())
+    for path in (ahead := list(spec.outputs.present().values())):
+        if (status := files.status_of(path)) and stat.S_ISDIR(status.st_mode):
+            with suppress(PermissionError):  # A store will say so.
+                names = [name for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
+                ahead += [f"{path}/{name}" for name in names]
+                if not names and path not in named and not path.endswith("/lost+found"):
+                    yield path, status
+        elif status:
+            yield path, status

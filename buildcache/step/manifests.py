@@ -1,0 +1,75 @@
+"""The lists of probes that a step's runs have discovered, which a look-up must know before the step runs.
+
+They are one set, under a key of the declared facts. The present answers to one list then give a result's key,
+so going back to an earlier header finds its result again.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import sets
+from buildcache.disk.entries import ACTION
+from buildcache.engine import restore
+from buildcache.errors import Miss, suppress
+from buildcache.keys import action_hash
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from buildcache.step.values import Step
+
+_OLD_SLOTS = 32
+_FIRST_SLOTS = 2  # Those that a remote is asked for in any case.
+
+
+def key_of(key: str) -> str:
+    return action_hash(["manifests", key])
+
+
+def read(step: Step, key: str) -> Iterator[list[str]]:
+    """The newest first."""
+    members = _members(step, key)
+    if members and step.session.holding():  # The pool may hold an older copy.
+        add(step, key, members[0])
+    yield from members
+    for entry_id in _old_slots(step, key):
+        found = step.session.find(entry_id, restore.restore_value, may_fetch=False)
+        if not isinstance(found, Miss):
+            lines = filter(None, os.fsdecode(found[1]).split("\n"))
+            yield [line[1:] if line.startswith("\0variable ") else f"input {line}" for line in lines]
+
+
+def _members(step: Step, key: str) -> sets.Members:
+    found = step.session.find(key_of(key) + ACTION, lambda _, entry: sets.members_of(entry), may_fetch=False)
+    return [] if isinstance(found, Miss) else found[1]
+
+
+def _old_slots(step: Step, key: str) -> list[str]:
+    """Releases 1.0 and 1.1 kept each of a command's lists of headers in a numbered value."""
+    count = _OLD_SLOTS if step.action.has_log and step.spec.depfile else 0
+    return [action_hash(["discovered inputs", key, slot]) + ACTION for slot in range(count)]
+
+
+def fetch(step: Step, key: str) -> Miss | None:
+    """Merge the remote's into ours. Returns any trouble."""
+    session, slots = step.session, _old_slots(step, key)
+    trouble = session.fetch([key_of(key) + ACTION, *slots[:_FIRST_SLOTS]])
+    if not trouble and any(map(session.storage.has_entry, slots[:_FIRST_SLOTS])):
+        return session.fetch(slots[_FIRST_SLOTS:])
+    return trouble
+
+
+def add(step: Step, key: str, manifest: list[str]) -> None:
+    """Of two processes that add at one moment, one may lose its list, which costs one miss."""
+    from buildcache import storing
+
+    entry = sets.to_entry(key_of(key) + ACTION, [manifest, *_members(step, key)])
+    for tier in step.session.storage.tiers[: 1 + bool(step.session.holding())]:
+        with suppress(Miss):
+            if tier.read_entry(entry.id).value == entry.value:
+                continue
+        storing.replace_value(step.session, entry)
+        return
+    step.session.upload_later(entry.id)  # The remote's copy may have lost such a race.

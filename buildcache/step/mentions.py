@@ -1,0 +1,208 @@
+"""Searching a result for the checkout's path, which would make it wrong in any other checkout."""
+
+from __future__ import annotations
+
+import os
+import stat
+import struct
+import zlib
+from io import BytesIO
+
+from buildcache.disk import spool
+from buildcache.disk.files import leaves
+from buildcache.step.record import STDERR, STDOUT
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable, Iterator
+    from typing import IO
+
+    from buildcache.step.base import Base
+    from buildcache.step.record import Record
+
+    Stream = Callable[[int], bytes]
+
+MOST_BYTES = 512 * 2**20  # Unpacked from containers, for one result.
+MOST_MEMBERS = 100_000
+MOST_DEPTH = 4
+
+_CHUNK = 2**20
+_COMPRESSED_SECTION = 0x800
+_NEVER_ESCAPED = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+
+
+class _CannotTell(Exception):
+    pass
+
+
+def _spellings(folder: str) -> set[bytes]:
+    """A folder as it is, as URLs and JSON have it, and in UTF-16."""
+    found = {os.fsencode(folder)}
+    escaped = folder
+    if folder.strip(_NEVER_ESCAPED):
+        import json
+        from urllib.parse import quote
+
+        escaped = json.dumps(folder)[1:-1]
+        found |= {escaped.encode(), quote(os.fsencode(folder)).encode()}
+    # Without its last byte, which is usually 0, the wide form is found in either byte order.
+    return found | {escaped.replace("/", "\\/").encode(), folder.encode("utf-16-le", "surrogatepass")[:-1]}
+
+
+class Search:
+    """For some folders' paths. What cannot be searched within the bounds counts as holding one."""
+
+    def __init__(self, folders: Iterable[str]) -> None:
+        self._needles = set().union(*map(_spellings, set(folders)))
+        self._overlap = max(map(len, self._needles), default=0)
+        self._bytes = self._members = 0
+
+    def in_files(self, paths: Iterable[str]) -> str:
+        """The first file that holds one."""
+        for path, status in leaves(paths) if self._needles else ():
+            if stat.S_ISLNK(status.st_mode):
+                if self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH):
+                    return path
+            elif stat.S_ISREG(status.st_mode):
+                with open(path, "rb", buffering=0) as file:
+                    if self._finds(file, 0):
+                        return path
+        return ""
+
+    def in_record(self, record: Record, base: Base, *, is_the_result: bool) -> bool:
+        """A replay rewrites the paths in text. That will not do where standard output is the result."""
+        for stream in (STDOUT, STDERR) if self._needles and record.order else ():
+            pieces = (
+                record.pieces(base)
+                if is_the_result and stream == STDOUT
+                else ((where, data) for where, _, data in record.stored_pieces())
+            )
+            with spool.filled(data for where, data in pieces if where == stream) as file:
+                if self._finds(file, 0):
+                    return True
+        return False
+
+    def _finds(self, file: IO[bytes], depth: int) -> bool:
+        head = recent = file.read(_CHUNK)
+        while not any(needle in recent for needle in self._needles):
+            if not (chunk := file.read(_CHUNK)):
+                try:
+                    return any(
+                        self._finds_inside(member, depth + 1) for member in _members(file, head, recent)
+                    )
+                except Exception:  # Each format's library has errors of its own.
+                    return True
+            recent = recent[-max(self._overlap, 2**16) :] + chunk
+        return True
+
+    def _finds_inside(self, read: Stream, depth: int) -> bool:
+        def chunks() -> Iterator[bytes]:
+            while chunk := read(_CHUNK):
+                self._bytes += len(chunk)
+                if self._bytes > MOST_BYTES:
+                    raise _CannotTell
+                yield chunk
+
+        self._members += 1
+        if depth > MOST_DEPTH or self._members > MOST_MEMBERS:
+            raise _CannotTell
+        with spool.filled(chunks()) as unpacked:
+            return self._finds(unpacked, depth)
+
+
+def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
+    """What a container holds. Nothing, for any other file."""
+    file.seek(0)
+    if head.startswith(b"\x1f\x8b\x08"):
+        import gzip
+
+        yield gzip.GzipFile(fileobj=file, mode="rb").read
+    elif head.startswith(b"\xfd7zXZ\0"):
+        import lzma
+
+        with lzma.LZMAFile(file) as unpacked:
+            yield unpacked.read
+    elif head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+        import bz2
+
+        yield bz2.BZ2File(file).read
+    elif head.startswith(b"\x28\xb5\x2f\xfd"):
+        yield _zstd(file)
+    elif head.startswith(b"!<arch>\n"):
+        yield from _archive_members(file)
+    elif head[257:262] == b"ustar":
+        import tarfile
+
+        with tarfile.open(fileobj=file, mode="r:") as archive:
+            yield from (
+                member.read
+                for member in map(archive.extractfile, filter(tarfile.TarInfo.isreg, archive))
+                if member
+            )
+    elif head.startswith(b"\x7fELF"):
+        yield from _compressed_sections(file, head)
+    elif (
+        b"PK\x05\x06" in tail[-(2**16) - 22 :]
+    ):  # A zip file is known by its end: a script may come before it.
+        import zipfile
+
+        try:
+            zipped = zipfile.ZipFile(file)
+        except zipfile.BadZipFile:
+            if head.startswith(b"PK"):
+                raise
+            return  # It only holds those four bytes, as a program that reads zip files does.
+        with zipped:
+            yield from (zipped.open(member).read for member in zipped.infolist())
+
+
+def _zstd(file: IO[bytes]) -> Stream:
+    from zstandard import ZstdDecompressor
+
+    return ZstdDecompressor().stream_reader(file, read_across_frames=True, closefd=False).read
+
+
+def _slice(file: IO[bytes], start: int, size: int) -> Stream:
+    file.seek(start)
+    return lambda count: file.read(max(0, min(count, start + size - file.tell())))
+
+
+def _archive_members(file: IO[bytes]) -> Iterator[Stream]:
+    """Of a static library, or a Debian package."""
+    start = file.seek(8)
+    while len(header := file.read(60)) == 60:
+        yield _slice(file, start + 60, size := abs(int(header[48:58])))
+        start = file.seek(start + 60 + size + size % 2)
+
+
+def _compressed_sections(file: IO[bytes], head: bytes) -> Iterator[Stream]:
+    """Of an ELF file: debug information, as `-gz` leaves it."""
+    order, is_wide = "<" if head[5] == 1 else ">", head[4] == 2
+    table, width, count = struct.unpack_from(order + ("40xQ10xHH" if is_wide else "32xI10xHH"), head)
+    row = struct.Struct(order + ("8xQ8xQQ" if is_wide else "8xI4xII"))
+    if table and not count:  # It does not fit there, so it is the size of the first section.
+        count = row.unpack(_slice(file, table, row.size)(row.size))[2]
+    for number in range(count):
+        flags, start, size = row.unpack(_slice(file, table + number * width, row.size)(row.size))
+        lead = _slice(file, start, min(size, 4))(4)
+        if flags & _COMPRESSED_SECTION or lead == b"ZLIB":
+            skip = 24 if is_wide and lead != b"ZLIB" else 12
+            read = _slice(file, start + skip, size - skip)
+            yield _zstd(_Reader(read)) if lead.strip(b"\0") == b"\2" else _inflater(read)  # type: ignore[arg-type]
+
+
+class _Reader:
+    def __init__(self, read: Stream) -> None:
+        self.read = read
+
+
+def _inflater(read: Stream) -> Stream:
+    state = zlib.decompressobj()
+
+    def inflate(count: int) -> bytes:
+        while not state.eof and (packed := state.unconsumed_tail or read(_CHUNK)):
+            if chunk := state.decompress(packed, count):
+                return chunk
+        return state.flush()
+
+    return inflate

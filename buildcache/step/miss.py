@@ -1,0 +1,232 @@
+"""The stages of a miss: prepare, and once the step has run, judge and save."""
+
+from __future__ import annotations
+
+import os
+import stat
+import time
+
+from buildcache import events, storing
+from buildcache.disk import files, scan, system, temp
+from buildcache.disk.entries import ACTION, Entry, artifacts
+from buildcache.engine import needs
+from buildcache.engine.unshare import unshare_all
+from buildcache.errors import Miss, NonDeterminismError, describe, reporting, suppress
+from buildcache.results import NotStored
+from buildcache.step import changes, deletions, hit, leftovers, mentions, receipts, refusals, results
+from buildcache.step.base import readable
+from buildcache.units import first_few
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+    from buildcache.disk.watch import Event
+    from buildcache.step.record import Record
+    from buildcache.step.spec import Spec
+    from buildcache.step.values import Findings, Snapshot, Step
+
+
+class Start:
+    """How things stood when the step began. `foreign` is an output that it may have read as an input."""
+
+    def __init__(self, step: Step, snapshot: Snapshot, spared: list[str]) -> None:
+        covered = [path for path in snapshot.inputs.covered if os.path.lexists(path)]
+        self.foreign = min(covered) if covered and not receipts.are_own(step) else None
+        self.spared = spared
+        self.watch = changes.watch_folders(snapshot.inputs)
+        self.old = leftovers.mark(step.spec)
+        # Only a step that discovers its inputs must be exact about which files are older than it.
+        self.time = system.time_fence() if step.watcher.discovers else system.file_time() - 1
+        self.clock = time.monotonic()
+
+
+class Ran:
+    """`untouched` are the old outputs that the step did not write."""
+
+    def __init__(self, start: Start, cost: float, untouched: list[str], events: list[Event] | None) -> None:
+        self.start, self.cost, self.untouched, self.events = start, cost, untouched, events
+
+
+class Outcome:
+    """A result that follows from its key. `tie` is the path that makes it serve this checkout alone."""
+
+    def __init__(self, key: str, findings: Findings, outputs: dict[str, str], tie: str) -> None:
+        self.key, self.findings, self.outputs, self.tie = key, findings, outputs, tie
+
+
+def clear_the_way(step: Step) -> list[str]:
+    """Remove the old outputs that are to go, and unshare the rest. Returns those that `clean` spared."""
+    with reporting("clean the outputs"):
+        plan = deletions.Plan([], [])
+        if step.clean or not step.action.has_log:
+            plan = deletions.plan(step) if step.clean else deletions.plan_for_files(step)
+        deletions.carry_out(step.spec, plan.paths)
+        unshare_all(step.session.root, step.spec.outputs.present().values())
+    return plan.spared
+
+
+class uncached:
+    """For the `with` block of a step that runs with no cache. `clean` must know its outputs next time."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+
+    def __enter__(self) -> None:
+        self._spared = clear_the_way(self._step)
+
+    def __exit__(self, *exception: object) -> None:
+        if self._step.clean:
+            receipts.note(self._step, but=self._spared)
+
+
+def prepare(step: Step, snapshot: Snapshot) -> Start:
+    if step.force:
+        with suppress(OSError):
+            drop(step, [key for key, _, _ in hit.candidates(step, snapshot, {})])
+    spared = clear_the_way(step)
+    with reporting("prepare the outputs"):
+        return Start(step, snapshot, spared)
+
+
+def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
+    """Call this when the step has ended, however it did."""
+    cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
+    untouched = leftovers.unmark(step.spec, start.old, start.time)
+    if (snapshot.inputs.may_cover and not start.foreign) or (step.clean and step.spec.outputs.matcher):
+        receipts.note(step, but=set(untouched).intersection(start.spared))
+    return Ran(start, cost, untouched, seen)
+
+
+def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Outcome:
+    """Raises Refusal unless the result follows from its key alone."""
+    spec, start = step.spec, ran.start
+    if name := spec.edited_input():
+        raise refusals.InputIsOutput(name)
+    if start.foreign:
+        raise refusals.OutputAmongInputs(start.foreign)
+    findings = step.watcher.finish(step, start.time)
+    facts, inputs, _ = hit.look(step)
+    changed = changes.in_facts(snapshot.facts, facts)
+    changed = changed or [f"input {name}" for name in changes.in_stamps(snapshot.inputs, inputs)]
+    if changed := changed or list(map(repr, changes.in_folders(snapshot.inputs, ran.events))):
+        raise refusals.InputChanged(readable(min(changed)))
+    outputs = _outputs(step, ran) | {spec.outputs.name_of(path): path for path in findings.outputs}
+    for path, status in files.leaves(outputs.values()):
+        if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
+            raise refusals.OutputOpen(path)
+    keys = hit.keys(step, snapshot, findings.found)
+    key, tie = (
+        next(keys),
+        findings.tie or _mention([*spec.base.places(), *snapshot.tool_folders], spec, outputs, record),
+    )
+    if tie:
+        key = next(keys)
+        if _mention(hit.tools_elsewhere(step, snapshot), spec, outputs, record):
+            key = next(keys)
+    return Outcome(key, findings, outputs, tie)
+
+
+def _mention(places: list[str], spec: Spec, outputs: dict[str, str], record: Record | None) -> str:
+    """The part of a result that holds the path of one of the places."""
+    search = mentions.Search(places)
+    if path := search.in_files(outputs.values()):
+        return repr(os.path.relpath(path, spec.cwd))
+    is_in_text = record and search.in_record(record, spec.base, is_the_result=not outputs)
+    return "what it printed" if is_in_text else ""
+
+
+def _outputs(step: Step, ran: Ran) -> dict[str, str]:
+    """The path of each declared output, by name. An old one may be left from a build with other inputs."""
+    paths = step.spec.outputs.present()
+    missing = next((path for path in paths.values() if not os.path.lexists(path)), None)
+    if missing := missing or step.spec.outputs.unmatched(paths.values()):
+        raise refusals.OutputMissing(missing)
+    for path in set(ran.start.spared).intersection(paths.values()):
+        raise refusals.NotCleaned(path)
+    for path in ran.untouched:
+        if os.path.islink(path) and path in paths.values():
+            raise refusals.LeftoverLink(path)
+        raise refusals.Leftover(path)
+    return paths
+
+
+def save(
+    step: Step,
+    snapshot: Snapshot,
+    outcome: Outcome,
+    record: Record | None,
+    cost: float,
+    *,
+    needed: Sequence[str] = (),
+    replace: bool = False,
+) -> dict[str, str]:
+    """Store the record, then the files that commit it. Returns their hashes, or raises Refusal or Miss."""
+    session, key, findings = step.session, outcome.key, outcome.findings
+    exists = step.action.has_files and any(tier.has_entry(key) for tier in session.storage.tiers)
+    if exists and not replace and (names := _differences_from_stored(step, outcome)):
+        raise refusals.NotReproducible(came_out_differently(names))
+    notes, pins = {}, {}
+    if step.watcher.discovers:
+        from buildcache.step import manifests
+
+        manifests.add(step, snapshot.key, list(findings.found))
+        notes["companions"] = [manifests.key_of(snapshot.key)]
+    if record is not None:
+        stored = storing.replace_stream(session, key, lambda: record.encode(findings.depfile, notes), cost)
+        pins[stored.id] = stored.fingerprint()
+    if not step.action.has_files:
+        return {}
+
+    def note_folders(content: scan.Scan) -> None:
+        content.note_folders({f"{step.spec.outputs.name_of(path)}/": f"{path}/" for path in findings.folders})
+
+    try:
+        result = storing.store_artifacts(
+            session, key, outcome.outputs, step.mode, cost, needed, note_folders, pins, replace or exists
+        )
+    except NonDeterminismError as error:
+        raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None
+    if isinstance(result, NotStored):
+        raise Miss("error", result.reason)
+    return result.artifacts
+
+
+def _differences_from_stored(step: Step, outcome: Outcome) -> list[str]:
+    """Damage is not non-determinism, so only a result that can still be restored counts."""
+    try:
+        storage, entry = needs.Finder(step.session.storage, rehash=True).find(outcome.key)
+        needs.closure(storage, entry.needs)
+    except (Miss, OSError):
+        return []
+    return differences(entry, outcome)
+
+
+def differences(entry: Entry, outcome: Outcome) -> list[str]:
+    before, now = artifacts(entry.nodes), artifacts(scan.of_paths(outcome.outputs).nodes)
+    return [name for name in sorted(before | now) if before.get(name) != now.get(name)]
+
+
+def came_out_differently(names: list[str]) -> str:
+    return f"{first_few(names, 5)} came out differently"
+
+
+def drop(step: Step, keys: Iterable[str]) -> None:
+    """Forget results that are wrong, and hide any copy of them in a pool or on the remote."""
+    session = step.session
+    for key in keys:
+        is_kept = any(tier.has_entry(each) for tier in session.storage.tiers for each in (key, key + ACTION))
+        temp.discard(session.storage.entry_path(key))
+        if is_kept or session.settings.remote_url:
+            storing.store_value(session, key, results.DROPPED, replace=True)
+
+
+def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:
+    """Count a refusal or some trouble, warn of it unless that has been done, and return it as a line."""
+    is_refusal = isinstance(error, refusals.Refusal)
+    reason = error.worded(step.action.terms) if isinstance(error, refusals.Refusal) else describe(error)
+    if not isinstance(error, refusals.Failed):
+        step.session.not_stored(error.kind if isinstance(error, refusals.Refusal) else "error")
+        if not quietly and (is_refusal or reason not in step.session.root.warnings):
+            events.warn(f"{verdict}: {reason}")
+    return f"{verdict}: {reason}"

@@ -1,0 +1,150 @@
+"""A step's declared outputs: their names in an entry, and which paths they stand for."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files, nodes, temp
+from buildcache.errors import Miss, UsageError
+from buildcache.step.base import readable
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Collection, Iterator
+
+    from buildcache.step.base import Base
+    from buildcache.step.patterns import Matcher
+
+_STAND_INS = {"": "%root", ".": "%here", "..": "%up"}
+_ORIGINALS = {stand_in: part for part, stand_in in _STAND_INS.items()}
+
+
+def is_pattern(text: str) -> bool:
+    return "*" in text or "?" in text or "[" in text or "{" in text
+
+
+class DeclaredOutputs:
+    """`declared` has each absolute path or pattern by its name in the key. `named` has those that are paths.
+
+    An entry names an output by its path from the working directory, with a stand-in for what it cannot say.
+    """
+
+    def __init__(self, written: list[str], unwanted: list[str], cwd: str, base: Base) -> None:
+        self._cwd = cwd
+        self._base = base
+        self.declared: dict[str, str] = {}
+        self.named: dict[str, str] = {}
+        self.unwanted = unwanted  # Patterns for what is no output, though it lies in one.
+        self._patterns: list[str] = []
+        self.matcher: Matcher | None = None  # For the outputs that are patterns, if there are any.
+        self._unwanted = self._compile(unwanted) if unwanted else None
+        is_plain = True
+        for text in written:
+            if base.is_own_name(text):
+                name, path = text, f"{cwd}/{text}"
+            else:
+                name, is_plain = self.name_of(path := os.path.join(cwd, text)), False
+            self.declared[name] = path
+            if is_pattern(text) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
+                self._patterns.append(text)
+            else:
+                self.named[name] = path
+        if self._patterns:
+            self.matcher, self._clear = self._compile(self._patterns), self._compile(self._patterns, True)
+        if pair := nodes.overlap(self.named if is_plain else set(map(os.path.normpath, self.named.values()))):
+            raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
+
+    def __bool__(self) -> bool:
+        return bool(self.declared)
+
+    def _compile(self, patterns: list[str], cautiously: bool = False) -> Matcher:
+        from buildcache.step.patterns import Matcher
+
+        return Matcher(patterns, self._cwd, cautiously=cautiously)
+
+    def name_of(self, path: str) -> str:
+        plain = os.path.normpath(path)
+        if f"{self._cwd}/".startswith(f"{plain.rstrip('/')}/"):
+            raise UsageError(f"the output {plain!r} holds the working directory")
+        parts = readable(self._base.portable(plain)).split("/")
+        return "/".join(
+            _STAND_INS.get(part, "%" * part.startswith(("%", temp.PREFIX)) + part) for part in parts
+        )
+
+    def path_of(self, name: str, start: str) -> str:
+        """Where an entry's output goes. Raises Miss unless that is below `start`, by way of real folders."""
+        text = "/".join(_ORIGINALS.get(part, part.removeprefix("%")) for part in name.split("/"))
+        path = os.path.normpath(os.path.join(self._cwd, self._base.unlabelled(text)))
+        is_below = f"{path}/".startswith(os.path.join(start, "")) and not f"{self._cwd}/".startswith(
+            f"{path}/"
+        )
+        if not is_below or path == "/" or self.name_of(path) != name:
+            raise Miss("mismatch", f"the entry has an output {name!r} that is not the step's")
+        for folder in nodes.parents(path):
+            if len(folder) > len(start) and os.path.islink(folder):
+                raise Miss("blocked", f"{folder!r} is a symlink where the entry needs a folder")
+        return path
+
+    def paths_for(self, names: Collection[str]) -> dict[str, str]:
+        """The path for each of an entry's outputs. Raises Miss unless they are the declared ones."""
+        paths = {name: self.declared.get(name) or self.matching(name) for name in names}
+        if not self.named.keys() <= paths.keys():
+            raise Miss("mismatch", "the entry has other outputs than the expected ones")
+        return paths
+
+    def matching(self, name: str) -> str:
+        miss = Miss("mismatch", "the entry has other outputs than the expected ones")
+        for start, _ in self.matcher.starts if self.matcher else ():
+            try:
+                if (
+                    self.matcher
+                    and self.matcher.covers(path := self.path_of(name, start))
+                    and not self.is_unwanted(path)
+                ):
+                    return path
+            except Miss as error:
+                miss = error if error.kind == "blocked" else miss
+        raise miss
+
+    def is_unwanted(self, path: str) -> bool:
+        return bool(self._unwanted and self._unwanted.covers(path))
+
+    def is_clear(self, name: str, path: str) -> bool:
+        """Whether an output is one even if the braces and brackets in a name with no wildcard are its own."""
+        return name in self.named or self._clear.covers(path)
+
+    def is_inner_match(self, folder: str) -> bool:
+        """Whether a pattern clearly matches a folder, other than the one that it starts from."""
+        return bool(self.matcher) and self._clear.covers(folder) and folder not in dict(self._clear.starts)
+
+    def present(self) -> dict[str, str]:
+        """By name, each named output whether or not it is there, and whatever the patterns match now."""
+        paths = dict(self.named)
+        covered = tuple(f"{os.path.normpath(path)}/" for path in paths.values())
+        for path in self._matches() if self._patterns else ():
+            if not f"{path}/".startswith(covered):
+                paths[self.name_of(path)] = path
+        return paths
+
+    def _matches(self) -> Iterator[str]:
+        """Files, symlinks and empty folders. A folder with anything in it may be shared with other steps."""
+        wanted, streams = self._compile(self._patterns), files.open_streams()  # A name may exist by now.
+        paths = list(seen := dict.fromkeys(start for start, _ in wanted.starts))
+        for path in paths:
+            is_start = path in seen and not wanted.covers(path)
+            status = files.status_of(path)
+            if not status or self.is_unwanted(path) or (status.st_dev, status.st_ino) in streams:
+                continue
+            is_folder = os.path.isdir(path) if is_start else stat.S_ISDIR(status.st_mode)
+            children = os.listdir(path) if is_folder and wanted.state(path) else []
+            paths += [f"{path}/{child}" for child in children if not child.startswith(temp.PREFIX)]
+            if not children and wanted.covers(path) and not (is_folder and path in seen):
+                yield path
+
+    def unmatched(self, paths: Collection[str]) -> str | None:
+        """A pattern that none of the paths matches."""
+        for pattern in self._patterns:
+            if not any(map(self._compile([pattern]).covers, map(os.path.normpath, paths))):
+                return pattern
+        return None

@@ -1,0 +1,140 @@
+"""Why a result is not stored: each cause, with its remedy.
+
+`{clean}` and the like stand for an option, which each front end spells in its own way.
+"""
+
+from __future__ import annotations
+
+
+class Refusal(Exception):
+    """The result may not follow from its key. `stats` counts refusals by their `kind`."""
+
+    kind = "error"
+    text = "{}"
+
+    def worded(self, terms: dict[str, str]) -> str:
+        return self.text.format(*self.args, **terms)
+
+
+class Failed(Refusal):
+    """The user knows already, so it is neither counted nor warned of."""
+
+    kind = "failed"
+
+
+class NotReproducible(Refusal):
+    text = "{}"
+
+
+class Undeclared(Refusal):
+    kind = "undeclared"
+    text = "the command names {!r}, but no file is declared: use -i and -o, or --trace"
+
+
+class InputIsOutput(Refusal):
+    kind = "in place"
+    text = "{!r} is both an input and an output, so the {step}'s edits cannot be told from yours"
+
+
+class OutputAmongInputs(Refusal):
+    kind = "in place"
+    text = (
+        "the output {!r} lay among the inputs before the {step} ran: "
+        "if it is a source, declare it as an input too, and otherwise exclude it"
+    )
+
+
+class InputChanged(Refusal):
+    kind = "changed input"
+    text = "{} changed while the {step} ran: if the {step} writes it, declare it as an output or exclude it"
+
+
+class DiscoveredInputChanged(Refusal):
+    kind = "changed input"
+    text = "{!r} changed while the {step} ran: run it again"
+
+
+class OutputMissing(Refusal):
+    kind = "missing output"
+    text = "the {step} did not write its output {!r}: check its name, and its folder"
+
+
+class Leftover(Refusal):
+    kind = "leftover"
+    text = (
+        "the output {!r} is older than the {step}, which did not write it: delete it, or have {clean} do so"
+    )
+
+
+class LeftoverLink(Refusal):
+    kind = "leftover"
+    text = "the output {!r} is a symlink that the {step} did not make: name what it leads to"
+
+
+class NotCleaned(Refusal):
+    kind = "leftover"
+    text = "{clean} left {!r}, since braces or brackets may be part of a name: delete it yourself this once"
+
+
+class OutputOpen(Refusal):
+    kind = "left running"
+    text = "the output {!r} is still open for writing: close it first"
+
+
+class LeftRunning(Refusal):
+    kind = "left running"
+    text = "the command left a process running: have it wait for that, or detach it"
+
+
+class LogNotKept(Refusal):
+    kind = "long log"
+
+
+class StatusLost(Refusal):
+    text = "the command's exit status was lost: stop ignoring SIGCHLD, or run it from the main thread"
+
+
+class StdinChanged(Refusal):
+    kind = "changed input"
+    text = "standard input changed while the command ran"
+
+
+class ReadTerminal(Refusal):
+    kind = "stdin"
+    text = "the command read its terminal: give the answer as an argument or in a file"
+
+
+class ReadPipe(Refusal):
+    kind = "stdin"
+    text = "the command may have read the pipe on its standard input: redirect that from a file or /dev/null"
+
+
+class UsedDescriptor(Refusal):
+    kind = "stdin"
+    text = "the command may have used the inherited descriptor {}, as from `<(...)`: give it a file's path"
+
+
+class WroteItsRedirection(Refusal):
+    kind = "in place"
+    text = "the command opened {!r}, which is also where its output is redirected: use two files"
+
+
+class DepfileNotWritten(Refusal):
+    kind = "depfile"
+    text = "the {step} did not write its depfile {!r}: tell it to, as with -MD"
+
+
+class NotADepfile(Refusal):
+    kind = "depfile"
+    text = "{!r} is not a depfile: {}"
+
+
+class DepfileNamesNoFile(Refusal):
+    kind = "depfile"
+    text = "the depfile names {!r}, which is {}: use {instead} instead"
+
+
+class Untraceable(Refusal):
+    """The trace does not explain the command's result. The message names the path or the call."""
+
+    kind = "trace"

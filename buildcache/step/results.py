@@ -1,0 +1,73 @@
+"""How a result lies in the cache.
+
+Its files are the entry under its key. Its record is the value under the same key, and is stored first. The
+entry commits both, because it needs that very record, by fingerprint. So text and files are always of one
+run, and whatever trims, holds or sends the entry does the same to the record.
+
+A command with no outputs has only a record, and a rule with nothing to put in one has only the entry.
+"""
+
+from __future__ import annotations
+
+from buildcache.disk import hashing
+from buildcache.disk.entries import ACTION
+from buildcache.engine import restore
+from buildcache.errors import Miss, suppress
+from buildcache.step.record import Record
+from buildcache.step.values import Result
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.storage import Storage
+    from buildcache.step.values import Facts, Step
+
+DROPPED = b"dropped"  # In place of a record that was found to be wrong. It hides any copy elsewhere.
+_TIED = b"tied"  # Earlier releases left this under the shared key of a result that serves one checkout.
+_MARKS = {hashing.hash_bytes(hashing.VALUE, mark): mark for mark in (DROPPED, _TIED)}
+
+
+def ids(step: Step, key: str) -> list[str]:
+    return [key, key + ACTION] if step.action.has_files else [key + ACTION]
+
+
+def mark_of(entry: Entry | None) -> bytes | None:
+    return _MARKS.get(entry.nodes[0].digest) if entry else None
+
+
+def use(
+    step: Step, key: str, found: Facts, is_local: bool, take: Callable[[Result, Storage], None]
+) -> Result | Miss:
+    """Call `take` on the nearest whole copy of a result on this machine."""
+    session, record_id = step.session, key + ACTION
+
+    def with_record(storage: Storage, entry: Entry) -> Result:
+        pin, record = entry.needs.pop(record_id, None), None
+        if not step.action.has_files:
+            record = _read(storage, entry, None, step)
+        elif pin or step.action.has_log:
+            read = session.find(record_id, _read, (pin, step), may_fetch=False)
+            if isinstance(read, Miss):
+                raise Miss("evicted" if read.kind == "absent" else read.kind, read.reason)
+            record = read[1]
+        take(result := Result(key, found, is_local, entry, record), storage)
+        return result
+
+    if session.storage.has_entry(record_id):
+        with suppress(Miss):
+            if mark_of(session.storage.find_entry(record_id)) == DROPPED:
+                return Miss("dropped", "its result was found to be wrong, and was dropped")
+    outcome = session.find(ids(step, key)[0], with_record, may_fetch=False)
+    return outcome if isinstance(outcome, Miss) else outcome[1]
+
+
+def _read(storage: Storage, entry: Entry, pin: str | None, step: Step) -> Record:
+    if mark_of(entry):
+        raise Miss("absent", "no entry has this key")
+    record = Record.decode(restore.open_value(storage, entry))
+    # Only the results of releases 1.0 and 1.1 have nothing to tie their two halves together.
+    if step.action.has_files and (entry.fingerprint() != pin if pin else not record.is_old):
+        raise Miss("needs", "the outputs and the log are not of one run")
+    return record

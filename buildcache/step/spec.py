@@ -1,0 +1,152 @@
+"""What a step declares. Nothing here changes once it is made."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import hashing
+from buildcache.errors import UsageError
+from buildcache.keys import check_path, check_paths
+from buildcache.step.base import Base
+from buildcache.step.outputs import DeclaredOutputs, is_pattern
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Mapping
+
+    from buildcache.keys import StrPath
+    from buildcache.step.patterns import Matcher
+
+
+class Spec:
+    """`given` has the variables whose values for the step are not this process's.
+
+    `unkept` are the paths that the step writes but that are not stored as files: its depfile, and any output
+    that is `redirected` from what it prints.
+    """
+
+    __slots__ = (
+        *(
+            "base",
+            "base_is_guessed",
+            "cwd",
+            "declares_files",
+            "depfile",
+            "excluded",
+            "exclusions",
+            "given",
+            "inputs",
+        ),
+        *("outputs", "unkept", "variables"),
+    )
+
+    def __init__(
+        self,
+        cwd: str,
+        *,
+        inputs: Iterable[StrPath] = (),
+        outputs: Iterable[StrPath] = (),
+        variables: Iterable[str] = (),
+        given: Mapping[str, str | None] | None = None,
+        exclude: Iterable[StrPath] = (),
+        depfile: StrPath | None = None,
+        redirected: Iterable[str] = (),
+        base_dir: StrPath | None = None,
+    ) -> None:
+        self.cwd, self.variables, self.given = cwd, list(variables), given or {}
+        excluded = [tidy(path) for path in check_paths(exclude, "exclude")]
+        self.inputs, not_inputs = self._sort_out(check_paths(inputs, "inputs"))
+        written, not_outputs = self._sort_out(check_paths(outputs, "outputs"))
+        self.declares_files = bool(self.inputs or written)
+        self.depfile = None if depfile is None else self.locate(tidy(check_path(depfile)))
+        self.unkept = [self.locate(tidy(path)) for path in (self.depfile, *redirected) if path]
+        self.base_is_guessed = base_dir is None
+        top = None if base_dir is None else check_path(base_dir)
+        self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top)
+        if self.unkept:
+            written = [path for path in written if self.locate(path) not in self.unkept]
+        not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
+        self.outputs = DeclaredOutputs(written, not_outputs, cwd, self.base)
+        self.excluded = excluded + not_inputs
+        self.exclusions: Matcher | None = None
+        if self.excluded:
+            from buildcache.step.patterns import Matcher
+
+            self.exclusions = Matcher(self.excluded, cwd)
+
+    def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
+        """The paths, and the patterns that a leading `!` takes away from them."""
+        negated = [path for path in paths if path[0] == "!" and not os.path.lexists(self.locate(path))]
+        return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
+
+    def locate(self, path: str) -> str:
+        return os.path.join(self.cwd, path)
+
+    def hash_variable(self, name: str) -> str:
+        if (value := self.given[name] if name in self.given else os.environ.get(name)) is None:
+            return "unset"
+        return hashing.hash_bytes(hashing.VALUE, os.fsencode(self.base.portable(value)))
+
+    def edited_input(self) -> str | None:
+        """An input that is declared as an output too, or as a part of one."""
+        outputs = self.outputs
+        written = tuple(f"{os.path.normpath(path)}/" for path in (*outputs.declared.values(), *self.unkept))
+        for name in self.inputs:
+            path = os.path.normpath(self.locate(name))
+            is_output = f"{path}/".startswith(written) or (outputs.matcher and outputs.matcher.covers(path))
+            if is_output and not outputs.is_unwanted(path):
+                return name
+        return None
+
+
+def working_directory(cwd: StrPath | None) -> str:
+    if cwd is None:
+        try:
+            return os.getcwd()
+        except FileNotFoundError:
+            raise UsageError("the working directory has been deleted") from None
+    if not os.path.isdir(path := os.path.realpath(check_path(cwd))):
+        raise UsageError(f"the working directory {path!r} does not exist")
+    return path
+
+
+def choose_variables(given: Iterable[str], option: str) -> set[str]:
+    """The names that are given, and those in the environment that match a pattern but none with a `!`."""
+    if hasattr(given, "values"):
+        raise UsageError("env takes the names of variables, not their values")
+    given = check_paths(given, "env")
+    if any("=" in name or " " in name or ("," in name and "{" not in name) for name in given):
+        raise UsageError(
+            f"{option} takes one variable's name or a pattern, without a value: repeat it for more"
+        )
+    names = {name for name in given if not is_pattern(name) and name[0] != "!"}
+    if names.issuperset(given):
+        return names
+    from buildcache.step.patterns import alternatives, matches
+
+    def matching(chosen: Iterable[str]) -> set[str]:
+        parts = [part for pattern in chosen for part in alternatives(pattern) if part]
+        return {name for name in os.environ if any(matches(part, name) for part in parts)}
+
+    unwanted = matching(name[1:] for name in given if name[0] == "!")
+    return names | matching(name for name in given if name[0] != "!") - unwanted
+
+
+def _cuts_into(pattern: str, outputs: list[str]) -> bool:
+    """Whether an exclusion names a part of an output, as `dist/cache` does of `dist`.
+
+    `**/*.js` and `dist/**` do not. They are meant for the inputs, and would silently empty the result.
+    """
+    for output in outputs:
+        folder = output.removesuffix("/*").removesuffix("/**")
+        if pattern.startswith(f"{folder}/") and pattern.removeprefix(folder).strip("/*"):
+            return True
+    return False
+
+
+def tidy(path: str) -> str:
+    """`./a//b/` as `a/b`. Unlike normpath it keeps `..`, which after a symlink leads somewhere else."""
+    if "/" not in path:
+        return path or "."
+    parts = [part for part in path.split("/") if part not in ("", ".")]
+    return "/" * path.startswith("/") + "/".join(parts) or "."

@@ -1,0 +1,1 @@
+from tests.run.conftest import project, runs  # noqa: F401
