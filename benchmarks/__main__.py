@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import commands, earlier, engine, long_life, network, report, tools, traces, upkeep
+from benchmarks import c_library, commands, earlier, engine, long_life, network, report, tools, traces, upkeep
 from benchmarks.harness import Figure, Suite, execute
 from buildcache.disk import temp
 
@@ -23,7 +23,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
     ),
     "run": (commands.run_hit, commands.process_cost, commands.full_hashes, commands.many_inputs),
     "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
-    "tools": (tools.scons, tools.scons_small, tools.dune),
+    "tools": (c_library.c_library, c_library.shared_headers, tools.scons, tools.scons_small, tools.dune),
     "network": (
         network.pull,
         network.round_trips,

@@ -302,7 +302,7 @@ def values(suite: Suite) -> None:
 
 
 def rules(suite: Suite) -> None:
-    """A hit through `rule`, beside the three calls that it stands for."""
+    """A hit and a miss through `rule`, beside the calls that it stands for."""
     top, count = suite.new_folder(), suite.size(1000, 100)
     steps = [
         ([f"{top}/{n}.{kind}" for kind in "chi"], [f"{n}.{kind}" for kind in "ods"]) for n in range(count)
@@ -344,6 +344,15 @@ def rules(suite: Suite) -> None:
             work()
     trials = {"the bare calls": partial(trial, bare), OURS: partial(trial, ruled)}
     suite.race("A hit through `rule`", count, "rule", trials, {"the bare calls": 1.3})
+
+    def miss(step: Callable[[list[str], list[str]], bool], folder: Path) -> Iterator[Work]:
+        nonlocal cache
+        cache = Cache(folder / "cache")
+        cache.hash_files(path for inputs, _ in steps for path in inputs)
+        yield from trial(step, folder, hits=False)
+
+    trials = {"the bare calls": partial(miss, bare), OURS: partial(miss, ruled)}
+    suite.race("A miss through `rule`", count, "rule", trials, {"the bare calls": 1.4})
 
 
 def needs(suite: Suite) -> None:

@@ -14,7 +14,7 @@ from buildcache.errors import Miss, UsageError, reporting, suppress
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.rules import Rule
 from buildcache.session import Session
-from buildcache.step.spec import Spec, choose_variables, working_directory
+from buildcache.step.spec import Spec, check_values, choose_variables, working_directory
 from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
@@ -103,29 +103,39 @@ class Cache:
         *,
         inputs: Iterable[StrPath] = (),
         outputs: Iterable[StrPath] = (),
-        env: Iterable[str] = (),
+        env: Iterable[str] | Mapping[str, str | None] = (),
         exclude: Iterable[StrPath] = (),
         cwd: StrPath | None = None,
         clean: bool = False,
+        depfile: StrPath | None = None,
+        discover: bool = False,
+        force: bool = False,
+        needs: Iterable[str] = (),
     ) -> Rule:
-        """One cached step, for a `with` block.
+        """One cached step, for a `with` or `async with` block.
 
         Entering it restores the outputs if it can, and leaving it without an exception stores them if the
         block had to build them.
 
         `action` is whatever describes the step, as for `rule_hash`. `inputs`, `outputs` and `exclude` are
-        paths or patterns from `cwd`, and `env` names the variables that matter. A miss first removes the
-        outputs that are files and, with `clean`, also directories and the matches of patterns.
+        paths or patterns from `cwd`. `env` names the variables that matter, or maps them to the values that
+        the step will get. The step lists further inputs in its `depfile` or, with `discover`, through
+        `add_inputs`. A miss first removes the outputs that are files and, with `clean`, also directories and
+        the matches of patterns. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
         """
+        given = check_values(env) if isinstance(env, Mapping) else None
         spec = Spec(
             working_directory(cwd),
             inputs=inputs,
             outputs=outputs,
-            variables=choose_variables(env, "env"),
+            variables=choose_variables(env, "env") if given is None else given,
+            given=given,
             exclude=exclude,
+            depfile=depfile,
             base_dir=self._session.settings.base_dir,
         )
-        return Rule(self._session, action, spec, clean=clean)
+        needed = keys.check_keys(needs)
+        return Rule(self._session, action, spec, clean=clean, force=force, discover=discover, needs=needed)
 
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """What `hash_file` gives for each path, without reading the files that have not changed."""

@@ -33,6 +33,10 @@ class UsageError(CacheError, ValueError):
     """The caller's mistake: a bad key, name, size, setting or root."""
 
 
+class MissingInput(UsageError):
+    """A declared input does not exist."""
+
+
 class NotFoundError(CacheError, LookupError):
     """A pool has no such name, or a server has no such artifact."""
 

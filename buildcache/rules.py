@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from buildcache.disk.entries import artifacts
-from buildcache.errors import Miss, UsageError, reporting
-from buildcache.keys import rule_hash
+import os
+from _thread import allocate_lock
+
+from buildcache.disk.entries import artifacts, key_of
+from buildcache.errors import Miss, MissingInput, UsageError, reporting
+from buildcache.keys import check_paths, rule_hash
 from buildcache.step import hit
+from buildcache.step.listed import Listed
+from buildcache.step.record import Record
 from buildcache.step.values import Step, Watcher
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterable
     from typing import Self
 
     from buildcache.disk.storage import Storage
+    from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
     from buildcache.step.miss import Ran, Start
@@ -21,14 +28,20 @@ if TYPE_CHECKING:
 
 _TERMS = {"step": "step", "clean": "clean=True", "force": "force=True", "instead": "add_inputs"}
 
+# A look-up is many short system calls. Threads that make them at once pass the interpreter to and fro at
+# each, and take half as long again as they would in turn. One that takes longer is waiting for real work.
+_looking_up = allocate_lock()
+_PATIENCE = 0.005
+os.register_at_fork(after_in_child=_looking_up._at_fork_reinit)  # type: ignore[attr-defined]
+
 
 class _Block:
     """The action of a rule, which only its caller's description stands for."""
 
     has_files, has_log, terms = True, False, _TERMS
 
-    def __init__(self, description: object, spec: Spec) -> None:
-        self._description = spec.base.portable_value(description)
+    def __init__(self, description: object, spec: Spec, needs: list[str]) -> None:
+        self._description, self._needs = spec.base.portable_value(description), needs
         self.identity = ["rule", *sorted(spec.outputs.declared)]
 
     @property
@@ -45,7 +58,8 @@ class _Block:
         return rule_hash([key, *places])
 
     def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
-        pass
+        if self._needs and not set(map(key_of, result.entry.needs)).issuperset(self._needs):
+            raise Miss("needs", "the entry was stored without all that the rule needs")
 
 
 class Rule:
@@ -55,26 +69,87 @@ class Rule:
     `reason` says why it missed and, after the block, why its result was not stored if that is so.
     """
 
-    def __init__(self, session: Session, action: object, spec: Spec, *, clean: bool) -> None:
+    def __init__(
+        self,
+        session: Session,
+        action: object,
+        spec: Spec,
+        *,
+        clean: bool,
+        force: bool,
+        discover: bool,
+        needs: list[str],
+    ) -> None:
         self.hit = False
         self.key = ""
         self.reason: str | None = None
         self.artifacts: dict[str, str] = {}
-        block, mode = _Block(action, spec), session.settings.mode
-        self._step = Step(session, spec, block, Watcher(), mode=mode, clean=clean, force=False)
+        self._value, self._needs = b"", needs
+        self._added: list[str] | None = [] if discover else None
+        watcher = Listed(self._added) if discover or spec.depfile else Watcher()
+        block, mode = _Block(action, spec, needs), session.settings.mode
+        self._step = Step(session, spec, block, watcher, mode=mode, clean=clean, force=force)
         self._missed: tuple[Snapshot, Miss, Start] | None = None
+        self._is_open = self._has_failed = False
 
     def __repr__(self) -> str:
         return f"Rule(key={self.key!r}, hit={self.hit})"
 
+    @property
+    def value(self) -> bytes:
+        """Bytes that are kept with the outputs, such as a log. Set them on a miss, and a hit has them."""
+        return self._value
+
+    @value.setter
+    def value(self, data: bytes) -> None:
+        self._check_open("value can be set")
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise UsageError(f"a rule's value must be bytes, not {type(data).__name__}")
+        self._value = bytes(data)
+
+    def add_inputs(self, paths: Iterable[StrPath]) -> None:
+        """Name files and folders that the step has turned out to read, and paths that it found absent."""
+        if self._added is None:
+            raise UsageError("add_inputs needs a rule that was made with discover=True")
+        self._check_open("add_inputs can be called")
+        self._added += check_paths(paths, "paths")
+
+    def fail(self) -> None:
+        """Store nothing when the block ends."""
+        self._check_open("fail can be called")
+        self._has_failed = True
+
+    def _check_open(self, what: str) -> None:
+        if not self._is_open:
+            raise UsageError(f"{what} only inside the rule's `with` block")
+
+    def peek(self) -> bool:
+        """Whether entering the block would hit. It changes no output and no counter."""
+        try:
+            return not isinstance(self._look_up(hit.verify)[1], Miss)
+        except MissingInput:  # In a dry run, an earlier step has not made it.
+            return False
+
+    def _look_up(self, use: hit.Use) -> tuple[Snapshot, Result | Miss]:
+        has_turn = _looking_up.acquire(timeout=_PATIENCE)
+        try:
+            with reporting("read the inputs"):
+                snapshot = hit.observe(self._step)
+            return snapshot, hit.find(self._step, snapshot, use)
+        finally:
+            if has_turn:
+                _looking_up.release()
+
     def __enter__(self) -> Self:
         step, session = self._step, self._step.session
-        self.hit, self.reason, self.artifacts = False, None, {}
-        with reporting("read the inputs"):
-            snapshot = hit.observe(step)
+        if self._is_open:
+            raise UsageError("the rule's `with` block is open already")
+        self.hit, self.reason, self.artifacts, self._value, self._has_failed = False, None, {}, b"", False
+        if self._added:
+            self._added.clear()
+        snapshot, found = self._look_up(hit.apply)
         for pattern in snapshot.inputs.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
-        found = hit.find(step, snapshot, hit.apply)
         if isinstance(found, Miss):
             from buildcache.step import miss
 
@@ -83,25 +158,45 @@ class Rule:
         else:
             session.hit(found.entry)
             self.hit, self.key, self.artifacts = True, found.key, artifacts(found.entry.nodes)
+            self._value = found.record.value() if found.record else b""
+        self._is_open = True
         return self
 
     def __exit__(self, kind: object, *exception: object) -> None:
+        self._is_open = False
         if self._missed is None:
             return
-        from buildcache.step import miss
-        from buildcache.step.refusals import Refusal
+        from buildcache.step import miss, refusals
 
         (snapshot, cause, start), self._missed = self._missed, None
         ran = miss.stop(self._step, snapshot, start)
         if kind is None and cause.kind != "off":
             try:
+                if self._has_failed:
+                    raise refusals.Failed("the step failed")
                 self._save(snapshot, ran, replace=cause.kind in ("forced", "dropped"))
-            except (Refusal, Miss, OSError, UsageError) as error:
+            except (refusals.Refusal, Miss, OSError, UsageError) as error:
                 self.reason = miss.report(self._step, error)
 
     def _save(self, snapshot: Snapshot, ran: Ran, *, replace: bool) -> None:
         from buildcache.step import miss
 
-        outcome = miss.judge(self._step, snapshot, ran, None)
+        step = self._step
+        record = Record.of_value(self._value) if self._value or step.watcher.discovers or replace else None
+        outcome = miss.judge(step, snapshot, ran, record)
         self.key = outcome.key
-        self.artifacts = miss.save(self._step, snapshot, outcome, None, ran.cost, replace=replace)
+        self.artifacts = miss.save(
+            step, snapshot, outcome, record, ran.cost, needed=self._needs, replace=replace
+        )
+
+    async def __aenter__(self) -> Self:
+        from buildcache.step.awaiting import off_the_loop
+
+        return await off_the_loop(self.__enter__, undo=lambda: self.__exit__(BaseException))
+
+    async def __aexit__(self, kind: object, *exception: object) -> None:
+        from buildcache.step.awaiting import off_the_loop
+
+        if self._missed is None:
+            return self.__exit__(kind)
+        return await off_the_loop(lambda: self.__exit__(kind))

@@ -1,4 +1,4 @@
-"""Programs are written against these names, signatures and flags. Add to the file; never change a line of it.
+"""Programs are written against these names, signatures and flags. A line may be added, or gain a keyword.
 
 `python -m tests.test_public_surface > tests/public_surface.txt` writes it again after an addition.
 """

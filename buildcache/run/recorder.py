@@ -7,7 +7,7 @@ from io import BytesIO
 
 from buildcache.disk import files, spool
 from buildcache.errors import describe
-from buildcache.step.record import PIECE, STDERR, STDOUT, Record, portable_piece
+from buildcache.step.record import MOST_BYTES, PIECE, STDERR, STDOUT, Record, portable_piece
 from buildcache.step.refusals import LogNotKept
 
 TYPE_CHECKING = False
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from buildcache.run.report import Report
     from buildcache.run.turn import Turn
     from buildcache.step.values import Step
-
-LIMIT = 256 * 2**20
 
 _PIECE_BYTES = 2**20
 
@@ -43,9 +41,9 @@ class Recorder:
             self._turn.will_print(len(data))
         self._report.print(stream, data)
         self._size += len(data)
-        if self._size > LIMIT:
+        if self._size > MOST_BYTES:
             self._problem = (
-                f"the command printed more than {LIMIT:,} bytes: send that to a file and declare it"
+                f"the command printed more than {MOST_BYTES:,} bytes: send that to a file and declare it"
             )
         if stream != self._stream:
             self._flush()

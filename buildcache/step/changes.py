@@ -6,15 +6,18 @@ Looking again afterwards is not enough, since an edit may have been undone, or a
 from __future__ import annotations
 
 import os
+import stat
 
 from buildcache.disk import files, seal, watch
+from buildcache.disk.nodes import parents
 from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     from buildcache.step.inputs import Inputs
+    from buildcache.step.miss import Ran
     from buildcache.step.values import Facts
 
 
@@ -31,9 +34,9 @@ def in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
             yield name
 
 
-def watch_folders(inputs: Inputs) -> watch.Watch | None:
+def watch_folders(folders: list[str]) -> watch.Watch | None:
     with suppress(OSError):
-        return watch.Watch({path: watch.NAMES for path, *_ in inputs.listed}) if inputs.listed else None
+        return watch.Watch(dict.fromkeys(folders, watch.NAMES)) if folders else None
     return None
 
 
@@ -55,3 +58,44 @@ def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str
             is_staged = (target := became.get(event.child)) and walk.is_output(target)
             if not is_staged and walk.would_take(event.child, state, is_folder=event.is_folder):
                 yield os.path.normpath(event.child)
+
+
+def in_new_folders(inputs: Inputs, ran: Ran) -> list[str]:
+    """`in_folders`, for those that were first walked once the step had run."""
+    moved = [path for path, mtime, *_ in inputs.listed if mtime > ran.start.time]
+    unwatched = [path for path in moved if not ran.has_watched(path)]
+    return unwatched or list(in_folders(inputs, ran.events or []))
+
+
+def in_new_paths(paths: Iterable[str], ran: Ran) -> Iterator[str]:
+    """Those that may not have been as they are now when the step began."""
+    started, folders = ran.start.time, set()
+    for path in paths:
+        folders.add(path.rpartition("/")[0])
+        if not (status := files.status_of(path)):
+            yield from [path] * _may_have_gone(path, ran)
+        elif stat.S_ISLNK(status.st_mode):
+            target = os.path.join(os.path.dirname(path), os.readlink(path))
+            is_loop = not os.path.exists(path) and os.path.lexists(os.path.realpath(path))
+            yield from [path] if status.st_ctime_ns > started else in_new_paths([target] * (not is_loop), ran)
+        elif status.st_ctime_ns > started and not stat.S_ISDIR(status.st_mode):
+            yield path
+    for folder in {above for each in folders for above in parents(f"{each}/") if above}:
+        # A new name in a folder moves both of its times. Renaming it moves only the ctime.
+        status = files.status_of(folder)
+        is_moved = status and (stat.S_ISLNK(status.st_mode) or status.st_mtime_ns <= started)
+        if status and is_moved and status.st_ctime_ns > started:
+            yield folder
+
+
+def _may_have_gone(path: str, ran: Ran) -> bool:
+    while not os.path.lexists(folder := os.path.dirname(path)):
+        path = folder
+    if not (status := files.status_of(f"{folder}/.")):  # A file or a broken link is in the way.
+        return os.lstat(folder).st_ctime_ns > ran.start.time
+    if status.st_mtime_ns <= ran.start.time:
+        return False
+    path = os.path.normpath(path)
+    return not ran.has_watched(os.path.dirname(path)) or any(
+        event.child == path for event in ran.events or ()
+    )

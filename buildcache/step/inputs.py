@@ -7,7 +7,7 @@ import stat
 from operator import attrgetter
 
 from buildcache.disk import files, limits, nodes, temp
-from buildcache.errors import UsageError
+from buildcache.errors import MissingInput, UsageError
 from buildcache.step.outputs import is_pattern
 
 TYPE_CHECKING = False
@@ -83,7 +83,7 @@ class Inputs:
                 raise UsageError(f"the input {name!r} is a FIFO, socket or device")
             elif self.found.get(name) == MISSING:
                 if not is_pattern(name):
-                    raise UsageError(f"the input {name!r} does not exist")
+                    raise MissingInput(f"the input {name!r} does not exist")
                 walks.append(name)
         if walks:
             self._walk({name: self.found.pop(name, None) == MISSING for name in walks}, with_outputs)

@@ -34,8 +34,12 @@ class Start:
         covered = [path for path in snapshot.inputs.covered if os.path.lexists(path)]
         self.foreign = min(covered) if covered and not receipts.are_own(step) else None
         self.spared = spared
-        self.watch = changes.watch_folders(snapshot.inputs)
+        self.watched = [path for path, *_ in snapshot.inputs.listed] + step.watcher.folders_to_watch(
+            step.spec
+        )
+        self.watch = changes.watch_folders(self.watched)
         self.old = leftovers.mark(step.spec)
+        self.had_outputs = any(self.old)
         # Only a step that discovers its inputs must be exact about which files are older than it.
         self.time = system.time_fence() if step.watcher.discovers else system.file_time() - 1
         self.clock = time.monotonic()
@@ -46,6 +50,9 @@ class Ran:
 
     def __init__(self, start: Start, cost: float, untouched: list[str], events: list[Event] | None) -> None:
         self.start, self.cost, self.untouched, self.events = start, cost, untouched, events
+
+    def has_watched(self, folder: str) -> bool:
+        return self.events is not None and folder in self.start.watched
 
 
 class Outcome:
@@ -105,7 +112,7 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
         raise refusals.InputIsOutput(name)
     if start.foreign:
         raise refusals.OutputAmongInputs(start.foreign)
-    findings = step.watcher.finish(step, start.time)
+    findings = step.watcher.finish(step, ran)
     facts, inputs, _ = hit.look(step)
     changed = changes.in_facts(snapshot.facts, facts)
     changed = changed or [f"input {name}" for name in changes.in_stamps(snapshot.inputs, inputs)]
@@ -133,7 +140,7 @@ def _mention(places: list[str], spec: Spec, outputs: dict[str, str], record: Rec
     if path := search.in_files(outputs.values()):
         return repr(os.path.relpath(path, spec.cwd))
     is_in_text = record and search.in_record(record, spec.base, is_the_result=not outputs)
-    return "what it printed" if is_in_text else ""
+    return "its log or value" if is_in_text else ""
 
 
 def _outputs(step: Step, ran: Ran) -> dict[str, str]:

@@ -11,6 +11,7 @@ a single binary field, so the array's framing is written out here.
 from __future__ import annotations
 
 import os
+from io import BytesIO
 from struct import Struct
 
 import msgpack
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     Notes = dict[str, list[str]]
 
 STDOUT, STDERR = 1, 2
+MOST_BYTES = 256 * 2**20  # Of text.
 PIECE = Struct("<B?I")  # Its stream, whether it is text with portable paths in it, and its size.
 
 _FIVE_FIELDS, _THREE_FIELDS = b"\x95", b"\x93"
@@ -60,6 +62,16 @@ class Record:
 
     def __del__(self) -> None:
         self._text.close()
+
+    @classmethod
+    def of_value(cls, value: bytes) -> Record:
+        """A rule's, which comes back byte for byte."""
+        if len(value) > MOST_BYTES:
+            raise limits.exceeded("the size of a rule's value", MOST_BYTES)
+        return cls(BytesIO(value), PIECE.pack(STDOUT, False, len(value)) if value else b"", {})
+
+    def value(self) -> bytes:
+        return b"".join(data for _, _, data in self.stored_pieces())
 
     @classmethod
     def decode(cls, file: IO[bytes]) -> Record:

@@ -25,21 +25,6 @@ class Spec:
     that is `redirected` from what it prints.
     """
 
-    __slots__ = (
-        *(
-            "base",
-            "base_is_guessed",
-            "cwd",
-            "declares_files",
-            "depfile",
-            "excluded",
-            "exclusions",
-            "given",
-            "inputs",
-        ),
-        *("outputs", "unkept", "variables"),
-    )
-
     def __init__(
         self,
         cwd: str,
@@ -68,6 +53,7 @@ class Spec:
         not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
         self.outputs = DeclaredOutputs(written, not_outputs, cwd, self.base)
         self.excluded = excluded + not_inputs
+        self._written: tuple[str, ...] = ()
         self.exclusions: Matcher | None = None
         if self.excluded:
             from buildcache.step.patterns import Matcher
@@ -80,7 +66,7 @@ class Spec:
         return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
 
     def locate(self, path: str) -> str:
-        return os.path.join(self.cwd, path)
+        return path if path[:1] == "/" else f"{self.cwd.rstrip('/')}/{path}"
 
     def hash_variable(self, name: str) -> str:
         if (value := self.given[name] if name in self.given else os.environ.get(name)) is None:
@@ -89,14 +75,15 @@ class Spec:
 
     def edited_input(self) -> str | None:
         """An input that is declared as an output too, or as a part of one."""
-        outputs = self.outputs
-        written = tuple(f"{os.path.normpath(path)}/" for path in (*outputs.declared.values(), *self.unkept))
-        for name in self.inputs:
-            path = os.path.normpath(self.locate(name))
-            is_output = f"{path}/".startswith(written) or (outputs.matcher and outputs.matcher.covers(path))
-            if is_output and not outputs.is_unwanted(path):
-                return name
-        return None
+        return next(filter(self.is_written, self.inputs), None)
+
+    def is_written(self, name: str) -> bool:
+        path, outputs = os.path.normpath(self.locate(name)), self.outputs
+        self._written = self._written or tuple(
+            f"{os.path.normpath(each)}/" for each in (*outputs.declared.values(), *self.unkept)
+        )
+        is_output = f"{path}/".startswith(self._written) or (outputs.matcher and outputs.matcher.covers(path))
+        return bool(is_output) and not outputs.is_unwanted(path)
 
 
 def working_directory(cwd: StrPath | None) -> str:
@@ -130,6 +117,14 @@ def choose_variables(given: Iterable[str], option: str) -> set[str]:
 
     unwanted = matching(name[1:] for name in given if name[0] == "!")
     return names | matching(name for name in given if name[0] != "!") - unwanted
+
+
+def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
+    """Of variables. None stands for one that is unset."""
+    for name, value in given.items():
+        if not (isinstance(name, str) and name and isinstance(value, str | os.PathLike | None)):
+            raise UsageError(f"env must map names to text or None, not {name!r} to {type(value).__name__}")
+    return {name: value if value is None else os.fsdecode(value) for name, value in given.items()}
 
 
 def _cuts_into(pattern: str, outputs: list[str]) -> bool:

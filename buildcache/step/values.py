@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
+    from buildcache.step.miss import Ran
     from buildcache.step.record import Record
     from buildcache.step.spec import Spec
 
@@ -119,7 +120,7 @@ class Watcher:
 
     def knows(self, probe: str) -> bool:
         """Whether it is one that `answer` takes."""
-        return parts(probe)[0] in ("input", "variable")
+        return parts(probe)[0] in ("input", "folder", "variable")
 
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
         """Raises Miss if they make no sense here. `known` keeps the answers for the rest of one look-up."""
@@ -139,7 +140,11 @@ class Watcher:
     def launcher(self, step: Step) -> Launcher | None:
         return None
 
-    def finish(self, step: Step, started: int) -> Findings:
+    def folders_to_watch(self, spec: Spec) -> list[str]:
+        """Those, beside the declared inputs, whose events `finish` needs."""
+        return []
+
+    def finish(self, step: Step, ran: Ran) -> Findings:
         """What the step has turned out to use, now that it has run. Raises Refusal."""
         return Findings({})
 

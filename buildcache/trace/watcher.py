@@ -15,6 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    from buildcache.step.miss import Ran
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Findings, Result, Snapshot, Step
     from buildcache.trace.launch import Launch
@@ -95,10 +96,10 @@ class Traced(Watcher):
         self._launch = Launch()
         return self._launch
 
-    def finish(self, step: Step, started: int) -> Findings:
+    def finish(self, step: Step, ran: Ran) -> Findings:
         from buildcache.trace.findings import Finder
 
-        return Finder(step, self._variables).find(self._launch, started)
+        return Finder(step, self._variables).find(self._launch, ran.start.time)
 
 
 def is_cache(path: str) -> bool:

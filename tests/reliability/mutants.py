@@ -96,7 +96,12 @@ MUTANTS = {
         ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
     ],
     "step/hit.py": [
-        ("the outputs' names", '{f"output {name}": "" for name in spec.outputs.declared}', "{}", "one_part and outputs"),
+        (
+            "the outputs' names",
+            '{f"output {name}": "" for name in spec.outputs.declared}',
+            "{}",
+            "one_part and outputs",
+        ),
         ("the excluded outputs", "in spec.outputs.unwanted:", "in ():", "one_part and excluded"),
         ("the variables", "in spec.variables:", "in ():", "one_part and variables"),
         (
@@ -124,6 +129,9 @@ MUTANTS = {
         ("the search for the checkout's path", "    if tie:", "    if False:", "one_part and place"),
         ("the stamps", "changes.in_stamps(snapshot.inputs, inputs)", "()", "edited_while_the_command_runs"),
         ("the watch on folders", "changes.in_folders(snapshot.inputs, ran.events)", "()", "came_and_went"),
+    ],
+    "step/listed.py": [
+        ("added folders", 'found[f"folder {spec.base.portable(name)}"] = ', "", "absent_path_counts"),
     ],
     "step/deletions.py": [
         ("the care for neighbours", "if path not in spared and", "if", "brackets_or_braces"),

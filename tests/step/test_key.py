@@ -30,7 +30,7 @@ def test_a_change_to_one_part_is_a_miss(runs, first, second):
         ".", {"tool": Executable(b"#!/bin/sh\necho >> $BEACON; echo > out; echo out: in | tee a.d > b.d\n")}
     )
     beacon = 'import os; open(os.environ["BEACON"], "a").write("\\n")'
-    start = 'R() { buildcache run "$@"; }; mkdir -p lib; export PYTHONPATH=$PWD/lib; '
+    start = 'R() { buildcache run "$@"; }; mkdir -p lib; export PYTHONPATH=$PWD/lib:${PYTHONPATH-}; '
     for line, expected in ((f"{first}; {first}", 1), (second, 2)):
         bash(start + line.replace("'P'", f"'{beacon}'"))
         assert runs() == expected

@@ -30,7 +30,7 @@ CASES = [
     ("NotCleaned", "--clean -o 'i[no]'", "echo new >> in", "{}", "delete it yourself"),
     ("OutputOpen", "-o out", "exec > out 2>&1; setsid sleep 5 &", "{}", "still open for writing"),
     ("LeftRunning", "", "sleep 5 &", "{}", "left a process running"),
-    ("StdinChanged", "", "echo new > in", "{} < in", "standard input changed"),
+    ("StdinChanged", "", "cp in was; echo > in; cp was in", "{} < in", "standard input changed"),
     ("ReadPipe", "", "cat", "{} < <(echo text)", "read the pipe"),
     ("ReadTerminal", "", "read line", 'echo text | script -qec "{}" /dev/null', "read its terminal"),
     ("UsedDescriptor", "", "cat <&3", "{} 3< <(echo text)", "inherited descriptor 3"),
@@ -51,7 +51,7 @@ def test_nothing_is_stored_and_a_line_says_why(cache, options, script, around, s
 
 
 def test_LogNotKept(cache, monkeypatch):
-    monkeypatch.setattr(recorder, "LIMIT", 10)
+    monkeypatch.setattr(recorder, "MOST_BYTES", 10)
     result = run(shell("seq 100"), explain=True)
     assert "printed more than" in result.explanation[-1] and len(result.stdout.split()) == 100
 
@@ -91,6 +91,12 @@ def test_NotReproducible_when_another_process_stores_meanwhile(cache, fresh, mon
 
     monkeypatch.setattr(storing, "store_artifacts", raced)
     assert "came out differently" in build(fresh()).reason
+
+
+def test_OutputAmongInputs_that_are_added_as_it_runs(cache):
+    with cache.rule("step", outputs=["src/deep"], discover=True) as rule:
+        write(".", {"src/deep/b.txt": b"new"}), rule.add_inputs(["src"])
+    assert "lay among the inputs" in rule.reason
 
 
 def test_every_refusal_has_a_case():

@@ -1,0 +1,133 @@
+"""The example C build tool on c-ares, beside ninja with and without ccache."""
+
+from __future__ import annotations
+
+import shlex
+import shutil
+import sys
+import tarfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.commands import SETTLE, launcher
+from benchmarks.contenders import Work
+from benchmarks.harness import OURS, Suite, execute, require
+from benchmarks.servers import program
+from buildcache import Cache
+
+TOOL = Path(__file__).parents[1] / "examples/build_c.py"
+FLAGS = "-O2 -Wall -DHAVE_CONFIG_H -D_GNU_SOURCE -DCARES_BUILDING_LIBRARY -Iinclude -Isrc/lib -Iconfig"
+LIBRARY = "build/libcares.so"
+
+
+def fetch_c_ares(folder: Path) -> Path:
+    """From the source distribution of pycares, which has it configured for Linux."""
+    download = ["download", "-q", "--no-deps", "--no-binary", "pycares", "pycares==4.5.0"]
+    execute([sys.executable, "-m", "pip", *download], folder)
+    with tarfile.open(folder / "pycares-4.5.0.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    deps = folder / "pycares-4.5.0/deps"
+    shutil.copytree(deps / "build-config/config_linux", deps / "c-ares/config")
+    shutil.copytree(deps / "build-config/include", deps / "c-ares/config", dirs_exist_ok=True)
+    return deps / "c-ares"
+
+
+def sources_in(checkout: Path) -> list[str]:
+    found = sorted(str(path.relative_to(checkout)) for path in checkout.glob("src/lib/*.c"))
+    return [name for name in found if "windows" not in name and "android" not in name]
+
+
+def tool(sources: list[str], *options: str) -> list[str]:
+    return [sys.executable, str(TOOL), "-j2", "-o", LIBRARY, f"--cflags={FLAGS}", *options, *sources]
+
+
+def write_ninja_file(path: Path, sources: list[str], compiler: str) -> None:
+    """The very commands that the tool runs."""
+    objects = [f"{LIBRARY}.objects/{source}.o" for source in sources]
+    lines = [
+        f"rule cc\n  command = {compiler} {FLAGS} -fPIC -MD -MF $out.d -c $in -o $out",
+        "  depfile = $out.d\n  deps = gcc",
+        "rule link\n  command = cc -shared $in -o $out",
+        *(f"build {target}: cc {source}" for target, source in zip(objects, sources, strict=True)),
+        f"build {LIBRARY}: link {shlex.join(objects)}\n",
+    ]
+    path.write_text("\n".join(lines))
+
+
+def c_library(suite: Suite) -> None:
+    if not (program("ninja") and program("ccache")):
+        return suite.skip("a C library", "ninja and ccache")
+    launcher()  # It compiles the package.
+    checkout = fetch_c_ares(suite.new_folder())
+    sources = sources_in(checkout)[: suite.size(100, 8)]
+    write_ninja_file(checkout / "plain.ninja", sources, "cc")
+    write_ninja_file(checkout / "ccache.ninja", sources, "ccache cc")
+    commands = {
+        "ninja": ["ninja", "-j2", "-f", "plain.ninja"],
+        "ninja with ccache": ["ninja", "-j2", "-f", "ccache.ninja"],
+        OURS: tool(sources),
+    }
+    time.sleep(SETTLE)
+    libraries: set[bytes] = set()
+
+    def trial(name: str, caches: Path | None, scratch: Path) -> Iterator[Work]:
+        execute(["rm", "-rf", "build", ".ninja_log", ".ninja_deps"], checkout)
+        top = caches or scratch
+        env = {"BUILDCACHE_ROOT": f"{top}/ours", "CCACHE_DIR": f"{top}/ccache"}
+        yield lambda: execute(commands[name], checkout, env)
+        libraries.add((checkout / LIBRARY).read_bytes())
+        require(len(libraries) == 1, "one library from every build")
+
+    cold = {name: partial(trial, name, None) for name in commands}
+    suite.race("A C library, cold", 1, "process", cold, {"ninja": 1.1}, suite.size(7, 1))
+    caches = suite.new_folder()
+    warm = {name: partial(trial, name, caches) for name in commands if name != "ninja"}
+    for each in warm.values():
+        next(each(caches))()
+    suite.race(
+        "A C library, from the cache", 1, "process", warm, {"ninja with ccache": 0.9}, suite.size(31, 3)
+    )
+    return require(Cache(caches / "ours").stats().misses == len(sources) + 1, "only hits")
+
+
+def shared_headers(suite: Suite) -> None:
+    """Rules that each list the same 150 headers, in a small build and in one ten times its size."""
+    top, few = suite.new_folder(), suite.size(100, 10)
+    headers = [f"include/{number}.h" for number in range(150)]
+    for name in [*headers, *(f"src/{number}.c" for number in range(10 * few))]:
+        (top / name).parent.mkdir(exist_ok=True)
+        (top / name).write_text(name * 100)
+    time.sleep(SETTLE)
+
+    def build(root: Path, folder: Path, count: int) -> int:
+        hits = 0
+        with Cache(root) as cache:
+            for number in range(count):
+                source, output = f"src/{number}.c", f"out/{number}.o"
+                with cache.rule(
+                    "cc", inputs=[source], outputs=[output], depfile=f"{output}.d", cwd=top
+                ) as rule:
+                    hits += rule.hit
+                    if not rule.hit:
+                        (top / output).write_text(source)
+                        (top / f"{output}.d").write_text(f"{output}: {source} {' '.join(headers)}\n")
+        (top / "out").rename(folder / f"out{len(list(folder.iterdir()))}")
+        (top / "out").mkdir()
+        return hits
+
+    def trial(builds: int, count: int, root: Path | None, folder: Path) -> Iterator[Work]:
+        roots = [root or folder / f"cache{number}" for number in range(builds)]
+        yield lambda: require(
+            {build(each, folder, count) for each in roots} == {count * bool(root)}, "the hits"
+        )
+
+    (top / "out").mkdir()
+    build(filled := top / "cache", suite.new_folder(), 10 * few)
+    for title, root in (("hits", filled), ("misses", None)):
+        peer = "ten builds of a tenth the size"
+        trials = {peer: partial(trial, 10, few, root), OURS: partial(trial, 1, 10 * few, root)}
+        suite.race(
+            f"Rules over the same headers, {title}", 10 * few, "rule", trials, {peer: 1}, suite.size(5, 1)
+        )

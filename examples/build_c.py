@@ -1,0 +1,107 @@
+"""A C build tool on `Cache.rule`: it compiles sources in parallel and links them into a shared library.
+
+    python build_c.py -j 4 -o build/libx.so --cflags='-O2 -Iinclude' src/*.c
+
+It keeps no state of its own. The cache knows what is up to date, in this checkout or in any other.
+"""
+
+import argparse
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from buildcache import Cache, CacheError, Rule
+
+# The compiler reads these, so they belong in every key.
+VARIABLES = ["CPATH", "C_INCLUDE_PATH", "LIBRARY_PATH", "SOURCE_DATE_EPOCH", "LANG", "LC_ALL"]
+
+
+class Step:
+    def __init__(self, name: str, command: list[str], rule: Rule) -> None:
+        self.name, self.command, self.rule = name, command, rule
+
+    def build(self) -> bool:
+        """Restore the outputs, or run the command. Returns whether they are there."""
+        with self.rule as rule:
+            if rule.hit:
+                return True
+            os.makedirs(os.path.dirname(self.name) or ".", exist_ok=True)
+            done = subprocess.run(self.command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+            rule.value = done.stdout  # A hit has the warnings too.
+            if done.returncode:
+                rule.fail()
+        return not done.returncode
+
+
+def plan(cache: Cache, options: argparse.Namespace) -> tuple[list[Step], Step]:
+    """The compilations, and the link. A rule does not look for the program, so its hash joins the action."""
+    if not (compiler := shutil.which(options.cc)):
+        sys.exit(f"There is no compiler {options.cc!r}.")
+    version = cache.hash_files([compiler])[compiler]
+
+    def step(output: str, arguments: list[str], inputs: list[str], depfile: str | None = None) -> Step:
+        command = [options.cc, *arguments, "-o", output]
+        rule = cache.rule([version, command], inputs=inputs, outputs=[output], depfile=depfile, env=VARIABLES)
+        return Step(output, command, rule)
+
+    compilations, flags = [], shlex.split(options.cflags)
+    for source in options.sources:
+        stem = os.path.join(f"{options.output}.objects", os.path.relpath(source).replace("../", "__/"))
+        arguments = [*flags, "-fPIC", "-MD", "-MF", f"{stem}.d", "-c", source]
+        compilations.append(step(f"{stem}.o", arguments, [source], f"{stem}.d"))
+    objects = [each.name for each in compilations]
+    return compilations, step(options.output, ["-shared", *objects], objects)
+
+
+def report(step: Step, is_built: bool, number: int, total: int) -> None:
+    """On a terminal, each progress line takes the place of the last, unless the step had something to say."""
+    verb = "restored" if step.rule.hit else "built" if is_built else "FAILED"
+    stays = step.rule.value or number == total or not sys.stdout.isatty()
+    print(f"[{number}/{total}] {verb} {step.name}", end="\n" if stays else "\x1b[K\r", flush=bool(stays))
+    sys.stderr.buffer.write(step.rule.value)
+    sys.stderr.flush()
+
+
+def build(compilations: list[Step], link: Step, jobs: int) -> bool:
+    total, is_whole = len(compilations) + 1, True
+    with ThreadPoolExecutor(jobs) as threads:
+        for number, is_built in enumerate(threads.map(Step.build, compilations)):
+            report(compilations[number], is_built, number + 1, total)
+            is_whole &= is_built
+    if is_whole:
+        report(link, is_whole := link.build(), total, total)
+    return is_whole
+
+
+def dry_run(compilations: list[Step], link: Step) -> None:
+    stale = [step for step in compilations if not step.rule.peek()]
+    for step in [*stale, link] if stale or not link.rule.peek() else []:
+        print(shlex.join(step.command))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Compile C sources, and link them into a shared library.")
+    parser.add_argument("sources", nargs="+")
+    parser.add_argument("-o", "--output", required=True)
+    parser.add_argument("-j", "--jobs", type=int, default=os.cpu_count())
+    parser.add_argument(
+        "-n", "--dry-run", action="store_true", help="print the commands that may have to run"
+    )
+    parser.add_argument("--cc", default="cc")
+    parser.add_argument("--cflags", default="")
+    options = parser.parse_args()
+    try:
+        with Cache() as cache:
+            compilations, link = plan(cache, options)
+            if options.dry_run:
+                dry_run(compilations, link)
+            return int(not options.dry_run and not build(compilations, link, max(1, options.jobs)))
+    except CacheError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
