@@ -71,6 +71,8 @@ def _canonical(value: object) -> bytes:
     """Bytes that are equal for equal values, and never for unequal ones."""
     tagged: list[object]
     if isinstance(value, str):
+        if len(value) < 248 and value.isascii():
+            return (_TEXT_HEADS[len(value)][2:] + value).encode("latin-1")
         tagged = ["text", value.encode("utf-8", "surrogatepass")]
     elif isinstance(value, list | tuple):
         tagged = ["list", *map(_canonical, value)]

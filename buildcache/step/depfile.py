@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from itertools import repeat
 
 from buildcache.disk import files, temp
 from buildcache.errors import Miss
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
     from buildcache.step.values import Result, Step
 
 _TOKEN = r"""
-    (?P<continuation> \\\n )
+    (?P<names> (?: (?: [ ] | \\\n )++ [\w./+-]++ (?= [ \n] ) )++ )  # Most of a usual depfile, at once.
+  | (?P<continuation> \\\n )
   | (?P<comment> (?<! [^\n] ) (?<! \\\n ) (?: \# | \w+ [ ] \+= ) (?: \\\n | [^\n] )* )
   | (?P<slashes> \\+ ) (?P<blank> [ \t] )
   | \\ (?P<escaped> [#:] )
@@ -40,13 +42,15 @@ def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
         raise refusals.DepfileNotWritten(path)
     text = os.fsdecode(files.read(os.path.realpath(path)))
     written = set(map(os.path.normpath, [*spec.outputs.present().values(), *spec.unkept]))
+    ends = tuple(map(os.path.basename, written))
     try:
-        names = [name for name in parse(text) if os.path.normpath(spec.locate(name)) not in written]
+        names = [
+            name
+            for name in parse(text)
+            if not name.endswith(ends) or os.path.normpath(spec.locate(name)) not in written
+        ]
     except ValueError as error:
         raise refusals.NotADepfile(path, error) from None
-    for each in map(spec.locate, names):
-        if not os.path.isfile(each):  # Only the tool knows what it read in a directory.
-            raise refusals.DepfileNamesNoFile(each, "a directory" if os.path.isdir(each) else "not there")
     return names, variables(text), os.fsencode(spec.base.portable(text, escape))
 
 
@@ -140,6 +144,11 @@ def _words(text: str) -> Iterator[tuple[str | None, str]]:
     word: list[str] = []
     for token in re.finditer(_TOKEN, text, re.VERBOSE | re.DOTALL):
         kind = token.lastgroup
+        if kind == "names":
+            yield kind, "".join(word)
+            yield from zip(repeat(kind), filter(None, token[0].replace("\\\n", " ").split(" ")))
+            word = []
+            continue
         if kind == "blank":  # Backslashes before a blank are doubled, and one more makes the blank literal.
             pairs, literal = divmod(len(token["slashes"]), 2)
             word.append("\\" * pairs + token["blank"] * literal)

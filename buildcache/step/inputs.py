@@ -7,7 +7,7 @@ import stat
 from operator import attrgetter
 
 from buildcache.disk import files, limits, nodes, temp
-from buildcache.errors import MissingInput, UsageError
+from buildcache.errors import MissingInput, UsageError, suppress
 from buildcache.step.outputs import is_pattern
 
 TYPE_CHECKING = False
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     Place = tuple[str, MatchState | None]
 
 BYTECODE = "__pycache__"
-MISSING, FOLDER = "missing", "a directory"
+MISSING, FOLDER, SPECIAL = "missing", "a directory", "a special file"
 
 _BATCH = 1024  # Files whose status is in memory at once.
 _stamp = attrgetter("st_ino", "st_mtime_ns", "st_mode", "st_nlink", "st_ctime_ns")
@@ -63,7 +63,7 @@ class Inputs:
         if stat.S_ISREG(status.st_mode):
             self.add_file(name, status)
         else:
-            self.found[name] = FOLDER if stat.S_ISDIR(status.st_mode) else "a special file"
+            self.found[name] = FOLDER if stat.S_ISDIR(status.st_mode) else SPECIAL
         return status
 
     def add_file(self, name: str, status: os.stat_result) -> None:
@@ -132,8 +132,14 @@ class Inputs:
 
     def answer(self, paths: dict[str, str]) -> dict[str, str]:
         """What the key says of the path that each probe stands for."""
-        for path in paths.values():
-            self.add(path)
+        names, cwd = list(paths.values()), self._spec.cwd
+        with suppress(OSError):  # Usually each is a file, and there are hundreds.
+            statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
+            if all(map(stat.S_ISREG, {status.st_mode for status in statuses})):
+                self.stamps.update(zip(names, map(_stamp, statuses), strict=True))
+                return dict(zip(paths, self._hash(names, statuses), strict=True))
+        for name in names:
+            self.add(name)
         found = self.finish()
         return {probe: found[path] for probe, path in paths.items()}
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import stat
 
+from buildcache.disk.hashing import is_digest
 from buildcache.disk.nodes import parents
-from buildcache.errors import Miss, UsageError
+from buildcache.errors import Miss
 from buildcache.keys import action_hash
 from buildcache.step.base import is_local
-from buildcache.step.inputs import FOLDER, Inputs
+from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
 from buildcache.step.values import Findings, Watcher, parts, subjects
 
 TYPE_CHECKING = False
@@ -65,9 +65,13 @@ class Listed(Watcher):
         names, variables, text = depfile.read(spec, started)
         added = [name for name in dict.fromkeys(map(tidy, self._added or ())) if not spec.is_written(name)]
         folders = [name for name in added if os.path.isdir(spec.locate(name))]
-        names += [name for name in added if name not in folders]
+        listed, names = len(names), names + [name for name in added if name not in folders]
         probes = [f"input {name}" for name in spec.base.portable_names(names)]
         found = self.answer(step, [*probes, *(f"variable {name}" for name in variables)], {})
+        for number, (name, probe) in enumerate(zip(names, probes, strict=True)):
+            if found[probe] == SPECIAL or (number < listed and not is_digest(found[probe])):
+                # Only the tool knows what it read in a directory.
+                raise refusals.NoFile(spec.locate(name), found[probe])
 
         # Nobody hashed these before the step ran, so their times must show that they are older.
         changed = []
@@ -78,19 +82,10 @@ class Listed(Watcher):
             found[f"folder {spec.base.portable(name)}"] = _hash_folder(spec, inputs)
             names += inputs.found
             changed += changes.in_new_folders(inputs, ran)
-        for name in added:
-            if (
-                os.path.exists(path := spec.locate(name))
-                and stat.S_IFMT(os.stat(path).st_mode) not in _INPUTS
-            ):
-                raise UsageError(f"the input {name!r} is a FIFO, socket or device")
         for path in changed or changes.in_new_paths(map(spec.locate, names), ran):
             raise refusals.DiscoveredInputChanged(path)
         tie = _found_above_the_base(step, subjects(found, "input", "folder"))
         return Findings(found, depfile=text, tie=tie)
-
-
-_INPUTS = (stat.S_IFREG, stat.S_IFDIR)
 
 
 def _walk(step: Step, path: str) -> Inputs:

@@ -6,10 +6,10 @@ import os
 import stat
 import struct
 import zlib
+from codecs import utf_16_le_encode
 from io import BytesIO
 
-from buildcache.disk import spool
-from buildcache.disk.files import leaves
+from buildcache.disk import files, spool
 from buildcache.step.record import STDERR, STDOUT
 
 TYPE_CHECKING = False
@@ -46,7 +46,7 @@ def _spellings(folder: str) -> set[bytes]:
         escaped = json.dumps(folder)[1:-1]
         found |= {escaped.encode(), quote(os.fsencode(folder)).encode()}
     # Without its last byte, which is usually 0, the wide form is found in either byte order.
-    return found | {escaped.replace("/", "\\/").encode(), folder.encode("utf-16-le", "surrogatepass")[:-1]}
+    return found | {escaped.replace("/", "\\/").encode(), utf_16_le_encode(folder, "surrogatepass")[0][:-1]}
 
 
 class Search:
@@ -59,12 +59,20 @@ class Search:
 
     def in_files(self, paths: Iterable[str]) -> str:
         """The first file that holds one."""
-        for path, status in leaves(paths) if self._needles else ():
+        return self.in_leaves(files.leaves(paths))
+
+    def in_leaves(self, found: Iterable[tuple[str, os.stat_result]]) -> str:
+        for path, status in found if self._needles else ():
             if stat.S_ISLNK(status.st_mode):
                 if self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH):
                     return path
             elif stat.S_ISREG(status.st_mode):
-                with open(path, "rb", buffering=0) as file:
+                is_small = status.st_size < _CHUNK
+                with (
+                    BytesIO(files.read(path, expected=status.st_size))
+                    if is_small
+                    else open(path, "rb", 0) as file
+                ):
                     if self._finds(file, 0):
                         return path
         return ""
@@ -84,7 +92,7 @@ class Search:
 
     def _finds(self, file: IO[bytes], depth: int) -> bool:
         head = recent = file.read(_CHUNK)
-        while not any(needle in recent for needle in self._needles):
+        while not any(map(recent.__contains__, self._needles)):
             if not (chunk := file.read(_CHUNK)):
                 try:
                     return any(

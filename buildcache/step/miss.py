@@ -23,22 +23,23 @@ if TYPE_CHECKING:
 
     from buildcache.disk.watch import Event
     from buildcache.step.record import Record
-    from buildcache.step.spec import Spec
     from buildcache.step.values import Findings, Snapshot, Step
 
 
 class Start:
     """How things stood when the step began. `foreign` is an output that it may have read as an input."""
 
-    def __init__(self, step: Step, snapshot: Snapshot, spared: list[str]) -> None:
+    def __init__(self, step: Step, snapshot: Snapshot) -> None:
+        spec = step.spec
+        has_old = step.clean or any(map(_exists, spec.outputs.present().values()))
+        self.spared = clear_the_way(step) if has_old else []
         covered = [path for path in snapshot.inputs.covered if os.path.lexists(path)]
         self.foreign = min(covered) if covered and not receipts.are_own(step) else None
-        self.spared = spared
         self.watched = [path for path, *_ in snapshot.inputs.listed] + step.watcher.folders_to_watch(
             step.spec
         )
         self.watch = changes.watch_folders(self.watched)
-        self.old = leftovers.mark(step.spec)
+        self.old = leftovers.mark(spec) if has_old else ({}, set())
         self.had_outputs = any(self.old)
         # Only a step that discovers its inputs must be exact about which files are older than it.
         self.time = system.time_fence() if step.watcher.discovers else system.file_time() - 1
@@ -60,6 +61,10 @@ class Outcome:
 
     def __init__(self, key: str, findings: Findings, outputs: dict[str, str], tie: str) -> None:
         self.key, self.findings, self.outputs, self.tie = key, findings, outputs, tie
+
+
+def _exists(path: str) -> bool:
+    return os.access(path, os.F_OK, follow_symlinks=False)
 
 
 def clear_the_way(step: Step) -> list[str]:
@@ -91,9 +96,8 @@ def prepare(step: Step, snapshot: Snapshot) -> Start:
     if step.force:
         with suppress(OSError):
             drop(step, [key for key, _, _ in hit.candidates(step, snapshot, {})])
-    spared = clear_the_way(step)
     with reporting("prepare the outputs"):
-        return Start(step, snapshot, spared)
+        return Start(step, snapshot)
 
 
 def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
@@ -119,34 +123,35 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
     if changed := changed or list(map(repr, changes.in_folders(snapshot.inputs, ran.events))):
         raise refusals.InputChanged(readable(min(changed)))
     outputs = _outputs(step, ran) | {spec.outputs.name_of(path): path for path in findings.outputs}
-    for path, status in files.leaves(outputs.values()):
+    leaves = list(files.leaves(outputs.values()))
+    for path, status in leaves:
         if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
             raise refusals.OutputOpen(path)
+
+    def mention(places: list[str]) -> str:
+        """The part of the result that holds the path of one of the places."""
+        search = mentions.Search(places)
+        if path := search.in_leaves(leaves):
+            return repr(os.path.relpath(path, spec.cwd))
+        return (
+            "its log or value"
+            if record and search.in_record(record, spec.base, is_the_result=not outputs)
+            else ""
+        )
+
     keys = hit.keys(step, snapshot, findings.found)
-    key, tie = (
-        next(keys),
-        findings.tie or _mention([*spec.base.places(), *snapshot.tool_folders], spec, outputs, record),
-    )
-    if tie:
+    key = next(keys)
+    if tie := findings.tie or mention([*spec.base.places(), *snapshot.tool_folders]):
         key = next(keys)
-        if _mention(hit.tools_elsewhere(step, snapshot), spec, outputs, record):
+        if mention(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
     return Outcome(key, findings, outputs, tie)
-
-
-def _mention(places: list[str], spec: Spec, outputs: dict[str, str], record: Record | None) -> str:
-    """The part of a result that holds the path of one of the places."""
-    search = mentions.Search(places)
-    if path := search.in_files(outputs.values()):
-        return repr(os.path.relpath(path, spec.cwd))
-    is_in_text = record and search.in_record(record, spec.base, is_the_result=not outputs)
-    return "its log or value" if is_in_text else ""
 
 
 def _outputs(step: Step, ran: Ran) -> dict[str, str]:
     """The path of each declared output, by name. An old one may be left from a build with other inputs."""
     paths = step.spec.outputs.present()
-    missing = next((path for path in paths.values() if not os.path.lexists(path)), None)
+    missing = next((path for path in paths.values() if not _exists(path)), None)
     if missing := missing or step.spec.outputs.unmatched(paths.values()):
         raise refusals.OutputMissing(missing)
     for path in set(ran.start.spared).intersection(paths.values()):

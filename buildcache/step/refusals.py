@@ -129,9 +129,9 @@ class NotADepfile(Refusal):
     text = "{!r} is not a depfile: {}"
 
 
-class DepfileNamesNoFile(Refusal):
+class NoFile(Refusal):
     kind = "depfile"
-    text = "the depfile names {!r}, which is {}: use {instead} instead"
+    text = "the {step} lists the input {!r}, which is {} and not a file: use {instead} instead"
 
 
 class Untraceable(Refusal):

@@ -126,7 +126,12 @@ MUTANTS = {
         ),
     ],
     "step/miss.py": [
-        ("the search for the checkout's path", "    if tie:", "    if False:", "one_part and place"),
+        (
+            "the search for the checkout's path",
+            "or mention([*spec.base.places(), *snapshot.tool_folders])",
+            "",
+            "one_part and place",
+        ),
         ("the stamps", "changes.in_stamps(snapshot.inputs, inputs)", "()", "edited_while_the_command_runs"),
         ("the watch on folders", "changes.in_folders(snapshot.inputs, ran.events)", "()", "came_and_went"),
     ],

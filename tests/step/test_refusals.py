@@ -37,7 +37,7 @@ CASES = [
     ("WroteItsRedirection", "-o log", "echo more >> log", "{} >> log", "use two files"),
     ("DepfileNotWritten", DEPFILE, "true", "{}", "did not write its depfile"),
     ("NotADepfile", DEPFILE, "echo junk > dep", "{}", "is not a depfile"),
-    ("DepfileNamesNoFile", DEPFILE, "echo out: src > dep", "{}", "which is a directory"),
+    ("NoFile", DEPFILE, "echo out: src > dep", "{}", "which is a directory"),
 ]
 
 
