@@ -346,15 +346,16 @@ class Cache:
         with self._session.tending("verify the cache"):
             return verify(self._session.root, repair, self._session.progress)
 
-    def stats(self, *, quick: bool = False) -> Stats:
+    def stats(self, *, quick: bool = False, commands: bool = False) -> Stats:
         """Disk usage, from a survey of the root, and the hit counters, which are best effort.
 
-        `quick` makes no survey, and leaves all but the counters at zero.
+        `quick` makes no survey, and leaves all but the counters at zero. `commands` adds what the cache has
+        done for each command that this user has given to `run`.
         """
         from buildcache.upkeep.stats import stats
 
         with self._session.tending("survey the cache"):
-            return stats(self._session.root, self._session.progress, quick=quick)
+            return stats(self._session.root, self._session.progress, quick=quick, commands=commands)
 
     # Pools
 

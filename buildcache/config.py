@@ -5,12 +5,12 @@ from __future__ import annotations
 import codecs
 import os
 
-from buildcache.errors import UsageError, describe
+from buildcache.errors import UsageError
 from buildcache.units import DAY, parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
 SECRETS = ("remote_token", "signing_key")
 
@@ -76,6 +76,17 @@ def check_token(value: object) -> str:
     return token
 
 
+def check_names(value: object) -> list[str]:
+    """Of variables, or patterns for them: a list, or text with commas or spaces between."""
+    names = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(
+        isinstance(name, str) and name.isprintable() and name and not {"=", " ", ","} & set(name)
+        for name in names
+    ):
+        raise UsageError("it must be a list of the names of variables, without values")
+    return list(names)
+
+
 _PARSERS: dict[str, Callable[..., object]] = {
     "root": _path,
     "enabled": _switch,
@@ -84,6 +95,7 @@ _PARSERS: dict[str, Callable[..., object]] = {
     "max_size": parse_size,
     "grace": parse_duration,
     "base_dir": _path,
+    "ignore_env": check_names,
     "remote_url": _url,
     "remote_write": _switch,
     "remote_auth": _one_of("environment", "instance", "anonymous"),
@@ -102,6 +114,7 @@ class Settings:
     max_size: int | None = None
     grace: float = 7.0 * DAY
     base_dir: str | None = None
+    ignore_env: Sequence[str] = ()
     remote_url: str | None = None
     remote_write: bool = False
     remote_auth: str = "environment"
@@ -150,23 +163,26 @@ def _user_folder(variable: str, default: str) -> str:
     return folder if os.path.isabs(folder) else os.path.expanduser(f"~/{default}")
 
 
-def _read_file(path: str, *, required: bool) -> dict[str, object]:
+def read_toml(path: str) -> dict[str, object]:
+    """In any usual encoding. Raises UsageError."""
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
     except OSError as error:
-        if required or os.path.exists(path):
-            raise UsageError(f"cannot read the config file: {describe(error)}") from None
-        return {}
+        raise UsageError(f"cannot read the config file {path!r}: {error.strerror}") from None
     if len(data) > _LARGEST_FILE:
         raise UsageError(f"the config file {path!r} is larger than {_LARGEST_FILE:,} bytes")
     try:
-        written = parse_toml(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
+        return parse_toml(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UsageError(f"line {line} of the config file {path!r} is not UTF-8: save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise UsageError(f"the config file {path!r} is not valid TOML: {error}") from None
+
+
+def _read_file(path: str, *, required: bool) -> dict[str, object]:
+    written = read_toml(path) if required or os.path.exists(path) else {}
     for name in written:
         if name not in _PARSERS:
             from difflib import get_close_matches

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 __all__ = [
     "Binding",
+    "CommandStats",
     "Damage",
     "GcReport",
     "Hold",
@@ -43,6 +44,22 @@ class TrimReport(Usage):
 
 
 @dataclass(kw_only=True)
+class CommandStats:
+    """One command of `run`. `refusals` are the misses that succeeded, but were not stored."""
+
+    command: str
+    hits: int
+    misses: int
+    refusals: int
+    seconds_saved: float  # What its hits would have taken to run.
+    seconds_added: float  # What buildcache took, on hits and misses alike.
+
+    @property
+    def pays(self) -> bool:
+        return self.seconds_saved > self.seconds_added
+
+
+@dataclass(kw_only=True)
 class Stats(Usage):
     entries: int = 0
     files: int = 0
@@ -55,6 +72,7 @@ class Stats(Usage):
     stores: int = 0
     not_stored_by_reason: dict[str, int] = field(default_factory=dict)  # Steps that ran and succeeded.
     seconds_saved: float = 0.0
+    commands: list[CommandStats] = field(default_factory=list)  # If asked for, the most rewarding first.
 
 
 @dataclass(kw_only=True)

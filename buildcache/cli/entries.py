@@ -66,13 +66,21 @@ def run(
         list[str] | None, typer.Option(metavar="PATTERN", help="What is no input, though it lies in one.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Run it, and replace its result.")] = False,
-    clean: Annotated[bool, typer.Option("--clean", help="Remove the outputs before it runs.")] = False,
+    clean: Annotated[
+        bool,
+        typer.Option(
+            "--clean", help="Remove the outputs before it runs: with --trace, those that it last left."
+        ),
+    ] = False,
     trace: Annotated[
         bool, typer.Option("--trace", help="Find its inputs and outputs by watching it.")
     ] = False,
     ignore_env: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="With --trace, a variable that does not matter.")
     ] = None,
+    strict_env: Annotated[
+        bool, typer.Option("--strict-env", help="Pass on only PATH, HOME, TMPDIR, --env and --ignore-env.")
+    ] = False,
 ) -> None:
     """Run a command, or restore its outputs and replay what it printed."""
     options = context.obj
@@ -87,7 +95,13 @@ def run(
     request = {"command": command, "--input": inputs or [], "--output": outputs or [], "--env": env or []}
     request |= {option: [value] for option, value in single.items() if value is not None}
     request |= {"--exclude": exclude or [], "--ignore-env": ignore_env or []}
-    switches = {"--explain": explain, "--force": force, "--clean": clean, "--trace": trace}
+    switches = {
+        "--explain": explain,
+        "--force": force,
+        "--clean": clean,
+        "--trace": trace,
+        "--strict-env": strict_env,
+    }
     raise typer.Exit(wrapper.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
 
 
@@ -153,12 +167,30 @@ def restore(
         report(context, as_json, data, [f"Restored: {count(len(result.artifacts), 'output')}"])
 
 
-@commands.command(epilog=examples("show 0123456789abcdef --json"))
-def show(context: typer.Context, key: Key, as_json: Json = False) -> None:
+@commands.command(epilog=examples("show 0123456789abcdef --json", "show 0123456789abcdef --inputs"))
+def show(
+    context: typer.Context,
+    key: Key,
+    as_json: Json = False,
+    inputs: Annotated[
+        bool, typer.Option("--inputs", help="List what a depfile or a trace recorded.")
+    ] = False,
+) -> None:
     """List an entry's outputs and their hashes."""
+    from buildcache.step.recorded import probes_of
+
     key = keys.check_key(key)
     with opened(context) as cache:
         entry = cache.peek(key)
+        probes = probes_of(session_of(cache), key) if entry and inputs else None
+    if entry and inputs:
+        if probes is None:
+            complain(
+                "no list of inputs is kept for this entry: only a depfile, a trace or add_inputs makes one"
+            )
+        pairs = [dict(zip(("kind", "name"), probe.split(" ", 1), strict=False)) for probe in probes or ()]
+        listing = table(tuple(pair.values()) for pair in pairs)
+        report(context, as_json, {"key": key, "inputs": pairs}, listing, 0 if probes is not None else MISS)
     if entry is None:
         complain(f"no entry has the key {key}")
         report(context, as_json, None, [], MISS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Iterator
 from typing import Annotated
@@ -23,9 +24,9 @@ from buildcache.cli.common import (
     usage_rows,
 )
 from buildcache.config import SECRETS, Settings
-from buildcache.disk import counters
+from buildcache.disk import counters, ledger
 from buildcache.errors import UsageError
-from buildcache.reports import TrimReport, VerifyReport
+from buildcache.reports import CommandStats, TrimReport, VerifyReport
 from buildcache.units import format_duration, format_size, parse_duration, parse_size
 from buildcache.upkeep.order import check_policy
 
@@ -138,18 +139,23 @@ def _verify_lines(result: VerifyReport) -> Iterator[str]:
     )
 
 
-@commands.command(epilog=examples("stats --json", "stats --quick"))
+@commands.command(epilog=examples("stats --json", "stats --quick", "stats --commands"))
 def stats(
     context: typer.Context,
     as_json: Json = False,
     zero: Annotated[bool, typer.Option("--zero", help="Then start counting again.")] = False,
     quick: Annotated[bool, typer.Option("--quick", help="Only the counters, with no scan.")] = False,
+    by_command: Annotated[bool, typer.Option("--commands", help="Which commands of `run` pay.")] = False,
 ) -> None:
     """Show hits, misses, time saved and disk usage."""
     with opened(context) as cache:
-        result = cache.stats(quick=quick)
+        result = cache.stats(quick=quick or by_command, commands=by_command)
         if zero:
             counters.zero(session_of(cache).root)
+            ledger.zero(session_of(cache).root)
+    if by_command:
+        listed = [dataclasses.asdict(each) | {"pays": each.pays} for each in result.commands]
+        report(context, as_json, {"commands": listed}, table(_command_rows(result.commands)))
     share = f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""
     rows: list[tuple[str, ...]] = [
         ("hits", f"{result.hits:,}{share}"),
@@ -170,6 +176,16 @@ def stats(
         ]
     data = {name: getattr(result, name) for name in _COUNTERS} if quick else result
     report(context, as_json, data, table([("root", str(cache.root)), *rows]))
+
+
+def _command_rows(commands: list[CommandStats]) -> Iterator[tuple[str, ...]]:
+    yield "HITS", "MISSES", "REFUSED", "SAVED", "ADDED", "VERDICT", "COMMAND"
+    for each in commands:
+        verdict = "pays" if each.pays else "costs more than it saves"
+        if not each.hits and each.misses == 1 and not each.refusals:
+            verdict = "has run only once"
+        counts = (f"{number:,}" for number in (each.hits, each.misses, each.refusals))
+        yield *counts, *map(format_duration, (each.seconds_saved, each.seconds_added)), verdict, each.command
 
 
 def _by_reason(counts: dict[str, int]) -> str:

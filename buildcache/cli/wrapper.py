@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 
 from buildcache.config import Settings
 from buildcache.errors import UsageError, suppress
@@ -25,7 +26,7 @@ _OF_RUN = (
     "--recheck",
     "--mode",
 )
-_SWITCHES = ("--explain", "--force", "--clean", "--trace")
+_SWITCHES = ("--explain", "--force", "--clean", "--trace", "--strict-env")
 _SHORT = {"-i": "--input", "-o": "--output"}
 
 
@@ -86,6 +87,7 @@ def execute(request: Request) -> int:
         root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
     )
     session, report = Session(settings), Report(explain="--explain" in request)
+    report.began -= time.process_time()  # Starting Python is a part of what we add.
     try:
         step, command = step_for(
             session,
@@ -99,6 +101,7 @@ def execute(request: Request) -> int:
             clean="--clean" in request,
             trace="--trace" in request,
             ignore_env=request.get("--ignore-env", []),
+            strict_env="--strict-env" in request,
         )
         run_step(step, command, report, recheck)
     finally:

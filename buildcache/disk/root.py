@@ -182,10 +182,10 @@ class Root:
             self.hand_over(descriptor)
         return descriptor
 
-    def append(self, path: str, data: bytes) -> int:
+    def append(self, path: str, data: bytes, mode: int = 0o666) -> int:
         """Add to a file of state in one write, and return its size. That is 0 if it cannot be written."""
         with suppress(OSError):
-            descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK)
+            descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, mode)
             try:
                 os.write(descriptor, data)
                 return os.fstat(descriptor).st_size

@@ -34,15 +34,17 @@ def run(
     trace: bool = False,
     ignore_env: Iterable[str] = (),
     echo: bool = True,
+    strict_env: bool = False,
 ) -> RunResult:
     """Restore a command's outputs and replay what it printed, or run it and store both.
 
     `inputs`, `outputs` and `exclude` are paths or patterns, and `env` names the variables that matter.
     `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
     `force` runs it and replaces its result, and `clean` removes its outputs before it runs. `trace` finds
-    its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. Outputs are
-    copied unless the mode is `hardlink` or was passed to the cache. What it prints is in the result,
-    and is passed on too unless `echo` is false.
+    its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. With
+    `strict_env` it gets only PATH, HOME, TMPDIR and the variables that those two name. Outputs are copied
+    unless the mode is `hardlink` or was passed to the cache. What it prints is in the result, and is passed
+    on too unless `echo` is false.
     """
     from buildcache.cache import Cache, session_of
 
@@ -62,6 +64,7 @@ def run(
             clean=clean,
             trace=trace,
             ignore_env=ignore_env,
+            strict_env=strict_env,
         )
         run_step(step, action, report, recheck)
     finally:

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
     from buildcache.step.values import Facts, Result, Snapshot
+    from buildcache.trace.project import Project
 
+ALWAYS_PASSED = ("PATH", "HOME", "TMPDIR")  # Even with --strict-env.
 _COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # They put colours in what is printed to a pipe, as ours is.
 _COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as it starts (PEP 538).
 _TERMS = {"step": "command", "clean": "--clean", "force": "--force", "instead": "-i or --trace"}
@@ -31,7 +33,9 @@ class Command:
 
     has_log, terms = True, _TERMS
 
-    def __init__(self, words: list[str], environment: dict[str, str], spec: Spec, *, is_traced: bool) -> None:
+    def __init__(
+        self, words: list[str], environment: dict[str, str], spec: Spec, *, is_traced: bool, is_strict: bool
+    ) -> None:
         self.words, self.environment, self.is_traced = words, environment, is_traced
         self.text = "\0".join(words)
         self.descriptors = Descriptors(self.text)
@@ -40,12 +44,12 @@ class Command:
         if is_traced and not spec.declares_files:  # Only its arguments tell one compilation from another.
             names = [spec.base.portable(word) for word in words[1:] if not word.startswith("-")]
         self.identity = [os.path.basename(words[0]), *names]
-        self._spec = spec
+        self._spec, self._is_strict = spec, is_strict
 
     def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
         spec = self._spec
         facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.words)}
-        facts |= self.descriptors.facts()
+        facts |= self.descriptors.facts() | ({"strict environment": ""} if self._is_strict else {})
         if "LC_CTYPE" in spec.variables and (locale := spec.given.get("LC_CTYPE")) is not None:
             facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Release 1.0 passed on another.
         if self.is_traced:
@@ -94,13 +98,21 @@ def step_for(
     clean: bool,
     trace: bool,
     ignore_env: Iterable[str],
+    strict_env: bool,
 ) -> tuple[Step, Command]:
     """Raises UsageError for a caller's mistake."""
     settings, words, folder = session.settings, _check_words(command), working_directory(cwd)
     outputs, ignore_env = check_paths(outputs, "outputs"), check_paths(ignore_env, "ignore_env")
-    if ignore_env and not trace:
-        raise UsageError("--ignore-env needs --trace: without that, only the variables given to --env count")
-    variables, environment = choose_variables(env, "--env"), _given_environment()
+    if ignore_env and not (trace or strict_env):
+        raise UsageError("--ignore-env needs --trace or --strict-env: otherwise only what --env names counts")
+    variables, ignored = choose_variables(env, "--env"), choose_variables(ignore_env, "--ignore-env")
+    base_dir = base_dir or settings.base_dir or (checkout_top(folder) if trace else None)
+    project = _project(os.path.join(folder, base_dir or "")) if trace or strict_env else None
+    quiet = [*settings.ignore_env, *(project.ignore_env if project else ())]
+    environment = _given_environment()
+    if strict_env:
+        passed = {*ALWAYS_PASSED, *variables, *ignored, *choose_variables(quiet, "ignore_env")}
+        environment = {name: value for name, value in environment.items() if name in passed}
     if colour := [name for name in _COLOUR if name in environment]:
         variables.update(colour, ["NO_COLOR"])
     spec = Spec(
@@ -114,13 +126,16 @@ def step_for(
         exclude=exclude,
         depfile=depfile,
         redirected=[path for path in outputs if is_redirected_to(os.path.join(folder, path))],
-        base_dir=base_dir or settings.base_dir or (checkout_top(folder) if trace else None),
+        base_dir=base_dir,
     )
-    action, watcher = Command(words, environment, spec, is_traced=trace), Watcher()
+    action, watcher = Command(words, environment, spec, is_traced=trace, is_strict=strict_env), Watcher()
     if trace:
+        from buildcache.trace.variables import Variables
         from buildcache.trace.watcher import Traced
 
-        watcher = Traced(environment, choose_variables(ignore_env, "--ignore-env"))
+        counted = Variables(environment, settings, quiet, ignored, strict_env)
+        watcher = traced = Traced(session, spec, words, counted, project)
+        clean = clean or traced.asks_for_clean()
     elif spec.depfile:
         from buildcache.step.listed import Listed
 
@@ -130,6 +145,18 @@ def step_for(
     asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
     mode = settings.mode if asked_for_links and not trace else "copy"
     return Step(session, spec, action, watcher, mode=mode, clean=clean, force=force), action
+
+
+def _project(folder: str) -> Project | None:
+    if not os.path.lexists(
+        path := os.path.join(
+            os.path.realpath(checkout_top(os.path.realpath(folder)) or folder), "buildcache.toml"
+        )
+    ):
+        return None
+    from buildcache.trace.project import Project
+
+    return Project(path)
 
 
 def _check_words(command: Iterable[StrPath]) -> list[str]:

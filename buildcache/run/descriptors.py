@@ -12,6 +12,7 @@ import stat
 
 from buildcache.disk import files, hashing
 from buildcache.errors import Miss, suppress
+from buildcache.step.spec import job_server
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -72,12 +73,6 @@ def _inherited() -> list[int]:
                 found.append(each)
     tokens = job_server().split(",") if found else []
     return [each for each in found if str(each) not in tokens]
-
-
-def job_server() -> str:
-    """As make names it: two descriptors with a comma between, or `fifo:PATH`."""
-    words = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
-    return next((word.partition("=")[2] for word in words[::-1] if word.startswith("--jobserver-")), "")
 
 
 def is_redirected_to(path: str) -> bool:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
+
 from buildcache import events
 from buildcache.errors import CacheError, Miss, UsageError, describe
-from buildcache.run.history import LastRun
+from buildcache.run.history import History
 from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
 from buildcache.run.usage import Usage
@@ -29,8 +31,9 @@ def run_uncached(step: Step, command: Command, report: Report, cause: Exception)
     )
     report.explain(line)
     with miss.uncached(step):
-        process = Process(command.words, step.spec.cwd, command.environment)
+        process, began = Process(command.words, step.spec.cwd, command.environment), time.monotonic()
         report.result.returncode = process.run(None if report.echo else report.print)
+        report.command_seconds = time.monotonic() - began
     report.interruption = process.interruption
 
 
@@ -59,7 +62,7 @@ def run_and_store(
         ran = miss.stop(step, snapshot, start)
     report.result.returncode, report.interruption = status, process.interruption
 
-    outcome = None
+    report.command_seconds, outcome, refusal = ran.cost, None, ""
     try:
         if status and earlier and not process.interruption and not process.output_error:
             raise _not_reproducible(step, snapshot, earlier, "it failed this time")
@@ -82,10 +85,10 @@ def run_and_store(
         report.result.reproducible = False
         events.warn(f"not reproducible: {command.words[0]}: {error}")
         miss.report(step, error, quietly=True)
-        report.explain("not stored: the command is not reproducible")
+        report.explain(refusal := "not stored: the command is not reproducible")
     except (refusals.Refusal, Miss, OSError, UsageError) as error:
-        report.explain(miss.report(step, error, quietly=report.is_explaining))
-    _conclude(step, report, snapshot, outcome)
+        report.explain(refusal := miss.report(step, error, quietly=report.is_explaining))
+    _conclude(step, report, snapshot, outcome, refusal.removeprefix("not stored: "))
 
 
 def _check_process(process: Process, status: int) -> None:
@@ -117,11 +120,11 @@ def _not_reproducible(step: Step, snapshot: Snapshot, earlier: Result, how: str)
     return refusals.NotReproducible(f"{how}, so its stored result was dropped")
 
 
-def _conclude(step: Step, report: Report, snapshot: Snapshot, outcome: miss.Outcome | None) -> None:
+def _conclude(
+    step: Step, report: Report, snapshot: Snapshot, outcome: miss.Outcome | None, refusal: str
+) -> None:
     found = outcome.findings.found if outcome else {}
     if report.is_explaining:
         report.explain(*step.watcher.audit(step, snapshot, found))
     report.set_key(key := outcome.key if outcome else snapshot.key)
-    # If nothing was discovered, keep the last note, so that `--explain` still knows the earlier inputs.
-    if outcome or not step.watcher.discovers or not LastRun(step).here():
-        LastRun(step).write(key, snapshot.facts | found, is_local=bool(outcome and outcome.tie))
+    History(step).write(key, snapshot.facts | found, tie=outcome.tie if outcome else "", refusal=refusal)

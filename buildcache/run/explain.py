@@ -1,51 +1,87 @@
-"""What changed since a command last ran."""
+"""What has changed since the nearest of a command's stored results."""
 
 from __future__ import annotations
 
 from difflib import SequenceMatcher
 
 from buildcache.errors import Miss, suppress
-from buildcache.run.history import TIED, LastRun, arguments
+from buildcache.run.history import REFUSED, TIED, History, arguments
+from buildcache.step import manifests
 from buildcache.step.base import readable
 from buildcache.step.values import Facts, Snapshot, Step, parts
-from buildcache.trace.watcher import OUTPUT_KINDS
+from buildcache.trace.view import FILE_KINDS, OUTPUT_KINDS
 
 _MOST_CHANGES = 4
 
 
 def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
-    """The lines that say why a command is about to run."""
-    before, now = LastRun(step).anywhere(), snapshot.facts
-    tied_to = before.pop(TIED, None) if before else None
-    if before and step.watcher.discovers:  # What was discovered last time, as it is now.
-        probes = [probe for probe in before if probe not in now and step.watcher.knows(probe)]
-        with suppress(OSError, Miss, ValueError):
-            now = now | step.watcher.answer(step, probes, {})
-    found = [] if cause.kind in ("recheck", "forced") else _changes(before, now)
+    """The lines that say why a command is about to run, with the likely cause first."""
+    if cause.kind in ("recheck", "forced"):
+        return [cause.reason]
+    notes, known = History(step).notes(), dict[str, str]()
+    if step.watcher.discovers:
+        step.watcher.arrange(manifests.read(step, snapshot.key))
+    compared = [(_changes(step, snapshot, note, known), note) for note in notes if REFUSED not in note]
+    if not compared:
+        found = [
+            f"its last run was not stored: {notes[0][REFUSED]}"
+            if notes
+            else "this command has not run here before"
+        ]
+        return found + [cause.reason] * (cause.kind != "absent")
+
+    (found, outputs), note = min(compared, key=lambda each: tuple(map(len, each[0])))
+    if len(found) > _MOST_CHANGES + 1:
+        found = [
+            *found[:_MOST_CHANGES],
+            f"and {len(found) - _MOST_CHANGES:,} more, of {len(found):,} changes",
+        ]
+    found = found or [f"output {name} is not as the stored run found it" for name in outputs[:1]]
     if cause.kind != "absent":
         return [*found, cause.reason]
-    if not found and tied_to not in (None, step.spec.cwd):
-        return ["its result depends on where the checkout lies, and none is stored for this directory"]
-    return found or ["nothing changed, but the last result was not stored or has been trimmed"]
+    if not found and note.get(TIED, step.spec.cwd) != step.spec.cwd:
+        return [f"its result serves only {note[TIED]}, since {note.get(f'{TIED} by', 'it')} holds that path"]
+    return found or ["nothing changed, but its result has been trimmed"]
 
 
-def _changes(before: Facts | None, now: Facts) -> list[str]:
-    if before is None:
-        return ["this command has not run here before"]
-    found = _argument_changes(arguments(before), arguments(now))
-    for name in sorted(before.keys() | now.keys(), key=lambda name: (name.startswith("input "), name)):
-        old, new = before.get(name), now.get(name)
-        kind, rest = parts(name)
-        if old == new or kind == "argument":
-            continue
+def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple[list[str], list[str]]:
+    """Lines on the inputs, and the names of the outputs that are in another state."""
+    before, now = (
+        {probe: answer for probe, answer in note.items() if not probe.startswith(TIED)},
+        snapshot.facts,
+    )
+    if step.watcher.discovers:  # What was discovered then, as it is now.
+        probes = [probe for probe in before if probe not in now and step.watcher.knows(probe)]
+        with suppress(OSError, Miss, ValueError):
+            now = now | step.watcher.answer(step, probes, known)
+    found, outputs = _argument_changes(arguments(before), arguments(now)), []
+    for probe in sorted(
+        (probe for probe in before | now if before.get(probe) != now.get(probe)), key=_likelihood
+    ):
+        kind, subject = parts(probe)
         if kind in OUTPUT_KINDS:
-            found.append(f"output {readable(rest)} is not as the last run found it")
-        else:
-            absent = (None, "missing")
-            verb = "is new" if old in absent else "is gone" if new in absent else "changed"
-            found.append(f"{readable(name)} {verb}")
-    extra = len(found) - _MOST_CHANGES
-    return [*found[:_MOST_CHANGES], f"and {extra:,} more, of {len(found):,} changes"] if extra > 1 else found
+            outputs.append(readable(subject))
+        elif kind != "argument":
+            absent = (None, "missing", "unset") if kind != "variable" else (None,)
+            verb = (
+                "is new"
+                if before.get(probe) in absent
+                else "is gone"
+                if now.get(probe) in absent
+                else "changed"
+            )
+            found.append(f"{readable(f'input {subject}' if kind in FILE_KINDS else probe)} {verb}")
+    return found, outputs
+
+
+def _likelihood(probe: str) -> tuple[int, bool, str]:
+    """A variable changes much else, and the checkout's own files change more often than its tools."""
+    kind, subject = parts(probe)
+    is_far = (
+        subject.startswith(("/", ".", "~", "$")) or "node_modules/" in subject or "site-packages/" in subject
+    )
+    is_of_a_path = kind in (*FILE_KINDS, "listing", "path", "dated", "upward")
+    return is_of_a_path * (1 + is_far), kind not in FILE_KINDS, probe
 
 
 def _argument_changes(before: list[str], now: list[str]) -> list[str]:

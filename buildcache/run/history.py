@@ -1,4 +1,4 @@
-"""What each step's key covered when it last ran, for `--explain` and `list`.
+"""What each step's key covered on its latest runs, for `--explain` and `list`.
 
 An argument can be a secret, so each user has a history of their own, which nobody else can read.
 """
@@ -22,40 +22,46 @@ if TYPE_CHECKING:
     from buildcache.step.values import Facts, Step
 
 TIED = "tied to"  # Beside the facts of a result that serves one directory alone, it has that directory.
+REFUSED = "not stored"  # Beside those of a run that left no result, it has the reason.
 
 _KEY_BYTES = 64
 _MOST_BYTES = 2**28
+_EARLIER = "0123456789abcdef"  # A note that gives way takes the place that the start of its key names.
 
 
-class LastRun:
-    """A step is known by its outputs, since its arguments may change. Each checkout has a note of it."""
+class History:
+    """A step is known by its outputs, since its arguments may change. Each checkout has notes of it."""
 
     def __init__(self, step: Step) -> None:
-        self._root, self._cwd, identity = (
-            step.session.root,
-            step.spec.cwd,
-            [os.geteuid(), step.action.identity],
-        )
+        self._root, self._cwd = step.session.root, step.spec.cwd
+        identity = [os.geteuid(), step.action.identity]
         self._folder, self._name = f"{self._root.state}/runs", action_hash([identity, self._cwd])
         self._latest = f"{self._folder}/{action_hash(identity)}"  # It holds the name of the latest note.
 
-    def here(self) -> Facts | None:
-        return _read(f"{self._folder}/{self._name}")[1]
-
-    def anywhere(self) -> Facts | None:
+    def notes(self) -> list[Facts]:
+        """Those of this checkout, the last first, and then of the checkout that last ran the step."""
+        names = [self._name]
         with suppress(OSError, Miss):
-            return self.here() or _read(f"{self._folder}/{files.read(self._latest, 32).hex()}")[1]
-        return None
+            names.append(files.read(self._latest, 32).hex())
+        ends = ["", *(f".{place}" for place in _EARLIER)]
+        found = (_read(f"{self._folder}/{name}{end}")[1] for name in dict.fromkeys(names) for end in ends)
+        return list(filter(None, found))
 
-    def write(self, key: str, facts: Facts, *, is_local: bool) -> None:
+    def write(self, key: str, facts: Facts, *, tie: str = "", refusal: str = "") -> None:
         """The note starts with the key, so that a repeated hit need not read the rest."""
-        path = f"{self._folder}/{self._name}"
+        path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if refusal else key, ""
         with suppress(OSError), open(os.open(path, files.READ), "rb", buffering=0) as file:
-            if file.read(_KEY_BYTES) == key.encode():
+            if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:
                 return
-        noted = facts | {TIED: self._cwd} if is_local else facts
-        data = key.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
+        noted = (
+            facts
+            | ({TIED: self._cwd, f"{TIED} by": tie} if tie else {})
+            | ({REFUSED: refusal} if refusal else {})
+        )
+        data = start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
         with suppress(OSError):
+            if old and old[0] in _EARLIER:
+                os.rename(path, f"{path}.{old[0]}")
             for where, content in ((path, data), (self._latest, bytes.fromhex(self._name))):
                 self._root.write(where, content, mode=PRIVATE, replace=True)
                 self._root.grew(len(content))
@@ -75,6 +81,6 @@ def arguments(facts: Facts) -> list[str]:
 
 
 def commands_by_key(root: Root) -> dict[str, list[str]]:
-    """The command behind the latest result of each step that this user has run."""
+    """The command behind the latest results of each step that this user has run."""
     notes = (_read(f"{root.state}/runs/{name}") for name in files.names_in(f"{root.state}/runs"))
     return {key: arguments(facts) for key, facts in notes if facts}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 
 from buildcache.step.record import STDERR, STDOUT
 from buildcache.units import printable
@@ -32,13 +33,15 @@ class RunResult:
 class Report:
     """`echo` passes on what the command prints, and `capture` keeps it in the result.
 
-    `interruption` is the last signal that came while the command ran.
+    `interruption` is the last signal that came while the command ran. Whatever time has passed since it
+    `began`, beyond the `command_seconds`, is ours.
     """
 
     def __init__(self, *, explain: bool, echo: bool = True, capture: bool = False) -> None:
         self.result = RunResult()
         self.is_explaining, self.echo = explain, echo
         self.interruption = 0
+        self.began, self.command_seconds, self.seconds_saved = time.monotonic(), 0.0, 0.0
         self._captured = {STDOUT: bytearray(), STDERR: bytearray()} if capture else None
 
     def print(self, stream: int, data: bytes) -> None:

@@ -6,8 +6,9 @@ import os
 import time
 
 from buildcache import events
+from buildcache.disk import ledger
 from buildcache.errors import Miss, UsageError
-from buildcache.run.history import LastRun
+from buildcache.run.history import History
 from buildcache.step import hit
 
 TYPE_CHECKING = False
@@ -20,13 +21,25 @@ if TYPE_CHECKING:
 def run_step(step: Step, command: Command, report: Report, recheck: float) -> None:
     if not isinstance(recheck, int | float) or not 0 <= recheck <= 1:
         raise UsageError(f"recheck must be a probability from 0 to 1, not {recheck!r}")
+    _run(step, command, report, recheck)
+    report.finish()
+    if step.session.settings.enabled:
+        done, added = report.result, time.monotonic() - report.began - report.command_seconds
+        is_refused = not (done.hit or done.stored or done.reproducible or done.returncode)
+        ledger.add(
+            step.session.root,
+            command.words,
+            [done.hit, not done.hit, is_refused, report.seconds_saved, added],
+        )
+
+
+def _run(step: Step, command: Command, report: Report, recheck: float) -> None:
     began, is_rechecking = time.time_ns(), int.from_bytes(os.urandom(4)) < recheck * 2**32
     snapshot = _observe(step, command)
     if isinstance(snapshot, Exception):
         from buildcache.run.execution import run_uncached
 
-        run_uncached(step, command, report, snapshot)
-        return report.finish()
+        return run_uncached(step, command, report, snapshot)
 
     found = hit.find(step, snapshot, hit.verify if is_rechecking else hit.apply)
     if isinstance(found, Miss) or is_rechecking:
@@ -35,13 +48,11 @@ def run_step(step: Step, command: Command, report: Report, recheck: float) -> No
 
         with Turn(step, command, snapshot) as turn:
             if isinstance(found, Miss) and turn.follows_another(since=began):
-                snapshot = hit.observe(step)
+                snapshot, report.began = hit.observe(step), time.monotonic()  # The other's time is not ours.
                 found, is_rechecking = hit.find(step, snapshot, hit.apply), False
             if isinstance(found, Miss) or is_rechecking:
-                run_and_store(step, command, report, snapshot, found, turn)
-                return report.finish()
-    _replay(step, command, report, snapshot, found)
-    return report.finish()
+                return run_and_store(step, command, report, snapshot, found, turn)
+    return _replay(step, command, report, snapshot, found)
 
 
 def _observe(step: Step, command: Command) -> Snapshot | Exception:
@@ -64,11 +75,11 @@ def _observe(step: Step, command: Command) -> Snapshot | Exception:
 def _replay(step: Step, command: Command, report: Report, snapshot: Snapshot, result: Result) -> None:
     assert result.record
     step.session.hit(result.entry)
-    report.result.hit = True
+    report.result.hit, report.seconds_saved = True, result.entry.cost or 0.0
     if report.is_explaining:
         report.explain("hit", *step.watcher.audit(step, snapshot, result.found))
     report.set_key(result.key)
-    LastRun(step).write(result.key, snapshot.facts | result.found, is_local=result.is_local)
+    History(step).write(result.key, snapshot.facts | result.found, tie="it" * result.is_local)
     command.descriptors.skip_stdin(result.record.stdin_taken)
     for stream, data in result.record.pieces(step.spec.base):
         report.print(stream, data)

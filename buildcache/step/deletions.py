@@ -33,14 +33,16 @@ def plan(step: Step, *, but: Result | None = None) -> Plan:
     doomed = [path for path in paths.values() if path not in spared and os.path.lexists(path)]
     if reason := _objection(step, doomed, but):
         raise UsageError(f"{step.action.terms['clean']} would delete {reason}")
-    return Plan(_around_streams([*doomed, spec.depfile] if spec.depfile and not but else doomed), spared)
+    if not but:
+        doomed += filter(None, [spec.depfile, *step.watcher.own_outputs()])
+    return Plan(around_streams(doomed), spared)
 
 
 def plan_for_files(step: Step) -> Plan:
     """The outputs that are named files, since a tool such as `ar` adds to the one that it finds."""
     named = step.spec.outputs.named.values()
     doomed = [path for path in named if os.path.isfile(path) and not os.path.islink(path)]
-    return Plan(_around_streams(doomed) if doomed and not _objection(step, doomed, None) else [], [])
+    return Plan(around_streams(doomed) if doomed and not _objection(step, doomed, None) else [], [])
 
 
 def _objection(step: Step, doomed: list[str], result: Result | None) -> str:
@@ -74,7 +76,7 @@ def _input_among(step: Step, paths: list[str]) -> str | None:
     return None
 
 
-def _around_streams(paths: list[str]) -> list[str]:
+def around_streams(paths: list[str]) -> list[str]:
     """`paths` without any file that is open as a standard stream, or the folders that lead to it."""
     free = []
     for path in (ahead := list(paths)):

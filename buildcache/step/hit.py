@@ -114,10 +114,10 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
         return
     from buildcache.step import manifests
 
-    for manifest in manifests.read(step, snapshot.key):
+    for manifest in step.watcher.arrange(manifests.read(step, snapshot.key)):
         try:
             yield step.watcher.answer(step, manifest, known)
-        except Miss:
+        except (Miss, PermissionError):
             continue
 
 
@@ -190,7 +190,7 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         from buildcache.step import depfile
 
         depfile.restore(step, spec.depfile, result.record.depfile)
-    step.watcher.complete(step, result)
+    step.watcher.complete(step, result, paths)
     if snapshot.inputs.may_cover and step.action.has_files:
         from buildcache.step import receipts
 

@@ -15,6 +15,7 @@ from buildcache.step.values import Findings, Watcher, parts, subjects
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.step.miss import Ran
+    from buildcache.step.record import Record
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Step
 
@@ -57,7 +58,7 @@ class Listed(Watcher):
         written = [*spec.outputs.present().values(), *spec.unkept]
         return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
 
-    def finish(self, step: Step, ran: Ran) -> Findings:
+    def finish(self, step: Step, ran: Ran, record: Record | None) -> Findings:
         from buildcache.step import changes, depfile, refusals
         from buildcache.step.spec import tidy
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import sets
+from buildcache.disk import hashing, sets
 from buildcache.disk.entries import ACTION
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
@@ -16,7 +16,7 @@ from buildcache.keys import action_hash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     from buildcache.step.values import Step
 
@@ -26,6 +26,10 @@ _FIRST_SLOTS = 2  # Those that a remote is asked for in any case.
 
 def key_of(key: str) -> str:
     return action_hash(["manifests", key])
+
+
+def name_of(manifest: Iterable[str]) -> str:
+    return hashing.hash_bytes(hashing.VALUE, os.fsencode("\n".join(sorted(manifest))))[:16]
 
 
 def read(step: Step, key: str) -> Iterator[list[str]]:

@@ -104,6 +104,7 @@ def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
     """Call this when the step has ended, however it did."""
     cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
     untouched = leftovers.unmark(step.spec, start.old, start.time)
+    cost = max(cost / 10, cost - step.watcher.stop(step))
     if (snapshot.inputs.may_cover and not start.foreign) or (step.clean and step.spec.outputs.matcher):
         receipts.note(step, but=set(untouched).intersection(start.spared))
     return Ran(start, cost, untouched, seen)
@@ -116,7 +117,7 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
         raise refusals.InputIsOutput(name)
     if start.foreign:
         raise refusals.OutputAmongInputs(start.foreign)
-    findings = step.watcher.finish(step, ran)
+    findings = step.watcher.finish(step, ran, record)
     facts, inputs, _ = hit.look(step)
     changed = changes.in_facts(snapshot.facts, facts)
     changed = changed or [f"input {name}" for name in changes.in_stamps(snapshot.inputs, inputs)]
@@ -178,12 +179,16 @@ def save(
     exists = step.action.has_files and any(tier.has_entry(key) for tier in session.storage.tiers)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
-    notes, pins = {}, {}
+    notes, pins = dict(findings.notes), {}
     if step.watcher.discovers:
         from buildcache.step import manifests
 
+        step.watcher.learn(step, snapshot, outcome, record)
         manifests.add(step, snapshot.key, list(findings.found))
-        notes["companions"] = [manifests.key_of(snapshot.key)]
+        notes |= {
+            "companions": [manifests.key_of(snapshot.key)],
+            "manifest": [manifests.name_of(findings.found)],
+        }
     if record is not None:
         stored = storing.replace_stream(session, key, lambda: record.encode(findings.depfile, notes), cost)
         pins[stored.id] = stored.fingerprint()

@@ -152,3 +152,17 @@ class Matcher:
     def covers(self, path: str) -> bool:
         parent, _, name = path.rpartition("/")
         return step(self.state(parent), name) is EVERYTHING
+
+
+class Exclusions(Matcher):
+    """A pattern that covers the whole checkout, as `/tmp` may, is meant for what lies beside it."""
+
+    def __init__(self, patterns: list[str], cwd: str, top: str) -> None:
+        super().__init__(patterns, cwd)
+        self._spared = ""
+        if super().covers(checkout := top if f"{cwd}/".startswith(f"{top}/") else cwd):
+            within = [pattern for pattern in patterns if not Matcher([pattern], cwd).covers(checkout)]
+            self._spared, self._folders[checkout] = checkout, Matcher(within, cwd).state(checkout)
+
+    def covers(self, path: str) -> bool:
+        return path != self._spared and super().covers(path)

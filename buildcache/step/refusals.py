@@ -138,3 +138,9 @@ class Untraceable(Refusal):
     """The trace does not explain the command's result. The message names the path or the call."""
 
     kind = "trace"
+
+
+class WouldBreak(Untraceable):
+    """The trace may have changed what the command did, so it will run without one from now on."""
+
+    text = "{}, so it will run untraced from now on"

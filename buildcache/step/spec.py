@@ -56,9 +56,9 @@ class Spec:
         self._written: tuple[str, ...] = ()
         self.exclusions: Matcher | None = None
         if self.excluded:
-            from buildcache.step.patterns import Matcher
+            from buildcache.step.patterns import Exclusions
 
-            self.exclusions = Matcher(self.excluded, cwd)
+            self.exclusions = Exclusions(self.excluded, cwd, self.base.top)
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """The paths, and the patterns that a leading `!` takes away from them."""
@@ -125,6 +125,12 @@ def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
         if not (isinstance(name, str) and name and isinstance(value, str | os.PathLike | None)):
             raise UsageError(f"env must map names to text or None, not {name!r} to {type(value).__name__}")
     return {name: value if value is None else os.fsdecode(value) for name, value in given.items()}
+
+
+def job_server() -> str:
+    """As make names it: two descriptors with a comma between, or `fifo:PATH`."""
+    words = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
+    return next((word.partition("=")[2] for word in words[::-1] if word.startswith("--jobserver-")), "")
 
 
 def _cuts_into(pattern: str, outputs: list[str]) -> bool:

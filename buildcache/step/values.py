@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Ran
-    from buildcache.step.record import Record
+    from buildcache.step.miss import Outcome, Ran
+    from buildcache.step.record import Notes, Record
     from buildcache.step.spec import Spec
 
     class Action(Protocol):
@@ -122,6 +122,10 @@ class Watcher:
         """Whether it is one that `answer` takes."""
         return parts(probe)[0] in ("input", "folder", "variable")
 
+    def arrange(self, manifests: Iterable[list[str]]) -> Iterable[list[str]]:
+        """Those of a step's manifests that a look-up should try, in that order."""
+        return manifests
+
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
         """Raises Miss if they make no sense here. `known` keeps the answers for the rest of one look-up."""
         return {}
@@ -130,11 +134,15 @@ class Watcher:
         """The path of each output, by name. Raises Miss if they may not go there."""
         return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])
 
-    def complete(self, step: Step, result: Result) -> None:
+    def complete(self, step: Step, result: Result, paths: dict[str, str]) -> None:
         """Repeat whatever else the step did, once its files are restored."""
 
     def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
         """Lines on what the step used beyond what was declared."""
+        return []
+
+    def own_outputs(self) -> list[str]:
+        """What `clean` removes beside the declared outputs, with each folder after what is in it."""
         return []
 
     def launcher(self, step: Step) -> Launcher | None:
@@ -144,18 +152,25 @@ class Watcher:
         """Those, beside the declared inputs, whose events `finish` needs."""
         return []
 
-    def finish(self, step: Step, ran: Ran) -> Findings:
+    def stop(self, step: Step) -> float:
+        """The step has ended, however it did. Returns the seconds that watching it has added."""
+        return 0.0
+
+    def finish(self, step: Step, ran: Ran, record: Record | None) -> Findings:
         """What the step has turned out to use, now that it has run. Raises Refusal."""
         return Findings({})
+
+    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: Record | None) -> None:
+        """Draw conclusions from a result that is about to be stored."""
 
 
 class Findings:
     """`outputs` are beyond the declared ones, and a hit is to make the `folders`.
 
-    `tie` names whatever makes the result depend on where the checkout lies.
+    `tie` names whatever makes the result depend on where the checkout lies. `notes` are for its record.
     """
 
-    __slots__ = ("depfile", "folders", "found", "outputs", "tie")
+    __slots__ = ("depfile", "folders", "found", "notes", "outputs", "tie")
 
     def __init__(
         self,
@@ -165,6 +180,8 @@ class Findings:
         outputs: Iterable[str] = (),
         folders: Iterable[str] = (),
         tie: str = "",
+        notes: Notes | None = None,
     ) -> None:
+        self.notes = notes or {}
         self.found, self.depfile, self.tie = found, depfile, tie
         self.outputs, self.folders = list(outputs), list(folders)

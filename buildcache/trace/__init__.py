@@ -1,4 +1,7 @@
-"""Watching a command's system calls, on Linux.
+"""Finding a command's inputs and outputs by watching its system calls, on Linux.
 
-`listener` gets the calls, `tracer` turns them into `events`, and `judge` turns those into inputs and outputs.
+    listener -> tracer -> paths -> judge -> findings       a miss: calls, histories, a verdict, and facts
+    view                                                   a look-up: the same facts, of the files as they are
+
+`watcher` joins both to the pipeline. `tools` is the table of what is known of single programs.
 """

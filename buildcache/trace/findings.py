@@ -3,202 +3,211 @@
 from __future__ import annotations
 
 import os
-import stat
-import struct
-from collections.abc import Iterable, Iterator
-from functools import cache
 
 from buildcache.disk import files
-from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
 from buildcache.step import depfile
-from buildcache.step.refusals import Untraceable
-from buildcache.step.values import Facts, Findings, Step
-from buildcache.trace.events import CHANGES, Action, Event, PathState, state_of
-from buildcache.trace.judge import Verdict, judge
-from buildcache.trace.launch import Launch
-from buildcache.trace.watcher import FREE, TEXT_BYTES, View, is_cache
+from buildcache.step.record import STDERR
+from buildcache.step.values import Findings
+from buildcache.trace import modes, remedies
+from buildcache.trace.clues import Clues, chunks_of
+from buildcache.trace.history import state_of
+from buildcache.trace.judge import judge
+from buildcache.trace.sifting import Sifted, is_declared, is_installed
+from buildcache.trace.view import FREE, RECORD, REPEATS, TEXT_BYTES, View, kept_mode
 
-_SYSTEM = {
-    "bin",
-    "etc",
-    "home",
-    "lib",
-    "lib32",
-    "lib64",
-    "nix",
-    "opt",
-    "root",
-    "run",
-    "sbin",
-    "snap",
-    "usr",
-    "var",
-}
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.step.record import Record
+    from buildcache.step.values import Facts, Step
+    from buildcache.trace.history import PathState
+    from buildcache.trace.judge import Verdict
+    from buildcache.trace.tracer import Tracer
+    from buildcache.trace.watcher import Traced
+
+_LARGE = 2**26  # Such a file outside the checkout counts by its size and time, if it was only looked at.
 
 
 class Finder:
-    def __init__(self, step: Step, variables: list[str]) -> None:
-        self._step, self.session, self.job = step, step.session, step.spec
-        self._base = self.job.base.top
-        self._written: list[str] = []
-        self._made: set[str] = set()  # Folders.
-        self._tie = ""
-        # Paths in this are in the key as they stand.
-        self._told = "\0".join([step.action.text, *(os.environ.get(name, "") for name in variables)])
+    """`own` were the command's own outputs when it began."""
 
-    def find(self, launch: Launch, started: int) -> Findings:
-        text = depfile.read(self.job, started)[2]  # It is restored, but the trace knows its inputs better.
-        if launch.problem:
-            raise Untraceable(launch.problem)
-        events = list(self._that_count(self._not_left_out(launch.events)))
-        after = {path: state_of(path) for path in {event.path for event in events}}
-        found = self._facts(judge(events, after, self._base, self._is_declared), started)
-        aliases = tuple(f"path {alias}" for alias in self.job.base.aliases())
-        tie = self._tie or "a path that it used" * any(name.startswith(aliases) for name in found)
-        outputs = [path for path in self._written if not self._is_declared(path)]
-        return Findings(found, depfile=text, outputs=outputs, folders=self._made, tie=tie)
+    def __init__(self, step: Step, traced: Traced, tracer: Tracer, own: set[str]) -> None:
+        self._step, self._spec, self._traced, self._tracer = step, step.spec, traced, tracer
+        self._own, self._inside = own, os.path.join(step.spec.base.top, "")
+        self._sifted = Sifted(step, traced, tracer)
+        self._histories = self._sifted.histories
+        self._after = {path: state_of(path) for path in self._histories}
+        self._clues, self._tie = Clues(traced.variables, traced.names(), step.spec.base.top), ""
 
-    def _is_declared(self, path: str) -> bool:
-        """Whether the path is a declared output, lies in one, or is a folder above one."""
-        outputs = self.job.outputs
-        named = (f"{os.path.normpath(each)}/" for each in outputs.named.values())
-        is_related = any(f"{path}/".startswith(each) or each.startswith(f"{path}/") for each in named)
-        return is_related or bool(outputs.matcher and outputs.matcher.covers(path))
+    def programs(self) -> list[str]:
+        return [row.program for row in self._sifted.rows]
 
-    def _not_left_out(self, events: list[Event]) -> Iterator[Event]:
-        """An exclusion is for inputs. Only `-o '!...'` leaves out what the command writes in the base."""
-        excluded = self.job.exclusions
-        changed = {event.path for event in events if event.action in CHANGES}
-        unwanted = set(filter(self.job.outputs.is_unwanted, changed))
-        inside = os.path.join(self._base, "")
-        kept = {
-            path for path in changed - unwanted if path.startswith(inside) and not self._is_declared(path)
-        }
-        kept.update(*map(parents, kept.copy()))
-        for event in events:
-            is_left_out = event.path in unwanted or (excluded and excluded.covers(event.path))
-            if not is_left_out or (event.path in kept and event.action is not Action.LIST):
-                yield event
+    def made(self) -> list[str]:
+        """What the command made itself, whether or not it succeeded.
 
-    def _that_count(self, events: Iterable[Event]) -> Iterator[Event]:
-        real = cache(os.path.realpath)
-        root = real(self.session.root.path)
-        skipped = {*parents(self._base), "/", *self.job.unkept, *_job_server()}
-        prefix = os.path.realpath(given) if (given := os.environ.get("PYTHONPYCACHEPREFIX")) else None
-        for event in events:
-            path = event.path
-            if path.startswith(f"{root}/"):
-                raise Untraceable(f"it used the cache itself, at {path!r}: trace the steps inside it instead")
-            if (is_cache(path) or (prefix and f"{path}/".startswith(f"{prefix}/"))) and not self._is_declared(
+        Nothing is, if it took away a file of the user's. Its new files may then be the only copy.
+        """
+        made = []
+        for path, history in self._histories.items():
+            before, after = history.before, self._after[path]
+            if history.first_change and not history.is_unchanged(after):
+                if before and path not in self._own and (history.was_used or not after):
+                    if history.was_read:
+                        return []
+                elif path.startswith(self._inside) or is_declared(self._step, path):
+                    made.append(path)
+            elif path in self._own and after and after.is_folder:
+                made.append(path)
+        return made
+
+    def find(self, started: int, record: Record | None) -> Findings:
+        spec = self._spec
+        text = depfile.read(spec, started)[2]  # It is restored, but the trace knows its inputs better.
+        if self._sifted.doubt:
+            raise self._sifted.doubt
+        verdict = judge(
+            self._histories, self._after, spec.base.top, lambda path: is_declared(self._step, path), self._own
+        )
+        found = self._facts(verdict, self._probes(verdict, record), started)
+        if any(probe.startswith(tuple(f"path {alias}" for alias in spec.base.aliases())) for probe in found):
+            self._tie = self._tie or "a path that it used"
+        times = {state.mtime for state in verdict.inputs.values()}
+        # A hit creates each folder. Stored as a tree, one would take in the files of other steps.
+        folders = [path for path, state in verdict.outputs.items() if state.is_folder]
+        return Findings(
+            found,
+            depfile=text,
+            outputs=[
                 path
-            ):
-                # Python takes bytecode in place of a source whose size and time it has seen before.
-                folder, _, name = path.removeprefix(prefix or "").rpartition("/")
-                if event.action is Action.READ and name.endswith(".pyc") and event.state:
-                    source = f"{real(folder.removesuffix('/__pycache__'))}/{name.partition('.')[0]}.py"
-                    source = real(source) if os.path.islink(source) else source
-                    if _is_stale(path, event.state, state := state_of(source)):
-                        raise Untraceable(
-                            f"Python took {path!r} for a source that has changed since: delete it"
-                        )
-                    yield Event(Action.READ, source, state)
-            elif path not in skipped or event.action is Action.LIST:
-                yield event
+                for path, state in verdict.outputs.items()
+                if not (state.is_folder or is_declared(self._step, path))
+            ],
+            folders=folders,
+            tie=self._tie,
+            notes=modes.notes_of(
+                verdict.outputs, self._histories, self._traced.places.relative, started, times
+            ),
+        )
 
-    def _facts(self, verdict: Verdict, started: int) -> Facts:
-        names = [
-            f"{self._kind_of_input(path, state)} {name}"
-            for path, state in verdict.inputs.items()
-            for name in self._names(path)
-        ]
-        names += [f"path {name}" for path in verdict.looks for name in self._names(path)]
-        names += [f"listing {name}" for path in verdict.listings for name in self._names(path)]
-        # A hit creates each folder that was "made". Stored as a tree, it would take in files of other steps.
-        self._made = folders = set(filter(_is_folder, verdict.outputs))
-        conditions = {*verdict.outputs.items(), *((path, "made") for path in folders)}
-        names += [f"{kind} {self._relative(path)}" for path, kind in conditions]
-        # A search through every folder above would go further from a checkout that lies deeper.
-        above = self._base.rpartition("/")[0]
-        names += [
-            f"upward {path[1:]}"
-            for path, state in verdict.looks.items()
-            if state is None and path.count("/") == 1 and above + path in verdict.looks
-        ]
-        view = View(self._step, names, cleans=False)
-        facts = view.answer(names, {})
+    def _probes(self, verdict: Verdict, record: Record | None) -> list[str]:
+        traced, sifted, paths = self._traced, self._sifted, self._tracer.paths
+        places, environment = traced.places, traced.variables.environment
+        given = ["HOME", "PATH", "TMPDIR"] if traced.variables.is_strict else traced.variables.keyed
+        places.learn(
+            self._step.action.text, [environment.get(name, "") for name in (*given, *self._spec.variables)]
+        )
+        self._clues.add_source([os.fsencode(self._step.action.text)])
 
-        for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
-            now = state_of(path)
-            if not now or now[:4] != state[:4] or min(state.ctime, state.mtime) > started:
-                raise Untraceable(f"{path!r} changed while the command ran")
-        for path, seen in verdict.listings.items():
-            if view.names_that_count(path, seen) != view.names_that_count(path, files.names_in(path)):
-                raise Untraceable(f"the folder {path!r} changed while the command ran")
-        for path, kind in conditions:  # These facts are of how things stood before.
-            kept_its_bit = kind == "written" and os.lstat(path).st_mode & stat.S_IXUSR
-            facts[f"{kind} {self._relative(path)}"] = "an executable" if kept_its_bit else FREE
-        self._written = [path for path in verdict.outputs if path not in folders]
-        return facts
+        kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
+        kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
+        kinds += [("index", path) for path in sifted.indexes] + [
+            ("dated", path) for path in self._dated(verdict)
+        ]
+        kinds += [
+            ("attributes", path)
+            for path in (*verdict.inputs, *verdict.looks)
+            if self._histories[path].had_attributes_read
+        ]
+        probes = [
+            f"{kind} {name}"
+            for kind, path in kinds
+            for name in places.spell(path, has_climbed=path in paths.climbed)
+        ]
+        probes += [f"{kind} {places.relative(path)}" for kind, path in verdict.conditions]
+        probes += [f"kernel {path}" for path in paths.kernel_files]
+        probes += [
+            f"tool {row.program}"
+            for row in sifted.rows
+            if row.caches and not (row.program == "python" and sifted.keeps_bytecode)
+        ]
+        above = self._spec.base.top.rpartition("/")[0]
+        sought = [path[1:] for path, state in verdict.looks.items() if not state and path.count("/") == 1]
+        probes += [
+            f"upward {name}"
+            for name in sifted.upward.union(name for name in sought if f"{above}/{name}" in verdict.looks)
+        ]
+        searched = set(traced.searched())
+        probes += {
+            f"program {os.path.basename(path)}"
+            for path in self._histories
+            if os.path.dirname(path) in searched
+        }
+
+        sources = {state.size: path for path, state in verdict.inputs.items()}
+        for path, state in verdict.outputs.items():
+            if not (state.is_file and state.size in sources and _are_alike(path, sources[state.size])):
+                self._clues.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])
+        if record:  # Where it has files, what goes to standard error is only talk.
+            self._clues.add_result(data for stream, _, data in record.stored_pieces() if stream != STDERR)
+        if paths.has_read_variables:
+            probes += [f"variable {name}" for name in traced.variables.doubtful]
+        return [*dict.fromkeys([*probes, *self._clues.probes]), *[REPEATS] * self._has_repeated(verdict)]
+
+    def _has_repeated(self, verdict: Verdict) -> bool:
+        """Whether it began over its own outputs, and wrote or deleted each of them."""
+        left = [path for path in self._own if path not in verdict.outputs and os.path.lexists(path)]
+        return bool(self._own) and all(map(os.path.isdir, left))
+
+    def _dated(self, verdict: Verdict) -> list[str]:
+        """The files whose order in time may have decided that one of them could be left as it was."""
+        programs, histories = self._tracer.programs, self._histories
+        comparing = sum({programs.running(row) for row in self._sifted.rows if row.compares_times})
+        lookers = -1 if self._clues.compares_times else comparing
+        dated = [
+            path
+            for path in verdict.inputs
+            if histories[path].lookers & lookers and not path.startswith("/usr/")
+        ]
+        return (
+            dated
+            if any(not histories[path].was_read and path.startswith(self._inside) for path in dated)
+            else []
+        )
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
         """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.
 
         Any other file with that path in it may have led the command here, or have given it bytes to encode.
         """
-        if state.size > TEXT_BYTES or self._base == "/":
-            return "input"
-        with suppress(OSError, Miss):
-            if os.fsencode(self._base) in (data := files.read(path, TEXT_BYTES, state.size)):
-                if path.startswith(f"{self._base}/") and 0 not in data and _is_installed(path):
-                    return "text"
-                self._tie = repr(path)
+        was_read, is_inside = self._histories[path].was_read, path.startswith(self._inside)
+        is_package = is_inside and is_installed(path)
+        if not was_read and ((state.size > _LARGE and not is_inside) or not os.access(path, os.R_OK)):
+            return "large"
+        if was_read and is_inside and not is_package and path != self._traced.project_file:
+            self._clues.add_source(chunks_of(path))
+        elif was_read:
+            self._clues.add_other(path)
+        if is_package and path.endswith(RECORD):
+            return "text"
+        if state.size <= TEXT_BYTES and self._inside != "/" and (was_read or is_package):
+            with suppress(OSError, Miss):
+                if os.fsencode(self._inside[:-1]) in (data := files.read(path, TEXT_BYTES, state.size)):
+                    if is_package and 0 not in data:
+                        return "text"
+                    self._tie = repr(path) if was_read else self._tie
         return "input"
 
-    def _relative(self, path: str) -> str:
-        cwd = self.job.cwd
-        return path[len(cwd) + 1 :] if path.startswith(f"{cwd}/") else os.path.relpath(path, cwd)
+    def _facts(self, verdict: Verdict, probes: list[str], started: int) -> Facts:
+        view, relative = View(self._step, self._traced, probes), self._traced.places.relative
+        facts = {}
+        for kind, path in verdict.conditions:  # These facts are of how things stood before.
+            before = self._histories[path].before
+            is_kept = before and kind in ("written", "rewritten")
+            facts[f"{kind} {relative(path)}"] = kept_mode(kind, before.mode) if before and is_kept else FREE
+        facts |= view.answer([probe for probe in probes if probe not in facts], {})
 
-    def _names(self, path: str) -> list[str]:
-        """The command may have come by a path near the checkout either as it is or by going up from there.
-
-        So such a path counts both ways, unless it is the system's or the command was told of it.
-        """
-        if f"{path}/".startswith(os.path.join(self._base, "")):
-            return [self._relative(path)]
-        shared = os.path.commonpath([path, self._base]).rstrip("/")
-        name = path[len(shared) + 1 :].partition("/")[0]
-        is_known = (
-            name in _SYSTEM if not shared else shared == os.environ.get("HOME") and name.startswith(".")
-        )
-        if is_known or (name and f"{shared}/{name}/" in self._told):
-            return [path]
-        return [path, self._relative(path)]
-
-
-def _job_server() -> list[str]:
-    words = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
-    return [
-        os.path.realpath(word.partition(":")[2])
-        for word in words
-        if word.startswith("--jobserver-auth=fifo:")
-    ]
+        for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
+            now = state_of(path)
+            if not now or now.version != state.version or min(state.ctime, state.mtime) > started:
+                raise remedies.changed_meanwhile(path)
+        for path, digest in self._tracer.paths.kernel_files.items():
+            if facts[f"kernel {path}"] != digest:
+                raise remedies.changed_meanwhile(path)
+        for path, seen in verdict.listings.items():
+            if differing := set(view.names_that_count(path, seen.symmetric_difference(files.names_in(path)))):
+                raise remedies.changed_meanwhile(os.path.join(path, min(differing)))
+        return facts
 
 
-def _is_installed(path: str) -> bool:
-    return "/node_modules/" in path or any(os.path.exists(f"{folder}/pyvenv.cfg") for folder in parents(path))
-
-
-def _is_folder(path: str) -> bool:
-    return stat.S_ISDIR(os.lstat(path).st_mode)
-
-
-def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
-    """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
-    if not source or source.mtime < seen.mtime or state_of(bytecode) != seen:
-        return False
-    seconds, fraction = divmod(source.mtime, 10**9)
-    if source.mtime == seen.mtime and not fraction:  # An archive or an image has rounded both times.
-        return False
-    with open(bytecode, "rb") as file:
-        return file.read(16)[4:] == struct.pack("<III", 0, seconds % 2**32, source.size % 2**32)
+def _are_alike(first: str, second: str) -> bool:
+    return all(map(bytes.__eq__, chunks_of(first), chunks_of(second)))

@@ -1,86 +1,44 @@
-"""From a command's events to its inputs and outputs, or to a refusal. It makes no system call."""
+"""From the histories of paths to a command's inputs and outputs, or to a refusal. It makes no system call."""
 
 from __future__ import annotations
 
 import stat
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 
 from buildcache.disk.nodes import parents
-from buildcache.step.refusals import Untraceable
-from buildcache.trace.events import CHANGES, Action, Event, PathState
+from buildcache.trace import remedies
+from buildcache.trace.history import CREATE, DELETE, REPLACE, TEMPORARY
 
-_READS = (Action.READ, Action.LINK, Action.UPDATE)
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Collection, Mapping
+
+    from buildcache.trace.history import History, PathState
 
 
-@dataclass
 class Verdict:
-    """`outputs` says what each must be beforehand, for a real run to leave the same:
+    """`inputs` are files, and `looks` all else that the command left as it was.
 
-    new: absent, since the command would have read it, added to it or failed.
-    sought: absent, or this very result. The command saw that it was not there, and may have acted on that.
-    written: absent or a file of its own, which keeps its executable bit if it is there.
-    rewritten: the same, but the result is executable either way.
-    replaced: anything but a folder.
-    made: absent, or a folder with nothing but this very result in it.
+    `listings` are without its own files. `conditions` has a kind of `view.OUTPUT_KINDS` and a path for all
+    that must hold beforehand, if a real run is to leave the same `outputs`.
     """
 
-    inputs: dict[str, PathState] = field(default_factory=dict)  # Files whose content counts.
-    looks: dict[str, PathState | None] = field(default_factory=dict)
-    listings: dict[str, frozenset[str]] = field(default_factory=dict)  # Without the command's own files.
-    outputs: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass
-class _History:
-    """One path's events, summed up."""
-
-    before: PathState | None
-    was_looked_at: bool = False  # Before any change.
-    was_read: bool = False  # As it was before the command, be that absent.
-    was_passed: bool = False  # Likewise.
-    was_tried: bool = False
-    was_linked: bool = False
-    was_absent: bool = False  # At some moment.
-    first_change: Action | None = None
-    names: frozenset[str] | None = None
-
-    def add(self, event: Event) -> None:
-        is_original = event.state == self.before and not (self.before is None and self.first_change)
-        self.was_looked_at |= event.action is Action.LOOK and not self.first_change
-        self.was_read |= event.action in _READS and is_original
-        self.was_passed |= event.action is Action.PASS and is_original
-        self.was_tried |= event.action is Action.TRY
-        self.was_linked |= event.action is Action.LINK
-        self.was_absent |= event.state is None
-        if event.action is Action.LIST and self.names is None:
-            self.names = event.names
-        if event.action in CHANGES:
-            self.first_change = self.first_change or event.action
-
-    def is_unchanged(self, after: PathState | None) -> bool:
-        before = self.before
-        if before is None or after is None:
-            return before is after
-        if before.is_folder or not (before.is_file or before.is_link):  # Its times say nothing of itself.
-            return before.mode == after.mode and not (self.first_change and self.was_absent)
-        if self.was_linked:  # A new name moves the ctime.
-            return before._replace(ctime=0, links=0) == after._replace(ctime=0, links=0)
-        return before == after
+    def __init__(self) -> None:
+        self.inputs: dict[str, PathState] = {}
+        self.looks: dict[str, PathState | None] = {}
+        self.listings: dict[str, frozenset[str]] = {}
+        self.outputs: dict[str, PathState] = {}
+        self.conditions: set[tuple[str, str]] = set()
 
 
 def judge(
-    events: Iterable[Event],
+    histories: Mapping[str, History],
     after: Mapping[str, PathState | None],
     base: str,
     may_write: Callable[[str], bool],
+    own: Collection[str],
 ) -> Verdict:
-    """`after` has each path's state once the command has ended. Raises Untraceable."""
-    histories: dict[str, _History] = {}
-    for event in events:
-        (histories.get(event.path) or histories.setdefault(event.path, _History(event.state))).add(event)
-
-    verdict, inside = Verdict(), f"{base.rstrip('/')}/"
+    """`own` were the command's own outputs when it began. Raises Untraceable."""
+    verdict, inside, changed = Verdict(), f"{base.rstrip('/')}/", []
     transient = {
         path for path, each in histories.items() if each.first_change and not each.before and not after[path]
     }
@@ -88,87 +46,113 @@ def judge(
         if path in transient or (transient and not transient.isdisjoint(parents(path))):
             if _transient_name_counts(path, history, transient, inside):
                 verdict.looks[path] = None
-        elif history.is_unchanged(after[path]):
-            _add_input(verdict, path, history, is_in_base=path.startswith(inside))
-        else:
-            verdict.outputs[path] = _condition(path, history, after[path], _was_sought(path, histories))
-            if not path.startswith(inside) and not may_write(path):
-                raise Untraceable(
-                    f"it wrote {path!r}, which is outside {base!r}: use --exclude or --base-dir"
-                )
-
-    own = transient | verdict.outputs.keys()
-    for path, history in histories.items():
-        if history.was_tried and path not in verdict.outputs:  # With its folder there, the call would work.
-            verdict.outputs |= {folder: "new" for folder in parents(path) if folder in verdict.outputs}
-        if history.names is not None and path in verdict.looks and history.before:
-            folder = path.rstrip("/")
-            verdict.listings[path] = frozenset(
-                name for name in history.names if f"{folder}/{name}" not in own
+        elif not history.is_unchanged(after[path]):
+            changed.append(path)
+        elif (before := history.before) and before.is_special and history.was_used:
+            raise remedies.opened_special(
+                path, "a pipe" if stat.S_ISFIFO(before.mode) else "a socket or device"
             )
+        elif before and before.is_file:
+            verdict.inputs[path] = before  # A tool that only looked may be going by its time.
+        else:
+            verdict.looks[path] = before
+
+    ours = transient.union(changed)
+    swept = {path for path, each in histories.items() if each.names and _is_swept(path, histories, ours)}
+    for path in sorted(changed):
+        history, state = histories[path], after[path]
+        _check(path, history, state, own)
+        if not path.startswith(inside) and not may_write(path):
+            raise remedies.wrote_outside(path, base, history.before is None, bool(state and state.is_folder))
+        if swept.isdisjoint(parents(path)):
+            kinds = _conditions(history, state, _was_sought(path, histories))
+        else:
+            kinds = [] if state is None else ["made" if state.is_folder else "replaced"]
+        verdict.conditions.update((kind, path) for kind in kinds)
+        verdict.outputs |= {path: state} if state else {}
+
+    for path, history in histories.items():
+        is_below_swept = swept and not swept.isdisjoint(parents(path))
+        if history.was_tried and path not in verdict.outputs:  # With its folder there, the call would work.
+            verdict.conditions.update(
+                ("new", above) for above in parents(path) if ("made", above) in verdict.conditions
+            )
+        if history.names is not None and not is_below_swept:
+            if path in swept:
+                verdict.conditions.add(("swept", path))
+            else:
+                verdict.listings[path] = frozenset(
+                    name for name in history.names if _in(path, name) not in ours
+                )
     return verdict
 
 
-def _transient_name_counts(path: str, history: _History, transient: set[str], inside: str) -> bool:
+def _in(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name}"
+
+
+def _transient_name_counts(path: str, history: History, transient: set[str], inside: str) -> bool:
     """Of a path that was absent before and after. If it were there, a real run would take it away or fail."""
-    if history.first_change is Action.TEMPORARY or not transient.isdisjoint(parents(path)):
+    if history.first_change is TEMPORARY or not transient.isdisjoint(parents(path)):
         return False
-    return path.startswith(inside) or history.was_read or history.first_change is Action.DELETE
+    return path.startswith(inside) or history.was_used or history.first_change is DELETE
 
 
-def _add_input(verdict: Verdict, path: str, history: _History, *, is_in_base: bool) -> None:
+def _is_swept(folder: str, histories: Mapping[str, History], changed: set[str]) -> bool:
+    """Whether the command listed the folder, and deleted all that it found there."""
+    paths = [_in(folder, name) for name in histories[folder].names or ()]
+    if not changed.issuperset(paths):
+        return False
+    old = [histories[path] for path in paths if histories[path].before]
+    return bool(old) and all(each.first_change is DELETE for each in old)
+
+
+def _was_sought(path: str, histories: Mapping[str, History]) -> bool:
+    """Whether the command could tell if anything was at the path, before it wrote there."""
+    history, folder = histories[path], histories.get(path.rpartition("/")[0] or "/")
+    if history.was_looked_at or (history.before and history.first_change in (CREATE, TEMPORARY)):
+        return True
+    return folder is not None and (not folder.before or folder.names is not None)
+
+
+def _check(path: str, history: History, after: PathState | None, own: Collection[str]) -> None:
     before = history.before
-    if before and not (before.is_file or before.is_folder or before.is_link) and history.was_read:
-        what = "a pipe" if stat.S_ISFIFO(before.mode) else "a socket or device"
-        raise Untraceable(f"it opened {path!r}, which is {what}")
-    # A tool that looks at a file of the project without reading it may be going by its time, which a trace
-    # does not record. The content stands in for that.
-    if before and before.is_file and (history.was_read or is_in_base):
-        verdict.inputs[path] = before
-    else:
-        verdict.looks[path] = before
-
-
-def _was_sought(path: str, histories: Mapping[str, _History]) -> bool:
-    """Whether the command could tell that there was nothing at the path, before it wrote there."""
-    history = histories[path]
-    if history.before:  # To `test -s`, an empty file is as good as none.
-        return history.was_looked_at and history.before.is_file and not history.before.size
-    parent, _, name = path.rpartition("/")
-    if (folder := histories.get(parent)) is None:
-        return history.was_looked_at
-    return (
-        history.was_looked_at or not folder.before or (folder.names is not None and name not in folder.names)
-    )
-
-
-def _condition(path: str, history: _History, after: PathState | None, was_sought: bool) -> str:
-    before, change = history.before, history.first_change
-    if change is None:
-        raise Untraceable(f"{path!r} changed while the command ran")
+    if not history.first_change:
+        raise remedies.changed_meanwhile(path)
+    was_used = history.was_used or (history.was_passed and not (after and after.is_folder))
+    if (
+        before and was_used and not (before.is_file and not before.size and after)
+    ):  # That has no bytes to pass on.
+        raise remedies.changed_in_place(path, is_own=path in own)
     if after is None:
-        raise Untraceable(f"it deleted {path!r}, which was there before: remove that first")
-    was_used = history.was_read or (history.was_passed and not after.is_folder)
-    if before and was_used:
-        raise Untraceable(
-            f"it changed {path!r} after reading it, or in place: remove that first, if it is an output"
-        )
-    if not (after.is_file or after.is_folder or after.is_link):
-        raise Untraceable(f"it left {path!r}, which is a pipe, socket or device")
-    if before and before.is_folder != after.is_folder:
-        raise Untraceable(
-            f"it put a {'folder' if after.is_folder else 'file'} in place of {path!r}: remove that first"
-        )
+        if path not in own:
+            raise remedies.deleted(path)
+    elif after.is_special:
+        raise remedies.left_special(path)
+    elif before and before.is_folder != after.is_folder:
+        raise remedies.changed_kind(path, is_folder=after.is_folder)
+    elif before and before.is_file and before.links > 1 and not _is_replaced(history, after):
+        raise remedies.wrote_through_a_link(path)
+
+
+def _is_replaced(history: History, after: PathState) -> bool:
+    is_made_anew = history.first_change in (CREATE, TEMPORARY) and history.before is not None
+    return history.first_change in (DELETE, REPLACE) or is_made_anew or not after.is_file
+
+
+def _conditions(history: History, after: PathState | None, was_sought: bool) -> list[str]:
+    before = history.before
+    if after is None:
+        return ["deleted"]
     if after.is_folder:
-        return "new" if was_used else "made"
-    is_exclusive = change in (Action.CREATE, Action.TEMPORARY)
-    if not before and (was_used or (is_exclusive and not history.was_looked_at)):
-        return "new"
-    is_replaced = change in (Action.DELETE, Action.REPLACE) or not after.is_file or (is_exclusive and before)
-    if before and before.links > 1 and not is_replaced:
-        raise Untraceable(f"it wrote to {path!r}, which has another hard link: remove it first")
-    if was_sought:
-        return "sought"
-    if is_replaced:
-        return "replaced"
-    return "rewritten" if after.is_executable and not (before and before.is_executable) else "written"
+        return ["remade"] if before else ["made", "new"] if history.was_used else ["made"]
+    is_exclusive = history.first_change in (CREATE, TEMPORARY)
+    if not before and (history.was_used or (is_exclusive and not history.was_looked_at)):
+        return ["new"]
+    if _is_replaced(history, after):
+        how = "replaced"
+    else:
+        how = "rewritten" if after.is_executable and not (before and before.is_executable) else "written"
+    if before and before.is_file and not before.size and (was_sought or history.was_used):
+        return [how, "empty"]  # To `test -s`, that is as good as none.
+    return [how, "found" if before else "sought"] if was_sought else [how]

@@ -1,57 +1,86 @@
-"""Starting a command under the tracer. If that cannot be done, it runs without."""
+"""Starting a command under the tracer. Where that cannot be done, or would break it, it runs without."""
 
 from __future__ import annotations
 
 import os
-import stat
 import sys
 
+from buildcache.disk import descendants, system
 from buildcache.disk.files import find_program
 from buildcache.step.refusals import Untraceable
+from buildcache.trace import programs, syscalls
 from buildcache.trace.listener import Listener
-from buildcache.trace.syscalls import TABLES, Table
 from buildcache.trace.tracer import Tracer
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.trace.events import Event
+    from buildcache.trace.tools import Row
 
-_OLDEST_KERNEL = (5, 8)  # It says when the last traced process has gone.
+OLDEST_KERNEL = (5, 9)  # It says when the last traced process has gone.
+
+_ENDS_A_COMMAND = str.maketrans(";&|(`", "\n" * 5)
 
 
 class Launch:
-    """`problem` says why the `events` do not explain the command."""
+    """`obstacle` says why the command is to run untraced. `seconds` is how long the tracer worked."""
 
-    def __init__(self) -> None:
-        self.problem = ""
-        self.events: list[Event] = []
-        self._listener: Listener | None = None
+    def __init__(self, base: str, rows: list[Row], obstacle: str = "") -> None:
+        self._base, self._rows, self._obstacle = base, rows, obstacle
+        self._started: tuple[Listener, Tracer] | None = None
+        self.seconds = 0.0
 
     def spawn(self, words: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
         try:
-            program = find_program(words[0], cwd)
-            if program and os.geteuid() and os.stat(program).st_mode & (stat.S_ISUID | stat.S_ISGID):
-                raise Untraceable(f"{program!r} could not gain its privileges under a trace")
-            tracer = Tracer(calls := _table())
-            listener = Listener(calls, tracer.handle)
-            process = listener.spawn(words, cwd, environment, given)
+            if self._obstacle:
+                raise Untraceable(self._obstacle)
+            tracer = Tracer(table := _table(), self._base, self._rows)
+            for name in _plainly_run(words) if tracer.loses_privileges else ():
+                if (path := find_program(name, cwd)) and programs.gains_privileges(path):
+                    raise Untraceable(f"{path!r} could not gain its privileges under a trace")
+
+            def on_fork(child: int) -> None:
+                tracer.signals.child, tracer.signals.mark = child, descendants.mark_of(child)
+
+            listener = Listener(table, tracer.handle)
+            process = listener.spawn(words, cwd, environment, given, on_fork)
         except Untraceable as refusal:
-            self.problem = str(refusal)
+            self._obstacle = str(refusal)
             return 0
-        self._listener, self.events = listener, tracer.events
+        self._started = listener, tracer
         return process
 
     def finish(self, seconds: float) -> bool | None:
-        if self._listener is None:
+        if self._started is None:
             return None
-        has_ended, self.problem = self._listener.close(seconds), self._listener.problem
+        listener, tracer = self._started
+        has_ended, self.seconds = listener.close(seconds), listener.seconds
+        tracer.signals.close()
         return has_ended
 
+    def tracer(self) -> Tracer:
+        """Raises Untraceable unless its histories explain the command."""
+        if self._started is None:
+            raise Untraceable(self._obstacle or "the command did not start")
+        if problem := self._started[1].problem:
+            raise problem
+        return self._started[1]
 
-def _table() -> Table:
-    system = os.uname()
-    if system.sysname != "Linux" or system.machine not in TABLES or sys.maxsize < 2**32:
+
+def _plainly_run(words: list[str]) -> set[str]:
+    """The programs that the words themselves show it to run: its own, and those of a shell's `-c`."""
+    script = words[words.index("-c") + 1] if "-c" in words[:-1] else ""
+    commands = (line.split() for line in script.translate(_ENDS_A_COMMAND).split("\n")[:100])
+    return {words[0], *(command[0] for command in commands if command)}
+
+
+def _table() -> syscalls.Table:
+    machine = os.uname()
+    if machine.sysname != "Linux" or machine.machine not in syscalls.MACHINES or sys.maxsize < 2**32:
         raise Untraceable("tracing needs Linux on x86-64 or aarch64")
-    if tuple(int(part) for part in system.release.split(".")[:2] if part.isdigit()) < _OLDEST_KERNEL:
-        raise Untraceable("tracing needs Linux 5.8 or later")
-    return TABLES[system.machine]
+    if tuple(int(part) for part in machine.release.split(".")[:2] if part.isdigit()) < OLDEST_KERNEL:
+        raise Untraceable("tracing needs Linux {}.{} or later".format(*OLDEST_KERNEL))
+    if not system.has_own_proc():
+        raise Untraceable(
+            "tracing needs a /proc of this PID namespace: mount one, as `unshare --mount-proc` does"
+        )
+    return syscalls.Table(machine.machine)

@@ -14,6 +14,7 @@ import os
 import select
 import struct
 import sys
+import time
 from _socket import AF_UNIX, CMSG_SPACE, MSG_CMSG_CLOEXEC, SCM_RIGHTS, SOCK_STREAM, SOL_SOCKET, socketpair
 from _thread import allocate_lock, start_new_thread
 
@@ -21,6 +22,8 @@ from buildcache.disk import files
 from buildcache.errors import suppress
 from buildcache.step.refusals import Untraceable
 from buildcache.trace import answer
+from buildcache.trace.memory import libc
+from buildcache.trace.syscalls import HANDING_OVER
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,14 +43,12 @@ _LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # What the child says, 
 # It takes over if we die, or do not tell it that there is no need.
 _DEPUTY = 'cd /; read word; [ "$word" = done ] || exec "$@"'
 
-libc = ctypes.CDLL(None, use_errno=True)
-
 
 class Listener:
-    """Starts one command, and serves its calls on a thread. `problem` is the first that `handle` raised."""
+    """Starts one command, and serves its calls on a thread. That thread has worked for `seconds`."""
 
     def __init__(self, calls: Table, handle: Handler) -> None:
-        self.problem = ""
+        self.seconds = 0.0
         self._handle, self._seccomp = handle, calls.numbers["seccomp"]
         self._program = ctypes.create_string_buffer(program := calls.filter())
         self._header = struct.pack("HP", len(program) // 8, ctypes.addressof(self._program))
@@ -55,7 +56,14 @@ class Listener:
         self._serving, self._has_ended = allocate_lock(), False
         self._deputy = self._to_deputy = self._waker = 0
 
-    def spawn(self, words: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
+    def spawn(
+        self,
+        words: list[str],
+        cwd: str,
+        environment: dict[str, str],
+        given: dict[int, int],
+        on_fork: Callable[[int], None],
+    ) -> int:
         """Raises Untraceable if the command is yet to be started, and OSError if it cannot be."""
         ours, theirs = socketpair(AF_UNIX, SOCK_STREAM)
         folders = [""] if "/" in words[0] else environment.get("PATH", os.defpath).split(":")
@@ -68,6 +76,7 @@ class Listener:
                 finally:
                     os._exit(127)
             theirs.close()
+            on_fork(child)
             said, passed, _, _ = ours.recvmsg(2, CMSG_SPACE(4), MSG_CMSG_CLOEXEC)
             if passed:
                 self._start_serving(struct.unpack("i", passed[0][2])[0])
@@ -104,7 +113,9 @@ class Listener:
                 signal.signal(number, signal.SIG_DFL)
             stage = _NO_FILTER
             listener = self._install()
-            parent.sendmsg([_LISTENING + b"\0"], [(SOL_SOCKET, SCM_RIGHTS, struct.pack("i", listener))])
+            parent.sendmsg(
+                [_LISTENING + b"\0"], [(SOL_SOCKET, SCM_RIGHTS, struct.pack("i", listener))], HANDING_OVER
+            )
             os.close(listener)
             stage = _NOT_STARTED
             for program in programs:
@@ -182,14 +193,9 @@ class Listener:
                 except OSError:
                     continue
                 identity, thread, number, architecture, *arguments = _NOTICE.unpack(notice)
-                try:
-                    if not self.problem:
-                        self._handle(thread, number, architecture, arguments)
-                except Untraceable as refusal:
-                    self.problem = str(refusal)
-                except Exception as error:
-                    self.problem = f"the tracer lost track: {error!r}"
+                self._handle(thread, number, architecture, arguments)
                 answer.let_through(listener, identity)
+        self.seconds = time.thread_time()
         self._has_ended = any(events & select.POLLHUP for file, events in ready if file == listener)
         self._serving.release()
 

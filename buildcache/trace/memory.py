@@ -5,15 +5,18 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
+import struct
 
 from buildcache.step.refusals import Untraceable
-from buildcache.trace.listener import libc
 
 _PAGE = 4096
+_MOST_WORDS = 256  # Of a program's arguments. Its own options come long before that.
+
+libc = ctypes.CDLL(None, use_errno=True)
 
 
 class Memory:
-    """Reads what a call's arguments point to."""
+    """Reads what a call's arguments point to. Each thread of ours needs its own."""
 
     def __init__(self) -> None:
         self._buffer = ctypes.create_string_buffer(_PAGE)
@@ -29,7 +32,12 @@ class Memory:
             return bytes(self._view[:count])
         if (code := ctypes.get_errno()) in (errno.EFAULT, errno.ESRCH):
             return b""
-        raise Untraceable(f"the memory of process {thread} cannot be read: {os.strerror(code)}")
+        remedy = ", which takes CAP_SYS_PTRACE once it has changed its user or sealed itself" * (
+            code == errno.EPERM
+        )
+        raise Untraceable(
+            f"the memory of process {thread} cannot be read{remedy or f': {os.strerror(code)}'}"
+        )
 
     def text_at(self, thread: int, address: int) -> str | None:
         data = b""
@@ -37,6 +45,17 @@ class Memory:
             if not (chunk := self.bytes_at(thread, address, min(256, _PAGE - address % _PAGE))):
                 break
             if (end := chunk.find(0)) >= 0:
-                return os.fsdecode(data + chunk[:end])
+                return os.fsdecode(data + chunk[:end]) if end or data else ""
             data, address = data + chunk, address + len(chunk)
         return None
+
+    def words_at(self, thread: int, address: int) -> list[str]:
+        words: list[str] = []
+        while len(words) < _MOST_WORDS and any(pointer := self.bytes_at(thread, address + 8 * len(words), 8)):
+            words.append(self.text_at(thread, int.from_bytes(pointer, "little")) or "")
+        return words
+
+    def write(self, thread: int, address: int, value: int) -> bool:
+        struct.pack_into("=Q", self._buffer, 0, value)
+        self._remote[0], self._remote[1] = address, 8
+        return bool(libc.process_vm_writev(thread, self._local, 1, self._remote, 1, 0) == 8)

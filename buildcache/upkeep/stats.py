@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import compress
 from operator import mul
 
-from buildcache.disk import counters, epochs, sets
+from buildcache.disk import counters, epochs, ledger, sets
 from buildcache.disk.entries import ACTION, key_of
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
-from buildcache.reports import Stats
+from buildcache.reports import CommandStats, Stats
 from buildcache.upkeep import order, reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph
 from buildcache.upkeep.survey import Survey
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from buildcache.events import Progress
 
 
-def stats(root: Root, progress: Progress, *, quick: bool = False) -> Stats:
-    report = Stats()
+def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool = False) -> Stats:
+    report = Stats(commands=_by_command(root) if commands else [])
     if not quick:
         _count_content(Survey(root, progress), report)
     counts = counters.read(root, "counters")
@@ -34,6 +34,21 @@ def stats(root: Root, progress: Progress, *, quick: bool = False) -> Stats:
     report.not_stored_by_reason = _with_prefix(counts, "not_stored.")
     report.misses = sum(report.misses_by_reason.values())
     return report
+
+
+def _by_command(root: Root) -> list[CommandStats]:
+    found = [
+        CommandStats(
+            command=name,
+            hits=int(hits),
+            misses=int(misses),
+            refusals=int(refusals),
+            seconds_saved=saved,
+            seconds_added=added,
+        )
+        for name, (hits, misses, refusals, saved, added) in ledger.read(root).items()
+    ]
+    return sorted(found, key=lambda each: each.seconds_added - each.seconds_saved)
 
 
 def _with_prefix(counts: dict[str, float], prefix: str) -> dict[str, int]:

@@ -60,7 +60,7 @@ PLUMBING = ["{}"] * 6 + [
     "echo piped | {}",
     "{} | cat",
     "{} 3< i.js",
-    "{} 3< <(cat i.js)",
+    "{} 3< <(cat i.js 2> /dev/null)",
     "{} 4>&1",
     "{} 4>> ../log",
 ]

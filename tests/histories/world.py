@@ -85,7 +85,9 @@ class World:
     def _remove_what_the_manual_says(self):
         for path in map(Path, [*self.recipe.outputs, *filter(None, [self.recipe.depfile])]):
             is_a_rules_file = self.front == "rule" and path.is_file() and not path.is_symlink()
-            if self.recipe.clean or (
+            if self.recipe.clean and "[" in path.name and path.is_dir():  # As a pattern's start, it stays.
+                _remove(path), path.mkdir()
+            elif self.recipe.clean or (
                 is_a_rules_file and str(path) not in (*self.recipe.inputs, self.recipe.depfile)
             ):
                 _remove(path)

@@ -209,8 +209,8 @@ MUTANTS = {
     "trace/judge.py": [
         (
             "the refusal of a changed input",
-            "if before and was_used:\n        raise",
-            "if False:\n        raise",
+            "raise remedies.changed_in_place(path, is_own=path in own)",
+            "pass",
             "refuses_just",
         ),
         (
@@ -219,17 +219,31 @@ MUTANTS = {
             "False",
             "refuses_just",
         ),
-        ("the refusal of another's change", "if change is None:", "if False:", "no_event_explains"),
-        (
-            "absent paths",
-            "        verdict.looks[path] = before",
-            "        pass",
-            "is_a_miss_that_explain_names",
-        ),
-        ("listings", "history.names is not None and path", "False and path", "is_a_miss_that_explain_names"),
-        ("outputs that must be new", 'return "new"\n', 'return "written"\n', "must_be_beforehand"),
-        ("content in place of times", "history.was_read or is_in_base", "history.was_read", "goes_by_times"),
+        ("the refusal of another's change", "if not history.first_change:", "if False:", "no_call_explains"),
+        ("the refusal of a deletion", "if path not in own:", "if False:", "refuses_just"),
+        ("absent paths", "verdict.looks[path] = before", "pass", "is_a_miss_that_explain_names"),
+        ("listings", "history.names is not None and not", "False and not", "is_a_miss_that_explain_names"),
+        ("outputs that must be new", 'return ["new"]', 'return ["written"]', "must_be_beforehand"),
     ],
+    "trace/view.py": [
+        ("an input's mode", "digest + suffixes[status.st_mode]", "digest", "by_its_mode"),
+        (
+            "the care for foreign files",
+            "is_free = is_folder and receipt.owns_all_in(path)",
+            "is_free = True",
+            "never_takes_a_file",
+        ),
+        ("the need for a habit", '(kind != "sought" or habits.is_indifferent)', "True", "minds_its_output"),
+    ],
+    "trace/findings.py": [
+        ("the order of times", "in self._dated(verdict)", "in ()", "once_a_source_is_touched"),
+        ("the clues", "*self._clues.probes", "", "unless_it_is_named_or_shows"),
+        ("the programs on the PATH", "os.path.dirname(path) in searched", "False", "laptop_share_a_result"),
+    ],
+    "trace/minding.py": [
+        ("the comparison", "manifests.add(step, snapshot.key, [MINDS])", "pass", "minds_its_output")
+    ],
+    "trace/signals.py": [("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")],
     "disk/hashes.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
         ("the wait", " and is_settled", "", "edits_in_one_clock_tick"),

@@ -504,4 +504,4 @@ def test_the_command_gets_the_locale_that_was_given(option):
 def test_explain_says_that_a_result_serves_another_directory_alone(fresh, options):
     for folder in (fresh(), fresh()):
         result = run(["sh", "-c", "pwd > out"], cwd=folder, explain=True, **options)
-    assert result.explanation[0].startswith("miss: its result depends on where the checkout lies")
+    assert result.explanation[0].endswith("since 'out' holds that path")

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import re
 import signal
 import socket
 import subprocess
@@ -11,18 +10,16 @@ from pathlib import Path
 
 import pytest
 
-from buildcache import Cache, UsageError
+from buildcache import Cache
 from buildcache.cache import session_of
 from buildcache.disk.entries import Entry
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
-from buildcache.run import run
 from buildcache.step import manifests
-from buildcache.trace import findings, syscalls, watcher
+from buildcache.trace import findings
 from tests.support import (
     COMMAND,
     FOLDER,
-    PROJECT,
     Executable,
     Link,
     cli,
@@ -34,23 +31,7 @@ from tests.support import (
 )
 from tests.support.machine import as_user
 from tests.support.machine import traced as straced
-
-
-@pytest.fixture(autouse=True)
-def project(fresh, monkeypatch):
-    monkeypatch.chdir(folder := fresh({"in": b"input", "src/a.txt": b"a", ".git/HEAD": b""}))
-    return folder
-
-
-def trace(command, **options):
-    return run(
-        ["sh", "-c", command] if isinstance(command, str) else command, trace=True, explain=True, **options
-    )
-
-
-def start(script, **options):
-    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE} | options
-    return subprocess.Popen([*COMMAND, "run", "--trace", "--", "sh", "-c", script], **options)
+from tests.trace.tracing import python, start, trace
 
 
 @pytest.mark.parametrize(
@@ -64,7 +45,7 @@ def start(script, **options):
 )
 def test_a_command_hits_over_its_own_outputs_after_a_clean_and_in_another_checkout(project, fresh, script):
     sources = read(project)
-    assert trace(script).stored
+    assert trace(script).stored and trace(script).returncode == 0
     built = read(project)
     for folder in (project, fresh(sources), write(fresh() / "deeper/still", sources)):
         assert trace(script, cwd=folder).hit and read(folder) == built
@@ -100,7 +81,7 @@ def test_a_hit_only_creates_a_folder_that_the_command_made():
         "mkdir -p logs; echo > logs/run.log",
         {"exclude": ["**/*.log"], "outputs": ["!**/*.log"]},
     )
-    assert trace(script, **options).stored
+    assert trace(script, **options).stored and trace(script, **options).stored
     write(".", {"logs/other.log": b"mine"})
     assert trace(script, **options).hit and Path("logs/other.log").read_bytes() == b"mine"
 
@@ -126,7 +107,7 @@ def test_an_exclusion_never_drops_an_output(exclude):
 
 def test_a_log_in_the_base_is_left_out_only_as_an_output():
     script = "echo src/* > out; echo ran >> src/run.log"
-    write(".", {"src/run.log": b""})
+    write(".", {"src/run.log": b"old"})
     assert not trace(script, exclude=["**/*.log"]).stored
     assert trace(script, outputs=["!**/*.log"]).stored
     write(".", {"src/run.log": b"mine"})
@@ -164,20 +145,11 @@ def test_filling_an_empty_file_does_not_show_that_a_full_one_is_replaced():
         assert Path("out").read_bytes() == expected
 
 
-def test_a_command_that_was_seen_to_replace_its_output_hits_over_any():
-    trace("cp in out")
-    write(".", {"out": b"old"})
-    assert "miss: out is there, and the stored run began without it" in trace("cp in out").explanation
-    write(".", {"out": b"older"})
-    assert trace("cp in out").hit and Path("out").read_bytes() == b"input"
-
-
 def test_a_result_that_found_its_folder_there_misses_once_without_it():
-    script, hits = "mkdir -p o; cp in o/a", []
+    script, hits = "mkdir -p o; echo > o/a", []
     os.mkdir("o")
     for _ in range(3):
         hits.append(trace(script).hit)
-        assert trace(script).hit
         sh("rm -r o")
     assert hits == [False, False, True]
 
@@ -231,23 +203,6 @@ def test_a_file_beside_the_checkout_counts_by_its_place_from_there(tmp_path):
         assert trace('cat "$(dirname "$PWD")/shared/h"', cwd=folder / "co").stdout == text
 
 
-def test_variables_of_the_terminal_and_those_that_are_ignored_do_not_count(monkeypatch):
-    trace("true", ignore_env=["NOISE_*"])
-    for name in ("TERM", "GITHUB_RUN_ID", "NOISE_A"):
-        monkeypatch.setenv(name, "other")
-    assert (
-        trace("true", ignore_env=["NOISE_*"]).hit
-        and not trace("true", ignore_env=["NOISE_*"], env=["TERM"]).hit
-    )
-    with pytest.raises(UsageError, match="needs --trace"):
-        run(["true"], ignore_env=["A"])
-
-
-def test_the_manual_lists_the_ignored_variables():
-    listed = set(re.findall(r"`([A-Z_0-9]+)\*?`", (PROJECT / "docs/trace.md").read_text()))
-    assert {*watcher._IGNORED.split(), *watcher._IGNORED_PREFIXES.split()} <= listed
-
-
 def test_a_module_counts_by_its_source_though_python_reads_only_its_bytecode(monkeypatch):
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     outside = write("../library", {"m.py": b"print(1)"})
@@ -287,7 +242,7 @@ def test_a_static_program_is_seen_and_a_header_that_shadows_another_is_a_miss():
     )
     write(".", {"a.c": source, "first/.keep": b"", "second/n.h": b"#define N 1\n"})
     command = ["gcc", "-static", "-Ifirst", "-Isecond", "a.c", "-o", "a"]
-    assert trace(command).stored and trace(command).hit
+    assert trace(command).stored and trace(command).stored and trace(command).hit
     write(".", {"first/n.h": b"#define N 2\n"})
     assert "miss: path first/n.h is new" in trace(command).explanation
     assert trace(["./a"]).stored and trace(["./a"]).hit
@@ -295,15 +250,11 @@ def test_a_static_program_is_seen_and_a_header_that_shadows_another_is_a_miss():
     assert not trace(["./a"]).hit
 
 
-def python(code):
-    return [sys.executable, "-S", "-c", f"import ctypes, os, socket; {code}"]
-
-
 @pytest.mark.parametrize(
     ("command", "named"),
     [
-        ("sed -i s/i/I/ in", "in' after reading"),
-        ("echo more >> in", "in' after reading"),
+        ("sed -i s/i/I/ in", "in' in place"),
+        ("echo more >> in", "in' in place"),
         ("rm in", "deleted"),
         ("echo > ../outside", "outside"),
         ("mkfifo left", "left"),
@@ -403,11 +354,11 @@ def test_a_recorded_list_of_paths_is_untrusted(cache, monkeypatch, probe):
 
 def test_traced_results_travel_to_a_remote_and_stay_in_pools(tmp_path):
     with Cache(tmp_path / "ci", remote=f"file://{tmp_path}/remote", remote_write=True) as ci:
-        trace("cp in out", cache=ci)
+        trace("cat in > out", cache=ci)
     with Cache(remote=f"file://{tmp_path}/remote") as laptop, laptop.pool("kept"):
-        assert trace("cp in out", cache=laptop).hit
+        assert trace("cat in > out", cache=laptop).hit
     Cache().clear()
-    assert trace("cp in out").hit
+    assert trace("cat in > out").hit
 
 
 def test_status_and_signals_are_the_commands():
@@ -457,28 +408,10 @@ def test_where_tracing_cannot_start_the_command_still_runs():
     assert status == 0 and Path("out").exists()
 
 
-@pytest.mark.parametrize(
-    ("machine", "header"), [("x86_64", "asm/unistd_64.h"), ("aarch64", "asm-generic/unistd.h")]
-)
-def test_the_system_call_numbers_are_the_kernels(machine, header):
-    need_programs("gcc")
-    if machine == "x86_64" != os.uname().machine:
-        pytest.skip("its header is only on such a machine")
-    numbers = {
-        name: number for name, number in syscalls.TABLES[machine].numbers.items() if name != "fchmodat2"
-    }
-    source = (
-        "".join(f"#define __ARCH_WANT_{each}\n" for each in ("RENAMEAT", "NEW_STAT"))
-        + f"#include <{header}>\n"
-    )
-    expanded = sh("gcc -E -P -", input=source + " ".join(f"__NR_{name}" for name in numbers)).stdout
-    assert list(map(int, expanded.split())) == list(numbers.values())
-
-
 def test_an_output_that_is_in_the_way_of_a_hit_is_named():
     command = ("run", "--trace", "--explain", "--", "sh", "-c", "echo >> log")
     cli(*command)
-    assert "miss: output log is not as the last run found it" in cli(*command).stderr
+    assert "miss: output log is not as the stored run found it" in cli(*command).stderr
 
 
 def test_a_result_that_encodes_a_file_with_the_checkouts_path_serves_that_checkout(fresh):

@@ -1,4 +1,4 @@
-"""Carries out a list of steps on files, and prints all that it has learnt: `program.py JSON`.
+"""Carries out a list of steps on files, and prints all that it has learnt: `program.py calm|signals JSON`.
 
 What it writes depends on what it has read. As the manual asks of a traced command, it draws no conclusion
 from merely looking for its own outputs.
@@ -7,6 +7,7 @@ from merely looking for its own outputs.
 import contextlib
 import json
 import os
+import signal
 import sys
 import threading
 import zlib
@@ -37,6 +38,35 @@ def put(path, flags, at):
     note("own", os.path.relpath(os.readlink(f"/proc/self/fd/{file}"), TOP))
 
 
+def fill():
+    """Three processes race to make the same folders, and each writes in all of them."""
+    workers, data = [], content()
+    for worker in "abc":
+        if not (child := os.fork()):
+            for folder in ("filled", "filled/1", "filled/1/2"):
+                while not has_written(f"{folder}/{worker}", data):
+                    with contextlib.suppress(FileExistsError):
+                        os.mkdir(folder)
+            os._exit(0)
+        workers.append(child)
+    note("own", "filled", [os.waitpid(child, 0)[1] for child in workers])
+    assert not any(notes()[-1][2])
+
+
+def has_written(path, data):
+    with contextlib.suppress(FileNotFoundError), open(path, "wb") as file:
+        return file.write(data)
+    return False
+
+
+def start_the_timer():
+    """These handlers do not restart calls, and Python retries neither `stat` nor `mkdir`."""
+    if sys.argv[1] == "signals":
+        for number in (signal.SIGALRM, signal.SIGCHLD):
+            signal.signal(number, lambda *_: None)
+        signal.setitimer(signal.ITIMER_REAL, 0.0003, 0.0003)
+
+
 def carry_out(verb, name, other, style):
     at, path = None, name if style == "relative" else f"{TOP}/{name}"
     if style == "descriptor":
@@ -62,6 +92,19 @@ def carry_out(verb, name, other, style):
             note("look", os.path.normpath(f"{folder}/{each}"), "listed")
     elif verb in ("write", "append"):
         put(path, os.O_TRUNC if verb == "write" else os.O_APPEND, at)
+    elif verb == "truncate":
+        os.ftruncate(file := os.open(path, os.O_WRONLY | os.O_CREAT, 0o644, dir_fd=at), 0)
+        os.write(file, content())
+        note("own", os.path.relpath(os.readlink(f"/proc/self/fd/{file}"), TOP))
+    elif verb == "sweep":
+        with contextlib.suppress(FileExistsError):
+            os.mkdir("swept")
+        for each in os.listdir("swept"):
+            os.unlink(f"swept/{each}")
+        put(f"swept/{content().decode()}", os.O_TRUNC, None)
+        note("own", "swept")
+    elif verb == "fill":
+        fill()
     elif verb == "chmod":
         os.chmod(path, 0o755, dir_fd=at)
     else:
@@ -98,7 +141,8 @@ def attempt(verb, name, other, style):
 
 if __name__ == "__main__":
     LOG = os.memfd_create("notes")
-    for *step, by in json.loads(sys.argv[1]):
+    os.register_at_fork(after_in_child=start_the_timer), start_the_timer()
+    for *step, by in json.loads(sys.argv[2]):
         if by == "thread":
             (thread := threading.Thread(target=attempt, args=step)).start()
             thread.join()
@@ -108,6 +152,7 @@ if __name__ == "__main__":
             attempt(*step)
             if by == "child":
                 os._exit(0)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     own = tuple(f"{each[1]}/" for each in notes() if each[0] == "own")
     for each in notes():
         if each[0] != "own" and not (

@@ -1,0 +1,33 @@
+"""What a depfile, a rule or a trace recorded for a stored result, as `show --inputs` lists it."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import sets
+from buildcache.disk.entries import ACTION
+from buildcache.engine import restore
+from buildcache.errors import Miss, suppress
+from buildcache.session import Session
+from buildcache.step import depfile, manifests
+from buildcache.step.base import readable
+from buildcache.step.record import Record
+
+
+def probes_of(session: Session, key: str) -> list[str] | None:
+    """None if the result discovered nothing, or if newer lists have taken the place of its own."""
+    found = session.find(
+        key + ACTION, lambda storage, entry: Record.decode(restore.open_value(storage, entry))
+    )
+    if isinstance(found, Miss):
+        return None
+    notes = found[1].notes
+    for companion in notes.get("companions", ()):
+        held = session.find(companion + ACTION, lambda _, entry: sets.members_of(entry))
+        for member in () if isinstance(held, Miss) else held[1]:
+            if [manifests.name_of(member)] == notes.get("manifest"):
+                return list(map(readable, member))
+    with suppress(ValueError):
+        text = readable(os.fsdecode(found[1].depfile))
+        return [f"input {name}" for name in depfile.parse(text)] or None
+    return None

@@ -1,0 +1,101 @@
+"""What a traced output has beside its bytes: its permissions, and its time among the others.
+
+A record's notes keep both. Permissions that only follow from the umask are left to each machine's own.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import system
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Collection, Mapping
+
+    from buildcache.step.record import Notes
+    from buildcache.trace.history import History, PathState
+
+_USUAL_UMASKS = (0o022, 0o002)
+_STEP_NS = 1000  # The least that a time in floating point can tell apart.
+
+_umask = system.umask()
+
+
+def refresh() -> str:
+    """Read the umask again. Returns it, if it is one that would hide whether an output was made private."""
+    global _umask
+    _umask = system.umask()
+    return f"{_umask:03o}" if _umask & ~0o022 else ""
+
+
+def _full(mode: int) -> int:
+    return 0o777 if mode & stat.S_IXUSR else 0o666
+
+
+def describe(mode: int) -> str:
+    """Nothing for the usual permissions."""
+    bits, full = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777), _full(mode)
+    return "" if full ^ bits in (full & _umask, *_USUAL_UMASKS) else f" with mode {bits:03o}"
+
+
+def notes_of(
+    outputs: Mapping[str, PathState],
+    histories: Mapping[str, History],
+    name_of: Callable[[str], str],
+    started: int,
+    copied: Collection[int],
+) -> Notes:
+    """`copied` are the times of the inputs. An output that has one of those has it in this checkout alone."""
+    from buildcache.trace import remedies
+
+    modes, times = [], []
+    ranks = {
+        time: rank
+        for rank, time in enumerate(sorted({each.mtime for each in outputs.values() if each.is_file}))
+    }
+    for path, state in outputs.items():
+        history, bits = histories[path], state.mode & 0o1777
+        if history.was_updated and (what := _more_than_bytes(path, state)):
+            raise remedies.left_more_than_bytes(path, what)
+        if not state.is_link and (history.had_its_mode_set or bits != _full(bits) & ~_umask):
+            modes.append(f"{'=' if history.had_its_mode_set else '&'}{bits:o} {name_of(path)}")
+        if state.is_file and history.was_updated and 0 <= state.mtime < started and state.mtime not in copied:
+            times.append(f"={state.mtime} {name_of(path)}")
+        elif state.is_file and len(ranks) > 1:
+            times.append(f"-{len(ranks) - ranks[state.mtime]} {name_of(path)}")
+    return {name: sorted(rows) for name, rows in (("modes", modes), ("times", times)) if rows}
+
+
+def _more_than_bytes(path: str, state: PathState) -> str:
+    if state.is_file and state.mode & (stat.S_ISUID | stat.S_ISGID):
+        return "a set-id bit"
+    if os.lstat(path).st_uid != os.geteuid():
+        return "another owner"
+    with suppress(OSError):
+        if any(
+            name.startswith(("user.", "security.capability"))
+            for name in os.listxattr(path, follow_symlinks=False)
+        ):
+            return "an extended attribute"
+    return ""
+
+
+def restore(notes: Notes, restored: Callable[[str], str | None]) -> None:
+    """`restored` gives a name's path, if that is one which the hit has made."""
+    now = system.file_time()  # No later than that of an edit which follows.
+    for kind, base in (("times", 10), ("modes", 8)):
+        for row in notes.get(kind, ()):
+            number, _, name = row.partition(" ")
+            with suppress(OSError, ValueError, OverflowError):
+                if not (name and (path := restored(name))) or stat.S_ISLNK(mode := os.lstat(path).st_mode):
+                    continue
+                value = int(number[1:], base)
+                if kind == "times":
+                    os.utime(path, ns=(now, value if number[0] == "=" else now - value * _STEP_NS))
+                else:
+                    os.chmod(
+                        path, value & (0o1777 if number[0] == "=" else 0o1777 & ~_umask) | mode & stat.S_ISGID
+                    )

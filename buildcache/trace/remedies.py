@@ -1,0 +1,81 @@
+"""The refusals that name a path, each with a remedy that loses nothing."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.step.refusals import Untraceable
+
+
+def _word(text: str) -> str:
+    from shlex import quote
+
+    return quote(text)
+
+
+def changed_meanwhile(path: str) -> Untraceable:
+    return Untraceable(
+        f"{path!r} changed while the command ran: run it again or, if that file does not matter, "
+        f"add --exclude {_word(path)}"
+    )
+
+
+def changed_in_place(path: str, *, is_own: bool) -> Untraceable:
+    if is_own:
+        return Untraceable(f"it used its own earlier output {path!r}: add --clean, to start without that")
+    if "/.git/" in path:
+        return Untraceable(f"it changed the repository, at {path!r}: run that part outside the cache")
+    return Untraceable(
+        f"it changed {path!r} in place: if that is only a log or a cache, add -o {_word('!' + path)}, "
+        "and if it is an old output, build once from a clean tree with --clean"
+    )
+
+
+def wrote_outside(path: str, base: str, is_new: bool, is_folder: bool) -> Untraceable:
+    """A new name may never come again, so its folder is named, unless that holds much else."""
+    folder = os.path.dirname(path)
+    wide = [base, os.path.expanduser("~"), os.environ.get("TMPDIR", "/tmp"), "/tmp"]
+    is_wide = any(f"{os.path.realpath(each)}/".startswith(f"{folder.rstrip('/')}/") for each in wide)
+    place = folder if is_new and not is_folder and not is_wide else path
+    return Untraceable(
+        f"it wrote {path!r}, which is outside the checkout: if that is a log or a cache, "
+        f"add --exclude {_word(place)}, and if it is an output, declare it with -o"
+    )
+
+
+def deleted(path: str) -> Untraceable:
+    return Untraceable(f"it deleted {path!r}, which it had not made, and a hit never does that: run it again")
+
+
+def changed_kind(path: str, *, is_folder: bool) -> Untraceable:
+    return Untraceable(f"it put a {'folder' if is_folder else 'file'} in place of {path!r}: run it again")
+
+
+def wrote_through_a_link(path: str) -> Untraceable:
+    return Untraceable(
+        f"it wrote to {path!r}, which has another hard link: have it replace that file instead"
+    )
+
+
+def opened_special(path: str, what: str) -> Untraceable:
+    return Untraceable(f"it opened {path!r}, which is {what}: give it a file instead")
+
+
+def left_special(path: str) -> Untraceable:
+    return Untraceable(f"it left {path!r}, which is a pipe, socket or device: add -o {_word('!' + path)}")
+
+
+def left_more_than_bytes(path: str, what: str) -> Untraceable:
+    return Untraceable(f"it gave {path!r} {what}, which a hit would not: do that outside the cache")
+
+
+def used_the_cache(path: str) -> Untraceable:
+    return Untraceable(f"it used the cache itself, at {path!r}: trace the steps inside it instead")
+
+
+def stale_bytecode(path: str) -> Untraceable:
+    return Untraceable(f"Python took {path!r} for a source that has changed since: delete that bytecode")
+
+
+def stale_cache(program: str, path: str) -> Untraceable:
+    return Untraceable(f"{program} went by its cache for {path!r}, which has changed since: touch that file")

@@ -1,0 +1,207 @@
+"""Leaving out of a trace what does not count: tools' own caches, and what the user has excluded."""
+
+from __future__ import annotations
+
+import os
+import struct
+
+from buildcache.disk.nodes import parents
+from buildcache.step.spec import job_server
+from buildcache.trace import remedies, tools
+from buildcache.trace.history import READ, History, PathState, state_of
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.step.patterns import Matcher
+    from buildcache.step.values import Step
+    from buildcache.trace.tracer import Tracer
+    from buildcache.trace.watcher import Traced
+
+
+class Sifted:
+    """`histories` are those that count. `indexes` are git's, with what each holds, if that has not changed.
+
+    `upward` are the names that a tool looked for in every folder above, and `doubt` is a reason to think
+    that a tool was misled by its own cache.
+    """
+
+    def __init__(self, step: Step, traced: Traced, tracer: Tracer) -> None:
+        tracer.paths.settle()
+        self._step, self._spec, self._traced, self._programs = step, step.spec, traced, tracer.programs
+        self.histories = dict(tracer.paths.histories)
+        self.rows = sorted(tracer.programs.active(), key=lambda row: row.program)
+        self.indexes: dict[str, str] = {}
+        self.upward: set[str] = set()
+        self.doubt: Exception | None = None
+        self.keeps_bytecode = self._is_bytecode_the_purpose()
+        for row in self.rows:
+            self._drop_caches(row)
+            self._drop_skimmed(row)
+            if row.program == "git":
+                self._set_indexes_aside(tracer.indexes, self._programs.running(row))
+        self._drop_excluded()
+        if self._spec.exclusions:
+            for path in list(filter(self._spec.exclusions.covers, tracer.paths.kernel_files)):
+                del tracer.paths.kernel_files[path]
+        self._drop_surroundings()
+
+    def _matcher(self, patterns: Iterable[str]) -> Matcher:
+        return tools.matcher(
+            patterns, self._spec.base.top, self._spec.cwd, self._traced.variables.environment
+        )
+
+    def _is_bytecode_the_purpose(self) -> bool:
+        named = any(
+            word in self._step.action.text for word in ("compileall", "py_compile", "__pycache__", ".pyc")
+        )
+        return named or any("/py_compile." in path and each.was_read for path, each in self.histories.items())
+
+    def _drop_caches(self, row: tools.Row) -> None:
+        if not row.caches:
+            return
+        caches, others = self._matcher(row.caches), ~self._programs.running(row, or_below=True)
+        inside, is_python = os.path.join(self._spec.base.top, ""), row.program == "python"
+        above = {folder for start, _ in caches.starts for folder in parents(f"{start}/")}
+        written = 0  # When the cache last was.
+        for path, history in list(self.histories.items()):
+            before = history.before
+            if (is_python and "/__pycache__" in path) or caches.covers(path):
+                is_wanted = (
+                    is_python and self.keeps_bytecode and path.startswith(inside) and not is_installed(path)
+                )
+                if history.users & others or is_wanted or is_declared(self._step, path):
+                    continue
+                if before and before.is_file and history.was_read:
+                    written = max(written, before.mtime)
+                    if is_python and path.endswith(".pyc"):
+                        self._count_the_source(path, before)
+            elif (
+                path not in above
+                or path.startswith(inside)
+                or history.names is not None
+                or (before and not before.is_folder)
+            ):
+                continue  # Otherwise it only leads to the cache, and the tool makes it if need be.
+            del self.histories[path]
+        if row.by_time and written:
+            self._check_sources(row, written)
+
+    def _count_the_source(self, bytecode: str, seen: PathState) -> None:
+        """Python takes bytecode in place of a source whose size and time it has seen before."""
+        prefix = self._traced.variables.environment.get("PYTHONPYCACHEPREFIX")
+        folder, _, name = bytecode.removeprefix(os.path.realpath(prefix) if prefix else "").rpartition("/")
+        source = f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
+        if not (history := self.histories.get(source)) or (history.before and history.before.is_link):
+            source = os.path.realpath(source)
+            history = self.histories.setdefault(source, History(state_of(source)))
+        if not history.was_read and _is_stale(bytecode, seen, history.before):
+            self.doubt = remedies.stale_bytecode(bytecode)
+        history.add(READ, history.before)
+
+    def _check_sources(self, row: tools.Row, written: int) -> None:
+        """A file that changed after the cache was written, but has a time from before, may have fooled it."""
+        inside, lookers = os.path.join(self._spec.base.top, ""), self._programs.running(row)
+        for path, history in self.histories.items():
+            if (
+                (state := history.before)
+                and state.is_file
+                and state.ctime > written >= state.mtime // 10**9 * 10**9
+            ):
+                is_source = path.startswith(inside) and "/.git/" not in path and not is_installed(path)
+                if history.lookers & lookers and not history.users and is_source:
+                    self.doubt = remedies.stale_cache(row.program, path)
+
+    def _drop_skimmed(self, row: tools.Row) -> None:
+        if not (row.skims or row.looks_for):
+            return
+        top, cwd = self._spec.base.top, self._spec.cwd
+        places = tools.expand(row.skims, cwd, self._traced.variables.environment)
+        folders = {os.path.join(top, place) for place in places} - {cwd, top}
+        folders |= {"/", *parents(top)} if row.looks_for else set()
+        others = ~self._programs.running(row)
+        for folder in folders & self.histories.keys():
+            if (history := self.histories[folder]).names is not None and not history.listers & others:
+                history.names = None
+                self.upward.update(row.looks_for)
+
+    def _set_indexes_aside(self, indexes: dict[str, str], gits: int) -> None:
+        for path, digest in indexes.items():
+            from buildcache.trace import git_index
+
+            if (
+                path in self.histories
+                and not self.histories[path].users & ~gits
+                and git_index.digest(path) == digest
+            ):
+                del self.histories[path]
+                self.indexes[path] = digest
+
+    def _drop_excluded(self) -> None:
+        """An exclusion is for inputs. Only `-o '!...'` leaves out what the command writes in the base."""
+        spec, histories = self._spec, self.histories
+        changed = {path for path, each in histories.items() if each.first_change}
+        unwanted, inside = set(filter(spec.outputs.is_unwanted, changed)), os.path.join(spec.base.top, "")
+        kept = {
+            path
+            for path in changed - unwanted
+            if path.startswith(inside) and not is_declared(self._step, path)
+        }
+        kept.update(*map(parents, kept.copy()))
+        for path in unwanted.union(filter(spec.exclusions.covers, histories) if spec.exclusions else ()):
+            if path in kept:
+                histories[path].names = None
+            else:
+                del histories[path]
+
+    def _drop_surroundings(self) -> None:
+        """The folders that lead to the checkout differ from one to the next, and say nothing."""
+        spec, root = self._spec, os.path.realpath(self._step.session.root.path)
+        for path in self.histories:
+            if path.startswith(f"{root}/"):
+                self.doubt = remedies.used_the_cache(path)
+        fifos = [os.path.realpath(name[5:])] if (name := job_server()).startswith("fifo:") else []
+        leading = [spec.base.top, *(f"{anchor}/" for anchor in self._traced.places.anchors.values())]
+        leading += [f"{folder}/" for folder in self._traced.searched()]
+        for path in {"/", *spec.unkept, *fifos, *(above for each in leading for above in parents(each))}:
+            history = self.histories.get(path)
+            if (
+                history
+                and history.names is None
+                and (path in (*spec.unkept, *fifos) or not path.startswith(f"{spec.base.top}/"))
+            ):
+                del self.histories[path]
+
+
+def is_declared(step: Step, path: str) -> bool:
+    """Whether the path is a declared output, lies in one, or is a folder above one."""
+    if not (outputs := step.spec.outputs):
+        return False
+    named = (f"{os.path.normpath(each)}/" for each in outputs.named.values())
+    is_related = any(f"{path}/".startswith(each) or each.startswith(f"{path}/") for each in named)
+    return is_related or bool(outputs.matcher and outputs.matcher.covers(path))
+
+
+def is_installed(path: str) -> bool:
+    """Whether it lies in `node_modules` or in a venv."""
+    if "/node_modules/" in path or "/site-packages/" in path:
+        return True
+    folder = os.path.dirname(path)
+    return path.endswith("/pyvenv.cfg") or (
+        folder.endswith("/bin") and os.path.exists(f"{folder[:-4]}/pyvenv.cfg")
+    )
+
+
+def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
+    """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
+    if not source or source.ctime <= seen.ctime or state_of(bytecode) != seen:
+        return False
+    with open(bytecode, "rb") as file:
+        header = file.read(16)[4:]
+    if source.mtime < seen.mtime or (source.mtime == seen.mtime and not source.mtime % 10**9):
+        return False  # A copy, an archive or an image has kept or rounded both times.
+    return (
+        header == struct.pack("<III", 0, source.mtime // 10**9 % 2**32, source.size % 2**32)
+        or header[:1] == b"\1"
+    )

@@ -1,0 +1,86 @@
+"""What is known of single tools. `tool_table.py` has the built-in rows, and `buildcache.toml` adds more."""
+
+from __future__ import annotations
+
+import os
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+    from buildcache.step.patterns import Matcher
+
+_DEFAULTS = {"TMPDIR": "/tmp", "XDG_CACHE_HOME": "~/.cache", "XDG_CONFIG_HOME": "~/.config"}
+_INTERPRETERS = ("python", "pypy", "node", "sh", "bash", "dash", "env")
+_SUFFIXES = (".js", ".cjs", ".mjs", ".py")
+
+
+class Row:
+    """What `program` keeps in its `caches` is neither input nor output, `unless` it gets one of those words.
+
+    With `by_time`, it trusts its cache for a source whose size and time it has seen before. It `skims` some
+    folders: it lists them, and ignores their names. It lists every folder above too if it `looks_for` names
+    there. One that `compares_times` decides what to do by which file is newer.
+
+    A pattern starts from the checkout, from `~` or from a `$VARIABLE`.
+    """
+
+    def __init__(
+        self,
+        program: str,
+        caches: Sequence[str] = (),
+        *,
+        unless: Sequence[str] = (),
+        by_time: bool = False,
+        skims: Sequence[str] = (),
+        looks_for: Sequence[str] = (),
+        compares_times: bool = False,
+        clean: bool = False,
+    ) -> None:
+        self.program, self.caches, self.unless, self.by_time = program, caches, unless, by_time
+        self.skims, self.looks_for, self.compares_times, self.clean = skims, looks_for, compares_times, clean
+
+    def is_disabled_by(self, words: Iterable[str]) -> bool:
+        return bool(self.unless) and any(word.partition("=")[0] in self.unless for word in words)
+
+
+def names_of(paths: list[str], words: list[str]) -> set[str]:
+    """What a program may be called: by its files, its first word, and the script or module that it runs."""
+    names = {_plain(path) for path in (*paths, *words[:1])}
+    if words and _plain(words[0]) in _INTERPRETERS:
+        script = next((word for word in words[1:] if not word.startswith("-") or word in ("-c", "-e")), "")
+        names.add(_plain(script))
+    return names | {os.path.basename(path) for path in (*paths, *words[:1])}
+
+
+def _plain(path: str) -> str:
+    """`python3.11` is `python`, and `jest.js` is `jest`."""
+    name = path.rpartition("/")[2]
+    return (name.rpartition(".")[0] if name.endswith(_SUFFIXES) else name).rstrip("0123456789.-")
+
+
+def matcher(patterns: Iterable[str], top: str, cwd: str, environment: dict[str, str]) -> Matcher:
+    """A pattern that would cover the checkout covers nothing."""
+    from buildcache.step.patterns import Matcher
+
+    if (whole := Matcher(places := expand(patterns, cwd, environment), top)).covers(cwd):
+        return Matcher([place for place in places if not Matcher([place], top).covers(cwd)], top)
+    return whole
+
+
+def expand(patterns: Iterable[str], cwd: str, environment: dict[str, str]) -> list[str]:
+    """Each is absolute, or starts from the top of the checkout."""
+    places = []
+    for pattern in patterns:
+        start, slash, rest = pattern.partition("/")
+        if start.startswith("$"):
+            start = environment.get(start[1:]) or _DEFAULTS.get(start[1:], "")
+            if not start:
+                continue
+        if start == "~" or start.startswith("~/"):
+            start = (environment.get("HOME") or os.path.expanduser("~")) + start[1:]
+        if pattern[0] in "~$":
+            places.append(os.path.realpath(os.path.join(cwd, start)) + slash + rest)
+        else:
+            places += [pattern] if pattern.startswith(("/", "**")) else [pattern, os.path.join(cwd, pattern)]
+    return places

@@ -1,0 +1,176 @@
+"""What a hit leaves, and over which earlier outputs it may."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import bash, need_programs, read, sh, tick, write
+from tests.trace.tracing import trace
+
+
+def hits(script, *sources, **options):
+    found = []
+    for text in sources:
+        write(".", {"in": text.encode()})
+        found.append(trace(script, **options).hit)
+    return found
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "cp in out",
+        "sort -o out in",
+        "rm -f out; cat in > out",
+        "mkdir -p o/p; cp in o/p/out",
+        "rm -rf o; mkdir -p o/p; cp in o/p/$(cat in)",
+        "mkdir -p o; rm -f o/*; cp in o/$(cat in)",
+    ],
+)
+def test_going_back_hits_and_leaves_what_a_run_would(project, fresh, script):
+    assert hits(script, "1", "2", "2") == [False, False, True]
+    real = fresh(read(project) | {"in": b"1"})
+    sh(script, cwd=real)
+    assert hits(script, "1") == [True] and read(project) == read(real)
+
+
+def test_touching_a_stamp_hits_over_that_stamp():
+    assert hits("cat in > out; touch stamp", "1", "1", "1") == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "script", ["cp in out", "rm -rf o; mkdir o; cp in o/out", "mkdir -p o; rm -f o/*; cp in o/out"]
+)
+@pytest.mark.parametrize("mine", ["out", "o/out", "o/notes"])
+def test_a_hit_never_takes_a_file_that_is_not_the_commands_own(script, mine):
+    hits(script, "1", "1")
+    write(".", {mine: b"mine"})
+    assert not trace(script).hit or Path(mine).read_bytes() == b"mine"
+
+
+def test_a_command_that_minds_its_output_is_never_given_the_other_result():
+    script = "if [ -e out ]; then echo again; else echo first; fi > tmp; cat tmp in > out; rm tmp"
+    hits(script, "1", "1")
+    os.unlink("out")
+    assert hits(script, "2", "2", "2") == [False, False, True] and read(".")["out"] == b"again\n2"
+
+
+def test_a_command_that_leaves_an_output_unwritten_gets_no_clean_result_over_it():
+    assert hits("[ -d o ] || { mkdir o; cp in o/a; }; cp in b", "1", "2", "3") == [False] * 3
+    sh("rm -r o b")
+    hits("[ -d o ] || { mkdir o; cp in o/a; }; cp in b", "4", "1")
+    assert read("o") == {"a": b"4"}
+
+
+def test_cp_u_keeps_a_newer_file_and_replaces_an_older_one():
+    write(".", {"out": b"earlier"}), os.utime("out", (1, 1))
+    trace("cp -u in out")
+    tick(), write(".", {"out": b"by hand"})
+    assert trace("cp -u in out").stored and read(".")["out"] == b"by hand"
+    tick(), os.utime("in")
+    assert not trace("cp -u in out").hit and read(".")["out"] == b"input"
+
+
+@pytest.mark.parametrize("script", ["make", "if [ in -nt out ]; then cp in out; fi"])
+def test_a_run_that_found_all_up_to_date_does_not_stand_in_once_a_source_is_touched(script):
+    need_programs("make")
+    write(".", {"Makefile": b"out: in\n\tcp in out\n"}), tick(), write(".", {"out": b"stale"})
+    assert trace(script).stored and trace(script).hit
+    tick(), os.utime("in")
+    assert not trace(script).hit and read(".")["out"] == b"input"
+
+
+def test_a_hit_keeps_modes_and_the_order_of_times():
+    script = (
+        "for n in m z a; do echo > $n; sleep 0.02; done; mkdir d; chmod 400 m; chmod 664 z; chmod 775 d; "
+    )
+    script += "echo > t; chmod 444 t; mv t fixed; touch -d @1000000 old; (umask 077; echo > private)"
+    seen = []
+    for _ in range(2):
+        result = trace(script)
+        seen.append(sh("stat -c %a m z a d fixed private; ls -tr m z a; stat -c %Y old").stdout.split())
+        sh("rm -r m z a d fixed old private")
+    assert result.hit and seen == [["400", "664", "644", "775", "444", "600", "m", "z", "a", "1000000"]] * 2
+
+
+def test_an_input_counts_by_its_mode_if_that_is_unusual():
+    for mode, hit in ((0o644, False), (0o664, True), (0o600, False)):
+        os.chmod("in", mode), sh("rm -f k")
+        assert trace("cp -p in k").hit == hit
+    assert os.stat("k").st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("how", ["-m compileall -q src", "build.py"])
+def test_bytecode_that_was_the_purpose_is_an_output(how):
+    write(".", {"src/m.py": b"", "build.py": b"import py_compile; py_compile.compile('src/m.py')"})
+    for _ in range(2):
+        sh("rm -rf src/__pycache__")
+        result = trace([sys.executable, "-S", *how.split()])
+    assert result.hit and os.listdir("src/__pycache__")
+
+
+def test_bytecode_that_another_program_reads_is_an_input():
+    for text in (b"1", b"2"):
+        write(".", {"src/__pycache__/m.pyc": text})
+        assert trace(f"{sys.executable} -Sc pass; cat src/*/*").stdout == text
+
+
+def test_clean_starts_from_none_of_what_the_command_left_and_from_all_of_the_users():
+    script = "mkdir -p o; cat in >> o/log; cp in o/$(cat in); echo >> o/edited"
+    assert hits(script, "1", "2", "1", clean=True) == [False, False, True]
+    assert read("o") == {"log": b"1", "1": b"1", "edited": b"\n"}
+    write("o", {"edited": b"mine", "notes": b"mine"})
+    hits(script, "2", "2", clean=True)
+    assert read("o").items() >= {"edited": b"mine\n\n", "notes": b"mine"}.items()
+
+
+@pytest.mark.parametrize("script", ["mv in moved", "gzip in", "sed -i s/i/I/ in"])
+def test_clean_never_deletes_what_became_of_the_users_file(script):
+    trace(script, clean=True)
+    left = read(".")
+    trace(script, clean=True)
+    assert read(".") == left
+
+
+def test_excluding_what_lies_above_the_checkout_hides_none_of_it(tmp_path):
+    script, options = "cat in > out; echo >> ../log", {"exclude": [str(tmp_path.parent)]}
+    assert hits(script, "1", "2", "1", **options) == [False, False, True]
+    for text in "12":
+        bash(
+            f"echo {text} > src/a.txt; buildcache run -i src --exclude {tmp_path} -o out -- cp src/a.txt out"
+        )
+    assert read(".")["out"] == b"2\n"
+
+
+@pytest.mark.parametrize(
+    ("script", "prepare", "option"),
+    [
+        ("cat in >> out", "true", "--clean"),
+        ("cp in out; echo ran >> run.log", "echo old > run.log", "-o"),
+        ("cp in out; echo > ../logs/$$", "mkdir ../logs", "--exclude"),
+        ("cp in out; mkdir -p ../new/$$", "true", "--exclude"),
+        ("cp in out; [ -e fifo ] || mkfifo fifo", "true", "-o"),
+        ("rm -f stale; cp in out", "touch stale", "again"),
+    ],
+)
+def test_the_remedy_of_a_refusal_works_and_loses_nothing(script, prepare, option):
+    def attempt(*options):
+        return bash(
+            shlex.join(["buildcache", "run", "--trace", "--explain", *options, "--", "sh", "-c", script])
+        )
+
+    sh(prepare)
+    while "not stored: " not in (said := attempt()):
+        assert "hit" not in said
+    remedy = said.rpartition("not stored: ")[2].splitlines()[0].rpartition("add ")[2].partition(", ")[0]
+    options = [] if option == "again" else shlex.split(remedy)
+    assert option in said and "buildcache: hit" in [attempt(*options) for _ in range(3)][-1]
+    assert read(".")["in"] == b"input"
+
+
+def test_no_remedy_touches_the_repository():
+    write(".", {".git/index": b"staged"})
+    assert trace("echo more >> .git/index").explanation[-1].endswith("run that part outside the cache")
