@@ -12,7 +12,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import c_library, commands, earlier, engine, long_life, network, report, tools, traces, upkeep
+from benchmarks import (
+    c_library,
+    commands,
+    earlier,
+    engine,
+    expiry,
+    long_life,
+    network,
+    report,
+    tools,
+    traces,
+    upkeep,
+)
 from benchmarks.harness import Figure, Suite, execute
 from buildcache.disk import temp
 
@@ -32,6 +44,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         network.huge_file,
         network.compression,
         network.serve,
+        expiry.ninety_days,
     ),
     "upkeep": (upkeep.trim, upkeep.large_cache, upkeep.policies, long_life.long_life, upkeep.scale),
 }

@@ -59,6 +59,9 @@ class Cache:
         remote_token: str | None = None,
         signing_key: str | None = None,
         progress: Progress | None = None,
+        remote_headers: Mapping[str, str] | None = None,
+        remote_renew: Duration | None = None,
+        ignore_env: Iterable[str] | None = None,
     ) -> None:
         settings = Settings(
             root=root,
@@ -70,6 +73,9 @@ class Cache:
             remote_auth=remote_auth,
             remote_token=remote_token,
             signing_key=signing_key,
+            remote_headers=remote_headers,
+            remote_renew=remote_renew,
+            ignore_env=ignore_env,
         )
         if progress is not None and not callable(progress):
             raise UsageError("progress must be a function")
@@ -272,16 +278,21 @@ class Cache:
         needs = [key_of(needed) for needed in entry.needs if key_of(needed) != entry.id]  # Not its own log.
         return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(needs)))
 
-    def discard(self, key: str, *more_keys: str) -> bool:
+    def discard(self, key: str, *more_keys: str, from_remote: bool = False) -> bool:
         """Drop obsolete entries, and their content where nothing else uses it. False if there were none.
 
-        A pool that holds an entry keeps it, and so does the remote. Each call may read every entry, to see
-        what is shared, so give many keys at once.
+        A pool that holds an entry keeps it. So does the remote, unless `from_remote` withdraws it from the
+        team. Each call may read every entry, to see what is shared, so give many keys at once.
         """
         from buildcache.upkeep.discard import discard
 
         chosen = keys.check_keys([key, *more_keys])
         with self._session.tending("discard the entry"):
+            if from_remote:
+                from buildcache import sharing
+
+                found = sharing.withdraw(self._session, chosen)
+                return bool(discard(self._session.vault(), chosen) or found)
             return bool(discard(self._session.vault(), chosen))
 
     # Upkeep

@@ -5,14 +5,14 @@ from __future__ import annotations
 import codecs
 import os
 
-from buildcache.errors import UsageError
+from buildcache.errors import UsageError, suppress
 from buildcache.units import DAY, parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 
-SECRETS = ("remote_token", "signing_key")
+SECRETS = ("remote_token", "remote_headers", "signing_key")
 
 _LARGEST_FILE = 2**20
 _BYTE_ORDER_MARKS = (
@@ -79,12 +79,36 @@ def check_token(value: object) -> str:
 def check_names(value: object) -> list[str]:
     """Of variables, or patterns for them: a list, or text with commas or spaces between."""
     names = value.replace(",", " ").split() if isinstance(value, str) else value
-    if not isinstance(names, list | tuple) or not all(
+    if not isinstance(names, list | tuple | set | frozenset) or not all(
         isinstance(name, str) and name.isprintable() and name and not {"=", " ", ","} & set(name)
         for name in names
     ):
         raise UsageError("it must be a list of the names of variables, without values")
     return list(names)
+
+
+def _headers(value: object) -> dict[str, str]:
+    """A table, or text with one `Name: value` on each line. No message repeats any of it."""
+    if isinstance(value, str):
+        pairs = [line.partition(":")[::2] for line in value.splitlines() if line.strip()]
+    else:
+        pairs = list(value.items()) if hasattr(value, "items") else [("", "")]
+    for name, text in pairs:
+        is_text = isinstance(name, str) and isinstance(text, str) and (name + text).isascii()
+        if not (
+            is_text
+            and text.strip()
+            and text.isprintable()
+            and name.strip().replace("-", "").replace("_", "").isalnum()
+        ):
+            raise UsageError("it must give each header as `Name: value`, in printable ASCII")
+        if name.strip().lower() in ("host", "content-length", "transfer-encoding", "connection"):
+            raise UsageError(f"it cannot set {name.strip()}")
+    return {name.strip(): text.strip() for name, text in pairs}
+
+
+def _renewal(value: object) -> float | None:
+    return None if value is False or str(value).strip().lower() in ("off", "never") else parse_duration(value)  # type: ignore[arg-type]
 
 
 _PARSERS: dict[str, Callable[..., object]] = {
@@ -100,6 +124,8 @@ _PARSERS: dict[str, Callable[..., object]] = {
     "remote_write": _switch,
     "remote_auth": _one_of("environment", "instance", "anonymous"),
     "remote_token": check_token,
+    "remote_headers": _headers,
+    "remote_renew": _renewal,
     "signing_key": _text,
 }
 
@@ -119,6 +145,8 @@ class Settings:
     remote_write: bool = False
     remote_auth: str = "environment"
     remote_token: str | None = None
+    remote_headers: dict[str, str] | None = None
+    remote_renew: float | None = 7.0 * DAY
     signing_key: str | None = None
     remote_login: bytes | None = None  # The `user:password` of the URL, which `remote_url` is left without.
 
@@ -156,6 +184,23 @@ class Settings:
             login, _, place = rest.rpartition("@")
             self.remote_url = f"{scheme}://{place}"
             self.remote_login = unquote_to_bytes(os.fsencode(login if ":" in login else f"{login}:"))
+
+    def with_renewed_secrets(self) -> Settings:
+        """A copy with the login that the environment or the config file has now, for the same remote."""
+        from copy import copy
+
+        renewed = copy(self)
+        with suppress(UsageError):
+            now = Settings(
+                root=self.root,
+                remote_url=self.remote_url if self.sources["remote_url"] == "argument" else None,
+            )
+            for name in ("remote_token", "remote_headers") if now.remote_url == self.remote_url else ():
+                if self.sources[name] != "argument" and getattr(now, name):
+                    setattr(renewed, name, getattr(now, name))
+            if now.remote_url == self.remote_url and now.remote_login:
+                renewed.remote_login = now.remote_login
+        return renewed
 
 
 def _user_folder(variable: str, default: str) -> str:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         "off",
     ]
     # Why a step runs although it may have a result.
-    Bypassed = Literal["forced", "recheck", "dropped", "stdin"]
+    Bypassed = Literal["forced", "recheck", "dropped", "stdin", "withdrawn"]
     MissKind = Unusable | Bypassed
 
 

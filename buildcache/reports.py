@@ -72,6 +72,12 @@ class Stats(Usage):
     stores: int = 0
     not_stored_by_reason: dict[str, int] = field(default_factory=dict)  # Steps that ran and succeeded.
     seconds_saved: float = 0.0
+    remote_hits: int = 0  # Those of the hits that had to be fetched.
+    remote_downloaded_bytes: int = 0
+    remote_uploaded_bytes: int = 0
+    remote_failed_uploads: int = 0
+    remote_last_fault: str | None = None
+    remote_last_fault_time: float | None = None  # Since the epoch.
     commands: list[CommandStats] = field(default_factory=list)  # If asked for, the most rewarding first.
 
 
@@ -139,3 +145,5 @@ class TransferReport:
     content_bytes: int = 0
     missed: dict[str, str] = field(default_factory=dict)
     error: str | None = None  # Set if the remote is down, too slow, or refused the login.
+    failed: list[str] = field(default_factory=list)  # Those of the missed that were the remote's fault.
+    withdrawn: list[str] = field(default_factory=list)  # Keys whose result is withdrawn, and gone here too.

@@ -156,7 +156,7 @@ class Rule:
             self.key, self.reason = snapshot.key, session.missed(snapshot.key, found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:
-            session.hit(found.entry)
+            hit.count(step, found)
             self.hit, self.key, self.artifacts = True, found.key, artifacts(found.entry.nodes)
             self._value = found.record.value() if found.record else b""
         self._is_open = True

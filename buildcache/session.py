@@ -21,12 +21,14 @@ from buildcache.errors import Miss, describe, reporting, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
     from typing import TypeVar
 
     from buildcache.config import Settings
     from buildcache.pools.vault import Vault
+    from buildcache.remote.background import Upload
     from buildcache.remote.client import Remote
+    from buildcache.remote.renewal import Checked
     from buildcache.upkeep.automatic import AutoUpkeep
 
     T = TypeVar("T")
@@ -48,9 +50,12 @@ class Session:
         self.hashes = RememberedHashes(self.root, self.close_at_exit, enabled=remembers)
         self._counts = counters.of(self.root)
         self._needs_upkeep = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
+        self.rebuilt: set[str] = set()  # Keys that this process was forced to build.
+        self._superseded: list[str] = []
         self._guard = RLock()
         self._vault: Vault | None = None
         self._remote: Remote | None = None
+        self._checked: Checked | None = None
         self._upkeep: AutoUpkeep | None = None
 
     # Restoring
@@ -119,13 +124,29 @@ class Session:
             return miss
         except OSError as error:
             return self.trouble(error, "restore")
-        return next((miss for miss in failed.values() if miss.kind != "absent"), None)
+        return next((miss for miss in failed.values() if miss.kind not in ("absent", "withdrawn")), None)
 
-    def hit(self, entry: Entry) -> None:
+    def hit(self, entry: Entry, companions: Iterable[str] = ()) -> None:
+        """`companions` are the ids of the other entries that led to it."""
         self._counts["hits"] += 1
+        if self._remote:
+            self._remote.note_hit(entry.id, companions)
+        elif self.settings.remote_write and self.settings.remote_url:
+            self._renew(entry.id, companions)
         if entry.cost:
             self._counts["seconds_saved"] += entry.cost
         events.debug("hit %s", entry.id)
+
+    def _renew(self, entry_id: str, companions: Iterable[str]) -> None:
+        """Usually nothing is due, and then the remote's client need not be loaded."""
+        from buildcache.remote.renewal import Checked
+
+        if (renew := self.settings.remote_renew) is not None:
+            self._checked = checked = self._checked or Checked(
+                self.root, self.settings.remote_url or "", renew
+            )
+            if not all(map(checked.has, (entry_id, *companions))) and (remote := self.remote()):
+                remote.note_hit(entry_id, companions)
 
     def missed(self, key: str, miss: Miss) -> str:
         if self.settings.enabled:
@@ -146,17 +167,29 @@ class Session:
         """The vault, while a pool's `with` block is open."""
         return self._vault if self._vault is not None and self._vault.active else None
 
-    def stored(self, entry: Entry, is_new: bool) -> None:
+    def stored(self, entry: Entry, is_new: bool, is_sent: bool = True) -> None:
         self._counts["stores"] += is_new
         events.debug("stored %s", entry.id)
-        self.upload_later(entry.id)
+        if is_sent and self.settings.remote_write:
+            self.upload_later(entry.id)
         if self._needs_upkeep:
             self.upkeep().start_if_due()
 
-    def upload_later(self, upload: str | tuple[str, str]) -> None:
-        """An entry's id, or a pool and a name in it."""
+    def upload_later(self, upload: Upload) -> None:
         if self.settings.remote_write and (remote := self.remote()):
             remote.upload_later(upload)
+
+    def supersede(self, ids: list[str]) -> list[str]:
+        """Note that the results in these entries are wrong, here and on the remote. Returns their keys.
+
+        The remote is told when their replacements are sent, on closing, or by a later `push`.
+        """
+        from buildcache.disk import superseded
+
+        theirs = remote.results_under(ids) if (remote := self.remote()) else None
+        found = superseded.note(self.storage, ids, theirs)
+        self._superseded += found
+        return found
 
     def not_stored(self, kind: str) -> None:
         self._counts["not_stored." + kind.replace(" ", "_")] += 1
@@ -192,7 +225,7 @@ class Session:
             if self._remote is None:
                 from buildcache.remote.client import Remote
 
-                self._remote = Remote(self.settings, self.storage, self.progress)
+                self._remote = Remote(self.settings, self.storage, self.progress, self.rebuilt)
                 if self.settings.max_size is not None:
                     growth.record(self.root)  # Downloads add to the tally only if there is one.
             _unclosed.add(self)
@@ -208,6 +241,8 @@ class Session:
             return self._upkeep
 
     def close(self) -> None:
+        while self._superseded:
+            self.upload_later((self._superseded.pop(),))
         remote, self._remote = self._remote, None
         if remote:
             remote.close()  # Before any trim, which could evict what waits to be uploaded.
@@ -225,7 +260,7 @@ class Session:
     def _after_fork(self) -> None:
         """Threads, and what they were doing, stay with the parent."""
         self._guard = RLock()
-        self._remote = None
+        self._remote, self._superseded = None, []
         self.root.grown = 0
         if self._upkeep:
             self._upkeep.after_fork()

@@ -7,23 +7,24 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from buildcache import events
-from buildcache.disk import entries, records
+from buildcache.disk import counters, entries, records, superseded
 from buildcache.disk.entries import ACTION, ids_of, key_of
 from buildcache.disk.records import DATA, ENTRY, Record
 from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
-from buildcache.errors import Miss, NotFoundError, UsageError
+from buildcache.errors import Miss, NotFoundError, RemoteError, UsageError
 from buildcache.keys import action_hash
 from buildcache.pools import holders
 from buildcache.pools.bindings import Bindings
-from buildcache.remote import stores
+from buildcache.remote import stores, withdrawals
 from buildcache.remote.client import Remote, absent
 from buildcache.remote.connection import Connection
+from buildcache.remote.withdrawals import forget_here
 from buildcache.reports import TransferReport
 from buildcache.session import Session
 from buildcache.step.record import Record as StepRecord
-from buildcache.units import format_size
+from buildcache.units import first_few, format_size
 from buildcache.upkeep.shards import Shards
 
 _BATCH = 10_000  # Entries in memory at once.
@@ -57,13 +58,30 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
         uploader = remote.uploader()
         for start in range(0, len(ids), _BATCH):
             uploader.send_entries(ids[start : start + _BATCH], report, force)
+        uploader.withdraw(
+            [key for key in superseded.keys(storage.root) if keys is None or key in keys], report
+        )
         for pool, holder in held.items():
             uploader.send_bindings([(pool, name) for name in holder.info().names], report, force)
             uploader.send_holds(holder.holds, report)
         _raise_trouble(uploader.connection, report)
     except Miss as miss:
         _fail(session, report, miss, keys or map(key_of, ids))
+    counters.of(storage.root)["remote.failed_uploads"] += len(report.missed)
     return report
+
+
+def withdraw(session: Session, keys: list[str]) -> set[str]:
+    """Returns the keys that had results, here or there. Raises RemoteError if the remote was not told."""
+    remote, report = _remote_of(session), TransferReport()
+    found = session.supersede([each for key in keys for each in ids_of(key)])
+    try:
+        remote.uploader().withdraw(found, report)
+    except Miss as miss:
+        report.missed = dict.fromkeys(found, miss.reason)
+    for reason in report.missed.values():
+        raise RemoteError(f"{reason}. Not withdrawn: {first_few(list(report.missed))}")
+    return set(found)
 
 
 def pull(session: Session, keys: list[str] | None, pools: list[str]) -> TransferReport:
@@ -87,7 +105,7 @@ def pull(session: Session, keys: list[str] | None, pools: list[str]) -> Transfer
 
 class _Pull:
     def __init__(self, session: Session, remote: Remote, report: TransferReport) -> None:
-        self.source = remote.downloader()
+        self.source, self._remote = remote.downloader(), remote
         self._session = session
         self._storage = session.storage
         self._report = report
@@ -97,7 +115,24 @@ class _Pull:
         listed = list(
             filter(entries.is_id, map(os.path.basename, self.source.names_below(f"meta/{CURRENT}")))
         )
-        self._note(self._fill(list(needs.missing(self._storage, listed))))
+        names = map(os.path.basename, self.source.names_below(withdrawals.FOLDER))
+        self._drop_withdrawn(filter(entries.is_key, {name.partition(".")[0] for name in names}))
+        failed = self._fill(list(needs.missing(self._storage, listed)))
+        self._note({name: miss for name, miss in failed.items() if miss.kind != withdrawals.KIND})
+
+    def _drop_withdrawn(self, keys: Iterable[str]) -> None:
+        """Our own copies. Their replacements are then fetched like anything else that is missing."""
+        held: list[entries.Entry] = []
+        for entry_id in (each for key in keys for each in ids_of(key)):
+            with suppress(Miss):
+                held += filter(None, [self._storage.find_entry(entry_id)])
+        objections = self.source.withdrawals.among(held)
+        for entry in [entry for entry in held if entry.id in objections]:
+            if objections[entry.id].kind == withdrawals.KIND:
+                forget_here(self._storage, entry)
+                self._report.withdrawn.append(key_of(entry.id))
+            else:
+                self._note({entry.id: objections[entry.id]})
 
     def keys(self, keys: list[str]) -> None:
         """Most keys are a rule's alone.
@@ -105,13 +140,15 @@ class _Pull:
         So ask for an action only where there is no rule, or where `run` may have left one beside it: that
         always records a cost.
         """
-        lacking = absent(self._storage, keys)
+        self._drop_withdrawn(keys)
+        lacking = list(dict.fromkeys(absent(self._storage, keys) + self._report.withdrawn))
         failed = self._fill(lacking)
         self._with_a_cost |= self._costly(set(keys) - set(lacking))
         others = [
             key
             for key in keys
-            if key in self._with_a_cost or (key in failed and failed[key].kind == "absent")
+            if key in self._with_a_cost
+            or (key in failed and failed[key].kind in ("absent", withdrawals.KIND))
         ]
         unfound = self._fill(list(needs.missing(self._storage, [key + ACTION for key in others])))
         for key in others:
@@ -120,7 +157,13 @@ class _Pull:
                 key not in self._with_a_cost or miss.kind != "absent"
             ):
                 failed[key] = miss
-        self._note(failed)
+        self._note(
+            {
+                name: miss
+                for name, miss in failed.items()
+                if key_of(name) not in self._report.withdrawn or miss.kind == "remote"
+            }
+        )
 
         commands = [key_of(name) for name in self._costly(key + ACTION for key in keys)]
         self._fill(list(needs.missing(self._storage, [_old_companions(key) + ACTION for key in commands])))
@@ -173,12 +216,16 @@ class _Pull:
             transfer = Transfer(self.source, self._storage)
             failed |= transfer.fill(ids[start : start + _BATCH])
             self._report.content_bytes += transfer.fetched_bytes
+            self._remote.renew(transfer.written)
             self._with_a_cost |= {entry.id for entry in transfer.written if entry.cost is not None}
         self._report.entries += len(ids) - len(failed)
         return failed
 
     def _note(self, failed: dict[str, Miss]) -> None:
         self._report.missed |= {key_of(entry_id): miss.reason for entry_id, miss in failed.items()}
+        self._report.failed += [
+            key_of(entry_id) for entry_id, miss in failed.items() if miss.kind == "remote"
+        ]
 
 
 def _companions(storage: Storage, key: str) -> list[str]:

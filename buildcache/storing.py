@@ -9,7 +9,7 @@ from buildcache.disk import scan
 from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
-from buildcache.errors import Miss, UsageError
+from buildcache.errors import Miss, UsageError, suppress
 from buildcache.results import AlreadyPresent, NotStored, Stored
 from buildcache.session import OFF, Session
 
@@ -76,22 +76,43 @@ def store_value(
         return _not_stored(session, key, error)
 
 
+def mark(session: Session, key: str, data: bytes) -> None:
+    """Replace a key's value with one that is not for the remote."""
+    content = scan.of_value(data)
+    entry = Entry(key + ACTION, content.nodes, 0.0, {}, data)
+    with suppress(Miss, OSError):
+        store_entry(session.storage, entry, content, "copy", True)
+        if vault := session.holding():
+            vault.hold_stored(entry, content, True)
+
+
 def replace_value(session: Session, entry: Entry) -> None:
     """For an entry that carries its value. Like `replace_stream`, it raises Miss or OSError."""
     _store(session, entry, scan.of_value(entry.value or b""), "copy", (), True)
 
 
-def replace_stream(session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float) -> Entry:
-    """Replace a key's value, in bounded memory. Each call of `chunks` gives all of the bytes."""
+def replace_stream(
+    session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float, *, is_sent: bool
+) -> Entry:
+    """Replace a key's value, in bounded memory. Each call of `chunks` gives all of the bytes.
+
+    Unless it `is_sent` to the remote now, it goes with the entry that needs it.
+    """
     content = scan.of_stream(chunks)
     value = b"".join(chunks()) if content.nodes[0].size <= INLINE_BYTES else None
     entry = Entry(key + ACTION, content.nodes, cost, {}, value)
-    _store(session, entry, content if value is None else scan.of_value(value), "copy", (), True)
+    _store(session, entry, content if value is None else scan.of_value(value), "copy", (), True, is_sent)
     return entry
 
 
 def _store(
-    session: Session, entry: Entry, content: scan.Scan, mode: str, needed: Sequence[str], replace: bool
+    session: Session,
+    entry: Entry,
+    content: scan.Scan,
+    mode: str,
+    needed: Sequence[str],
+    replace: bool,
+    is_sent: bool = True,
 ) -> StoreResult:
     if needed:
         entry.needs = _pin(session, needed) | entry.needs
@@ -101,7 +122,7 @@ def _store(
     is_new = store_entry(session.storage, entry, content, mode, replace)
     if vault:
         vault.hold_stored(entry, content, replace)
-    session.stored(entry, is_new)
+    session.stored(entry, is_new, is_sent)
     return (Stored if is_new else AlreadyPresent)(artifacts(entry.nodes))
 
 

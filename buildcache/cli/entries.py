@@ -14,7 +14,7 @@ import typer
 from buildcache import keys
 from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain, wrapper
-from buildcache.cli.common import Json, Key, Mode, count, examples, group, opened, report, table
+from buildcache.cli.common import Json, Key, Mode, Remote, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
 from buildcache.units import first_few, format_duration, format_size, parse_duration
@@ -235,14 +235,20 @@ def discard(
     context: typer.Context,
     key: Annotated[list[str], typer.Argument(metavar="KEY", help="16 to 128 hex digits.")],
     as_json: Json = False,
+    from_remote: Annotated[
+        bool, typer.Option("--from-remote", help="Withdraw them from the team too.")
+    ] = False,
+    remote: Remote = None,
 ) -> None:
     """Drop obsolete entries, and their content where that is unused."""
+    from buildcache.sharing import withdraw
     from buildcache.upkeep.discard import discard
 
     chosen = keys.check_keys(key)
-    with opened(context) as cache:
+    with opened(context, remote=remote) as cache:
         with (session := session_of(cache)).tending("discard the entry"):
-            found = discard(session.vault(), chosen)
+            found = withdraw(session, chosen) if from_remote else set()
+            found |= discard(session.vault(), chosen)
         pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]
     missing = [name for name in chosen if name not in found]
     for name in missing:

@@ -36,7 +36,7 @@ def push(
     chosen = check_keys(keys) if keys else None
     with opened(context, remote=remote) as cache:
         result = cache.push(chosen, pools=pools or [], force=force)
-    _report_transfer(context, as_json, "Pushed", result, strict=bool(keys or pools))
+    _report_transfer(context, as_json, "Pushed", result, strict=True)
 
 
 @commands.command(epilog=examples("pull --remote s3://bucket/cache", "pull 0123456789abcdef"))
@@ -57,17 +57,23 @@ def pull(
 def _report_transfer(
     context: typer.Context, as_json: bool, verb: str, result: TransferReport, *, strict: bool
 ) -> None:
-    """A miss fails the command only if it was asked for by name. An error has been logged as a warning."""
+    """A miss fails a pull only if it was asked for by name. An error has been logged as a warning."""
     for name, reason in result.missed.items() if not result.error else ():
         complain(f"skipped {name}: {reason}")
     if result.error and result.missed:
         complain(f"not {verb.lower()}: {first_few(list(result.missed))}")
+    if result.withdrawn:
+        complain(f"withdrawn from the remote, and dropped here: {first_few(result.withdrawn)}")
     line = (
         f"{verb} {count(result.entries, 'entry', 'entries')} and {count(result.bindings, 'pooled name')}: "
         f"{format_size(result.content_bytes)} of new content."
     )
     report(
-        context, as_json, result, [line], FAILURE if result.error else MISS if result.missed and strict else 0
+        context,
+        as_json,
+        result,
+        [line],
+        FAILURE if result.error or result.failed else MISS if result.missed and strict else 0,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import time
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -26,13 +27,21 @@ from buildcache.cli.common import (
 from buildcache.config import SECRETS, Settings
 from buildcache.disk import counters, ledger
 from buildcache.errors import UsageError
-from buildcache.reports import CommandStats, TrimReport, VerifyReport
+from buildcache.reports import CommandStats, Stats, TrimReport, VerifyReport
 from buildcache.units import format_duration, format_size, parse_duration, parse_size
 from buildcache.upkeep.order import check_policy
 
 commands = group()
 
-_COUNTERS = ("hits", "misses", "misses_by_reason", "stores", "not_stored_by_reason", "seconds_saved")
+_COUNTERS: tuple[str, ...] = (
+    "hits",
+    "misses",
+    "misses_by_reason",
+    "stores",
+    "not_stored_by_reason",
+    "seconds_saved",
+)
+_COUNTERS += tuple(each.name for each in dataclasses.fields(Stats) if each.name.startswith("remote_"))
 
 
 @commands.command(epilog=examples("trim --goal 10GB", "trim --older-than 30d --dry-run", "trim --generation"))
@@ -162,6 +171,7 @@ def stats(
         ("misses", _by_reason(result.misses_by_reason)),
         ("not stored", _by_reason(result.not_stored_by_reason)),
         ("time saved", format_duration(result.seconds_saved)),
+        *_remote_rows(result),
     ]
     if not quick:
         rows = [
@@ -176,6 +186,19 @@ def stats(
         ]
     data = {name: getattr(result, name) for name in _COUNTERS} if quick else result
     report(context, as_json, data, table([("root", str(cache.root)), *rows]))
+
+
+def _remote_rows(result: Stats) -> list[tuple[str, ...]]:
+    down, up, fault = result.remote_downloaded_bytes, result.remote_uploaded_bytes, result.remote_last_fault
+    if not (down or up or fault or result.remote_failed_uploads):
+        return []
+    ago = format_duration(max(0, time.time() - (result.remote_last_fault_time or 0)))
+    return [
+        ("remote hits", f"{result.remote_hits:,}"),
+        ("remote traffic", f"{format_size(down)} down, {format_size(up)} up"),
+        ("remote failed uploads", f"{result.remote_failed_uploads:,}"),
+        ("remote last fault", f"{ago} ago: {fault}" if fault else "none"),
+    ]
 
 
 def _command_rows(commands: list[CommandStats]) -> Iterator[tuple[str, ...]]:
@@ -239,5 +262,7 @@ def _readable(name: str, value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):
-        return format_duration(value) if name == "grace" else format_size(value)
+        return format_duration(value) if name in ("grace", "remote_renew") else format_size(value)
+    if isinstance(value, list | tuple):
+        return ", ".join(value) or "-"
     return str(value)

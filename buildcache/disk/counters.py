@@ -46,6 +46,21 @@ def add(root: Root, ledger: str, counts: Mapping[str, float]) -> None:
 def zero(root: Root) -> None:
     of(root).clear()
     temp.remove(f"{root.state}/counters")
+    temp.remove(f"{root.state}/remotes/last-fault")
+
+
+def note_fault(root: Root, reason: str) -> None:
+    with suppress(OSError):
+        if os.path.isdir(root.path):
+            root.write(f"{root.state}/remotes/last-fault", reason.encode(errors="replace"), replace=True)
+
+
+def last_fault(root: Root) -> tuple[str | None, float | None]:
+    """The remote's, with its time."""
+    with suppress(OSError, Miss):
+        path = f"{root.state}/remotes/last-fault"
+        return files.read(path, limit=4096).decode(errors="replace"), os.lstat(path).st_mtime
+    return None, None
 
 
 def read(root: Root, ledger: str) -> defaultdict[str, float]:

@@ -61,6 +61,12 @@ def members_of(entry: Entry) -> Members:
     return malformed()
 
 
+def includes(whole: Entry, part: Entry) -> bool:
+    with suppress(Miss):
+        return set(map(tuple, members_of(part))) <= set(map(tuple, members_of(whole)))
+    return False
+
+
 def merged(newer: Entry, older: Entry) -> Entry:
     """`newer`, with the members of `older` too if both are sets."""
     with suppress(Miss):

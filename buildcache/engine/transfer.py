@@ -12,12 +12,16 @@ from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Protocol
 
     class Source(Protocol):
         """Answers come in batches, so that a slow source can work on many at once."""
 
         def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
+
+        def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
+            """Start to ask whether any may not be used, and return what waits for the answer."""
 
         def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
             """Verify each piece and add it to `storage`, or say why not."""
@@ -31,6 +35,9 @@ class StorageSource:
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
         return [self._entry(entry_id) for entry_id in ids]
+
+    def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
+        return dict
 
     def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
         return [self._copy(node, storage) for node in nodes]
@@ -69,13 +76,14 @@ class Transfer:
             with suppress(Miss):
                 entries[entry.id] = sets.merged(self._storage.read_entry(entry.id), entry)
         wanted = {entry_id: entry.nodes for entry_id, entry in entries.items() if entry_id not in present}
+        objections = self._source.vet(list(map(entries.__getitem__, wanted)))
         if only is not None:
             for entry_id in set(ids) & set(wanted):
                 wanted[entry_id] = trees.select(self._fetch_listing, wanted[entry_id], only)
         for entry in map(entries.__getitem__, wanted):  # A small value has come with its entry.
             if (value := entry.carried_value()) is not None:
                 self.fetched_bytes += self._storage.add_value(entry.nodes[0], value) * len(value)
-        failed |= self.fetch_content(wanted)
+        failed |= self.fetch_content(wanted) | objections()
         for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
             for entry in map(entries.__getitem__, layer):
                 needs.inherit_failure(entry, failed)

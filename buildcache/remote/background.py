@@ -17,7 +17,7 @@ from buildcache.units import first_few
 _MOST_WAITING = 100_000  # Only names wait here. Past this many, a store waits for room.
 _BATCH = 512
 
-Upload = str | tuple[str, str]  # An entry's id, or a pool and a name in it.
+Upload = str | tuple[str, str] | tuple[str]  # An entry's id, a pool and a name in it, or a superseded key.
 
 
 class UploadQueue:
@@ -58,10 +58,13 @@ class UploadQueue:
             report = TransferReport()
             try:
                 self._uploader.send_entries([each for each in batch if isinstance(each, str)], report)
-                self._uploader.send_bindings([each for each in batch if isinstance(each, tuple)], report)
+                tuples = [each for each in batch if isinstance(each, tuple)]
+                self._uploader.send_bindings([each for each in tuples if len(each) == 2], report)
+                self._uploader.withdraw([each[0] for each in tuples if len(each) == 1], report)
             except Exception as error:
                 reason = describe(error) if isinstance(error, Miss | OSError) else repr(error)
                 report.missed = {each if isinstance(each, str) else "/".join(each): reason for each in batch}
+            self._uploader.connection.health.count("failed_uploads", len(report.missed))
             if len(self._unsent) < _MOST_WAITING:
                 self._unsent |= report.missed
             for name, reason in report.missed.items():

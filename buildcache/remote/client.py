@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 from _thread import allocate_lock
 
+from buildcache.disk import sets
 from buildcache.disk.entries import Entry, ids_of
+from buildcache.disk.storage import content_name, entry_name
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, suppress
@@ -13,10 +15,11 @@ from buildcache.remote import waiting
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
+from buildcache.remote.renewal import Checked, Seen
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterable, Sequence
 
     from buildcache.config import Settings
     from buildcache.disk.records import Record
@@ -29,15 +32,18 @@ if TYPE_CHECKING:
 class Remote:
     """Its reading methods are for a build, and raise Miss. `downloader` and `uploader` are for a transfer."""
 
-    def __init__(self, settings: Settings, storage: Storage, progress: Progress) -> None:
+    def __init__(self, settings: Settings, storage: Storage, progress: Progress, rebuilt: set[str]) -> None:
         self._settings = settings
         self._storage = storage
         self._progress = progress
         self._health = Health(settings, storage.root)
-        self._suspect: set[str] = set()  # Content that the remote has, but sent us wrong.
+        self._seen, self._rebuilt = Seen(is_writer=settings.remote_write), rebuilt
+        renew = settings.remote_renew if settings.remote_write else None
+        self._checked = None if renew is None else Checked(storage.root, settings.remote_url or "", renew)
+        self._fetched: set[str] = set()  # And not yet used.
         self._budget = waiting.WaitBudget(self._health.shared("debt"))
         reading = Connection(self._health, self._budget, progress, writing=False)
-        self._reader = Downloader(reading, settings.signing_key, self._suspect)
+        self._reader = Downloader(reading, settings.signing_key, self._seen)
         self._writing = Connection(
             self._health, waiting.Backoff(waiting.LIMIT), progress, writing=True, quiet=True
         )
@@ -47,14 +53,47 @@ class Remote:
     def read_through(self, ids: list[str], only: list[str] | None) -> dict[str, Miss]:
         """Returns why, for each entry that did not arrive."""
         self._reader.connection.check()
-        return Transfer(self._reader, self._storage).fill(ids, only)
+        failed = (transfer := Transfer(self._reader, self._storage)).fill(ids, only)
+        self._fetched.update(entry.id for entry in transfer.written)
+        self.renew(transfer.written if only is None else [])
+        return failed
+
+    def renew(self, fetched: list[Entry]) -> None:
+        """Send again those that came with an old date, or whose content did."""
+        if not self._checked:
+            return
+        for entry in fetched:
+            self._checked.add(entry.id)
+            with suppress(Miss, OSError):
+                pieces = [] if sets.is_set(entry) else self._storage.pieces(entry.nodes)
+                seen = map(self._seen.recall, [entry_name(entry.id), *map(content_name, pieces)])
+                if any(each and each[0] for each in seen):
+                    self.upload_later(entry.id)
+
+    def note_hit(self, entry_id: str, companions: Iterable[str]) -> None:
+        """A writer also sees to it, now and then, that the remote still has what it hits locally."""
+        if entry_id in self._fetched:
+            self._fetched.discard(entry_id)
+            self._health.count("hits")
+        for each in (entry_id, *companions) if self._checked else ():
+            if self._checked and not self._checked.has(each):
+                self.upload_later(each)
+
+    def results_under(self, ids: list[str]) -> dict[str, Entry | Miss]:
+        try:
+            self._reader.connection.check()
+            return dict(zip(ids, self._reader.entries(ids), strict=True))
+        except Miss as miss:
+            return dict.fromkeys(ids, miss)
+        finally:
+            for each in ids:
+                self._seen.forget(entry_name(each))
 
     def peek(self, key: str) -> Entry | None:
         with suppress(Miss):
             self._reader.connection.check()
-            return next(
-                (found for found in self._reader.entries([*ids_of(key)]) if isinstance(found, Entry)), None
-            )
+            found = [each for each in self._reader.entries([*ids_of(key)]) if isinstance(each, Entry)]
+            return found[0] if found and not self._reader.withdrawals.among(found) else None
         return None
 
     def fetch_missing(self, keys: Sequence[str]) -> None:
@@ -80,20 +119,26 @@ class Remote:
 
         with self._guard:
             self._uploads = self._uploads or UploadQueue(self._uploader(self._writing), self._storage.root)
-        with suppress(Miss):
+        if self._checked and isinstance(upload, str):
+            self._checked.add(upload)
+        try:
             self._writing.check()
             self._uploads.add(upload)
+        except Miss:
+            self._health.count("failed_uploads")
 
     def downloader(self) -> Downloader:
-        return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._suspect)
+        return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._seen)
 
     def uploader(self) -> Uploader:
+        self._seen.forget_all()  # The user wants to be sure.
         return self._uploader(self._for_a_transfer(writing=True))
 
     def _uploader(self, connection: Connection) -> Uploader:
         from buildcache.remote.upload import Uploader
 
-        return Uploader(connection, self._storage, self._settings.signing_key, self._suspect)
+        self._seen.is_writer = True
+        return Uploader(connection, self._storage, self._settings.signing_key, self._seen, self._rebuilt)
 
     def try_reading(self) -> None:
         """Ask for an entry that nobody has. Raises Miss if the answer is not that it is absent."""
@@ -104,12 +149,14 @@ class Remote:
             raise miss
 
     def try_writing(self) -> str | None:
-        """Write an empty object and delete it. Returns its name if the remote would not let it go."""
+        """Write an object, read it back and delete it. Returns its name if the remote would not let it go."""
         name = f"doctor-{os.urandom(8).hex()}"
         self._health.try_again()
         connection = Connection(self._health, self._budget, self._progress, writing=True)
         connection.check(own_only=True)
-        if miss := connection.map("Writing", lambda each: connection.put(each, b""), [name])[0]:
+        if miss := connection.map(
+            "Writing", lambda each: connection.put(each, b"doctor", is_read_back=True), [name]
+        )[0]:
             raise miss
         return name if connection.map("Deleting", connection.delete, [name])[0] else None
 

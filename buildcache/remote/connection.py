@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import codecs
+import os
 import time
-from itertools import chain
+from itertools import chain, islice
 
-from buildcache.errors import Miss, RemoteError
-from buildcache.remote import stores
+from buildcache.disk import limits
+from buildcache.errors import Miss, RemoteError, suppress
+from buildcache.remote import faults, stores
 from buildcache.remote.faults import ALWAYS, BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.waiting import Backoff, WaitBudget
 from buildcache.remote.workers import map_on_threads
+from buildcache.units import format_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
     R = TypeVar("R")
 
 _DOWNLOADS, _UPLOADS = 32, 16  # At once.
+_TRIES = 5  # After which a fault that goes on may be one of the object, and not of the remote.
 _UPLOAD_SILENCE = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
@@ -50,28 +55,48 @@ class Connection:
         self._backs_off = isinstance(waiting, Backoff)
         self._stopped_by = [EVERYTHING, *[WRITING] * writing, *[BUILDS] * (not self._backs_off)]
         self._store: Store | None = None
+        self._login = ""  # The name of the health with which the store was opened.
+        self._is_trusted = False
+        self._last_probe = {False: (0.0, False), True: (0.0, False)}
 
     def check(self, *, own_only: bool = False) -> None:
         """Raise Miss if the remote is in its cooldown or cannot be used."""
-        self.health.check(self._stopped_by, own_only=own_only)
+        try:
+            self.health.check(self._stopped_by, own_only=own_only)
+        except Miss:
+            if not self.health.take_new_login():
+                raise
+        self._open()
+
+    def _open(self) -> None:
         settings, silence = (
             self.health.settings,
             _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1,
         )
         try:
-            may_write = self._writing or settings.remote_write
-            self._store = self._store or stores.open_store(settings, silence, writing=may_write)
+            if not self._store or self._login != self.health.name:
+                self._store = stores.open_store(
+                    settings, silence, writing=self._writing or settings.remote_write
+                )
+                self._login = self.health.name
         except RemoteError as error:
             raise self.health.warn(str(error)) from None
 
+    def is_due(self, age: float) -> bool:
+        """Whether an object of that age should be sent again."""
+        return (renew := self.health.settings.remote_renew) is not None and age > renew
+
     def map(self, task: str, work: Callable[[T], R], items: Sequence[T]) -> list[R | Miss]:
+        """Work with no `task` shows no progress, and may go on beside other work."""
+
         def watch(done: int) -> None:
-            self._progress(task, done, len(items))
+            if task:
+                self._progress(task, done, len(items))
             self.health.check(self._stopped_by, own_only=True)
             if self._waiting.has_run_out():
                 raise self.health.report(Fault("is too slow, or hangs"), quietly=self._quiet)
 
-        if isinstance(self._waiting, Backoff):
+        if items and task and isinstance(self._waiting, Backoff):
             self._waiting.restart()
         width = _UPLOADS if self._writing else _DOWNLOADS
         return map_on_threads(
@@ -81,19 +106,59 @@ class Connection:
     def _persist(self, work: Callable[[T], R], item: T) -> R:
         attempts = 0
         while True:
+            login = self._login
             try:
                 result = work(item)
             except Fault as fault:
-                if (attempts := attempts + 1) <= fault.retries and self._waiting.back_off(attempts):
+                attempts += 1
+                if fault.is_of_the_login and (self.health.take_new_login() or login != self.health.name):
+                    self._open()
+                    continue
+                may_retry = attempts <= fault.retries
+                is_suspect = (
+                    self._backs_off and fault.may_be_of_the_object and (attempts > _TRIES or not may_retry)
+                )
+                if is_suspect and self._passes_a_probe(writing=fault.sent is not None):
+                    raise self.health.report(fault.of_the_object(), quietly=True) from None
+                if may_retry and self._waiting.back_off(attempts):
                     continue
                 gave_up = self._backs_off and fault.retries == ALWAYS
                 final = Fault(f"{fault.reason}, and went on doing so") if gave_up else fault
+                self._login = "" if fault.is_of_the_login else self._login  # It may give another next time.
                 raise self.health.report(final, quietly=self._quiet) from None
             except Miss:
                 self._waiting.succeeded()  # It has answered.
                 raise
             self._waiting.succeeded()
             return result
+
+    def _passes_a_probe(self, *, writing: bool) -> bool:
+        """Whether the remote does for another name what it has just failed to do."""
+        when, has_passed = self._last_probe[writing]
+        if time.monotonic() > when + 1:
+            name, has_passed = f"probe-{os.urandom(8).hex()}", False
+            with suppress(Miss):
+                if writing:
+                    self._request(lambda store: store.put(name, b"probe"))
+                    self.try_to_delete(name)
+                has_passed = writing or self.head(name) is None
+            self._last_probe[writing] = time.monotonic(), has_passed
+        return has_passed
+
+    def get_small(self, name: str, most: int = 4096) -> tuple[bytes, float] | None:
+        """One of our own records, with its age. None if it is absent."""
+        try:
+            found = self.get(name, most)
+        except Miss as miss:
+            if miss.kind == "absent":
+                return None
+            raise
+        chunks = chain([first := next(found.chunks, b"")], found.chunks)
+        if first.removeprefix(codecs.BOM_UTF8).lstrip()[:1] == b"<":
+            raise faults.a_page()
+        if found.length is None or found.length > most:
+            raise limits.exceeded("the size of a record on the remote", most)
+        return b"".join(chunks), found.age
 
     def get(self, name: str, most: int) -> Found:
         """An object's length stays unknown only if the server does not state it and it is over `most`."""
@@ -111,6 +176,7 @@ class Connection:
                     found.chunks = chain(held, self._stream(found.chunks))
                     return found
             found.length, found.chunks = count, iter([b"".join(held)])
+            self.health.count("downloaded", count)
             return found
 
         return self._request(fetch)
@@ -120,10 +186,11 @@ class Connection:
         try:
             for chunk in chunks:
                 self._waiting.moved(len(chunk))
+                self.health.count("downloaded", len(chunk))
                 self.health.check(self._stopped_by, own_only=True)
                 yield chunk
         finally:
-            self._waiting.closed(float("inf"))
+            self._waiting.closed(float("inf"), 0)
 
     def head(self, name: str) -> Found | None:
         try:
@@ -133,8 +200,33 @@ class Connection:
                 raise
         return None
 
-    def put(self, name: str, data: bytes) -> None:
-        self._request(lambda store: store.put(name, data), len(data))
+    def put(self, name: str, data: bytes, what: str = "", *, is_read_back: bool = False) -> None:
+        """`what` it is, for a message. A 200 proves nothing, so the first record is read back."""
+        try:
+            self._request(lambda store: store.put(name, data), len(data))
+        except Fault as fault:
+            fault.sent = f"{what or name}, of {format_size(len(data))}"
+            # An earlier try may have worked after all, and some servers never overwrite.
+            if not (fault.may_be_there and self._has(name, data)):
+                raise
+        self.health.count("uploaded", len(data))
+        if is_read_back and not self._is_trusted:
+            self._is_trusted = True
+            if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
+                if self.get_small(name, limits.RECORD_BYTES * 2) is None or self.get_small(
+                    f"probe-{os.urandom(8).hex()}"
+                ):
+                    raise faults.keeps_nothing()
+                proof.write("a record was read back")
+
+    def _has(self, name: str, data: bytes) -> bool:
+        with suppress(Miss):
+            return b"".join(islice(self.get(name, len(data)).chunks, 2 + len(data) // 1024)) == data
+        return False
+
+    def try_to_delete(self, name: str) -> None:
+        with suppress(Miss):
+            self.delete(name)
 
     def delete(self, name: str) -> None:
         self._request(lambda store: store.delete(name))
@@ -157,4 +249,4 @@ class Connection:
         try:
             return make(self._store)
         finally:
-            self._waiting.closed(time.monotonic() - started)
+            self._waiting.closed(time.monotonic() - started, sent)

@@ -26,27 +26,57 @@ _REMEDIES = {405: "allow PUT there, or turn remote_write off", 413: "raise its l
 class Fault(Miss):
     """`reason` goes on from the words "the remote URL", and has any remedy after a colon.
 
-    `retries` is how often a transfer may try again.
+    `retries` is how often a transfer may try again. `sent` says what was being uploaded, if anything was.
     """
+
+    is_of_the_login = may_be_of_the_object = may_be_there = False
+    sent: str | None = None
 
     def __init__(self, reason: str, stops: str = EVERYTHING, retries: float = 0) -> None:
         super().__init__("remote", reason)
         self.stops = stops
         self.retries = retries
 
+    def of_the_object(self) -> Fault:
+        cause = "refused it" if self.is_of_the_login or self.may_be_there else self.reason.partition(":")[0]
+        remedy = f": {_REMEDIES[413]}" * ("413" in cause)
+        when = f"sent {self.sent}" if self.sent else "asked for it"
+        return Fault(f"{cause.removesuffix(' for writing')} when {when}{remedy}", NOTHING)
+
 
 def of_status(status: int, *, writing: bool) -> Fault:
     stops, doing = (WRITING, " for writing") if writing else (EVERYTHING, "")
-    if status in (401, 403):
-        return Fault(f"refused the login{doing}: check the credentials and what they allow", stops)
-    if writing and status in (404, 409, 423):
-        # Two uploads to a WebDAV server raced to make one folder. The next try finds it there.
-        return Fault(f"answered {status} for writing: check that the URL's folder exists", stops, retries=5)
     if status in (408, 429, 503):
         return Fault(f"is throttling requests ({status})", BUILDS, ALWAYS)
-    if writing and status in _REMEDIES:
-        return Fault(f"answered {status}{doing}: {_REMEDIES[status]}", stops)
-    return Fault(f"answered {status}{doing}", stops, ALWAYS if status in (500, 502, 504) else 0)
+    if status in (401, 403):
+        fault = of_the_login(f"refused the login{doing}: check the credentials and what they allow", stops)
+    elif writing and status in (404, 409, 423):
+        # Two uploads to a WebDAV server raced to make one folder. The next try finds it there.
+        fault = Fault(f"answered {status} for writing: check that the URL's folder exists", stops, retries=5)
+    elif writing and status in _REMEDIES:
+        fault = Fault(f"answered {status}{doing}: {_REMEDIES[status]}", stops)
+    else:
+        fault = Fault(f"answered {status}{doing}", stops, ALWAYS if status in (500, 502, 504) else 0)
+    fault.may_be_of_the_object, fault.may_be_there = status != 401, status in (403, 409, 412)
+    return fault
+
+
+def of_the_login(reason: str, stops: str = EVERYTHING) -> Fault:
+    fault = Fault(reason, stops)
+    fault.is_of_the_login = True
+    return fault
+
+
+def a_page() -> Fault:
+    return of_the_login(
+        "answers with a web page, such as a sign-in page: give it a login, or correct the URL"
+    )
+
+
+def keeps_nothing() -> Fault:
+    return Fault(
+        "says that it takes uploads, but does not give them back: correct the URL or the login", WRITING
+    )
 
 
 def proxy_in(variable: str) -> Fault:
@@ -56,8 +86,12 @@ def proxy_in(variable: str) -> Fault:
 
 
 def reset() -> Fault:
-    return Fault("broke off the connection", BUILDS, ALWAYS)
+    fault = Fault("broke off the connection", BUILDS, ALWAYS)
+    fault.may_be_of_the_object = True  # So some servers refuse a large one.
+    return fault
 
 
 def broken_off() -> Fault:
-    return Fault("broke off a download", NOTHING, ALWAYS)
+    fault = Fault("broke off a download", NOTHING, ALWAYS)
+    fault.may_be_of_the_object = True
+    return fault

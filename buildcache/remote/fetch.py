@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from buildcache.disk import entries, limits
+from buildcache.disk.entries import Entry
 from buildcache.disk.storage import entry_name
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
-from buildcache.remote import signing, wire
+from buildcache.remote import signing, wire, workers
+from buildcache.remote.stores import absent
+from buildcache.remote.withdrawals import Withdrawals
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import TypeVar
 
-    from buildcache.disk.entries import Entry
     from buildcache.disk.nodes import Node
     from buildcache.disk.records import Record
     from buildcache.disk.storage import Storage
     from buildcache.remote.connection import Connection
+    from buildcache.remote.renewal import Seen
 
     T = TypeVar("T")
 
@@ -26,13 +29,32 @@ _MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
 
 
 class Downloader:
-    def __init__(self, connection: Connection, signing_key: str | None, suspect: set[str]) -> None:
+    def __init__(self, connection: Connection, signing_key: str | None, seen: Seen) -> None:
         self.connection = connection
         self._signing_key = signing_key
-        self._suspect = suspect
+        self._seen = seen
+        self.withdrawals = Withdrawals(connection, signing_key)
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
+        """Withdrawn ones too."""
         return self.connection.map("Fetching entries", self._entry, ids)
+
+    def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
+        return workers.meanwhile(lambda: self.withdrawals.among(found)) if found else dict
+
+    def listing(self, tree: Node) -> list[Node]:
+        from buildcache.disk import hashing, trees
+
+        def fetch(node: Node) -> bytes:
+            return _first_bytes(
+                wire.download(self.connection, node, self._seen), min(node.size, limits.RECORD_BYTES) + 1
+            )
+
+        if isinstance(data := self.connection.map("Comparing", fetch, [tree])[0], Miss):
+            raise data
+        if hashing.hash_bytes(tree.kind, data) != tree.digest:
+            raise Miss("damaged", f"the remote's listing of {tree.name!r} does not match its hash")
+        return trees.decode(data)
 
     def records(self, names: list[str]) -> list[Record | Miss]:
         return self.connection.map("Fetching names", self._pool_record, names)
@@ -68,30 +90,32 @@ class Downloader:
         return transfer.fetched_bytes
 
     def _entry(self, entry_id: str) -> Entry:
-        return self._record(entry_name(entry_id), lambda data: entries.decode(entry_id, data))
+        self._seen.forget(name := entry_name(entry_id))
+        entry, age = self._record(name, lambda data: entries.decode(entry_id, data))
+        self._seen.note(name, self.connection.is_due(age), entry)
+        return entry
 
     def _pool_record(self, name: str) -> Record:
         from buildcache.disk import records
 
-        record = self._record(name, lambda data: records.decode(data, name))
+        record, _ = self._record(name, lambda data: records.decode(data, name))
         if record.is_partial:  # Release 1.0 uploaded these.
             raise Miss("absent", f"the remote has only a part of {record.name!r}")
         return record
 
-    def _record(self, name: str, decode: Callable[[bytes], T]) -> T:
+    def _record(self, name: str, decode: Callable[[bytes], T]) -> tuple[T, float]:
+        """With its age."""
         try:
-            found = self.connection.get(name, most := limits.RECORD_BYTES + signing.OVERHEAD)
-            if found.length is None or found.length > most:
-                raise limits.exceeded("the size of a record on the remote", limits.RECORD_BYTES)
-            data = b"".join(found.chunks)
-            return decode(signing.unwrap(self._signing_key, name, data))
+            if not (found := self.connection.get_small(name, limits.RECORD_BYTES + signing.OVERHEAD)):
+                raise absent()
+            return decode(signing.unwrap(self._signing_key, name, found[0])), found[1]
         except Miss as miss:
             self._notice(miss)
             raise
 
     def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
         """A small piece's bytes, unverified. A large one goes straight into the storage."""
-        chunks = wire.download(self.connection, node, folder)
+        chunks = wire.download(self.connection, node, self._seen, folder)
         try:
             if node.size <= _SMALL:
                 return _first_bytes(chunks, node.size + 1)
@@ -110,7 +134,7 @@ class Downloader:
 
     def _notice(self, miss: Miss, node: Node | None = None) -> None:
         if miss.is_bad_data:
-            self._suspect.update([node.digest] if node else [])
+            self._seen.suspect.update([node.digest] if node else [])
             self.connection.health.warn(f"sent data that was refused: {miss}", cause="damage")
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import time
 
-from buildcache.disk import files
+from buildcache.disk import counters, files
 from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
 from buildcache.remote import stores
@@ -55,14 +55,32 @@ class Health:
     def __init__(self, settings: Settings, root: Root) -> None:
         self.settings = settings
         self._root = root
-        # A correction to any setting makes it another remote, which is tried at once.
-        self._name = action_hash(stores.identity(settings))[:12]
-        self._cooldowns = {stops: self.shared(stops) for stops in (BUILDS, WRITING, EVERYTHING)}
-        self._warned: dict[str, SharedText] = {}
+        self._counts = counters.of(root)
+        self._start(action_hash(stores.identity(settings))[:12])
         self.is_explicit_transfer = False  # The user has asked for one, and so should hear of all trouble.
 
+    def _start(self, name: str) -> None:
+        """A correction to any setting makes it another remote, which is tried at once."""
+        self.name = name
+        self._cooldowns = {stops: self.shared(stops) for stops in (BUILDS, WRITING, EVERYTHING)}
+        self._warned: dict[str, SharedText] = {}
+
+    def take_new_login(self) -> bool:
+        """Whether the credentials have been renewed, in a file or in the environment."""
+        self.settings = self.settings.with_renewed_secrets()
+        if is_new := (name := action_hash(stores.identity(self.settings))[:12]) != self.name:
+            self._start(name)
+        return is_new
+
     def shared(self, name: str) -> SharedText:
-        return SharedText(self._root, f"{self._name}.{name}")
+        return SharedText(self._root, f"{self.name}.{name}")
+
+    def count(self, what: str, amount: int = 1) -> None:
+        self._counts[f"remote.{what}"] += amount
+
+    def _note(self, reason: str) -> Miss:
+        counters.note_fault(self._root, reason)
+        return Miss("remote", reason)
 
     def check(self, stopped_by: Iterable[str], *, own_only: bool = False) -> None:
         """Raise Miss during a cooldown."""
@@ -79,7 +97,7 @@ class Health:
         what = fault.reason
         if fault.stops and not self.is_explicit_transfer:
             what += f"; leaving it alone for {COOLDOWN:.0f} s"
-        miss = Miss("remote", self._about(what)) if quietly else self.warn(what)
+        miss = self._note(self._about(what)) if quietly else self.warn(what)
         if fault.stops and not self._cooldowns[fault.stops].read(own_only=True):
             self._cooldowns[fault.stops].write(miss.reason)
         return miss
@@ -90,7 +108,7 @@ class Health:
         if not warned.read(own_only=self.is_explicit_transfer):
             self._root.warnings.once(cause, reason)
             warned.write(reason)
-        return Miss("remote", reason)
+        return self._note(reason)
 
     def _about(self, what: str) -> str:
         return f"the remote {self.settings.remote_url} {what}"

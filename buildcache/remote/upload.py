@@ -1,94 +1,239 @@
-"""Uploading: content before its entry, and needed entries before their dependants."""
+"""Uploading: content before its entry, and needed entries before their dependants.
+
+An upload only creates, mends or renews. It replaces another result only once that has been withdrawn.
+"""
 
 from __future__ import annotations
 
 import os
-import threading
 import time
 from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
 
-from blake3 import blake3
-
-from buildcache.disk import entries, files, hashing, records, sets
-from buildcache.disk.entries import Entry, key_of
-from buildcache.disk.nodes import Node
+from buildcache.disk import entries, records, sets, superseded, trees
+from buildcache.disk.entries import ACTION, Entry, ids_of, key_of
 from buildcache.disk.records import Record
 from buildcache.disk.storage import Storage, entry_name
 from buildcache.engine import needs
-from buildcache.errors import Miss, describe
-from buildcache.remote import signing, wire
+from buildcache.errors import Miss
+from buildcache.remote import signing, wire, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
-from buildcache.remote.stores import Found
+from buildcache.remote.pieces import PieceSender
+from buildcache.remote.renewal import Seen
 from buildcache.reports import TransferReport
 
-_LARGE_AT_ONCE = 4  # Parts in memory.
 _FRESH = 600  # Seconds for which an entry that we sent is taken to be there still, when another needs it.
 
-
-@dataclass(frozen=True)
-class _Part:
-    name: str
-    offset: int
-    size: int
-    node: Node
-    path: str
-    data: bytes | None  # A value that its entry carries, whose own file a trim may have shed.
+Found = dict[str, tuple[Storage, Entry]]
 
 
 class Uploader:
+    """`rebuilt` are the keys that this process was forced to build, which may undo their own withdrawal."""
+
     def __init__(
-        self, connection: Connection, storage: Storage, signing_key: str | None, suspect: set[str]
+        self, connection: Connection, storage: Storage, signing_key: str | None, seen: Seen, rebuilt: set[str]
     ) -> None:
-        self.connection = connection
-        self._storage = storage
-        self._signing_key = signing_key
-        self._suspect = suspect  # Content that the remote has, but sent us wrong.
-        self._large = threading.Semaphore(_LARGE_AT_ONCE)
+        self.connection, self._storage, self._signing_key = connection, storage, signing_key
+        self._seen, self._rebuilt = seen, rebuilt
+        self._reader, self._pieces = Downloader(connection, signing_key, seen), PieceSender(connection, seen)
         self._sent: dict[tuple[str, str], float] = {}
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
+        """`force` sends content again."""
         found, failed = self._gather(ids)
-        self._merge_sets(found, failed)
-        groups = {name: (tier, entry.nodes, entry.carried_value()) for name, (tier, entry) in found.items()}
-        failed |= self._send_content(groups, report, force)
-        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
-            for entry_id in layer:
-                needs.inherit_failure(found[entry_id][1], failed)
-            ready = [found[entry_id][1] for entry_id in layer if entry_id not in failed]
-            for entry, problem in zip(
-                ready, self.connection.map("Uploading entries", self._put_entry, ready), strict=True
-            ):
-                if problem:
-                    failed[entry.id] = problem
-                else:
-                    report.entries += 1
-        report.missed |= {key_of(entry_id): failed[entry_id].reason for entry_id in ids if entry_id in failed}
+        for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids))), found).items():
+            failed |= dict.fromkeys(ids_of(key), miss)
+            self._report({key: miss}, report)
+        found = {
+            name: pair
+            for name, pair in found.items()
+            if not superseded.is_local_mark(pair[1]) and name not in failed
+        }
+        there, to_put = self._compare(found, failed, report)
+        for entry_id in there:
+            found.pop(entry_id, None)
 
-    def _gather(self, ids: list[str]) -> tuple[dict[str, tuple[Storage, Entry]], dict[str, Miss]]:
+        groups = {
+            name: (tier, entry.nodes, entry.carried_value())
+            for name, (tier, entry) in found.items()
+            if name not in failed
+        }
+        # A set lies whole in its entry, and no earlier release asks for one.
+        failed |= self._pieces.send(
+            {name: group for name, group in groups.items() if not sets.is_set(found[name][1])}, report, force
+        )
+        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
+            for entry in (found[entry_id][1] for entry_id in layer):
+                if unmet := next((failed[needed] for needed in entry.needs if needed in failed), None):
+                    failed.setdefault(entry.id, unmet)
+            ready = [
+                found[entry_id][1]
+                for entry_id in layer
+                if entry_id not in failed and (force or entry_id in to_put)
+            ]
+            answers = self.connection.map("Uploading entries", self._put_entry, ready)
+            failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
+        done = found.keys() - failed.keys()
+        self._sent |= {(entry_id, found[entry_id][1].fingerprint()): time.monotonic() for entry_id in done}
+        report.entries += len(done) + len(there)
+        missed = {
+            key_of(entry_id): failed[entry_id]
+            for entry_id in ids
+            if entry_id in failed and entry_id not in there
+        }
+        self._report(
+            {
+                key: miss
+                for key, miss in missed.items()
+                if miss.kind != withdrawals.KIND and key not in report.missed
+            },
+            report,
+        )
+
+    def _gather(self, ids: list[str]) -> tuple[Found, dict[str, Miss]]:
         finder, recently = needs.Finder(self._storage), time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
         found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
+        for entry in [each for each in found.values() if isinstance(each, Entry)]:
+            if (record := entry.id + ACTION) in entry.needs and record not in found:
+                (found[record],) = finder.read([record])
         return (
             {name: (finder.tiers[name], entry) for name, entry in found.items() if isinstance(entry, Entry)},
             {name: miss for name, miss in found.items() if isinstance(miss, Miss)},
         )
 
-    def _merge_sets(self, found: dict[str, tuple[Storage, Entry]], failed: dict[str, Miss]) -> None:
-        ids = [entry_id for entry_id, (_, entry) in found.items() if sets.is_set(entry)]
-        theirs = Downloader(self.connection, self._signing_key, self._suspect).entries(ids)
-        for entry_id, other in zip(ids, theirs, strict=True):
-            tier, ours = found[entry_id]
-            if isinstance(other, Entry):
-                found[entry_id] = tier, sets.merged(ours, other)
-            elif other.kind == "remote":
-                failed[entry_id] = other
+    # Withdrawing
+
+    def withdraw(self, keys: list[str], report: TransferReport) -> None:
+        """Tell the remote of the results under these keys that were found to be wrong here."""
+        self._report(failed := self._tell(keys, {}), report)
+        report.withdrawn += [key for key in keys if key not in failed]
+
+    def _tell(self, keys: list[str], found: Found) -> dict[str, Miss]:
+        root = self._storage.root
+        noted = set(superseded.keys(root))
+        wrong = {key: superseded.read(root, key) for key in keys if key in noted}
+        theirs = dict(
+            zip(
+                ids := [each for key in wrong for each in ids_of(key)],
+                self._reader.entries(ids),
+                strict=True,
+            )
+        )
+
+        def tell(key: str) -> None:
+            answers = [theirs[each] for each in ids_of(key)]
+            for miss in (each for each in answers if isinstance(each, Miss) and each.kind == "remote"):
+                raise miss
+            there = superseded.identities(*(each if isinstance(each, Entry) else None for each in answers))
+            held = (found[each] for each in ids_of(key) if each in found)
+            ours = [superseded.identity(entry) for tier, entry in held if not tier.is_vault]
+            named = wrong[key].union(there if superseded.ANY in wrong[key] else ()) - {superseded.ANY, *ours}
+            if named:
+                self._reader.withdrawals.announce(key, named)
+            for each in ids_of(key) if named.intersection(there) else ():  # For the sake of earlier releases.
+                self._seen.forget(entry_name(each))
+                self.connection.try_to_delete(entry_name(each))
+            superseded.forget(root, key, wrong[key])
+
+        answers = self.connection.map("Withdrawing", tell, list(wrong))
+        return {key: miss for key, miss in zip(wrong, answers, strict=True) if miss}
+
+    # Comparing
+
+    def _compare(
+        self, found: Found, failed: dict[str, Miss], report: TransferReport
+    ) -> tuple[set[str], set[str]]:
+        """The ids under which another result stands on the remote, and those whose entry is to be sent."""
+        recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
+        asked = [
+            name
+            for name in {**found, **failed}
+            if name not in recalled and getattr(failed.get(name), "kind", "") != "remote"
+        ]
+        objections = self._reader.vet([found[name][1] for name in asked if name in found])
+        theirs, barred = dict(zip(asked, self._reader.entries(asked), strict=True)), objections()
+        theirs |= {name: entry for name, (_, entry) in recalled.items() if entry}
+        there, to_put = set(), set()
+        for name, miss in barred.items():
+            self._give_way(found[name][1], miss, failed, report)
+        for name, other in theirs.items():
+            if name not in found or name in failed:
+                there.update([name] * (isinstance(other, Entry) and name not in barred and name not in found))
+            elif isinstance(other, Miss):
+                failed.update({name: other} if other.kind == "remote" else {})
+                to_put.add(name)
+            elif sets.is_set(ours := found[name][1]):
+                found[name] = found[name][0], sets.merged(ours, other)
+                to_put.update([name] * (self._is_due(name) or not sets.includes(other, ours)))
+            elif other.fingerprint() == ours.fingerprint() and other.needs.items() <= ours.needs.items():
+                adds = other.needs != ours.needs or not ours.private.items() <= other.private.items()
+                to_put.update([name] * (adds or self._is_due(name)))
+            elif self._stands(other):
+                there.add(name)
+            else:
+                to_put.add(name)
+        for name in [name for name, (_, entry) in found.items() if name + ACTION in entry.needs]:
+            if name in there:  # Files and their record go together.
+                there.add(name + ACTION)
+            elif name + ACTION in there and name not in failed:
+                there.remove(name + ACTION)
+                to_put.add(name + ACTION)
+        self.connection.map(
+            "Renewing",
+            lambda old: self._reader.withdrawals.announce(old[0], old[1:]),
+            _drain(self._reader.withdrawals.old),
+        )
+        return there, to_put
+
+    def _is_due(self, entry_id: str) -> bool:
+        return bool((seen := self._seen.recall(entry_name(entry_id))) and seen[0])
+
+    def _give_way(self, entry: Entry, miss: Miss, failed: dict[str, Miss], report: TransferReport) -> None:
+        """Our own copy of a withdrawn result goes too."""
+        key = key_of(entry.id)
+        if miss.kind == withdrawals.KIND and key in self._rebuilt:
+            self._rebuilt.discard(key)
+            if not (
+                trouble := self.connection.map("Reinstating", self._reader.withdrawals.reinstate, [entry])[0]
+            ):
+                return
+            miss = trouble
+        doomed = [entry.id, *[entry.id + ACTION] * (entry.id + ACTION in entry.needs)]
+        failed |= dict.fromkeys(doomed, miss)
+        if miss.kind == withdrawals.KIND:
+            report.withdrawn.append(key)
+            withdrawals.forget_here(self._storage, entry)
+
+    def _stands(self, entry: Entry) -> bool:
+        """Whether another machine's result can still be restored, as far as a few requests show."""
+        if objection := self._reader.withdrawals.among([entry]).get(entry.id):
+            return objection.kind != withdrawals.KIND
+        record = [entry.id + ACTION] * (not entry.id.endswith(ACTION))
+        needed = dict(zip(ids := list({*entry.needs, *record}), self._reader.entries(ids), strict=True))
+        if any(isinstance(each, Entry) and superseded.mark_of(each) for each in (entry, *needed.values())):
+            return False
+        for name, pin in entry.needs.items():
+            if isinstance(other := needed[name], Miss):
+                return other.kind == "remote"
+            if other.fingerprint() != pin:
+                return False
+        try:
+            pieces = (
+                [] if entry.carried_value() is not None else trees.pieces(self._reader.listing, entry.nodes)
+            )
+        except Miss as miss:
+            return miss.kind == "remote"
+        answers = self.connection.map(
+            "Comparing", self.connection.head, [part[0] for each in pieces for part in wire.parts(each)]
+        )
+        return None not in answers and self._seen.suspect.isdisjoint(each.digest for each in pieces)
 
     def _put_entry(self, entry: Entry) -> None:
-        self._put_record(entry_name(entry.id), entries.encode(entry))
-        self._sent[entry.id, entry.fingerprint()] = time.monotonic()
+        self._put_record(name := entry_name(entry.id), entries.encode(entry))
+        self._seen.forget(name)
+
+    # Pools
 
     def send_bindings(
         self, bindings: list[tuple[str, str]], report: TransferReport, force: bool = False
@@ -104,7 +249,7 @@ class Uploader:
                 and not record.is_partial
             ):
                 found[where] = (f"{pool}/{name}", record, [record.node])
-        failed = self._send_content(
+        failed = self._pieces.send(
             {where: (vault, nodes, None) for where, (_, _, nodes) in found.items()}, report, force
         )
         ready = [where for where in found if where not in failed]
@@ -115,7 +260,7 @@ class Uploader:
         )
         failed |= {where: problem for where, problem in zip(ready, answers, strict=True) if problem}
         report.bindings += len(found) - len(failed)
-        report.missed |= {found[where][0]: problem.reason for where, problem in failed.items()}
+        self._report({found[where][0]: problem for where, problem in failed.items()}, report)
 
     def send_holds(self, held: Mapping[str, Record], report: TransferReport) -> None:
         """Upload a pool's records, by their paths here, of the entries that have been sent."""
@@ -129,107 +274,17 @@ class Uploader:
             lambda name: self._put_record(name, records.encode(chosen[name], name)),
             list(chosen),
         )
-        report.missed |= {
-            record.name: miss.reason for record, miss in zip(chosen.values(), answers, strict=True) if miss
-        }
+        self._report(
+            {record.name: miss for record, miss in zip(chosen.values(), answers, strict=True) if miss}, report
+        )
 
     def _put_record(self, name: str, data: bytes) -> None:
-        self.connection.put(name, signing.sign(self._signing_key, name, data))
+        self.connection.put(name, signing.sign(self._signing_key, name, data), "its entry", is_read_back=True)
 
-    def _send_content(
-        self, groups: dict[str, tuple[Storage, list[Node], bytes | None]], report: TransferReport, force: bool
-    ) -> dict[str, Miss]:
-        """Returns why, for each group whose content is not all on the remote."""
-        failed: dict[str, Miss] = {}
-        digests: dict[str, list[str]] = {}
-        parts: dict[str, _Part] = {}
-        for group, (tier, nodes, value) in groups.items():
-            try:
-                pieces = tier.pieces(nodes)
-            except Miss as miss:
-                failed[group] = miss
-                continue
-            digests[group] = [piece.digest for piece in pieces]
-            self._suspect.update(digests[group] if force else ())
-            for piece in pieces:
-                parts |= {part[0]: _Part(*part, piece, tier.path(piece), value) for part in wire.parts(piece)}
-        problems = self._send_parts(list(parts.values()), report)
-        for group, wanted in digests.items():
-            if problem := next(filter(None, map(problems.get, wanted)), None):
-                failed[group] = problem
-        return failed
-
-    def _send_parts(self, parts: list[_Part], report: TransferReport) -> dict[str, Miss]:
-        problems: dict[str, Miss] = {}
-        missing = []
-        for part, size in zip(parts, self.connection.map("Comparing", self._size_there, parts), strict=True):
-            if isinstance(size, Miss):
-                problems[part.node.digest] = size
-            elif size is None or part.node.digest in self._suspect:
-                missing.append(part)
-        # A build may edit a linked file at any time. So a file of many parts is hashed first, and then
-        # each part is checked against that reading as it is sent.
-        hashes: dict[str, list[bytes]] = {}
-        for part in missing:
-            if (
-                part.size < part.node.size
-                and part.node.digest not in hashes
-                and part.node.digest not in problems
-            ):
-                try:
-                    hashes[part.node.digest] = _hash_parts(part.node, part.path)
-                except Miss as miss:
-                    problems[part.node.digest] = miss
-        missing = [part for part in missing if part.node.digest not in problems]
-        answers = self.connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
-        for part, problem in zip(missing, answers, strict=True):
-            if problem:
-                problems[part.node.digest] = problem
-            else:
-                report.content_bytes += part.size
-        self._suspect.difference_update(
-            part.node.digest for part in missing if part.node.digest not in problems
-        )
-        return problems
-
-    def _size_there(self, part: _Part) -> Found | None:
-        return self.connection.head(part.name)
-
-    def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
-        node = part.node
-        with self._large if part.size > hashing.LARGE else nullcontext():
-            data = _read(part.path, part.offset, part.size) if part.data is None else part.data
-            if part.size == node.size:
-                unchanged = hashing.hash_bytes(node.kind, data) == node.digest
-            else:
-                unchanged = blake3(data).digest() == hashes[node.digest][part.offset // wire.PART]
-            if not unchanged:
-                raise _edited(node)
-            data = wire.compress(data)
-            self.connection.put(part.name, data)
+    def _report(self, failed: Mapping[str, Miss], report: TransferReport) -> None:
+        report.missed |= {name: miss.reason for name, miss in failed.items()}
+        report.failed += [name for name, miss in failed.items() if miss.kind == "remote"]
 
 
-def _hash_parts(node: Node, path: str) -> list[bytes]:
-    whole, hashes = hashing.hasher(node.kind), []
-    for _, offset, size in wire.parts(node):
-        data = _read(path, offset, size)
-        whole.update(data)
-        hashes.append(blake3(data).digest())
-    if whole.hexdigest() != node.digest:
-        raise _edited(node)
-    return hashes
-
-
-def _read(path: str, offset: int, size: int) -> bytes:
-    try:
-        descriptor = os.open(path, files.READ)
-        try:
-            return os.pread(descriptor, size, offset)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        raise Miss("evicted", describe(error)) from None
-
-
-def _edited(node: Node) -> Miss:
-    return Miss("damaged", f"{node.name!r} was edited before it could be uploaded")
+def _drain(items: set[tuple[str, str]]) -> list[tuple[str, str]]:
+    return [items.pop() for _ in range(len(items))]

@@ -40,7 +40,7 @@ class WaitBudget:
     def opened(self, size: int) -> None:
         self._account(opened=1)
 
-    def closed(self, seconds: float) -> None:
+    def closed(self, seconds: float, size: int) -> None:
         self._account(opened=-1, earned=PROMPT if seconds < PROMPT else 0)
 
     def moved(self, size: int) -> None:
@@ -78,15 +78,18 @@ class Backoff:
 
     def __init__(self, limit: float) -> None:
         self.limit = limit
-        self._deadline = 0.0
+        self._deadline, self._on_their_way, self._guard = 0.0, 0, allocate_lock()
         self._failing_since: float | None = None
 
     def opened(self, size: int) -> None:
-        """A server says nothing until it has the whole body of an upload."""
-        self._allow(size / SLOWEST)
+        """A server says nothing until it has the whole body of an upload, and all of them share one link."""
+        with self._guard:
+            self._on_their_way += size
+            self._allow(self._on_their_way / SLOWEST)
 
-    def closed(self, seconds: float) -> None:
-        pass
+    def closed(self, seconds: float, size: int) -> None:
+        with self._guard:
+            self._on_their_way -= size
 
     def succeeded(self) -> None:
         self._failing_since = None

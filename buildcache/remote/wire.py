@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from buildcache.disk.nodes import Node
     from buildcache.remote.connection import Connection
+    from buildcache.remote.renewal import Seen
 
 PART = 8 * 2**20  # Plain HTTP has no multipart upload, so one request's body must fit in memory.
 
@@ -48,10 +49,11 @@ def compress(data: bytes) -> bytes:
     return packed if len(packed) < len(data) * _WORTHWHILE else data
 
 
-def download(connection: Connection, node: Node, folder: str = "") -> Generator[bytes]:
+def download(connection: Connection, node: Node, seen: Seen, folder: str = "") -> Generator[bytes]:
     """The content's bytes, unverified."""
     for name, offset, size in parts(node):
         found = connection.get(folder + name, size)
+        seen.note(folder + name, connection.is_due(found.age))
         length, chunks = node.size if found.length is None else found.length, found.chunks
         if not offset and length == node.size:
             yield from chunks

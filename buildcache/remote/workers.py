@@ -67,3 +67,20 @@ def map_on_threads(
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(items))]
+
+
+def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
+    """Start the work, and return what waits for its result."""
+    results: list[R] = []
+    finished = threading.Event()
+
+    def serve() -> None:
+        try:
+            results.append(work())
+        finally:
+            finished.set()
+
+    def result() -> R:
+        return results[0] if finished.wait() and results else work()
+
+    return result if start(serve) else work

@@ -6,6 +6,7 @@ import os
 import stat
 
 from buildcache.disk import files
+from buildcache.disk.entries import ACTION, is_key
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
@@ -195,3 +196,8 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         from buildcache.step import receipts
 
         receipts.add(step, result.entry.nodes)
+
+
+def count(step: Step, result: Result) -> None:
+    companions = result.record.notes.get("companions", ()) if result.record else ()
+    step.session.hit(result.entry, [key + ACTION for key in companions if is_key(key)])

@@ -7,7 +7,7 @@ import stat
 import time
 
 from buildcache import events, storing
-from buildcache.disk import files, scan, system, temp
+from buildcache.disk import files, scan, superseded, system, temp
 from buildcache.disk.entries import ACTION, Entry, artifacts
 from buildcache.engine import needs
 from buildcache.engine.unshare import unshare_all
@@ -179,6 +179,8 @@ def save(
     exists = step.action.has_files and any(tier.has_entry(key) for tier in session.storage.tiers)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
+    if step.force:
+        session.rebuilt.add(key)
     notes, pins = dict(findings.notes), {}
     if step.watcher.discovers:
         from buildcache.step import manifests
@@ -190,7 +192,13 @@ def save(
             "manifest": [manifests.name_of(findings.found)],
         }
     if record is not None:
-        stored = storing.replace_stream(session, key, lambda: record.encode(findings.depfile, notes), cost)
+        stored = storing.replace_stream(
+            session,
+            key,
+            lambda: record.encode(findings.depfile, notes),
+            cost,
+            is_sent=not step.action.has_files,
+        )
         pins[stored.id] = stored.fingerprint()
     if not step.action.has_files:
         return {}
@@ -230,12 +238,13 @@ def came_out_differently(names: list[str]) -> str:
 
 def drop(step: Step, keys: Iterable[str]) -> None:
     """Forget results that are wrong, and hide any copy of them in a pool or on the remote."""
-    session = step.session
+    session, keys = step.session, list(keys)
+    session.supersede([results.ids(step, key)[0] for key in keys])
     for key in keys:
         is_kept = any(tier.has_entry(each) for tier in session.storage.tiers for each in (key, key + ACTION))
         temp.discard(session.storage.entry_path(key))
         if is_kept or session.settings.remote_url:
-            storing.store_value(session, key, results.DROPPED, replace=True)
+            storing.mark(session, key, superseded.DROPPED)
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:

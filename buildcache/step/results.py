@@ -9,8 +9,8 @@ A command with no outputs has only a record, and a rule with nothing to put in o
 
 from __future__ import annotations
 
-from buildcache.disk import hashing
 from buildcache.disk.entries import ACTION
+from buildcache.disk.superseded import DROPPED, mark_of
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.step.record import Record
@@ -24,17 +24,9 @@ if TYPE_CHECKING:
     from buildcache.disk.storage import Storage
     from buildcache.step.values import Facts, Step
 
-DROPPED = b"dropped"  # In place of a record that was found to be wrong. It hides any copy elsewhere.
-_TIED = b"tied"  # Earlier releases left this under the shared key of a result that serves one checkout.
-_MARKS = {hashing.hash_bytes(hashing.VALUE, mark): mark for mark in (DROPPED, _TIED)}
-
 
 def ids(step: Step, key: str) -> list[str]:
     return [key, key + ACTION] if step.action.has_files else [key + ACTION]
-
-
-def mark_of(entry: Entry | None) -> bytes | None:
-    return _MARKS.get(entry.nodes[0].digest) if entry else None
 
 
 def use(

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
-from buildcache.disk import files, leftovers, parallel, temp
+from buildcache.disk import files, leftovers, parallel, superseded, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
@@ -134,8 +134,9 @@ def sweep_temporary_files(root: Root) -> None:
 
 
 def sweep_receipts(root: Root) -> None:
-    """Those of steps that have not run for a long time. They are no part of what is cached."""
-    for name in files.names_in(folder := f"{root.state}/receipts"):
-        with suppress(OSError):
-            if os.lstat(f"{folder}/{name}").st_mtime < time.time() - _KEEP_RECEIPTS:
-                os.unlink(f"{folder}/{name}")
+    """Those of steps that have not run for a long time, and notes for a remote that was never told."""
+    for folder in (f"{root.state}/receipts", f"{root.state}/{superseded.FOLDER}"):
+        for name in files.names_in(folder):
+            with suppress(OSError):
+                if os.lstat(f"{folder}/{name}").st_mtime < time.time() - _KEEP_RECEIPTS:
+                    os.unlink(f"{folder}/{name}")

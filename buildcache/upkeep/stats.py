@@ -32,6 +32,14 @@ def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool
     report.seconds_saved = counts["seconds_saved"]
     report.misses_by_reason = _with_prefix(counts, "miss.")
     report.not_stored_by_reason = _with_prefix(counts, "not_stored.")
+    remote = (int(counts[f"remote.{name}"]) for name in ("hits", "downloaded", "uploaded", "failed_uploads"))
+    (
+        report.remote_hits,
+        report.remote_downloaded_bytes,
+        report.remote_uploaded_bytes,
+        report.remote_failed_uploads,
+    ) = remote
+    report.remote_last_fault, report.remote_last_fault_time = counters.last_fault(root)
     report.misses = sum(report.misses_by_reason.values())
     return report
 

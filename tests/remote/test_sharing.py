@@ -8,7 +8,7 @@ import pytest
 from benchmarks import servers
 from buildcache import NotFoundError, hash_file
 from buildcache.disk import records
-from buildcache.remote import upload, wire
+from buildcache.remote import pieces, wire
 from tests.support import (
     KEY,
     OTHER,
@@ -74,10 +74,10 @@ def test_uploads_go_in_a_safe_order_and_nothing_is_sent_twice(http, machine, put
 
 @pytest.mark.parametrize("size", [100, wire.PART + 100])
 def test_a_file_edited_while_it_waits_is_not_uploaded(file, machine, fresh, monkeypatch, tmp_path, size):
-    build, size_there = fresh({"a": bytes(size)}), upload.Uploader._size_there
+    build, size_there = fresh({"a": bytes(size)}), pieces.PieceSender._is_lacking
     monkeypatch.setattr(
-        upload.Uploader,
-        "_size_there",
+        pieces.PieceSender,
+        "_is_lacking",
         lambda *call: edit(build / "a", b"x" * size, keep_mtime=True) or size_there(*call),
     )
     with machine(file, remote_write=True) as writer:

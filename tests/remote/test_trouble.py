@@ -55,6 +55,8 @@ def test_an_endless_download_is_a_miss(file, publish, machine, fresh, tmp_path, 
     publish(file, KEY, NOISE)
 
     def answer(request):
+        if "withdrawn" in request.path:
+            return request.reply(404)
         if area not in request.path:
             return request.reply(200, (tmp_path / "www" / request.path[1:]).read_bytes())
         request.wfile.write(b"HTTP/1.1 200 OK\r\n" + b"Content-Length: 1000000000000\r\n" * stated + b"\r\n")
@@ -148,7 +150,9 @@ def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path
     statuses = [500, 500, 500]
 
     def answer(request):
-        request.reply(statuses.pop() if statuses else 200, (tmp_path / "www" / request.path[1:]).read_bytes())
+        if not (path := tmp_path / "www" / request.path[1:]).exists():
+            return request.reply(404)
+        return request.reply(statuses.pop() if statuses else 200, path.read_bytes())
 
     with serving(answer) as url:
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
@@ -160,10 +164,12 @@ def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path
 
 def test_a_slow_upload_to_a_live_server_is_waited_for(machine, monkeypatch):
     monkeypatch.setattr(waiting, "LIMIT", 2.0)
+    kept = set()
 
     def answer(request):
         time.sleep(3 if len(request.body) > 10**6 else 0)
-        request.reply(201 if request.command == "PUT" else 404)
+        kept.update([request.path] * (request.command == "PUT"))
+        request.reply(200 if request.path in kept else 404)
 
     with serving(answer) as url:
         cache = machine(url)

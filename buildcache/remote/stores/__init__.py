@@ -34,12 +34,14 @@ PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}  # Of each kind of bu
 
 
 class Found:
-    """An object. Its `chunks` are fetched only as they are read, and its `length` may be unknown."""
+    """An object. Its `chunks` are fetched only as they are read. Its `length` may be unknown, and its `age`,
+    in seconds, is 0 if that is.
+    """
 
-    __slots__ = ("chunks", "length")
+    __slots__ = ("age", "chunks", "length")
 
-    def __init__(self, length: int | None, chunks: Iterator[bytes] | None = None) -> None:
-        self.length, self.chunks = length, chunks or iter(())
+    def __init__(self, length: int | None, age: float, chunks: Iterator[bytes] | None = None) -> None:
+        self.length, self.age, self.chunks = length, age, chunks or iter(())
 
 
 def absent() -> Miss:
@@ -85,11 +87,16 @@ def identity(settings: Settings) -> list[object]:
         from buildcache.remote.stores import aws
 
         edited = aws.files()
+    elif not can_list(settings):
+        from buildcache.remote.stores import logins
+
+        edited = logins.netrc_files()
     return [
         settings.remote_url,
         settings.remote_auth,
         settings.remote_token,
         settings.remote_login,
+        settings.remote_headers,
         variables,
         edited,
     ]

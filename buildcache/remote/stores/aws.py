@@ -1,4 +1,4 @@
-"""AWS profiles, through botocore: the credentials file, `credential_process`, roles and single sign-on."""
+"""AWS profiles. Their logins come through botocore: keys, `credential_process`, roles and single sign-on."""
 
 from __future__ import annotations
 
@@ -13,25 +13,92 @@ _OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's steps that ask a 
 _ASK_AGAIN = timedelta(minutes=10)  # botocore renews credentials a quarter of an hour before they expire.
 
 
+def _paths() -> list[str]:
+    """Of the config file and the credentials file."""
+    names = (("AWS_CONFIG_FILE", "config"), ("AWS_SHARED_CREDENTIALS_FILE", "credentials"))
+    return [
+        os.path.expanduser(os.path.expandvars(os.getenv(variable) or f"~/.aws/{name}"))
+        for variable, name in names
+    ]
+
+
 def files() -> dict[str, int]:
     """The shared files that exist, with their mtimes."""
     found = {}
-    for variable, name in (("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config")):
+    for path in _paths():
         with suppress(OSError):
-            path = os.path.expanduser(os.getenv(variable) or f"~/.aws/{name}")
             found[path] = os.stat(path).st_mtime_ns
     return found
 
 
+def _name() -> str | None:
+    return os.getenv("AWS_DEFAULT_PROFILE") or os.getenv("AWS_PROFILE")
+
+
 def has_profile(auth: str) -> bool:
-    return bool(os.getenv("AWS_PROFILE") or (auth == "environment" and files()))
+    return bool(_name() or (auth == "environment" and files()))
 
 
-def options(auth: str, bundles: dict[str, str]) -> dict[str, Any] | None:
-    """obstore's options for the chosen profile, or None if it has no credentials.
+class Profile:
+    """Where the chosen profile says that requests go, whatever gives the keys.
 
-    Its CA file joins `bundles`.
+    It is read without botocore, which may not be installed. Any doubt is a RemoteError, since a dropped
+    endpoint would send a private store's uploads to AWS.
     """
+
+    def __init__(self) -> None:
+        name, (config, credentials) = _name() or "default", map(_sections, _paths())
+        found = [config.get(title) for title in (f"profile {name}", *["default"] * (name == "default"))]
+        if _name() and found == [None] * len(found) and name not in credentials:
+            raise RemoteError(f"cannot be used with the AWS profile {name!r}: there is no such profile")
+        settings = {
+            key: value for each in (*found, credentials.get(name)) for key, value in (each or {}).items()
+        }
+        services = config.get(f"services {settings['services']}") if settings.get("services") else {}
+        if services is None:
+            raise RemoteError(
+                f"cannot be used with the AWS profile {name!r}: its services section is not there"
+            )
+        of_s3 = {
+            key.strip(): value.strip()
+            for key, _, value in (line.partition("=") for line in services.get("s3", "").split("\n"))
+        }
+        self.endpoint = of_s3.get("endpoint_url") or settings.get("endpoint_url")
+        ignoring = os.getenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS") or settings.get(
+            "ignore_configured_endpoint_urls", ""
+        )
+        self.ignores_endpoints = ignoring.lower() == "true"
+        self.region = (
+            None if os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION") else settings.get("region")
+        )
+        self.ca_bundle = os.path.expanduser(settings.get("ca_bundle", ""))
+
+
+def _sections(path: str) -> dict[str, dict[str, str]]:
+    if not os.path.isfile(path):
+        return {}
+    import configparser
+
+    parser = configparser.RawConfigParser()
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            parser.read_file(file)
+    except (OSError, ValueError, configparser.Error) as error:  # Its text may quote a key.
+        raise RemoteError(f"cannot be used: {path} cannot be read ({type(error).__name__})") from None
+    return {
+        " ".join(title.replace('"', " ").replace("'", " ").split()): dict(parser[title])
+        for title in parser.sections()
+    }
+
+
+def options(auth: str) -> dict[str, Any] | None:
+    """obstore's options for the chosen profile's login, or None if it has none."""
+    for path in files():
+        with suppress(OSError), open(path, "rb") as file:
+            if file.read(3) == b"\xef\xbb\xbf":
+                raise RemoteError(
+                    f"cannot be used: {path} starts with a byte order mark, so save it without one"
+                )
     try:
         import botocore.session
     except ImportError:
@@ -40,7 +107,7 @@ def options(auth: str, bundles: dict[str, str]) -> dict[str, Any] | None:
     session = botocore.session.Session()
     name = session.profile or "default"
     try:
-        profile = session.get_scoped_config()
+        session.get_scoped_config()
         if auth != "instance":
             _refuse_the_machines_identity(session, name)
         if (credentials := session.get_credentials()) is None:
@@ -56,16 +123,7 @@ def options(auth: str, bundles: dict[str, str]) -> dict[str, Any] | None:
         keys = {"access_key_id": now.access_key, "secret_access_key": now.secret_key, "token": now.token}
         return keys | {"expires_at": datetime.now(UTC) + _ASK_AGAIN}
 
-    found: dict[str, Any] = {"credential_provider": provide}
-    for option, setting, variables in (
-        ("region", "region", ("AWS_REGION", "AWS_DEFAULT_REGION")),
-        ("endpoint", "endpoint_url", ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")),
-    ):
-        if setting in profile and not any(map(os.getenv, variables)):
-            found[option] = profile[setting]
-    if "ca_bundle" in profile:
-        bundles.setdefault("AWS_CA_BUNDLE", os.path.expanduser(profile["ca_bundle"]))
-    return found
+    return {"credential_provider": provide}
 
 
 def _refuse_the_machines_identity(session: Any, name: str) -> None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -27,7 +29,7 @@ from buildcache.remote.stores.http import Url
 from buildcache.remote.stores.native import Native
 
 if TYPE_CHECKING:
-    from obstore import GetResult
+    from obstore import GetResult, ObjectMeta
     from obstore.store import ObjectStore
 
 R = TypeVar("R")
@@ -72,6 +74,7 @@ _CLIENT_OPTIONS = (
     *("pool_idle_timeout", "pool_max_idle_per_host", "default_content_type"),
 )
 
+_environment = threading.Lock()
 _runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
 
 
@@ -92,11 +95,20 @@ class Bucket:
             "timeout": timedelta(days=1),
             "read_timeout": timedelta(seconds=silence),
         }
+        if settings.remote_headers:  # obstore would send them on to any host that it is redirected to.
+            raise RemoteError("cannot be used with remote_headers, which is for http:// and https:// alone")
         bundles: dict[str, str] = {}
-        self._log_in(bundles)
-        given = (os.getenv(name) for name in _ENDPOINTS.get(self._scheme, ()))
-        self._endpoint = next(filter(None, given), None) or self._options.get("endpoint") or self._url
-        if self._endpoint.startswith("http://"):
+        self._log_in()
+        endpoint = next(filter(None, map(os.getenv, _ENDPOINTS.get(self._scheme, ()))), None)
+        if self._scheme == "s3":
+            profile = aws.Profile()
+            endpoint = None if profile.ignores_endpoints else endpoint or profile.endpoint
+            self._options |= {
+                name: value for name, value in (("endpoint", endpoint), ("region", profile.region)) if value
+            }
+            bundles |= {"AWS_CA_BUNDLE": profile.ca_bundle} if profile.ca_bundle else {}
+        self.endpoint = endpoint or self._url
+        if self.endpoint.startswith("http://"):
             self._client["allow_http"] = True
         elif trusted := network.certificates(
             [*["AWS_CA_BUNDLE"] * (self._scheme == "s3"), *AUTHORITIES], bundles
@@ -106,7 +118,7 @@ class Bucket:
             if value := os.getenv(f"{self._prefix}{option.upper()}"):
                 self._client[option] = value
 
-    def _log_in(self, bundles: dict[str, str]) -> None:
+    def _log_in(self) -> None:
         groups, auth = _LOGINS[self._scheme], self._settings.remote_auth
         names = [
             *(name for group in groups for name in group),
@@ -123,7 +135,7 @@ class Bucket:
         elif any(all(map(os.getenv, group)) for group in groups):
             if self._scheme == "gs" and (path := os.getenv("GOOGLE_APPLICATION_CREDENTIALS")):
                 _check_google_file(path)
-        elif self._scheme == "s3" and aws.has_profile(auth) and (options := aws.options(auth, bundles)):
+        elif self._scheme == "s3" and aws.has_profile(auth) and (options := aws.options(auth)):
             self._options |= options
         elif auth == "environment":
             others = "or AWS_PROFILE, or" if self._scheme == "s3" else "or"
@@ -132,10 +144,11 @@ class Bucket:
 
     def get(self, name: str) -> Found:
         response = self._request(lambda objects: Native(objects.get(name)))
-        return Found(response.value.meta["size"], _chunks(response))
+        return Found(response.value.meta["size"], _age(response.value.meta), _chunks(response))
 
     def head(self, name: str) -> Found:
-        return Found(self._request(lambda objects: objects.head(name)["size"]))
+        meta = self._request(lambda objects: objects.head(name))
+        return Found(meta["size"], _age(meta))
 
     def put(self, name: str, data: bytes) -> None:
         self._request(lambda objects: objects.put(name, data, use_multipart=False), writing=True)
@@ -164,15 +177,18 @@ class Bucket:
         from obstore.store import from_url
 
         def opened(client: Any) -> Native[ObjectStore]:
-            return Native(from_url(self._url, client_options=client, retry_config=once, **self._options))
+            with _hidden([*empty, *(_ENDPOINTS["s3"] if self._scheme == "s3" else ())]):
+                return Native(from_url(self._url, client_options=client, retry_config=once, **self._options))
 
+        # CI systems give an undefined secret as empty text. And we have chosen S3's endpoint ourselves.
+        empty = [name for name, value in os.environ.items() if name.startswith(self._prefix) and not value]
         once: Any = {"max_retries": 0}  # `Connection` tries again.
         with self._guard:
             _runtime_owner = os.getpid()
             try:
                 self._objects = self._objects or opened(self._client)
             except Exception as error:
-                if "No CA certificates" not in str(error) or not self._endpoint.startswith("http://"):
+                if "No CA certificates" not in str(error) or not self.endpoint.startswith("http://"):
                     raise
                 self._objects = opened(
                     self._client | {"allow_invalid_certificates": True}
@@ -184,9 +200,29 @@ class Bucket:
         if "proxy_url" in self._client:
             return f"{self._prefix}PROXY_URL"
         try:
-            return network.proxy_for(*Url(self._endpoint).origin[:2])
+            return network.proxy_for(*Url(self.endpoint).origin[:2])
         except ValueError:  # The provider's own endpoint.
             return network.proxy_for("https", "")
+
+
+@contextmanager
+def _hidden(variables: list[str]) -> Iterator[None]:
+    """From obstore, which reads the environment itself. `os.environ` keeps them all the while."""
+    with _environment:
+        kept = {name: os.environ[name] for name in variables if name in os.environ}
+        for name in kept:
+            os.unsetenv(name)
+        try:
+            yield
+        finally:
+            for name, value in kept.items():
+                os.putenv(name, value)
+
+
+def _age(meta: ObjectMeta) -> float:
+    """obstore gives the epoch where a server gives no date."""
+    then = meta["last_modified"].timestamp()
+    return time.time() - then if then else 0.0
 
 
 def _chunks(response: Native[GetResult]) -> Iterator[bytes]:

@@ -42,14 +42,24 @@ def diagnose(error: BaseException, writing: bool, proxy: str | None, may_make_bu
         return absent()
     for marks, what in _CAUSES:
         if re.search(marks, text):
-            return Fault(what)
+            return faults.of_the_login(what) if what.startswith("refused") else Fault(what)
+    if "<Code>RequestTimeout</Code>" in text or "IncompleteBody" in text:
+        return faults.reset()
+    if "EntityTooLarge" in text:
+        return faults.of_status(413, writing=True)
     if is_absent:
         return absent()
     if status == 301:
         return Fault(_OTHER_REGION)
     if proxy and (status == 407 or not (status or re.search(_RESET, text))):
         return faults.proxy_in(proxy)
-    implied = {"UnauthenticatedError": 401, "PermissionDeniedError": 403, "FileNotFoundError": 404}
+    implied = {
+        "UnauthenticatedError": 401,
+        "PermissionDeniedError": 403,
+        "FileNotFoundError": 404,
+        "AlreadyExistsError": 409,
+        "PreconditionError": 412,
+    }
     if status := status or implied.get(name, 0):
         return faults.of_status(status, writing=writing)
     if "Content-Length" in text:

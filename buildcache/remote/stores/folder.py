@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import stat
+import time
 
-from buildcache.disk import files, temp
+from buildcache.disk import files, system, temp
 from buildcache.errors import RemoteError, suppress
 from buildcache.remote.faults import EVERYTHING, WRITING, Fault
 from buildcache.remote.stores import CHUNK, Found, absent
@@ -45,7 +46,7 @@ class Folder:
             raise _diagnose(error, writing=False) from None
         if not stat.S_ISREG(status.st_mode):
             raise absent()
-        return Found(status.st_size)
+        return Found(status.st_size, time.time() - status.st_mtime)
 
     def _read(self, name: str) -> Iterator[bytes]:
         try:
@@ -59,9 +60,14 @@ class Folder:
         folder = os.path.dirname(path := f"{self._top}/{name}")
         staged = temp.name_in(folder)
         try:
-            os.makedirs(folder, exist_ok=True)
+            os.makedirs(self._top, exist_ok=True)
+            top = os.stat(self._top)
+            shared = top if top.st_mode & stat.S_IWGRP else None
+            _make_folder(folder, shared)
             with open(staged, "xb", buffering=0) as file:
                 files.write_all(file.fileno(), data)
+            if shared:
+                _share(staged, shared, 0o664)
             os.rename(staged, path)
         except OSError as error:
             temp.discard(staged)
@@ -85,9 +91,34 @@ class Folder:
             ]
 
 
+def _make_folder(path: str, shared: os.stat_result | None) -> None:
+    """In a group's folder, it gets its name only once every member can write to it."""
+    if os.path.isdir(path):
+        return
+    _make_folder(os.path.dirname(path), shared)
+    os.mkdir(staged := temp.name_in(os.path.dirname(path)))
+    try:
+        if shared:
+            _share(staged, shared, 0o2777)
+        with suppress(FileExistsError):
+            system.rename_new(staged, path)
+    finally:
+        temp.remove(staged)
+
+
+def _share(path: str, top: os.stat_result, most: int) -> None:
+    """The umask has no say there."""
+    with suppress(PermissionError):
+        os.chown(path, -1, top.st_gid)
+    with suppress(PermissionError):
+        os.chmod(path, (top.st_mode | stat.S_ISGID) & most)
+
+
 def _diagnose(error: OSError, *, writing: bool) -> Exception:
     if isinstance(error, FileNotFoundError | NotADirectoryError) and not writing:
         return absent()
     what = "permissions" if isinstance(error, PermissionError) else "disk"
     reason = f"cannot be used{' for writing' * writing} ({error.strerror}): check its folder's {what}"
-    return Fault(reason, WRITING if writing else EVERYTHING)
+    fault = Fault(reason, WRITING if writing else EVERYTHING)
+    fault.may_be_of_the_object = True
+    return fault

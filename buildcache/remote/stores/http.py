@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import _socket as socket
 import os
+import time
 
 from buildcache.errors import suppress
 
@@ -144,6 +145,11 @@ class Answer:
         self._stays_open = is_sent and version == "HTTP/1.1"
         self._stays_open &= "close" not in self.headers.get("connection", "").lower()
 
+    def age(self) -> float:
+        """By the server's own clock. It is 0 if the server does not say."""
+        then, now = (_seconds(self.headers.get(name, "")) for name in ("last-modified", "date"))
+        return (now or time.time()) - then if then else 0.0
+
     def _read_headers(self) -> dict[str, str]:
         headers: dict[str, str] = {}
         for _ in range(256):
@@ -174,3 +180,13 @@ class Answer:
 
 def _is_number(text: str) -> bool:
     return text.isascii() and text.isdigit() and len(text) < 20
+
+
+def _seconds(date: str) -> float | None:
+    """Of a date such as `Sun, 06 Nov 1994 08:49:37 GMT`."""
+    with suppress(ValueError, OverflowError):
+        _, day, month, year, clock, _ = date.split()
+        hour, minute, second = map(int, clock.split(":"))
+        number = "JanFebMarAprMayJunJulAugSepOctNovDec".index(month) // 3 + 1
+        return time.mktime((int(year), number, int(day), hour, minute, second, 0, 0, 0)) - time.timezone
+    return None

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import _socket
 import os
-from binascii import b2a_base64
 
 from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
-from buildcache.remote.stores import AUTHORITIES, Found, absent, network
+from buildcache.remote.stores import AUTHORITIES, Found, absent, logins, network
 from buildcache.remote.stores.http import Answer, Connection, Malformed, Url
 
 TYPE_CHECKING = False
@@ -31,18 +30,18 @@ class Web:
             self._url = Url(settings.remote_url or "")
         except ValueError:
             raise RemoteError("cannot be opened: check its host and port") from None
-        self._silence, self._secrets = silence, _login(settings)
+        self._silence, self._secrets = silence, logins.headers(settings, self._url.host)
         self._authorities = network.certificates(AUTHORITIES) if self._url.scheme == "https" else b""
         self._idle: dict[tuple[str, str, int], list[Connection]] = {}
         self._context: SSLContext | None = None
 
     def get(self, name: str) -> Found:
         answer = self._succeed("GET", name)
-        return Found(answer.length, self._chunks(answer))
+        return Found(answer.length, answer.age(), self._chunks(answer))
 
     def head(self, name: str) -> Found:
         self._drain(answer := self._succeed("HEAD", name))
-        return Found(answer.length)
+        return Found(answer.length, answer.age())
 
     def put(self, name: str, data: bytes) -> None:
         if (status := self._status("PUT", name, data)) in (404, 409):  # WebDAV makes no folder unasked.
@@ -50,6 +49,11 @@ class Web:
             for depth in range(1, len(parts)):
                 self._status("MKCOL", "/".join([*parts[:depth], ""]), b"")
             status = self._status("PUT", name, data)
+        if status in (301, 302, 303):
+            raise faults.of_the_login(
+                f"redirects uploads with {status}, as a sign-in page does: correct the login or the URL",
+                faults.WRITING,
+            )
         if status >= 300:
             raise faults.of_status(status, writing=True)
 
@@ -147,22 +151,12 @@ def _with_scheme(proxy: str) -> str:
     return proxy if "://" in proxy else f"http://{proxy}"
 
 
-def _basic(login: bytes) -> str:
-    return f"Basic {b2a_base64(login, newline=False).decode()}"
-
-
-def _login(settings: Settings) -> dict[str, str]:
-    if settings.remote_token:
-        return {"Authorization": f"Bearer {settings.remote_token}"}
-    return {"Authorization": _basic(settings.remote_login)} if settings.remote_login else {}
-
-
 def _proxy_login(proxy: Url) -> dict[str, str]:
     if not proxy.login:
         return {}
     from urllib.parse import unquote_to_bytes
 
-    return {"Proxy-Authorization": _basic(unquote_to_bytes(proxy.login))}
+    return {"Proxy-Authorization": logins.basic(unquote_to_bytes(proxy.login))}
 
 
 def _redirected(url: Url, path: str, location: str) -> Url:

@@ -1,0 +1,98 @@
+"""The results that this machine has found to be wrong, until it has told the remote.
+
+A key's file lists their identities. `ANY` stands for whatever the remote has, where that could not be asked.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import files, temp
+from buildcache.disk.entries import ACTION, Entry, ids_of, is_key, key_of
+from buildcache.disk.hashing import VALUE, hash_bytes
+from buildcache.errors import Miss, suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from buildcache.disk.root import Root
+    from buildcache.disk.storage import Storage
+
+ANY = "any"
+FOLDER = "superseded"
+
+DROPPED = b"dropped"  # In place of a step's record that was found to be wrong. It hides any copy elsewhere.
+_TIED = b"tied"  # Earlier releases left this under the shared key of a result that serves one checkout.
+_MARKS = {hash_bytes(VALUE, mark): mark for mark in (DROPPED, _TIED)}
+
+
+def mark_of(entry: Entry | None) -> bytes | None:
+    return _MARKS.get(entry.nodes[0].digest) if entry and entry.id.endswith(ACTION) else None
+
+
+def is_local_mark(entry: Entry) -> bool:
+    """It means something only here. Its cost of 0 tells it from a caller's value of the same bytes."""
+    return mark_of(entry) is not None and entry.cost == 0
+
+
+def identity(entry: Entry) -> str:
+    """Of a result: its content, and the record that it commits."""
+    return hash_bytes(
+        VALUE, f"{entry.id} {entry.fingerprint()} {entry.needs.get(entry.id + ACTION)}".encode()
+    )[:32]
+
+
+def identities(rule: Entry | None, action: Entry | None) -> list[str]:
+    """Of a key's entries. A record that files commit is left out, since right results may share it."""
+    is_record = rule and action and action.id in rule.needs
+    return [
+        identity(each)
+        for each in (rule, None if is_record or (action and is_local_mark(action)) else action)
+        if each
+    ]
+
+
+def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | None) -> list[str]:
+    """`theirs` is what the remote has, if there is one. Returns the keys that had a result anywhere."""
+    wanted, found = set(ids), []
+    for key in dict.fromkeys(map(key_of, ids)):
+        answers = [(theirs or {}).get(each) for each in ids_of(key)]
+        wrong = identities(*(each if isinstance(each, Entry) else None for each in answers))
+        for tier in storage.tiers:
+            with suppress(Miss, OSError):
+                wrong += identities(
+                    *(tier.find_entry(each) if each in wanted else None for each in ids_of(key))
+                )
+        if any(isinstance(each, Miss) and each.kind == "remote" for each in answers) or (
+            wrong and theirs is None
+        ):
+            wrong.append(ANY)
+        if wrong:
+            storage.root.append(_path(storage.root, key), "".join(f"{each}\n" for each in wrong).encode())
+            found.append(key)
+    return found
+
+
+def read(root: Root, key: str) -> set[str]:
+    with suppress(OSError, Miss):
+        return {
+            each
+            for each in files.read(_path(root, key)).decode(errors="replace").split()
+            if each == ANY or is_key(each)
+        }
+    return set()
+
+
+def keys(root: Root) -> list[str]:
+    return list(filter(is_key, files.names_in(f"{root.state}/{FOLDER}")))
+
+
+def forget(root: Root, key: str, told: set[str]) -> None:
+    """Unless another process has added to it meanwhile."""
+    if read(root, key) == told:
+        temp.discard(_path(root, key))
+
+
+def _path(root: Root, key: str) -> str:
+    return os.path.join(root.state, FOLDER, key)

@@ -1,0 +1,139 @@
+"""Uploading content: only what the remote lacks, and only as it was when it was hashed."""
+
+from __future__ import annotations
+
+import os
+import threading
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+from blake3 import blake3
+
+from buildcache.disk import files, hashing
+from buildcache.disk.nodes import Node
+from buildcache.disk.storage import Storage
+from buildcache.errors import Miss, describe
+from buildcache.remote import wire
+from buildcache.remote.connection import Connection
+from buildcache.remote.renewal import Seen
+from buildcache.reports import TransferReport
+
+_LARGE_AT_ONCE = 4  # Parts in memory.
+
+
+@dataclass(frozen=True)
+class _Part:
+    name: str
+    offset: int
+    size: int
+    node: Node
+    path: str
+    data: bytes | None  # A value that its entry carries, whose own file a trim may have shed.
+
+
+class PieceSender:
+    def __init__(self, connection: Connection, seen: Seen) -> None:
+        self._connection, self._seen = connection, seen
+        self._large = threading.Semaphore(_LARGE_AT_ONCE)
+
+    def send(
+        self, groups: dict[str, tuple[Storage, list[Node], bytes | None]], report: TransferReport, force: bool
+    ) -> dict[str, Miss]:
+        """Returns why, for each group whose content is not all on the remote."""
+        failed: dict[str, Miss] = {}
+        digests: dict[str, list[str]] = {}
+        parts: dict[str, _Part] = {}
+        for group, (tier, nodes, value) in groups.items():
+            try:
+                pieces = tier.pieces(nodes)
+            except Miss as miss:
+                failed[group] = miss
+                continue
+            digests[group] = [piece.digest for piece in pieces]
+            self._seen.suspect.update(digests[group] if force else ())
+            for piece in pieces:
+                parts |= {part[0]: _Part(*part, piece, tier.path(piece), value) for part in wire.parts(piece)}
+        problems = self._send_parts(list(parts.values()), report)
+        for group, wanted in digests.items():
+            if problem := next(filter(None, map(problems.get, wanted)), None):
+                failed[group] = problem
+        return failed
+
+    def _send_parts(self, parts: list[_Part], report: TransferReport) -> dict[str, Miss]:
+        problems: dict[str, Miss] = {}
+        missing = []
+        for part, lack in zip(parts, self._connection.map("Comparing", self._is_lacking, parts), strict=True):
+            if isinstance(lack, Miss):
+                problems[part.node.digest] = lack
+            elif lack or part.node.digest in self._seen.suspect:
+                missing.append(part)
+        # A build may edit a linked file at any time. So a file of many parts is hashed first, and then
+        # each part is checked against that reading as it is sent.
+        hashes: dict[str, list[bytes]] = {}
+        for part in missing:
+            if (
+                part.size < part.node.size
+                and part.node.digest not in hashes
+                and part.node.digest not in problems
+            ):
+                try:
+                    hashes[part.node.digest] = _hash_parts(part.node, part.path)
+                except Miss as miss:
+                    problems[part.node.digest] = miss
+        missing = [part for part in missing if part.node.digest not in problems]
+        answers = self._connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
+        for part, problem in zip(missing, answers, strict=True):
+            if problem:
+                problems[part.node.digest] = problem
+            else:
+                report.content_bytes += part.size
+        self._seen.suspect.difference_update(
+            part.node.digest for part in missing if part.node.digest not in problems
+        )
+        return problems
+
+    def _is_lacking(self, part: _Part) -> bool:
+        """Or so old that it is due to be sent again."""
+        if seen := self._seen.recall(part.name):
+            return seen[0]
+        return (found := self._connection.head(part.name)) is None or self._connection.is_due(found.age)
+
+    def _put_part(self, part: _Part, hashes: dict[str, list[bytes]]) -> None:
+        node = part.node
+        with self._large if part.size > hashing.LARGE else nullcontext():
+            data = _read(part.path, part.offset, part.size) if part.data is None else part.data
+            if part.size == node.size:
+                unchanged = hashing.hash_bytes(node.kind, data) == node.digest
+            else:
+                unchanged = blake3(data).digest() == hashes[node.digest][part.offset // wire.PART]
+            if not unchanged:
+                raise _edited(node)
+            data = wire.compress(data)
+            self._connection.put(part.name, data, repr(node.name))
+            self._seen.forget(part.name)
+
+
+def _hash_parts(node: Node, path: str) -> list[bytes]:
+    whole, hashes = hashing.hasher(node.kind), []
+    for _, offset, size in wire.parts(node):
+        data = _read(path, offset, size)
+        whole.update(data)
+        hashes.append(blake3(data).digest())
+    if whole.hexdigest() != node.digest:
+        raise _edited(node)
+    return hashes
+
+
+def _read(path: str, offset: int, size: int) -> bytes:
+    try:
+        descriptor = os.open(path, files.READ)
+        try:
+            return os.pread(descriptor, size, offset)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        raise Miss("evicted", describe(error)) from None
+
+
+def _edited(node: Node) -> Miss:
+    return Miss("damaged", f"{node.name!r} was edited before it could be uploaded")

@@ -1,0 +1,93 @@
+"""Making an object's age on the remote the time since a writer last used it.
+
+A writer sends again what it uses, if that is older than `remote_renew`. An age rule then evicts only what is
+unused. A download has its date with it, so a remote hit asks nothing more. A local hit asks now and then.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+
+from buildcache.disk import files, temp
+from buildcache.errors import Miss, suppress
+from buildcache.keys import action_hash
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.root import Root
+
+_MOST_REMEMBERED = 100_000
+_TRUSTED_SECONDS = 30.0
+_ID_BYTES = 24
+
+
+class Seen:
+    """What a writer's downloads have shown of the remote, which its uploads need not ask again.
+
+    `suspect` is content that the remote has, but sent us wrong.
+    """
+
+    def __init__(self, *, is_writer: bool) -> None:
+        self.suspect: set[str] = set()
+        self.is_writer = is_writer
+        self._objects: dict[str, tuple[float, bool, Entry | None]] = {}
+
+    def note(self, name: str, is_due: bool, entry: Entry | None = None) -> None:
+        if self.is_writer:
+            if len(self._objects) > _MOST_REMEMBERED:
+                self._objects = {}
+            self._objects[name] = time.monotonic(), is_due, entry
+
+    def recall(self, name: str) -> tuple[bool, Entry | None] | None:
+        """Whether it is due to be renewed, and the entry that it is."""
+        when, is_due, entry = self._objects.get(name, (-_TRUSTED_SECONDS, False, None))
+        return (is_due, entry) if when > max(0, time.monotonic() - _TRUSTED_SECONDS) else None
+
+    def forget(self, name: str) -> None:
+        self._objects.pop(name, None)
+
+    def forget_all(self) -> None:
+        self._objects = {}
+
+
+class Checked:
+    """The entries that this root has lately found on the remote, or put there. The list starts anew when
+    half of `remote_renew` has passed.
+    """
+
+    def __init__(self, root: Root, url: str, renew: float) -> None:
+        self._root, self._period = root, renew / 2
+        self._path = f"{root.state}/remotes/{action_hash(url)[:12]}.checked"
+        self._ids: set[bytes] = set()
+        self._on_disk, self._until = b"", 0.0
+
+    def has(self, entry_id: str) -> bool:
+        if time.time() >= self._until:
+            self._load()
+        return (short := _short(entry_id)) in self._ids or short in self._on_disk
+
+    def add(self, entry_id: str) -> None:
+        if not self.has(entry_id):
+            self._ids.add(short := _short(entry_id))
+            self._root.append(self._path, short)
+
+    def _load(self) -> None:
+        self._ids, self._on_disk, since = set(), b"", time.time()
+        with suppress(OSError, Miss):
+            if (
+                status := files.status_of(f"{self._path}-since")
+            ) and 0 <= since - status.st_mtime < self._period:
+                since, self._on_disk = (
+                    status.st_mtime,
+                    files.read(self._path) if os.path.exists(self._path) else b"",
+                )
+            else:
+                temp.discard(self._path)
+                self._root.write(f"{self._path}-since", b"", replace=True)
+        self._until = since + self._period
+
+
+def _short(entry_id: str) -> bytes:
+    return f"{entry_id[: _ID_BYTES - 5]}{entry_id[-4:]}\n".encode()

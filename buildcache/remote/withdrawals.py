@@ -1,0 +1,89 @@
+"""Results that have been withdrawn from the team.
+
+Each has an object of its own, so no two writers can undo each other, and both readers and writers ask for it.
+A writer that overwrites a replacement in a race thus costs a miss, and never brings the old result back.
+
+A reader asks while it downloads the content, so that adds no round trip. One more object says that there is
+any withdrawal at all, which usually spares a large transfer from asking for each.
+"""
+
+from __future__ import annotations
+
+from buildcache.disk import sets, superseded, temp
+from buildcache.disk.entries import ACTION, key_of
+from buildcache.errors import Miss, suppress
+from buildcache.remote import signing
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Collection, Iterable
+    from typing import Final
+
+    from buildcache.disk.entries import Entry
+    from buildcache.disk.storage import Storage
+    from buildcache.remote.connection import Connection
+
+KIND: Final = "withdrawn"
+
+FOLDER = "withdrawn/v1"
+_ANY = f"{FOLDER}/any"
+_FEW = 16  # Entries that are asked about without first asking whether there is any.
+_WITHDRAWN, _REINSTATED = b"withdrawn", b"reinstated"
+
+
+def miss() -> Miss:
+    return Miss(KIND, "its result was withdrawn from the remote")
+
+
+def forget_here(storage: Storage, entry: Entry) -> None:
+    """Unless it has been replaced meanwhile. A pool keeps its own copy."""
+    with suppress(Miss, OSError):
+        if superseded.identity(storage.read_entry(entry.id)) == superseded.identity(entry):
+            for entry_id in (entry.id, *[entry.id + ACTION] * (entry.id + ACTION in entry.needs)):
+                temp.discard(storage.entry_path(entry_id))
+
+
+def _name(key: str, identity: str) -> str:
+    return f"{FOLDER}/{key[:2]}/{key}.{identity}"
+
+
+class Withdrawals:
+    """`old` has those that have been met and are due to be renewed."""
+
+    def __init__(self, connection: Connection, signing_key: str | None) -> None:
+        self._connection, self._signing_key = connection, signing_key
+        self.old: set[tuple[str, str]] = set()
+
+    def among(self, entries: Collection[Entry]) -> dict[str, Miss]:
+        """Why, by id, for each that is withdrawn or of which that cannot be told."""
+        records = {entry.id + ACTION for entry in entries if entry.id + ACTION in entry.needs}
+        results = [entry for entry in entries if entry.id not in records and not sets.is_set(entry)]
+        if len(results) > _FEW:
+            (found,) = self._connection.map("", self._connection.get_small, [_ANY])
+            if found is None or isinstance(found, Miss):
+                return {entry.id: found for entry in results if found}
+        answers = self._connection.map("", self._check, results)
+        return {entry.id: miss for entry, miss in zip(results, answers, strict=True) if miss}
+
+    def _check(self, entry: Entry) -> None:
+        key, identity = key_of(entry.id), superseded.identity(entry)
+        if found := self._connection.get_small(name := _name(key, identity)):
+            try:
+                is_withdrawn = signing.unwrap(self._signing_key, name, found[0]) == _WITHDRAWN
+            except Miss:  # Only the team can withdraw a result.
+                return
+            if is_withdrawn:
+                self.old.update([(key, identity)] * self._connection.is_due(found[1]))
+                raise miss()
+
+    def announce(self, key: str, identities: Iterable[str]) -> None:
+        """From work that is given to `map`."""
+        self._connection.put(_ANY, b"any")
+        for identity in identities:
+            self._put(_name(key, identity), _WITHDRAWN)
+
+    def reinstate(self, entry: Entry) -> None:
+        self._put(_name(key_of(entry.id), superseded.identity(entry)), _REINSTATED)
+
+    def _put(self, name: str, text: bytes) -> None:
+        self._connection.put(name, signing.sign(self._signing_key, name, text))
