@@ -67,9 +67,17 @@ def bench(session: nox.Session) -> None:
 
 @nox.session
 def soak(session: nox.Session) -> None:
-    """100,000 operations, or `-- COUNT`, from 8 processes under random SIGKILL."""
+    """100,000 operations, or `-- COUNT [REVISION]`, from 8 processes under random SIGKILL."""
     session.install("-e", ".[test]")
     session.run("python", "-m", "tests.reliability.soak", *session.posargs)
+
+
+@nox.session
+def team_soak(session: nox.Session) -> None:
+    """Eight machines on SeaweedFS and then on nginx, for two minutes each or for `-- SECONDS`."""
+    session.install("-e", ".[test]")
+    for server in ("seaweed", "nginx"):
+        session.run("python", "-m", "tests.reliability.team_soak", server, *session.posargs)
 
 
 @nox.session
@@ -81,9 +89,9 @@ def mutants(session: nox.Session) -> None:
 
 @nox.session
 def fuzz(session: nox.Session) -> None:
-    """Fuzz the decoders with atheris, for a minute or with `-- LIBFUZZER OPTIONS`."""
+    """Fuzz each parser with atheris, for a minute or for `-- SECONDS`."""
     session.install("-e", ".", "pytest", "atheris")
-    session.run("python", "-m", "tests.reliability.fuzz", *(session.posargs or ["-max_total_time=60"]))
+    session.run("python", "-m", "tests.reliability.fuzz", *session.posargs)
 
 
 @nox.session(reuse_venv=False)

@@ -10,8 +10,8 @@ from pathlib import Path
 from benchmarks import servers
 from benchmarks.harness import Suite, require
 from buildcache import Cache, action_hash
+from buildcache.base.units import DAY
 from buildcache.disk import temp
-from buildcache.units import DAY
 
 _JOBS = 4  # Each day, and each on a new machine.
 

@@ -15,7 +15,7 @@ if sys.platform == "win32":
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.cache import Cache
-    from buildcache.content import hash_file
+    from buildcache.engine.content import hash_file
     from buildcache.errors import (
         CacheError,
         DamagedError,
@@ -66,7 +66,9 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         """Each name loads on first use, because importing is most of what a `buildcache run` hit costs."""
         for module in (
-            ("errors", "results", "keys", "content", "rules", "cache", "pool") if name in __all__ else ()
+            ("errors", "results", "keys", "engine.content", "rules", "cache", "pool")
+            if name in __all__
+            else ()
         ):
             if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
                 globals()[name] = found

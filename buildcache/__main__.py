@@ -4,7 +4,33 @@ import atexit
 import os
 import sys
 
-from buildcache.cli import start
+from buildcache.cli import FAILURE, MISS, USAGE, complain, fast_run
+from buildcache.errors import CacheError, DamagedError, NotFoundError, UsageError, describe
+
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # As a shell reports those signals.
+
+
+def start(arguments: list[str]) -> int:
+    """Run a command line and return its exit status. Every error becomes one line."""
+    try:
+        # Importing typer takes several times as long as a whole hit.
+        if (request := fast_run.parse(arguments)) is not None:
+            return fast_run.execute(request)
+        from buildcache.cli.app import dispatch
+
+        status = dispatch(arguments)
+        if sys.stdout:
+            sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        return _BROKEN_PIPE
+    except (CacheError, OSError) as error:
+        complain(describe(error))
+        if isinstance(error, UsageError):
+            return USAGE
+        return MISS if isinstance(error, NotFoundError | DamagedError) else FAILURE
 
 
 def main() -> None:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 
-from buildcache import content, keys, storing
-from buildcache.config import Settings
+from buildcache import keys
+from buildcache.base.config import Settings
+from buildcache.base.units import parse_duration, parse_size
 from buildcache.disk.entries import ACTION, artifacts, ids_of, key_of
 from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK
-from buildcache.engine import restore
+from buildcache.engine import content, restore
 from buildcache.errors import Miss, UsageError, reporting, suppress
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.rules import Rule
-from buildcache.session import Session
+from buildcache.session import Session, writes
 from buildcache.step.spec import Spec, check_values, choose_variables, working_directory
-from buildcache.units import parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from types import ModuleType
     from typing import Self, TypeVar
 
+    from buildcache.base.events import Progress
+    from buildcache.base.units import Duration, Size
     from buildcache.disk.scan import Scan
-    from buildcache.events import Progress
     from buildcache.keys import StrPath
     from buildcache.pool import Pool
     from buildcache.reports import GcReport, Hold, PoolInfo, Stats, TransferReport, TrimReport, VerifyReport
     from buildcache.results import AlreadyPresent, NotStored, Stored
-    from buildcache.units import Duration, Size
 
     P = TypeVar("P", bound=StrPath)
 
@@ -168,7 +168,7 @@ class Cache:
         key, session = keys.check_key(key), self._session
         paths = keys.check_names(names, keys.check_path(build_dir))
         check = _hash_check(names, paths) if type(names) is not list and isinstance(names, Mapping) else None
-        return storing.store_artifacts(
+        return writes.store_artifacts(
             session, key, paths, session.settings.mode, keys.check_cost(cost), keys.check_keys(needs), check
         )
 
@@ -205,7 +205,7 @@ class Cache:
     ) -> Stored | AlreadyPresent | NotStored:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
         paths, mode = {_FILE: keys.check_path(path)}, "copy" if copy else self._session.settings.mode
-        return storing.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
+        return writes.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
         """Put what `store_file` stored at `path`, or change nothing and say why."""
@@ -244,7 +244,7 @@ class Cache:
         """Store bytes that an action produced. Raises NonDeterminismError if the key has other bytes."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise UsageError(f"a value must be bytes, not {type(data).__name__}")
-        return storing.store_value(
+        return writes.store_value(
             self._session, keys.check_key(key), data, keys.check_cost(cost), keys.check_keys(needs)
         )
 
@@ -289,9 +289,9 @@ class Cache:
         chosen = keys.check_keys([key, *more_keys])
         with self._session.tending("discard the entry"):
             if from_remote:
-                from buildcache import sharing
+                from buildcache.session import transfers
 
-                found = sharing.withdraw(self._session, chosen)
+                found = transfers.withdraw(self._session, chosen)
                 return bool(discard(self._session.vault(), chosen) or found)
             return bool(discard(self._session.vault(), chosen))
 
@@ -385,7 +385,7 @@ class Cache:
 
     def pools(self) -> list[PoolInfo]:
         """Every named pool, by name."""
-        from buildcache.pools import holders
+        from buildcache.vault import holders
 
         with self._session.tending("list the pools"):
             return [holder.info() for holder in holders.named(self._session.root)]
@@ -404,11 +404,11 @@ class Cache:
 
         Fetching every entry or a whole pool takes a remote that can list its objects.
         """
-        from buildcache import sharing
+        from buildcache.session import transfers
 
         chosen, names = _check_selection(keys, pools)
         with reporting("pull"):
-            return sharing.pull(self._session, chosen, names)
+            return transfers.pull(self._session, chosen, names)
 
     def push(
         self, keys: Iterable[str] | None = None, *, pools: Iterable[str] = (), force: bool = False
@@ -417,11 +417,11 @@ class Cache:
 
         `force` also sends content that the remote has, which mends a damaged copy.
         """
-        from buildcache import sharing
+        from buildcache.session import transfers
 
         chosen, names = _check_selection(keys, pools)
         with reporting("push"):
-            return sharing.push(self._session, chosen, names, force)
+            return transfers.push(self._session, chosen, names, force)
 
 
 def _unpickle(settings: Settings) -> Cache:

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Set
 import msgpack
 from blake3 import blake3
 
+from buildcache.base.units import parse_duration
 from buildcache.disk import entries, hashing, limits, nodes, temp
 from buildcache.errors import UsageError
-from buildcache.units import parse_duration
 
 StrPath = str | os.PathLike[str]
 

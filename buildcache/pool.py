@@ -10,19 +10,19 @@ from pathlib import Path
 from types import ModuleType
 from typing import Self
 
-from buildcache import events
+from buildcache.base import events
+from buildcache.base.units import parse_size
 from buildcache.disk import files, records, scan, temp, trees
 from buildcache.disk.hashing import TREE
 from buildcache.disk.records import OWNER, Record
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
 from buildcache.keys import StrPath, check_path
-from buildcache.pools import holders
-from buildcache.pools.bindings import Bindings
-from buildcache.pools.owners import owner_path
 from buildcache.reports import Binding, PoolInfo
 from buildcache.session import Session
-from buildcache.units import parse_size
+from buildcache.vault import holders
+from buildcache.vault.bindings import Bindings
+from buildcache.vault.owners import owner_path
 
 _LONGEST_NAME = 4096
 
@@ -89,15 +89,15 @@ class Pool:
 
         Nothing is downloaded if an earlier call has bound the name to that hash and the data is sound.
         """
-        from buildcache import download
+        from buildcache.remote import urls
 
         text = _encode_metadata(_check_name(name), metadata)
-        expected, limit = download.check_expected(expected_hash), parse_size(max_size)
+        expected, limit = urls.check_expected(expected_hash), parse_size(max_size)
         with self._doing("add to"), self._scratch() as folder:
             old = None if force else self._bindings.read(name)
             if old and old.node and old.origin == expected and self._vault.storage.has(old.node):
                 return self._add(name, self._vault.storage.path(old.node), force, text, expected)
-            download.download(url, expected, f"{folder}/data", limit)
+            urls.download(url, expected, f"{folder}/data", limit)
             return self._add(name, f"{folder}/data", force, text, expected)
 
     def _add(self, name: str, path: str, force: bool, metadata: str | None, origin: str = "") -> str:

@@ -6,11 +6,11 @@ import os
 from _thread import allocate_lock
 
 from buildcache.disk.entries import artifacts, key_of
+from buildcache.disk.step_records import Record
 from buildcache.errors import Miss, MissingInput, UsageError, reporting
 from buildcache.keys import check_paths, rule_hash
 from buildcache.step import hit
 from buildcache.step.listed import Listed
-from buildcache.step.record import Record
 from buildcache.step.values import Step, Watcher
 
 TYPE_CHECKING = False

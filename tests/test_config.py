@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from buildcache import Cache, UsageError
-from buildcache.config import Settings, parse_toml
+from buildcache.base.config import Settings, parse_toml
 from tests.support import KEY, cli, write
 
 TEXT = 'mode = "copy"\nmax_size = "2 GB"\nremote_write = true\n'

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.servers import free_ports
 from buildcache import Cache
-from buildcache.config import Settings
+from buildcache.base.config import Settings
 from tests.support import PROJECT, need_programs, sh, write
 from tests.test_public_surface import commands, surface
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from buildcache import UsageError, action_hash, hash_file, keys, rule_hash
-from buildcache.units import format_size, parse_duration, parse_size, printable
+from buildcache.base.units import format_size, parse_duration, parse_size, printable
 from tests.support import KEY, OTHER, SAMPLE, Executable, Link
 
 

@@ -14,8 +14,8 @@ import buildcache.pkg
 import buildcache.reports
 import buildcache.run
 import buildcache.scons
+from buildcache.base.config import Settings
 from buildcache.cli.app import app
-from buildcache.config import Settings
 
 PROTOCOLS = ("__enter__", "__iter__", "__contains__")
 

@@ -13,10 +13,10 @@ from typing import Annotated, Any
 
 import typer
 
+from buildcache.base.units import format_duration, format_size, printable
 from buildcache.cache import Cache
 from buildcache.cli.progress import progress_bar
 from buildcache.reports import Hold, Usage
-from buildcache.units import format_duration, format_size, printable
 
 Json = Annotated[bool, typer.Option("--json", help="Print the report as JSON.")]
 Key = Annotated[str, typer.Argument(metavar="KEY", help="16 to 128 hex digits.")]

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from buildcache import keys
+from buildcache.base.units import first_few, format_duration, format_size, parse_duration
 from buildcache.cache import session_of
-from buildcache.cli import FAILURE, MISS, complain, wrapper
+from buildcache.cli import FAILURE, MISS, complain, fast_run
 from buildcache.cli.common import Json, Key, Mode, Remote, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
-from buildcache.units import first_few, format_duration, format_size, parse_duration
 
 if TYPE_CHECKING:
     from buildcache.upkeep.stats import Listed
@@ -102,7 +102,7 @@ def run(
         "--trace": trace,
         "--strict-env": strict_env,
     }
-    raise typer.Exit(wrapper.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
+    raise typer.Exit(fast_run.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
 
 
 @commands.command(epilog=examples("store 0123456789abcdef a.o include -C build"))
@@ -241,7 +241,7 @@ def discard(
     remote: Remote = None,
 ) -> None:
     """Drop obsolete entries, and their content where that is unused."""
-    from buildcache.sharing import withdraw
+    from buildcache.session.transfers import withdraw
     from buildcache.upkeep.discard import discard
 
     chosen = keys.check_keys(key)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 _DELAY = 0.5
 

@@ -10,6 +10,8 @@ from typing import Annotated
 
 import typer
 
+from buildcache.base.config import SECRETS, Settings
+from buildcache.base.units import format_duration, format_size, parse_duration, parse_size
 from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import (
@@ -24,11 +26,9 @@ from buildcache.cli.common import (
     table,
     usage_rows,
 )
-from buildcache.config import SECRETS, Settings
 from buildcache.disk import counters, ledger
 from buildcache.errors import UsageError
 from buildcache.reports import CommandStats, Stats, TrimReport, VerifyReport
-from buildcache.units import format_duration, format_size, parse_duration, parse_size
 from buildcache.upkeep.order import check_policy
 
 commands = group()
@@ -239,7 +239,7 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Try what a build would do, and say what stands in its way."""
-    from buildcache.doctor import examine
+    from buildcache.cli.doctor import examine
 
     options = context.obj
     findings = examine(

@@ -7,10 +7,11 @@ import os
 import stat
 import time
 
+from buildcache.base.events import Warnings
 from buildcache.disk import files, leftovers, system, temp
+from buildcache.disk.epochs import Epochs
 from buildcache.disk.hashing import is_hex
 from buildcache.errors import Miss, UsageError, suppress
-from buildcache.events import Warnings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -112,8 +113,6 @@ class Root:
     def stale_before(self) -> int:
         """A hit must renew an entry whose mtime is no later than this."""
         if not 0 <= (now := time.time_ns()) - self._stale_known_at < REREAD_NS:
-            from buildcache.disk.epochs import Epochs
-
             if (times := Epochs(self)).is_unsaved:
                 times.save()
             self._stale_before, self._stale_known_at = times.stale_before(time.time_ns()), now

@@ -7,9 +7,9 @@ import time
 from itertools import count
 from zlib import crc32
 
+from buildcache.base.units import DAY
 from buildcache.disk import system
 from buildcache.errors import suppress
-from buildcache.units import DAY
 
 PREFIX = ".buildcache-tmp-"
 HALF_SWAPPED = f"{PREFIX}half-swapped"  # Lies in a folder while a restore swaps its children one by one.

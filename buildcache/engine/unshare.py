@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache import events
+from buildcache.base import events
 from buildcache.disk import files, seal, temp
 from buildcache.errors import describe
 

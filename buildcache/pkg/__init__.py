@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from buildcache.base.units import parse_size
 from buildcache.cache import Cache, session_of
 from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.errors import NotFoundError, missing_extra, reporting
 from buildcache.keys import StrPath, check_path, check_paths
 from buildcache.pkg import client, git
 from buildcache.pkg.artifacts import Artifacts
-from buildcache.units import parse_size
 
 __all__ = ["Primal", "add", "fetch", "listing", "serve"]
 

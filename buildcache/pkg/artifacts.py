@@ -12,7 +12,7 @@ import os
 from base64 import b64decode, b64encode
 from contextlib import suppress
 
-from buildcache import events, storing
+from buildcache.base import events
 from buildcache.disk import files, scan, trees
 from buildcache.disk.entries import ACTION
 from buildcache.disk.hashing import SYMLINK, TREE
@@ -26,9 +26,9 @@ from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageErro
 from buildcache.keys import action_hash
 from buildcache.pkg import git
 from buildcache.pkg.git import Leaves, Skeleton
-from buildcache.pools import holders
-from buildcache.pools.bindings import Bindings
-from buildcache.session import Session
+from buildcache.session import Session, writes
+from buildcache.vault import holders
+from buildcache.vault.bindings import Bindings
 
 POOL = "pkg"
 
@@ -171,7 +171,7 @@ class Artifacts:
 
     def _remember(self, tree: Node, skeleton: Skeleton) -> None:
         with suppress(NonDeterminismError):  # The same objects in another order.
-            storing.store_value(self.session, _skeleton_key(tree), skeleton.encode())
+            writes.store_value(self.session, _skeleton_key(tree), skeleton.encode())
 
 
 def _skeleton_key(tree: Node) -> str:

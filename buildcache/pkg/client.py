@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
-from buildcache import download
-from buildcache.config import check_token
+from buildcache.base.config import check_token
 from buildcache.disk import temp, trees
 from buildcache.disk.hashing import SYMLINK
 from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError, UsageError
 from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.pkg.git import Leaves, Skeleton
 from buildcache.pkg.unpack import Unpacked
+from buildcache.remote import urls
 
 MAX_SIZE = "100GB"
 HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leave the skeleton out.
@@ -27,7 +27,7 @@ class Server:
     max_size: int
 
     def __post_init__(self) -> None:
-        download.check_url(self.url)
+        urls.check_url(self.url)
         if self.token:
             object.__setattr__(self, "token", check_token(self.token))  # Without any space around it.
 
@@ -46,7 +46,7 @@ def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], f
             have = _install_pieces(artifacts, server, name, wanted, force_partial)
             return (have or _receive(artifacts, server, name, None, None)).skeleton.leaves(wanted)
         except Miss as miss:
-            raise RemoteError(f"refused the tarball from {download.check_url(server.url)}: {miss}") from None
+            raise RemoteError(f"refused the tarball from {urls.check_url(server.url)}: {miss}") from None
 
 
 def _install_pieces(
@@ -113,9 +113,9 @@ def _download(
         url, body = f"{url}/partial", "".join(f"{piece}\n" for piece in pieces).encode()
         headers = {"Content-Type": "text/plain"} | ({HAVE_SKELETON: "1"} if have_skeleton else {})
     try:
-        with download.get(url, token=server.token, body=body, headers=headers) as response:
+        with urls.get(url, token=server.token, body=body, headers=headers) as response:
             return Unpacked(response, folder, server.max_size)
-    except (NotFoundError, download.Refused, UsageError) as error:
+    except (NotFoundError, urls.Refused, UsageError) as error:
         # A mirror has no such route, and a CDN may forbid a GET with a body, or pass it on without.
         if pieces is None or "is not a primal hash" in str(error):
             raise

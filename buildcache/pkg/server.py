@@ -22,15 +22,15 @@ from weakref import WeakValueDictionary
 
 from aiohttp import web
 
-from buildcache import events
-from buildcache.config import check_token
+from buildcache.base import events
+from buildcache.base.config import check_token
+from buildcache.base.units import parse_size
 from buildcache.disk import files
 from buildcache.errors import CacheError, Miss, NotFoundError, RemoteError, UsageError, describe
 from buildcache.pkg import client, git, tarballs
 from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.remote import signing, workers
 from buildcache.session import Session
-from buildcache.units import parse_size
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -8,14 +8,13 @@ from contextlib import suppress
 from io import FileIO
 from typing import NoReturn
 
-from buildcache import storing
 from buildcache.disk import files, temp
 from buildcache.engine import needs
 from buildcache.errors import CacheError, Miss
 from buildcache.keys import rule_hash
 from buildcache.pkg import git, pack
 from buildcache.pkg.artifacts import Artifact
-from buildcache.session import Session
+from buildcache.session import Session, writes
 
 _NAME = "artifact.tar.gz"
 
@@ -66,7 +65,7 @@ def _keeping(session: Session, key: str, chunks: Iterator[bytes]) -> Generator[b
             yield chunk
         if keeping:
             with suppress(CacheError):
-                storing.store_artifacts(session, key, {_NAME: staged}, "auto")
+                writes.store_artifacts(session, key, {_NAME: staged}, "auto")
     finally:
         if descriptor is not None:
             os.close(descriptor)

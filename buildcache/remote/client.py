@@ -21,10 +21,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
+    from buildcache.base.events import Progress
     from buildcache.disk.records import Record
     from buildcache.disk.storage import Storage
-    from buildcache.events import Progress
     from buildcache.remote.background import Upload, UploadQueue
     from buildcache.remote.upload import Uploader
 

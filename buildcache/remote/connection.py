@@ -7,20 +7,21 @@ import os
 import time
 from itertools import chain, islice
 
+from buildcache.base.units import format_size
 from buildcache.disk import limits
 from buildcache.errors import Miss, RemoteError, suppress
 from buildcache.remote import faults, stores
 from buildcache.remote.faults import ALWAYS, BUILDS, EVERYTHING, WRITING, Fault
+from buildcache.remote.stores.opening import open_store
 from buildcache.remote.waiting import Backoff, WaitBudget
 from buildcache.remote.workers import map_on_threads
-from buildcache.units import format_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator, Sequence
     from typing import TypeVar
 
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
     from buildcache.remote.health import Health
     from buildcache.remote.stores import Found, Store
 
@@ -75,9 +76,7 @@ class Connection:
         )
         try:
             if not self._store or self._login != self.health.name:
-                self._store = stores.open_store(
-                    settings, silence, writing=self._writing or settings.remote_write
-                )
+                self._store = open_store(settings, silence, writing=self._writing or settings.remote_write)
                 self._login = self.health.name
         except RemoteError as error:
             raise self.health.warn(str(error)) from None

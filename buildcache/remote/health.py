@@ -11,14 +11,14 @@ import time
 from buildcache.disk import counters, files
 from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
-from buildcache.remote import stores
 from buildcache.remote.faults import BUILDS, EVERYTHING, WRITING, Fault
+from buildcache.remote.stores.opening import identity
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
     from buildcache.disk.root import Root
 
 COOLDOWN = 60.0
@@ -56,7 +56,7 @@ class Health:
         self.settings = settings
         self._root = root
         self._counts = counters.of(root)
-        self._start(action_hash(stores.identity(settings))[:12])
+        self._start(action_hash(identity(settings))[:12])
         self.is_explicit_transfer = False  # The user has asked for one, and so should hear of all trouble.
 
     def _start(self, name: str) -> None:
@@ -68,7 +68,7 @@ class Health:
     def take_new_login(self) -> bool:
         """Whether the credentials have been renewed, in a file or in the environment."""
         self.settings = self.settings.with_renewed_secrets()
-        if is_new := (name := action_hash(stores.identity(self.settings))[:12]) != self.name:
+        if is_new := (name := action_hash(identity(self.settings))[:12]) != self.name:
             self._start(name)
         return is_new
 

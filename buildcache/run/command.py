@@ -7,7 +7,7 @@ import os
 from buildcache.errors import UsageError, suppress
 from buildcache.keys import action_hash, check_path, check_paths
 from buildcache.run.descriptors import Descriptors, is_redirected_to
-from buildcache.step.base import checkout_top
+from buildcache.step.checkout import checkout_top
 from buildcache.step.spec import Spec, choose_variables, working_directory
 from buildcache.step.values import Step, Watcher
 

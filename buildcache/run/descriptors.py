@@ -16,7 +16,7 @@ from buildcache.step.spec import job_server
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.step.record import Record
+    from buildcache.disk.step_records import Record
     from buildcache.step.values import Facts
 
 _LAST_OF_A_SHELL = 9

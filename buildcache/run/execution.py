@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import time
 
-from buildcache import events
+from buildcache.base import events
+from buildcache.disk.step_records import STDOUT
 from buildcache.errors import CacheError, Miss, UsageError, describe
 from buildcache.run.history import History
 from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
 from buildcache.run.usage import Usage
 from buildcache.step import hit, miss, refusals
-from buildcache.step.record import STDOUT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from buildcache.disk.step_records import Record
     from buildcache.run.command import Command
     from buildcache.run.report import Report
     from buildcache.run.turn import Turn
-    from buildcache.step.record import Record
     from buildcache.step.values import Result, Snapshot, Step
 
 

@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 from buildcache.errors import Miss, suppress
 from buildcache.run.history import REFUSED, TIED, History, arguments
 from buildcache.step import manifests
-from buildcache.step.base import readable
+from buildcache.step.checkout import readable
 from buildcache.step.values import Facts, Snapshot, Step, parts
 from buildcache.trace.view import FILE_KINDS, OUTPUT_KINDS
 

@@ -13,7 +13,7 @@ from buildcache.disk import files
 from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, suppress
 from buildcache.keys import action_hash
-from buildcache.step.base import readable
+from buildcache.step.checkout import readable
 from buildcache.step.values import subjects
 
 TYPE_CHECKING = False

@@ -13,9 +13,9 @@ import select
 import time
 
 from buildcache.disk import descendants
+from buildcache.disk.step_records import STDERR, STDOUT
 from buildcache.errors import suppress
 from buildcache.run.report import emit
-from buildcache.step.record import STDERR, STDOUT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import os
 from io import BytesIO
 
 from buildcache.disk import files, spool
+from buildcache.disk.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, Record, portable_piece
 from buildcache.errors import describe
-from buildcache.step.record import MOST_BYTES, PIECE, STDERR, STDOUT, Record, portable_piece
 from buildcache.step.refusals import LogNotKept
 
 TYPE_CHECKING = False

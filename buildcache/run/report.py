@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 import time
 
-from buildcache.step.record import STDERR, STDOUT
-from buildcache.units import printable
+from buildcache.base.units import printable
+from buildcache.disk.step_records import STDERR, STDOUT
 
 
 class RunResult:

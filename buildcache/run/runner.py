@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 
-from buildcache import events
+from buildcache.base import events
 from buildcache.disk import ledger
 from buildcache.errors import Miss, UsageError
 from buildcache.run.history import History

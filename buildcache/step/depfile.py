@@ -7,7 +7,7 @@ from itertools import repeat
 
 from buildcache.disk import files, temp
 from buildcache.errors import Miss
-from buildcache.step.base import is_local
+from buildcache.step.checkout import is_local
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -8,14 +8,14 @@ from buildcache.disk.hashing import is_digest
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss
 from buildcache.keys import action_hash
-from buildcache.step.base import is_local
+from buildcache.step.checkout import is_local
 from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
 from buildcache.step.values import Findings, Watcher, parts, subjects
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from buildcache.disk.step_records import Record
     from buildcache.step.miss import Ran
-    from buildcache.step.record import Record
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Step
 

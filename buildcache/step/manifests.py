@@ -67,13 +67,13 @@ def fetch(step: Step, key: str) -> Miss | None:
 
 def add(step: Step, key: str, manifest: list[str]) -> None:
     """Of two processes that add at one moment, one may lose its list, which costs one miss."""
-    from buildcache import storing
+    from buildcache.session import writes
 
     entry = sets.to_entry(key_of(key) + ACTION, [manifest, *_members(step, key)])
     for tier in step.session.storage.tiers[: 1 + bool(step.session.holding())]:
         with suppress(Miss):
             if tier.read_entry(entry.id).value == entry.value:
                 continue
-        storing.replace_value(step.session, entry)
+        writes.replace_value(step.session, entry)
         return
     step.session.upload_later(entry.id)  # The remote's copy may have lost such a race.

@@ -10,15 +10,15 @@ from codecs import utf_16_le_encode
 from io import BytesIO
 
 from buildcache.disk import files, spool
-from buildcache.step.record import STDERR, STDOUT
+from buildcache.disk.step_records import STDERR, STDOUT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import IO
 
-    from buildcache.step.base import Base
-    from buildcache.step.record import Record
+    from buildcache.disk.step_records import Record
+    from buildcache.step.checkout import Base
 
     Stream = Callable[[int], bytes]
 

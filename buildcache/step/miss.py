@@ -6,23 +6,24 @@ import os
 import stat
 import time
 
-from buildcache import events, storing
+from buildcache.base import events
+from buildcache.base.units import first_few
 from buildcache.disk import files, scan, superseded, system, temp
 from buildcache.disk.entries import ACTION, Entry, artifacts
 from buildcache.engine import needs
 from buildcache.engine.unshare import unshare_all
 from buildcache.errors import Miss, NonDeterminismError, describe, reporting, suppress
 from buildcache.results import NotStored
+from buildcache.session import writes
 from buildcache.step import changes, deletions, hit, leftovers, mentions, receipts, refusals, results
-from buildcache.step.base import readable
-from buildcache.units import first_few
+from buildcache.step.checkout import readable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
+    from buildcache.disk.step_records import Record
     from buildcache.disk.watch import Event
-    from buildcache.step.record import Record
     from buildcache.step.values import Findings, Snapshot, Step
 
 
@@ -192,7 +193,7 @@ def save(
             "manifest": [manifests.name_of(findings.found)],
         }
     if record is not None:
-        stored = storing.replace_stream(
+        stored = writes.replace_stream(
             session,
             key,
             lambda: record.encode(findings.depfile, notes),
@@ -207,7 +208,7 @@ def save(
         content.note_folders({f"{step.spec.outputs.name_of(path)}/": f"{path}/" for path in findings.folders})
 
     try:
-        result = storing.store_artifacts(
+        result = writes.store_artifacts(
             session, key, outcome.outputs, step.mode, cost, needed, note_folders, pins, replace or exists
         )
     except NonDeterminismError as error:
@@ -244,7 +245,7 @@ def drop(step: Step, keys: Iterable[str]) -> None:
         is_kept = any(tier.has_entry(each) for tier in session.storage.tiers for each in (key, key + ACTION))
         temp.discard(session.storage.entry_path(key))
         if is_kept or session.settings.remote_url:
-            storing.mark(session, key, superseded.DROPPED)
+            writes.mark(session, key, superseded.DROPPED)
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:

@@ -7,13 +7,13 @@ import stat
 
 from buildcache.disk import files, nodes, temp
 from buildcache.errors import Miss, UsageError
-from buildcache.step.base import readable
+from buildcache.step.checkout import readable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterator
 
-    from buildcache.step.base import Base
+    from buildcache.step.checkout import Base
     from buildcache.step.patterns import Matcher
 
 _STAND_INS = {"": "%root", ".": "%here", "..": "%up"}

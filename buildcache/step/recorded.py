@@ -6,12 +6,12 @@ import os
 
 from buildcache.disk import sets
 from buildcache.disk.entries import ACTION
+from buildcache.disk.step_records import Record
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.session import Session
 from buildcache.step import depfile, manifests
-from buildcache.step.base import readable
-from buildcache.step.record import Record
+from buildcache.step.checkout import readable
 
 
 def probes_of(session: Session, key: str) -> list[str] | None:

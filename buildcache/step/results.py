@@ -10,10 +10,10 @@ A command with no outputs has only a record, and a rule with nothing to put in o
 from __future__ import annotations
 
 from buildcache.disk.entries import ACTION
+from buildcache.disk.step_records import Record
 from buildcache.disk.superseded import DROPPED, mark_of
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
-from buildcache.step.record import Record
 from buildcache.step.values import Result
 
 TYPE_CHECKING = False

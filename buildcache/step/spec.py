@@ -7,7 +7,7 @@ import os
 from buildcache.disk import hashing
 from buildcache.errors import UsageError
 from buildcache.keys import check_path, check_paths
-from buildcache.step.base import Base
+from buildcache.step.checkout import Base
 from buildcache.step.outputs import DeclaredOutputs, is_pattern
 
 TYPE_CHECKING = False

@@ -8,11 +8,11 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     from buildcache.disk.entries import Entry
+    from buildcache.disk.step_records import Notes, Record
     from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
     from buildcache.step.miss import Outcome, Ran
-    from buildcache.step.record import Notes, Record
     from buildcache.step.spec import Spec
 
     class Action(Protocol):

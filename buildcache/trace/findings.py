@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 
 from buildcache.disk import files
+from buildcache.disk.step_records import STDERR
 from buildcache.errors import Miss, suppress
 from buildcache.step import depfile
-from buildcache.step.record import STDERR
 from buildcache.step.values import Findings
 from buildcache.trace import modes, remedies
 from buildcache.trace.clues import Clues, chunks_of
@@ -18,7 +18,7 @@ from buildcache.trace.view import FREE, RECORD, REPEATS, TEXT_BYTES, View, kept_
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.step.record import Record
+    from buildcache.disk.step_records import Record
     from buildcache.step.values import Facts, Step
     from buildcache.trace.history import PathState
     from buildcache.trace.judge import Verdict

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from buildcache.disk.step_records import STDOUT
 from buildcache.errors import Miss
 from buildcache.step import hit, manifests, miss, results
-from buildcache.step.record import STDOUT
 from buildcache.step.values import parts
 from buildcache.trace.view import FREE, MINDS, OUTPUT_KINDS, REPEATS, View
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.step.record import Record
+    from buildcache.disk.step_records import Record
     from buildcache.step.values import Snapshot, Step
     from buildcache.trace.watcher import Traced
 

@@ -15,7 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Collection, Mapping
 
-    from buildcache.step.record import Notes
+    from buildcache.disk.step_records import Notes
     from buildcache.trace.history import History, PathState
 
 _USUAL_UMASKS = (0o022, 0o002)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from buildcache.config import check_names, read_toml
+from buildcache.base.config import check_names, read_toml
 from buildcache.errors import UsageError
 from buildcache.keys import action_hash
 from buildcache.trace.tools import Row

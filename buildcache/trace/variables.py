@@ -12,7 +12,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
 
 # These differ in each terminal, login or CI job. They count if an argument or a checkout's file names them.
 NOISE = """

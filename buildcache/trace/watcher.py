@@ -18,10 +18,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    from buildcache.disk.step_records import Record
     from buildcache.session import Session
     from buildcache.step.miss import Outcome, Ran
     from buildcache.step.patterns import Matcher
-    from buildcache.step.record import Record
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Findings, Result, Snapshot, Step
     from buildcache.trace.findings import Finder

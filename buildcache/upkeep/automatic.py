@@ -6,19 +6,19 @@ import os
 import time
 from _thread import allocate_lock
 
-from buildcache import events
+from buildcache.base import events
+from buildcache.base.units import DAY
 from buildcache.disk import files, growth
 from buildcache.errors import Miss, describe, suppress
-from buildcache.units import DAY
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from threading import Thread
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
     from buildcache.disk.root import Root
-    from buildcache.pools.vault import Vault
+    from buildcache.vault.vault import Vault
 
 _PATIENCE = 1.0  # Seconds for which stores leave the trim to another process, or to a later try.
 

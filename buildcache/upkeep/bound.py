@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 
-from buildcache import events
+from buildcache.base import events
 from buildcache.disk import files, growth, locks
 from buildcache.disk.root import AREAS, Root
 from buildcache.disk.storage import CURRENT
@@ -13,7 +13,7 @@ from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 LARGE = 20_000  # Files. A trim of this many takes a few tenths of a second.
 

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
+from buildcache.base.units import DAY
 from buildcache.disk import files, leftovers, parallel, superseded, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
 from buildcache.reports import TrimReport
-from buildcache.units import DAY
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING
 from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.survey import Survey

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection
 from contextlib import suppress
 
+from buildcache.base.events import no_progress
 from buildcache.disk import files, temp
 from buildcache.disk.entries import ids_of, key_of
 from buildcache.disk.storage import Storage
 from buildcache.errors import CacheError, Miss
-from buildcache.events import no_progress
-from buildcache.pools.vault import Vault
 from buildcache.upkeep.deleter import Deleter
 from buildcache.upkeep.graph import ENTRY
 from buildcache.upkeep.survey import Survey
+from buildcache.vault.vault import Vault
 
 
 def discard(vault: Vault, keys: Collection[str]) -> set[str]:

@@ -11,18 +11,18 @@ from buildcache.disk import files, records, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.records import LAPSED, Record
 from buildcache.errors import describe
-from buildcache.pools import holders
-from buildcache.pools.holders import Holder
-from buildcache.pools.vault import Vault
 from buildcache.reports import GcReport, Hold
 from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
 from buildcache.upkeep.pooled import Pooled
 from buildcache.upkeep.survey import Survey
+from buildcache.vault import holders
+from buildcache.vault.holders import Holder
+from buildcache.vault.vault import Vault
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 
 def gc(vault: Vault, grace: float, progress: Progress) -> GcReport:

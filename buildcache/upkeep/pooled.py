@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from buildcache.base.events import no_progress
 from buildcache.disk.entries import key_of
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
-from buildcache.events import no_progress
-from buildcache.pools import holders
-from buildcache.pools.holders import Holder
 from buildcache.reports import Hold
 from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, LISTING, Graph
+from buildcache.vault import holders
+from buildcache.vault.holders import Holder
 
 
 class Pooled(Graph):

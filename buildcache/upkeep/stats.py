@@ -18,7 +18,7 @@ from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 
 def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool = False) -> Stats:

@@ -17,7 +17,7 @@ from buildcache.upkeep.shards import Shards
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 _EVICTABLE_STATE = ("hashes", "runs")
 

@@ -10,11 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 
+from buildcache.base.units import DAY
 from buildcache.disk import epochs, files, system, upkeep_locks
 from buildcache.disk.root import REREAD_NS, Root
 from buildcache.errors import Miss
 from buildcache.reports import TrimReport
-from buildcache.units import DAY
 from buildcache.upkeep import order
 from buildcache.upkeep.deleter import BATCH, Deleter, sweep_receipts, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE
@@ -22,7 +22,7 @@ from buildcache.upkeep.survey import Survey
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 _IN_FLIGHT = 3600 * 10**9  # Content this young may belong to a store that has yet to publish its entry.
 _KEEP_STATE = 30 * DAY * 10**9

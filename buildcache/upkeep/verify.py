@@ -13,16 +13,16 @@ from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
-from buildcache.pools import holders
 from buildcache.reports import Damage, VerifyReport
 from buildcache.upkeep.graph import FILE, LISTING
 from buildcache.upkeep.pooled import Pooled
 from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.shards import Shards
+from buildcache.vault import holders
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.events import Progress
+    from buildcache.base.events import Progress
 
 _WORTH_A_THREAD = 128 * 1024
 _BATCH_BYTES = 2**30

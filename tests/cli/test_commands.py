@@ -7,7 +7,7 @@ from contextlib import suppress
 import pytest
 
 import buildcache
-from buildcache.cli import start
+from buildcache.__main__ import start
 from tests.support import COMMAND, KEY, OTHER, SAMPLE, SAMPLE_NAMES, cli, edit, read, sh, stored, write
 
 

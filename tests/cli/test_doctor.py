@@ -75,7 +75,7 @@ def test_bad_input_is_named():
 
 def test_what_a_killed_run_left_is_swept_by_the_next(fresh):
     folder = fresh()
-    code = "import sys, buildcache.doctor as d; d._sample_in(sys.argv[1], d.ExitStack())"
+    code = "import sys, buildcache.cli.doctor as d; d._sample_in(sys.argv[1], d.ExitStack())"
     python(code, folder)
     assert os.listdir(folder)
     sh([*COMMAND, "doctor", folder], check=False)

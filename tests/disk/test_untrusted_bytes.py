@@ -13,7 +13,7 @@ from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
 from buildcache.disk.nodes import Node
 from buildcache.errors import Miss
 from tests.support import KEY, OTHER, cached, read, stored
-from tests.support.decoders import decode_all
+from tests.support.decoders import PARSERS, decode_all
 
 any_names = st.lists(st.sampled_from([b"a", b"b", b".", b"..", b"/", b"\xff"]), max_size=4).map(b"".join)
 good_names = st.binary(min_size=1, max_size=8).filter(
@@ -159,3 +159,11 @@ def test_a_fifo_folder_or_symlink_in_place_of_a_stored_file_is_a_miss_and_heals(
     make(path)
     assert not cache.restore_artifacts(KEY, fresh())
     assert put(cache, KEY, {"d/a": b"data"}) and cache.restore_artifacts(KEY, fresh())
+
+
+@pytest.mark.parametrize("parser", PARSERS, ids=lambda parser: parser.__name__)
+@given(st.data())
+def test_each_parser_survives_damage_to_what_it_takes(parser, data):
+    seed = data.draw(st.sampled_from(PARSERS[parser]))
+    start, count = data.draw(st.integers(0, len(seed))), data.draw(st.integers(0, 4))
+    parser(seed[:start] + data.draw(st.binary(max_size=4)) + seed[start + count :])

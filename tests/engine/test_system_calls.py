@@ -75,7 +75,7 @@ def test_a_restore_over_old_outputs_never_lists_their_folder(put, fresh, mode):
 HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "logging", "obstore", "pathlib"}
 HEAVY |= {"contextlib", "ctypes", "functools", "re", "threading", "warnings"}
 HEAVY |= {"portalocker", "rich", "socket", "ssl", "subprocess", "tomllib", "typer", "typing", "urllib"}
-HEAVY |= {"zstandard", "buildcache.disk.locks", "buildcache.pools", "buildcache.remote"}
+HEAVY |= {"zstandard", "buildcache.disk.locks", "buildcache.vault", "buildcache.remote"}
 NEW_MODULES = "import sys; before = set(sys.modules)\n{}\nprint(*set(sys.modules) - before)"
 
 
@@ -84,8 +84,8 @@ def imported_by(code):
 
 
 def test_a_heavy_import_would_be_noticed():
-    code = "import buildcache.disk.locks, buildcache.pools.vault, urllib.parse"
-    assert imported_by(code) & HEAVY >= {"buildcache.disk.locks", "buildcache.pools", "urllib"}
+    code = "import buildcache.disk.locks, buildcache.vault.vault, urllib.parse"
+    assert imported_by(code) & HEAVY >= {"buildcache.disk.locks", "buildcache.vault", "urllib"}
 
 
 def test_a_library_hit_imports_nothing_heavy_even_with_a_remote(cache, put):
@@ -99,4 +99,4 @@ def test_a_run_hit_imports_nothing_heavy(tmp_path):
     write(tmp_path, {"xdg-config/buildcache/config.toml": b'max_size = "10GB"  # A comment.\n'})
     arguments = ["run", "-o", "out", "--", "sh", "-c", "echo 1 > out"]
     cli(*arguments)
-    assert not imported_by(f"from buildcache.cli import start; assert start({arguments}) == 0") & HEAVY
+    assert not imported_by(f"from buildcache.__main__ import start; assert start({arguments}) == 0") & HEAVY

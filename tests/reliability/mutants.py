@@ -77,7 +77,7 @@ MUTANTS = {
             "eight_calls_per_file",
         )
     ],
-    "storing.py": [
+    "session/writes.py": [
         ("the refusal of a mix", "folder := content.half_swapped", "False", "half_swapped_volume")
     ],
     "disk/nodes.py": [
@@ -92,7 +92,7 @@ MUTANTS = {
         )
     ],
     "pkg/unpack.py": [("the check of names", " or not all(map(git.is_safe_name, parts))", "", "climbs_out")],
-    "pools/bindings.py": [
+    "vault/bindings.py": [
         ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
     ],
     "step/hit.py": [
@@ -194,7 +194,7 @@ MUTANTS = {
     "remote/pieces.py": [("the carried value", "if part.data is None", "if True", "without_its_spare")],
     "upkeep/deleter.py": [("the second look", "os.lstat(name, dir_fd=folder).st_nlink", "1", "second_look")],
     "upkeep/order.py": [("the root's arrival", "if ctime <= arrived:", "if False:", "carried_elsewhere")],
-    "pools/vault.py": [
+    "vault/vault.py": [
         (
             "the needs of held entries",
             "(entry_id for entry_id, _ in held)",

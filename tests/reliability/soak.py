@@ -1,14 +1,15 @@
-"""The soak test: `python -m tests.reliability.soak [OPERATIONS]`.
+"""The soak test: `python -m tests.reliability.soak [OPERATIONS [REVISION]]`.
 
-Eight processes of two threads each store, restore and use pools, while another trims, collects and
-verifies. Automatic trimming is on. Any of them may get SIGKILL at any moment.
-Every hit is compared byte for byte.
+Eight processes of two threads each store, restore, run rules and use pools, while another trims, collects
+and verifies. Automatic trimming is on. Any of them may get SIGKILL at any moment, one gets Ctrl-C all the
+time, and one runs the release at REVISION. Every hit is compared byte for byte.
 """
 
 import logging
 import mmap
 import os
 import random
+import signal
 import sys
 import tempfile
 import threading
@@ -16,9 +17,10 @@ import time
 import traceback
 from pathlib import Path
 
-from buildcache import Cache, NotStored
+from benchmarks import earlier
+from buildcache import Cache, NotStored, Rule
 from buildcache.disk import temp
-from tests.support import Executable, Link, edit, key, read, tops, write
+from tests.support import PROJECT, Executable, Link, edit, key, read, tops, write
 from tests.support.machine import Child, load_everything
 
 WORKERS, THREADS, RULES, HELD = 8, 2, 60, 6
@@ -42,11 +44,13 @@ def tree_of(rule):
 
 
 class Soak:
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, earlier=None):
+        self.folder, self.earlier = folder, earlier
         self.root = folder / "cache"
         # Operations and hits of each thread, the janitor last. Shared memory outlives a kill.
-        self.counts = memoryview(mmap.mmap(-1, 16 * (WORKERS * THREADS + 1))).cast("Q")
+        with open(folder / "counts", "a+b") as file:
+            file.truncate(16 * (WORKERS * THREADS + 1))
+            self.counts = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
 
     def repeat(self, slot, step):
         try:
@@ -59,14 +63,25 @@ class Soak:
             os._exit(1)
 
     def worker(self, number, seed):
-        sys.unraisablehook = threading.excepthook = lambda what: (self.folder / "failure").write_text(
-            repr(what)
-        )
+        def fail(what):
+            if what.exc_type is not KeyboardInterrupt:
+                (self.folder / "failure").write_text(repr(what))
+
+        if number == 1 and self.earlier:
+            code = "from tests.reliability.soak import *; logging.disable(); "
+            code += f"Soak(Path(sys.argv[1])).worker(1, {seed})"
+            path = {"PYTHONPATH": f"{self.earlier}:{PROJECT}"}
+            os.execve(sys.executable, [sys.executable, "-P", "-c", code, self.folder], os.environ | path)
+        sys.unraisablehook = threading.excepthook = fail
         cache = Cache(self.root, ["auto", "hardlink", "copy"][seed % 3], max_size="1MB")
-        for slot in range(number * THREADS, (number + 1) * THREADS):
-            builder = Builder(cache, self.folder / f"build{slot}", random.Random(f"{seed} {slot}"), slot)
-            threading.Thread(target=self.repeat, args=(slot, builder.step)).start()
-        threading.Event().wait()
+        slots = range(number * THREADS, (number + 1) * THREADS)
+        steps = [
+            Builder(cache, self.folder / f"build{slot}", random.Random(f"{seed} {slot}"), slot).step
+            for slot in slots
+        ]
+        for slot, step in zip(slots[1:], steps[1:], strict=True):
+            threading.Thread(target=self.repeat, args=(slot, step)).start()
+        self.repeat(slots[0], steps[0] if number else lambda: under_ctrl_c(steps[0]))
 
     def janitor(self, seed):
         cache, chance = Cache(self.root), random.Random(seed)
@@ -128,6 +143,18 @@ class Soak:
         return {"operations": sum(self.counts[::2]), "hits": sum(self.counts[1::2]), "kills": kills}
 
 
+def under_ctrl_c(step):
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 0.02))
+        try:
+            return step()
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    except KeyboardInterrupt:
+        return False
+
+
 class Builder:
     """One thread's operations. Each returns whether it was a hit."""
 
@@ -144,8 +171,9 @@ class Builder:
             self.rebind,
             self.hold,
             self.clean,
+            self.rule,
         ]
-        return self.chance.choices(operations, [40, 20, 15, 3, 4, 2, 1, 5])[0]()
+        return self.chance.choices(operations, [40, 20, 15, 3, 4, 2, 1, 5, 10])[0]()
 
     def restore(self):
         rule = self.chance.randrange(RULES)
@@ -155,11 +183,11 @@ class Builder:
         assert hit or (rule >= HELD and ("no entry" in hit.reason or "no longer" in hit.reason)), hit
         return hit
 
-    def outputs(self):
+    def outputs(self, folder="out"):
         while True:
             try:
                 return {
-                    name: item for name, item in read(self.folder / "out").items() if temp.PREFIX not in name
+                    name: item for name, item in read(self.folder / folder).items() if temp.PREFIX not in name
                 }
             except FileNotFoundError as error:  # Another process may sweep what a killed one left here.
                 assert temp.PREFIX in error.filename
@@ -180,6 +208,24 @@ class Builder:
         else:
             assert self.cache.store_value(key(f"value {rule}"), tree_of(rule)["a"])
         return hit
+
+    def rule(self):
+        """Its input is declared, or is discovered where the release can do that."""
+        text, discovers = (
+            b"%d" % self.chance.randrange(RULES),
+            hasattr(Rule, "add_inputs") and self.chance.random() < 0.5,
+        )
+        folder, tree = write(self.folder / "ruled", {"in": text}), tree_of(text)
+        declared = {"discover": True} if discovers else {"inputs": ["in"]}
+        with self.cache.rule("step", outputs=tops(tree), cwd=folder, clean=True, **declared) as rule:
+            if not rule.hit:
+                write(folder, tree)
+                if discovers:
+                    rule.add_inputs(["in"])
+                    rule.value = text
+        assert self.outputs("ruled") == tree | {"in": text}
+        assert not discovers or rule.value == text
+        return rule.hit
 
     def edit(self):
         """The content is this thread's own, since an edit reaches every build that links it."""
@@ -219,13 +265,13 @@ class Builder:
         temp.remove(str(self.folder))
 
 
-def soak(operations):
-    folder = tempfile.mkdtemp()
+def soak(operations, revision=None):
+    folder = Path(tempfile.mkdtemp())
     try:
-        return Soak(Path(folder)).run(operations)
+        return Soak(folder, revision and earlier.install(revision, folder / "earlier")).run(operations)
     finally:
-        temp.remove(folder)
+        temp.remove(str(folder))
 
 
 if __name__ == "__main__":
-    print(soak(int(sys.argv[1]) if sys.argv[1:] else 100_000))
+    print(soak(int(sys.argv[1]) if sys.argv[1:] else 100_000, *sys.argv[2:]))

@@ -9,8 +9,8 @@ import pytest
 from benchmarks import servers
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.remote.stores import open_store
 from buildcache.remote.stores.bucket import Bucket
+from buildcache.remote.stores.opening import open_store
 from buildcache.remote.stores.web import Web
 from tests.support import KEY, SAMPLE, cli, key, need_programs, python, read, write
 from tests.support.web import serving

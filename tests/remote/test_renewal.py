@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from buildcache import Cache
+from buildcache.base.units import DAY
 from buildcache.run import run
-from buildcache.units import DAY
 from tests.support import KEY, OTHER, SAMPLE, key, write
 
 

@@ -77,7 +77,7 @@ def test_NotReproducible_beside_a_stored_result_keeps_the_text_of_that_one():
 
 
 def test_NotReproducible_when_another_process_stores_meanwhile(cache, fresh, monkeypatch):
-    from buildcache import storing
+    from buildcache.session import writes
 
     def build(folder):
         with cache.rule("step", outputs=["out"], cwd=folder) as rule:
@@ -87,9 +87,9 @@ def test_NotReproducible_when_another_process_stores_meanwhile(cache, fresh, mon
     def raced(*arguments):
         monkeypatch.undo()
         build(fresh())
-        return storing.store_artifacts(*arguments)
+        return writes.store_artifacts(*arguments)
 
-    monkeypatch.setattr(storing, "store_artifacts", raced)
+    monkeypatch.setattr(writes, "store_artifacts", raced)
     assert "came out differently" in build(fresh()).reason
 
 

@@ -12,7 +12,7 @@ from datetime import timedelta
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from buildcache.config import Settings
+from buildcache.base.config import Settings
 from buildcache.errors import Miss, RemoteError, missing_extra
 from buildcache.remote import faults
 from buildcache.remote.stores import (

@@ -15,7 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
 
 
 def path_of(settings: Settings) -> str:

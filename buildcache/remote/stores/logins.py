@@ -9,7 +9,7 @@ from buildcache.errors import RemoteError, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
 
 
 def basic(login: bytes) -> str:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from ssl import SSLContext
 
-    from buildcache.config import Settings
+    from buildcache.base.config import Settings
 
 _MOST_REDIRECTS = 10
 _MOST_DRAINED = 2**16  # Of an answer that we do not want. Past that, a new connection is cheaper.

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
-from buildcache.config import Settings
+from buildcache.base.config import Settings
+from buildcache.base.events import no_progress
 from buildcache.disk import files, hashes, seal, system, temp
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.errors import CacheError, Miss, UsageError, describe
-from buildcache.events import no_progress
 
 _SAMPLE = b"buildcache doctor\n" * 1024
 

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
+from buildcache.base.units import first_few, format_size
 from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import Json, Remote, count, examples, group, opened, report, report_path, table
 from buildcache.keys import check_keys
 from buildcache.reports import TransferReport
-from buildcache.units import first_few, format_size
 
 commands = group()
 pkg_commands = group("Whole and partial artifacts over Julia's Pkg protocol.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from buildcache import events
+from buildcache.base import events
 from buildcache.disk import scan
 from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
 from buildcache.engine import needs

@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 
+from buildcache.base.units import DAY, parse_duration, parse_size
 from buildcache.errors import UsageError, suppress
-from buildcache.units import DAY, parse_duration, parse_size
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from buildcache.disk.records import Record
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
-from buildcache.pools import layout
-from buildcache.pools.vault import Vault
+from buildcache.vault import layout
+from buildcache.vault.vault import Vault
 
 
 class Bindings:

@@ -11,7 +11,7 @@ import os
 import sys
 from _thread import RLock
 
-from buildcache import events
+from buildcache.base import events
 from buildcache.disk import counters, growth, leftovers
 from buildcache.disk.entries import ACTION, Entry, ids_of
 from buildcache.disk.hashes import RememberedHashes
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import TypeVar
 
-    from buildcache.config import Settings
-    from buildcache.pools.vault import Vault
+    from buildcache.base.config import Settings
     from buildcache.remote.background import Upload
     from buildcache.remote.client import Remote
     from buildcache.remote.renewal import Checked
     from buildcache.upkeep.automatic import AutoUpkeep
+    from buildcache.vault.vault import Vault
 
     T = TypeVar("T")
 
@@ -212,7 +212,7 @@ class Session:
     def vault(self) -> Vault:
         with self._guard:
             if self._vault is None:
-                from buildcache.pools.vault import Vault
+                from buildcache.vault.vault import Vault
 
                 self._vault = Vault(self.storage)
             _unclosed.add(self)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 
+from buildcache.base.units import printable
 from buildcache.errors import suppress
-from buildcache.units import printable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import os
 import sys
 import time
 
-from buildcache.config import Settings
+from buildcache.base.config import Settings
 from buildcache.errors import UsageError, suppress
 
 Request = dict[str, list[str]]  # The values of each long option, and the words of "command".

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
     from typing import IO
 
-    from buildcache.step.base import Base
+    from buildcache.step.checkout import Base
 
     Notes = dict[str, list[str]]
 

@@ -20,8 +20,8 @@ from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.engine.transfer import StorageSource, Transfer
 from buildcache.errors import Miss
-from buildcache.pools import holders
-from buildcache.pools.process import ProcessPool
+from buildcache.vault import holders
+from buildcache.vault.process import ProcessPool
 
 
 class Vault:

@@ -6,26 +6,26 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
-from buildcache import events
+from buildcache.base import events
+from buildcache.base.units import first_few, format_size
 from buildcache.disk import counters, entries, records, superseded
 from buildcache.disk.entries import ACTION, ids_of, key_of
 from buildcache.disk.records import DATA, ENTRY, Record
+from buildcache.disk.step_records import Record as StepRecord
 from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, NotFoundError, RemoteError, UsageError
 from buildcache.keys import action_hash
-from buildcache.pools import holders
-from buildcache.pools.bindings import Bindings
 from buildcache.remote import stores, withdrawals
 from buildcache.remote.client import Remote, absent
 from buildcache.remote.connection import Connection
 from buildcache.remote.withdrawals import forget_here
 from buildcache.reports import TransferReport
 from buildcache.session import Session
-from buildcache.step.record import Record as StepRecord
-from buildcache.units import first_few, format_size
 from buildcache.upkeep.shards import Shards
+from buildcache.vault import holders
+from buildcache.vault.bindings import Bindings
 
 _BATCH = 10_000  # Entries in memory at once.
 

@@ -1,0 +1,1 @@
+"""What every layer uses: the settings, the log, and sizes and durations as text."""
