@@ -15,6 +15,7 @@ from pathlib import Path
 from benchmarks import (
     c_library,
     commands,
+    day,
     earlier,
     engine,
     expiry,
@@ -34,7 +35,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         *(engine.two_processes, engine.values, engine.rules, engine.needs, engine.profile),
     ),
     "run": (commands.run_hit, commands.process_cost, commands.full_hashes, commands.many_inputs),
-    "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx),
+    "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx, day.day),
     "tools": (c_library.c_library, c_library.shared_headers, tools.scons, tools.scons_small, tools.dune),
     "network": (
         network.pull,

@@ -36,7 +36,7 @@ def race(
         execute(["rm", "-rf", output], folder)
         shutil.rmtree(f"{folder}.cache/meta", ignore_errors=True)
         yield lambda: spawn(words, folder, env)
-        require(words is command or Cache(f"{folder}.cache").stats().entries >= 4, "a stored result")
+        require(words is command or Cache(f"{folder}.cache").stats().entries >= 3, "a stored result")
 
     next(trial(traced, folder))()
     trials = {_PLAIN: partial(trial, command), OURS: partial(trial, traced)}

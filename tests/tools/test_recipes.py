@@ -8,7 +8,11 @@ from tests.support import PROJECT, sh, write
 from tests.test_docs import blocks
 from tests.tools.projects import PROJECTS
 
-RECIPES = {title.removesuffix(".sh"): code for _, title, code in blocks(PROJECT / "docs/tools.md")}
+RECIPES = {
+    title.removesuffix(".sh"): code
+    for _, title, code in blocks(PROJECT / "docs/recipes.md")
+    if title.endswith(".sh")
+}
 
 
 def is_hit(script, checkout):
