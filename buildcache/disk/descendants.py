@@ -63,6 +63,10 @@ def mark_of(process: int) -> int | None:
     return None
 
 
+def is_marked(process: int) -> bool:
+    return (mark_of(process) or 0) >= _LEAST_MARK
+
+
 def living(mark: int) -> Iterator[tuple[int, list[bytes]]]:
     """Each marked process but the zombies, with the fields of its `stat` from the state on."""
     for process in map(int, filter(str.isdigit, os.listdir("/proc"))):

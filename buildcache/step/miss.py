@@ -96,6 +96,10 @@ class uncached:
 def prepare(step: Step, snapshot: Snapshot) -> Start:
     if step.force:
         with suppress(OSError):
+            if step.watcher.discovers:  # The remote may have a result under a list that we have not seen.
+                from buildcache.step import manifests
+
+                manifests.fetch(step, snapshot.key)
             drop(step, [key for key, _, _ in hit.candidates(step, snapshot, {})])
     with reporting("prepare the outputs"):
         return Start(step, snapshot)
@@ -180,7 +184,9 @@ def save(
     exists = step.action.has_files and any(tier.has_entry(key) for tier in session.storage.tiers)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
-    if step.force:
+    if step.force and step.watcher.discovers:  # Only now is its key known for sure.
+        session.supersede(results.ids(step, key)[:1])
+    if replace:
         session.rebuilt.add(key)
     notes, pins = dict(findings.notes), {}
     if step.watcher.discovers:

@@ -20,42 +20,41 @@ _DIGITS = b"0123456789"  # Tools print how long they took.
 def check(
     step: Step, traced: Traced, snapshot: Snapshot, outcome: miss.Outcome, record: Record | None
 ) -> None:
-    """If it does, say so among its manifests. No result then serves a start that its own run did not have."""
+    """If it does, say so among its manifests. No result then serves a start that its own run did not have.
+
+    A forced run is there to correct those other results, and so drops them instead.
+    """
     ours, every = outcome.findings.found, list(manifests.read(step, snapshot.key))
     known = {
         probe: answer
         for probe, answer in ours.items()
         if parts(probe)[0] not in (*OUTPUT_KINDS, "listing", "dated")
     }
-    others = [
-        each for each in every if (REPEATS in each) != (REPEATS in ours) and all(map(traced.knows, each))
-    ]
-    if [MINDS] in every or any(
-        _differs(step, traced, snapshot, outcome, record, each, known) for each in others
-    ):
+    differing = []
+    for manifest in every:
+        is_another_start = step.force or (REPEATS in manifest) != (REPEATS in ours)
+        found = (
+            {probe: FREE for probe in manifest if parts(probe)[0] in OUTPUT_KINDS} if is_another_start else {}
+        )
+        if found and all(map(traced.knows, manifest)):
+            found |= View(step, traced, manifest).answer(
+                [probe for probe in manifest if probe not in found], known
+            )
+            differing += [
+                key for key in hit.keys(step, snapshot, found) if _differs(step, key, outcome, record)
+            ]
+    if step.force:
+        miss.drop(step, set(differing) - {outcome.key})
+    elif differing or [MINDS] in every:
         manifests.add(step, snapshot.key, [MINDS])  # It stays among the newest.
 
 
-def _differs(
-    step: Step,
-    traced: Traced,
-    snapshot: Snapshot,
-    outcome: miss.Outcome,
-    record: Record | None,
-    manifest: list[str],
-    known: dict[str, str],
-) -> bool:
-    """Whether that manifest has a result for these very inputs, which is not this one."""
-    found = {probe: FREE for probe in manifest if parts(probe)[0] in OUTPUT_KINDS}
-    if not found:
+def _differs(step: Step, key: str, outcome: miss.Outcome, record: Record | None) -> bool:
+    if step.force:
+        step.session.fetch(results.ids(step, key))
+    if isinstance(other := results.use(step, key, {}, False, lambda *_: None), Miss):
         return False
-    found |= View(step, traced, manifest).answer([probe for probe in manifest if probe not in found], known)
-    for key in hit.keys(step, snapshot, found):
-        if not isinstance(other := results.use(step, key, found, False, lambda *_: None), Miss):
-            return bool(miss.differences(other.entry, outcome)) or _said(step, other.record) != _said(
-                step, record
-            )
-    return False
+    return bool(miss.differences(other.entry, outcome)) or _said(step, other.record) != _said(step, record)
 
 
 def _said(step: Step, record: Record | None) -> bytes:

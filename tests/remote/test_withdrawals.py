@@ -7,7 +7,7 @@ import pytest
 
 from buildcache import Cache, RemoteError
 from buildcache.run import run
-from tests.support import KEY, SAMPLE, cached, cli, key, stored
+from tests.support import KEY, SAMPLE, cached, cli, key, sh, stored, write
 
 
 @pytest.fixture(params=[None, "team"], ids=["unsigned", "signed"])
@@ -128,3 +128,18 @@ def test_a_withdrawal_that_did_not_arrive_is_an_error(machine, tmp_path):
     cache.store_value(KEY, os.urandom(4))
     with pytest.raises(RemoteError, match=f"Not withdrawn: {KEY}"):
         cache.discard(KEY, from_remote=True)
+
+
+@pytest.mark.parametrize(
+    "options", [{"trace": True, "ignore_env": ["WORD"]}, {"depfile": "dep"}], ids=["trace", "depfile"]
+)
+def test_forcing_a_discovered_step_replaces_what_only_the_remote_had(file, tmp_path, monkeypatch, options):
+    command = ["sh", "-c", "rm -f out; echo $WORD > out; echo out: h > dep"]
+    monkeypatch.chdir(write(tmp_path / "app", {"h": b""}))
+    for root, word, force in (("ci", "wrong", False), ("mender", "right", True), ("new", "right", False)):
+        monkeypatch.setenv("WORD", word)
+        if not force:
+            sh("rm -f out dep")
+        with Cache(tmp_path / root, remote=file, remote_write=True) as cache:
+            run(command, outputs=["out"], cache=cache, force=force, **options)
+    assert Path("out").read_text() == "right\n"
