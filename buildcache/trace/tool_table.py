@@ -3,11 +3,50 @@
 A row may name only what changes how fast the tool is. A place that holds code or settings is an input.
 """
 
+import os
+
 from buildcache.trace.tools import Row
 
+
+def _in_base_36(number: int) -> str:
+    rest, digit = divmod(number, 36)
+    return (_in_base_36(rest) if rest else "") + "0123456789abcdefghijklmnopqrstuvwxyz"[digit]
+
+
+def _within(folders: list[str], names: list[str]) -> list[str]:
+    return [f"{folder}/{name}" for folder in folders for name in names]
+
+
 _RERUNS = ["--lf", "--last-failed", "--ff", "--failed-first", "--nf", "--new-first", "--cache-show"]
-_RERUNS += ["--sw", "--stepwise", "--sw-skip", "--stepwise-skip"]
+_RERUNS += ["--sw", "--stepwise", "--sw-skip", "--stepwise-skip", "--sw-reset", "--stepwise-reset"]
 _CONFIGS_ABOVE = ["package.json", "tsconfig.json", "jsconfig.json", "node_modules", ".pnp.cjs", ".pnp.js"]
+_NODE_CACHES = ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]
+# These two are libraries that any script may load. Both go by the content of a source.
+_NODE_CACHES += [f"$TMPDIR/tsx-{os.geteuid()}", f"$TMPDIR/v8-compile-cache-{os.getuid()}"]
+# This is what uv has learnt about each Python. The rest of its cache holds packages.
+_UV_CACHES = _within(["$XDG_CACHE_HOME/uv", "$UV_CACHE_DIR"], ["interpreter-v*"])
+_CARGO_FILES = [".package-cache", ".package-cache-mutate", ".global-cache", ".global-cache-journal"]
+# The results are in folders that have one digit for a name. Beside them, `ccache.conf` holds settings.
+_CCACHE_FILES = [*"0123456789abcdef", "tmp", "lock"]
+# `-c` is missing because the compiler has an option of that name.
+_CCACHE_UPKEEP = [
+    "-s",
+    "-sv",
+    "-svv",
+    "-vs",
+    "-sz",
+    "-zs",
+    "-z",
+    "-C",
+    "-Cz",
+    "-zC",
+    "-X",
+    "--cleanup",
+    "--clear",
+]
+_CCACHE_UPKEEP += ["--show-stats", "--print-stats", "--zero-stats", "--show-compression", "--recompress"]
+_CCACHE_UPKEEP += ["--evict-namespace", "--evict-older-than", "--inspect", "--extract-result"]
+_JVM_COUNTERS = ["/tmp/hsperfdata_*"]  # The JVM ignores TMPDIR.
 
 ROWS = [
     # Python
@@ -15,20 +54,46 @@ ROWS = [
     Row("pytest", ["**/.pytest_cache", "**/pytest-cache-files-*", "$TMPDIR/pytest-of-*"], unless=_RERUNS),
     Row("mypy", ["**/.mypy_cache", "$MYPY_CACHE_DIR"], by_time=True),
     Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["clean"], by_time=True, skims=[".git"]),
-    # Node
-    Row("node", ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]),
+    Row("black", ["$XDG_CACHE_HOME/black", "$BLACK_CACHE_DIR"], by_time=True),
+    Row("uv", _UV_CACHES, unless=["cache"]),
+    # Node. ESLint has no row: its cache hides what an edit to one file does to the findings in another.
+    Row("node", _NODE_CACHES),
     *(Row(name, ["~/.npm/_logs", "~/.npm/_update-notifier-last-checked"]) for name in ("npm", "npx")),
+    Row("yarn", ["$TMPDIR/yarn--*"]),  # Each run leaves a new folder of launchers, and reads no older one.
     Row(
         "jest",
-        ["$TMPDIR/jest_*"],
+        [f"$TMPDIR/jest_{_in_base_36(os.getuid())}"],  # A wildcard would take in a `jest_report.json` too.
         unless=["-f", "--onlyFailures", "--clearCache", "--shard"],
         by_time=True,
         skims=[".git"],
     ),
+    Row("vitest", ["**/node_modules/.vite/vitest"]),
+    # Prettier can be told to go by time. It then still reads each source, so no trace can tell.
+    Row("prettier", ["**/node_modules/.cache/prettier"], unless=["--cache-strategy"]),
+    Row("webpack", _within(["**/node_modules/.cache"], ["webpack", "babel-loader"]), by_time=True),
     Row("esbuild", looks_for=[*_CONFIGS_ABOVE, ".pnp.data.json"]),
-    # Java
-    Row("java", ["/tmp/hsperfdata_*"]),
+    # Go. It goes by time for the files that a test opens. The cache also holds what fuzzing has found, and
+    # some options print paths that lead into it.
+    Row(
+        "go",
+        ["$XDG_CACHE_HOME/go-build", "$GOCACHE", "$XDG_CONFIG_HOME/go/telemetry/local"],
+        unless=["clean", "-fuzz", "--fuzz", "-test.fuzz", "-export", "-compiled", "-n"],
+        by_time=True,
+    ),
+    # Rust
+    Row("cargo", _within(["~/.cargo", "$CARGO_HOME"], _CARGO_FILES), unless=["gc"], compares_times=True),
+    # Java. Of a source and a class that it was not given by name, javac takes the newer.
+    *(Row(name, _JVM_COUNTERS) for name in ("java", "jar")),
+    Row("javac", _JVM_COUNTERS, compares_times=True),
     # C, and tools for any language
+    Row(
+        "ccache",
+        [
+            *_within(["$XDG_CACHE_HOME/ccache", "~/.ccache", "$CCACHE_DIR"], _CCACHE_FILES),
+            "$XDG_RUNTIME_DIR/ccache-tmp",
+        ],
+        unless=_CCACHE_UPKEEP,
+    ),
     Row("make", skims=["$TMPDIR"], compares_times=True),
     *(Row(name, compares_times=True) for name in ("ninja", "cp", "rsync")),
     Row("git", unless=["diff-index", "diff-files", "--debug"]),  # Its index counts without its times.
