@@ -1,6 +1,9 @@
 """The built-in rows. Each has been checked against its tool's manual or source, and has a test on that tool.
 
 A row may name only what changes how fast the tool is. A place that holds code or settings is an input.
+
+What a tool overlooks when its cache is warm, a trace misses too. Go overlooks C headers outside the package's
+folder, webpack an edit to an installed package, and ccache a new header that hides another.
 """
 
 import os
@@ -23,6 +26,8 @@ _CONFIGS_ABOVE = ["package.json", "tsconfig.json", "jsconfig.json", "node_module
 _NODE_CACHES = ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]
 # These two are libraries that any script may load. Both go by the content of a source.
 _NODE_CACHES += [f"$TMPDIR/tsx-{os.geteuid()}", f"$TMPDIR/v8-compile-cache-{os.getuid()}"]
+_NPM_HOMES = ["~/.npm", "$npm_config_cache", "$NPM_CONFIG_CACHE"]
+_NPM_LOGS = _within(_NPM_HOMES, ["_logs", "_update-notifier-last-checked"])  # `_npx` there holds code.
 # This is what uv has learnt about each Python. The rest of its cache holds packages.
 _UV_CACHES = _within(["$XDG_CACHE_HOME/uv", "$UV_CACHE_DIR"], ["interpreter-v*"])
 _CARGO_FILES = [".package-cache", ".package-cache-mutate", ".global-cache", ".global-cache-journal"]
@@ -55,10 +60,10 @@ ROWS = [
     Row("mypy", ["**/.mypy_cache", "$MYPY_CACHE_DIR"], by_time=True),
     Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["clean"], by_time=True, skims=[".git"]),
     Row("black", ["$XDG_CACHE_HOME/black", "$BLACK_CACHE_DIR"], by_time=True),
-    Row("uv", _UV_CACHES, unless=["cache"]),
+    Row("uv", [*_UV_CACHES, "$TMPDIR/uv-*.lock"], unless=["cache"]),
     # Node. ESLint has no row: its cache hides what an edit to one file does to the findings in another.
     Row("node", _NODE_CACHES),
-    *(Row(name, ["~/.npm/_logs", "~/.npm/_update-notifier-last-checked"]) for name in ("npm", "npx")),
+    *(Row(name, _NPM_LOGS) for name in ("npm", "npx")),
     Row("yarn", ["$TMPDIR/yarn--*"]),  # Each run leaves a new folder of launchers, and reads no older one.
     Row(
         "jest",

@@ -166,6 +166,22 @@ def test_a_report_on_a_tools_cache_follows_that_cache(project, command):
     assert len(after) > len(before)
 
 
+@pytest.mark.parametrize(
+    ("project", "variable"),
+    [
+        ("black", "BLACK_CACHE_DIR"),
+        ("cargo", "CARGO_HOME"),
+        ("ccache", "CCACHE_DIR"),
+        ("npm", "npm_config_cache"),
+    ],
+    indirect=["project"],
+)
+def test_a_tool_may_start_a_new_cache_where_a_variable_says(project, variable, tmp_path, monkeypatch):
+    monkeypatch.setenv(variable, str(tmp_path / "moved"))
+    project.stored()
+    assert read(tmp_path / "moved")
+
+
 @pytest.mark.parametrize("project", ["jest"], indirect=True)
 def test_a_report_beside_jests_cache_is_not_taken_for_that_cache(project):
     command = "buildcache run --trace -- jest --json --outputFile $TMPDIR/jest_report.json"
