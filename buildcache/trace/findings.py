@@ -39,6 +39,9 @@ class Finder:
         self._after = {path: state_of(path) for path in self._histories}
         self._clues, self._tie = Clues(traced.variables, traced.names(), step.spec.base.top), ""
 
+    def misleading(self) -> dict[str, int]:
+        return self._sifted.misleading
+
     def programs(self) -> list[str]:
         return [row.program for row in self._sifted.rows]
 
@@ -100,6 +103,7 @@ class Finder:
 
         kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
         kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
+        kinds += [("input", path) for path in sifted.relied_on]
         kinds += [("index", path) for path in sifted.indexes] + [
             ("dated", path) for path in self._dated(verdict)
         ]

@@ -136,8 +136,9 @@ def _check(path: str, history: History, after: PathState | None, own: Collection
 
 
 def _is_replaced(history: History, after: PathState) -> bool:
-    is_made_anew = history.first_change in (CREATE, TEMPORARY) and history.before is not None
-    return history.first_change in (DELETE, REPLACE) or is_made_anew or not after.is_file
+    """Whether its first change was one that goes neither through a symlink nor into an old file."""
+    is_made = history.first_change in (CREATE, TEMPORARY) and bool(history.before or not after.is_file)
+    return is_made or history.first_change in (DELETE, REPLACE)
 
 
 def _conditions(history: History, after: PathState | None, was_sought: bool) -> list[str]:

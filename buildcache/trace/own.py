@@ -27,7 +27,8 @@ _MOST_BYTES = 2**28
 class Receipt:
     """`programs` are the tools that the last run used.
 
-    `obstacle` says why a trace broke the command, if one did.
+    `obstacle` says why a trace broke the command, if one did. `misleading` has the sources, with their
+    times, for which a tool's cache may be stale.
     """
 
     def __init__(self, session: Session, words: list[str], cwd: str) -> None:
@@ -36,6 +37,7 @@ class Receipt:
         self._versions: dict[str, list[str]] = {}
         self.programs: list[str] = []
         self.obstacle = ""
+        self.misleading: dict[str, int] = {}
         self._saved: bytes | None = None
 
     def load(self) -> Receipt:
@@ -44,9 +46,12 @@ class Receipt:
             with suppress(OSError, Miss, ValueError, TypeError, AttributeError):
                 if os.lstat(self._path).st_uid == os.geteuid():
                     data = files.read(self._path, _MOST_BYTES)
-                    versions, programs, obstacle = msgpack.unpackb(data, unicode_errors="surrogateescape")
+                    versions, programs, obstacle, misleading = msgpack.unpackb(
+                        data, unicode_errors="surrogateescape"
+                    )
                     self._versions = {str(path): list(map(str, marks)) for path, marks in versions.items()}
                     self.programs = list(map(str, programs))
+                    self.misleading = dict(misleading)
                     self.obstacle, self._saved = str(obstacle), data
         return self
 
@@ -97,11 +102,13 @@ class Receipt:
         self.save()
 
     def save(self) -> None:
-        data = msgpack.packb([self._versions, self.programs, self.obstacle], unicode_errors="surrogateescape")
+        data = msgpack.packb(
+            [self._versions, self.programs, self.obstacle, self.misleading], unicode_errors="surrogateescape"
+        )
         with suppress(OSError):
             if data == self._saved:
                 os.utime(self._path)
-            elif self._versions or self.obstacle or self._saved:
+            elif self._versions or self.obstacle or self.misleading or self._saved:
                 self._session.root.write(self._path, data, mode=PRIVATE, replace=True)
                 self._session.root.grew(len(data))
                 self._saved = data

@@ -78,4 +78,6 @@ def stale_bytecode(path: str) -> Untraceable:
 
 
 def stale_cache(program: str, path: str) -> Untraceable:
-    return Untraceable(f"{program} went by its cache for {path!r}, which has changed since: touch that file")
+    return Untraceable(
+        f"{program} went by its cache for {path!r}, which may have changed since: touch that file"
+    )

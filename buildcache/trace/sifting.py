@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import struct
 
+from buildcache.disk import files
 from buildcache.disk.nodes import parents
+from buildcache.errors import Miss, suppress
 from buildcache.step.spec import job_server
 from buildcache.trace import remedies, tools
-from buildcache.trace.history import READ, History, PathState, state_of
+from buildcache.trace.history import READ, UPDATE, History, PathState, state_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,15 +25,20 @@ if TYPE_CHECKING:
 class Sifted:
     """`histories` are those that count. `indexes` are git's, with what each holds, if that has not changed.
 
-    `upward` are the names that a tool looked for in every folder above, and `doubt` is a reason to think
-    that a tool was misled by its own cache.
+    `upward` are the names that a tool looked for in every folder above, and `relied_on` the cache
+    files of a tool that overlooks sources. `doubt` is a reason to think that a tool was misled by its cache,
+    and `misleading` has the sources that may have done that, with their times.
     """
 
     def __init__(self, step: Step, traced: Traced, tracer: Tracer) -> None:
         tracer.paths.settle()
         self._step, self._spec, self._traced, self._programs = step, step.spec, traced, tracer.programs
         self.histories = dict(tracer.paths.histories)
-        self.rows = sorted(tracer.programs.active(), key=lambda row: row.program)
+        settings = self._settings() if any(row.unless for row in tracer.programs.active()) else ""
+        active = (row for row in tracer.programs.active() if not row.is_disabled_in(settings))
+        self.rows = sorted(active, key=lambda row: row.program)
+        self.relied_on: list[str] = []
+        self.misleading: dict[str, int] = {}
         self.indexes: dict[str, str] = {}
         self.upward: set[str] = set()
         self.doubt: Exception | None = None
@@ -46,6 +53,28 @@ class Sifted:
             for path in list(filter(self._spec.exclusions.covers, tracer.paths.kernel_files)):
                 del tracer.paths.kernel_files[path]
         self._drop_surroundings()
+
+    def _settings(self) -> str:
+        """Where a tool may have been given more options: the variables, and the checkout's own settings."""
+        texts, folders = (
+            list(self._traced.variables.environment.values()),
+            (self._spec.base.top, self._spec.cwd),
+        )
+        for path, history in self.histories.items():
+            is_ours = path == self._traced.project_file
+            if (
+                path.endswith((".ini", ".toml", ".cfg"))
+                and history.was_read
+                and os.path.dirname(path) in folders
+                and not is_ours
+            ):
+                with suppress(OSError, Miss):
+                    texts += [
+                        line
+                        for line in os.fsdecode(files.read(path)).splitlines()
+                        if not line.lstrip().startswith("#")
+                    ]
+        return "\n".join(texts)
 
     def _matcher(self, patterns: Iterable[str]) -> Matcher:
         return tools.matcher(
@@ -75,15 +104,16 @@ class Sifted:
                     continue
                 if before and before.is_file and history.was_read:
                     written = max(written, before.mtime)
+                    if (
+                        row.overlooks
+                        and history.first_change in ("", UPDATE)
+                        and not _is_rewritten(before, path)
+                    ):
+                        self.relied_on.append(path)
                     if is_python and path.endswith(".pyc"):
                         self._count_the_source(path, before)
-            elif (
-                path not in above
-                or path.startswith(inside)
-                or history.names is not None
-                or (before and not before.is_folder)
-            ):
-                continue  # Otherwise it only leads to the cache, and the tool makes it if need be.
+            elif not self._only_leads_to(path, history, above):
+                continue
             del self.histories[path]
         if row.by_time and written:
             self._check_sources(row, written)
@@ -100,18 +130,35 @@ class Sifted:
             self.doubt = remedies.stale_bytecode(bytecode)
         history.add(READ, history.before)
 
+    def _only_leads_to(self, path: str, history: History, above: set[str]) -> bool:
+        """Whether it is a folder above a cache, which the tool makes if need be."""
+        is_inside = path.startswith(os.path.join(self._spec.base.top, ""))
+        if history.names is not None or (history.before and not history.before.is_folder):
+            return False
+        return path.endswith("/node_modules/.cache") if is_inside else path in above
+
     def _check_sources(self, row: tools.Row, written: int) -> None:
-        """A file that changed after the cache was written, but has a time from before, may have fooled it."""
+        """A file that changed after the cache was written, but has a time from before, may have fooled it.
+
+        It stays in doubt until its time changes, however often the cache is written meanwhile.
+        """
         inside, lookers = os.path.join(self._spec.base.top, ""), self._programs.running(row)
         for path, history in self.histories.items():
+            if not ((state := history.before) and state.is_file and history.lookers & lookers):
+                continue
+            # Some tools compare whole seconds. One that has read the file too has usually seen the edit.
+            seems = state.mtime if history.users else state.mtime // 10**9 * 10**9
+            is_in_doubt = (
+                state.ctime > written >= seems or self._traced.receipt.misleading.get(path) == state.mtime
+            )
             if (
-                (state := history.before)
-                and state.is_file
-                and state.ctime > written >= state.mtime // 10**9 * 10**9
+                is_in_doubt
+                and path.startswith(inside)
+                and "/.git/" not in path
+                and not is_installed(path)
+                and not history.first_change
             ):
-                is_source = path.startswith(inside) and "/.git/" not in path and not is_installed(path)
-                if history.lookers & lookers and not history.users and is_source:
-                    self.doubt = remedies.stale_cache(row.program, path)
+                self.doubt, self.misleading[path] = remedies.stale_cache(row.program, path), state.mtime
 
     def _drop_skimmed(self, row: tools.Row) -> None:
         if not (row.skims or row.looks_for):
@@ -191,6 +238,11 @@ def is_installed(path: str) -> bool:
     return path.endswith("/pyvenv.cfg") or (
         folder.endswith("/bin") and os.path.exists(f"{folder[:-4]}/pyvenv.cfg")
     )
+
+
+def _is_rewritten(before: PathState, path: str) -> bool:
+    """Tools set the times of what they use, and add to their logs and counters."""
+    return not (after := state_of(path)) or after.version[:3] != before.version[:3] or "/telemetry/" in path
 
 
 def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:

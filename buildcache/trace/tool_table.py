@@ -1,9 +1,6 @@
 """The built-in rows. Each has been checked against its tool's manual or source, and has a test on that tool.
 
 A row may name only what changes how fast the tool is. A place that holds code or settings is an input.
-
-What a tool overlooks when its cache is warm, a trace misses too. Go overlooks C headers outside the package's
-folder, webpack an edit to an installed package, and ccache a new header that hides another.
 """
 
 import os
@@ -33,22 +30,10 @@ _UV_CACHES = _within(["$XDG_CACHE_HOME/uv", "$UV_CACHE_DIR"], ["interpreter-v*"]
 _CARGO_FILES = [".package-cache", ".package-cache-mutate", ".global-cache", ".global-cache-journal"]
 # The results are in folders that have one digit for a name. Beside them, `ccache.conf` holds settings.
 _CCACHE_FILES = [*"0123456789abcdef", "tmp", "lock"]
-# `-c` is missing because the compiler has an option of that name.
 _CCACHE_UPKEEP = [
-    "-s",
-    "-sv",
-    "-svv",
-    "-vs",
-    "-sz",
-    "-zs",
-    "-z",
-    "-C",
-    "-Cz",
-    "-zC",
-    "-X",
-    "--cleanup",
-    "--clear",
+    f"^-{letters}" for letters in ("s", "sv", "svv", "vs", "sz", "zs", "z", "c", "C", "Cz", "zC", "X")
 ]
+_CCACHE_UPKEEP += ["--cleanup", "--clear"]
 _CCACHE_UPKEEP += ["--show-stats", "--print-stats", "--zero-stats", "--show-compression", "--recompress"]
 _CCACHE_UPKEEP += ["--evict-namespace", "--evict-older-than", "--inspect", "--extract-result"]
 _JVM_COUNTERS = ["/tmp/hsperfdata_*"]  # The JVM ignores TMPDIR.
@@ -58,7 +43,7 @@ ROWS = [
     Row("python", ["**/__pycache__", "$PYTHONPYCACHEPREFIX"]),
     Row("pytest", ["**/.pytest_cache", "**/pytest-cache-files-*", "$TMPDIR/pytest-of-*"], unless=_RERUNS),
     Row("mypy", ["**/.mypy_cache", "$MYPY_CACHE_DIR"], by_time=True),
-    Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["clean"], by_time=True, skims=[".git"]),
+    Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["^clean"], by_time=True, skims=[".git"]),
     Row("black", ["$XDG_CACHE_HOME/black", "$BLACK_CACHE_DIR"], by_time=True),
     Row("uv", [*_UV_CACHES, "$TMPDIR/uv-*.lock"], unless=["cache"]),
     # Node. ESLint has no row: its cache hides what an edit to one file does to the findings in another.
@@ -75,15 +60,22 @@ ROWS = [
     Row("vitest", ["**/node_modules/.vite/vitest"]),
     # Prettier can be told to go by time. It then still reads each source, so no trace can tell.
     Row("prettier", ["**/node_modules/.cache/prettier"], unless=["--cache-strategy"]),
-    Row("webpack", _within(["**/node_modules/.cache"], ["webpack", "babel-loader"]), by_time=True),
+    # Webpack overlooks an edit to an installed package.
+    Row(
+        "webpack",
+        _within(["**/node_modules/.cache"], ["webpack", "babel-loader"]),
+        by_time=True,
+        overlooks=True,
+    ),
     Row("esbuild", looks_for=[*_CONFIGS_ABOVE, ".pnp.data.json"]),
     # Go. It goes by time for the files that a test opens. The cache also holds what fuzzing has found, and
     # some options print paths that lead into it.
     Row(
         "go",
         ["$XDG_CACHE_HOME/go-build", "$GOCACHE", "$XDG_CONFIG_HOME/go/telemetry/local"],
-        unless=["clean", "-fuzz", "--fuzz", "-test.fuzz", "-export", "-compiled", "-n"],
+        unless=["^clean", "-fuzz", "--fuzz", "-test.fuzz", "-export", "-compiled", "-n"],
         by_time=True,
+        overlooks=True,  # C headers outside the package's folder.
     ),
     # Rust
     Row("cargo", _within(["~/.cargo", "$CARGO_HOME"], _CARGO_FILES), unless=["gc"], compares_times=True),
@@ -98,6 +90,7 @@ ROWS = [
             "$XDG_RUNTIME_DIR/ccache-tmp",
         ],
         unless=_CCACHE_UPKEEP,
+        overlooks=True,  # A new header that hides another.
     ),
     Row("make", skims=["$TMPDIR"], compares_times=True),
     *(Row(name, compares_times=True) for name in ("ninja", "cp", "rsync")),

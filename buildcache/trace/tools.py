@@ -12,15 +12,18 @@ if TYPE_CHECKING:
 
 _DEFAULTS = {"TMPDIR": "/tmp", "XDG_CACHE_HOME": "~/.cache", "XDG_CONFIG_HOME": "~/.config"}
 _INTERPRETERS = ("python", "pypy", "node", "sh", "bash", "dash", "env")
+_ENDS_AN_OPTION = str.maketrans("=\"',[]", " " * 6)
 _SUFFIXES = (".js", ".cjs", ".mjs", ".py")
 
 
 class Row:
     """What `program` keeps in its `caches` is neither input nor output, `unless` it gets one of those words.
+    A word with `^` before it counts only as the first argument.
 
-    With `by_time`, it trusts its cache for a source whose size and time it has seen before. It `skims` some
-    folders: it lists them, and ignores their names. It lists every folder above too if it `looks_for` names
-    there. One that `compares_times` decides what to do by which file is newer.
+    With `by_time`, it trusts its cache for a source whose size and time it has seen before. One that
+    `overlooks` some sources when it is warm gives a result that holds only with what it read of its cache.
+    It `skims` some folders: it lists them, and ignores their names. It lists every folder above too if it
+    `looks_for` names there. One that `compares_times` decides what to do by which file is newer.
 
     A pattern starts from the checkout, from `~` or from a `$VARIABLE`.
     """
@@ -32,16 +35,24 @@ class Row:
         *,
         unless: Sequence[str] = (),
         by_time: bool = False,
+        overlooks: bool = False,
         skims: Sequence[str] = (),
         looks_for: Sequence[str] = (),
         compares_times: bool = False,
         clean: bool = False,
     ) -> None:
         self.program, self.caches, self.unless, self.by_time = program, caches, unless, by_time
+        self.overlooks = overlooks
         self.skims, self.looks_for, self.compares_times, self.clean = skims, looks_for, compares_times, clean
 
-    def is_disabled_by(self, words: Iterable[str]) -> bool:
-        return bool(self.unless) and any(word.partition("=")[0] in self.unless for word in words)
+    def is_disabled_by(self, words: list[str]) -> bool:
+        given = [word.partition("=")[0] for word in words] if self.unless else []
+        return any(word in self.unless for word in (*given, *(f"^{first}" for first in given[1:2])))
+
+    def is_disabled_in(self, text: str) -> bool:
+        """Whether a variable or a file of settings has one of those long options."""
+        options = [option for option in self.unless if option.startswith("--") and option in text]
+        return bool(options) and not {*options}.isdisjoint(text.translate(_ENDS_AN_OPTION).split())
 
 
 def names_of(paths: list[str], words: list[str]) -> set[str]:

@@ -203,6 +203,7 @@ class Traced(Watcher):
 
         try:
             self._finder = Finder(step, self, self._launch.tracer(), self._own)
+            self.receipt.misleading = self._finder.misleading()
             self.receipt.note(self._finder.made(), self._finder.programs(), {})
         except WouldBreak as refusal:
             self.receipt.obstacle = str(refusal)

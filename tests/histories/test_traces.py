@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from buildcache.disk import temp
@@ -59,6 +59,10 @@ def test_a_traced_program_leaves_what_an_untraced_one_does(tmp_path, weather):
 
     @settings(max_examples=EXAMPLES, phases=PHASES)
     @given(programs, histories)
+    @example(
+        [("write", "o", "x", "relative", "itself"), ("symlink", "o", "x", "relative", "itself")],
+        [("o", b"old"), "again"],
+    )
     def check(program, history):
         command = [*PROGRAM, weather, json.dumps(program)]
         for folder in (real := tmp_path / "one/app", traced := tmp_path / "two/app"):

@@ -1,5 +1,6 @@
 """Each row of the table of tools, with the real tool."""
 
+import dataclasses
 import fcntl
 import os
 import re
@@ -133,8 +134,10 @@ def test_a_tool_with_a_warm_cache_hits_and_an_edit_is_still_seen(project):
     assert second != first or "--check" in case.command  # A check that passes says the same of any source.
 
     # The tool's cache has changed since the first result was stored, which must not matter.
-    project.rewrite(case.text.encode(), LONG_AGO)
-    assert project.traced() == (first, ["hit"])
+    overlooks = any(row.overlooks for row in ROWS if row.program == case.command.split()[0])
+    project.rewrite(case.text.encode(), time.time() if overlooks else LONG_AGO)
+    result, said = project.traced()
+    assert result == first and (overlooks or said == ["hit"])
 
 
 @pytest.mark.parametrize("project", ["mypy", "ruff", "black", "webpack", "go test"], indirect=True)
@@ -143,6 +146,35 @@ def test_nothing_is_stored_when_a_tool_is_fooled_by_an_edit_that_keeps_size_and_
     project.rewrite(project.case.edited(), LONG_AGO)
     result, said = project.traced()
     assert result == first and f"went by its cache for '{project.source}'" in said[-1]
+    sh(
+        "find . ../home -path '*cache*' -type f -exec touch {} +", cwd=project.checkout
+    )  # As if written again.
+    assert "went by its cache" in project.traced()[1][-1]
+    tick(), os.utime(project.source)
+    assert project.stored()[0] == project.plain()
+
+
+@pytest.mark.parametrize("project", ["ccache"], indirect=True)
+def test_what_a_warm_tool_overlooked_is_not_served_once_it_is_cold(project):
+    project.case = dataclasses.replace(project.case, command="ccache cc -Ia -Ib -c main.c")
+    write(project.checkout, {"a/other.h": b"", "b/value.h": project.source.read_bytes()})
+    project.source.unlink(), os.utime(project.checkout / "b/value.h", (LONG_AGO, LONG_AGO))
+    time.sleep(1.1)  # ccache goes by the ctime too.
+    first = project.plain()
+    assert project.stored()[0] == first
+    write(project.checkout, {"a/value.h": project.case.edited()}), sh("ccache -C")
+    assert project.traced()[0] != first
+
+
+@pytest.mark.parametrize("project", ["pytest"], indirect=True)
+@pytest.mark.parametrize("place", ["variable", "settings"])
+def test_an_option_that_makes_the_cache_an_input_is_seen_wherever_it_is_given(project, monkeypatch, place):
+    if place == "variable":
+        monkeypatch.setenv("PYTEST_ADDOPTS", "--lf")
+    else:
+        write(project.checkout, {"pytest.ini": b"[pytest]\naddopts = -q --lf\n"})
+    project.plain()
+    assert ".pytest_cache" in project.traced()[1][-1]
 
 
 @pytest.mark.parametrize("project", [row.program for row in ROWS if row.compares_times], indirect=True)
