@@ -83,7 +83,7 @@ class OutputOpen(Refusal):
 
 class LeftRunning(Refusal):
     kind = "left running"
-    text = "the command left a process running: have it wait for that, or detach it"
+    text = "the command left a process running: have it wait for that, or start that outside the cache"
 
 
 class LogNotKept(Refusal):

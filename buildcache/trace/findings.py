@@ -14,7 +14,7 @@ from buildcache.trace.clues import Clues, chunks_of
 from buildcache.trace.history import state_of
 from buildcache.trace.judge import judge
 from buildcache.trace.sifting import Sifted, is_declared, is_installed
-from buildcache.trace.view import FREE, RECORD, REPEATS, TEXT_BYTES, View, kept_mode
+from buildcache.trace.view import FREE, RECORD, REPEATS, SWEEPS, TEXT_BYTES, View, kept_mode, shape
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -118,6 +118,14 @@ class Finder:
             for name in places.spell(path, has_climbed=path in paths.climbed)
         ]
         probes += [f"{kind} {places.relative(path)}" for kind, path in verdict.conditions]
+        swept = [path for kind, path in verdict.conditions if kind == "swept"]
+        probes += {
+            SWEEPS + shape(name)
+            for path in swept
+            for name in self._histories[path].names or ()
+            if self._histories[f"{path}/{name}"].before
+        }
+        probes += ["variable TERM" for path in verdict.inputs if "/terminfo/" in path]
         probes += [f"kernel {path}" for path in paths.kernel_files]
         probes += [
             f"tool {row.program}"

@@ -7,6 +7,7 @@ import stat
 from buildcache.disk.nodes import parents
 from buildcache.trace import remedies
 from buildcache.trace.history import CREATE, DELETE, REPLACE, TEMPORARY
+from buildcache.trace.places import repository_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ def judge(
     swept = {path for path, each in histories.items() if each.names and _is_swept(path, histories, ours)}
     for path in sorted(changed):
         history, state = histories[path], after[path]
+        if (repository := repository_of(path)) and repository not in ours:
+            raise remedies.changed_the_repository(path)
         _check(path, history, state, own)
         if not path.startswith(inside) and not may_write(path):
             raise remedies.wrote_outside(path, base, history.before is None, bool(state and state.is_folder))

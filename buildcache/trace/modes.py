@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from buildcache.disk.step_records import Notes
     from buildcache.trace.history import History, PathState
 
-_USUAL_UMASKS = (0o022, 0o002)
 _STEP_NS = 1000  # The least that a time in floating point can tell apart.
 
 _umask = system.umask()
@@ -35,10 +34,10 @@ def _full(mode: int) -> int:
     return 0o777 if mode & stat.S_IXUSR else 0o666
 
 
-def describe(mode: int) -> str:
-    """Nothing for the usual permissions."""
+def describe(mode: int, is_installed: bool = False) -> str:
+    """Nothing for the permissions that follow from the umask, or that installed files usually have."""
     bits, full = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777), _full(mode)
-    return "" if full ^ bits in (full & _umask, *_USUAL_UMASKS) else f" with mode {bits:03o}"
+    return "" if full ^ bits in (full & _umask, 0o022 if is_installed else -1) else f" with mode {bits:03o}"
 
 
 def notes_of(

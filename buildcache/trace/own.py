@@ -12,10 +12,11 @@ from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.keys import action_hash
 from buildcache.trace import modes
+from buildcache.trace.places import repository_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Mapping
+    from collections.abc import Collection, Iterable, Mapping
 
     from buildcache.session import Session
 
@@ -89,8 +90,12 @@ class Receipt:
             return _FOLDER if stat.S_ISDIR(status.st_mode) else f"a link to {os.readlink(path)}"
         return ""
 
-    def note(self, paths: Iterable[str], programs: Iterable[str], digests: Mapping[str, str]) -> None:
-        """`digests` has those that are known."""
+    def note(self, paths: Collection[str], programs: Iterable[str], digests: Mapping[str, str]) -> None:
+        """`digests` has those that are known.
+
+        A run that wrote in a repository owns nothing, since the user's commits may come to rely on it.
+        """
+        paths = () if any(map(repository_of, paths)) else paths
         marks = {path: mark for path in paths if (mark := self._mark(path, digests.get(path, "")))}
         versions = self.load()._versions
         for path, mark in marks.items():

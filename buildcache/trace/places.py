@@ -108,3 +108,11 @@ def _paths_in(text: str) -> set[str]:
         for path in (*words, *text.replace(":", "\0").split("\0"))
         if path.startswith("/") and path.strip("/")
     }
+
+
+def repository_of(path: str) -> str:
+    """The `.git` or its like that the path lies in, if any."""
+    for name in ("/.git/", "/.hg/", "/.jj/"):
+        if name in path:
+            return path.partition(name)[0] + name[:-1]
+    return ""

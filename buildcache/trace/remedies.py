@@ -20,11 +20,15 @@ def changed_meanwhile(path: str) -> Untraceable:
     )
 
 
+def changed_the_repository(path: str) -> Untraceable:
+    return Untraceable(f"it changed the repository, at {path!r}: run that part outside the cache")
+
+
 def changed_in_place(path: str, *, is_own: bool) -> Untraceable:
     if is_own:
-        return Untraceable(f"it used its own earlier output {path!r}: add --clean, to start without that")
-    if "/.git/" in path:
-        return Untraceable(f"it changed the repository, at {path!r}: run that part outside the cache")
+        return Untraceable(
+            f"it used its own earlier output {path!r}: add --clean, which first removes all such files"
+        )
     return Untraceable(
         f"it changed {path!r} in place: if that is only a log or a cache, add -o {_word('!' + path)}, "
         "and if it is an old output, build once from a clean tree with --clean"

@@ -47,16 +47,36 @@ KINDS_OF_NO_PATH = ("variable", "name", "tool", "habit")
 REPEATS = "habit of writing its outputs again"
 # A manifest of its own, once two runs have shown that finding those outputs changes the result.
 MINDS = "habit of minding its outputs"
+# In the manifest of a run that deleted a name of this shape, in a folder that it emptied.
+SWEEPS = "habit of sweeping "
+_CONTRARY = {"input": "path ", "path": "input "}
+
+
+def shape(name: str) -> str:
+    """The narrowest of the patterns by which commands usually clear a folder."""
+    return f"{'.' * name.startswith('.')}*{os.path.splitext(name)[1]}"
 
 
 class Habits:
-    """What all of a command's runs have shown of how it treats its own outputs."""
+    """What a command's runs have shown of how it treats its own outputs.
 
-    def __init__(self, manifests: list[list[str]]) -> None:
+    A run that found a file where this manifest has none, or the reverse, may have taken another branch.
+    """
+
+    def __init__(self, manifests: list[list[str]], manifest: list[str]) -> None:
         repeating = [] if [MINDS] in manifests else [each for each in manifests if REPEATS in each]
-        self.is_indifferent = bool(repeating)
+        contrary = {
+            _CONTRARY[kind] + name
+            for kind, name in map(parts, manifest if repeating else ())
+            if kind in _CONTRARY
+        }
+        alike = [each for each in repeating if contrary.isdisjoint(each)]
+        self.is_indifferent = bool(alike)
         self.probes = {
-            probe for each in repeating for probe in each if probe.startswith(("swept ", "listing "))
+            probe
+            for each in (*alike, manifest)
+            for probe in each
+            if probe.startswith(("swept ", "listing ", SWEEPS))
         }
 
 
@@ -71,7 +91,8 @@ class View:
         self.outputs = set(self.paths(*OUTPUT_KINDS[:-1]))
         self._cleaned = set(cleaned)
         self._caches: Matcher | None = None
-        learnt = [name for name in self._subjects.get("made", ()) if f"swept {name}" in traced.habits.probes]
+        self._habits = Habits(traced.manifests, probes if self.outputs or "swept" in self._subjects else [])
+        learnt = [name for name in self._subjects.get("made", ()) if f"swept {name}" in self._habits.probes]
         self.swept = {*self.paths("swept"), *map(self._locate, learnt)}
 
     def paths(self, *kinds: str) -> list[str]:
@@ -101,11 +122,9 @@ class View:
             elif kind != "dated":
                 known[probe] = self._of_input(kind, path, status)
         paths, statuses = [path for path, _ in inputs.values()], [status for _, status in inputs.values()]
-        suffixes = {mode: modes.describe(mode) for mode in {status.st_mode for status in statuses}}
-        for probe, digest, status in zip(
-            inputs, self._step.session.hashes.hash(paths, statuses), statuses, strict=True
-        ):
-            known[probe] = digest + suffixes[status.st_mode]
+        digests, inside = self._step.session.hashes.hash(paths, statuses), f"{self._spec.base.top}/"
+        for (probe, (path, status)), digest in zip(inputs.items(), digests, strict=True):
+            known[probe] = digest + modes.describe(status.st_mode, not path.startswith(inside))
         facts |= self._ranks()
         return {probe: facts.get(probe) or known[probe] for probe in probes}
 
@@ -196,7 +215,7 @@ class View:
     # Outputs
 
     def _of_output(self, kind: str, name: str, path: str, status: os.stat_result | None) -> str:
-        receipt, habits = self._traced.receipt, self._traced.habits
+        receipt, habits = self._traced.receipt, self._habits
         if status is None:
             return MISSING if kind in ("found", "empty", "remade", "deleted", "swept") else FREE
         if self.swept and not self.swept.isdisjoint(parents(path)):  # That folder's own probe has checked it.
@@ -204,11 +223,12 @@ class View:
         is_folder = stat.S_ISDIR(status.st_mode)
         if kind in ("written", "rewritten"):
             is_own_file = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
+            is_own_file = is_own_file and status.st_uid == os.geteuid()
             return kept_mode(kind, status.st_mode) if is_own_file else "in the way"
         if kind == "made":
             is_free = is_folder and habits.is_indifferent and self._may_stay_in(name, path)
         elif kind == "swept":
-            is_free = is_folder and receipt.owns_all_in(path)
+            is_free = is_folder and self._would_sweep(path)
         elif kind in ("sought", "found", "deleted"):
             is_free = (kind != "sought" or habits.is_indifferent) and receipt.owns(path)
             is_free = is_free and (not is_folder or (kind == "deleted" and receipt.owns_all_in(path)))
@@ -221,9 +241,13 @@ class View:
     def _may_stay_in(self, name: str, folder: str) -> bool:
         """Whether the command would make nothing of what else is in a folder that it once made."""
         if folder in self.swept:
-            return self._traced.receipt.owns_all_in(folder)
-        is_listed = f"listing {name}" in self._traced.habits.probes
+            return self._would_sweep(folder)
+        is_listed = f"listing {name}" in self._habits.probes
         return not (is_listed and self.names_that_count(folder, files.names_in(folder)))
+
+    def _would_sweep(self, folder: str) -> bool:
+        shapes = {SWEEPS + shape(name) for name in files.names_in(folder)}
+        return shapes <= self._habits.probes and self._traced.receipt.owns_all_in(folder)
 
 
 def hash_kernel_file(path: str) -> str:

@@ -12,7 +12,7 @@ from buildcache.trace import modes
 from buildcache.trace.own import Receipt
 from buildcache.trace.places import Places
 from buildcache.trace.variables import Variables
-from buildcache.trace.view import FILE_KINDS, KINDS, KINDS_OF_NO_PATH, OUTPUT_KINDS, Habits, View
+from buildcache.trace.view import FILE_KINDS, KINDS, KINDS_OF_NO_PATH, OUTPUT_KINDS, View
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ class Traced(Watcher):
     ) -> None:
         self._spec, self._words, self._project, self.variables = spec, words, project, variables
         self.project_file = project and project.path
-        self.places, self.habits = Places(spec, variables), Habits([])
+        self.places = Places(spec, variables)
+        self.manifests: list[list[str]] = []
         self.receipt = Receipt(session, words, spec.cwd)
         self._finder: Finder | None = None
         self._cleaned: set[str] | None = None
@@ -69,7 +70,8 @@ class Traced(Watcher):
         with suppress(KeyError):
             user = pwd.getpwuid(os.geteuid()).pw_name
         folder, host = os.path.basename(self._spec.base.top), os.uname().nodename.partition(".")[0]
-        return {"the checkout": folder, "the host": host, "the user": user}
+        home = os.path.basename(self.variables.environment.get("HOME", ""))
+        return {"the checkout": folder, "the host": host, "the user": user, "the home folder": home}
 
     def searched(self) -> list[str]:
         """The folders of a PATH that is not in the key."""
@@ -104,8 +106,8 @@ class Traced(Watcher):
 
     def arrange(self, manifests: Iterable[list[str]]) -> list[list[str]]:
         """A run that began as this one would comes before one that must be taken to be as good."""
-        self.habits, self._cleaned = Habits(every := list(manifests)), None
-        runs = [each for each in every if len(each) > 1]
+        self.manifests, self._cleaned = list(manifests), None
+        runs = [each for each in self.manifests if len(each) > 1]
         return sorted(runs, key=lambda each: any(probe.startswith(("sought ", "made ")) for probe in each))
 
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:

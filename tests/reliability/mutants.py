@@ -226,10 +226,15 @@ MUTANTS = {
         ("outputs that must be new", 'return ["new"]', 'return ["written"]', "must_be_beforehand"),
     ],
     "trace/view.py": [
-        ("an input's mode", "digest + suffixes[status.st_mode]", "digest", "by_its_mode"),
+        (
+            "an input's mode",
+            "digest + modes.describe(status.st_mode, not path.startswith(inside))",
+            "digest",
+            "by_its_mode",
+        ),
         (
             "the care for foreign files",
-            "is_free = is_folder and receipt.owns_all_in(path)",
+            "is_free = is_folder and self._would_sweep(path)",
             "is_free = True",
             "never_takes_a_file",
         ),

@@ -97,7 +97,7 @@ def test_a_hit_keeps_modes_and_the_order_of_times():
 
 
 def test_an_input_counts_by_its_mode_if_that_is_unusual():
-    for mode, hit in ((0o644, False), (0o664, True), (0o600, False)):
+    for mode, hit in ((0o644, False), (0o664, False), (0o644, True), (0o600, False)):
         os.chmod("in", mode), sh("rm -f k")
         assert trace("cp -p in k").hit == hit
     assert os.stat("k").st_mode & 0o777 == 0o600
@@ -174,3 +174,49 @@ def test_the_remedy_of_a_refusal_works_and_loses_nothing(script, prepare, option
 def test_no_remedy_touches_the_repository():
     write(".", {".git/index": b"staged"})
     assert trace("echo more >> .git/index").explanation[-1].endswith("run that part outside the cache")
+
+
+@pytest.mark.parametrize("script", ["git tag $(cat in)", "git hash-object -w in", "git stash create"])
+def test_what_a_command_adds_to_a_repository_is_never_its_own(script, monkeypatch):
+    for name in ("AUTHOR_NAME", "AUTHOR_EMAIL", "COMMITTER_NAME", "COMMITTER_EMAIL"):
+        monkeypatch.setenv(f"GIT_{name}", "x")
+    sh("rm -r .git && git init -q && git add in && git commit -qm first")
+    for text in "ab":
+        before = set(Path(".git").rglob("*"))
+        assert hits(script, text, clean=True) == [False]
+        assert before <= set(Path(".git").rglob("*"))
+        sh("git commit -qam next && git fsck")
+
+
+@pytest.mark.parametrize(("pattern", "other"), [("*.js", "k.css"), ("*", ".hidden")])
+def test_a_hit_sweeps_only_such_names_as_a_run_has_swept(pattern, other):
+    script = f"mkdir -p d; rm -f d/{pattern}; for name in $(cat in); do echo > d/$name; done"
+    hits(script, "a.js", "b.js", f"a.js {other}", "b.js")
+    assert sorted(os.listdir("d")) == sorted(["b.js", other])
+
+
+@pytest.mark.parametrize(
+    ("script", "left"),
+    [
+        ("[ -e flag ] || rm -rf d; mkdir -p d; cp in d/$(cat in)", {"a": b"a", "b": b"b"}),
+        ("mkdir -p d; [ -e flag -a -e d/out ] || cat in > d/out", {"out": b"b"}),
+    ],
+)
+def test_a_habit_is_not_learnt_from_a_run_that_took_another_branch(script, left):
+    for text, change in (("a", "touch flag"), ("b", "rm flag"), ("a", "touch flag")):
+        sh(change), hits(script, text)
+    assert read("d") == left
+
+
+def test_the_name_of_the_home_folder_counts_where_the_result_has_it(monkeypatch, tmp_path):
+    for name in ("first", "second"):
+        monkeypatch.setenv("HOME", str(write(tmp_path / name, {"file": b""})))
+        trace("basename $HOME > out", strict_env=True)
+        assert Path("out").read_text() == f"{name}\n"
+
+
+def test_the_kind_of_terminal_counts_for_a_program_that_looks_it_up(monkeypatch):
+    need_programs("tput")
+    for terminal, colours in (("xterm", 8), ("xterm-256color", 256)):
+        monkeypatch.setenv("TERM", terminal), trace("tput colors > out")
+        assert int(Path("out").read_text()) == colours

@@ -118,11 +118,11 @@ def test_ctrl_c_in_a_trim_leaves_no_thread_and_no_lock(cache, put):
 def test_only_upkeep_imports_portalocker(monkeypatch):
     monkeypatch.setenv("BUILDCACHE_MAX_SIZE", "1GB")
     python(f"""
-import sys, buildcache, buildcache.cli
+import sys, buildcache, buildcache.__main__
 with buildcache.Cache() as cache:
     assert cache.store_value({KEY!r}, b"value") and cache.restore_value({KEY!r})
 for miss_or_hit in range(2):
-    assert buildcache.cli.start(["run", "-o", "out", "--", "touch", "out"]) == 0
+    assert buildcache.__main__.start(["run", "-o", "out", "--", "touch", "out"]) == 0
 assert "portalocker" not in sys.modules
 cache.trim()
 assert "portalocker" in sys.modules
