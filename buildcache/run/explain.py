@@ -41,7 +41,7 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
         return [*found, cause.reason]
     if not found and note.get(TIED, step.spec.cwd) != step.spec.cwd:
         return [f"its result serves only {note[TIED]}, since {note.get(f'{TIED} by', 'it')} holds that path"]
-    return found or ["nothing changed, but its result has been trimmed"]
+    return found or ["nothing changed, but its result has been trimmed or withdrawn"]
 
 
 def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple[list[str], list[str]]:

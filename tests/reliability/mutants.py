@@ -191,6 +191,18 @@ MUTANTS = {
         ("the look at a log's head", "head.startswith(_LOG_HEADS)", "True", "outlives_the_rule"),
         ("the care for an entry with no copy", "carried[node] = False", "pass", "is_no_spare"),
     ],
+    "remote/withdrawals.py": [
+        ("a withdrawal", "if is_withdrawn:", "if False:", "knows_no_better"),
+        (
+            "its signature",
+            "a result.\n                return",
+            "a result.\n                is_withdrawn = True",
+            "only_the_team",
+        ),
+    ],
+    "trace/own.py": [
+        ("the care for repositories", "any(map(repository_of, paths))", "False", "adds_to_a_repository")
+    ],
     "remote/pieces.py": [("the carried value", "if part.data is None", "if True", "without_its_spare")],
     "upkeep/deleter.py": [("the second look", "os.lstat(name, dir_fd=folder).st_nlink", "1", "second_look")],
     "upkeep/order.py": [("the root's arrival", "if ctime <= arrived:", "if False:", "carried_elsewhere")],

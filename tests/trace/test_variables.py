@@ -101,7 +101,7 @@ def on_machine(tmp_path):
         env = {
             "HOME": str(home),
             "TMPDIR": f"{home}/tmp",
-            "PATH": f"{home}/bin:/opt/{name}:/usr/bin:/bin",
+            "PATH": f"{home}/bin:{home}/opt/{name}:/usr/bin:/bin",
             name: "1",
         }
         env |= {
@@ -121,7 +121,8 @@ def test_ci_and_a_laptop_share_a_result(on_machine):
     script = "t=$(mktemp); cat in ~/.toolrc > $t; sort $t > out; rm $t"
     assert [on_machine(name, script, {".toolrc": b"same"}) for name in ("ci", "laptop")] == [False, True]
     assert not on_machine("edited", script, {".toolrc": b"other"})
-    assert not on_machine("shadowed", script, {".toolrc": b"same", "bin/sort": Executable(b"#!/bin/sh")})
+    for name, place in (("shadowed", "bin/sort"), ("odd", "opt/odd/sort")):  # No run has searched the second.
+        assert not on_machine(name, script, {".toolrc": b"same", place: Executable(b"#!/bin/sh")})
 
 
 @pytest.mark.parametrize("script", ["echo $HOME > out", "echo $PATH > out", "echo ~ > out"])

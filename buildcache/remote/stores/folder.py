@@ -32,7 +32,7 @@ class Folder:
     def __init__(self, settings: Settings, *, writing: bool) -> None:
         self._top = path_of(settings)
         if not writing and not os.path.isdir(self._top):
-            raise RemoteError("is not a folder")
+            raise RemoteError("is not a folder: create it, or correct the URL")
 
     def get(self, name: str) -> Found:
         found = self.head(name)
