@@ -12,8 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import SETTLE, launcher
-from benchmarks.contenders import Work
-from benchmarks.harness import OURS, Suite, execute, require
+from benchmarks.harness import OURS, Suite, Work, execute, require
 from benchmarks.servers import program
 from buildcache import Cache
 

@@ -13,8 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import buildcache
-from benchmarks.contenders import Work
-from benchmarks.harness import FLOOR, OURS, Suite, execute, require
+from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, require
 from benchmarks.servers import nginx, program
 from buildcache import Cache
 from buildcache.cache import session_of

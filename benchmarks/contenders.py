@@ -26,10 +26,9 @@ from dvc_data.hashfile.transfer import transfer
 from dvc_objects.fs.local import localfs
 
 from benchmarks.data import Build
-from benchmarks.harness import require
+from benchmarks.harness import Work, require
 from buildcache import Cache
 
-Work = Callable[[], object]
 _FICLONE = 0x40049409
 
 

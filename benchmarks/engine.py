@@ -24,12 +24,11 @@ from benchmarks.contenders import (
     Ours,
     StockCacheDir,
     SystemCalls,
-    Work,
     clone,
     compare_inodes,
 )
 from benchmarks.data import Build
-from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, execute, measure, require
+from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Work, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash, rule_hash
 

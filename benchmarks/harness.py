@@ -20,7 +20,8 @@ OURS, FLOOR, EARLIER = "buildcache", "floor", "the earlier commit"
 _SLOW_PEERS = ("SCons", "dvc-data")
 
 # A trial sets up in the folder that it is given, yields the work to time, and then checks the result.
-Trial = Callable[[Path], Iterator[Callable[[], object]]]
+Work = Callable[[], object]
+Trial = Callable[[Path], Iterator[Work]]
 
 
 @dataclass

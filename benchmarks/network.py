@@ -17,9 +17,9 @@ from pathlib import Path
 from obstore.store import HTTPStore
 
 from benchmarks import servers
-from benchmarks.contenders import Ours, Work
+from benchmarks.contenders import Ours
 from benchmarks.data import Build
-from benchmarks.harness import FLOOR, OURS, Suite, execute, measure, peak_megabytes, require
+from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, measure, peak_megabytes, require
 from buildcache import Cache, hash_file, pkg
 from buildcache.remote import wire
 

@@ -11,8 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import SETTLE, launcher, spawn
-from benchmarks.contenders import Work
-from benchmarks.harness import FLOOR, OURS, Suite, execute, require
+from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, require
 from benchmarks.servers import program
 from buildcache import Cache
 

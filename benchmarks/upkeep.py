@@ -13,9 +13,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from benchmarks.contenders import Ours, Work
+from benchmarks.contenders import Ours
 from benchmarks.data import Build, Rule
-from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, execute, measure, require
+from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, Work, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash
 from buildcache.disk.entries import Entry
