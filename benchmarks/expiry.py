@@ -10,10 +10,10 @@ from pathlib import Path
 from benchmarks import servers
 from benchmarks.harness import Suite, require
 from buildcache import Cache, action_hash
-from buildcache.base.units import DAY
 from buildcache.disk import temp
 
 _JOBS = 4  # Each day, and each on a new machine.
+_DAY = 86_400
 
 
 def ninety_days(suite: Suite) -> None:
@@ -62,8 +62,8 @@ def _play(folder: Path, rules: int, days: int, renew: str, expires: bool) -> tup
 def _pass_a_day(top: Path, expires: bool) -> int:
     left = 0
     for path in filter(Path.is_file, list(top.rglob("*"))):
-        os.utime(path, (then := path.stat().st_mtime - DAY, then))
-        if expires and then < time.time() - 30 * DAY:
+        os.utime(path, (then := path.stat().st_mtime - _DAY, then))
+        if expires and then < time.time() - 30 * _DAY:
             path.unlink()
         else:
             left += 1

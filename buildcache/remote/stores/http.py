@@ -9,6 +9,7 @@ from __future__ import annotations
 import _socket as socket
 import os
 import time
+from struct import pack
 
 from buildcache.errors import suppress
 
@@ -18,9 +19,11 @@ if TYPE_CHECKING:
     from ssl import SSLContext
     from typing import Any
 
-_MOST_HEAD_BYTES = 2**16
+_MOST_HEAD_BYTES, _MOST_HEADERS = 2**16, 256
 _CHUNK = 256 * 1024
 _PORTS = {"http": 80, "https": 443}
+
+_dates: dict[str, float] = {}
 
 
 class Malformed(Exception):
@@ -75,14 +78,18 @@ class Connection:
         self._socket = socket.socket(family, socket.SOCK_STREAM)
         self._socket.settimeout(patience)
         self._socket.connect(address)
-        self._socket.settimeout(silence)
+        # Python's own timeout adds a poll to each call, and each passes the interpreter to another thread.
+        self._socket.settimeout(None)
+        self._silence, timeval = silence, pack("ll", *divmod(int(silence * 10**6), 10**6))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeval)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, timeval)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def secure(self, context: SSLContext, host: str) -> None:
         from socket import socket as full_socket
 
-        silence, self._socket = self._socket.gettimeout(), full_socket(fileno=self._socket.detach())
-        self._socket.settimeout(silence)
+        self._socket = full_socket(fileno=self._socket.detach())
+        self._socket.settimeout(self._silence)
         self._socket = context.wrap_socket(self._socket, server_hostname=host)
 
     def close(self) -> None:
@@ -110,11 +117,25 @@ class Connection:
         while (end := self._buffer.find(b"\n")) < 0:
             if len(self._buffer) > _MOST_HEAD_BYTES:
                 raise Malformed
-            if not (more := self._socket.recv(4096)):
+            if not (more := self._socket.recv(_MOST_HEAD_BYTES)):
                 raise ConnectionResetError
             self._buffer, self.has_answered = self._buffer + more, True
         line, self._buffer = self._buffer[:end], self._buffer[end + 1 :]
         return line.decode("latin-1").strip()
+
+    def lines(self) -> list[str]:
+        """Those up to the next empty one. Usually all have come together."""
+        if (end := self._buffer.find(b"\r\n\r\n")) > 0 and self._buffer[0] not in b"\r\n":
+            lines = self._buffer[:end].decode("latin-1").split("\r\n")
+            if self._buffer.count(b"\n", 0, end) == len(lines) - 1:
+                self._buffer = self._buffer[end + 4 :]
+                return lines
+        lines = []
+        while line := self.line():
+            lines.append(line)
+            if len(lines) > _MOST_HEADERS:
+                raise Malformed
+        return lines
 
     def read(self, count: int | None) -> Iterator[bytes]:
         """That many bytes or, with no count, all until the other side closes."""
@@ -147,17 +168,12 @@ class Answer:
 
     def age(self) -> float:
         """By the server's own clock. It is 0 if the server does not say."""
-        then, now = (_seconds(self.headers.get(name, "")) for name in ("last-modified", "date"))
+        then, now = _seconds(self.headers.get("last-modified", "")), _seconds(self.headers.get("date", ""))
         return (now or time.time()) - then if then else 0.0
 
     def _read_headers(self) -> dict[str, str]:
-        headers: dict[str, str] = {}
-        for _ in range(256):
-            if not (line := self.connection.line()):
-                return headers
-            name, _, value = line.partition(":")
-            headers[name.lower()] = value.strip()
-        raise Malformed
+        fields = (line.partition(":") for line in self.connection.lines())
+        return {name.lower(): value.strip() for name, _, value in fields}
 
     def body(self) -> Iterator[bytes]:
         connection = self.connection
@@ -183,10 +199,16 @@ def _is_number(text: str) -> bool:
 
 
 def _seconds(date: str) -> float | None:
-    """Of a date such as `Sun, 06 Nov 1994 08:49:37 GMT`."""
+    """Of a date such as `Sun, 06 Nov 1994 08:49:37 GMT`. Answers in a row mostly have the same few."""
+    if date in _dates:
+        return _dates.get(date)
+    if len(_dates) > 1000:
+        _dates.clear()
     with suppress(ValueError, OverflowError):
         _, day, month, year, clock, _ = date.split()
         hour, minute, second = map(int, clock.split(":"))
         number = "JanFebMarAprMayJunJulAugSepOctNovDec".index(month) // 3 + 1
-        return time.mktime((int(year), number, int(day), hour, minute, second, 0, 0, 0)) - time.timezone
+        fields = (int(year), number, int(day), hour, minute, second, 0, 0, 0)
+        seconds = _dates[date] = time.mktime(fields) - time.timezone
+        return seconds
     return None

@@ -33,6 +33,7 @@ class Web:
         self._silence, self._secrets = silence, logins.headers(settings, self._url.host)
         self._authorities = network.certificates(AUTHORITIES) if self._url.scheme == "https" else b""
         self._idle: dict[tuple[str, str, int], list[Connection]] = {}
+        self._proxies: dict[tuple[str, str, int], str | None] = {}  # The variable that names each.
         self._context: SSLContext | None = None
 
     def get(self, name: str) -> Found:
@@ -90,9 +91,11 @@ class Web:
         headers = {"Host": url.place, "User-Agent": "buildcache"}
         is_upgraded = url.origin == ("https", self._url.host, 443) and self._url.origin[::2] == ("http", 80)
         headers |= self._secrets if url.origin == self._url.origin or is_upgraded else {}
-        variable, proxy = network.proxy_for(url.scheme, url.host), None
+        if url.origin not in self._proxies:
+            self._proxies[url.origin] = network.proxy_for(url.scheme, url.host)
+        variable, proxy = self._proxies[url.origin], None
         try:
-            proxy = Url(_with_scheme(os.environ[variable])) if variable else None
+            proxy = Url(_with_scheme(os.environ.get(variable, ""))) if variable else None
             if proxy and url.scheme == "http":
                 path, headers = f"http://{url.place}{path}", headers | _proxy_login(proxy)
             answer = self._on_any_connection(url, proxy, lambda each: each.ask(method, path, headers, body))
@@ -107,7 +110,7 @@ class Web:
             try:
                 return ask(connection)
             except OSError as error:  # A server may close an idle connection at any time.
-                if connection.has_answered or isinstance(error, TimeoutError):
+                if connection.has_answered or isinstance(error, TimeoutError | BlockingIOError):
                     raise
         return ask(self._connect(url, proxy))
 
