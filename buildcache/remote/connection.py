@@ -85,10 +85,20 @@ class Connection:
         """Whether an object of that age should be sent again."""
         return (renew := self.health.settings.remote_renew) is not None and age > renew
 
-    def map(self, task: str, work: Callable[[T], R], items: Sequence[T]) -> list[R | Miss]:
-        """Work with no `task` shows no progress, and may go on beside other work."""
+    def map(
+        self,
+        task: str,
+        work: Callable[[T], R],
+        items: Sequence[T],
+        meanwhile: Callable[[], object] = lambda: None,
+    ) -> list[R | Miss]:
+        """Work with no `task` shows no progress, and may go on beside other work.
+
+        This thread calls `meanwhile` now and then, while it waits.
+        """
 
         def watch(done: int) -> None:
+            meanwhile()
             if task:
                 self._progress(task, done, len(items))
             self.health.check(self._stopped_by, own_only=True)

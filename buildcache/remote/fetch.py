@@ -63,18 +63,27 @@ class Downloader:
         """Small pieces are written from this thread. If the downloading threads wrote them, they would pass
         the interpreter round at each system call, and a pull would take half as long again.
         """
+        arrived: list[tuple[int, bytes]] = []
+        refused: dict[int, Miss] = {}
+
+        def download(index: int) -> None:
+            if (data := self._download(nodes[index], storage)) is not None:
+                arrived.append((index, data))
+
+        def write() -> None:
+            for _ in range(len(arrived)):
+                index, data = arrived.pop()
+                try:
+                    storage.add_stream(nodes[index], [data])
+                except Miss as miss:
+                    self._notice(miss, nodes[index])
+                    refused[index] = miss
+
         problems: list[Miss | None] = []
         for batch in _batches(nodes):
-            answers = self.connection.map("Downloading", lambda node: self._download(node, storage), batch)
-            for node, answer in zip(batch, answers, strict=True):
-                try:
-                    if isinstance(answer, bytes):
-                        storage.add_stream(node, [answer])
-                    problems.append(answer if isinstance(answer, Miss) else None)
-                except Miss as miss:
-                    self._notice(miss, node)
-                    problems.append(miss)
-        return problems
+            problems += self.connection.map("Downloading", download, batch, write)
+            write()
+        return [refused.get(index, problem) for index, problem in enumerate(problems)]
 
     def names_below(self, prefix: str) -> list[str]:
         (names,) = self.connection.map("Listing", self.connection.names_below, [prefix])
@@ -138,12 +147,12 @@ class Downloader:
             self.connection.health.warn(f"sent data that was refused: {miss}", cause="damage")
 
 
-def _batches(nodes: list[Node]) -> Iterator[list[Node]]:
+def _batches(nodes: list[Node]) -> Iterator[range]:
     start = held = 0
     for end, node in enumerate(nodes, 1):
         held += node.size * (node.size <= _SMALL)
         if held >= _MOST_HELD or end == len(nodes):
-            yield nodes[start:end]
+            yield range(start, end)
             start, held = end, 0
 
 
