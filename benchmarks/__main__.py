@@ -135,8 +135,8 @@ def main() -> int:
                     suite.follower.wait()
                     return 0
             print(f"{name}: {time.monotonic() - started:.0f} s", file=sys.stderr)
+            report.save(suite, options.json)  # A run that is cut short keeps what it has finished.
     print(report.markdown(suite))
-    report.save(suite, options.json)
     if options.chart:
         report.draw(suite, options.chart)
     if not options.saved:
