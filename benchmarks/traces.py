@@ -66,7 +66,7 @@ def traced_tsc(suite: Suite) -> None:
             f"{imports}export const f = (a: number[]) => a.map(String);\n"
         )
     execute(["npm", "install", "--silent", "typescript@5.6.3", "lodash@4.17.21", "rxjs@7.8.1"], folder)
-    traced = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", 1.25)
+    traced = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", 1.15)
 
     def trial(words: list[str], _: Path) -> Iterator[Work]:
         shutil.rmtree(folder / "dist", ignore_errors=True)
