@@ -40,6 +40,13 @@ def portable(session: nox.Session) -> None:
 
 
 @nox.session
+def crash_points(session: nox.Session) -> None:
+    """Kill, interrupt or fail each call that can change the disk. That is too slow for the usual suite."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-q", "-n", "auto", "tests/reliability/test_crash_points.py", *session.posargs)
+
+
+@nox.session
 def tools(session: nox.Session) -> None:
     """The manual's recipes, with real tools that are fetched for the purpose."""
     session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel")
