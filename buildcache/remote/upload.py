@@ -74,6 +74,7 @@ class Uploader:
             answers = self.connection.map("Uploading entries", self._put_entry, ready)
             failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
         done = found.keys() - failed.keys()
+        self._rebuilt.difference_update(map(key_of, done | there))  # Any later withdrawal is to stand.
         self._sent |= {(entry_id, found[entry_id][1].fingerprint()): time.monotonic() for entry_id in done}
         report.entries += len(done) + len(there)
         missed = {

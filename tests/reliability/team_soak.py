@@ -75,7 +75,9 @@ class Machine:
                     cache.discard(rule.key, from_remote=True)
                 else:
                     self.build(cache, step, force=True)
-                    assert not cache.push([rule.key]).failed
+                    if cache.push([rule.key]).failed:  # Another machine may have withdrawn the new one.
+                        assert not (cache.root / "meta/v1" / rule.key[:2] / rule.key).exists(), "a push"
+                        return None
                 self.note("withdrawn", stamp)
         return self.note("done", verb)
 
