@@ -164,7 +164,7 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
         root = Root(f"{scratch}/{check}", claim=True, private=True)
         root.warnings.is_muted = True
         try:
-            return Finding(check, True, work(Remote(settings, Storage(root), no_progress, set())))
+            return Finding(check, True, work(Remote(settings, Storage(root), no_progress)))
         except Miss as miss:
             cause, _, remedy = miss.reason.partition(": ")
             if not is_needed:

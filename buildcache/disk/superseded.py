@@ -1,6 +1,7 @@
 """The results that this machine has found to be wrong, until it has told the remote.
 
 A key's file lists their identities. `ANY` stands for whatever the remote has, where that could not be asked.
+An identity after a `+` is of a result that a forced run has made since, and so is right after all.
 """
 
 from __future__ import annotations
@@ -74,24 +75,40 @@ def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | 
     return found
 
 
-def read(root: Root, key: str) -> set[str]:
-    with suppress(OSError, Miss):
-        return {
-            each
-            for each in files.read(_path(root, key)).decode(errors="replace").split()
-            if each == ANY or is_key(each)
-        }
-    return set()
+def note_as_right(root: Root, entry: Entry) -> None:
+    if os.path.exists(path := _path(root, key_of(entry.id))):
+        root.append(path, f"+{identity(entry)}\n".encode())
+
+
+class Note:
+    """A key's file, as it was when this was made."""
+
+    def __init__(self, root: Root, key: str) -> None:
+        self._path = _path(root, key)
+        self._lines = self._read()
+
+    def wrong(self, on_the_remote: list[str]) -> set[str]:
+        named: set[str] = set()
+        for line in self._lines:
+            if line.startswith("+"):
+                named.discard(line[1:])
+            else:
+                named.update(on_the_remote if line == ANY else filter(is_key, [line]))
+        return named
+
+    def forget(self) -> None:
+        """Unless another process has added to it meanwhile."""
+        if self._read() == self._lines:
+            temp.discard(self._path)
+
+    def _read(self) -> list[str]:
+        with suppress(OSError, Miss):
+            return files.read(self._path).decode(errors="replace").split()
+        return []
 
 
 def keys(root: Root) -> list[str]:
     return list(filter(is_key, files.names_in(f"{root.state}/{FOLDER}")))
-
-
-def forget(root: Root, key: str, told: set[str]) -> None:
-    """Unless another process has added to it meanwhile."""
-    if read(root, key) == told:
-        temp.discard(_path(root, key))
 
 
 def _path(root: Root, key: str) -> str:

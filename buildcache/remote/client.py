@@ -16,6 +16,7 @@ from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
 from buildcache.remote.renewal import Checked, Seen
+from buildcache.remote.withdrawals import Withdrawals
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,12 +33,12 @@ if TYPE_CHECKING:
 class Remote:
     """Its reading methods are for a build, and raise Miss. `downloader` and `uploader` are for a transfer."""
 
-    def __init__(self, settings: Settings, storage: Storage, progress: Progress, rebuilt: set[str]) -> None:
+    def __init__(self, settings: Settings, storage: Storage, progress: Progress) -> None:
         self._settings = settings
         self._storage = storage
         self._progress = progress
         self._health = Health(settings, storage.root)
-        self._seen, self._rebuilt = Seen(is_writer=settings.remote_write), rebuilt
+        self._seen = Seen(is_writer=settings.remote_write)
         renew = settings.remote_renew if settings.remote_write else None
         self._checked = None if renew is None else Checked(storage.root, settings.remote_url or "", renew)
         self._fetched: set[str] = set()  # And not yet used.
@@ -127,6 +128,11 @@ class Remote:
         except Miss:
             self._health.count("failed_uploads")
 
+    def reinstate(self, entry: Entry) -> None:
+        with suppress(Miss):
+            self._writing.check()
+            Withdrawals(self._writing, self._settings.signing_key).undo(entry)
+
     def downloader(self) -> Downloader:
         return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._seen)
 
@@ -138,7 +144,7 @@ class Remote:
         from buildcache.remote.upload import Uploader
 
         self._seen.is_writer = True
-        return Uploader(connection, self._storage, self._settings.signing_key, self._seen, self._rebuilt)
+        return Uploader(connection, self._storage, self._settings.signing_key, self._seen)
 
     def try_reading(self) -> None:
         """Ask for an entry that nobody has. Raises Miss if the answer is not that it is absent."""

@@ -28,20 +28,16 @@ Found = dict[str, tuple[Storage, Entry]]
 
 
 class Uploader:
-    """`rebuilt` are the keys that this process was forced to build, which may undo their own withdrawal."""
-
-    def __init__(
-        self, connection: Connection, storage: Storage, signing_key: str | None, seen: Seen, rebuilt: set[str]
-    ) -> None:
+    def __init__(self, connection: Connection, storage: Storage, signing_key: str | None, seen: Seen) -> None:
         self.connection, self._storage, self._signing_key = connection, storage, signing_key
-        self._seen, self._rebuilt = seen, rebuilt
+        self._seen = seen
         self._reader, self._pieces = Downloader(connection, signing_key, seen), PieceSender(connection, seen)
         self._sent: dict[tuple[str, str], float] = {}
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         """`force` sends content again."""
         found, failed = self._gather(ids)
-        for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids))), found).items():
+        for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids)))).items():
             failed |= dict.fromkeys(ids_of(key), miss)
             self._report({key: miss}, report)
         found = {
@@ -74,7 +70,6 @@ class Uploader:
             answers = self.connection.map("Uploading entries", self._put_entry, ready)
             failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
         done = found.keys() - failed.keys()
-        self._rebuilt.difference_update(map(key_of, done | there))  # Any later withdrawal is to stand.
         self._sent |= {(entry_id, found[entry_id][1].fingerprint()): time.monotonic() for entry_id in done}
         report.entries += len(done) + len(there)
         missed = {
@@ -107,38 +102,30 @@ class Uploader:
 
     def withdraw(self, keys: list[str], report: TransferReport) -> None:
         """Tell the remote of the results under these keys that were found to be wrong here."""
-        self._report(failed := self._tell(keys, {}), report)
+        self._report(failed := self._tell(keys), report)
         report.withdrawn += [key for key in keys if key not in failed]
 
-    def _tell(self, keys: list[str], found: Found) -> dict[str, Miss]:
+    def _tell(self, keys: list[str]) -> dict[str, Miss]:
         root = self._storage.root
         noted = set(superseded.keys(root))
-        wrong = {key: superseded.read(root, key) for key in keys if key in noted}
-        theirs = dict(
-            zip(
-                ids := [each for key in wrong for each in ids_of(key)],
-                self._reader.entries(ids),
-                strict=True,
-            )
-        )
+        notes = {key: superseded.Note(root, key) for key in keys if key in noted}
+        ids = [each for key in notes for each in ids_of(key)]
+        theirs = dict(zip(ids, self._reader.entries(ids), strict=True))
 
         def tell(key: str) -> None:
             answers = [theirs[each] for each in ids_of(key)]
             for miss in (each for each in answers if isinstance(each, Miss) and each.kind == "remote"):
                 raise miss
             there = superseded.identities(*(each if isinstance(each, Entry) else None for each in answers))
-            held = (found[each] for each in ids_of(key) if each in found)
-            ours = [superseded.identity(entry) for tier, entry in held if not tier.is_vault]
-            named = wrong[key].union(there if superseded.ANY in wrong[key] else ()) - {superseded.ANY, *ours}
-            if named:
+            if named := notes[key].wrong(there):
                 self._reader.withdrawals.announce(key, named)
             for each in ids_of(key) if named.intersection(there) else ():  # For the sake of earlier releases.
                 self._seen.forget(entry_name(each))
                 self.connection.try_to_delete(entry_name(each))
-            superseded.forget(root, key, wrong[key])
+            notes[key].forget()
 
-        answers = self.connection.map("Withdrawing", tell, list(wrong))
-        return {key: miss for key, miss in zip(wrong, answers, strict=True) if miss}
+        answers = self.connection.map("Withdrawing", tell, list(notes))
+        return {key: miss for key, miss in zip(notes, answers, strict=True) if miss}
 
     # Comparing
 
@@ -192,18 +179,10 @@ class Uploader:
 
     def _give_way(self, entry: Entry, miss: Miss, failed: dict[str, Miss], report: TransferReport) -> None:
         """Our own copy of a withdrawn result goes too."""
-        key = key_of(entry.id)
-        if miss.kind == withdrawals.KIND and key in self._rebuilt:
-            self._rebuilt.discard(key)
-            if not (
-                trouble := self.connection.map("Reinstating", self._reader.withdrawals.reinstate, [entry])[0]
-            ):
-                return
-            miss = trouble
         doomed = [entry.id, *[entry.id + ACTION] * (entry.id + ACTION in entry.needs)]
         failed |= dict.fromkeys(doomed, miss)
         if miss.kind == withdrawals.KIND:
-            report.withdrawn.append(key)
+            report.withdrawn.append(key_of(entry.id))
             withdrawals.forget_here(self._storage, entry)
 
     def _stands(self, entry: Entry) -> bool:

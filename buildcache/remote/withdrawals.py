@@ -82,8 +82,10 @@ class Withdrawals:
         for identity in identities:
             self._put(_name(key, identity), _WITHDRAWN)
 
-    def reinstate(self, entry: Entry) -> None:
-        self._put(_name(key_of(entry.id), superseded.identity(entry)), _REINSTATED)
+    def undo(self, entry: Entry) -> None:
+        if (objection := self.among([entry]).get(entry.id)) and objection.kind == KIND:
+            name = _name(key_of(entry.id), superseded.identity(entry))
+            self._connection.map("Reinstating", lambda each: self._put(each, _REINSTATED), [name])
 
     def _put(self, name: str, text: bytes) -> None:
         self._connection.put(name, signing.sign(self._signing_key, name, text))

@@ -50,7 +50,7 @@ class Session:
         self.hashes = RememberedHashes(self.root, self.close_at_exit, enabled=remembers)
         self._counts = counters.of(self.root)
         self._needs_upkeep = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
-        self.rebuilt: set[str] = set()  # Keys that this process was forced to build.
+        self.forced: set[str] = set()  # The ids of results that were built by force, until they are stored.
         self._superseded: list[str] = []
         self._guard = RLock()
         self._vault: Vault | None = None
@@ -170,10 +170,24 @@ class Session:
     def stored(self, entry: Entry, is_new: bool, is_sent: bool = True) -> None:
         self._counts["stores"] += is_new
         events.debug("stored %s", entry.id)
+        if entry.id in self.forced:
+            self._reinstate(entry)
         if is_sent and self.settings.remote_write:
             self.upload_later(entry.id)
         if self._needs_upkeep:
             self.upkeep().start_if_due()
+
+    def _reinstate(self, entry: Entry) -> None:
+        """A forced run that gives a withdrawn result again undoes the withdrawal.
+
+        That happens once, and before the result is sent, so any withdrawal that follows it stands.
+        """
+        from buildcache.disk import superseded
+
+        self.forced.discard(entry.id)
+        superseded.note_as_right(self.root, entry)
+        if self.settings.remote_write and (remote := self.remote()):
+            remote.reinstate(entry)
 
     def upload_later(self, upload: Upload) -> None:
         if self.settings.remote_write and (remote := self.remote()):
@@ -225,7 +239,7 @@ class Session:
             if self._remote is None:
                 from buildcache.remote.client import Remote
 
-                self._remote = Remote(self.settings, self.storage, self.progress, self.rebuilt)
+                self._remote = Remote(self.settings, self.storage, self.progress)
                 if self.settings.max_size is not None:
                     growth.record(self.root)  # Downloads add to the tally only if there is one.
             _unclosed.add(self)

@@ -187,7 +187,7 @@ def save(
     if step.force and step.watcher.discovers:  # Only now is its key known for sure.
         session.supersede(results.ids(step, key)[:1])
     if replace:
-        session.rebuilt.add(key)
+        session.forced.add(results.ids(step, key)[0])
     notes, pins = dict(findings.notes), {}
     if step.watcher.discovers:
         from buildcache.step import manifests

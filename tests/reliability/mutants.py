@@ -200,6 +200,9 @@ MUTANTS = {
             "only_the_team",
         ),
     ],
+    "disk/superseded.py": [
+        ("a forced run's word", "named.discard(line[1:])", "pass", "forcing_the_same_result")
+    ],
     "trace/own.py": [
         ("the care for repositories", "any(map(repository_of, paths))", "False", "adds_to_a_repository")
     ],

@@ -103,6 +103,29 @@ def test_forcing_the_same_result_withdraws_nothing_and_undoes_a_withdrawal(file,
     assert build("new", file, "ran") == "same"
 
 
+@pytest.mark.parametrize("writes", [True, False], ids=["uploaded", "pushed by another process"])
+def test_a_withdrawal_after_a_forced_run_stands(file, machine, tmp_path, writes):
+    def step(cache, word, **options):
+        with cache.rule("step", outputs=["out"], **options) as rule:
+            if not rule.hit:
+                Path("out").write_text(word)
+        return rule
+
+    forced = Cache(tmp_path / "forced", remote=file, remote_write=writes)
+    key = step(forced, "wrong", force=True).key
+    forced.close() if writes else opened("forced", file).push()
+    assert machine(file).discard(key, from_remote=True)
+    assert forced.push().withdrawn == [key] and not step(machine(file), "right").hit
+
+
+def test_a_push_that_still_holds_the_wrong_result_passes_its_withdrawal_on(file, machine):
+    """As one does that starts between a withdrawal's note and its deletion of the entry."""
+    with machine(file, remote_write=True) as ci:
+        ci.store_value(KEY, b"wrong")
+    ci._session.supersede([f"{KEY}.action"])
+    assert ci.push().withdrawn == [KEY] and not machine(file).restore_value(KEY)
+
+
 def test_a_forced_run_that_fails_still_withdraws(file, tmp_path, monkeypatch):
     for root, status, force in (("ci", "0", False), ("mender", "1", True), ("new", "0", False)):
         monkeypatch.setenv("STATUS", status)
