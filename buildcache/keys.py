@@ -12,6 +12,10 @@ from buildcache.base.units import parse_duration
 from buildcache.disk import entries, hashing, limits, nodes, temp
 from buildcache.errors import UsageError
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, TypeGuard
+
 StrPath = str | os.PathLike[str]
 
 # What msgpack puts before ASCII text of each length, as an item of a list that `_canonical` packs.
@@ -157,14 +161,21 @@ def check_name(given: StrPath) -> str:
 
 def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
     """The path of each declared output, by name."""
-    paths = {}
-    for given in names if type(names) is list else check_paths(names, "the outputs"):
-        is_plain = type(given) is str and given.isprintable() and 0 < len(given) < 256 and given[0] != "."
-        name = given if is_plain and "/" not in given else check_name(given)
-        paths[name] = f"{build_dir}/{name}"
-    if "/" in "".join(paths) and (pair := nodes.overlap(paths)):
+    if type(names) is list and _are_plain(names):
+        return {name: f"{build_dir}/{name}" for name in names}
+    paths = {name: f"{build_dir}/{name}" for name in map(check_name, check_paths(names, "the outputs"))}
+    if pair := nodes.overlap(paths):
         raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
     return paths
+
+
+def _are_plain(names: list[Any]) -> TypeGuard[list[str]]:
+    """Whether each is the name of a file in the build directory itself, as `check_name` would leave it."""
+    try:
+        text = " ".join(["", *names])
+    except TypeError:
+        return False
+    return text.isprintable() and "/" not in text and " ." not in text and all(names) and len(text) < 1024
 
 
 def check_slice(only: Iterable[StrPath]) -> list[str]:

@@ -23,7 +23,7 @@ AREAS = ("meta", "files", "values")
 PRIVATE = 0o600  # For what no other user may read, whoever owns the root.
 REREAD_NS = 10**7  # Every process knows of a trim this soon after it starts.
 
-_BLOCK = 4096
+BLOCK = 4096
 _ATTEMPTS = 3
 _VERSION_TEXT = f"buildcache {VERSION}\n".encode()
 _TAG = "CACHEDIR.TAG"
@@ -108,7 +108,7 @@ class Root:
         self.stale_before()
 
     def grew(self, size: int) -> None:
-        self.grown += -(-size // _BLOCK) * _BLOCK
+        self.grown += -(-size // BLOCK) * BLOCK
 
     def stale_before(self) -> int:
         """A hit must renew an entry whose mtime is no later than this."""
@@ -136,7 +136,7 @@ class Root:
         if self._shared is None and self._owner is None and parent != self.path:
             try:
                 os.mkdir(path)
-                self.grown += _BLOCK
+                self.grown += BLOCK
                 return
             except OSError:
                 pass

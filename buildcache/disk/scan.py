@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import stat
-from itertools import chain, islice, starmap
+from itertools import chain, islice
+from stat import S_IRGRP, S_IROTH, S_ISDIR, S_ISLNK, S_ISREG, S_IXUSR
 
 from buildcache.disk import files, hashing, limits, parallel, seal, system, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
+from buildcache.disk.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_open_file
 from buildcache.disk.nodes import Node
 from buildcache.errors import Miss, UsageError
 
@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
     class Taker(Protocol):
         def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool: ...
-        def link(self, sealed: list[Sealed]) -> list[Sealed]: ...
+        def link(self, sealed: list[Sealed]) -> list[tuple[Sealed, OSError]]: ...
 
 
 _BATCH = 128  # Files that are hashed, and then linked, in one go.
-_READABLE = stat.S_IRGRP | stat.S_IROTH
+_READABLE = S_IRGRP | S_IROTH
 
 
 class ScannedFile:
@@ -77,7 +77,7 @@ class Scan:
                 status = os.lstat(path)
             except (FileNotFoundError, NotADirectoryError):
                 raise UsageError(f"{path!r} does not exist") from None
-            if stat.S_ISREG(status.st_mode):
+            if S_ISREG(status.st_mode):
                 self.nodes.append(node := Node(name, FILE, "", 0))
                 self._top.append((path, "", node, status))
             else:
@@ -93,9 +93,9 @@ class Scan:
         above: str = "",
         depth: int = 1,
     ) -> Node:
-        if stat.S_ISLNK(mode):
+        if S_ISLNK(mode):
             return Node.of(name, SYMLINK, os.readlink(os.fsencode(path)))
-        if not stat.S_ISDIR(mode):
+        if not S_ISDIR(mode):
             raise _special(path)
         if depth > limits.DEPTH:
             raise limits.exceeded("the depth of directories", limits.DEPTH)
@@ -157,14 +157,14 @@ class Scan:
                 descriptor = os.open(path, files.READ)
             try:
                 status = status or os.fstat(descriptor)
-                if not stat.S_ISREG(mode := status.st_mode):
+                if not S_ISREG(mode := status.st_mode):
                     raise _special(path)
                 node.size = size = status.st_size
-                if size >= hashing.LARGE and large is not None:
+                if size >= LARGE and large is not None:
                     large.append((path, above, node, status))
                     continue
-                node.kind = kind = EXECUTABLE if mode & stat.S_IXUSR else FILE
-                node.digest = hashing.hash_open_file(kind, descriptor, size)
+                node.kind = kind = EXECUTABLE if mode & S_IXUSR else FILE
+                node.digest = hash_open_file(kind, descriptor, size)
                 is_private = mode & _READABLE != _READABLE and self._note_if_private(above + node.name, mode)
                 if taker and not is_private and taker.seal(node, status, descriptor):
                     sealed.append((path, node, status))
@@ -176,12 +176,12 @@ class Scan:
 
     def _link(self, sealed: list[Sealed], taker: Taker | None) -> None:
         if taker and (failed := taker.link(sealed)):
-            self.files += starmap(ScannedFile, failed)
+            self.files += (ScannedFile(*file) for file, _ in failed)
 
     def note_folders(self, paths: Mapping[str, str]) -> None:
         """Note which folders in these names are private, for a restore that has to make them."""
         seen = set()
-        for name, path in paths.items():
+        for name, path in paths.items() if "/" in "".join(paths) else ():
             while "/" in name and (name := name.rpartition("/")[0]) not in seen:
                 seen.add(name)
                 self._note_if_private(name, os.stat((path := os.path.dirname(path)) or ".").st_mode)

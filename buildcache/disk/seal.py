@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import os
 import stat
-import time
+from time import time_ns
 from zlib import crc32
 
 from buildcache.disk import files, system
@@ -26,17 +26,16 @@ _BOOT = crc32(system.BOOT_ID)
 MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
 
 
-def _seal(digest: str, seconds: int) -> int:
+def _sealed_time(digest: str, seconds: int) -> int:
     # Odd, so that a file system with coarser timestamps never shows a seal by rounding to it.
-    return (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
+    return seconds * _SECOND + (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
 
 
 def apply(file: str | int, node: Node, status: os.stat_result) -> None:
     """Make a file, given by path or descriptor, read-only and seal it. The caller has just hashed it."""
-    seconds = (written := status.st_mtime_ns) // _SECOND
-    mtime = seconds * _SECOND + _seal(node.digest, seconds)
-    if mtime > written and mtime > time.time_ns() >= written:  # To make, a future time hides the next edit.
-        mtime = (seconds - 1) * _SECOND + _seal(node.digest, seconds - 1)
+    mtime = _sealed_time(node.digest, (written := status.st_mtime_ns) // _SECOND)
+    if mtime > time_ns() >= written:  # To make, a future time hides the next edit.
+        mtime = _sealed_time(node.digest, written // _SECOND - 1)
     try:
         if status.st_mode != (mode := MODES[node.kind]):
             os.chmod(file, mode & 0o777)
@@ -54,9 +53,8 @@ def undo(file: str | int, status: os.stat_result) -> None:
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:
-    seconds, fraction = divmod(status.st_mtime_ns, _SECOND)
     return (
-        fraction == _seal(node.digest, seconds)
+        (mtime := status.st_mtime_ns) == _sealed_time(node.digest, mtime // _SECOND)
         and status.st_size == node.size  # A forced shutdown leaves files short with their mtime intact.
         and status.st_mode == MODES[node.kind]
     )

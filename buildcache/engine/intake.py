@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import errno
 import os
-import stat
+from stat import S_IWUSR
 
 from buildcache.disk import files, seal, temp
 from buildcache.disk.files import version_of
+from buildcache.disk.root import BLOCK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -35,24 +36,33 @@ class Intake:
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
         """Seal a file while it is open from being hashed. Anything unusual leaves it to `put`."""
         status = os.fstat(descriptor)
-        is_usual = status.st_nlink == 1 and status.st_mode & stat.S_IWUSR and node.size and self._links_work
-        if not is_usual or version_of(status) != version_of(before):
-            return False
-        try:
-            seal.apply(descriptor, node, status)
-        except OSError:
-            return False
-        return True
-
-    def link(self, sealed: list[Sealed]) -> list[Sealed]:
-        """Link sealed files in. Returns those that it could not link, which are as they were before."""
-        failed = []
-        for file in sealed:
+        if status.st_nlink == 1 and status.st_mode & S_IWUSR and node.size and self._links_work:
             try:
-                self._link(*file)
+                if version_of(status) == version_of(before):
+                    seal.apply(descriptor, node, status)
+                    return True
+            except OSError:
+                pass
+        return False
+
+    def link(self, sealed: list[Sealed]) -> list[tuple[Sealed, OSError]]:
+        """Link sealed files in. Returns those that it could not link, which are as they were before."""
+        storage, failed, added = self._storage, [], 0
+        for file in sealed:
+            path, node, unsealed = file
+            digest = node.digest
+            try:
+                try:
+                    os.link(path, f"{storage.files}/{digest[:2]}/{digest}")
+                except FileNotFoundError:
+                    storage.root.into_new_folder(os.link, path, storage.path(node))
+                added += -(-node.size // BLOCK) * BLOCK
             except OSError as error:
+                seal.undo(path, unsealed)
                 self._links_work = error.errno == errno.EEXIST
-                failed.append(file)
+                failed.append((file, error))
+        storage.grew(added)
+        self.added += added
         return failed
 
     def put(self, content: Scan) -> None:
@@ -69,7 +79,7 @@ class Intake:
         if not file.node.size:
             return
         linking = self._may_link(file, status)
-        for _ in range(_ATTEMPTS):
+        for _attempt in range(_ATTEMPTS):
             try:
                 # No seal is trusted here: the cached file is about to stand in for bytes that are right.
                 if storage.has(file.node, rehash=True):
@@ -78,7 +88,8 @@ class Intake:
                     return
                 if linking:
                     seal.apply(file.path, file.node, status)
-                    self._link(file.path, file.node, status)
+                    for _, failure in self.link([(file.path, file.node, status)]):
+                        raise failure
                     return
             except (FileExistsError, FileNotFoundError):
                 continue
@@ -98,19 +109,6 @@ class Intake:
         # It may be the vault's own file, reached through `Pool.path`. No build may link that.
         pooled = files.status_of(self._storage.vault.path(file.node))
         return pooled is None or not os.path.samestat(pooled, status)
-
-    def _link(self, path: str, node: Node, unsealed: os.stat_result) -> None:
-        storage, digest = self._storage, node.digest
-        try:
-            try:
-                os.link(path, f"{storage.files}/{digest[:2]}/{digest}")
-            except FileNotFoundError:
-                storage.root.into_new_folder(os.link, path, storage.path(node))
-        except OSError:
-            seal.undo(path, unsealed)
-            raise
-        storage.grew(node.size)
-        self.added += node.size
 
 
 def _deduplicate(storage: Storage, file: ScannedFile) -> None:

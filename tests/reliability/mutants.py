@@ -19,7 +19,12 @@ Mutant = namedtuple("Mutant", "module name text test")
 # For each module: the safeguard, its text, what replaces that, and the test that must notice.
 MUTANTS = {
     "disk/seal.py": [
-        ("the seal check", "fraction == _seal(node.digest, seconds)", "True", "edit_through_hard_link"),
+        (
+            "the seal check",
+            "(mtime := status.st_mtime_ns) == _sealed_time(node.digest, mtime // _SECOND)",
+            "True",
+            "edit_through_hard_link",
+        ),
         ("the size check", "and status.st_size == node.size  #", "#", "short_file_with_its_mtime"),
         ("the mode check", "and status.st_mode == MODES[node.kind]", "", "chmod_through_a_hard_link"),
         ("the boot id", "crc32(system.BOOT_ID)", "0", "tied_to_the_kernels_boot_id"),
@@ -53,8 +58,8 @@ MUTANTS = {
     "engine/intake.py": [
         (
             "the look before a seal",
-            " or version_of(status) != version_of(before)",
-            "",
+            "version_of(status) == version_of(before)",
+            "True",
             "written_during_the_store",
         ),
         ("the hash before sharing", "file.node, rehash=True", "file.node", "never_the_fresh_output"),
