@@ -1,6 +1,7 @@
 """The `buildcache` command."""
 
 import atexit
+import gc
 import os
 import sys
 
@@ -34,6 +35,7 @@ def start(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # A hit is over before a collection could pay, and a scan makes no cycles.
     status = start(sys.argv[1:])
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):

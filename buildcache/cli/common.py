@@ -23,7 +23,7 @@ Key = Annotated[str, typer.Argument(metavar="KEY", help="16 to 128 hex digits.")
 Mode = Annotated[str | None, typer.Option("--mode", metavar="MODE", help="auto, hardlink or copy.")]
 Remote = Annotated[str | None, typer.Option("--remote", metavar="URL", help="The team's cache.")]
 
-_MEASURED_ROWS = 500
+_MEASURED_ROWS = 200
 
 
 @dataclasses.dataclass

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from stat import S_ISREG
 
 from buildcache.disk.entries import ACTION, MOST_COST, checksum, decode
-from buildcache.disk.files import READ
+from buildcache.disk.files import READ, READ_QUIETLY
 from buildcache.disk.limits import RECORD_BYTES
 from buildcache.disk.nodes import ROW, encode_rows, unpack
 from buildcache.disk.storage import Storage
@@ -19,16 +19,20 @@ Outline = tuple[os.stat_result, bytes, float | None, Collection[str], bytes]
 
 def read(storage: Storage, folder: int, entry_id: str) -> Outline:
     """A sound rule of format v1 gives its rows as they lie. Any other entry is left to its own decoder."""
-    descriptor = os.open(entry_id, READ, dir_fd=folder)
+    try:
+        descriptor = os.open(entry_id, READ_QUIETLY, dir_fd=folder)
+    except PermissionError:
+        descriptor = os.open(entry_id, READ, dir_fd=folder)
     try:
         status = os.fstat(descriptor)
-        if not S_ISREG(status.st_mode) or status.st_size > RECORD_BYTES:
+        if not S_ISREG(status.st_mode) or (size := status.st_size) > RECORD_BYTES:
             raise Miss("damaged", "the entry is damaged: it is too long, or is not a file")
-        data = os.read(descriptor, status.st_size)
+        data = os.read(descriptor, size)
     finally:
         os.close(descriptor)
-    if storage.decode is decode and ACTION not in entry_id and data[-4:] == checksum(data[:-4], entry_id):
-        _, rows, _, cost, needs = unpack(data[:-4], 5)
+    body = data[:-4]
+    if storage.decode is decode and ACTION not in entry_id and data[-4:] == checksum(body, entry_id):
+        _, rows, _, cost, needs = unpack(body, 5)
         is_cost = cost is None or (type(cost) is float and 0 <= cost <= MOST_COST)
         if is_cost and needs == "" and type(rows) is bytes and not len(rows) % ROW.size:
             return status, rows, cost, (), b""

@@ -26,7 +26,7 @@ def check_policy(policy: str) -> str:
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
     """Each node's ctime or, if that dates from the root's arrival, its mtime; or else a referrer's use."""
     ctimes, used = graph.ctimes, graph.ctimes[:]
-    for node, ctime in enumerate(ctimes) if arrived else ():
+    for node, ctime in enumerate(ctimes) if min(ctimes, default=arrived) <= arrived else ():
         if ctime <= arrived:
             used[node] = min(max(int(graph.mtimes[node] * 1e9), 0), ctime)
     for owner, piece in graph.upward():
