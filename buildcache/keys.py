@@ -75,12 +75,12 @@ def _canonical(value: object) -> bytes:
     """Bytes that are equal for equal values, and never for unequal ones."""
     tagged: list[object]
     if isinstance(value, str):
-        if len(value) < 248 and value.isascii():
-            return (_TEXT_HEADS[len(value)][2:] + value).encode("latin-1")
+        if (length := len(value)) < 248 and value.isascii():
+            return b"\x92\xa4text\xc4%c%b" % (length, value.encode())
         tagged = ["text", value.encode("utf-8", "surrogatepass")]
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, (list, tuple)):
         tagged = ["list", *map(_canonical, value)]
-    elif value is None or isinstance(value, bytes | bool | float):
+    elif value is None or isinstance(value, (bytes, bool, float)):
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
@@ -92,19 +92,17 @@ def _canonical(value: object) -> bytes:
         return _canonical(os.fspath(value))
     else:
         raise UsageError(f"a key cannot be made from a {type(value).__name__}: pass text, bytes or numbers")
-    packed: bytes = msgpack.packb(tagged)
-    return packed
+    return msgpack.Packer().pack(tagged)
 
 
-def _canonical_items(mapping: Mapping[object, object]) -> list[bytes]:
+def _canonical_items(mapping: Mapping[Any, Any]) -> list[bytes]:
     """`_canonical` of each item. A key can have 100,000 pairs of short text, so those are spelled out."""
+    texts = [*mapping, *mapping.values()]
+    if {*map(type, texts)} != {str} or not "".join(texts).isascii() or max(map(len, texts)) >= 248:
+        return list(map(_canonical, mapping.items()))
+    heads = _TEXT_HEADS
     return [
-        f"\x93\xa4list{_TEXT_HEADS[len(name)]}{name}{_TEXT_HEADS[len(value)]}{value}".encode("latin-1")
-        if type(name) is type(value) is str
-        and len(name) < 248 > len(value)
-        and name.isascii()
-        and value.isascii()
-        else _canonical((name, value))
+        f"\x93\xa4list{heads[len(name)]}{name}{heads[len(value)]}{value}".encode("latin-1")
         for name, value in mapping.items()
     ]
 
@@ -137,11 +135,11 @@ def check_path(path: StrPath) -> str:
 
 
 def check_paths(paths: Iterable[StrPath], what: str) -> list[str]:
-    if not isinstance(paths, list | tuple) and (
+    if not isinstance(paths, (list, tuple)) and (
         isinstance(paths, _SINGLE) or not isinstance(paths, Iterable)
     ):
         raise UsageError(f"{what} must be a list of paths, not {paths!r}")
-    return [check_path(path) for path in paths]
+    return list(map(check_path, paths))
 
 
 def check_name(given: StrPath) -> str:

@@ -64,14 +64,28 @@ class RememberedHashes:
 
         Relative paths start from `folder`.
         """
+        if len(self._known) > _SHARDS * _MOST_RECORDS:
+            self._known = {}
         keys, known = identities(statuses), self._known
-        if len(known) > _SHARDS * _MOST_RECORDS:
-            known = self._known = {}
+        try:
+            return list(map(bytes.hex, map(known.__getitem__, keys)))
+        except KeyError:
+            if self._enabled:
+                self._recall(keys, statuses, known)
+        digests = [known.get(key, b"").hex() for key in keys]
+        if "" in digests:
+            self._read_unknown(paths, statuses, folder, digests)
+        return digests
+
+    def _recall(
+        self, keys: list[bytes], statuses: Sequence[os.stat_result], known: dict[bytes, bytes]
+    ) -> None:
+        """Add to `known` what the records on disk have of these identities."""
         wanted: dict[int, list[bytes]] = {}
         for key, status in zip(keys, statuses, strict=True):
             if key not in known:
                 wanted.setdefault(status.st_ino // _NEIGHBOURS % _SHARDS, []).append(key)
-        for number, some in wanted.items() if self._enabled else ():
+        for number, some in wanted.items():
             data = self._shards[number] if number in self._shards else self._load(number)
             if len(some) >= _WORTH_UNPACKING:
                 known.update(_RECORD.iter_unpack(data))
@@ -80,10 +94,6 @@ class RememberedHashes:
             for key in some:
                 if (place := data.find(key)) >= 0 and not place % _RECORD.size:
                     known[key] = _RECORD.unpack_from(data, place)[1]
-        digests = [known.get(key, b"").hex() for key in keys]
-        if "" in digests:
-            self._read_unknown(paths, statuses, folder, digests)
-        return digests
 
     def _read_unknown(
         self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str, digests: list[str]
@@ -92,6 +102,15 @@ class RememberedHashes:
         file_systems: dict[int, int] = {}  # By device.
         learnt: list[tuple[os.stat_result, str]] = []
 
+        def may_remember(descriptor: int, status: os.stat_result) -> bool:
+            if (age := now - status.st_ctime_ns) <= SETTLING_NS:
+                return False
+            if (kind := file_systems.get(status.st_dev)) is None:
+                kind = file_systems[status.st_dev] = system.file_system(descriptor)
+            return (kind != system.OVERLAY or age > WRITTEN_BACK_NS) and shows_changes(
+                descriptor, status, kind
+            )
+
         def read(index: int) -> None:
             path = paths[index] if paths[index][0] == "/" or not folder else f"{folder}/{paths[index]}"
             descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
@@ -99,12 +118,8 @@ class RememberedHashes:
                 status = os.fstat(descriptor)  # The path may lead to another file by now.
                 if not stat.S_ISREG(status.st_mode):
                     raise UsageError(f"{path!r} stopped being a file while it was being hashed")
-                if (kind := file_systems.get(status.st_dev)) is None:
-                    kind = file_systems[status.st_dev] = system.file_system(descriptor)
-                age = now - status.st_ctime_ns
-                is_settled = age > (WRITTEN_BACK_NS if kind == system.OVERLAY else SETTLING_NS)
                 # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
-                remembering = self._enabled and is_settled and shows_changes(descriptor, status, kind)
+                remembering = self._enabled and may_remember(descriptor, status)
                 digests[index] = hashing.hash_open_file(
                     hashing.file_kind(status.st_mode), descriptor, status.st_size
                 )

@@ -38,7 +38,11 @@ class Descriptors:
         is_stream = self.stdin_start is None and not (os.isatty(0) or _is_null(status) or is_drained(0))
         self.live = [0] * is_stream + _inherited()
         # CI runners leak descriptors with high numbers. No command reaches for one unless it is told to.
-        told = "\0".join([arguments, *os.environ.values()]) if self.live else ""
+        told = (
+            "\0".join([arguments, *os.environ.values()])
+            if max(self.live, default=0) > _LAST_OF_A_SHELL
+            else ""
+        )
         self.in_reach = [each for each in self.live if each <= _LAST_OF_A_SHELL or f"/fd/{each}" in told]
 
     def facts(self) -> Facts:

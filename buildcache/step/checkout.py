@@ -15,7 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Collection, Iterable
 
-_MARK = "\0"  # No path or argument can hold one.
+MARK = "\0"  # No path or argument can hold one.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
@@ -30,6 +30,7 @@ class Base:
         else:
             self.top = os.path.realpath(os.path.join(cwd, given))
         self._cwd = cwd
+        self._aliases: dict[str, str] | None = None
         self._labels = {cwd: "."} if self.top == cwd != "/" else _labels(cwd, self.top)
 
     def is_own_name(self, path: str) -> bool:
@@ -42,10 +43,17 @@ class Base:
         )
 
     def outermost(self) -> list[str]:
+        if len(self._labels) == 1:
+            return list(self._labels)
         return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]
 
     def aliases(self) -> dict[str, str]:
         """The symlinked paths by which the shell knows the working directory and those above it, if any."""
+        if self._aliases is None:
+            self._aliases = self._find_aliases()
+        return self._aliases
+
+    def _find_aliases(self) -> dict[str, str]:
         found, alias, folder = {}, os.environ.get("PWD", ""), self._cwd
         with suppress(OSError):
             while (
@@ -70,7 +78,7 @@ class Base:
     def unlabelled(self, path: str) -> str:
         """The inverse of `readable(portable(path))`, as a path from the working directory."""
         return (
-            self.local(f"{_MARK}$BASE{_MARK}{path[5:]}")
+            self.local(f"{MARK}$BASE{MARK}{path[5:]}")
             if path.startswith("$BASE/") and "$BASE" in self._labels.values()
             else path
         )
@@ -84,7 +92,7 @@ class Base:
             joined = pieces[:1]
             for before, after in pairwise(pieces):
                 is_whole = after[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
-                joined += [f"{_MARK}{label}{_MARK}" if is_whole else written, after]
+                joined += [f"{MARK}{label}{MARK}" if is_whole else written, after]
             text = "".join(joined)
         return text
 
@@ -109,7 +117,7 @@ class Base:
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
         """The inverse of `portable`, for this checkout."""
         for folder, label in self._labels.items():
-            text = text.replace(f"{_MARK}{label}{_MARK}", spell(folder))
+            text = text.replace(f"{MARK}{label}{MARK}", spell(folder))
         return text
 
 
@@ -134,16 +142,12 @@ def _labels(cwd: str, base: str) -> dict[str, str]:
 
 
 def checkout_top(cwd: str) -> str | None:
-    folders = [cwd, *reversed(list(parents(cwd)))]
-    marks = (".git", ".hg", ".jj")
-    return next(
-        (
-            top
-            for top in folders
-            if top.strip("/") and any(os.access(f"{top}/{mark}", os.F_OK) for mark in marks)
-        ),
-        None,
-    )
+    while cwd.strip("/"):
+        for mark in (".git", ".hg", ".jj"):
+            if os.access(f"{cwd}/{mark}", os.F_OK):
+                return cwd
+        cwd = cwd.rpartition("/")[0]
+    return None
 
 
 def _may_precede_a_path(text: str) -> bool:
@@ -153,8 +157,8 @@ def _may_precede_a_path(text: str) -> bool:
 
 
 def readable(portable: str) -> str:
-    return portable.replace(f"{_MARK}.{_MARK}/", "").replace(_MARK, "")
+    return portable.replace(f"{MARK}.{MARK}/", "").replace(MARK, "")
 
 
 def is_local(text: str) -> bool:
-    return _MARK not in text
+    return MARK not in text

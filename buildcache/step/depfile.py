@@ -79,8 +79,9 @@ def restore(step: Step, path: str, portable: bytes) -> None:
         with open(staged, "xb", buffering=0) as file:
             files.write_all(file.fileno(), os.fsencode(step.spec.base.local(os.fsdecode(portable), escape)))
         os.rename(staged, path)
-    finally:
+    except BaseException:
         temp.discard(staged)
+        raise
 
 
 def escape(path: str) -> str:

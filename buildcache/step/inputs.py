@@ -130,13 +130,13 @@ class Inputs:
     def _hash(self, names: list[str], statuses: list[os.stat_result]) -> list[str]:
         return self._session.hashes.hash(names, statuses, self._spec.cwd)
 
-    def answer(self, paths: dict[str, str]) -> dict[str, str]:
+    def answer(self, paths: dict[str, str], *, with_stamps: bool = True) -> dict[str, str]:
         """What the key says of the path that each probe stands for."""
         names, cwd = list(paths.values()), self._spec.cwd
         with suppress(OSError):  # Usually each is a file, and there are hundreds.
             statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
             if all(map(stat.S_ISREG, {status.st_mode for status in statuses})):
-                self.stamps.update(zip(names, map(_stamp, statuses), strict=True))
+                self.stamps.update(zip(names, map(_stamp, statuses), strict=True) if with_stamps else ())
                 return dict(zip(paths, self._hash(names, statuses), strict=True))
         for name in names:
             self.add(name)

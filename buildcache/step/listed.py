@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from itertools import filterfalse
 
 from buildcache.disk.hashing import is_digest
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss
 from buildcache.keys import action_hash
-from buildcache.step.checkout import is_local
+from buildcache.step.checkout import MARK, is_local
 from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
 from buildcache.step.values import Findings, Watcher, parts, subjects
 
@@ -32,9 +33,9 @@ class Listed(Watcher):
         return {} if self._added is None else {"added inputs": ""}
 
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
-        spec, unknown = step.spec, [probe for probe in probes if probe not in known]
-        paths = {probe: probe[6:] for probe in unknown if probe[:6] == "input " and is_local(probe)}
-        for probe in [probe for probe in unknown if not paths.get(probe)]:
+        spec, unknown = step.spec, [probe for probe in probes if probe not in known] if known else probes
+        paths = {probe: probe[6:] for probe in unknown if probe[:6] == "input " and MARK not in probe}
+        for probe in filterfalse(paths.get, unknown):
             kind, subject = parts(probe)
             if kind == "variable":
                 known[probe] = spec.hash_variable(subject)
@@ -48,8 +49,8 @@ class Listed(Watcher):
                 paths[probe] = path
             else:
                 known[probe] = _hash_folder(spec, _walk(step, path))
-        known |= Inputs(step.session, spec).answer(paths)
-        return {probe: known[probe] for probe in probes}
+        known |= Inputs(step.session, spec).answer(paths, with_stamps=False)
+        return dict(zip(probes, map(known.__getitem__, probes), strict=True))
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
         """The step itself will move their times, so only their events can tell what came or went."""

@@ -271,7 +271,7 @@ MUTANTS = {
     "trace/signals.py": [("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")],
     "disk/hashes.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
-        ("the wait", " and is_settled", "", "edits_in_one_clock_tick"),
+        ("the wait", "<= SETTLING_NS:", "< -(10**12):", "edits_in_one_clock_tick"),
         ("the test of precision", "status.st_ctime_ns % _SECOND != 0", "True", "coarse_timestamps_are_never"),
         ("the test for writers", "not system.has_writers(descriptor)", "True", "mapping_that_was_dirty"),
         ("the list of file systems", "file_system in system.TRACKING", "True", "times_miss_a_change"),
