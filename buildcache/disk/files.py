@@ -129,28 +129,30 @@ def make_runnable(path: str, mode: int) -> None:
     If another thread forked meanwhile, running the file fails with "Text file busy" until that child
     calls exec. One that never does keeps the old inode, and the name gets a new one.
     """
-    if wait_for_writers(path, 0.02):
+    if _is_closed_within(path, 0.02):
         return
     fresh = temp.name_in(os.path.dirname(path))
     try:
         with _no_fork:
             _copy(path, fresh, mode)
-        wait_for_writers(fresh, 2)  # `subprocess` ignores the lock, but its children do call exec.
+        _is_closed_within(fresh, 2)  # `subprocess` ignores the lock, but its children do call exec.
         os.rename(fresh, path)
     finally:
         temp.discard(fresh)
 
 
-def wait_for_writers(path: str, seconds: float) -> bool:
+def _is_closed_within(path: str, seconds: float) -> bool:
+    with open(path, "rb", buffering=0) as file:
+        return wait_for_writers(path, file.fileno(), seconds)
+
+
+def wait_for_writers(path: str, descriptor: int, seconds: float) -> bool:
+    """Whether every process that could write to the open file has closed it after that long."""
     deadline = time.monotonic() + seconds
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        while system.has_writers(descriptor) and _grants_leases(os.path.dirname(path)):
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.001)
-    finally:
-        os.close(descriptor)
+    while system.has_writers(descriptor) and _grants_leases(os.path.dirname(path)):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
     return True
 
 

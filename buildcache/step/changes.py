@@ -26,7 +26,7 @@ def in_facts(before: Facts, now: Facts) -> list[str]:
 
 
 def in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
-    for name, stamp in now.stamps.items():
+    for name, stamp in now.stamps.items() if now.stamps != before.stamps else ():
         old = before.stamps.get(name, stamp)
         # A link that is made or removed moves the ctime too, and other builds do that to the cache's files.
         is_linked = stamp[2] in seal.MODES or stamp[3] != old[3]

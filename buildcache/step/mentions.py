@@ -8,6 +8,7 @@ import struct
 import zlib
 from codecs import utf_16_le_encode
 from io import BytesIO
+from itertools import repeat
 
 from buildcache.disk import files, spool
 from buildcache.disk.step_records import STDERR, STDOUT
@@ -58,24 +59,33 @@ class Search:
         self._bytes = self._members = 0
 
     def in_files(self, paths: Iterable[str]) -> str:
-        """The first file that holds one."""
         return self.in_leaves(files.leaves(paths))
 
-    def in_leaves(self, found: Iterable[tuple[str, os.stat_result]]) -> str:
-        for path, status in found if self._needles else ():
-            if stat.S_ISLNK(status.st_mode):
-                if self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH):
-                    return path
-            elif stat.S_ISREG(status.st_mode):
-                is_small = status.st_size < _CHUNK
-                with (
-                    BytesIO(files.read(path, expected=status.st_size))
-                    if is_small
-                    else open(path, "rb", 0) as file
-                ):
-                    if self._finds(file, 0):
-                        return path
-        return ""
+    def in_leaves(
+        self, leaves: Iterable[tuple[str, os.stat_result]], on_open: Callable[[str, int], None] | None = None
+    ) -> str:
+        """The first file that holds one. `on_open` sees each path and descriptor before the read."""
+        found = ""
+        for path, status in leaves:
+            is_wanted = self._needles and not found
+            if stat.S_ISREG(status.st_mode):
+                descriptor = os.open(path, files.READ)
+                try:
+                    if on_open:
+                        on_open(path, descriptor)
+                    if is_wanted and self._finds_in_file(descriptor, status.st_size):
+                        found = path
+                finally:
+                    os.close(descriptor)
+            elif is_wanted and stat.S_ISLNK(status.st_mode):
+                found = path * self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH)
+        return found
+
+    def _finds_in_file(self, descriptor: int, size: int) -> bool:
+        if size < _CHUNK and len(data := os.pread(descriptor, size + 1, 0)) == size:
+            return self._finds(BytesIO(data), 0)
+        with open(descriptor, "rb", buffering=0, closefd=False) as file:
+            return self._finds(file, 0)
 
     def in_record(self, record: Record, base: Base, *, is_the_result: bool) -> bool:
         """A replay rewrites the paths in text. That will not do where standard output is the result."""
@@ -95,9 +105,7 @@ class Search:
         while not any(map(recent.__contains__, self._needles)):
             if not (chunk := file.read(_CHUNK)):
                 try:
-                    return any(
-                        self._finds_inside(member, depth + 1) for member in _members(file, head, recent)
-                    )
+                    return any(map(self._finds_inside, _members(file, head, recent), repeat(depth + 1)))
                 except Exception:  # Each format's library has errors of its own.
                     return True
             recent = recent[-max(self._overlap, 2**16) :] + chunk

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import stat
 import time
 
 from buildcache.base import events
@@ -108,7 +107,7 @@ def prepare(step: Step, snapshot: Snapshot) -> Start:
 def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
     """Call this when the step has ended, however it did."""
     cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
-    untouched = leftovers.unmark(step.spec, start.old, start.time)
+    untouched = leftovers.unmark(step.spec, start.old, start.time) if start.had_outputs else []
     cost = max(cost / 10, cost - step.watcher.stop(step))
     if (snapshot.inputs.may_cover and not start.foreign) or (step.clean and step.spec.outputs.matcher):
         receipts.note(step, but=set(untouched).intersection(start.spared))
@@ -128,16 +127,15 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
     changed = changed or [f"input {name}" for name in changes.in_stamps(snapshot.inputs, inputs)]
     if changed := changed or list(map(repr, changes.in_folders(snapshot.inputs, ran.events))):
         raise refusals.InputChanged(readable(min(changed)))
-    outputs = _outputs(step, ran) | {spec.outputs.name_of(path): path for path in findings.outputs}
-    leaves = list(files.leaves(outputs.values()))
-    for path, status in leaves:
-        if stat.S_ISREG(status.st_mode) and not files.wait_for_writers(path, 0.25):
-            raise refusals.OutputOpen(path)
+    outputs, leaves = _outputs(step, ran)
+    if findings.outputs:
+        outputs |= {spec.outputs.name_of(path): path for path in findings.outputs}
+        leaves += files.leaves(findings.outputs)
 
     def mention(places: list[str]) -> str:
         """The part of the result that holds the path of one of the places."""
         search = mentions.Search(places)
-        if path := search.in_leaves(leaves):
+        if path := search.in_leaves(leaves, _wait_for_writers):
             return repr(os.path.relpath(path, spec.cwd))
         return (
             "its log or value"
@@ -147,26 +145,36 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
 
     keys = hit.keys(step, snapshot, findings.found)
     key = next(keys)
-    if tie := findings.tie or mention([*spec.base.places(), *snapshot.tool_folders]):
+    holder = mention([] if findings.tie else [*spec.base.places(), *snapshot.tool_folders])
+    if tie := findings.tie or holder:
         key = next(keys)
         if mention(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
     return Outcome(key, findings, outputs, tie)
 
 
-def _outputs(step: Step, ran: Ran) -> dict[str, str]:
-    """The path of each declared output, by name. An old one may be left from a build with other inputs."""
+def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], list[tuple[str, os.stat_result]]]:
+    """The path of each declared output by name, and all that is in them.
+
+    An old one may be left from a build with other inputs.
+    """
     paths = step.spec.outputs.present()
-    missing = next((path for path in paths.values() if not _exists(path)), None)
-    if missing := missing or step.spec.outputs.unmatched(paths.values()):
-        raise refusals.OutputMissing(missing)
+    leaves = dict(files.leaves(paths.values()))
+    missing = [path for path in paths.values() if path not in leaves and not _exists(path)]
+    if absent := missing[0] if missing else step.spec.outputs.unmatched(paths.values()):
+        raise refusals.OutputMissing(absent)
     for path in set(ran.start.spared).intersection(paths.values()):
         raise refusals.NotCleaned(path)
-    for path in ran.untouched:
+    for path in ran.untouched or [path for path in leaves if leaves[path].st_ctime_ns <= ran.start.time]:
         if os.path.islink(path) and path in paths.values():
             raise refusals.LeftoverLink(path)
         raise refusals.Leftover(path)
-    return paths
+    return paths, list(leaves.items())
+
+
+def _wait_for_writers(path: str, descriptor: int) -> None:
+    if not files.wait_for_writers(path, descriptor, 0.25):
+        raise refusals.OutputOpen(path)
 
 
 def save(
@@ -181,7 +189,8 @@ def save(
 ) -> dict[str, str]:
     """Store the record, then the files that commit it. Returns their hashes, or raises Refusal or Miss."""
     session, key, findings = step.session, outcome.key, outcome.findings
-    exists = step.action.has_files and any(tier.has_entry(key) for tier in session.storage.tiers)
+    storage = session.storage
+    exists = step.action.has_files and (storage.has_entry(key) or storage.vault.has_entry(key))
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
     if step.force and step.watcher.discovers:  # Only now is its key known for sure.
@@ -215,7 +224,15 @@ def save(
 
     try:
         result = writes.store_artifacts(
-            session, key, outcome.outputs, step.mode, cost, needed, note_folders, pins, replace or exists
+            session,
+            key,
+            outcome.outputs,
+            step.mode,
+            cost,
+            needed,
+            note_folders if findings.folders else None,
+            pins,
+            replace or exists,
         )
     except NonDeterminismError as error:
         raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None

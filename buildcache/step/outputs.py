@@ -121,10 +121,11 @@ class DeclaredOutputs:
     def present(self) -> dict[str, str]:
         """By name, each named output whether or not it is there, and whatever the patterns match now."""
         paths = dict(self.named)
-        covered = tuple(f"{os.path.normpath(path)}/" for path in paths.values())
-        for path in self._matches() if self._patterns else ():
-            if not f"{path}/".startswith(covered):
-                paths[self.name_of(path)] = path
+        if self._patterns:
+            covered = tuple(f"{os.path.normpath(path)}/" for path in paths.values())
+            paths |= {
+                self.name_of(path): path for path in self._matches() if not f"{path}/".startswith(covered)
+            }
         return paths
 
     def _matches(self) -> Iterator[str]:

@@ -62,6 +62,8 @@ class Spec:
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """The paths, and the patterns that a leading `!` takes away from them."""
+        if "!" not in (joined := "".join(paths)):
+            return list(map(tidy, paths)) if "/" in joined else paths, []
         negated = [path for path in paths if path[0] == "!" and not os.path.lexists(self.locate(path))]
         return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
 
@@ -78,12 +80,16 @@ class Spec:
         return next(filter(self.is_written, self.inputs), None)
 
     def is_written(self, name: str) -> bool:
-        path, outputs = os.path.normpath(self.locate(name)), self.outputs
+        path, outputs = _normal(self.locate(name)), self.outputs
         self._written = self._written or tuple(
-            f"{os.path.normpath(each)}/" for each in (*outputs.declared.values(), *self.unkept)
+            [f"{_normal(each)}/" for each in (*outputs.declared.values(), *self.unkept)]
         )
         is_output = f"{path}/".startswith(self._written) or (outputs.matcher and outputs.matcher.covers(path))
         return bool(is_output) and not outputs.is_unwanted(path)
+
+
+def _normal(path: str) -> str:
+    return os.path.normpath(path) if "/." in path or "//" in path else path
 
 
 def working_directory(cwd: StrPath | None) -> str:
