@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from itertools import filterfalse
 
-from buildcache.disk.hashing import is_digest
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss
 from buildcache.keys import action_hash
@@ -71,7 +70,7 @@ class Listed(Watcher):
         probes = [f"input {name}" for name in spec.base.portable_names(names)]
         found = self.answer(step, [*probes, *(f"variable {name}" for name in variables)], {})
         for number, (name, probe) in enumerate(zip(names, probes, strict=True)):
-            if found[probe] == SPECIAL or (number < listed and not is_digest(found[probe])):
+            if found[probe] == SPECIAL or (number < listed and not _is_hash(found[probe])):
                 # Only the tool knows what it read in a directory.
                 raise refusals.NoFile(spec.locate(name), found[probe])
 
@@ -88,6 +87,10 @@ class Listed(Watcher):
             raise refusals.DiscoveredInputChanged(path)
         tie = _found_above_the_base(step, subjects(found, "input", "folder"))
         return Findings(found, depfile=text, tie=tie)
+
+
+def _is_hash(answer: str) -> bool:
+    return len(answer) == 64 and " " not in answer
 
 
 def _walk(step: Step, path: str) -> Inputs:
