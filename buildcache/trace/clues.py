@@ -1,4 +1,4 @@
-"""Finding out what a command may have learnt without a system call: a variable, or a name of its place.
+"""Finding out what a command may have learnt without naming a path: a variable, or a fact of its place.
 
 A program must spell a variable's name to read it. And a name that shows in the result, though no argument or
 source has it, must have come from somewhere.
@@ -19,7 +19,25 @@ if TYPE_CHECKING:
 
 _CHUNK, _OVERLAP = 2**20, 256
 _SHORTEST_VALUE = 6  # A shorter one shows in a result by chance.
-_NEWER = (b" -nt ", b" -ot ", b" -newer")
+# How scripts ask which of two files is newer, or whether they are one file.
+_COMPARING = (
+    *(b" -nt ", b" -ot ", b" -ef ", b" -newer", b" -samefile ", b"--sort=time"),
+    *(b"ls -t", b"ls -1t", b"ls -lt", b"ls -rt", b"ls -lrt", b"ls -dt"),
+    *(b"getmtime(", b".st_mtime", b"samefile(", b".mtimeMs", b".mtime.getTime(", b".ModTime("),
+)
+# Every program asks the kernel these things, so only a script's words can show that the answer matters.
+_OF_THE_MACHINE = {
+    "machine limits": (b"ulimit", b"getrlimit", b"/proc/self/limits"),
+    "machine processors": (
+        b"nproc",
+        b"_NPROCESSORS_ONLN",
+        b"cpu_count",
+        b"sched_getaffinity",
+        b"Cpus_allowed",
+    ),
+    "machine kernel": (b"uname", b"platform.release", b"platform.platform"),
+    "machine user": (b"id -u", b"id -g", b"UID", b"getuid", b"geteuid"),
+}
 _OF_A_NAME = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
 _ONLY_CAPITALS = bytes(byte if byte in _OF_A_NAME else 32 for byte in range(256))
 _ONLY_WORDS = bytes(
@@ -38,7 +56,7 @@ def chunks_of(path: str) -> Iterator[bytes]:
 class Clues:
     """Give it the arguments and the checkout's files that were read, then the other files, then the result.
 
-    `compares_times` says that a script asks which of two files is newer.
+    `compares_times` says that a script asks which of two files is newer, or whether they are one.
     """
 
     def __init__(self, variables: Variables, names: dict[str, str], checkout: str) -> None:
@@ -65,7 +83,12 @@ class Clues:
             named = self._capitals.intersection(data.translate(_ONLY_CAPITALS).split())
             named.update(filter(data.__contains__, self._others))
             self.probes.update(f"variable {os.fsdecode(name)}" for name in named)
-            self.compares_times |= any(map(data.__contains__, _NEWER))
+            self.compares_times |= any(map(data.__contains__, _COMPARING))
+            self.probes.update(
+                probe
+                for probe, words in _OF_THE_MACHINE.items()
+                if any(_has_word(data, word) for word in words)
+            )
             self._names = {probe: name for probe, name in self._names.items() if not _has_word(data, name)}
 
     def add_other(self, path: str) -> None:

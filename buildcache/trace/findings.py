@@ -161,7 +161,7 @@ class Finder:
         return bool(self._own) and all(map(os.path.isdir, left))
 
     def _dated(self, verdict: Verdict) -> list[str]:
-        """The files whose order in time may have decided that one of them could be left as it was."""
+        """The files whose order in time may have decided which of them were used, or in which order."""
         programs, histories = self._tracer.programs, self._histories
         comparing = sum({programs.running(row) for row in self._sifted.rows if row.compares_times})
         lookers = -1 if self._clues.compares_times else comparing
@@ -170,11 +170,9 @@ class Finder:
             for path in verdict.inputs
             if histories[path].lookers & lookers and not path.startswith("/usr/")
         ]
-        return (
-            dated
-            if any(not histories[path].was_read and path.startswith(self._inside) for path in dated)
-            else []
-        )
+        inside = [histories[path] for path in dated if path.startswith(self._inside)]
+        may_have_sorted = self._clues.compares_times and len(inside) > 1
+        return dated if may_have_sorted or not all(each.was_read for each in inside) else []
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
         """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.

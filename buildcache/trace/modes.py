@@ -1,6 +1,6 @@
-"""What a traced output has beside its bytes: its permissions, and its time among the others.
+"""What a traced output has beside its bytes: its permissions, its time among the others, and its links.
 
-A record's notes keep both. Permissions that only follow from the umask are left to each machine's own.
+A record's notes keep those. Permissions that only follow from the umask are left to each machine's own.
 """
 
 from __future__ import annotations
@@ -8,13 +8,14 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import system
+from buildcache.disk import system, temp
 from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Collection, Mapping
 
+    from buildcache.disk.root import Root
     from buildcache.disk.step_records import Notes
     from buildcache.trace.history import History, PathState
 
@@ -65,7 +66,17 @@ def notes_of(
             times.append(f"={state.mtime} {name_of(path)}")
         elif state.is_file and len(ranks) > 1:
             times.append(f"-{len(ranks) - ranks[state.mtime]} {name_of(path)}")
-    return {name: sorted(rows) for name, rows in (("modes", modes), ("times", times)) if rows}
+    notes = {"modes": modes, "times": times, "links": _links(outputs, name_of)}
+    return {name: sorted(rows) for name, rows in notes.items() if rows}
+
+
+def _links(outputs: Mapping[str, PathState], name_of: Callable[[str], str]) -> list[str]:
+    """The names of each file that has several among the outputs, with NUL between them."""
+    names: dict[object, list[str]] = {}
+    for path, state in outputs.items():
+        if state.is_file and state.links > 1:
+            names.setdefault(state.version, []).append(name_of(path))
+    return ["\0".join(sorted(group)) for group in names.values() if len(group) > 1]
 
 
 def _more_than_bytes(path: str, state: PathState) -> str:
@@ -82,8 +93,10 @@ def _more_than_bytes(path: str, state: PathState) -> str:
     return ""
 
 
-def restore(notes: Notes, restored: Callable[[str], str | None]) -> None:
+def restore(root: Root, notes: Notes, restored: Callable[[str], str | None]) -> None:
     """`restored` gives a name's path, if that is one which the hit has made."""
+    for row in notes.get("links", ()):
+        _link(root, list(filter(None, map(restored, filter(None, row.split("\0"))))))
     now = system.file_time()  # No later than that of an edit which follows.
     for kind, base in (("times", 10), ("modes", 8)):
         for row in notes.get(kind, ()):
@@ -98,3 +111,15 @@ def restore(notes: Notes, restored: Callable[[str], str | None]) -> None:
                     os.chmod(
                         path, value & (0o1777 if number[0] == "=" else 0o1777 & ~_umask) | mode & stat.S_ISGID
                     )
+
+
+def _link(root: Root, paths: list[str]) -> None:
+    """Make all of them names of the first."""
+    for path in paths[1:]:
+        staged = root.temp_beside(path)
+        try:
+            with suppress(OSError):  # It stays a copy.
+                os.link(paths[0], staged, follow_symlinks=False)
+                os.rename(staged, path)
+        finally:
+            temp.discard(staged)

@@ -41,7 +41,7 @@ OUTPUT_KINDS = (
 )
 FILE_KINDS = ("input", "text", "large", "index")
 KINDS = (*FILE_KINDS, "path", "listing", "upward", "dated", "attributes", "kernel", "program", *OUTPUT_KINDS)
-KINDS_OF_NO_PATH = ("variable", "name", "tool", "habit")
+KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool", "habit")
 
 # In the manifest of a run that began over all of its own outputs, and wrote each again without reading it.
 REPEATS = "habit of writing its outputs again"
@@ -123,8 +123,12 @@ class View:
                 known[probe] = self._of_input(kind, path, status)
         paths, statuses = [path for path, _ in inputs.values()], [status for _, status in inputs.values()]
         digests, inside = self._step.session.hashes.hash(paths, statuses), f"{self._spec.base.top}/"
+        odd_modes = {mode for mode in {status.st_mode for status in statuses} if modes.describe(mode)}
         for (probe, (path, status)), digest in zip(inputs.items(), digests, strict=True):
-            known[probe] = digest + modes.describe(status.st_mode, not path.startswith(inside))
+            is_odd = status.st_mode in odd_modes
+            known[probe] = (
+                digest + modes.describe(status.st_mode, not path.startswith(inside)) if is_odd else digest
+            )
         facts |= self._ranks()
         return {probe: facts.get(probe) or known[probe] for probe in probes}
 
@@ -144,6 +148,8 @@ class View:
             return spec.hash_variable(subject)
         if kind == "name":
             return self._traced.names().get(subject.removeprefix("of "), "")
+        if kind == "machine":
+            return _of_the_machine(subject)
         if kind == "kernel":
             return hash_kernel_file(subject)
         if kind == "program":
@@ -182,11 +188,17 @@ class View:
         return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
 
     def _ranks(self) -> Facts:
-        """The order in time of the files whose times the command compared."""
-        statuses = {name: self._status(self._locate(name)) for name in self._subjects.get("dated", ())}
+        """The order in time of the files that the command compared, and which of them are one file."""
+        statuses = {
+            name: self._status(self._locate(name)) for name in sorted(self._subjects.get("dated", ()))
+        }
         times = {name: status.st_mtime_ns if status else 0 for name, status in statuses.items()}
         ranks = {time: f"number {rank}" for rank, time in enumerate(sorted(set(times.values())))}
-        return {f"dated {name}": ranks[time] for name, time in times.items()}
+        facts, first_names = {}, dict[tuple[int, int], str]()
+        for name, status in statuses.items():
+            first = first_names.setdefault((status.st_dev, status.st_ino), name) if status else name
+            facts[f"dated {name}"] = ranks[times[name]] + f", and the same as {first}" * (first != name)
+        return facts
 
     def names_that_count(self, folder: str, names: Iterable[str]) -> list[str]:
         spec, top = self._spec, folder.rstrip("/")
@@ -256,6 +268,17 @@ def hash_kernel_file(path: str) -> str:
         if path.startswith(("/proc/", "/sys/")) and os.stat(path).st_mode & stat.S_IROTH:
             return hashing.hash_bytes(hashing.VALUE, files.read(path, TEXT_BYTES, TEXT_BYTES))
     return "unreadable"
+
+
+def _of_the_machine(subject: str) -> str:
+    if subject == "limits":
+        return hash_kernel_file("/proc/self/limits")
+    answers = {
+        "processors": (sorted(os.sched_getaffinity(0)), os.cpu_count()),
+        "kernel": os.uname()[2:],
+        "user": (os.getuid(), os.geteuid(), os.getegid()),
+    }
+    return repr(answers.get(subject))
 
 
 def kept_mode(kind: str, mode: int) -> str:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from buildcache.trace.project import Project
     from buildcache.trace.tools import Row
 
-_RULES = "4"  # Raise it when results that were judged by earlier rules or rows can no longer be trusted.
+_RULES = "5"  # Raise it when results that were judged by earlier rules or rows can no longer be trusted.
 _KNOWN = frozenset(KINDS + KINDS_OF_NO_PATH)
 
 
@@ -164,7 +164,7 @@ class Traced(Watcher):
             is_direct = os.path.realpath(path := self.places.locate(name)) == path
             return path if is_direct and path in made else None
 
-        modes.restore(result.record.notes if result.record else {}, restored)
+        modes.restore(step.session.root, result.record.notes if result.record else {}, restored)
         digests = {os.path.normpath(paths[node.name]): node.digest for node in result.entry.nodes}
         if made:
             self.receipt.note(made, self.receipt.load().programs or subjects(result.found, "tool"), digests)

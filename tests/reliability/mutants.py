@@ -248,8 +248,8 @@ MUTANTS = {
     "trace/view.py": [
         (
             "an input's mode",
-            "digest + modes.describe(status.st_mode, not path.startswith(inside))",
-            "digest",
+            "is_odd = status.st_mode in odd_modes",
+            "is_odd = False",
             "by_its_mode",
         ),
         (
@@ -265,6 +265,7 @@ MUTANTS = {
         ("the clues", "*self._clues.probes", "", "unless_it_is_named_or_shows"),
         ("the programs on the PATH", "os.path.dirname(path) in searched", "False", "laptop_share_a_result"),
     ],
+    "trace/clues.py": [("the machine", "_OF_THE_MACHINE.items()", "()", "asks_about_the_machine")],
     "trace/minding.py": [
         ("the comparison", "manifests.add(step, snapshot.key, [MINDS])", "pass", "minds_its_output")
     ],

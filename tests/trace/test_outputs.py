@@ -83,6 +83,45 @@ def test_a_run_that_found_all_up_to_date_does_not_stand_in_once_a_source_is_touc
     assert not trace(script).hit and read(".")["out"] == b"input"
 
 
+@pytest.mark.parametrize(
+    "script",
+    [
+        "ls -t in other | head -1",
+        "cat in other >/dev/null; ls -t in other | head -1",
+        f'{sys.executable} -Sc \'import os; print(max("in", "other", key=lambda n: os.path.getmtime(n)))\'',
+    ],
+    ids=["ls", "ls of files that are read", "python"],
+)
+def test_a_script_that_picks_the_newest_file_follows_their_order(script):
+    tick(), write(".", {"other": b""})
+    assert trace(script).stdout == b"other\n" and trace(script).hit
+    tick(), os.utime("in")
+    assert trace(script).stdout == b"in\n"
+
+
+def test_a_script_that_asks_whether_two_names_are_one_file_gets_a_true_answer():
+    script = "if [ in -ef other ]; then echo one; else echo two; fi"
+    sh("cp -p in other")
+    assert trace(script).stdout == b"two\n" and trace(script).hit
+    sh("ln -f in other")
+    assert trace(script).stdout == b"one\n"
+
+
+@pytest.mark.parametrize(("script", "change"), [("ulimit -n", "ulimit -n 99;"), ("nproc", "taskset -c 0")])
+def test_a_script_that_asks_about_the_machine_follows_the_answer(script, change):
+    ours = f"{sys.executable} -m buildcache run --trace --explain -- sh -c '{script}'"
+    assert sh(ours).stdout == sh(script).stdout and "hit" in sh(ours).stderr
+    assert sh(f"{change} {ours}").stdout == sh(f"{change} {script}").stdout
+
+
+def test_outputs_that_were_one_file_come_back_as_one():
+    for _ in range(2):
+        result = trace("cp in a; mkdir d; ln a d/b; cp a c")
+        assert os.path.samefile("a", "d/b") and not os.path.samefile("a", "c") and os.stat("a").st_nlink == 2
+        sh("rm -r a c d")
+    assert result.hit
+
+
 def test_a_hit_keeps_modes_and_the_order_of_times():
     script = (
         "for n in m z a; do echo > $n; sleep 0.02; done; mkdir d; chmod 400 m; chmod 664 z; chmod 775 d; "
