@@ -26,7 +26,7 @@ def load_everything():
     for name in ("concurrent.futures.thread", "ctypes", "fcntl", "graphlib", "pathlib"):
         importlib.import_module(name)
     for module in pkgutil.walk_packages(buildcache.__path__, "buildcache."):
-        if module.name.split(".")[1] in ("disk", "engine", "pools", "upkeep"):
+        if module.name.split(".")[1] in ("disk", "engine", "step", "upkeep", "vault"):
             importlib.import_module(module.name)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import _socket as socket
 import os
 import time
+from functools import lru_cache
 from struct import pack
 
 from buildcache.errors import suppress
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 _MOST_HEAD_BYTES, _MOST_HEADERS = 2**16, 256
 _CHUNK = 256 * 1024
 _PORTS = {"http": 80, "https": 443}
-
-_dates: dict[str, float] = {}
 
 
 class Malformed(Exception):
@@ -127,7 +126,7 @@ class Connection:
         """Those up to the next empty one. Usually all have come together."""
         if (end := self._buffer.find(b"\r\n\r\n")) > 0 and self._buffer[0] not in b"\r\n":
             lines = self._buffer[:end].decode("latin-1").split("\r\n")
-            if self._buffer.count(b"\n", 0, end) == len(lines) - 1:
+            if self._buffer.count(b"\n", 0, end) == len(lines) - 1 < _MOST_HEADERS:
                 self._buffer = self._buffer[end + 4 :]
                 return lines
         lines = []
@@ -198,17 +197,13 @@ def _is_number(text: str) -> bool:
     return text.isascii() and text.isdigit() and len(text) < 20
 
 
+@lru_cache
 def _seconds(date: str) -> float | None:
     """Of a date such as `Sun, 06 Nov 1994 08:49:37 GMT`. Answers in a row mostly have the same few."""
-    if date in _dates:
-        return _dates.get(date)
-    if len(_dates) > 1000:
-        _dates.clear()
     with suppress(ValueError, OverflowError):
         _, day, month, year, clock, _ = date.split()
         hour, minute, second = map(int, clock.split(":"))
         number = "JanFebMarAprMayJunJulAugSepOctNovDec".index(month) // 3 + 1
         fields = (int(year), number, int(day), hour, minute, second, 0, 0, 0)
-        seconds = _dates[date] = time.mktime(fields) - time.timezone
-        return seconds
+        return time.mktime(fields) - time.timezone
     return None
