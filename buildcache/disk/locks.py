@@ -33,6 +33,8 @@ class Lock:
     If taking it fails with an errno that is `excused`, a `with` block gets False and runs without it.
     """
 
+    _opened: list[FileIO] = []  # noqa: RUF012 - for `__del__`, if Ctrl-C comes before `__init__`
+
     def __init__(
         self,
         root: Root,
@@ -43,7 +45,7 @@ class Lock:
         keep: bool = True,
         excused: Container[int | None] = (),
     ) -> None:
-        self._opened: list[FileIO] = []
+        self._opened = []
         self._root, self._path, self._process = root, path, os.getpid()
         self._shared, self._wait, self._keep, self._excused = shared, wait, keep, excused
         self._removes_file = False

@@ -61,7 +61,8 @@ class Record:
         self.depfile, self.stdin_taken, self.is_old = depfile, stdin_taken, is_old
 
     def __del__(self) -> None:
-        self._text.close()
+        if hasattr(self, "_text"):  # Ctrl-C may have come before `__init__`.
+            self._text.close()
 
     @classmethod
     def of_value(cls, value: bytes) -> Record:

@@ -5,6 +5,7 @@ and verifies. Automatic trimming is on. Any of them may get SIGKILL at any momen
 time, and one runs the release at REVISION. Every hit is compared byte for byte.
 """
 
+import functools
 import logging
 import mmap
 import os
@@ -27,6 +28,7 @@ WORKERS, THREADS, RULES, HELD = 8, 2, 60, 6
 STALL = 120  # Seconds without an operation that count as a deadlock.
 
 
+@functools.cache
 def tree_of(rule):
     """Rules share most of their content, so that they race for the same cached files."""
     chance = random.Random(rule)

@@ -68,18 +68,24 @@ def write(folder, tree):
 
 
 def read(folder):
-    tree = {}
-    for parent, folders, names in os.walk(folder):
-        if not folders and not names and parent != str(folder):
-            tree[os.path.relpath(parent, folder)] = FOLDER
-        for path in (Path(parent, name) for name in (*folders, *names)):
-            name = str(path.relative_to(folder))
-            if path.is_symlink():
-                tree[name] = Link(os.readlink(path))
-            elif path.is_file():
-                tree[name] = (
-                    Executable(path.read_bytes()) if path.stat().st_mode & 0o100 else path.read_bytes()
-                )
+    tree, ahead = {}, [""]
+    for above in ahead:
+        try:
+            children = list(os.scandir(f"{folder}/{above}"))
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            continue
+        if above and not children:
+            tree[above[:-1]] = FOLDER
+        for child in children:
+            name = above + child.name
+            if child.is_symlink():
+                tree[name] = Link(os.readlink(child))
+            elif child.is_dir():
+                ahead.append(f"{name}/")
+            elif child.is_file():
+                with open(child, "rb", buffering=0) as file:
+                    data = file.read()
+                    tree[name] = Executable(data) if os.fstat(file.fileno()).st_mode & 0o100 else data
     return tree
 
 

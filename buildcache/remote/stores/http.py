@@ -62,10 +62,11 @@ def _is_plain(text: str) -> bool:
 class Connection:
     """Raises OSError or Malformed. `is_ready` says that the last answer was read and another may follow."""
 
+    _socket: Any = None
+
     def __init__(self, url: Url, proxy: Url | None, silence: float) -> None:
         self.origin, url = url.origin, proxy or url
         self.is_ready, self.has_answered, self._buffer = False, False, b""
-        self._socket: Any = None
         *others, last = socket.getaddrinfo(url.host.encode(), url.port, 0, socket.SOCK_STREAM)
         for family, _, _, _, address in others:
             with suppress(OSError):
