@@ -82,22 +82,12 @@ def round_trips(suite: Suite) -> None:
         return suite.skip("round trips", "nginx")
     work, latency = suite.new_folder(), 0.02
 
-    def run(root: str, url: str, text: str, env: dict[str, str] | None = None) -> int:
+    def run(root: str, url: str, text: str, *options: str, env: dict[str, str] | None = None) -> int:
         (work / "relay.log").write_text("")
-        (folder := suite.new_folder()).mkdir(exist_ok=True)
+        (folder := suite.new_folder()).joinpath("h").write_text("header")
+        script = f"for f in a b c; do echo {text}$f > $f; done; echo a: h > d; echo ok"
         command = [sys.executable, "-m", "buildcache", "--root", f"{work}/{root}", "--remote", url, "run"]
-        command += [
-            "-o",
-            "a",
-            "-o",
-            "b",
-            "-o",
-            "c",
-            "--",
-            "sh",
-            "-c",
-            f"for f in a b c; do echo {text}$f > $f; done; echo ok",
-        ]
+        command += [*options, "-o", "a", "-o", "b", "-o", "c", "--", "sh", "-c", script]
         subprocess.run(command, cwd=folder, env=os.environ | (env or {}), check=True, capture_output=True)
         trips, started = 0, 0.0
         for moment in map(float, (work / "relay.log").read_text().split()):
@@ -106,11 +96,14 @@ def round_trips(suite: Suite) -> None:
         return trips
 
     with servers.nginx(work / "nginx", work / "www") as near, servers.delayed(near, latency, work) as far:
-        run("ci", near.url, "1", {"BUILDCACHE_REMOTE_WRITE": "1"})
-        hit = statistics.median(run(f"laptop{number}", far.url, "1") for number in range(5))
-        require(len(list(work.glob("laptop0/files/v1/*/*"))) == 3, "the outputs")
+        for name, options, target in (("hit", (), 2), ("hit with a depfile", ("--depfile", "d"), 3)):
+            run("ci", near.url, "1", *options, env={"BUILDCACHE_REMOTE_WRITE": "1"})
+            hit = statistics.median(run(f"{name} {number}", far.url, "1", *options) for number in range(5))
+            require(Cache(work / f"{name} 0").stats().hits == 1, "a hit")
+            suite.note(
+                f"A remote `run` {name}, 20 ms away", "round trips in sequence", hit, "", at_most=target
+            )
         miss = statistics.median(run(f"desktop{number}", far.url, "2") for number in range(5))
-    suite.note("A remote `run` hit, 20 ms away", "round trips in sequence", hit, "", at_most=3)
     return suite.note("A remote `run` miss, 20 ms away", "round trips in sequence", miss, "", at_most=1)
 
 
