@@ -129,7 +129,7 @@ class Cache:
         `add_inputs`. A miss first removes the outputs that are files and, with `clean`, also directories and
         the matches of patterns. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
         """
-        given = check_values(env) if isinstance(env, Mapping) else None
+        given = check_values(env) if env != () and isinstance(env, Mapping) else None
         spec = Spec(
             working_directory(cwd),
             inputs=inputs,

@@ -20,6 +20,7 @@ StrPath = str | os.PathLike[str]
 
 # What msgpack puts before ASCII text of each length, as an item of a list that `_canonical` packs.
 _TEXT_HEADS = [f"\xc4{length + 8:c}\x92\xa4text\xc4{length:c}" for length in range(248)]
+_NOTHING = msgpack.packb(["plain", None])
 _SINGLE = (str, bytes, os.PathLike)
 
 
@@ -47,6 +48,16 @@ def action_hash(
 
 
 def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
+    if type(inputs) is not tuple or inputs or env is not None:
+        inputs = _check(inputs, env)
+    try:
+        return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
+    except RecursionError:
+        raise UsageError("the action contains itself, or is nested too deeply") from None
+
+
+def _check(inputs: object, env: object) -> object:
+    """Returns the inputs, in a form that can be gone through again."""
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):
         hashed = not any(map(_is_unhashed, inputs.values()))
@@ -59,10 +70,7 @@ def _key(kind: str, action: object, inputs: object, outputs: list[str], env: obj
         raise UsageError("inputs must be content hashes, as in inputs={'a.c': hash_file('a.c')}")
     if env is not None and not isinstance(env, Mapping):
         raise UsageError("env must map the names of variables to their values")
-    try:
-        return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
-    except RecursionError:
-        raise UsageError("the action contains itself, or is nested too deeply") from None
+    return inputs
 
 
 def _is_unhashed(value: object) -> bool:
@@ -78,13 +86,15 @@ def _canonical(value: object) -> bytes:
         if (length := len(value)) < 248 and value.isascii():
             return b"\x92\xa4text\xc4%c%b" % (length, value.encode())
         tagged = ["text", value.encode("utf-8", "surrogatepass")]
+    elif value is None:
+        return _NOTHING
     elif isinstance(value, (list, tuple)):
         tagged = ["list", *map(_canonical, value)]
-    elif value is None or isinstance(value, (bytes, bool, float)):
+    elif isinstance(value, (bytes, bool, float)):
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
-    elif isinstance(value, Mapping):
+    elif isinstance(value, (dict, Mapping)):
         tagged = ["mapping", *sorted(_canonical_items(value))]
     elif isinstance(value, Set):
         tagged = ["set", *sorted(map(_canonical, value))]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Ran, Start
+    from buildcache.step.miss import Start
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Result, Snapshot
 
@@ -168,26 +168,23 @@ class Rule:
             return
         from buildcache.step import miss, refusals
 
-        (snapshot, cause, start), self._missed = self._missed, None
-        ran = miss.stop(self._step, snapshot, start)
-        if kind is None and cause.kind != "off":
-            try:
-                if self._has_failed:
-                    raise refusals.Failed("the step failed")
-                self._save(snapshot, ran, replace=cause.kind in ("forced", "dropped"))
-            except (refusals.Refusal, Miss, OSError, UsageError) as error:
-                self.reason = miss.report(self._step, error)
-
-    def _save(self, snapshot: Snapshot, ran: Ran, *, replace: bool) -> None:
-        from buildcache.step import miss
-
-        step = self._step
-        record = Record.of_value(self._value) if self._value or step.watcher.discovers or replace else None
-        outcome = miss.judge(step, snapshot, ran, record)
-        self.key = outcome.key
-        self.artifacts = miss.save(
-            step, snapshot, outcome, record, ran.cost, needed=self._needs, replace=replace
-        )
+        step, (snapshot, cause, start), self._missed = self._step, self._missed, None
+        ran, replace = miss.stop(step, snapshot, start), cause.kind in ("forced", "dropped")
+        if kind is not None or cause.kind == "off":
+            return
+        try:
+            if self._has_failed:
+                raise refusals.Failed("the step failed")
+            record = (
+                Record.of_value(self._value) if self._value or step.watcher.discovers or replace else None
+            )
+            outcome = miss.judge(step, snapshot, ran, record)
+            self.key = outcome.key
+            self.artifacts = miss.save(
+                step, snapshot, outcome, record, ran.cost, needed=self._needs, replace=replace
+            )
+        except (refusals.Refusal, Miss, OSError, UsageError) as error:
+            self.reason = miss.report(step, error)
 
     async def __aenter__(self) -> Self:
         from buildcache.step.awaiting import off_the_loop

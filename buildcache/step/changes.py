@@ -10,7 +10,6 @@ import stat
 
 from buildcache.disk import files, seal, watch
 from buildcache.disk.nodes import parents
-from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,15 +17,20 @@ if TYPE_CHECKING:
 
     from buildcache.step.inputs import Inputs
     from buildcache.step.miss import Ran
-    from buildcache.step.values import Facts
+    from buildcache.step.values import Facts, Snapshot
 
 
-def in_facts(before: Facts, now: Facts) -> list[str]:
-    return [] if now == before else [probe for probe in before | now if before.get(probe) != now.get(probe)]
+def between(before: Snapshot, facts: Facts, inputs: Inputs, events: list[watch.Event] | None) -> list[str]:
+    """What has changed since a snapshot, given a second look."""
+    if facts != before.facts:
+        return [probe for probe in before.facts | facts if before.facts.get(probe) != facts.get(probe)]
+    if inputs.stamps != before.inputs.stamps and (names := list(_in_stamps(before.inputs, inputs))):
+        return [f"input {name}" for name in names]
+    return list(map(repr, in_folders(before.inputs, events))) if before.inputs.listed else []
 
 
-def in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
-    for name, stamp in now.stamps.items() if now.stamps != before.stamps else ():
+def _in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
+    for name, stamp in now.stamps.items():
         old = before.stamps.get(name, stamp)
         # A link that is made or removed moves the ctime too, and other builds do that to the cache's files.
         is_linked = stamp[2] in seal.MODES or stamp[3] != old[3]
@@ -35,9 +39,10 @@ def in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
 
 
 def watch_folders(folders: list[str]) -> watch.Watch | None:
-    with suppress(OSError):
+    try:
         return watch.Watch(dict.fromkeys(folders, watch.NAMES)) if folders else None
-    return None
+    except OSError:
+        return None
 
 
 def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str]:

@@ -100,9 +100,9 @@ class Base:
         """`portable` of all the text and paths in some lists and mappings."""
         if isinstance(value, str):
             return self.portable(value)
-        if isinstance(value, list | tuple):
+        if isinstance(value, (list, tuple)):
             try:
-                return [self.portable_value(item) for item in value]
+                return list(map(self.portable_value, value))
             except RecursionError:
                 return value  # Making the key refuses it.
         if isinstance(value, dict):

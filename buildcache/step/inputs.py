@@ -7,7 +7,7 @@ import stat
 from operator import attrgetter
 
 from buildcache.disk import files, limits, nodes, temp
-from buildcache.errors import MissingInput, UsageError, suppress
+from buildcache.errors import MissingInput, UsageError
 from buildcache.step.outputs import is_pattern
 
 TYPE_CHECKING = False
@@ -25,6 +25,7 @@ BYTECODE = "__pycache__"
 MISSING, FOLDER, SPECIAL = "missing", "a directory", "a special file"
 
 _BATCH = 1024  # Files whose status is in memory at once.
+_mode = attrgetter("st_mode")
 _stamp = attrgetter("st_ino", "st_mtime_ns", "st_mode", "st_nlink", "st_ctime_ns")
 
 
@@ -74,8 +75,12 @@ class Inputs:
 
     def add_declared(self, names: Iterable[str], *, with_outputs: bool = False) -> None:
         """Files, folders and patterns. Raises UsageError for what cannot be an input."""
-        walks = []
-        for name in sorted(names):
+        walks, names = [], sorted(names)
+        if statuses := self._statuses_if_files(names):
+            self._names += names
+            self._statuses += statuses
+            return
+        for name in names:
             status = self.add(name)
             if status and stat.S_ISDIR(status.st_mode):
                 walks.append(name)
@@ -127,17 +132,23 @@ class Inputs:
         self._names, self._statuses = [], []
         return self.found
 
+    def _statuses_if_files(self, names: list[str]) -> list[os.stat_result]:
+        """Nothing unless each is a file, as is usual."""
+        cwd = self._spec.cwd
+        try:
+            statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
+        except OSError:
+            return []
+        return statuses if all(map(stat.S_ISREG, map(_mode, statuses))) else []
+
     def _hash(self, names: list[str], statuses: list[os.stat_result]) -> list[str]:
         return self._session.hashes.hash(names, statuses, self._spec.cwd)
 
     def answer(self, paths: dict[str, str], *, with_stamps: bool = True) -> dict[str, str]:
         """What the key says of the path that each probe stands for."""
-        names, cwd = list(paths.values()), self._spec.cwd
-        with suppress(OSError):  # Usually each is a file, and there are hundreds.
-            statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
-            if all(map(stat.S_ISREG, {status.st_mode for status in statuses})):
-                self.stamps.update(zip(names, map(_stamp, statuses), strict=True) if with_stamps else ())
-                return dict(zip(paths, self._hash(names, statuses), strict=True))
+        if statuses := self._statuses_if_files(names := list(paths.values())):
+            self.stamps.update(zip(names, map(_stamp, statuses), strict=True) if with_stamps else ())
+            return dict(zip(paths, self._hash(names, statuses), strict=True))
         for name in names:
             self.add(name)
         found = self.finish()

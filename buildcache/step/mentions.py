@@ -28,6 +28,16 @@ MOST_MEMBERS = 100_000
 MOST_DEPTH = 4
 
 _CHUNK = 2**20
+_MAGIC = _GZIP, _XZ, _BZIP2, _ZSTD, _AR, _ELF = (
+    b"\x1f\x8b\x08",
+    b"\xfd7zXZ\0",
+    b"BZh",
+    b"\x28\xb5\x2f\xfd",
+    b"!<arch>\n",
+    b"\x7fELF",
+)
+_TAR = b"ustar"
+_ZIP_END = b"PK\x05\x06"  # A zip file is known by its end: a script may come before it.
 _COMPRESSED_SECTION = 0x800
 _NEVER_ESCAPED = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 
@@ -83,7 +93,9 @@ class Search:
 
     def _finds_in_file(self, descriptor: int, size: int) -> bool:
         if size < _CHUNK and len(data := os.pread(descriptor, size + 1, 0)) == size:
-            return self._finds(BytesIO(data), 0)
+            if any(map(data.__contains__, self._needles)):
+                return True
+            return _may_be_a_container(data) and self._finds(BytesIO(data), 0)
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
             return self._finds(file, 0)
 
@@ -126,27 +138,31 @@ class Search:
             return self._finds(unpacked, depth)
 
 
+def _may_be_a_container(data: bytes) -> bool:
+    return data.startswith(_MAGIC) or data[257:262] == _TAR or _ZIP_END in data
+
+
 def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
     """What a container holds. Nothing, for any other file."""
     file.seek(0)
-    if head.startswith(b"\x1f\x8b\x08"):
+    if head.startswith(_GZIP):
         import gzip
 
         yield gzip.GzipFile(fileobj=file, mode="rb").read
-    elif head.startswith(b"\xfd7zXZ\0"):
+    elif head.startswith(_XZ):
         import lzma
 
         with lzma.LZMAFile(file) as unpacked:
             yield unpacked.read
-    elif head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+    elif head.startswith(_BZIP2) and head[4:10] == b"1AY&SY":
         import bz2
 
         yield bz2.BZ2File(file).read
-    elif head.startswith(b"\x28\xb5\x2f\xfd"):
+    elif head.startswith(_ZSTD):
         yield _zstd(file)
-    elif head.startswith(b"!<arch>\n"):
+    elif head.startswith(_AR):
         yield from _archive_members(file)
-    elif head[257:262] == b"ustar":
+    elif head[257:262] == _TAR:
         import tarfile
 
         with tarfile.open(fileobj=file, mode="r:") as archive:
@@ -155,11 +171,9 @@ def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
                 for member in map(archive.extractfile, filter(tarfile.TarInfo.isreg, archive))
                 if member
             )
-    elif head.startswith(b"\x7fELF"):
+    elif head.startswith(_ELF):
         yield from _compressed_sections(file, head)
-    elif (
-        b"PK\x05\x06" in tail[-(2**16) - 22 :]
-    ):  # A zip file is known by its end: a script may come before it.
+    elif _ZIP_END in tail[-(2**16) - 22 :]:
         import zipfile
 
         try:

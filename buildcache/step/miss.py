@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from operator import itemgetter
 
 from buildcache.base import events
 from buildcache.base.units import first_few
@@ -31,13 +32,12 @@ class Start:
 
     def __init__(self, step: Step, snapshot: Snapshot) -> None:
         spec = step.spec
+        inputs = snapshot.inputs
         has_old = step.clean or any(map(_exists, spec.outputs.present().values()))
         self.spared = clear_the_way(step) if has_old else []
-        covered = [path for path in snapshot.inputs.covered if os.path.lexists(path)]
+        covered = list(filter(_exists, inputs.covered))
         self.foreign = min(covered) if covered and not receipts.are_own(step) else None
-        self.watched = [path for path, *_ in snapshot.inputs.listed] + step.watcher.folders_to_watch(
-            step.spec
-        )
+        self.watched = [*map(itemgetter(0), inputs.listed), *step.watcher.folders_to_watch(spec)]
         self.watch = changes.watch_folders(self.watched)
         self.old = leftovers.mark(spec) if has_old else ({}, set())
         self.had_outputs = any(self.old)
@@ -123,9 +123,7 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Ou
         raise refusals.OutputAmongInputs(start.foreign)
     findings = step.watcher.finish(step, ran, record)
     facts, inputs, _ = hit.look(step)
-    changed = changes.in_facts(snapshot.facts, facts)
-    changed = changed or [f"input {name}" for name in changes.in_stamps(snapshot.inputs, inputs)]
-    if changed := changed or list(map(repr, changes.in_folders(snapshot.inputs, ran.events))):
+    if changed := changes.between(snapshot, facts, inputs, ran.events):
         raise refusals.InputChanged(readable(min(changed)))
     outputs, leaves = _outputs(step, ran)
     if findings.outputs:
@@ -195,7 +193,7 @@ def save(
         raise refusals.NotReproducible(came_out_differently(names))
     if step.force and step.watcher.discovers:  # Only now is its key known for sure.
         session.supersede(results.ids(step, key)[:1])
-    if replace:
+    if step.force:
         session.forced.add(results.ids(step, key)[0])
     notes, pins = dict(findings.notes), {}
     if step.watcher.discovers:

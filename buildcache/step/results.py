@@ -51,7 +51,7 @@ def use(
         with suppress(Miss):
             if mark_of(session.storage.find_entry(record_id)) == DROPPED:
                 return Miss("dropped", "its result was found to be wrong, and was dropped")
-    outcome = session.find(ids(step, key)[0], with_record, may_fetch=False)
+    outcome = session.find(key if step.action.has_files else record_id, with_record, may_fetch=False)
     return outcome if isinstance(outcome, Miss) else outcome[1]
 
 

@@ -39,12 +39,12 @@ class Spec:
         base_dir: StrPath | None = None,
     ) -> None:
         self.cwd, self.variables, self.given = cwd, list(variables), given or {}
-        excluded = [tidy(path) for path in check_paths(exclude, "exclude")]
+        excluded = list(map(tidy, check_paths(exclude, "exclude")))
         self.inputs, not_inputs = self._sort_out(check_paths(inputs, "inputs"))
         written, not_outputs = self._sort_out(check_paths(outputs, "outputs"))
         self.declares_files = bool(self.inputs or written)
         self.depfile = None if depfile is None else self.locate(tidy(check_path(depfile)))
-        self.unkept = [self.locate(tidy(path)) for path in (self.depfile, *redirected) if path]
+        self.unkept = list(map(self.locate, map(tidy, filter(None, (self.depfile, *redirected)))))
         self.base_is_guessed = base_dir is None
         top = None if base_dir is None else check_path(base_dir)
         self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top)
@@ -105,6 +105,8 @@ def working_directory(cwd: StrPath | None) -> str:
 
 def choose_variables(given: Iterable[str], option: str) -> set[str]:
     """The names that are given, and those in the environment that match a pattern but none with a `!`."""
+    if given == ():
+        return set()
     if hasattr(given, "values"):
         raise UsageError("env takes the names of variables, not their values")
     given = check_paths(given, "env")

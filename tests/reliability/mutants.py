@@ -133,12 +133,20 @@ MUTANTS = {
     "step/miss.py": [
         (
             "the search for the checkout's path",
-            "or mention([*spec.base.places(), *snapshot.tool_folders])",
-            "",
+            "findings.tie or holder",
+            "findings.tie",
             "one_part and place",
         ),
-        ("the stamps", "changes.in_stamps(snapshot.inputs, inputs)", "()", "edited_while_the_command_runs"),
-        ("the watch on folders", "changes.in_folders(snapshot.inputs, ran.events)", "()", "came_and_went"),
+        (
+            "the care for a withdrawal",
+            "if step.force:\n        session",
+            "if replace:\n        session",
+            "only_a_forced",
+        ),
+    ],
+    "step/changes.py": [
+        ("the stamps", "_in_stamps(before.inputs, inputs)", "()", "edited_while_the_command_runs"),
+        ("the watch on folders", "in_folders(before.inputs, events)", "()", "came_and_went"),
     ],
     "step/listed.py": [
         ("added folders", 'found[f"folder {spec.base.portable(name)}"] = ', "", "absent_path_counts"),

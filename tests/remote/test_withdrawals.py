@@ -118,6 +118,13 @@ def test_a_withdrawal_after_a_forced_run_stands(file, machine, tmp_path, writes)
     assert forced.push().withdrawn == [key] and not step(machine(file), "right").hit
 
 
+def test_only_a_forced_run_undoes_a_withdrawal(file, build):
+    build("ci", file, "same", force=True)
+    opened("other", file).discard(build.key, from_remote=True)
+    opened("ci", file).push(), build("ci", file, "same")
+    assert build("new", file, "ran") == "ran"
+
+
 def test_a_push_that_still_holds_the_wrong_result_passes_its_withdrawal_on(file, machine):
     """As one does that starts between a withdrawal's note and its deletion of the entry."""
     with machine(file, remote_write=True) as ci:
