@@ -17,7 +17,7 @@ from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, require
 from benchmarks.servers import nginx, program
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.disk import hashes
+from buildcache.disk import remembered
 
 _WALK = """
 import os{imports}
@@ -142,11 +142,11 @@ def full_hashes(suite: Suite) -> None:
 
 
 def _fill_remembered_hashes(root: str) -> None:
-    remembered, noise = session_of(Cache(root)).hashes, random.Random(3)
-    for number in range(hashes._SHARDS):
-        records = {noise.randbytes(44): noise.randbytes(32) for _ in range(hashes._MOST_RECORDS)}
-        remembered._unsaved[number] = records
-        remembered.save()
+    known, noise = session_of(Cache(root)).hashes, random.Random(3)
+    for number in range(remembered._SHARDS):
+        records = {noise.randbytes(44): noise.randbytes(32) for _ in range(remembered._MOST_RECORDS)}
+        known._unsaved[number] = records
+        known.save()
 
 
 def write_checkout(folder: Path, count: int) -> None:

@@ -14,7 +14,7 @@ from buildcache.base import events
 from buildcache.base.units import parse_size
 from buildcache.disk import files, records, scan, temp, trees
 from buildcache.disk.hashing import TREE
-from buildcache.disk.records import OWNER, Record
+from buildcache.disk.records import OWNER, PoolRecord
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
 from buildcache.keys import StrPath, check_path
@@ -109,7 +109,7 @@ class Pool:
             events.warn(f"the symlink {link!r} leads out of {name!r}, and the pool does not hold its target")
         if metadata is None and not force and (old := self._bindings.read(name)):
             metadata = None if old.is_partial else old.metadata
-        self._bindings.add(Record(name, 0, node, metadata or "{}", origin), content, force=force)
+        self._bindings.add(PoolRecord(name, 0, node, metadata or "{}", origin), content, force=force)
         self._session.upload_later((self.name, name))
         return node.digest
 

@@ -6,7 +6,7 @@ import os
 from _thread import allocate_lock
 
 from buildcache.disk.entries import artifacts, key_of
-from buildcache.disk.step_records import Record
+from buildcache.disk.step_records import StepRecord
 from buildcache.errors import Miss, MissingInput, UsageError, reporting
 from buildcache.keys import check_paths, rule_hash
 from buildcache.step import hit
@@ -176,7 +176,7 @@ class Rule:
             if self._has_failed:
                 raise refusals.Failed("the step failed")
             record = (
-                Record.of_value(self._value) if self._value or step.watcher.discovers or replace else None
+                StepRecord.of_value(self._value) if self._value or step.watcher.discovers or replace else None
             )
             outcome = miss.judge(step, snapshot, ran, record)
             self.key = outcome.key

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from buildcache.base.config import Settings
 from buildcache.base.events import no_progress
-from buildcache.disk import files, hashes, seal, system, temp
+from buildcache.disk import files, remembered, seal, system, temp
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
@@ -122,7 +122,9 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
     if settings.verify == "always":
         return Finding("remembered hashes", True, "not used, because verify is always")
     with open(built, "rb") as file:
-        if hashes.shows_changes(file.fileno(), os.fstat(file.fileno()), system.file_system(file.fileno())):
+        if remembered.shows_changes(
+            file.fileno(), os.fstat(file.fileno()), system.file_system(file.fileno())
+        ):
             return Finding("remembered hashes", True, "work, so an unchanged input is not read again")
     result = "off, because this file system may not show every change: every input is read each time"
     return Finding(

@@ -20,7 +20,7 @@ from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
 
 if TYPE_CHECKING:
-    from buildcache.upkeep.stats import Listed
+    from buildcache.upkeep.stats import ListedKey
 
 commands = group()
 
@@ -177,7 +177,7 @@ def show(
     ] = False,
 ) -> None:
     """List an entry's outputs and their hashes."""
-    from buildcache.step.recorded import probes_of
+    from buildcache.step.recorded_inputs import probes_of
 
     key = keys.check_key(key)
     with opened(context) as cache:
@@ -216,7 +216,7 @@ def list_(context: typer.Context, as_json: Json = False) -> None:
     report(context, as_json, None, table(_list_rows(found)))
 
 
-def _list_rows(found: Iterable[Listed]) -> Iterator[tuple[str, ...]]:
+def _list_rows(found: Iterable[ListedKey]) -> Iterator[tuple[str, ...]]:
     for number, entry in enumerate(found):
         if not number:
             yield "KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND"

@@ -29,7 +29,7 @@ _latest = 0
 
 
 @dataclass(frozen=True)
-class Record:
+class PoolRecord:
     """A name with a time: when it was bound, which gives the order, or when it was found unused."""
 
     name: str
@@ -78,13 +78,13 @@ def _bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
-def encode(record: Record, path: str) -> bytes:
+def encode(record: PoolRecord, path: str) -> bytes:
     rows = nodes.encode_rows([record.node.named("data")] if record.node else [])
     fields = [_bytes(record.name), record.time_ns, record.metadata, record.origin, record.folder, *rows]
     return entries.add_checksum(msgpack.packb(fields), os.path.basename(path))
 
 
-def decode(data: bytes, path: str) -> Record:
+def decode(data: bytes, path: str) -> PoolRecord:
     if data[-4:] != entries.checksum(data[:-4], os.path.basename(path)):
         raise Miss("damaged", "it fails its checksum")
     name, time_ns, metadata, origin, folder, names, table, targets = nodes.unpack(data[:-4], 8)
@@ -98,24 +98,24 @@ def decode(data: bytes, path: str) -> Record:
         text = name.decode("utf-8", "surrogatepass")
     except UnicodeDecodeError:
         nodes.malformed()
-    return Record(text, time_ns, found[0].named(text) if found else None, metadata, origin, folder)
+    return PoolRecord(text, time_ns, found[0].named(text) if found else None, metadata, origin, folder)
 
 
-def read(path: str) -> Record | None:
+def read(path: str) -> PoolRecord | None:
     try:
         return decode(files.read(path), path)
     except (FileNotFoundError, NotADirectoryError):
         return None
 
 
-def write(root: Root, path: str, record: Record, *, replace: bool = True) -> bool:
+def write(root: Root, path: str, record: PoolRecord, *, replace: bool = True) -> bool:
     """Write a record so that it survives a power cut."""
     written = root.write(path, encode(record, path), replace=replace, durable=True)
     root.sync([os.path.dirname(path)])
     return written
 
 
-def release(root: Root, record: Record) -> None:
+def release(root: Root, record: PoolRecord) -> None:
     """Keep a record's data for the grace period, which starts afresh when a gc next finds it unused."""
-    released = Record(record.name, 0, record.node, folder=record.folder)
+    released = PoolRecord(record.name, 0, record.node, folder=record.folder)
     write(root, f"{root.pools}/released/{DATA}{record.content_id}", released)

@@ -8,7 +8,7 @@ import stat
 import time
 
 from buildcache.base.events import Warnings
-from buildcache.disk import files, leftovers, system, temp
+from buildcache.disk import files, staging, system, temp
 from buildcache.disk.epochs import Epochs
 from buildcache.disk.hashing import is_hex
 from buildcache.errors import Miss, UsageError, suppress
@@ -200,7 +200,7 @@ class Root:
     def temp_beside(self, path: str) -> str:
         """A free name in the folder of an output, from which it can be renamed into place."""
         folder = os.path.dirname(path) or "."
-        leftovers.expect(self, folder)
+        staging.expect(self, folder)
         return temp.name_in(folder)
 
     def write(

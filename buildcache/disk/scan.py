@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     # A file's path, the full name of its folder, its node, and its status if that is known.
-    Listed = tuple[str, str, Node, os.stat_result | None]
+    Unhashed = tuple[str, str, Node, os.stat_result | None]
     Sealed = tuple[str, Node, os.stat_result]  # Its path, its node, and its status before the seal.
 
     class Taker(Protocol):
@@ -63,7 +63,7 @@ class Scan:
         self.values: list[tuple[Node, bytes]] = []
         self.streams: list[tuple[Node, Callable[[], Iterable[bytes]]]] = []  # Values too long for memory.
         self.private: dict[str, int] = {}  # As `Entry.private`.
-        self._top: list[Listed] = []
+        self._top: list[Unhashed] = []
         # Each with its path and full name, children first.
         self._folders: list[tuple[str, str, Node, list[Node]]] = []
 
@@ -132,7 +132,7 @@ class Scan:
         Large files are hashed on all cores. Threads slow the hashing of small ones down, so where there are
         many, two threads take turns: one hashes a batch while the other links the last.
         """
-        large: list[Listed] = []
+        large: list[Unhashed] = []
         if taker and self._count > 4 * _BATCH:
             parallel.pipeline(
                 lambda batch: self._hash(batch, taker, large),
@@ -146,7 +146,7 @@ class Scan:
         return self.finish()
 
     def _hash(
-        self, listed: Iterable[Listed], taker: Taker | None, large: list[Listed] | None
+        self, listed: Iterable[Unhashed], taker: Taker | None, large: list[Unhashed] | None
     ) -> list[Sealed]:
         """Returns the files that `taker` has sealed. If there is a list for `large` ones, they go there."""
         sealed = []
@@ -194,11 +194,11 @@ class Scan:
             self.private[name] = mode & 0o077
         return is_private
 
-    def unhashed(self) -> Iterable[Listed]:
+    def unhashed(self) -> Iterable[Unhashed]:
         """Each listed file, for a caller that fills in the nodes itself."""
         return chain.from_iterable(self._batches()) if self._folders else self._top
 
-    def _batches(self) -> Iterator[list[Listed]]:
+    def _batches(self) -> Iterator[list[Unhashed]]:
         below = (
             (f"{folder}/{node.name}", above, node, None)
             for folder, above, _, children in self._folders

@@ -37,7 +37,7 @@ _LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, b"\xc6": 4}  # By msgpack's mark for bi
 _CHUNK = 2**20
 
 
-class Record:
+class StepRecord:
     """`text` has the pieces from `start` on. `stdin_taken` is how far the command read in a file there.
 
     Among the notes, `unused` has the descriptors that were open and that the command left alone, and
@@ -65,7 +65,7 @@ class Record:
             self._text.close()
 
     @classmethod
-    def of_value(cls, value: bytes) -> Record:
+    def of_value(cls, value: bytes) -> StepRecord:
         """A rule's, which comes back byte for byte."""
         if len(value) > MOST_BYTES:
             raise limits.exceeded("the size of a rule's value", MOST_BYTES)
@@ -75,7 +75,7 @@ class Record:
         return b"".join(data for _, _, data in self.stored_pieces())
 
     @classmethod
-    def decode(cls, file: IO[bytes]) -> Record:
+    def decode(cls, file: IO[bytes]) -> StepRecord:
         end = file.seek(0, os.SEEK_END)
         if file.seek(0) or file.read(1) != _FIVE_FIELDS:
             malformed()

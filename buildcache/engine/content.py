@@ -6,7 +6,7 @@ import os
 from itertools import islice
 
 from buildcache.disk import hashing, scan
-from buildcache.disk.hashes import RememberedHashes
+from buildcache.disk.remembered import RememberedHashes
 from buildcache.errors import reporting
 from buildcache.keys import StrPath, check_path
 

@@ -10,7 +10,7 @@ import errno
 import os
 import stat
 
-from buildcache.disk import files, leftovers, system, temp
+from buildcache.disk import files, staging, system, temp
 from buildcache.disk.hashing import TREE
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
@@ -19,7 +19,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
-    from buildcache.engine.outputs import OutputWriter
+    from buildcache.engine.output_writer import OutputWriter
 
 
 class Placement:
@@ -134,7 +134,7 @@ class Placement:
 
     def _clean_up(self) -> None:
         for path in (*reversed(self._obsolete), *self._temporary):
-            leftovers.discard(self._storage.root, path)
+            staging.discard(self._storage.root, path)
 
     def _swap(self, staged: str, path: str) -> bool:
         """Exchange what the two names have, where either may have nothing.

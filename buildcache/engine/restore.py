@@ -7,7 +7,7 @@ from io import BytesIO
 
 from buildcache.disk import temp, trees
 from buildcache.disk.hashing import VALUE, hash_bytes
-from buildcache.engine.outputs import OutputWriter
+from buildcache.engine.output_writer import OutputWriter
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
 

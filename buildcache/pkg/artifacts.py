@@ -17,7 +17,7 @@ from buildcache.disk import files, scan, trees
 from buildcache.disk.entries import ACTION
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import Node
-from buildcache.disk.records import Record
+from buildcache.disk.records import PoolRecord
 from buildcache.disk.scan import Scan, ScannedFile
 from buildcache.disk.storage import Storage
 from buildcache.engine import restore
@@ -109,7 +109,7 @@ class Artifacts:
         metadata = (
             {"skeleton": b64encode(old.skeleton.encode()).decode(), "lacking": lacking} if lacking else {}
         )
-        record = Record(name, 0, tree, json.dumps(metadata), folder=name)
+        record = PoolRecord(name, 0, tree, json.dumps(metadata), folder=name)
         self.bindings.add(
             record, content, force=True, mode=mode, only=leaves if old.tree and lacking else None
         )

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from buildcache.base.config import Settings
     from buildcache.base.events import Progress
-    from buildcache.disk.records import Record
+    from buildcache.disk.records import PoolRecord
     from buildcache.disk.storage import Storage
     from buildcache.remote.background import Upload, UploadQueue
     from buildcache.remote.upload import Uploader
@@ -104,7 +104,7 @@ class Remote:
                 [name for key in absent(self._storage, keys) for name in ids_of(key)]
             )
 
-    def fetch_binding(self, pool: str, name: str) -> Record:
+    def fetch_binding(self, pool: str, name: str) -> PoolRecord:
         """Bring a binding's data into the vault. The caller holds the pools' lock."""
         from buildcache.disk import records
 

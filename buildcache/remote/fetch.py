@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from buildcache.disk import entries, limits
+from buildcache.disk import entries, hashing, limits, trees
 from buildcache.disk.entries import Entry
 from buildcache.disk.storage import entry_name
 from buildcache.engine.transfer import Transfer
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from typing import TypeVar
 
     from buildcache.disk.nodes import Node
-    from buildcache.disk.records import Record
+    from buildcache.disk.records import PoolRecord
     from buildcache.disk.storage import Storage
     from buildcache.remote.connection import Connection
     from buildcache.remote.renewal import Seen
@@ -43,8 +43,6 @@ class Downloader:
         return workers.meanwhile(lambda: self.withdrawals.among(found)) if found else dict
 
     def listing(self, tree: Node) -> list[Node]:
-        from buildcache.disk import hashing, trees
-
         def fetch(node: Node) -> bytes:
             return _first_bytes(
                 wire.download(self.connection, node, self._seen), min(node.size, limits.RECORD_BYTES) + 1
@@ -56,7 +54,7 @@ class Downloader:
             raise Miss("damaged", f"the remote's listing of {tree.name!r} does not match its hash")
         return trees.decode(data)
 
-    def records(self, names: list[str]) -> list[Record | Miss]:
+    def records(self, names: list[str]) -> list[PoolRecord | Miss]:
         return self.connection.map("Fetching names", self._pool_record, names)
 
     def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
@@ -91,7 +89,7 @@ class Downloader:
             raise names
         return names
 
-    def bring_data(self, record: Record, vault: Storage) -> int:
+    def bring_data(self, record: PoolRecord, vault: Storage) -> int:
         """Returns the bytes fetched."""
         transfer = Transfer(self, vault)
         for miss in transfer.fetch_content({record.name: [record.node] if record.node else []}).values():
@@ -104,7 +102,7 @@ class Downloader:
         self._seen.note(name, self.connection.is_due(age), entry)
         return entry
 
-    def _pool_record(self, name: str) -> Record:
+    def _pool_record(self, name: str) -> PoolRecord:
         from buildcache.disk import records
 
         record, _ = self._record(name, lambda data: records.decode(data, name))

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 from buildcache.disk import entries, records, sets, superseded, trees
 from buildcache.disk.entries import ACTION, Entry, ids_of, key_of
-from buildcache.disk.records import Record
+from buildcache.disk.records import PoolRecord
 from buildcache.disk.storage import Storage, entry_name
 from buildcache.engine import needs
 from buildcache.errors import Miss
@@ -242,7 +242,7 @@ class Uploader:
         report.bindings += len(found) - len(failed)
         self._report({found[where][0]: problem for where, problem in failed.items()}, report)
 
-    def send_holds(self, held: Mapping[str, Record], report: TransferReport) -> None:
+    def send_holds(self, held: Mapping[str, PoolRecord], report: TransferReport) -> None:
         """Upload a pool's records, by their paths here, of the entries that have been sent."""
         chosen = {
             os.path.relpath(path, self._storage.root.path): record

@@ -16,7 +16,7 @@ from buildcache.step.spec import job_server
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.step.values import Facts
 
 _LAST_OF_A_SHELL = 9
@@ -53,7 +53,7 @@ class Descriptors:
                 facts[f"descriptor {each}"] = _hash_from(each, 0)
         return facts
 
-    def admit(self, record: Record) -> None:
+    def admit(self, record: StepRecord) -> None:
         for each in self.in_reach:
             if str(each) not in record.notes.get("unused", ()):
                 what = f"the descriptor {each} is open" if each else "standard input is a pipe"

@@ -7,15 +7,15 @@ import time
 from buildcache.base import events
 from buildcache.disk.step_records import STDOUT
 from buildcache.errors import CacheError, Miss, UsageError, describe
+from buildcache.run.descriptor_use import DescriptorUse
 from buildcache.run.history import History
 from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
-from buildcache.run.usage import Usage
 from buildcache.step import hit, miss, refusals
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.run.command import Command
     from buildcache.run.report import Report
     from buildcache.run.turn import Turn
@@ -52,7 +52,7 @@ def run_and_store(
         report.explain(*(f"miss: {line}" for line in why_it_runs(step, snapshot, cause)))
 
     start = miss.prepare(step, snapshot)
-    usage, recorder = Usage(command.descriptors, step.spec), Recorder(step, report, turn)
+    usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, turn)
     process = Process(
         command.words, step.spec.cwd, command.environment, turn.mark, step.watcher.launcher(step)
     )
@@ -106,7 +106,9 @@ def _check_process(process: Process, status: int) -> None:
         raise refusals.LeftRunning
 
 
-def _recheck(step: Step, snapshot: Snapshot, earlier: Result, outcome: miss.Outcome, record: Record) -> None:
+def _recheck(
+    step: Step, snapshot: Snapshot, earlier: Result, outcome: miss.Outcome, record: StepRecord
+) -> None:
     assert earlier.record
     if step.action.has_files and (names := miss.differences(earlier.entry, outcome)):
         raise _not_reproducible(step, snapshot, earlier, miss.came_out_differently(names))

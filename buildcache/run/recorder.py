@@ -6,7 +6,7 @@ import os
 from io import BytesIO
 
 from buildcache.disk import files, spool
-from buildcache.disk.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, Record, portable_piece
+from buildcache.disk.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, StepRecord, portable_piece
 from buildcache.errors import describe
 from buildcache.step.refusals import LogNotKept
 
@@ -68,10 +68,10 @@ class Recorder:
     def _folder(self) -> str:
         return os.path.dirname(self._step.session.root.temp_name())
 
-    def record(self, descriptors: Descriptors) -> Record:
+    def record(self, descriptors: Descriptors) -> StepRecord:
         """Raises Refusal unless it is whole."""
         self._flush()
         if self._problem:
             raise LogNotKept(self._problem)
         notes = {"unused": list(map(str, descriptors.in_reach))}
-        return Record(self._text, bytes(self._order), notes, stdin_taken=descriptors.stdin_taken())
+        return StepRecord(self._text, bytes(self._order), notes, stdin_taken=descriptors.stdin_taken())

@@ -12,9 +12,9 @@ import sys
 from _thread import RLock
 
 from buildcache.base import events
-from buildcache.disk import counters, growth, leftovers
+from buildcache.disk import counters, growth, staging
 from buildcache.disk.entries import ACTION, Entry, ids_of
-from buildcache.disk.hashes import RememberedHashes
+from buildcache.disk.remembered import RememberedHashes
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe, reporting, suppress
@@ -268,7 +268,7 @@ class Session:
         if self._vault:
             self._vault.process.close()
         counters.flush(self.root)
-        leftovers.finish(self.root)
+        staging.finish(self.root)
         _unclosed.discard(self)
 
     def _after_fork(self) -> None:

@@ -10,8 +10,8 @@ from buildcache.base import events
 from buildcache.base.units import first_few, format_size
 from buildcache.disk import counters, entries, records, superseded
 from buildcache.disk.entries import ACTION, ids_of, key_of
-from buildcache.disk.records import DATA, ENTRY, Record
-from buildcache.disk.step_records import Record as StepRecord
+from buildcache.disk.records import DATA, ENTRY, PoolRecord
+from buildcache.disk.step_records import StepRecord
 from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
@@ -186,7 +186,7 @@ class _Pull:
             self._report.missed[pool] = "the remote has no such pool"
         elif problem := next((miss for miss in found.values() if isinstance(miss, Miss)), None):
             self._report.missed[pool] = problem.reason
-        sound = [(name, record) for name, record in found.items() if isinstance(record, Record)]
+        sound = [(name, record) for name, record in found.items() if isinstance(record, PoolRecord)]
         sound.sort(key=lambda item: item[1].time_ns)
         held = [
             entry_id

@@ -10,11 +10,12 @@ from buildcache.errors import Miss
 from buildcache.keys import action_hash
 from buildcache.step.checkout import MARK, is_local
 from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
+from buildcache.step.spec import tidy
 from buildcache.step.values import Findings, Watcher, parts, subjects
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.step.miss import Ran
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Step
@@ -58,9 +59,8 @@ class Listed(Watcher):
         written = [*spec.outputs.present().values(), *spec.unkept]
         return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
 
-    def finish(self, step: Step, ran: Ran, record: Record | None) -> Findings:
+    def finish(self, step: Step, ran: Ran, record: StepRecord | None) -> Findings:
         from buildcache.step import changes, depfile, refusals
-        from buildcache.step.spec import tidy
 
         spec, started = step.spec, ran.start.time
         names, variables, text = depfile.read(spec, started)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
     from typing import IO
 
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.step.checkout import Base
 
     Stream = Callable[[int], bytes]
@@ -99,7 +99,7 @@ class Search:
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
             return self._finds(file, 0)
 
-    def in_record(self, record: Record, base: Base, *, is_the_result: bool) -> bool:
+    def in_record(self, record: StepRecord, base: Base, *, is_the_result: bool) -> bool:
         """A replay rewrites the paths in text. That will not do where standard output is the result."""
         for stream in (STDOUT, STDERR) if self._needles and record.order else ():
             pieces = (

@@ -22,7 +22,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.disk.watch import Event
     from buildcache.step.values import Findings, Snapshot, Step
 
@@ -114,7 +114,7 @@ def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
     return Ran(start, cost, untouched, seen)
 
 
-def judge(step: Step, snapshot: Snapshot, ran: Ran, record: Record | None) -> Outcome:
+def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -> Outcome:
     """Raises Refusal unless the result follows from its key alone."""
     spec, start = step.spec, ran.start
     if name := spec.edited_input():
@@ -179,7 +179,7 @@ def save(
     step: Step,
     snapshot: Snapshot,
     outcome: Outcome,
-    record: Record | None,
+    record: StepRecord | None,
     cost: float,
     *,
     needed: Sequence[str] = (),

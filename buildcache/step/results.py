@@ -10,7 +10,7 @@ A command with no outputs has only a record, and a rule with nothing to put in o
 from __future__ import annotations
 
 from buildcache.disk.entries import ACTION
-from buildcache.disk.step_records import Record
+from buildcache.disk.step_records import StepRecord
 from buildcache.disk.superseded import DROPPED, mark_of
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
@@ -55,10 +55,10 @@ def use(
     return outcome if isinstance(outcome, Miss) else outcome[1]
 
 
-def _read(storage: Storage, entry: Entry, pin: str | None, step: Step) -> Record:
+def _read(storage: Storage, entry: Entry, pin: str | None, step: Step) -> StepRecord:
     if mark_of(entry):
         raise Miss("absent", "no entry has this key")
-    record = Record.decode(restore.open_value(storage, entry))
+    record = StepRecord.decode(restore.open_value(storage, entry))
     # Only the results of releases 1.0 and 1.1 have nothing to tie their two halves together.
     if step.action.has_files and (entry.fingerprint() != pin if pin else not record.is_old):
         raise Miss("needs", "the outputs and the log are not of one run")

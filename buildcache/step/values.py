@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     from buildcache.disk.entries import Entry
-    from buildcache.disk.step_records import Notes, Record
+    from buildcache.disk.step_records import Notes, StepRecord
     from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
@@ -101,7 +101,9 @@ class Result:
 
     __slots__ = ("entry", "found", "is_local", "key", "record")
 
-    def __init__(self, key: str, found: Facts, is_local: bool, entry: Entry, record: Record | None) -> None:
+    def __init__(
+        self, key: str, found: Facts, is_local: bool, entry: Entry, record: StepRecord | None
+    ) -> None:
         self.key, self.found, self.is_local, self.entry, self.record = key, found, is_local, entry, record
 
 
@@ -156,11 +158,11 @@ class Watcher:
         """The step has ended, however it did. Returns the seconds that watching it has added."""
         return 0.0
 
-    def finish(self, step: Step, ran: Ran, record: Record | None) -> Findings:
+    def finish(self, step: Step, ran: Ran, record: StepRecord | None) -> Findings:
         """What the step has turned out to use, now that it has run. Raises Refusal."""
         return Findings({})
 
-    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: Record | None) -> None:
+    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: StepRecord | None) -> None:
         """Draw conclusions from a result that is about to be stored."""
 
 

@@ -9,7 +9,7 @@ from buildcache.disk.step_records import STDERR
 from buildcache.errors import Miss, suppress
 from buildcache.step import depfile
 from buildcache.step.values import Findings
-from buildcache.trace import modes, remedies
+from buildcache.trace import modes, refusals
 from buildcache.trace.clues import Clues, chunks_of
 from buildcache.trace.history import state_of
 from buildcache.trace.judge import judge
@@ -18,7 +18,7 @@ from buildcache.trace.view import FREE, RECORD, REPEATS, SWEEPS, TEXT_BYTES, Vie
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.step.values import Facts, Step
     from buildcache.trace.history import PathState
     from buildcache.trace.judge import Verdict
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _LARGE = 2**26  # Such a file outside the checkout counts by its size and time, if it was only looked at.
 
 
-class Finder:
+class Analysis:
     """`own` were the command's own outputs when it began."""
 
     def __init__(self, step: Step, traced: Traced, tracer: Tracer, own: set[str]) -> None:
@@ -63,7 +63,7 @@ class Finder:
                 made.append(path)
         return made
 
-    def find(self, started: int, record: Record | None) -> Findings:
+    def find(self, started: int, record: StepRecord | None) -> Findings:
         spec = self._spec
         text = depfile.read(spec, started)[2]  # It is restored, but the trace knows its inputs better.
         if self._sifted.doubt:
@@ -92,7 +92,7 @@ class Finder:
             ),
         )
 
-    def _probes(self, verdict: Verdict, record: Record | None) -> list[str]:
+    def _probes(self, verdict: Verdict, record: StepRecord | None) -> list[str]:
         traced, sifted, paths = self._traced, self._sifted, self._tracer.paths
         places, environment = traced.places, traced.variables.environment
         given = ["HOME", "PATH", "TMPDIR"] if traced.variables.is_strict else traced.variables.keyed
@@ -209,13 +209,13 @@ class Finder:
         for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
             now = state_of(path)
             if not now or now.version != state.version or min(state.ctime, state.mtime) > started:
-                raise remedies.changed_meanwhile(path)
+                raise refusals.changed_meanwhile(path)
         for path, digest in self._tracer.paths.kernel_files.items():
             if facts[f"kernel {path}"] != digest:
-                raise remedies.changed_meanwhile(path)
+                raise refusals.changed_meanwhile(path)
         for path, seen in verdict.listings.items():
             if differing := set(view.names_that_count(path, seen.symmetric_difference(files.names_in(path)))):
-                raise remedies.changed_meanwhile(os.path.join(path, min(differing)))
+                raise refusals.changed_meanwhile(os.path.join(path, min(differing)))
         return facts
 
 

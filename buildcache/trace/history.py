@@ -69,7 +69,7 @@ def state_of(path: str) -> PathState | None:
         return None
 
 
-class History:
+class PathHistory:
     """One path's calls, summed up as they come, so that memory grows only with the number of paths.
 
     `lookers`, `listers` and `users` have a bit for each program that looked at it, listed it, or did more.

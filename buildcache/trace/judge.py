@@ -5,7 +5,7 @@ from __future__ import annotations
 import stat
 
 from buildcache.disk.nodes import parents
-from buildcache.trace import remedies
+from buildcache.trace import refusals
 from buildcache.trace.history import CREATE, DELETE, REPLACE, TEMPORARY
 from buildcache.trace.places import repository_of
 
@@ -13,7 +13,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Collection, Mapping
 
-    from buildcache.trace.history import History, PathState
+    from buildcache.trace.history import PathHistory, PathState
 
 
 class Verdict:
@@ -32,7 +32,7 @@ class Verdict:
 
 
 def judge(
-    histories: Mapping[str, History],
+    histories: Mapping[str, PathHistory],
     after: Mapping[str, PathState | None],
     base: str,
     may_write: Callable[[str], bool],
@@ -50,7 +50,7 @@ def judge(
         elif not history.is_unchanged(after[path]):
             changed.append(path)
         elif (before := history.before) and before.is_special and history.was_used:
-            raise remedies.opened_special(
+            raise refusals.opened_special(
                 path, "a pipe" if stat.S_ISFIFO(before.mode) else "a socket or device"
             )
         elif before and before.is_file:
@@ -63,10 +63,10 @@ def judge(
     for path in sorted(changed):
         history, state = histories[path], after[path]
         if (repository := repository_of(path)) and repository not in ours:
-            raise remedies.changed_the_repository(path)
+            raise refusals.changed_the_repository(path)
         _check(path, history, state, own)
         if not path.startswith(inside) and not may_write(path):
-            raise remedies.wrote_outside(path, base, history.before is None, bool(state and state.is_folder))
+            raise refusals.wrote_outside(path, base, history.before is None, bool(state and state.is_folder))
         if swept.isdisjoint(parents(path)):
             kinds = _conditions(history, state, _was_sought(path, histories))
         else:
@@ -94,14 +94,14 @@ def _in(folder: str, name: str) -> str:
     return f"{folder.rstrip('/')}/{name}"
 
 
-def _transient_name_counts(path: str, history: History, transient: set[str], inside: str) -> bool:
+def _transient_name_counts(path: str, history: PathHistory, transient: set[str], inside: str) -> bool:
     """Of a path that was absent before and after. If it were there, a real run would take it away or fail."""
     if history.first_change is TEMPORARY or not transient.isdisjoint(parents(path)):
         return False
     return path.startswith(inside) or history.was_used or history.first_change is DELETE
 
 
-def _is_swept(folder: str, histories: Mapping[str, History], changed: set[str]) -> bool:
+def _is_swept(folder: str, histories: Mapping[str, PathHistory], changed: set[str]) -> bool:
     """Whether the command listed the folder, and deleted all that it found there."""
     paths = [_in(folder, name) for name in histories[folder].names or ()]
     if not changed.issuperset(paths):
@@ -110,7 +110,7 @@ def _is_swept(folder: str, histories: Mapping[str, History], changed: set[str]) 
     return bool(old) and all(each.first_change is DELETE for each in old)
 
 
-def _was_sought(path: str, histories: Mapping[str, History]) -> bool:
+def _was_sought(path: str, histories: Mapping[str, PathHistory]) -> bool:
     """Whether the command could tell if anything was at the path, before it wrote there."""
     history, folder = histories[path], histories.get(path.rpartition("/")[0] or "/")
     if history.was_looked_at or (history.before and history.first_change in (CREATE, TEMPORARY)):
@@ -118,33 +118,33 @@ def _was_sought(path: str, histories: Mapping[str, History]) -> bool:
     return folder is not None and (not folder.before or folder.names is not None)
 
 
-def _check(path: str, history: History, after: PathState | None, own: Collection[str]) -> None:
+def _check(path: str, history: PathHistory, after: PathState | None, own: Collection[str]) -> None:
     before = history.before
     if not history.first_change:
-        raise remedies.changed_meanwhile(path)
+        raise refusals.changed_meanwhile(path)
     was_used = history.was_used or (history.was_passed and not (after and after.is_folder))
     if (
         before and was_used and not (before.is_file and not before.size and after)
     ):  # That has no bytes to pass on.
-        raise remedies.changed_in_place(path, is_own=path in own)
+        raise refusals.changed_in_place(path, is_own=path in own)
     if after is None:
         if path not in own:
-            raise remedies.deleted(path)
+            raise refusals.deleted(path)
     elif after.is_special:
-        raise remedies.left_special(path)
+        raise refusals.left_special(path)
     elif before and before.is_folder != after.is_folder:
-        raise remedies.changed_kind(path, is_folder=after.is_folder)
+        raise refusals.changed_kind(path, is_folder=after.is_folder)
     elif before and before.is_file and before.links > 1 and not _is_replaced(history, after):
-        raise remedies.wrote_through_a_link(path)
+        raise refusals.wrote_through_a_link(path)
 
 
-def _is_replaced(history: History, after: PathState) -> bool:
+def _is_replaced(history: PathHistory, after: PathState) -> bool:
     """Whether its first change was one that goes neither through a symlink nor into an old file."""
     is_made = history.first_change in (CREATE, TEMPORARY) and bool(history.before or not after.is_file)
     return is_made or history.first_change in (DELETE, REPLACE)
 
 
-def _conditions(history: History, after: PathState | None, was_sought: bool) -> list[str]:
+def _conditions(history: PathHistory, after: PathState | None, was_sought: bool) -> list[str]:
     before = history.before
     if after is None:
         return ["deleted"]

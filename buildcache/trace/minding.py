@@ -10,7 +10,7 @@ from buildcache.trace.view import FREE, MINDS, OUTPUT_KINDS, REPEATS, View
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.step.values import Snapshot, Step
     from buildcache.trace.watcher import Traced
 
@@ -18,7 +18,7 @@ _DIGITS = b"0123456789"  # Tools print how long they took.
 
 
 def check(
-    step: Step, traced: Traced, snapshot: Snapshot, outcome: miss.Outcome, record: Record | None
+    step: Step, traced: Traced, snapshot: Snapshot, outcome: miss.Outcome, record: StepRecord | None
 ) -> None:
     """If it does, say so among its manifests. No result then serves a start that its own run did not have.
 
@@ -49,7 +49,7 @@ def check(
         manifests.add(step, snapshot.key, [MINDS])  # It stays among the newest.
 
 
-def _differs(step: Step, key: str, outcome: miss.Outcome, record: Record | None) -> bool:
+def _differs(step: Step, key: str, outcome: miss.Outcome, record: StepRecord | None) -> bool:
     if step.force:
         step.session.fetch(results.ids(step, key))
     if isinstance(other := results.use(step, key, {}, False, lambda *_: None), Miss):
@@ -57,5 +57,5 @@ def _differs(step: Step, key: str, outcome: miss.Outcome, record: Record | None)
     return bool(miss.differences(other.entry, outcome)) or _said(step, other.record) != _said(step, record)
 
 
-def _said(step: Step, record: Record | None) -> bytes:
+def _said(step: Step, record: StepRecord | None) -> bytes:
     return record.printed(STDOUT, step.spec.base).translate(None, _DIGITS) if record else b""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from buildcache.disk.root import Root
     from buildcache.disk.step_records import Notes
-    from buildcache.trace.history import History, PathState
+    from buildcache.trace.history import PathHistory, PathState
 
 _STEP_NS = 1000  # The least that a time in floating point can tell apart.
 
@@ -43,13 +43,13 @@ def describe(mode: int, is_installed: bool = False) -> str:
 
 def notes_of(
     outputs: Mapping[str, PathState],
-    histories: Mapping[str, History],
+    histories: Mapping[str, PathHistory],
     name_of: Callable[[str], str],
     started: int,
     copied: Collection[int],
 ) -> Notes:
     """`copied` are the times of the inputs. An output that has one of those has it in this checkout alone."""
-    from buildcache.trace import remedies
+    from buildcache.trace import refusals
 
     modes, times = [], []
     ranks = {
@@ -59,7 +59,7 @@ def notes_of(
     for path, state in outputs.items():
         history, bits = histories[path], state.mode & 0o1777
         if history.was_updated and (what := _more_than_bytes(path, state)):
-            raise remedies.left_more_than_bytes(path, what)
+            raise refusals.left_more_than_bytes(path, what)
         if not state.is_link and (history.had_its_mode_set or bits != _full(bits) & ~_umask):
             modes.append(f"{'=' if history.had_its_mode_set else '&'}{bits:o} {name_of(path)}")
         if state.is_file and history.was_updated and 0 <= state.mtime < started and state.mtime not in copied:

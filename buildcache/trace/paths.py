@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from buildcache.step.refusals import Untraceable
-from buildcache.trace.history import CHANGES, LOOK, PASS, READ, History, PathState, state_of
+from buildcache.trace.history import CHANGES, LOOK, PASS, READ, PathHistory, PathState, state_of
 from buildcache.trace.view import hash_kernel_file
 
 MOST_PATHS = 200_000
@@ -35,7 +35,7 @@ class Paths:
     """
 
     def __init__(self, base: str) -> None:
-        self.histories: dict[str, History] = {}
+        self.histories: dict[str, PathHistory] = {}
         self.climbed: set[str] = set()
         self.kernel_files: dict[str, str] = {}
         self.has_read_variables = False
@@ -48,14 +48,14 @@ class Paths:
         history = self.histories.get(path)
         return history.before if history and not history.first_change else state_of(path)
 
-    def note(self, action: str, path: str) -> History:
+    def note(self, action: str, path: str) -> PathHistory:
         if history := self.histories.get(path):
             state = state_of(path) if history.first_change else history.before
         elif is_of_the_kernel(path):
             self._note_of_the_kernel(action, path)
-            return History(None)
+            return PathHistory(None)
         else:
-            history = self.histories[path] = History(state := state_of(path))
+            history = self.histories[path] = PathHistory(state := state_of(path))
             self._check_limit()
         history.add(action, state)
         if action is LOOK or action is PASS:
@@ -122,7 +122,7 @@ class Paths:
             if not (ahead or follow):
                 return path
             if not (history := self.histories.get(path)) and not is_of_the_kernel(path):
-                history = self.histories[path] = History(state_of(path))
+                history = self.histories[path] = PathHistory(state_of(path))
                 self._check_limit()
             state = history.before if history and not history.first_change else state_of(path)
             if history and history.first_change and (state is None or state.is_link):

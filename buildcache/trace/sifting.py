@@ -9,8 +9,8 @@ from buildcache.disk import files
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
 from buildcache.step.spec import job_server
-from buildcache.trace import remedies, tools
-from buildcache.trace.history import READ, UPDATE, History, PathState, state_of
+from buildcache.trace import refusals, tools
+from buildcache.trace.history import READ, UPDATE, PathHistory, PathState, state_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -125,12 +125,12 @@ class Sifted:
         source = f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
         if not (history := self.histories.get(source)) or (history.before and history.before.is_link):
             source = os.path.realpath(source)
-            history = self.histories.setdefault(source, History(state_of(source)))
+            history = self.histories.setdefault(source, PathHistory(state_of(source)))
         if not history.was_read and _is_stale(bytecode, seen, history.before):
-            self.doubt = remedies.stale_bytecode(bytecode)
+            self.doubt = refusals.stale_bytecode(bytecode)
         history.add(READ, history.before)
 
-    def _only_leads_to(self, path: str, history: History, above: set[str]) -> bool:
+    def _only_leads_to(self, path: str, history: PathHistory, above: set[str]) -> bool:
         """Whether it is a folder above a cache, which the tool makes if need be."""
         is_inside = path.startswith(os.path.join(self._spec.base.top, ""))
         if history.names is not None or (history.before and not history.before.is_folder):
@@ -158,7 +158,7 @@ class Sifted:
                 and not is_installed(path)
                 and not history.first_change
             ):
-                self.doubt, self.misleading[path] = remedies.stale_cache(row.program, path), state.mtime
+                self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
 
     def _drop_skimmed(self, row: tools.Row) -> None:
         if not (row.skims or row.looks_for):
@@ -207,7 +207,7 @@ class Sifted:
         spec, root = self._spec, os.path.realpath(self._step.session.root.path)
         for path in self.histories:
             if path.startswith(f"{root}/"):
-                self.doubt = remedies.used_the_cache(path)
+                self.doubt = refusals.used_the_cache(path)
         fifos = [os.path.realpath(name[5:])] if (name := job_server()).startswith("fifo:") else []
         leading = [spec.base.top, *(f"{anchor}/" for anchor in self._traced.places.anchors.values())]
         leading += [f"{folder}/" for folder in self._traced.searched()]

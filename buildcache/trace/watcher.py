@@ -18,13 +18,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from buildcache.disk.step_records import Record
+    from buildcache.disk.step_records import StepRecord
     from buildcache.session import Session
     from buildcache.step.miss import Outcome, Ran
     from buildcache.step.patterns import Matcher
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Findings, Result, Snapshot, Step
-    from buildcache.trace.findings import Finder
+    from buildcache.trace.findings import Analysis
     from buildcache.trace.launch import Launch
     from buildcache.trace.project import Project
     from buildcache.trace.tools import Row
@@ -44,7 +44,7 @@ class Traced(Watcher):
         self.places = Places(spec, variables)
         self.manifests: list[list[str]] = []
         self.receipt = Receipt(session, words, spec.cwd)
-        self._finder: Finder | None = None
+        self._analysis: Analysis | None = None
         self._cleaned: set[str] | None = None
 
     # What the other modules ask
@@ -201,12 +201,12 @@ class Traced(Watcher):
 
     def stop(self, step: Step) -> float:
         from buildcache.step.refusals import Untraceable, WouldBreak
-        from buildcache.trace.findings import Finder
+        from buildcache.trace.findings import Analysis
 
         try:
-            self._finder = Finder(step, self, self._launch.tracer(), self._own)
-            self.receipt.misleading = self._finder.misleading()
-            self.receipt.note(self._finder.made(), self._finder.programs(), {})
+            self._analysis = Analysis(step, self, self._launch.tracer(), self._own)
+            self.receipt.misleading = self._analysis.misleading()
+            self.receipt.note(self._analysis.made(), self._analysis.programs(), {})
         except WouldBreak as refusal:
             self.receipt.obstacle = str(refusal)
             self.receipt.save()
@@ -214,13 +214,13 @@ class Traced(Watcher):
             pass
         return self._launch.seconds
 
-    def finish(self, step: Step, ran: Ran, record: Record | None) -> Findings:
-        from buildcache.trace.findings import Finder
+    def finish(self, step: Step, ran: Ran, record: StepRecord | None) -> Findings:
+        from buildcache.trace.findings import Analysis
 
-        finder = self._finder or Finder(step, self, self._launch.tracer(), self._own)
-        return finder.find(ran.start.time, record)
+        analysis = self._analysis or Analysis(step, self, self._launch.tracer(), self._own)
+        return analysis.find(ran.start.time, record)
 
-    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: Record | None) -> None:
+    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: StepRecord | None) -> None:
         from buildcache.trace import minding
 
         minding.check(step, self, snapshot, outcome, record)

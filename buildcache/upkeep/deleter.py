@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 
 from buildcache.base.units import DAY
-from buildcache.disk import files, leftovers, parallel, superseded, temp
+from buildcache.disk import files, parallel, staging, superseded, temp
 from buildcache.disk.hashing import is_hex
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
@@ -128,7 +128,7 @@ class Deleter:
 
 def sweep_temporary_files(root: Root) -> None:
     """Delete what killed processes left, in the root and in build directories."""
-    leftovers.sweep(root)
+    staging.sweep(root)
     temp.sweep(root.temp)
     temp.sweep(root.path)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from buildcache.disk import files, records, temp
 from buildcache.disk.hashing import is_hex
-from buildcache.disk.records import LAPSED, Record
+from buildcache.disk.records import LAPSED, PoolRecord
 from buildcache.errors import describe
 from buildcache.reports import GcReport, Hold
 from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
@@ -103,7 +103,9 @@ def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, repo
             record = replace(holder.holds[holder.folder], time_ns=holder.unused_since)
             records.write(vault.root, holder.folder, record)
         elif unused:
-            records.write(vault.root, f"{holder.folder}/{LAPSED}", Record(holder.name, holder.unused_since))
+            records.write(
+                vault.root, f"{holder.folder}/{LAPSED}", PoolRecord(holder.name, holder.unused_since)
+            )
         else:
             vault.delete_for_good(f"{holder.folder}/{LAPSED}")
     return True

@@ -83,7 +83,7 @@ def _count_content(survey: Survey, report: Stats) -> None:
 
 
 @dataclass(kw_only=True)
-class Listed:
+class ListedKey:
     """One key. What a command printed counts toward the size of its outputs."""
 
     key: str
@@ -94,20 +94,20 @@ class Listed:
     command: list[str] | None = None
 
 
-def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]]) -> Iterator[Listed]:
+def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]]) -> Iterator[ListedKey]:
     """The order is worked out at once, and the names in each entry are read only when it is asked for."""
     graph = reader.read(Graph(), reader.ordinary_storages(root), progress)
     used = order.last_uses(graph, graph.reference_counts(), epochs.Epochs(root).arrived)
     sizes, logs = graph.totals(graph.sizes), set(graph.logs.values())
 
-    def describe(node: int) -> Listed | None:
+    def describe(node: int) -> ListedKey | None:
         try:
             entry = graph.storage_of(node).read_entry(graph.name(node))
         except (Miss, OSError):
             return None
         if sets.is_set(entry):  # A step's lists of inputs are no result.
             return None
-        return Listed(
+        return ListedKey(
             key=key_of(entry.id),
             outputs=[] if entry.id.endswith(ACTION) else [output.name for output in entry.nodes],
             size=int(sizes[node] + (sizes[graph.logs[node]] if node in graph.logs else 0)),

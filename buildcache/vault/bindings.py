@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from buildcache.disk import records
-from buildcache.disk.records import Record
+from buildcache.disk.records import PoolRecord
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
@@ -27,7 +27,7 @@ class Bindings:
     def record_path(self, name: str) -> str:
         return f"{self.vault.root.path}/{records.binding_name(self.pool, name)}"
 
-    def read(self, name: str) -> Record | None:
+    def read(self, name: str) -> PoolRecord | None:
         try:
             return records.read(self.record_path(name))
         except Miss as miss:
@@ -37,7 +37,7 @@ class Bindings:
 
     def add(
         self,
-        record: Record,
+        record: PoolRecord,
         content: Scan,
         *,
         force: bool,
@@ -58,7 +58,7 @@ class Bindings:
             self.vault.root.sync(list(map(self.vault.storage.path, new)) if only is not None else [])
             self.bind(record, force=force, only=only)
 
-    def bind(self, record: Record, *, force: bool, only: Collection[str] | None = None) -> None:
+    def bind(self, record: PoolRecord, *, force: bool, only: Collection[str] | None = None) -> None:
         """Record data that is in the vault. The caller has held the pools' lock since it put it there."""
         assert record.node is not None
         root, path = self.vault.root, self.record_path(record.name)
@@ -73,7 +73,7 @@ class Bindings:
             records.write(root, path, replace(record, time_ns=old.time_ns if old else records.next_time()))
         self._lay_out(record, only)
 
-    def _previous(self, record: Record, *, force: bool) -> Record | None:
+    def _previous(self, record: PoolRecord, *, force: bool) -> PoolRecord | None:
         try:
             old = self.read(record.name)
         except DamagedError:
@@ -94,7 +94,7 @@ class Bindings:
     def load(
         self,
         name: str,
-        fetch: Callable[[str, str], Record] | None = None,
+        fetch: Callable[[str, str], PoolRecord] | None = None,
         only: Collection[str] | None = None,
     ) -> str:
         """The checked path of a name's data, which this process now holds.
@@ -111,7 +111,7 @@ class Bindings:
                     self.vault.process.hold(record)
             return self._lay_out(record, only)
 
-    def _fetch(self, name: str, fetch: Callable[[str, str], Record] | None) -> Record:
+    def _fetch(self, name: str, fetch: Callable[[str, str], PoolRecord] | None) -> PoolRecord:
         if fetch is None:
             raise self.missing(name)
         try:
@@ -122,7 +122,7 @@ class Bindings:
             self.bind(record, force=False)
         return self.read(name) or record
 
-    def _lay_out(self, record: Record, only: Collection[str] | None) -> str:
+    def _lay_out(self, record: PoolRecord, only: Collection[str] | None) -> str:
         try:
             with self.vault.lock_if_writable(f"tree-{record.tree_folder}", shared=False):
                 # A tree that grows may have grown while we waited, and must not shrink again.

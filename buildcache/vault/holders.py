@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from buildcache.disk import files, locks, records
 from buildcache.disk.hashing import is_hex
-from buildcache.disk.records import DATA, ENTRY, HEADER, LAPSED, OWNER, Record
+from buildcache.disk.records import DATA, ENTRY, HEADER, LAPSED, OWNER, PoolRecord
 from buildcache.disk.root import Root
 from buildcache.disk.upkeep_locks import UpkeepLock
 from buildcache.errors import Miss, describe
@@ -23,7 +23,9 @@ class Holder:
     kind: str
     name: str
     folder: str
-    holds: dict[str, Record] = field(default_factory=dict)  # By path, in the order in which they were made.
+    holds: dict[str, PoolRecord] = field(
+        default_factory=dict
+    )  # By path, in the order in which they were made.
     owners: list[str] = field(default_factory=list)
     unused_since: int = 0  # When a gc first found it so, in nanoseconds; 0 if none has.
     unreadable: dict[str, str] = field(default_factory=dict)  # Why, by path.

@@ -11,7 +11,7 @@ import threading
 from collections import Counter
 
 from buildcache.disk import records, temp
-from buildcache.disk.records import DATA, Record
+from buildcache.disk.records import DATA, PoolRecord
 from buildcache.disk.root import Root
 from buildcache.disk.upkeep_locks import UpkeepLock
 
@@ -35,7 +35,7 @@ class ProcessPool:
         self._root = root
         self._held: set[tuple[_Folder, str]] = set()
 
-    def hold(self, record: Record) -> None:
+    def hold(self, record: PoolRecord) -> None:
         """The caller has the pools' lock, so no gc sees the folder before it is locked."""
         with _guard:
             folder = _folders.get(self._root.path)
@@ -49,7 +49,7 @@ class ProcessPool:
             try:
                 os.utime(path)
             except FileNotFoundError:
-                held = Record(record.name, records.next_time(), record.node, folder=record.folder)
+                held = PoolRecord(record.name, records.next_time(), record.node, folder=record.folder)
                 self._root.write(path, records.encode(held, path))  # No power cut leaves a process running.
 
     def close(self) -> None:

@@ -13,7 +13,7 @@ from buildcache.disk import growth, records, temp, upkeep_locks
 from buildcache.disk.entries import Entry, key_of
 from buildcache.disk.locks import Lock
 from buildcache.disk.nodes import Node
-from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, Record
+from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, PoolRecord
 from buildcache.disk.scan import Scan
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
@@ -48,9 +48,9 @@ class Vault:
         folder = records.pool_folder(self.root, pool)
         if not os.path.exists(f"{folder}/{HEADER}"):
             self.root.expose_to_backups()
-            records.write(self.root, f"{folder}/{HEADER}", Record(pool))
+            records.write(self.root, f"{folder}/{HEADER}", PoolRecord(pool))
         if owner is not None and not os.path.exists(path := f"{folder}/{OWNER}{records.id_of(owner)}"):
-            records.write(self.root, path, Record(owner))
+            records.write(self.root, path, PoolRecord(owner))
         with suppress(FileNotFoundError):  # Another user of the pool got there first.
             self.delete_for_good(f"{folder}/{LAPSED}")
 
@@ -105,7 +105,7 @@ class Vault:
         for pool in pools if ids else ():
             self.use(pool)
             for name in new:
-                record = Record(key_of(name), records.next_time())
+                record = PoolRecord(key_of(name), records.next_time())
                 records.write(self.root, self._record_path(pool, name), record, replace=False)
             for name in ids:
                 with suppress(OSError):

@@ -10,7 +10,7 @@ import pytest
 
 from buildcache import Cache
 from buildcache.disk import scan, system, temp
-from buildcache.engine import outputs
+from buildcache.engine import output_writer
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, edit, python, read, tick, tops, wait_for, write
 from tests.support.machine import mounted
 
@@ -78,7 +78,7 @@ def is_interrupted(work, point):
 def two_threads(monkeypatch):
     monkeypatch.setattr(system, "cores", lambda: 2)
     monkeypatch.setattr(scan, "_BATCH", 1)
-    monkeypatch.setattr(outputs, "_FILES_PER_THREAD", 2)
+    monkeypatch.setattr(output_writer, "_FILES_PER_THREAD", 2)
     before = running_threads()
     yield
     wait_for(lambda: running_threads() <= before)

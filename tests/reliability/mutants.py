@@ -47,7 +47,7 @@ MUTANTS = {
             "rides_in_its_entry",
         ),
     ],
-    "engine/outputs.py": [
+    "engine/output_writer.py": [
         (
             "the look after a copy",
             "if not seal.is_intact(node, files.copy_into(descriptor, source)):",
@@ -237,7 +237,7 @@ MUTANTS = {
     "trace/judge.py": [
         (
             "the refusal of a changed input",
-            "raise remedies.changed_in_place(path, is_own=path in own)",
+            "raise refusals.changed_in_place(path, is_own=path in own)",
             "pass",
             "refuses_just",
         ),
@@ -278,7 +278,7 @@ MUTANTS = {
         ("the comparison", "manifests.add(step, snapshot.key, [MINDS])", "pass", "minds_its_output")
     ],
     "trace/signals.py": [("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")],
-    "disk/hashes.py": [
+    "disk/remembered.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
         ("the wait", "<= SETTLING_NS:", "< -(10**12):", "edits_in_one_clock_tick"),
         ("the test of precision", "status.st_ctime_ns % _SECOND != 0", "True", "coarse_timestamps_are_never"),

@@ -11,7 +11,7 @@ import pytest
 
 from buildcache import Cache, CacheError
 from buildcache.disk import scan, system, temp
-from buildcache.engine import outputs
+from buildcache.engine import output_writer
 from tests.support import KEY, OTHER, Executable, Link, read, tops, write
 from tests.support.machine import mounted, traced
 
@@ -157,7 +157,7 @@ def test_restore(at_every_point, mode):
 def test_store_and_restore_of_a_tree_on_two_threads(at_every_point, monkeypatch):
     monkeypatch.setattr(system, "cores", lambda: 2)
     monkeypatch.setattr(scan, "_BATCH", 1)
-    monkeypatch.setattr(outputs, "_FILES_PER_THREAD", 2)
+    monkeypatch.setattr(output_writer, "_FILES_PER_THREAD", 2)
     old, new = {"dir/old": b"old"}, {f"dir/{number % 3}/{number}": b"%d" % number for number in range(5)}
 
     def scenario(folder):

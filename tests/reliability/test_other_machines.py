@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from buildcache import Cache, UsageError, hash_file
-from buildcache.disk import hashes, system
+from buildcache.disk import system
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, edit, need_root, read, sh, tick, write
 from tests.support.machine import as_user, disk, mounted
 
@@ -37,7 +37,7 @@ def btrfs(work):
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 @pytest.mark.parametrize("file_system", [overlay, btrfs])
 def test_hits_are_right_and_edits_are_seen(tmp_path, monkeypatch, file_system, mode):
-    monkeypatch.setattr(hashes, "SETTLING_NS", 0)
+    monkeypatch.setattr(remembered, "SETTLING_NS", 0)
     with file_system(tmp_path) as top, Cache(top / "cache", mode) as cache:
         cache.restore_artifacts(KEY, top / "early")
         assert read(top / "early") in ({}, SAMPLE)

@@ -12,7 +12,7 @@ from buildcache.base import config
 from buildcache.disk import entries, records, sets, trees
 from buildcache.disk.hashing import FILE, SYMLINK, TREE, VALUE
 from buildcache.disk.nodes import Node
-from buildcache.disk.step_records import Record
+from buildcache.disk.step_records import StepRecord
 from buildcache.errors import Miss
 from buildcache.remote.stores import http
 from buildcache.step import depfile
@@ -54,7 +54,7 @@ def decode_set(body):
 
 def decode_step_record(body):
     with suppress(Miss):
-        record = Record.decode(BytesIO(body))
+        record = StepRecord.decode(BytesIO(body))
         assert len(record.value()) <= len(body)
 
 
@@ -74,7 +74,7 @@ def parse_http(body):
         def sendall(self, data):
             pass
 
-    connection = http.Connection.__new__(http.Connection)
+    connection = http.HttpConnection.__new__(http.HttpConnection)
     connection._socket, connection._buffer = Socket(body), b""
     with suppress(http.Malformed, ConnectionResetError):
         answer = connection.ask("GET", "/", {}, None)
@@ -99,10 +99,10 @@ PARSERS = {
         trees.encode(_NODES),
         entries.encode(entries.Entry(KEY, [*_NODES, _NODES[0].named("b/c")], 1.0, {OTHER: KEY}))[:-4],
         entries.encode(entries.Entry(KEY, [Node.of("value", VALUE, b"v")], None, {}))[:-4],
-        records.encode(records.Record("name", 1, _NODES[2]), "data-0")[:-4],
+        records.encode(records.PoolRecord("name", 1, _NODES[2]), "data-0")[:-4],
     ],
     decode_set: [msgpack.packb([["a", "b"], [b"\1\0", b"\1\1"]])],
-    decode_step_record: [b"".join(Record.of_value(b"text").encode(b"a: b", {"notes": ["one"]}))],
+    decode_step_record: [b"".join(StepRecord.of_value(b"text").encode(b"a: b", {"notes": ["one"]}))],
     parse_depfile: [b"a.o: a.c b\\ c.h \\\n $$d.h | e\n# env-dep:A=1\nb.h:\n"],
     parse_git_index: [b"DIRC\0\0\0\2\0\0\0\1" + bytes(61) + b"\1a\0TREE\0\0\0\1x" + bytes(20)],
     parse_http: [

@@ -18,7 +18,7 @@ from buildcache.trace.history import (
     REPLACE,
     UPDATE,
     WRITE,
-    History,
+    PathHistory,
     PathState,
 )
 from buildcache.trace.judge import judge
@@ -41,7 +41,7 @@ def play(present, script):
     before = {path: file_of(next(clock)) if path in present else None for path in PATHS}
     now, histories, used, with_old_bytes = dict(before), {}, set(), set(present)
     for action, path in script:
-        histories.setdefault(path, History(before[path])).add(action, now[path])
+        histories.setdefault(path, PathHistory(before[path])).add(action, now[path])
         if action in (READ, UPDATE) and path in with_old_bytes:
             used.add(path)
         if action in (WRITE, REPLACE, DELETE):

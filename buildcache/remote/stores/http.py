@@ -59,7 +59,7 @@ def _is_plain(text: str) -> bool:
     return text.isascii() and text.isprintable() and " " not in text
 
 
-class Connection:
+class HttpConnection:
     """Raises OSError or Malformed. `is_ready` says that the last answer was read and another may follow."""
 
     _socket: Any = None
@@ -153,7 +153,7 @@ class Connection:
 class Answer:
     """`headers` are by their names in lower case. `length` is None if the server does not state one."""
 
-    def __init__(self, connection: Connection, method: str, is_sent: bool) -> None:
+    def __init__(self, connection: HttpConnection, method: str, is_sent: bool) -> None:
         version, _, rest = connection.line().partition(" ")
         if not version.startswith("HTTP/1.") or not _is_number(rest[:3]):
             raise Malformed

@@ -9,7 +9,7 @@ from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import AUTHORITIES, Found, absent, logins, network
-from buildcache.remote.stores.http import Answer, Connection, Malformed, Url
+from buildcache.remote.stores.http import Answer, HttpConnection, Malformed, Url
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Web:
             raise RemoteError("cannot be opened: check its host and port") from None
         self._silence, self._secrets = silence, logins.headers(settings, self._url.host)
         self._authorities = network.certificates(AUTHORITIES) if self._url.scheme == "https" else b""
-        self._idle: dict[tuple[str, str, int], list[Connection]] = {}
+        self._idle: dict[tuple[str, str, int], list[HttpConnection]] = {}
         self._proxies: dict[tuple[str, str, int], str | None] = {}  # The variable that names each.
         self._context: SSLContext | None = None
 
@@ -105,7 +105,9 @@ class Web:
             raise faults.proxy_in(variable)
         return answer
 
-    def _on_any_connection(self, url: Url, proxy: Url | None, ask: Callable[[Connection], Answer]) -> Answer:
+    def _on_any_connection(
+        self, url: Url, proxy: Url | None, ask: Callable[[HttpConnection], Answer]
+    ) -> Answer:
         while connection := _take(self._idle.setdefault(url.origin, [])):
             try:
                 return ask(connection)
@@ -114,8 +116,8 @@ class Web:
                     raise
         return ask(self._connect(url, proxy))
 
-    def _connect(self, url: Url, proxy: Url | None) -> Connection:
-        connection = Connection(url, proxy, self._silence)
+    def _connect(self, url: Url, proxy: Url | None) -> HttpConnection:
+        connection = HttpConnection(url, proxy, self._silence)
         if proxy and url.scheme == "https":
             place = f"[{url.host}]:{url.port}" if ":" in url.host else f"{url.host}:{url.port}"
             if connection.ask("CONNECT", place, {"Host": place} | _proxy_login(proxy), None).status != 200:
@@ -143,7 +145,7 @@ class Web:
             pass
 
 
-def _take(idle: list[Connection]) -> Connection | None:
+def _take(idle: list[HttpConnection]) -> HttpConnection | None:
     try:
         return idle.pop()
     except IndexError:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _TERMINAL = "/dev/tty"  # Where a prompt for a password reads.
 
 
-class Usage:
+class DescriptorUse:
     """Make one just before the command starts. A terminal that cannot be watched is not passed on.
 
     `relayed` are copies of our own output, as after `3>&1`. We write to those too, so a watch cannot tell

@@ -6,7 +6,7 @@ import os
 
 from buildcache.disk import sets
 from buildcache.disk.entries import ACTION
-from buildcache.disk.step_records import Record
+from buildcache.disk.step_records import StepRecord
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.session import Session
@@ -17,7 +17,7 @@ from buildcache.step.checkout import readable
 def probes_of(session: Session, key: str) -> list[str] | None:
     """None if the result discovered nothing, or if newer lists have taken the place of its own."""
     found = session.find(
-        key + ACTION, lambda storage, entry: Record.decode(restore.open_value(storage, entry))
+        key + ACTION, lambda storage, entry: StepRecord.decode(restore.open_value(storage, entry))
     )
     if isinstance(found, Miss):
         return None
