@@ -69,7 +69,9 @@ def trim(
     age = None if older_than is None else parse_duration(older_than)
     is_unbounded = (goal, free, age) == (None, None, None) and not generation
     if is_unbounded and Settings(root=context.obj.root).max_size is None:
-        raise UsageError("say how much to trim: give --goal, --free, --older-than or --generation")
+        raise UsageError(
+            "say how much to trim: give --goal, --free, --older-than or --generation, or set max_size"
+        )
     check_policy(policy)
     with opened(context) as cache:
         result = cache.trim(

@@ -33,6 +33,7 @@ class Downloader:
         self.connection = connection
         self._signing_key = signing_key
         self._seen = seen
+        self.has_seen_signatures = False
         self.withdrawals = Withdrawals(connection, signing_key)
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
@@ -115,6 +116,7 @@ class Downloader:
         try:
             if not (found := self.connection.get_small(name, limits.RECORD_BYTES + signing.OVERHEAD)):
                 raise absent()
+            self.has_seen_signatures |= signing.is_signed(found[0])
             return decode(signing.unwrap(self._signing_key, name, found[0])), found[1]
         except Miss as miss:
             self._notice(miss)

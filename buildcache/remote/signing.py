@@ -22,9 +22,13 @@ def sign(key: str | None, name: str, record: bytes) -> bytes:
     return record if key is None else _MARK + _signature(key, name, record) + record
 
 
+def is_signed(data: bytes) -> bool:
+    return data.startswith(_MARK)
+
+
 def unwrap(key: str | None, name: str, data: bytes) -> bytes:
     """The record in `data`. A reader with a key takes only what is signed with it; any other takes all."""
-    signed = data.startswith(_MARK)
+    signed = is_signed(data)
     record = data[OVERHEAD:] if signed else data
     if key is not None and not signed:
         raise Miss("unsigned", "the remote's record is not signed")

@@ -116,6 +116,8 @@ class Uploader:
             answers = [theirs[each] for each in ids_of(key)]
             for miss in (each for each in answers if isinstance(each, Miss) and each.kind == "remote"):
                 raise miss
+            if not self._signing_key and self._reader.has_seen_signatures:  # The team would ignore ours.
+                raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
             there = superseded.identities(*(each if isinstance(each, Entry) else None for each in answers))
             if named := notes[key].wrong(there):
                 self._reader.withdrawals.announce(key, named)

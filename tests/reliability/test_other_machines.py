@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from buildcache import Cache, UsageError, hash_file
-from buildcache.disk import system
+from buildcache.disk import remembered, system
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, edit, need_root, read, sh, tick, write
 from tests.support.machine import as_user, disk, mounted
 

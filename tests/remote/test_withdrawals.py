@@ -144,10 +144,11 @@ def test_a_forced_run_that_fails_still_withdraws(file, tmp_path, monkeypatch):
 def test_only_the_team_can_withdraw(file, machine):
     with machine(file, remote_write=True, signing_key="team") as ci:
         ci.store_value(KEY, b"right")
-    entries = {path: path.read_bytes() for path in Path(file[7:]).glob("meta/v1/*/*")}
-    machine(file).discard(KEY, from_remote=True)
-    for path, data in entries.items():
-        path.write_bytes(data)
+    with pytest.raises(RemoteError, match="set signing_key"):
+        machine(file).discard(KEY, from_remote=True)
+    outsider = machine(file, signing_key="another")
+    outsider.store_value(KEY, b"right"), outsider.discard(KEY, from_remote=True)
+    assert list(Path(file[7:]).glob(f"withdrawn/v1/*/{KEY}.*"))
     assert machine(file, signing_key="team").restore_value(KEY).value == b"right"
 
 
