@@ -88,10 +88,8 @@ def process_cost(suite: Suite) -> None:
     (folder / "in").write_text("text")
     time.sleep(SETTLE)
     env = {"BUILDCACHE_ROOT": f"{folder}.cache"}
-    declared, traced = (
-        [launcher(), "run", "-i", "in", "-o", "out", "--"],
-        [launcher(), "run", "--trace", "--"],
-    )
+    declared = [launcher(), "run", "-i", "in", "-o", "out", "--"]
+    traced = [launcher(), "run", "--trace", "--"]
     copy = ["/bin/sh", "-c", "read line < in; echo $line > out"]
 
     def race(title: str, words: list[str], target: float, *, is_hit: bool, remote: str = "") -> None:

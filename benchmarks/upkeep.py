@@ -180,10 +180,8 @@ def scale(suite: Suite) -> None:
         (one_file_rules, suite.size(10**6, 5000)),
         (keys_that_share_trees, suite.size(10**5, 500)),
     ):
-        store, title = (
-            Storage(Root(str(suite.new_folder() / "cache"))),
-            f"{total:,} {add.__name__.replace('_', ' ')}",
-        )
+        store = Storage(Root(str(suite.new_folder() / "cache")))
+        title = f"{total:,} {add.__name__.replace('_', ' ')}"
         results: dict[str, list[tuple[float, float]]] = {verb: [] for verb in verbs}
         for numbers in (range(total // 10), range(total // 10, total)):
             add(store, numbers)

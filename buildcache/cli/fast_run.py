@@ -16,15 +16,8 @@ Request = dict[str, list[str]]  # The values of each long option, and the words 
 
 _GLOBAL = ("--root", "--mode", "--remote")
 _OF_RUN = (
-    "--input",
-    "--output",
-    "--env",
-    "--exclude",
-    "--ignore-env",
-    "--depfile",
-    "--base-dir",
-    "--recheck",
-    "--mode",
+    *("--input", "--output", "--env", "--exclude", "--ignore-env"),
+    *("--depfile", "--base-dir", "--recheck", "--mode"),
 )
 _SWITCHES = ("--explain", "--force", "--clean", "--trace", "--strict-env")
 _SHORT = {"-i": "--input", "-o": "--output"}

@@ -121,9 +121,8 @@ class _Routes:
             tarballs.open_tarball, self._session, artifact, wanted, with_skeleton
         )
         headers = {"Content-Type": "application/gzip"}
-        if request.path.endswith(
-            "/partial"
-        ):  # It depends on the request's body, which no HTTP cache looks at.
+        if request.path.endswith("/partial"):
+            # It depends on the request's body, which no HTTP cache looks at.
             headers["Cache-Control"] = "no-store"
         return await _stream(request, web.StreamResponse(headers=headers), chunks)
 

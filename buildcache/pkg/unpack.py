@@ -64,10 +64,8 @@ class Unpacked:
         kept = {leaf.digest for leaf in self.leaves.values()}
         self.files = [file for file in self.files if file.node.digest in kept]
         for path in git.empty_trees(self._beside_git, self.leaves):
-            self.leaves[path], self.blobs[path] = (
-                Node.of(path, TREE, trees.encode([])),
-                Node(path, TREE, git.EMPTY_TREE, 0),
-            )
+            self.leaves[path] = Node.of(path, TREE, trees.encode([]))
+            self.blobs[path] = Node(path, TREE, git.EMPTY_TREE, 0)
 
     def _read(self, stream: _Metered) -> None:
         with tarfile.open(fileobj=cast("IO[bytes]", stream), mode="r|", bufsize=CHUNK) as archive:

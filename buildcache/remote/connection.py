@@ -70,10 +70,8 @@ class Connection:
         self._open()
 
     def _open(self) -> None:
-        settings, silence = (
-            self.health.settings,
-            _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1,
-        )
+        settings = self.health.settings
+        silence = _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1
         try:
             if not self._store or self._login != self.health.name:
                 self._store = open_store(settings, silence, writing=self._writing or settings.remote_write)

@@ -79,10 +79,8 @@ class Checked:
             if (
                 status := files.status_of(f"{self._path}-since")
             ) and 0 <= since - status.st_mtime < self._period:
-                since, self._on_disk = (
-                    status.st_mtime,
-                    files.read(self._path) if os.path.exists(self._path) else b"",
-                )
+                since = status.st_mtime
+                self._on_disk = files.read(self._path) if os.path.exists(self._path) else b""
             else:
                 temp.discard(self._path)
                 self._root.write(f"{self._path}-since", b"", replace=True)

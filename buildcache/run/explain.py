@@ -46,10 +46,8 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
 
 def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple[list[str], list[str]]:
     """Lines on the inputs, and the names of the outputs that are in another state."""
-    before, now = (
-        {probe: answer for probe, answer in note.items() if not probe.startswith(TIED)},
-        snapshot.facts,
-    )
+    before = {probe: answer for probe, answer in note.items() if not probe.startswith(TIED)}
+    now = snapshot.facts
     if step.watcher.discovers:  # What was discovered then, as it is now.
         probes = [probe for probe in before if probe not in now and step.watcher.knows(probe)]
         with suppress(OSError, Miss, ValueError):

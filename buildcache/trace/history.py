@@ -38,12 +38,10 @@ class PathState:
     )
 
     def __init__(self, status: os.stat_result, target: str = "") -> None:
-        self.mode, self.size, self.links, self.target = (
-            status.st_mode,
-            status.st_size,
-            status.st_nlink,
-            target,
-        )
+        self.mode = status.st_mode
+        self.size = status.st_size
+        self.links = status.st_nlink
+        self.target = target
         self.mtime, self.ctime = status.st_mtime_ns, status.st_ctime_ns
         kind = stat.S_IFMT(self.mode)
         self.is_file, self.is_folder, self.is_link = kind == stat.S_IFREG, kind == stat.S_IFDIR, bool(target)

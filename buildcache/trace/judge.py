@@ -123,9 +123,8 @@ def _check(path: str, history: PathHistory, after: PathState | None, own: Collec
     if not history.first_change:
         raise refusals.changed_meanwhile(path)
     was_used = history.was_used or (history.was_passed and not (after and after.is_folder))
-    if (
-        before and was_used and not (before.is_file and not before.size and after)
-    ):  # That has no bytes to pass on.
+    # An empty file has no bytes to pass on.
+    if before and was_used and not (before.is_file and not before.size and after):
         raise refusals.changed_in_place(path, is_own=path in own)
     if after is None:
         if path not in own:

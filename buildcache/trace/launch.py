@@ -39,10 +39,8 @@ class Launch:
                     raise Untraceable(f"{path!r} could not gain its privileges under a trace")
 
             def on_fork(child: int) -> None:
-                tracer.signals.child, tracer.signals.mark = (
-                    child,
-                    descendants.mark_of(child) if descendants.is_marked(child) else None,
-                )
+                tracer.signals.child = child
+                tracer.signals.mark = descendants.mark_of(child) if descendants.is_marked(child) else None
 
             listener = Listener(table, tracer.handle)
             process = listener.spawn(words, cwd, environment, given, on_fork)

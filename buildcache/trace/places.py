@@ -14,21 +14,8 @@ if TYPE_CHECKING:
     from buildcache.trace.variables import Variables
 
 _SYSTEM = (
-    "bin",
-    "etc",
-    "home",
-    "lib",
-    "lib32",
-    "lib64",
-    "nix",
-    "opt",
-    "root",
-    "run",
-    "sbin",
-    "snap",
-    "tmp",
-    "usr",
-    "var",
+    *("bin", "etc", "home", "lib", "lib32", "lib64", "nix", "opt"),
+    *("root", "run", "sbin", "snap", "tmp", "usr", "var"),
 )
 _SEPARATORS = str.maketrans(" \t\n:;,='\"", "\0" * 9)
 

@@ -56,10 +56,8 @@ class Sifted:
 
     def _settings(self) -> str:
         """Where a tool may have been given more options: the variables, and the checkout's own settings."""
-        texts, folders = (
-            list(self._traced.variables.environment.values()),
-            (self._spec.base.top, self._spec.cwd),
-        )
+        texts = list(self._traced.variables.environment.values())
+        folders = (self._spec.base.top, self._spec.cwd)
         for path, history in self.histories.items():
             is_ours = path == self._traced.project_file
             if (

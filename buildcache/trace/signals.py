@@ -27,15 +27,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-_CONTINUE, _GET_REGISTERS, _SET_REGISTERS, _ATTACH, _DETACH, _SEIZE, _LISTEN = (
-    7,
-    12,
-    13,
-    16,
-    17,
-    0x4206,
-    0x4208,
-)
+_CONTINUE = 7
+_GET_REGISTERS = 12
+_SET_REGISTERS = 13
+_ATTACH = 16
+_DETACH = 17
+_SEIZE = 0x4206
+_LISTEN = 0x4208
 _FORKS_THREADS_AND_EXEC, _EXEC_EVENT, _STOP_EVENT = 0x2 | 0x8 | 0x10, 4, 128
 _OF_THIS_THREAD = os.WEXITED | os.WSTOPPED | 0x40000000 | 0x20000000  # With __WALL and __WNOTHREAD.
 _RESULT, _SECOND, _FIRST, _CALL, _REGISTERS = 10, 13, 14, 15, 27  # Places in x86-64's `user_regs_struct`.

@@ -194,9 +194,8 @@ class Tracer:
             return
         if action is READ and (state := self.paths.state(path)) and state.is_folder:
             action = LOOK
-        elif (
-            action in (WRITE, AMEND) and not flags & os.O_CREAT
-        ):  # Whether it works depends on what is there.
+        elif action in (WRITE, AMEND) and not flags & os.O_CREAT:
+            # Whether it works depends on what is there.
             self.paths.note(LOOK, path)
             action = action if self.paths.state(path) else UPDATE
         elif action is READ and path.endswith("/index") and ".git/" in path and path not in self.indexes:

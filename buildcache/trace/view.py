@@ -20,9 +20,8 @@ if TYPE_CHECKING:
     from buildcache.trace.watcher import Traced
 
 FREE, MISSING = "free", "missing"
-TEXT_BYTES = (
-    2**16
-)  # A file up to this long may hold the checkout's path, and still count as the same elsewhere.
+# A file up to this long may hold the checkout's path, and still count as the same elsewhere.
+TEXT_BYTES = 2**16
 RECORD = ".dist-info/RECORD"
 
 # What each output must be beforehand, if a real run is to leave the same:
@@ -157,9 +156,8 @@ class View:
             return (
                 self._traced.places.spell(os.path.realpath(found), has_climbed=False)[0] if found else MISSING
             )
-        if (
-            kind == "upward"
-        ):  # A search through every folder above goes further from a checkout that lies deeper.
+        if kind == "upward":
+            # A search through every folder above goes further from a checkout that lies deeper.
             above = [f"{folder}/{subject}" for folder in parents(spec.base.top)][::-1]
             return " ".join(str(depth) for depth, path in enumerate(above) if self._status(path)) or MISSING
         return FREE

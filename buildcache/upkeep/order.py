@@ -56,9 +56,8 @@ def eviction_order(
     depths = array("I", [0]) * len(survey)
     _hand_down(survey, depths, step=1)
     nodes: Iterable[int] = survey.reclaimable(FILE, VALUE, LISTING)
-    if (
-        with_entries
-    ):  # Content goes with its last entry, so only that which has none needs a place of its own.
+    if with_entries:
+        # Content goes with its last entry, so only that which has none needs a place of its own.
         nodes = chain((node for node in nodes if not depths[node]), survey.reclaimable(ENTRY, STATE))
     else:
         _tie_to_files(survey, ranks)

@@ -35,11 +35,12 @@ if TYPE_CHECKING:
 _References = list[tuple[int, bytes]]  # A place in the graph's `pieces`, and the hash that it refers to.
 
 _CARRIED = -1  # A value to which its entry refers, though it has the bytes itself.
+# How `disk/step_records.py` begins what a command printed.
 _LOG_HEADS = (
     b"\x95\xc4",
     b"\x95\xc5",
     b"\x95\xc6",
-)  # How `disk/step_records.py` begins what a command printed.
+)
 
 
 def ordinary_storages(root: Root) -> list[Storage]:

@@ -85,9 +85,8 @@ class Survey(Graph):
         for path, status in _below(root.pools):
             is_content = path.startswith(content) and not stat.S_ISDIR(status.st_mode)
             usage.pooled_bytes += status.st_size * is_content
-            if (
-                is_content or stat.S_ISDIR(status.st_mode) or status.st_nlink == 1
-            ):  # Trees link the vault's files.
+            # Trees link the vault's files, which count once.
+            if is_content or stat.S_ISDIR(status.st_mode) or status.st_nlink == 1:
                 shared += status.st_blocks * 512
         for _, status in _below(root.temp):
             usage.temporary_bytes += status.st_size * stat.S_ISREG(status.st_mode)

@@ -144,16 +144,12 @@ class _Check:
                         )
 
     def _mend(self, digest: str, is_file: bool) -> bool:
-        vault, piece = (
-            self.ordinary.vault,
-            Node(digest, hashing.FILE if is_file else hashing.VALUE, digest, 0),
-        )
+        vault = self.ordinary.vault
+        piece = Node(digest, hashing.FILE if is_file else hashing.VALUE, digest, 0)
         try:
             status = os.lstat(self.ordinary.path(piece))
-            piece.size, piece.kind = (
-                status.st_size,
-                hashing.file_kind(status.st_mode) if is_file else piece.kind,
-            )
+            piece.size = status.st_size
+            piece.kind = hashing.file_kind(status.st_mode) if is_file else piece.kind
             vault.add_from(self.ordinary, piece)
             vault.root.sync([vault.path(piece)])
         except (Miss, OSError):

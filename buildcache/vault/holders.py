@@ -23,9 +23,8 @@ class Holder:
     kind: str
     name: str
     folder: str
-    holds: dict[str, PoolRecord] = field(
-        default_factory=dict
-    )  # By path, in the order in which they were made.
+    # By path, in the order in which they were made.
+    holds: dict[str, PoolRecord] = field(default_factory=dict)
     owners: list[str] = field(default_factory=list)
     unused_since: int = 0  # When a gc first found it so, in nanoseconds; 0 if none has.
     unreadable: dict[str, str] = field(default_factory=dict)  # Why, by path.

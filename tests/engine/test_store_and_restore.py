@@ -202,10 +202,8 @@ def test_an_output_with_another_target_or_executable_bit_is_replaced(cache, put,
 
 def test_names_are_bytes(cache, fresh):
     names = [os.fsdecode(b"caf\xe9"), "new\nline", " ", "-rf", "é", ".hidden", "..two", "x" * 255]
-    tree, target = (
-        {f"{top}{name}": name.encode(errors="replace") for name in names for top in ("", "d/")},
-        fresh(),
-    )
+    tree = {f"{top}{name}": name.encode(errors="replace") for name in names for top in ("", "d/")}
+    target = fresh()
     assert cache.store_artifacts(KEY, fresh(tree), [*names, "d"])
     assert cache.restore_artifacts(KEY, target) and read(target) == tree
 

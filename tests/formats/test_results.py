@@ -92,10 +92,8 @@ def test_a_result_of_an_earlier_release_hits(tmp_path, cache, fresh, release, na
         archive.extractall(tmp_path / "saved")
     root = tmp_path / "saved" / release
     earlier = Cache(tmp_path / "empty", remote=f"file://{root}") if as_remote else Cache(root)
-    built, restored = (
-        play(STEPS[name], cache, first := fresh()),
-        play(STEPS[name], earlier, second := fresh()),
-    )
+    built = play(STEPS[name], cache, first := fresh())
+    restored = play(STEPS[name], earlier, second := fresh())
     assert restored.hit and read(second) == read(first)
     if "command" in STEPS[name]:
         assert (restored.stdout, restored.stderr) == (built.stdout, f"{second}/in: warning\n".encode())

@@ -87,9 +87,8 @@ def test_unknown_hashes_are_clear_errors(origin, server, cache):
 def test_a_static_mirror_gives_the_whole_tarball_unless_that_is_forbidden(origin, cache, tmp_path):
     need_programs("nginx", "tar")
     (tmp_path / "www/artifact").mkdir(parents=True)
-    source = origin.cache.pool("pkg").path(
-        origin.name
-    )  # Its equal files are hard links, and tar keeps those.
+    # Its equal files are hard links, and tar keeps those.
+    source = origin.cache.pool("pkg").path(origin.name)
     sh(["tar", "-czf", tmp_path / "www/artifact" / origin.name, "-C", source, "."])
     with servers.nginx(tmp_path / "nginx", tmp_path / "www", writable=False) as mirror:
         arguments = ["pkg", "fetch", origin.name, "--server", mirror.url, "--only", origin.hashes["lib"]]

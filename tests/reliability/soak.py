@@ -213,10 +213,8 @@ class Builder:
 
     def rule(self):
         """Its input is declared, or is discovered where the release can do that."""
-        text, discovers = (
-            b"%d" % self.chance.randrange(RULES),
-            hasattr(Rule, "add_inputs") and self.chance.random() < 0.5,
-        )
+        text = b"%d" % self.chance.randrange(RULES)
+        discovers = hasattr(Rule, "add_inputs") and self.chance.random() < 0.5
         folder, tree = write(self.folder / "ruled", {"in": text}), tree_of(text)
         declared = {"discover": True} if discovers else {"inputs": ["in"]}
         with self.cache.rule("step", outputs=tops(tree), cwd=folder, clean=True, **declared) as rule:

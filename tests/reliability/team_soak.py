@@ -106,10 +106,8 @@ def soak(folder, url, seconds):
     try:
         while time.monotonic() < deadline and not (folder / "failure").read_text():
             time.sleep(random.uniform(0.2, 1))
-            (
-                os.kill(running[number := random.randrange(MACHINES)], signal.SIGKILL),
-                os.waitpid(running[number], 0),
-            )
+            os.kill(running[number := random.randrange(MACHINES)], signal.SIGKILL)
+            os.waitpid(running[number], 0)
             running[number], kills = machines[number].start(), kills + 1
     finally:
         for each in running:

@@ -171,11 +171,9 @@ def immovable(request, tmp_path, fresh):
 
 
 def test_a_folder_that_cannot_be_renamed_gets_hits_and_a_miss_changes_nothing(put, immovable, monkeypatch):
-    cache, tree, before = (
-        Cache(mode="copy"),
-        {"out/a": b"new", "out/b": b"b", "out/sub/g": b"g"},
-        read(immovable),
-    )
+    cache = Cache(mode="copy")
+    tree = {"out/a": b"new", "out/b": b"b", "out/sub/g": b"g"}
+    before = read(immovable)
     put(cache, KEY, tree)
     rename = os.rename
 

@@ -146,9 +146,8 @@ def test_nothing_is_stored_when_a_tool_is_fooled_by_an_edit_that_keeps_size_and_
     project.rewrite(project.case.edited(), LONG_AGO)
     result, said = project.traced()
     assert result == first and f"went by its cache for '{project.source}'" in said[-1]
-    sh(
-        "find . ../home -path '*cache*' -type f -exec touch {} +", cwd=project.checkout
-    )  # As if written again.
+    # As if written again.
+    sh("find . ../home -path '*cache*' -type f -exec touch {} +", cwd=project.checkout)
     assert "went by its cache" in project.traced()[1][-1]
     tick(), os.utime(project.source)
     assert project.stored()[0] == project.plain()

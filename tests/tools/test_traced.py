@@ -74,10 +74,8 @@ def test_brotli_under_cmake_and_ninja(tmp_path):
         sh(f"cmake -B build -GNinja {options}", cwd=checkout)
         before = Cache().stats()
         assert "buildcache:" not in sh("ninja -C build", cwd=checkout).stdout
-        after, made = (
-            Cache().stats(),
-            [hash_file(checkout / "build" / name) for name in ("brotli", "liblibrary.so")],
-        )
+        after = Cache().stats()
+        made = [hash_file(checkout / "build" / name) for name in ("brotli", "liblibrary.so")]
         assert "no work to do" in sh("ninja -C build", cwd=checkout).stdout
         return after.hits - before.hits, after.misses - before.misses, made
 

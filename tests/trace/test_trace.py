@@ -77,10 +77,8 @@ def test_a_command_that_saw_no_output_runs_again_when_something_else_is_there(pr
 
 
 def test_a_hit_only_creates_a_folder_that_the_command_made():
-    script, options = (
-        "mkdir -p logs; echo > logs/run.log",
-        {"exclude": ["**/*.log"], "outputs": ["!**/*.log"]},
-    )
+    script = "mkdir -p logs; echo > logs/run.log"
+    options = {"exclude": ["**/*.log"], "outputs": ["!**/*.log"]}
     assert trace(script, **options).stored and trace(script, **options).stored
     write(".", {"logs/other.log": b"mine"})
     assert trace(script, **options).hit and Path("logs/other.log").read_bytes() == b"mine"
@@ -302,9 +300,8 @@ def test_a_program_for_another_system_call_table_is_refused():
 
 def test_memory_that_cannot_be_read_is_refused(public):
     def work():
-        ctypes.CDLL(None).prctl(
-            4, 1
-        )  # A process that has changed its user is sealed too, until it says otherwise.
+        # A process that has changed its user is sealed too, until it says otherwise.
+        ctypes.CDLL(None).prctl(4, 1)
         os.chdir(write(public, {"sealed": Executable(Path("/bin/cat").read_bytes()), "in": b""}))
         os.chmod("sealed", 0o111)  # The kernel lets nobody look into such a program.
         with Cache(public / "cache") as cache:

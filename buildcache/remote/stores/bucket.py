@@ -190,9 +190,8 @@ class Bucket:
             except Exception as error:
                 if "No CA certificates" not in str(error) or not self.endpoint.startswith("http://"):
                     raise
-                self._objects = opened(
-                    self._client | {"allow_invalid_certificates": True}
-                )  # It will meet none.
+                # It will meet no certificate.
+                self._objects = opened(self._client | {"allow_invalid_certificates": True})
             return self._objects
 
     def _proxy(self) -> str | None:

@@ -53,11 +53,9 @@ class Tool:
         with open(program, "rb", buffering=0) as file:
             head = file.read(256)
             script = os.fsdecode(head + file.read(_LAUNCHER_BYTES)) if head.startswith(b"#!") else ""
-        interpreter, folder, base = (
-            _interpreter_of(script, program),
-            os.path.dirname(program),
-            self._spec.base,
-        )
+        interpreter = _interpreter_of(script, program)
+        folder = os.path.dirname(program)
+        base = self._spec.base
         portable = base.portable(script)
         if interpreter and os.path.dirname(interpreter) == folder and _is_python(interpreter):
             portable = base.portable(script.replace(folder, "\0bin\0"))  # As pip writes it.

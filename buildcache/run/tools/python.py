@@ -32,10 +32,8 @@ def describe(python: str, facts: Facts, paths: dict[str, str]) -> None:
 
 def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
     yield from filter(os.path.isabs, os.getenv("PYTHONPATH", "").split(":"))
-    venv, prefixes = (
-        os.path.dirname(os.path.dirname(python)),
-        [os.getenv("PYTHONUSERBASE") or os.path.expanduser("~/.local"), prefix],
-    )
+    venv = os.path.dirname(os.path.dirname(python))
+    prefixes = [os.getenv("PYTHONUSERBASE") or os.path.expanduser("~/.local"), prefix]
     if prefix == "/usr":
         prefixes.insert(1, "/usr/local")
     with suppress(OSError), open(f"{venv}/pyvenv.cfg", "rb") as file:
