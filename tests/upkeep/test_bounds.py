@@ -9,7 +9,7 @@ import time
 import pytest
 
 from buildcache import Cache, NotStored
-from buildcache.disk import hashing, limits, temp
+from buildcache.disk import limits, scan, temp
 from buildcache.disk.storage import Storage
 from buildcache.run import run
 from buildcache.upkeep import discard, trim
@@ -179,7 +179,7 @@ def test_what_a_killed_add_staged_is_counted_and_the_daily_gc_sweeps_it(cache):
 
 def test_an_output_with_too_many_files_is_refused_before_any_is_read(cache, fresh, monkeypatch):
     monkeypatch.setattr(limits, "FILES", 50)
-    monkeypatch.setattr(hashing, "hash_open_file", None)
+    monkeypatch.setattr(scan, "hash_open_file", None)
     result = cache.store_artifacts(KEY, fresh({f"d/{n % 3}/{n}": b"x" for n in range(60)}), ["d"])
     assert isinstance(result, NotStored) and "limit" in result.reason
 
