@@ -380,7 +380,7 @@ class Cache:
 
         with self._session.tending("open the pool"):
             pool = Pool(self._session, name, owner)
-        self._session.upkeep().start_if_due()
+            self._session.upkeep().start_if_due()
         return pool
 
     def pools(self) -> list[PoolInfo]:

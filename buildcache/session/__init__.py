@@ -264,7 +264,10 @@ class Session:
         limit = self.settings.max_size if self.settings.enabled else None
         # Workers that were killed may have left a trim due, though we have added nothing.
         if self._upkeep or (limit is not None and (self.root.grown or growth.is_trim_due(self.root, limit))):
-            self.upkeep().close()
+            try:
+                self.upkeep().close()
+            except OSError as error:
+                self.trouble(error, "look after the cache")
         if self._vault:
             self._vault.process.close()
         counters.flush(self.root)

@@ -99,22 +99,26 @@ class AutoUpkeep:
         return False
 
     def _work(self) -> None:
+        try:
+            with self._working:
+                self._trim_and_collect()
+        except (OSError, Miss) as error:  # Even an import needs a descriptor.
+            self._root.warnings.once("upkeep", f"cannot look after the cache: {describe(error)}")
+
+    def _trim_and_collect(self) -> None:
         from buildcache.disk import locks
         from buildcache.upkeep import bound
 
-        with self._working, suppress(locks.Busy, _Stopped):
-            try:
-                if self._max_size is not None:
-                    self._allowance, self._next_trim = -1.0, time.monotonic() + _PATIENCE
-                    if bound.enforce(self._root, self._max_size, self._check_stop):
-                        self._next_trim = 0
-                if self._pools_are_stale():
-                    from buildcache.upkeep import gc
+        with suppress(locks.Busy, _Stopped):
+            if self._max_size is not None:
+                self._allowance, self._next_trim = -1.0, time.monotonic() + _PATIENCE
+                if bound.enforce(self._root, self._max_size, self._check_stop):
+                    self._next_trim = 0
+            if self._pools_are_stale():
+                from buildcache.upkeep import gc
 
-                    freed = gc.collect_pools(self._vault(), self._grace, wait=False).freed_bytes
-                    events.debug("collected garbage: freed %d bytes", freed)
-            except (OSError, Miss) as error:
-                self._root.warnings.once("upkeep", f"cannot look after the cache: {describe(error)}")
+                freed = gc.collect_pools(self._vault(), self._grace, wait=False).freed_bytes
+                events.debug("collected garbage: freed %d bytes", freed)
 
     def _check_stop(self, task: str, done: int, total: int) -> None:
         if self._must_stop:

@@ -57,6 +57,19 @@ def test_a_lack_of_descriptors_is_a_miss_and_never_an_exception(cache, fresh, fr
     assert free or "Too many open files" in result.stderr
 
 
+@pytest.mark.parametrize("loaded", ["buildcache", "buildcache.upkeep.automatic"])
+def test_a_trim_that_falls_due_with_no_descriptor_free_is_one_warning(cache, loaded):
+    cache.store_value(KEY, b"v")
+    (cache.root / "state").mkdir(exist_ok=True), (cache.root / "state/grown").write_bytes(bytes(100))
+    result = python(
+        f"import resource, {loaded}\n"
+        "cache = buildcache.Cache(max_size='1kB')\n"
+        "resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))\n"
+        "cache.close()"
+    )
+    assert result.stderr.count("cannot look after the cache: Too many open files") == 1
+
+
 def is_interrupted(work, point):
     """Press Ctrl-C as `work` enters or leaves a function for the `point`th time."""
     events = itertools.count()
