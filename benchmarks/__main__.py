@@ -47,7 +47,10 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         network.serve,
         expiry.ninety_days,
     ),
-    "upkeep": (upkeep.trim, upkeep.large_cache, upkeep.policies, long_life.long_life, upkeep.scale),
+    "upkeep": (
+        *(upkeep.trim, upkeep.large_reports, upkeep.large_trim),
+        *(upkeep.policies, long_life.long_life, upkeep.scale),
+    ),
 }
 WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}
 

@@ -80,13 +80,13 @@ def c_library(suite: Suite) -> None:
         require(len(libraries) == 1, "one library from every build")
 
     cold = {name: partial(trial, name, None) for name in commands}
-    suite.race("A C library, cold", 1, "process", cold, {"ninja": 1.1}, suite.size(7, 1))
+    suite.race("A C library, cold", 1, "process", cold, {"ninja": 1.1}, suite.size(15, 1))
     caches = suite.new_folder()
     warm = {name: partial(trial, name, caches) for name in commands if name != "ninja"}
     for each in warm.values():
         next(each(caches))()
     suite.race(
-        "A C library, from the cache", 1, "process", warm, {"ninja with ccache": 0.9}, suite.size(31, 3)
+        "A C library, from the cache", 1, "process", warm, {"ninja with ccache": 0.9}, suite.size(101, 3)
     )
     return require(Cache(caches / "ours").stats().misses == len(sources) + 1, "only hits")
 

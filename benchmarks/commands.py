@@ -17,7 +17,6 @@ from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, require
 from benchmarks.servers import nginx, program
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.disk import remembered
 
 _WALK = """
 import os{imports}
@@ -95,10 +94,10 @@ def process_cost(suite: Suite) -> None:
     def race(title: str, words: list[str], target: float, *, is_hit: bool, remote: str = "") -> None:
         def ours(scratch: Path) -> Iterator[Work]:
             own = {"BUILDCACHE_ROOT": str(scratch), "BUILDCACHE_REMOTE_URL": remote} if remote else env
-            before = (cache := Cache(own["BUILDCACHE_ROOT"])).stats(quick=True)
+            before = (cache := Cache(own["BUILDCACHE_ROOT"])).stats()
             command = [*words, *copy, *([] if is_hit else [str(next(numbers))])]
             yield lambda: spawn(command, folder, own)
-            after = cache.stats(quick=True)
+            after = cache.stats()
             require((after.hits - before.hits, after.stores > before.stores) == (is_hit, not is_hit), title)
 
         def floor(_: Path) -> Iterator[Work]:
@@ -140,6 +139,8 @@ def full_hashes(suite: Suite) -> None:
 
 
 def _fill_remembered_hashes(root: str) -> None:
+    from buildcache.disk import remembered  # Not above, since `--against` loads this file in 1.1 too.
+
     known, noise = session_of(Cache(root)).hashes, random.Random(3)
     for number in range(remembered._SHARDS):
         records = {noise.randbytes(44): noise.randbytes(32) for _ in range(remembered._MOST_RECORDS)}

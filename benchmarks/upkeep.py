@@ -85,35 +85,53 @@ def dune_rules(folder: Path, numbers: range) -> None:
             (shard / name).write_bytes(data)
 
 
-def large_cache(suite: Suite) -> None:
-    """Whole processes, on one cache of one-file rules. What a trim has evicted is put back for the next."""
-    from buildcache.disk.storage import Storage
+class LargeCache:
+    """One cache of one-file rules, for whole processes to work on."""
 
-    count, top, rounds = suite.size(100_000, 1000), suite.new_folder(), suite.size(5, 1)
-    store, title = Storage(Root(str(top / "cache"))), f"{count:,} rules"
-    command = [sys.executable, "-m", "buildcache", "--root", store.root.path]
+    def __init__(self, suite: Suite) -> None:
+        from buildcache.disk.storage import Storage
 
-    def refill() -> None:
-        one_file_rules(store, [number for number in range(count) if not store.has_entry(action_hash(number))])
+        self.count, self.top, self.rounds = suite.size(100_000, 1000), suite.new_folder(), suite.size(5, 1)
+        self.store, self.title = Storage(Root(str(self.top / "cache"))), f"{self.count:,} rules"
+        self.command = [sys.executable, "-m", "buildcache", "--root", self.store.root.path]
 
-    def entries_in(folder: Path) -> int:
-        return sum(len(os.listdir(shard)) for shard in folder.glob("meta/v*/*"))
+    def fill(self) -> None:
+        """Put back what a trim has evicted."""
+        absent = [number for number in range(self.count) if not self.store.has_entry(action_hash(number))]
+        one_file_rules(self.store, absent)
+
+
+def large_reports(suite: Suite) -> None:
+    (cache := LargeCache(suite)).fill()
 
     def reading(words: list[str], expected: str) -> Trial:
         return lambda folder: iter([lambda: require(expected in execute(words, folder), "the report")])
 
-    refill()
-    floor = reading(["du", "-s", store.root.path], "cache")
+    floor = reading(["du", "-s", cache.store.root.path], "cache")
     for name, words, expected, target in (
-        ("stats", [*command, "stats"], f"{count:,} files", 0.7),
-        ("list, to head", ["sh", "-c", f"{shlex.join(command)} list | head"], "64 B", 0.3),
+        ("stats", [*cache.command, "stats"], f"{cache.count:,} files", 0.7),
+        ("list, to head", ["sh", "-c", f"{shlex.join(cache.command)} list | head"], "64 B", 0.3),
     ):
-        trials = {OURS: reading(words, expected), "du": floor}
-        suite.race(f"{title}: {name}", 1, "process", trials, {EARLIER: target} if suite.full else {}, rounds)
+        trials, targets = {OURS: reading(words, expected), "du": floor}, {EARLIER: target}
+        suite.race(
+            f"{cache.title}: {name}", 1, "process", trials, targets if suite.full else {}, cache.rounds
+        )
+    if not suite.follower:
+        started = time.perf_counter()
+        execute([*cache.command, "stats", "--quick"], cache.top)
+        suite.note(f"{cache.title}: stats --quick", "time", (time.perf_counter() - started) * 1000, "ms")
+
+
+def large_trim(suite: Suite) -> None:
+    cache = LargeCache(suite)
+    count, top = cache.count, cache.top
+
+    def entries_in(folder: Path) -> int:
+        return sum(len(os.listdir(shard)) for shard in folder.glob("meta/v*/*"))
 
     def trim_ours(folder: Path) -> Iterator[Work]:
-        refill()
-        yield lambda: execute([*command, "trim", "--goal", str(32 * count)], folder)
+        cache.fill()
+        yield lambda: execute([*cache.command, "trim", "--goal", str(32 * count)], folder)
         require(entries_in(top / "cache") == count // 2, "half of the entries")
 
     def trim_dune(folder: Path) -> Iterator[Work]:
@@ -126,13 +144,11 @@ def large_cache(suite: Suite) -> None:
         require(entries_in(top / "dune/db") == count // 2, "half of Dune's entries")
 
     trials = {OURS: trim_ours, "Dune": trim_dune} if program("dune") else {OURS: trim_ours}
-    suite.race(f"{title}: trim to half", 1, "process", trials, {"Dune": 0.8} if suite.full else {}, rounds)
+    targets = {"Dune": 0.8} if suite.full else {}
+    suite.race(f"{cache.title}: trim to half", 1, "process", trials, targets, cache.rounds)
     if not suite.follower:
-        started = time.perf_counter()
-        execute([*command, "stats", "--quick"], top)
-        suite.note(f"{title}: stats --quick", "time", (time.perf_counter() - started) * 1000, "ms")
-        refill()
-        _automatic_trim(suite, title, command, Cache(store.root.path))
+        cache.fill()
+        _automatic_trim(suite, cache.title, cache.command, Cache(cache.store.root.path))
 
 
 def _automatic_trim(suite: Suite, title: str, command: list[str], cache: Cache) -> None:

@@ -1,5 +1,10 @@
+import pytest
+
 from benchmarks.harness import Figure, Suite
 from benchmarks.report import growths, markdown
+from tests.support import PROJECT, python, sh
+
+RELEASE = "4cfb8ac"
 
 
 def test_only_ratios_that_both_runs_have_are_compared():
@@ -28,3 +33,13 @@ def test_rounds_interleave_and_a_missed_target_is_shown(tmp_path):
     )
     assert order == ["buildcache", "peer: a", "peer: b", "peer: b", "peer: a", "buildcache"]
     assert [figure.name for figure in suite.figures] == ["to peer"] and "missed" in markdown(suite)
+
+
+def test_the_workloads_load_in_release_1_1_so_that_it_can_be_raced(tmp_path):
+    has_history = not sh(["git", "cat-file", "-e", RELEASE], cwd=PROJECT, check=False).returncode
+    if not has_history:
+        pytest.skip("this checkout lacks the history")
+    sh(f"git archive {RELEASE} buildcache | tar -xC {tmp_path}", cwd=PROJECT)
+    (tmp_path / "benchmarks").symlink_to(PROJECT / "benchmarks")
+    loaded = python("import benchmarks.__main__, buildcache; print(buildcache.__file__)", cwd=tmp_path)
+    assert loaded.stdout.startswith(str(tmp_path))
