@@ -308,6 +308,7 @@ def rules(suite: Suite) -> None:
     ]
     for path in (path for inputs, _ in steps for path in inputs):
         Path(path).write_bytes(os.urandom(4096))
+    execute(["git", "init", "-q"], top)  # Outside a checkout, a miss looks for one in each folder above.
     time.sleep(SETTLE)
     cache = Cache(top / "cache")
 

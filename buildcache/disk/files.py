@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # A stored name is untrusted: it may be a symlink that leads anywhere, or a FIFO that would block.
 READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-READ_QUIETLY = READ | getattr(os, "O_NOATIME", 0)  # Spares a write to the inode. Only its owner may.
+_READ_QUIETLY = READ | getattr(os, "O_NOATIME", 0)
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 # link(2) says that this pair of names cannot be linked, though a copy may work.
@@ -167,6 +167,14 @@ def _grants_leases(folder: str) -> bool:
     finally:
         os.close(descriptor)
         os.unlink(probe)
+
+
+def open_quietly(path: str, folder: int | None = None) -> int:
+    """To read it. Leaving the atime alone spares a write to the inode, but only the owner may."""
+    try:
+        return os.open(path, _READ_QUIETLY, dir_fd=folder)
+    except PermissionError:
+        return os.open(path, READ, dir_fd=folder)
 
 
 def status_of(path: str) -> os.stat_result | None:

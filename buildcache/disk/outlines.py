@@ -7,7 +7,7 @@ from collections.abc import Collection
 from stat import S_ISREG
 
 from buildcache.disk.entries import ACTION, MOST_COST, checksum, decode
-from buildcache.disk.files import READ, READ_QUIETLY
+from buildcache.disk.files import open_quietly
 from buildcache.disk.limits import RECORD_BYTES
 from buildcache.disk.nodes import ROW, encode_rows, unpack
 from buildcache.disk.storage import Storage
@@ -19,10 +19,7 @@ Outline = tuple[os.stat_result, bytes, float | None, Collection[str], bytes]
 
 def read(storage: Storage, folder: int, entry_id: str) -> Outline:
     """A sound rule of format v1 gives its rows as they lie. Any other entry is left to its own decoder."""
-    try:
-        descriptor = os.open(entry_id, READ_QUIETLY, dir_fd=folder)
-    except PermissionError:
-        descriptor = os.open(entry_id, READ, dir_fd=folder)
+    descriptor = open_quietly(entry_id, folder)
     try:
         status = os.fstat(descriptor)
         if not S_ISREG(status.st_mode) or (size := status.st_size) > RECORD_BYTES:

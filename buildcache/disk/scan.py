@@ -151,10 +151,7 @@ class Scan:
         """Returns the files that `taker` has sealed. If there is a list for `large` ones, they go there."""
         sealed = []
         for path, above, node, status in listed:
-            try:
-                descriptor = os.open(path, files.READ_QUIETLY)
-            except PermissionError:
-                descriptor = os.open(path, files.READ)
+            descriptor = files.open_quietly(path)
             try:
                 status = status or os.fstat(descriptor)
                 if not S_ISREG(mode := status.st_mode):

@@ -79,7 +79,7 @@ class Search:
         for path, status in leaves:
             is_wanted = self._needles and not found
             if stat.S_ISREG(status.st_mode):
-                descriptor = os.open(path, files.READ)
+                descriptor = files.open_quietly(path)
                 try:
                     if on_open:
                         on_open(path, descriptor)
@@ -93,7 +93,7 @@ class Search:
 
     def _finds_in_file(self, descriptor: int, size: int) -> bool:
         if size < _CHUNK and len(data := os.pread(descriptor, size + 1, 0)) == size:
-            if any(map(data.__contains__, self._needles)):
+            if max(map(data.rfind, self._needles)) >= 0:  # In a small file, that is twice as fast as `in`.
                 return True
             return _may_be_a_container(data) and self._finds(BytesIO(data), 0)
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
@@ -139,7 +139,7 @@ class Search:
 
 
 def _may_be_a_container(data: bytes) -> bool:
-    return data.startswith(_MAGIC) or data[257:262] == _TAR or _ZIP_END in data
+    return data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
 
 
 def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
