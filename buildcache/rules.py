@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from _thread import allocate_lock
 
+import msgpack
+
 from buildcache.disk.entries import artifacts, key_of
 from buildcache.disk.step_records import StepRecord
 from buildcache.errors import Miss, MissingInput, UsageError, reporting
@@ -53,6 +55,12 @@ class _Block:
 
     def key(self, facts: Facts) -> str:
         return rule_hash(["rule", self._description, facts])
+
+    def key_with(self, snapshot: Snapshot, found: Facts) -> str:
+        """There may be hundreds of headers, and plain text packs much faster than any value does."""
+        probes = sorted(found)
+        packed = msgpack.packb([probes, list(map(found.get, probes))], unicode_errors="surrogatepass")
+        return rule_hash(["discovered", snapshot.key, packed])
 
     def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
         return rule_hash([key, *places])

@@ -62,6 +62,9 @@ class Command:
     def key(self, facts: Facts) -> str:
         return action_hash(["buildcache run", facts, None])
 
+    def key_with(self, snapshot: Snapshot, found: Facts) -> str:
+        return self.key(snapshot.facts | found)
+
     def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
         return action_hash(["buildcache run", facts, *places])
 

@@ -101,6 +101,8 @@ class Base:
         if isinstance(value, str):
             return self.portable(value)
         if isinstance(value, (list, tuple)):
+            if {*map(type, value)} == {str}:
+                return list(self.portable_names(value))
             try:
                 return list(map(self.portable_value, value))
             except RecursionError:

@@ -124,9 +124,9 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
 
 def keys(step: Step, snapshot: Snapshot, found: Facts) -> Iterator[str]:
     """That of a result for any checkout, then for this one alone, then for this one with these very tools."""
-    facts, spec = snapshot.facts | found if found else snapshot.facts, step.spec
-    yield (shared := step.action.key(facts) if found else snapshot.key)
-    yield step.action.local_key(facts, shared, places := [spec.cwd, *spec.base.aliases()])
+    yield (shared := step.action.key_with(snapshot, found) if found else snapshot.key)
+    facts, places = snapshot.facts | found, [step.spec.cwd, *step.spec.base.aliases()]
+    yield step.action.local_key(facts, shared, places)
     if elsewhere := tools_elsewhere(step, snapshot):
         yield step.action.local_key(facts, shared, places + elsewhere)
 

@@ -49,8 +49,8 @@ class Listed(Watcher):
                 paths[probe] = path
             else:
                 known[probe] = _hash_folder(spec, _walk(step, path))
-        known |= Inputs(step.session, spec).answer(paths, with_stamps=False)
-        return dict(zip(probes, map(known.__getitem__, probes), strict=True))
+        known |= (answers := Inputs(step.session, spec).answer(paths, with_stamps=False))
+        return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
         """The step itself will move their times, so only their events can tell what came or went."""

@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 
         def key(self, facts: Facts) -> str: ...
 
+        def key_with(self, snapshot: Snapshot, found: Facts) -> str:
+            """The key of a result that also depends on what was discovered."""
+
         def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
             """The key of a result that would be wrong anywhere but at `places`."""
 

@@ -81,6 +81,12 @@ def test_a_steps_key_never_changes(cache, fresh, name):
     assert play(STEPS[name], cache, fresh()).key == KEYS[name]
 
 
+def test_the_key_of_a_rule_that_discovers_inputs_never_changes(cache, fresh):
+    with cache.rule("step", discover=True, cwd=fresh({"in": b"input"})) as rule:
+        rule.add_inputs(["in", "absent"])
+    assert rule.key == "7730a6e19f46185dfe4b7ca74f93dfa46be54de4ff12fda337247d4716e4e13b"
+
+
 @pytest.mark.parametrize("as_remote", [False, True])
 @pytest.mark.parametrize(
     ("release", "name"),

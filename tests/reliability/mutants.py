@@ -100,6 +100,15 @@ MUTANTS = {
     "vault/bindings.py": [
         ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
     ],
+    "rules.py": [
+        ("what was discovered", "list(map(found.get, probes))", "[]", "an_added_file_folder"),
+        (
+            "what was declared",
+            '"discovered", snapshot.key,',
+            '"discovered",',
+            "discovers_inputs_never_changes",
+        ),
+    ],
     "step/hit.py": [
         (
             "the outputs' names",

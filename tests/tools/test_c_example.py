@@ -35,7 +35,8 @@ def test_it_builds_c_ares_as_a_plain_build_does(tmp_path):
     edited, count = build(first)
     assert 1 < count == len(planned) < len(sources) and objects(first) == plainly() != before
     again, count = build(first)
-    assert count == 0 and "edited" in again.stderr == edited.stderr
+    assert count == 0 and "edited" in again.stderr
+    assert sorted(again.stderr.splitlines()) == sorted(edited.stderr.splitlines())
 
     header.write_text(original)
     for checkout in (first, second):
