@@ -6,12 +6,14 @@ It keeps no state of its own. The cache knows what is up to date, in this checko
 """
 
 import argparse
+import itertools
 import os
 import shlex
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 from buildcache import Cache, CacheError, Rule
 
@@ -59,21 +61,30 @@ def plan(cache: Cache, options: argparse.Namespace) -> tuple[list[Step], Step]:
 def report(step: Step, is_built: bool, number: int, total: int) -> None:
     """On a terminal, each progress line takes the place of the last, unless the step had something to say."""
     verb = "restored" if step.rule.hit else "built" if is_built else "FAILED"
-    stays = step.rule.value or number == total or not sys.stdout.isatty()
-    print(f"[{number}/{total}] {verb} {step.name}", end="\n" if stays else "\x1b[K\r", flush=bool(stays))
-    sys.stderr.buffer.write(step.rule.value)
-    sys.stderr.flush()
+    end = "\n" if step.rule.value or number == total or not sys.stdout.isatty() else "\x1b[K\r"
+    sys.stdout.write(f"[{number}/{total}] {verb} {step.name}{end}")
+    sys.stdout.flush()
+    if step.rule.value:
+        sys.stderr.buffer.write(step.rule.value)
+        sys.stderr.flush()
 
 
 def build(compilations: list[Step], link: Step, jobs: int) -> bool:
-    total, is_whole = len(compilations) + 1, True
-    with ThreadPoolExecutor(jobs) as threads:
-        for number, is_built in enumerate(threads.map(Step.build, compilations)):
-            report(compilations[number], is_built, number + 1, total)
-            is_whole &= is_built
-    if is_whole:
-        report(link, is_whole := link.build(), total, total)
-    return is_whole
+    total, numbers, printing = len(compilations) + 1, itertools.count(1), threading.Lock()
+
+    def run(step: Step) -> bool:
+        is_built = step.build()
+        with printing:
+            report(step, is_built, next(numbers), total)
+        return is_built
+
+    threads = ThreadPoolExecutor(jobs)
+    try:
+        done, _ = wait([threads.submit(run, step) for step in compilations], return_when=FIRST_EXCEPTION)
+    finally:  # After an error or Ctrl-C, no more jobs start.
+        threads.shutdown(cancel_futures=True)
+    results = [each.result() for each in done]  # This raises what any of them raised.
+    return all(results) and run(link)
 
 
 def dry_run(compilations: list[Step], link: Step) -> None:
