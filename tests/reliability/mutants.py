@@ -127,8 +127,8 @@ MUTANTS = {
         ("the inputs", "inputs.add_declared(spec.inputs)", "pass", "one_part and inputs"),
         (
             "what was discovered",
-            "snapshot.facts | found if found else",
-            "snapshot.facts if found else",
+            "step.action.key_with(snapshot, found) if found else ",
+            "",
             "one_part and discovered",
         ),
         ("the look at what is in the way", "if not is_its_kind(mode):", "if False:", "another_kind_of_file"),
