@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 
 from buildcache import Cache, CacheError
-from buildcache.disk import scan, system, temp
+from buildcache.disk import root, scan, system, temp
 from buildcache.engine import output_writer
 from tests.support import KEY, OTHER, Executable, Link, read, tops, write
 from tests.support.machine import mounted, traced
@@ -32,8 +32,9 @@ both_modes = pytest.mark.parametrize("mode", ["auto", "copy"])
 
 
 @pytest.fixture
-def at_every_point(tmp_path, fault, record_property):
+def at_every_point(tmp_path, fault, record_property, monkeypatch):
     """Takes a scenario: a generator that sets up, yields the operation, is sent its status, and checks."""
+    monkeypatch.setattr(root, "REREAD_NS", 0)  # Or a quick play would make one call fewer than a slow one.
 
     def status_of(operation):
         signal.signal(signal.SIGINT, signal.default_int_handler)
