@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from benchmarks.harness import Figure, Suite
@@ -35,11 +37,11 @@ def test_rounds_interleave_and_a_missed_target_is_shown(tmp_path):
     assert [figure.name for figure in suite.figures] == ["to peer"] and "missed" in markdown(suite)
 
 
-def test_the_workloads_load_in_release_1_1_so_that_it_can_be_raced(tmp_path):
-    has_history = not sh(["git", "cat-file", "-e", RELEASE], cwd=PROJECT, check=False).returncode
-    if not has_history:
+def test_release_1_1_has_all_that_the_workloads_import_so_that_it_can_be_raced(tmp_path):
+    if sh(["git", "cat-file", "-e", RELEASE], cwd=PROJECT, check=False).returncode:
         pytest.skip("this checkout lacks the history")
     sh(f"git archive {RELEASE} buildcache | tar -xC {tmp_path}", cwd=PROJECT)
-    (tmp_path / "benchmarks").symlink_to(PROJECT / "benchmarks")
-    loaded = python("import benchmarks.__main__, buildcache; print(buildcache.__file__)", cwd=tmp_path)
-    assert loaded.stdout.startswith(str(tmp_path))
+    texts = (path.read_text() for path in PROJECT.glob("benchmarks/*.py"))
+    imports = [line for text in texts for line in re.findall(r"(?m)^from buildcache\b.*", text)]
+    loaded = python("\n".join([*imports, "import buildcache; print(buildcache.__file__)"]), cwd=tmp_path)
+    assert imports and loaded.stdout.startswith(str(tmp_path))
