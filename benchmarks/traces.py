@@ -39,7 +39,7 @@ def race(
 
     next(trial(traced, folder))()
     trials = {_PLAIN: partial(trial, command), OURS: partial(trial, traced)}
-    suite.race(f"A traced miss, {title}", 1, "process", trials, {_PLAIN: at_most}, suite.size(9, 1))
+    suite.race(f"A traced miss, {title}", 1, "process", trials, {_PLAIN: at_most}, suite.size(25, 1))
     return traced
 
 
