@@ -35,8 +35,7 @@ def rule_hash(
     `action` is text, bytes, numbers and paths, in any lists and mappings. `inputs` maps names to content
     hashes, or lists the hashes. The order of `outputs` and of any mapping does not matter.
     """
-    names = [] if outputs == () else sorted(set(check_paths(outputs, "outputs")))
-    return _key("rule", action, inputs, names, env)
+    return _key("rule", action, inputs, sorted(set(check_paths(outputs, "outputs"))), env)
 
 
 def action_hash(
