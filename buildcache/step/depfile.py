@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from itertools import repeat
 
 from buildcache.disk import files, temp
 from buildcache.errors import Miss
@@ -40,7 +39,7 @@ def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
         return [], [], b""
     if not os.path.isfile(path) or os.stat(path).st_ctime_ns <= started:
         raise refusals.DepfileNotWritten(path)
-    text = os.fsdecode(files.read(os.path.realpath(path)))
+    text = os.fsdecode(files.read(os.path.realpath(path) if os.path.islink(path) else path))
     written = set(map(os.path.normpath, [*spec.outputs.present().values(), *spec.unkept]))
     ends = tuple(map(os.path.basename, written))
     try:
@@ -91,20 +90,20 @@ def escape(path: str) -> str:
 
 def variables(text: str) -> list[str]:
     """Those that rustc says the program read with `env!`."""
-    lines = (line for line in _with_newlines(text).split("\n") if line.startswith(_VARIABLE))
-    return [line.removeprefix(_VARIABLE).partition("=")[0].strip() for line in lines]
+    rests = f"\n{_with_newlines(text)}".split(f"\n{_VARIABLE}")[1:]
+    return [rest.partition("\n")[0].partition("=")[0].strip() for rest in rests]
 
 
 def parse(text: str) -> list[str]:
     """Every prerequisite, once, in order. Raises ValueError for a line that is not a rule."""
     if "\0" in text:
         raise ValueError("it holds a NUL byte")
-    found: dict[str, None] = {}
+    found: list[str] = []
     for targets, prerequisites in _rules(_with_newlines(text.removeprefix("\ufeff"))):
         if targets != [".PHONY"] and not any(target.endswith(_MODULE_SUFFIXES) for target in targets):
-            needed = prerequisites[: prerequisites.index("|")] if "|" in prerequisites else prerequisites
-            found |= dict.fromkeys(map(_file_of, needed))
-    return list(found)
+            found += prerequisites[: prerequisites.index("|")] if "|" in prerequisites else prerequisites
+    may_name_modules = ".c++" in "".join(found)
+    return list(dict.fromkeys(map(_file_of, found) if may_name_modules else found))
 
 
 def _with_newlines(text: str) -> str:
@@ -126,9 +125,8 @@ def _file_of(name: str) -> str:
 def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
     targets: list[str] = []
     prerequisites: list[str] | None = None
-    for kind, word in _words(text):
-        if word:
-            (targets if prerequisites is None else prerequisites).append(word)
+    for kind, words in _words(text):
+        (targets if prerequisites is None else prerequisites).extend(filter(None, words))
         if kind == "colon" and prerequisites is None:
             prerequisites = []
         elif kind == "end":
@@ -138,16 +136,15 @@ def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
             targets, prerequisites = [], None
 
 
-def _words(text: str) -> Iterator[tuple[str | None, str]]:
-    """Each word, with the kind of token that ends it."""
+def _words(text: str) -> Iterator[tuple[str | None, list[str]]]:
+    """The words, a few at a time, with the kind of token that ends them. Some are empty."""
     import re
 
     word: list[str] = []
     for token in re.finditer(_TOKEN, text, re.VERBOSE | re.DOTALL):
         kind = token.lastgroup
         if kind == "names":
-            yield kind, "".join(word)
-            yield from zip(repeat(kind), filter(None, token[0].replace("\\\n", " ").split(" ")))
+            yield kind, ["".join(word), *token[0].replace("\\\n", " ").split(" ")]
             word = []
             continue
         if kind == "blank":  # Backslashes before a blank are doubled, and one more makes the blank literal.
@@ -158,5 +155,5 @@ def _words(text: str) -> Iterator[tuple[str | None, str]]:
         elif kind in ("escaped", "dollar", "text"):
             word.append(token[kind])
             continue
-        yield kind, "".join(word)
+        yield kind, ["".join(word)]
         word = []
