@@ -77,6 +77,10 @@ class RememberedHashes:
             self._read_unknown(paths, statuses, folder, digests)
         return digests
 
+    def at_hand(self, statuses: Sequence[os.stat_result]) -> list[bytes | None]:
+        """The hashes that are in memory. Since no file is read, each is that of the moment of its status."""
+        return list(map(self._known.get, identities(statuses)))
+
     def _recall(
         self, keys: list[bytes], statuses: Sequence[os.stat_result], known: dict[bytes, bytes]
     ) -> None:

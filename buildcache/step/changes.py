@@ -9,7 +9,6 @@ import os
 import stat
 
 from buildcache.disk import files, seal, watch
-from buildcache.disk.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -72,11 +71,13 @@ def in_new_folders(inputs: Inputs, ran: Ran) -> list[str]:
     return unwatched or list(in_folders(inputs, ran.events or []))
 
 
-def in_new_paths(paths: Iterable[str], ran: Ran) -> Iterator[str]:
-    """Those that may not have been as they are now when the step began."""
-    started, folders = ran.start.time, set()
+def in_new_paths(paths: list[str], ran: Ran, settled: Iterable[str] = ()) -> Iterator[str]:
+    """Those that may not have been as they are now when the step began.
+
+    `settled` are files that are known to be older than the step, so only their folders are in doubt.
+    """
+    started = ran.start.time
     for path in paths:
-        folders.add(path.rpartition("/")[0])
         if not (status := files.status_of(path)):
             yield from [path] * _may_have_gone(path, ran)
         elif stat.S_ISLNK(status.st_mode):
@@ -85,12 +86,19 @@ def in_new_paths(paths: Iterable[str], ran: Ran) -> Iterator[str]:
             yield from [path] if status.st_ctime_ns > started else in_new_paths([target] * (not is_loop), ran)
         elif status.st_ctime_ns > started and not stat.S_ISDIR(status.st_mode):
             yield path
-    for folder in {above for each in folders for above in parents(f"{each}/") if above}:
+    for folder in _folders_above([*paths, *settled]):
         # A new name in a folder moves both of its times. Renaming it moves only the ctime.
         status = files.status_of(folder)
         is_moved = status and (stat.S_ISLNK(status.st_mode) or status.st_mtime_ns <= started)
         if status and is_moved and status.st_ctime_ns > started:
             yield folder
+
+
+def _folders_above(paths: Iterable[str]) -> set[str]:
+    found: set[str] = set()
+    while paths := {path.rpartition("/")[0] for path in paths} - found - {""}:
+        found |= paths
+    return found
 
 
 def _may_have_gone(path: str, ran: Ran) -> bool:

@@ -11,7 +11,7 @@ from buildcache.keys import action_hash
 from buildcache.step.checkout import MARK, is_local
 from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
 from buildcache.step.spec import tidy
-from buildcache.step.values import Findings, Watcher, parts, subjects
+from buildcache.step.values import Findings, Watcher, parts
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -63,30 +63,51 @@ class Listed(Watcher):
         from buildcache.step import changes, depfile, refusals
 
         spec, started = step.spec, ran.start.time
-        names, variables, text = depfile.read(spec, started)
+        listed, variables, text = depfile.read(spec, started)
         added = [name for name in dict.fromkeys(map(tidy, self._added or ())) if not spec.is_written(name)]
         folders = [name for name in added if os.path.isdir(spec.locate(name))]
-        listed, names = len(names), names + [name for name in added if name not in folders]
-        probes = [f"input {name}" for name in spec.base.portable_names(names)]
-        found = self.answer(step, [*probes, *(f"variable {name}" for name in variables)], {})
-        for number, (name, probe) in enumerate(zip(names, probes, strict=True)):
-            if found[probe] == SPECIAL or (number < listed and not _is_hash(found[probe])):
+        names = listed + [name for name in added if name not in folders]
+        subjects = list(spec.base.portable_names(names))
+        probes = [f"input {name}" for name in subjects]
+        paths = dict(zip(probes, map(spec.locate, names), strict=True))
+        must_be_files = set(probes[: len(listed)])
+        found = _settled(step, paths, started)
+        settled, others = list(map(paths.__getitem__, found)), list(filterfalse(found.get, paths))
+        found |= self.answer(step, [*others, *(f"variable {name}" for name in variables)], {})
+        for probe in others:
+            if found[probe] == SPECIAL or (probe in must_be_files and not _is_hash(found[probe])):
                 # Only the tool knows what it read in a directory.
-                raise refusals.NoFile(spec.locate(name), found[probe])
+                raise refusals.NoFile(paths[probe], found[probe])
 
         # Nobody hashed these before the step ran, so their times must show that they are older.
-        changed = []
+        changed, doubtful = [], [paths[probe] for probe in others]
         for name in folders:
             inputs = _walk(step, name)
             if inputs.covered and ran.start.had_outputs:
                 raise refusals.OutputAmongInputs(min(inputs.covered))
+            subjects.append(spec.base.portable(name))
             found[f"folder {spec.base.portable(name)}"] = _hash_folder(spec, inputs)
-            names += inputs.found
+            doubtful += map(spec.locate, inputs.found)
             changed += changes.in_new_folders(inputs, ran)
-        for path in changed or changes.in_new_paths(map(spec.locate, names), ran):
+        for path in changed or changes.in_new_paths(doubtful, ran, settled):
             raise refusals.DiscoveredInputChanged(path)
-        tie = _found_above_the_base(step, subjects(found, "input", "folder"))
-        return Findings(found, depfile=text, tie=tie)
+        return Findings(found, depfile=text, tie=_found_above_the_base(step, subjects))
+
+
+def _settled(step: Step, paths: dict[str, str], started: int) -> Facts:
+    """The answers for the files that are older than the step and whose hashes are at hand.
+
+    That is most of a build's headers, and one look at each shows both.
+    """
+    try:
+        statuses = list(map(os.lstat, paths.values()))
+    except OSError:
+        return {}
+    return {
+        probe: digest.hex()
+        for probe, status, digest in zip(paths, statuses, step.session.hashes.at_hand(statuses), strict=True)
+        if digest and status.st_ctime_ns <= started
+    }
 
 
 def _is_hash(answer: str) -> bool:
@@ -115,15 +136,11 @@ def _found_above_the_base(step: Step, paths: list[str]) -> str:
     """
     spec = step.spec
     aliases, ours = tuple(f"{alias}/" for alias in spec.base.aliases()), set(parents(spec.cwd))
-    for path in filter(os.path.isabs, paths if aliases or _is_near_any(paths, ours) else ()):
+    near = (*aliases, *(f"{folder}/" for folder in ours if folder))
+    for path in [path for path in paths if path.startswith(near)]:
         folders = list(parents(path))[1:]
         is_near = spec.base_is_guessed and not ours.isdisjoint(folders)
         apart = next((folder for folder in folders if folder not in ours), path)
         if path.startswith(aliases) or (is_near and apart not in step.action.text):
             return "its list of inputs"
     return ""
-
-
-def _is_near_any(paths: list[str], ours: set[str]) -> bool:
-    starts = tuple(f"{folder}/" for folder in ours if folder)
-    return any(path.startswith(starts) for path in paths)

@@ -159,6 +159,9 @@ MUTANTS = {
     ],
     "step/listed.py": [
         ("added folders", 'found[f"folder {spec.base.portable(name)}"] = ', "", "absent_path_counts"),
+        ("the age of a known file", " and status.st_ctime_ns <= started", "", "does_not_hide_a_change"),
+        ("the look at a known link", "map(os.lstat,", "map(os.stat,", "does_not_hide_a_change"),
+        ("the folders of known files", "doubtful, ran, settled)", "doubtful, ran)", "does_not_hide_a_change"),
     ],
     "step/deletions.py": [
         ("the care for neighbours", "if path not in spared and", "if", "brackets_or_braces"),

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from buildcache import Cache, UsageError
+from buildcache.disk import remembered
 from buildcache.step import hit
 from tests.support import KEY, Link, read, write
 
@@ -82,6 +83,25 @@ def test_an_added_file_folder_or_absent_path_counts(cache, path, change):
 def test_an_added_input_that_changed_meanwhile_stores_nothing(cache, path, change):
     write(".", {"link": Link("src/a.txt")})
     assert "changed while the step ran" in discovering(cache, path, then=change).reason
+    assert not cache.stats().entries
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda: write(".", {"one/h": b"edited"}),
+        lambda: write(".", {"one/h": Link("../two/h")}),
+        lambda: (os.rename("one", "old"), os.rename("two", "one")),
+    ],
+    ids=["edited", "linked", "swapped"],
+)
+def test_a_remembered_hash_does_not_hide_a_change_meanwhile(cache, monkeypatch, change):
+    """Another job of the build hashes the new header before this one ends."""
+    monkeypatch.setattr(remembered, "SETTLING_NS", -(10**9))
+    monkeypatch.setattr(remembered, "WRITTEN_BACK_NS", -(10**9))
+    write(".", {"one/h": b"1", "two/h": b"2"})
+    rule = discovering(cache, "one/h", then=lambda: (change(), cache.hash_files(["one/h"])))
+    assert "changed while the step ran" in rule.reason
     assert not cache.stats().entries
 
 
