@@ -146,13 +146,20 @@ class Soak:
 
 
 def under_ctrl_c(step):
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    """A signal that the kernel gave to another thread can reach Python after the step. Then it is ignored."""
+    due = [KeyboardInterrupt]
+
+    def interrupt(*_):
+        if due:
+            raise due.pop()
+
     try:
+        signal.signal(signal.SIGALRM, interrupt)
         signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 0.02))
         try:
             return step()
         finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+            due = []
     except KeyboardInterrupt:
         return False
 
