@@ -25,6 +25,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """A shell starts a background job with Ctrl-C ignored, and many tests send it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def pytest_sessionstart():
     """Under PYTHONDONTWRITEBYTECODE, each of the suite's many processes would compile the package anew."""
     compileall.compile_dir(buildcache.__path__[0], quiet=2)
