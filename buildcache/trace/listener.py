@@ -186,11 +186,12 @@ class Listener:
         poller.register(listener, select.POLLIN)
         poller.register(wake, select.POLLIN)
         with mmap.mmap(notices, answer.NOTICE_BYTES) as notice:
+            # The kernel must write there itself. `fcntl.ioctl` goes through a copy, which a kill would lose.
+            address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(notice)))
+            receive = ctypes.c_ulong(answer.RECEIVE)
             while (ready := poller.poll()) == is_waiting:
                 notice[:] = empty
-                try:
-                    fcntl.ioctl(listener, answer.RECEIVE, notice)
-                except OSError:
+                if libc.ioctl(listener, receive, address) < 0:
                     continue
                 identity, thread, number, architecture, *arguments = _NOTICE.unpack(notice)
                 self._handle(thread, number, architecture, arguments)

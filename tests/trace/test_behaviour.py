@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -100,6 +101,35 @@ def test_killing_buildcache_as_the_command_starts_leaves_nothing_waiting():
             time.sleep(attempt * 0.002)
             process.send_signal(signal.SIGKILL)
         wait_for(lambda: set(sh(f"ps -o state= -s {process.pid}", check=False).stdout.split()) <= {"Z"}, 20)
+
+
+KILLED_AT_CALL_500 = """
+import os, time
+from buildcache.trace.listener import Listener
+from buildcache.trace.syscalls import Table
+
+script, calls = f"for each in {'x ' * 600}; do test -e $each; done; : > done", []
+listener = Listener(Table(os.uname().machine), lambda *call: calls.append(call))
+listener.spawn(["/bin/sh", "-c", script], ".", {}, {}, lambda child: None)
+while len(calls) < 499:
+    time.sleep(0.01)
+time.sleep(0.3)
+os.mkdir(f"handled {len(calls)}")
+os.kill(os.getpid(), 9)
+"""
+
+
+def test_a_call_that_a_killed_tracer_had_just_received_is_answered():
+    """The listener makes one ioctl to start, and two for each call. strace holds it as it receives one."""
+    need_programs("strace")
+    hold = ["strace", "-fqq", "-o", "log", "-e", "ioctl", "-e", "inject=ioctl:delay_exit=60s:when=1000"]
+    with subprocess.Popen([*hold, "-b", "execve", sys.executable, "-c", KILLED_AT_CALL_500]) as process:
+        try:
+            wait_for(Path("handled 499").exists)
+            time.sleep(0.2)
+        finally:
+            process.kill()
+    wait_for(Path("done").exists, 20)
 
 
 @pytest.mark.parametrize("script", ["./id -u > out", ". ./script"])
