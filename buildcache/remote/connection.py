@@ -220,11 +220,15 @@ class Connection:
         if is_read_back and not self._is_trusted:
             self._is_trusted = True
             if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
-                if self.get_small(name, limits.RECORD_BYTES * 2) is None or self.get_small(
-                    f"probe-{os.urandom(8).hex()}"
-                ):
+                if not (is_kept := self._exists(name)):  # Another machine may just have deleted it.
+                    self.put(name, data, what)
+                    is_kept = self._exists(name)
+                if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
                     raise faults.keeps_nothing()
                 proof.write("a record was read back")
+
+    def _exists(self, name: str) -> bool:
+        return self.get_small(name, limits.RECORD_BYTES * 2) is not None
 
     def _has(self, name: str, data: bytes) -> bool:
         with suppress(Miss):

@@ -75,8 +75,8 @@ class Machine:
                     cache.discard(rule.key, from_remote=True)
                 else:
                     self.build(cache, step, force=True)
-                    if cache.push([rule.key]).failed:  # Another machine may have withdrawn the new one.
-                        assert not (cache.root / "meta/v1" / rule.key[:2] / rule.key).exists(), "a push"
+                    if (sent := cache.push([rule.key])).failed:  # The new one may have been withdrawn.
+                        assert not (cache.root / "meta/v1" / rule.key[:2] / rule.key).exists(), sent.missed
                         return None
                 self.note("withdrawn", stamp)
         return self.note("done", verb)

@@ -88,6 +88,15 @@ def test_a_server_that_swallows_uploads_fails_a_push(cache):
         assert "does not give them back" in cli("push", "--remote", url, status=3).stderr
 
 
+def test_a_server_is_not_blamed_for_an_entry_that_a_teammate_withdraws_at_once(cache):
+    fates = iter([201])  # The first is taken, and is gone before it can be read back.
+    cache.store_value(KEY, b"v")
+    with keeping(
+        lambda request: request.command == "PUT" and "meta" in request.path and next(fates, 0)
+    ) as url:
+        assert not Cache(cache.root, remote=url).push().missed
+
+
 @pytest.mark.parametrize(
     "oddity", ["never overwrites", "504 and then 403", "redirects", "no length", "chunks"]
 )
