@@ -9,6 +9,7 @@ import tarfile
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 from benchmarks.commands import SETTLE, launcher
@@ -92,7 +93,7 @@ def c_library(suite: Suite) -> None:
 
 
 def shared_headers(suite: Suite) -> None:
-    """Rules that each list the same 150 headers, in a small build and in one ten times its size."""
+    """Rules that each list the same 150 headers, as one build and as ten of a tenth the size."""
     top, few = suite.new_folder(), suite.size(100, 10)
     headers = [f"include/{number}.h" for number in range(150)]
     for name in [*headers, *(f"src/{number}.c" for number in range(10 * few))]:
@@ -100,33 +101,28 @@ def shared_headers(suite: Suite) -> None:
         (top / name).write_text(name * 100)
     time.sleep(SETTLE)
 
-    def build(root: Path, folder: Path, count: int) -> int:
-        hits = 0
-        with Cache(root) as cache:
-            for number in range(count):
-                source, output = f"src/{number}.c", f"out/{number}.o"
-                with cache.rule(
-                    "cc", inputs=[source], outputs=[output], depfile=f"{output}.d", cwd=top
-                ) as rule:
-                    hits += rule.hit
-                    if not rule.hit:
-                        (top / output).write_text(source)
-                        (top / f"{output}.d").write_text(f"{output}: {source} {' '.join(headers)}\n")
-        (top / "out").rename(folder / f"out{len(list(folder.iterdir()))}")
-        (top / "out").mkdir()
-        return hits
+    def build(cache: Cache, folder: str, numbers: range, *, hits: bool) -> None:
+        for number in numbers:
+            source, output = f"src/{number}.c", f"{folder}/{number}.o"
+            with cache.rule("cc", inputs=[source], outputs=[output], depfile=f"{output}.d", cwd=top) as rule:
+                require(rule.hit == hits, "the hits")
+                if not hits:
+                    (top / output).write_text(source)
+                    (top / f"{output}.d").write_text(f"{output}: {source} {' '.join(headers)}\n")
 
-    def trial(builds: int, count: int, root: Path | None, folder: Path) -> Iterator[Work]:
-        roots = [root or folder / f"cache{number}" for number in range(builds)]
-        yield lambda: require(
-            {build(each, folder, count) for each in roots} == {count * bool(root)}, "the hits"
-        )
+    def turns(folder: str, size: int, *, hits: bool) -> Iterator[Work]:
+        """A tenth of the rules at a time, with a new build after each `size` of them."""
+        (top / folder).mkdir(exist_ok=True)
+        with Cache(filled := suite.new_folder()) as cache:
+            build(cache, folder, range(10 * few if hits else 0), hits=False)
+        for start in cycle(range(0, 10 * few, size)):
+            (top / folder).rename(suite.new_folder() / folder)
+            (top / folder).mkdir()
+            with Cache(filled if hits else suite.new_folder()) as cache:
+                for first in range(start, start + size, few):
+                    yield partial(build, cache, folder, range(first, first + few), hits=hits)
 
-    (top / "out").mkdir()
-    build(filled := top / "cache", suite.new_folder(), 10 * few)
-    for title, root in (("hits", filled), ("misses", None)):
+    for title, hits in (("hits", True), ("misses", False)):
         peer = "ten builds of a tenth the size"
-        trials = {peer: partial(trial, 10, few, root), OURS: partial(trial, 1, 10 * few, root)}
-        suite.race(
-            f"Rules over the same headers, {title}", 10 * few, "rule", trials, {peer: 1}, suite.size(5, 1)
-        )
+        sides = {peer: turns("few", few, hits=hits), OURS: turns("all", 10 * few, hits=hits)}
+        suite.race_in_turns(f"Rules over the same headers, {title}", few, "rule", sides, {peer: 1}, 10)

@@ -303,56 +303,58 @@ def values(suite: Suite) -> None:
 def rules(suite: Suite) -> None:
     """A hit and a miss through `rule`, beside the calls that it stands for."""
     top, count = suite.new_folder(), suite.size(1000, 100)
-    steps = [
-        ([f"{top}/{n}.{kind}" for kind in "chi"], [f"{n}.{kind}" for kind in "ods"]) for n in range(count)
-    ]
-    for path in (path for inputs, _ in steps for path in inputs):
-        Path(path).write_bytes(os.urandom(4096))
+    steps = [([f"{n}.{kind}" for kind in "chi"], [f"{n}.{kind}" for kind in "ods"]) for n in range(count)]
+    sources, turn = [top / name for inputs, _ in steps for name in inputs], count // 20
+    for path in sources:
+        path.write_bytes(os.urandom(4096))
     execute(["git", "init", "-q"], top)  # Outside a checkout, a miss looks for one in each folder above.
     time.sleep(SETTLE)
-    cache = Cache(top / "cache")
 
     def build(inputs: list[str], outputs: list[str]) -> None:
         for path, name in zip(inputs, outputs, strict=True):
             Path(name).write_bytes(Path(path).read_bytes())
 
-    def bare(inputs: list[str], outputs: list[str]) -> bool:
+    def bare(cache: Cache, inputs: list[str], outputs: list[str]) -> bool:
         key = rule_hash(["cc", "-c", inputs[0]], cache.hash_files(inputs), outputs)
         if not (hit := bool(cache.restore_artifacts(key, ".", expect=outputs))):
             build(inputs, outputs)
             cache.store_artifacts(key, ".", outputs)
         return hit
 
-    def ruled(inputs: list[str], outputs: list[str]) -> bool:
+    def ruled(cache: Cache, inputs: list[str], outputs: list[str]) -> bool:
         with cache.rule(["cc", "-c", inputs[0]], inputs=inputs, outputs=outputs) as rule:
             if not rule.hit:
                 build(inputs, outputs)
         return rule.hit
 
-    def trial(
-        step: Callable[[list[str], list[str]], bool], folder: Path, *, hits: bool = True
-    ) -> Iterator[Work]:
-        local = [([os.path.basename(path) for path in inputs], outputs) for inputs, outputs in steps]
-        with chdir(top):
-            for _, outputs in steps:
-                for name in filter(os.path.exists, outputs):
-                    os.rename(name, folder / name)
-            yield lambda: require([step(*each) for each in local] == [hits] * count, "the hits")
+    def take(step: Callable[..., bool], cache: Cache, part: slice, *, hits: bool) -> None:
+        require({step(cache, *each) for each in steps[part]} == {hits}, "the hits")
 
-    for step in (bare, ruled):
-        for work in trial(step, suite.new_folder(), hits=False):
-            work()
-    trials = {"the bare calls": partial(trial, bare), OURS: partial(trial, ruled)}
-    suite.race("A hit through `rule`", count, "rule", trials, {"the bare calls": 1.3})
+    def clear(part: slice) -> None:
+        aside = suite.new_folder()
+        for name in filter(os.path.exists, (name for _, outputs in steps[part] for name in outputs)):
+            os.rename(name, aside / name)
 
-    def miss(step: Callable[[list[str], list[str]], bool], folder: Path) -> Iterator[Work]:
-        nonlocal cache
-        cache = Cache(folder / "cache")
-        cache.hash_files(path for inputs, _ in steps for path in inputs)
-        yield from trial(step, folder, hits=False)
+    def new_cache() -> Cache:
+        (cache := Cache(suite.new_folder())).hash_files(sources)
+        return cache
 
-    trials = {"the bare calls": partial(miss, bare), OURS: partial(miss, ruled)}
-    suite.race("A miss through `rule`", count, "rule", trials, {"the bare calls": 1.4})
+    def turns(step: Callable[..., bool], *, hits: bool) -> Iterator[Work]:
+        if hits:
+            clear(slice(count))
+            take(step, filled := new_cache(), slice(count), hits=False)
+        while True:
+            cache = filled if hits else new_cache()
+            for start in range(0, count, turn):
+                clear(part := slice(start, start + turn))
+                yield partial(take, step, cache, part, hits=hits)
+
+    with chdir(top):
+        for title, hits, target in (("hit", True, 1.3), ("miss", False, 1.4)):
+            sides = {"the bare calls": turns(bare, hits=hits), OURS: turns(ruled, hits=hits)}
+            suite.race_in_turns(
+                f"A {title} through `rule`", turn, "rule", sides, {"the bare calls": target}, count // turn
+            )
 
 
 def needs(suite: Suite) -> None:

@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from benchmarks.earlier import Earlier, Follower
@@ -102,6 +103,22 @@ class Suite:
                 self.note(workload, f"to {peer}", ratio, at_most=(at_most or {}).get(peer))
         return medians
 
+    def race_in_turns(
+        self,
+        workload: str,
+        count: int,
+        per: str,
+        sides: Mapping[str, Iterator[Work]],
+        at_most: Mapping[str, float],
+        turns: int,
+    ) -> None:
+        """`race` for close ratios, which the machine's drift within a round would hide.
+
+        Each side yields a round's work in that many `turns`, and `count` is the size of one.
+        """
+        trials = {name: partial(_one_of, works) for name, works in sides.items()}
+        self.race(workload, count, per, trials, at_most, turns * self.rounds)
+
     def _earlier_turn(self, samples: list[float]) -> None:
         if self.earlier and (seconds := self.earlier.turn()):
             samples.append(seconds)
@@ -131,6 +148,10 @@ class Suite:
         if self.follower:
             self.follower.seconds = seconds
         return seconds
+
+
+def _one_of(works: Iterator[Work], folder: Path) -> Iterator[Work]:
+    return itertools.islice(works, 1)
 
 
 def require(condition: object, what: str) -> None:
