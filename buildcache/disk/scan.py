@@ -67,14 +67,22 @@ class Scan:
         # Each with its path and full name, children first.
         self._folders: list[tuple[str, str, Node, list[Node]]] = []
 
-    def add(self, paths: Mapping[str, str], ignore: Callable[[str], bool] | None = None) -> Scan:
-        """List the path of each name. Inside a directory, paths for which `ignore` is true are left out."""
+    def add(
+        self,
+        paths: Mapping[str, str],
+        ignore: Callable[[str], bool] | None = None,
+        statuses: Mapping[str, os.stat_result] | None = None,
+    ) -> Scan:
+        """List the path of each name. Inside a directory, paths for which `ignore` is true are left out.
+
+        `statuses` has those of any paths that the caller has just looked at.
+        """
         self._count += len(paths)
         if self._count > limits.FILES:
             raise limits.exceeded("the number of files", limits.FILES)
         for name, path in paths.items():
             try:
-                status = os.lstat(path)
+                status = (statuses and statuses.get(path)) or os.lstat(path)
             except (FileNotFoundError, NotADirectoryError):
                 raise UsageError(f"{path!r} does not exist") from None
             if S_ISREG(status.st_mode):

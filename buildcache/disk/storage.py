@@ -81,6 +81,10 @@ class Storage:
     def has_entry(self, entry_id: str) -> bool:
         return os.access(f"{self.meta}/{entry_id[:2]}/{entry_id}", os.F_OK)
 
+    def has_anywhere(self, entry_id: str) -> bool:
+        """Here or in the vault."""
+        return self.has_entry(entry_id) or self.vault.has_entry(entry_id)
+
     def find_entry(self, entry_id: str, touch: bool = False) -> Entry | None:
         """None if there is no such entry, and Miss if it is damaged.
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 OFF = "caching is turned off"
-_ABSENT = Miss("absent", "no entry has this key")
+ABSENT = Miss("absent", "no entry has this key")
 _IN_THE_BUILD_DIRECTORY = ("blocked", "mismatch")  # No other copy of the entry would fare better.
 
 _unclosed: set[Session] = set()  # Those with something to finish.
@@ -74,7 +74,7 @@ class Session:
         """
         if not self.settings.enabled:
             return Miss("off", OFF)
-        storage, miss = self.storage, _ABSENT
+        storage, miss = self.storage, ABSENT
         try:
             if vault := self.holding():
                 self._hold(vault, entry_id)

@@ -30,6 +30,7 @@ def store_artifacts(
     check: Callable[[scan.Scan], None] | None = None,
     pins: dict[str, str] | None = None,
     replace: bool = False,
+    statuses: dict[str, os.stat_result] | None = None,
 ) -> StoreResult:
     """Store the file at each path under its name. `check` sees the content first, and may raise.
 
@@ -44,7 +45,7 @@ def store_artifacts(
     if not session.settings.enabled:
         return NotStored(OFF)
     try:
-        content = scan.Scan().add(paths, refuse_root)
+        content = scan.Scan().add(paths, refuse_root, statuses)
         if folder := content.half_swapped:
             remedy = "restore it again, or empty it and build it"
             raise Miss("blocked", f"a restore has replaced only a part of {folder!r}: {remedy}")

@@ -9,7 +9,6 @@ import os
 from itertools import pairwise
 
 from buildcache.disk.nodes import parents
-from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,12 +32,13 @@ class Base:
         self._aliases: dict[str, str] | None = None
         self._labels = {cwd: "."} if self.top == cwd != "/" else _labels(cwd, self.top)
 
-    def is_own_name(self, path: str) -> bool:
-        """True of the usual, tidy path from the working directory, which `portable` would give back."""
+    def are_own_names(self, paths: list[str]) -> bool:
+        """True of the usual, tidy paths from the working directory, which `portable` would give back."""
+        joined = "/".join(["", *paths])
         return (
-            path[0] not in "./"
-            and "/." not in path
-            and not path.strip(_PLAIN)
+            "/." not in joined
+            and "//" not in joined
+            and not joined.strip(_PLAIN)
             and next(iter(self._labels), None) == self._cwd
         )
 
@@ -55,15 +55,9 @@ class Base:
 
     def _find_aliases(self) -> dict[str, str]:
         found, alias, folder = {}, os.environ.get("PWD", ""), self._cwd
-        with suppress(OSError):
-            while (
-                alias != folder
-                and alias.strip("/")
-                and folder in self._labels
-                and os.path.samefile(alias, folder)
-            ):
-                found[alias] = folder
-                alias, folder = os.path.dirname(alias), os.path.dirname(folder)
+        while alias != folder and alias.strip("/") and folder in self._labels and _are_one(alias, folder):
+            found[alias] = folder
+            alias, folder = os.path.dirname(alias), os.path.dirname(folder)
         return found
 
     def places(self) -> list[str]:
@@ -114,13 +108,20 @@ class Base:
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
         """`portable` of each. Usually none holds the base's path, and one search shows that."""
         joined = "\0".join(names)
-        return map(self.portable, names) if any(folder in joined for folder in self._labels) else names
+        return map(self.portable, names) if any(map(joined.__contains__, self._labels)) else names
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
         """The inverse of `portable`, for this checkout."""
         for folder, label in self._labels.items():
             text = text.replace(f"{MARK}{label}{MARK}", spell(folder))
         return text
+
+
+def _are_one(path: str, other: str) -> bool:
+    try:
+        return os.stat(path)[1:3] == os.stat(other)[1:3]  # The inode and the device.
+    except OSError:
+        return False
 
 
 def _above(cwd: str) -> dict[str, str]:

@@ -46,8 +46,8 @@ def plan_for_files(step: Step) -> Plan:
 
 
 def _objection(step: Step, doomed: list[str], result: Result | None) -> str:
-    if name := step.spec.edited_input():
-        return f"{name!r}, which is an input too"
+    if edited := step.spec.written_among(step.spec.inputs):
+        return f"{edited[0]!r}, which is an input too"
     for path in doomed:
         if os.path.isdir(path) and contains_cache(path, step.session.storage):
             return f"{path!r}, which holds the cache itself"

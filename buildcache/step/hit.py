@@ -10,6 +10,7 @@ from buildcache.disk.entries import ACTION, is_key
 from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
+from buildcache.session import ABSENT
 from buildcache.step import results
 from buildcache.step.inputs import Inputs
 from buildcache.step.values import Facts, Result, Snapshot, Step
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
     Use = Callable[[Step, Snapshot, Result, Storage], object]
 
-_ABSENT = Miss("absent", "no entry has this key")
 _NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
 
 
@@ -67,7 +67,7 @@ def find(step: Step, snapshot: Snapshot, use: Use) -> Result | Miss:
                 return trouble
     except OSError as error:
         return Miss("error", describe(error))
-    return result or next((miss for miss in misses.values() if miss.kind != "absent"), _ABSENT)
+    return result or next((miss for miss in misses.values() if miss.kind != "absent"), ABSENT)
 
 
 def _find_here(
@@ -95,7 +95,7 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
     keys = [
         key
         for key, _, _ in candidates(step, snapshot, known)
-        if misses.get(key, _ABSENT).kind not in _NO_BETTER_ELSEWHERE
+        if misses.get(key, ABSENT).kind not in _NO_BETTER_ELSEWHERE
     ]
     for key in keys:
         misses.pop(key, None)
@@ -104,15 +104,12 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
 
 def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[str, Facts, bool]]:
     """Each key that a result may have, with what it had discovered and whether it serves this place alone."""
-    for found in _discoveries(step, snapshot, known):
+    for found in _discoveries(step, snapshot, known) if step.watcher.discovers else [{}]:
         for number, key in enumerate(keys(step, snapshot, found)):
             yield key, found, number > 0
 
 
 def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
-    if not step.watcher.discovers:
-        yield {}
-        return
     from buildcache.step import manifests
 
     for manifest in step.watcher.arrange(manifests.read(step, snapshot.key)):

@@ -60,38 +60,57 @@ class Listed(Watcher):
         return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
 
     def finish(self, step: Step, ran: Ran, record: StepRecord | None) -> Findings:
+        """Nobody hashed these before the step ran, so their times must show that they are older."""
         from buildcache.step import changes, depfile, refusals
 
-        spec, started = step.spec, ran.start.time
-        listed, variables, text = depfile.read(spec, started)
-        added = [name for name in dict.fromkeys(map(tidy, self._added or ())) if not spec.is_written(name)]
-        folders = [name for name in added if os.path.isdir(spec.locate(name))]
-        names = listed + [name for name in added if name not in folders]
-        subjects = list(spec.base.portable_names(names))
-        probes = [f"input {name}" for name in subjects]
+        spec = step.spec
+        listed, variables, text = depfile.read(spec, ran.start.time)
+        others, folders = self._sort_out_added(spec)
+        subjects = list(spec.base.portable_names(names := listed + others))
+        probes = [f"input {subject}" for subject in subjects]
         paths = dict(zip(probes, map(spec.locate, names), strict=True))
-        must_be_files = set(probes[: len(listed)])
-        found = _settled(step, paths, started)
-        settled, others = list(map(paths.__getitem__, found)), list(filterfalse(found.get, paths))
-        found |= self.answer(step, [*others, *(f"variable {name}" for name in variables)], {})
-        for probe in others:
-            if found[probe] == SPECIAL or (probe in must_be_files and not _is_hash(found[probe])):
-                # Only the tool knows what it read in a directory.
-                raise refusals.NoFile(paths[probe], found[probe])
-
-        # Nobody hashed these before the step ran, so their times must show that they are older.
-        changed, doubtful = [], [paths[probe] for probe in others]
+        found = _settled(step, paths, ran.start.time)
+        settled, unsettled = list(map(paths.__getitem__, found)), list(filterfalse(found.get, paths))
+        found |= self.answer(step, [*unsettled, *(f"variable {name}" for name in variables)], {})
+        _check_kinds({probe: paths[probe] for probe in unsettled}, found, set(probes[: len(listed)]))
+        doubtful = [paths[probe] for probe in unsettled]
         for name in folders:
-            inputs = _walk(step, name)
-            if inputs.covered and ran.start.had_outputs:
-                raise refusals.OutputAmongInputs(min(inputs.covered))
-            subjects.append(spec.base.portable(name))
-            found[f"folder {spec.base.portable(name)}"] = _hash_folder(spec, inputs)
+            subjects.append(subject := spec.base.portable(name))
+            found[f"folder {subject}"] = _hash_folder(spec, inputs := _walk_afterwards(step, name, ran))
             doubtful += map(spec.locate, inputs.found)
-            changed += changes.in_new_folders(inputs, ran)
-        for path in changed or changes.in_new_paths(doubtful, ran, settled):
+        for path in changes.in_new_paths(doubtful, ran, settled):
             raise refusals.DiscoveredInputChanged(path)
         return Findings(found, depfile=text, tie=_found_above_the_base(step, subjects))
+
+    def _sort_out_added(self, spec: Spec) -> tuple[list[str], list[str]]:
+        """The paths that are no folders, and those that are, without any that the step writes."""
+        if not self._added:
+            return [], []
+        names = list(dict.fromkeys(map(tidy, self._added)))
+        written = set(spec.written_among(names))
+        is_folder = {name: os.path.isdir(spec.locate(name)) for name in names if name not in written}
+        return list(filterfalse(is_folder.get, is_folder)), list(filter(is_folder.get, is_folder))
+
+
+def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
+    """A depfile must list files, since only its tool knows what it read in a directory."""
+    from buildcache.step import refusals
+
+    for probe, path in paths.items():
+        if found[probe] == SPECIAL or (probe in must_be_files and not _is_hash(found[probe])):
+            raise refusals.NoFile(path, found[probe])
+
+
+def _walk_afterwards(step: Step, folder: str, ran: Ran) -> Inputs:
+    """Raises Refusal unless the folder has the names that it had when the step began."""
+    from buildcache.step import changes, refusals
+
+    inputs = _walk(step, folder)
+    if inputs.covered and ran.start.had_outputs:
+        raise refusals.OutputAmongInputs(min(inputs.covered))
+    for path in changes.in_new_folders(inputs, ran):
+        raise refusals.DiscoveredInputChanged(path)
+    return inputs
 
 
 def _settled(step: Step, paths: dict[str, str], started: int) -> Facts:

@@ -10,7 +10,7 @@ from codecs import utf_16_le_encode
 from io import BytesIO
 from itertools import repeat
 
-from buildcache.disk import files, spool
+from buildcache.disk import files, spool, system
 from buildcache.disk.step_records import STDERR, STDOUT
 
 TYPE_CHECKING = False
@@ -46,43 +46,41 @@ class _CannotTell(Exception):
     pass
 
 
-def _spellings(folder: str) -> set[bytes]:
+def _spellings(folder: str) -> list[bytes]:
     """A folder as it is, as URLs and JSON have it, and in UTF-16."""
-    found = {os.fsencode(folder)}
-    escaped = folder
-    if folder.strip(_NEVER_ESCAPED):
-        import json
-        from urllib.parse import quote
-
-        escaped = json.dumps(folder)[1:-1]
-        found |= {escaped.encode(), quote(os.fsencode(folder)).encode()}
     # Without its last byte, which is usually 0, the wide form is found in either byte order.
-    return found | {escaped.replace("/", "\\/").encode(), utf_16_le_encode(folder, "surrogatepass")[0][:-1]}
+    wide = utf_16_le_encode(folder, "surrogatepass")[0][:-1]
+    if not folder.strip(_NEVER_ESCAPED):
+        return [plain := folder.encode(), plain.replace(b"/", b"\\/"), wide]
+    import json
+    from urllib.parse import quote
+
+    plain, escaped = os.fsencode(folder), json.dumps(folder)[1:-1].encode()
+    return [plain, quote(plain).encode(), escaped, escaped.replace(b"/", b"\\/"), wide]
 
 
 class Search:
     """For some folders' paths. What cannot be searched within the bounds counts as holding one."""
 
     def __init__(self, folders: Iterable[str]) -> None:
-        self._needles = set().union(*map(_spellings, set(folders)))
-        self._overlap = max(map(len, self._needles), default=0)
+        self._needles = {needle for folder in set(folders) for needle in _spellings(folder)}
         self._bytes = self._members = 0
 
     def in_files(self, paths: Iterable[str]) -> str:
         return self.in_leaves(files.leaves(paths))
 
     def in_leaves(
-        self, leaves: Iterable[tuple[str, os.stat_result]], on_open: Callable[[str, int], None] | None = None
+        self, leaves: Iterable[tuple[str, os.stat_result]], on_busy: Callable[[str, int], None] | None = None
     ) -> str:
-        """The first file that holds one. `on_open` sees each path and descriptor before the read."""
+        """The first file that holds one. `on_busy` gets any that has a writer, before it is read."""
         found = ""
         for path, status in leaves:
             is_wanted = self._needles and not found
             if stat.S_ISREG(status.st_mode):
                 descriptor = files.open_quietly(path)
                 try:
-                    if on_open:
-                        on_open(path, descriptor)
+                    if on_busy and system.has_writers(descriptor):
+                        on_busy(path, descriptor)
                     if is_wanted and self._finds_in_file(descriptor, status.st_size):
                         found = path
                 finally:
@@ -95,7 +93,8 @@ class Search:
         if size < _CHUNK and len(data := os.pread(descriptor, size + 1, 0)) == size:
             if max(map(data.rfind, self._needles)) >= 0:  # In a small file, that is twice as fast as `in`.
                 return True
-            return _may_be_a_container(data) and self._finds(BytesIO(data), 0)
+            may_be_a_container = data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
+            return may_be_a_container and self._finds(BytesIO(data), 0)
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
             return self._finds(file, 0)
 
@@ -120,7 +119,7 @@ class Search:
                     return any(map(self._finds_inside, _members(file, head, recent), repeat(depth + 1)))
                 except Exception:  # Each format's library has errors of its own.
                     return True
-            recent = recent[-max(self._overlap, 2**16) :] + chunk
+            recent = recent[-max(2**16, *map(len, self._needles)) :] + chunk
         return True
 
     def _finds_inside(self, read: Stream, depth: int) -> bool:
@@ -136,10 +135,6 @@ class Search:
             raise _CannotTell
         with spool.filled(chunks()) as unpacked:
             return self._finds(unpacked, depth)
-
-
-def _may_be_a_container(data: bytes) -> bool:
-    return data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
 
 
 def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:

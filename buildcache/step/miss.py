@@ -26,15 +26,21 @@ if TYPE_CHECKING:
     from buildcache.disk.watch import Event
     from buildcache.step.values import Findings, Snapshot, Step
 
+    Statuses = dict[str, os.stat_result]  # By path.
+
 
 class Start:
-    """How things stood when the step began. `foreign` is an output that it may have read as an input."""
+    """How things stood when the step began.
+
+    `edited` are the inputs that are outputs too. `foreign` is an output that it may have read as an input.
+    """
 
     def __init__(self, step: Step, snapshot: Snapshot) -> None:
-        spec = step.spec
-        inputs = snapshot.inputs
+        spec, inputs = step.spec, snapshot.inputs
         has_old = step.clean or any(map(_exists, spec.outputs.present().values()))
         self.spared = clear_the_way(step) if has_old else []
+        are_apart = not (has_old or spec.unkept or inputs.unmatched)  # Each input exists, and no output does.
+        self.edited = [] if are_apart else spec.written_among(spec.inputs)
         covered = list(filter(_exists, inputs.covered))
         self.foreign = min(covered) if covered and not receipts.are_own(step) else None
         self.watched = [*map(itemgetter(0), inputs.listed), *step.watcher.folders_to_watch(spec)]
@@ -57,10 +63,16 @@ class Ran:
 
 
 class Outcome:
-    """A result that follows from its key. `tie` is the path that makes it serve this checkout alone."""
+    """A result that follows from its key. `tie` is the path that makes it serve this checkout alone.
 
-    def __init__(self, key: str, findings: Findings, outputs: dict[str, str], tie: str) -> None:
-        self.key, self.findings, self.outputs, self.tie = key, findings, outputs, tie
+    `statuses` has those of its files that the store need not look at again before it opens them.
+    """
+
+    def __init__(
+        self, key: str, findings: Findings, outputs: dict[str, str], statuses: Statuses, tie: str
+    ) -> None:
+        self.key, self.findings, self.tie = key, findings, tie
+        self.outputs, self.statuses = outputs, statuses
 
 
 def _exists(path: str) -> bool:
@@ -117,23 +129,29 @@ def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
 def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -> Outcome:
     """Raises Refusal unless the result follows from its key alone."""
     spec, start = step.spec, ran.start
-    if name := spec.edited_input():
-        raise refusals.InputIsOutput(name)
+    if start.edited:
+        raise refusals.InputIsOutput(start.edited[0])
     if start.foreign:
         raise refusals.OutputAmongInputs(start.foreign)
     findings = step.watcher.finish(step, ran, record)
     facts, inputs, _ = hit.look(step)
     if changed := changes.between(snapshot, facts, inputs, ran.events):
         raise refusals.InputChanged(readable(min(changed)))
-    outputs, leaves = _outputs(step, ran)
+    outputs, statuses = _outputs(step, ran)
     if findings.outputs:
         outputs |= {spec.outputs.name_of(path): path for path in findings.outputs}
-        leaves += files.leaves(findings.outputs)
+        statuses.update(files.leaves(findings.outputs))
+    leaves = list(statuses.items())
+
+    def wait_for_writers(path: str, descriptor: int) -> None:
+        statuses.clear()  # They may yet change any of the files.
+        if not files.wait_for_writers(path, descriptor, 0.25):
+            raise refusals.OutputOpen(path)
 
     def mention(places: list[str]) -> str:
         """The part of the result that holds the path of one of the places."""
         search = mentions.Search(places)
-        if path := search.in_leaves(leaves, _wait_for_writers):
+        if path := search.in_leaves(leaves, wait_for_writers):
             return repr(os.path.relpath(path, spec.cwd))
         return (
             "its log or value"
@@ -148,10 +166,10 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
         key = next(keys)
         if mention(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
-    return Outcome(key, findings, outputs, tie)
+    return Outcome(key, findings, outputs, statuses, tie)
 
 
-def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], list[tuple[str, os.stat_result]]]:
+def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], Statuses]:
     """The path of each declared output by name, and all that is in them.
 
     An old one may be left from a build with other inputs.
@@ -167,12 +185,7 @@ def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], list[tuple[str, os.s
         if os.path.islink(path) and path in paths.values():
             raise refusals.LeftoverLink(path)
         raise refusals.Leftover(path)
-    return paths, list(leaves.items())
-
-
-def _wait_for_writers(path: str, descriptor: int) -> None:
-    if not files.wait_for_writers(path, descriptor, 0.25):
-        raise refusals.OutputOpen(path)
+    return paths, leaves
 
 
 def save(
@@ -187,8 +200,8 @@ def save(
 ) -> dict[str, str]:
     """Store the record, then the files that commit it. Returns their hashes, or raises Refusal or Miss."""
     session, key, findings = step.session, outcome.key, outcome.findings
-    storage = session.storage
-    exists = step.action.has_files and (storage.has_entry(key) or storage.vault.has_entry(key))
+    # The store compares the files too, but by then a new record has replaced that of the old ones.
+    exists = record is not None and step.action.has_files and session.storage.has_anywhere(key)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
     if step.force and step.watcher.discovers:  # Only now is its key known for sure.
@@ -231,6 +244,7 @@ def save(
             note_folders if findings.folders else None,
             pins,
             replace or exists,
+            outcome.statuses,
         )
     except NonDeterminismError as error:
         raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None
@@ -263,7 +277,7 @@ def drop(step: Step, keys: Iterable[str]) -> None:
     session, keys = step.session, list(keys)
     session.supersede([results.ids(step, key)[0] for key in keys])
     for key in keys:
-        is_kept = any(tier.has_entry(each) for tier in session.storage.tiers for each in (key, key + ACTION))
+        is_kept = any(map(session.storage.has_anywhere, (key, key + ACTION)))
         temp.discard(session.storage.entry_path(key))
         if is_kept or session.settings.remote_url:
             writes.mark(session, key, superseded.DROPPED)

@@ -39,12 +39,10 @@ class DeclaredOutputs:
         self._patterns: list[str] = []
         self.matcher: Matcher | None = None  # For the outputs that are patterns, if there are any.
         self._unwanted = self._compile(unwanted) if unwanted else None
-        is_plain = True
-        for text in written:
-            if base.is_own_name(text):
-                name, path = text, f"{cwd}/{text}"
-            else:
-                name, is_plain = self.name_of(path := os.path.join(cwd, text)), False
+        if is_plain := not unwanted and base.are_own_names(written):
+            self.declared = self.named = {name: f"{cwd}/{name}" for name in written}
+        for text in () if is_plain else written:
+            name = self.name_of(path := os.path.join(cwd, text))
             self.declared[name] = path
             if is_pattern(text) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
                 self._patterns.append(text)

@@ -58,7 +58,7 @@ def not_own(step: Step, paths: dict[str, str]) -> list[str]:
 
 def note(step: Step, but: Container[str] = ()) -> None:
     """Add the outputs as they lie, once the step has run."""
-    if not step.spec.edited_input() and (nodes := _present(step, but)):
+    if not step.spec.written_among(step.spec.inputs) and (nodes := _present(step, but)):
         add(step, nodes)
 
 

@@ -14,6 +14,7 @@ from buildcache.disk.step_records import StepRecord
 from buildcache.disk.superseded import DROPPED, mark_of
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
+from buildcache.session import ABSENT
 from buildcache.step.values import Result
 
 TYPE_CHECKING = False
@@ -34,6 +35,13 @@ def use(
 ) -> Result | Miss:
     """Call `take` on the nearest whole copy of a result on this machine."""
     session, record_id = step.session, key + ACTION
+    entry_id = key if step.action.has_files else record_id
+    if session.storage.has_entry(record_id):
+        with suppress(Miss):
+            if mark_of(session.storage.find_entry(record_id)) == DROPPED:
+                return Miss("dropped", "its result was found to be wrong, and was dropped")
+    elif is_local and not session.storage.has_anywhere(entry_id):
+        return ABSENT  # Every miss comes here, and the shared key has shown any trouble with the cache.
 
     def with_record(storage: Storage, entry: Entry) -> Result:
         pin, record = entry.needs.pop(record_id, None), None
@@ -47,11 +55,7 @@ def use(
         take(result := Result(key, found, is_local, entry, record), storage)
         return result
 
-    if session.storage.has_entry(record_id):
-        with suppress(Miss):
-            if mark_of(session.storage.find_entry(record_id)) == DROPPED:
-                return Miss("dropped", "its result was found to be wrong, and was dropped")
-    outcome = session.find(key if step.action.has_files else record_id, with_record, may_fetch=False)
+    outcome = session.find(entry_id, with_record, may_fetch=False)
     return outcome if isinstance(outcome, Miss) else outcome[1]
 
 

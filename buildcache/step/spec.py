@@ -53,7 +53,6 @@ class Spec:
         not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
         self.outputs = DeclaredOutputs(written, not_outputs, cwd, self.base)
         self.excluded = excluded + not_inputs
-        self._written: tuple[str, ...] = ()
         self.exclusions: Matcher | None = None
         if self.excluded:
             from buildcache.step.patterns import Exclusions
@@ -75,21 +74,23 @@ class Spec:
             return "unset"
         return hashing.hash_bytes(hashing.VALUE, os.fsencode(self.base.portable(value)))
 
-    def edited_input(self) -> str | None:
-        """An input that is declared as an output too, or as a part of one."""
-        return next(filter(self.is_written, self.inputs), None)
+    def written_among(self, names: list[str]) -> list[str]:
+        """Those that are declared as outputs too, or as parts of one."""
+        outputs, matcher = self.outputs, self.outputs.matcher
+        written = tuple(self._with_slashes([*outputs.declared.values(), *self.unkept]))
+        return [
+            name
+            for name, path in zip(names, self._with_slashes(names), strict=True)
+            if (path.startswith(written) or (matcher and matcher.covers(path[:-1])))
+            and not outputs.is_unwanted(path[:-1])
+        ]
 
-    def is_written(self, name: str) -> bool:
-        path, outputs = _normal(self.locate(name)), self.outputs
-        self._written = self._written or tuple(
-            [f"{_normal(each)}/" for each in (*outputs.declared.values(), *self.unkept)]
-        )
-        is_output = f"{path}/".startswith(self._written) or (outputs.matcher and outputs.matcher.covers(path))
-        return bool(is_output) and not outputs.is_unwanted(path)
-
-
-def _normal(path: str) -> str:
-    return os.path.normpath(path) if "/." in path or "//" in path else path
+    def _with_slashes(self, names: list[str]) -> list[str]:
+        """Their normal, absolute paths, each with a slash at its end."""
+        start = self.cwd.rstrip("/")
+        paths = [f"{name}/" if name[0] == "/" else f"{start}/{name}/" for name in names]
+        joined = "\0".join(paths)
+        return [f"{os.path.normpath(path)}/" for path in paths] if "/." in joined or "//" in joined else paths
 
 
 def working_directory(cwd: StrPath | None) -> str:

@@ -140,6 +140,7 @@ MUTANTS = {
         ),
     ],
     "step/miss.py": [
+        ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
         (
             "the search for the checkout's path",
             "findings.tie or holder",
@@ -158,7 +159,7 @@ MUTANTS = {
         ("the watch on folders", "in_folders(before.inputs, events)", "()", "came_and_went"),
     ],
     "step/listed.py": [
-        ("added folders", 'found[f"folder {spec.base.portable(name)}"] = ', "", "absent_path_counts"),
+        ("added folders", 'found[f"folder {subject}"] = ', "", "absent_path_counts"),
         ("the age of a known file", " and status.st_ctime_ns <= started", "", "does_not_hide_a_change"),
         ("the look at a known link", "map(os.lstat,", "map(os.stat,", "does_not_hide_a_change"),
         ("the folders of known files", "doubtful, ran, settled)", "doubtful, ran)", "does_not_hide_a_change"),

@@ -20,6 +20,8 @@ CASES = [
     ("Failed", "", "trap '' PIPE; sleep 0.2; echo late; true", "{} | true", "could not be passed on"),
     ("Undeclared", "", "touch made", "{} made", "no file is declared"),
     ("InputIsOutput", "-i in -o in", "echo new > in", "{}", "both an input and an output"),
+    ("InputIsOutput", "-i in --depfile in", "echo out: > in", "{}", "both an input and an output"),
+    ("InputIsOutput", "-i ./src/../in -o 'i*'", "echo new > in", "{}", "both an input and an output"),
     ("OutputAmongInputs", "-i src -o src/a.txt", "echo new > src/a.txt", "{}", "lay among the inputs"),
     ("InputChanged", "-i in", "echo new > in", "{}", "input in changed while"),
     ("DiscoveredInputChanged", DEPFILE, "echo out: in > dep; echo new > in", "{}", "/in' changed while"),

@@ -5,12 +5,13 @@ import multiprocessing
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from buildcache import Cache, UsageError
-from buildcache.disk import remembered
+from buildcache.disk import files, remembered
 from buildcache.step import hit
 from tests.support import KEY, Link, read, write
 
@@ -239,3 +240,36 @@ def test_a_cancelled_rule_is_over_when_its_task_is(cache, slow_look_up):
 
     asyncio.run(main())
     assert not cache.stats().entries
+
+
+def test_what_a_writer_adds_while_it_is_waited_for_is_stored(cache, monkeypatch):
+    def finish_first(*arguments, wait=files.wait_for_writers):
+        for name in ("out", "other"):
+            with open(name, "ab") as file:
+                file.write(b", and more")
+        writer.close()
+        return wait(*arguments)
+
+    write(".", {"in": b""})
+    with ExitStack() as writer, monkeypatch.context() as patch:
+        patch.setattr(files, "wait_for_writers", finish_first)
+        with cache.rule("step", inputs=["in"], outputs=["out", "other"]) as rule:
+            write(".", {"out": b"built", "other": b"built"})
+            writer.enter_context(open("out", "ab"))
+    assert rule.artifacts == cache.hash_files(["out", "other"])
+    assert Path("out").read_bytes() == b"built, and more"
+
+
+@pytest.mark.parametrize("value", [b"", b"log"])
+def test_a_result_that_came_meanwhile_and_differs_stays_whole(cache, fresh, value):
+    def finish_elsewhere(rule):
+        with cache.rule("step", inputs=["in"], outputs=["out"], cwd=other) as first:
+            write(other, {"out": b"first"})
+            first.value = b"first log"
+
+    other = fresh({"in": b""})
+    write(".", {"in": b""})
+    assert "came out differently" in build(cache, finish_elsewhere, value).reason
+    assert Path("out").read_bytes() == b"built"
+    again = build(cache)
+    assert (again.hit, again.value, Path("out").read_bytes()) == (True, b"first log", b"first")
