@@ -10,7 +10,6 @@ import itertools
 import os
 import shlex
 import shutil
-import subprocess
 import sys
 import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -30,6 +29,8 @@ class Step:
         with self.rule as rule:
             if rule.hit:
                 return True
+            import subprocess  # A build that only restores starts sooner without it.
+
             os.makedirs(os.path.dirname(self.name) or ".", exist_ok=True)
             done = subprocess.run(self.command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
             rule.value = done.stdout  # A hit has the warnings too.
