@@ -75,6 +75,16 @@ def write_all(descriptor: int, data: bytes | memoryview) -> None:
         done += os.write(descriptor, memoryview(data)[done:])
 
 
+def create_whole(path: str, data: bytes) -> None:
+    """Make a new file atomically, and faster than by way of a temporary name. Not every system can."""
+    descriptor = system.open_unnamed(os.path.dirname(path), 0o666)
+    try:
+        write_all(descriptor, data)
+        system.link_unnamed(descriptor, path)
+    finally:
+        os.close(descriptor)
+
+
 def copy(source: str, target: str, mode: int) -> os.stat_result:
     """Clone or copy to a new name. Returns the source's status as it was once every byte had been read."""
     status = _copy(source, target, mode)

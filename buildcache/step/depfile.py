@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from buildcache.disk import files, temp
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 from buildcache.step.checkout import is_local
 
 TYPE_CHECKING = False
@@ -71,12 +71,17 @@ def admit(step: Step, result: Result) -> None:
 
 def restore(step: Step, path: str, portable: bytes) -> None:
     """A depfile that named another checkout's headers would make the build tool watch those instead."""
+    data = os.fsencode(step.spec.base.local(os.fsdecode(portable), escape))
+    with suppress(OSError):
+        if not os.access(path, os.F_OK):
+            files.create_whole(path, data)
+            return
     if not os.path.isdir(folder := os.path.dirname(path)):
         os.makedirs(folder, exist_ok=True)
     staged = step.session.root.temp_beside(path)
     try:
         with open(staged, "xb", buffering=0) as file:
-            files.write_all(file.fileno(), os.fsencode(step.spec.base.local(os.fsdecode(portable), escape)))
+            files.write_all(file.fileno(), data)
         os.rename(staged, path)
     except BaseException:
         temp.discard(staged)

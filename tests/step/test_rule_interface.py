@@ -273,3 +273,16 @@ def test_a_result_that_came_meanwhile_and_differs_stays_whole(cache, fresh, valu
     assert Path("out").read_bytes() == b"built"
     again = build(cache)
     assert (again.hit, again.value, Path("out").read_bytes()) == (True, b"first log", b"first")
+
+
+@pytest.mark.parametrize("old", [None, b"out: other\n"], ids=["absent", "present"])
+def test_a_depfile_comes_back_as_a_plain_file_of_the_users(cache, fresh, old):
+    first, second = (
+        fresh({"in": b"", "h": b"1"}),
+        fresh({"in": b"", "h": b"1"} | ({"out.d": old} if old else {})),
+    )
+    assert [compile_in(cache, each) for each in (first, second)] == [False, True]
+    assert (second / "out.d").read_text() == f"out: {second}/h\n"
+    (second / "plain").touch()
+    assert (second / "out.d").stat().st_mode == (second / "plain").stat().st_mode
+    assert sorted(os.listdir(second)) == ["h", "in", "out", "out.d", "plain"]
