@@ -105,3 +105,10 @@ def test_every_refusal_has_a_case():
     tested = Path(__file__).read_text()
     kinds = {each.__name__ for each in refusals.Refusal.__subclasses__()} - {"Untraceable"}
     assert not [kind for kind in kinds if f'("{kind}"' not in tested and f"test_{kind}" not in tested]
+
+
+def test_DiscoveredInputChanged_by_a_file_that_left_an_added_folder(cache):
+    with cache.rule("step", outputs=["out"], discover=True) as rule:
+        write(".", {"out": b"built"}), rule.add_inputs(["src"])
+        os.unlink("src/a.txt")
+    assert "/src' changed while" in rule.reason
