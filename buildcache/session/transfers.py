@@ -41,12 +41,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
             *keys,
             *(other for key in keys for other in (_old_companions(key), *_companions(storage, key))),
         ]
-        ids = [
-            name
-            for key in chosen
-            for name in ids_of(key)
-            if any(tier.has_entry(name) for tier in storage.tiers)
-        ]
+        ids = [name for key in chosen for name in ids_of(key) if storage.has_anywhere(name)]
         report.missed = dict.fromkeys(set(keys) - set(map(key_of, ids)), "no entry has this key")
     held = {pool: holders.read_folder("pool", records.pool_folder(storage.root, pool)) for pool in pools}
     for pool, holder in held.items():
