@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+from io import TextIOWrapper
 
 from buildcache.cli import FAILURE, MISS, USAGE, complain, fast_run
 from buildcache.errors import CacheError, DamagedError, NotFoundError, UsageError, describe
@@ -19,6 +20,8 @@ def start(arguments: list[str]) -> int:
             return fast_run.execute(request)
         from buildcache.cli.app import dispatch
 
+        if isinstance(sys.stdout, TextIOWrapper):  # A name may have letters that the terminal lacks.
+            sys.stdout.reconfigure(errors="backslashreplace")
         status = dispatch(arguments)
         if sys.stdout:
             sys.stdout.flush()

@@ -101,3 +101,21 @@ def test_the_shortcut_for_plain_files_agrees_with_tomllib(text):
             return "refused"
 
     assert outcome(parse_toml) == outcome(tomllib.loads)
+
+
+@pytest.mark.parametrize("text", ["$PLACE/cache", "${PLACE}/cache"])
+def test_variables_in_a_path_are_filled_in_or_named(configure, monkeypatch, tmp_path, text):
+    monkeypatch.setenv("BUILDCACHE_BASE_DIR", text), monkeypatch.delenv("BUILDCACHE_ROOT")
+    folder = configure(f'root = "{text}"'.encode()).parent
+    with pytest.raises(UsageError, match="the variable PLACE, which is not set"):
+        Settings()
+    monkeypatch.setenv("PLACE", str(tmp_path))
+    assert Settings().root == Settings().base_dir == f"{tmp_path}/cache"
+    (folder / text).mkdir(parents=True)
+    assert Settings().root == str(folder / text)
+
+
+def test_a_capital_m_in_a_duration_is_refused_with_both_readings(cache):
+    with pytest.raises(UsageError, match="6m for minutes, or 180d for months"):
+        cache.trim(older_than="6M")
+    assert Settings(grace="6m").grace == 360 and Settings(max_size="6M").max_size == 6_000_000

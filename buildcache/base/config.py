@@ -39,6 +39,19 @@ def _path(value: object) -> str:
     return os.path.realpath(text) if ".." in text.split("/") else os.path.abspath(text)
 
 
+def _expand(path: str, start: str) -> str:
+    """A path that no shell has seen, with `~` and variables filled in. A relative one begins at `start`."""
+    literal = os.path.join(start, os.path.expanduser(path))
+    if "$" not in path or os.path.lexists(literal):  # An earlier release may have made a folder of that name.
+        return literal
+    import re
+
+    for name in re.findall(r"\$\{?([A-Za-z_]\w*)", path):
+        if not os.environ.get(name):
+            raise UsageError(f"{path!r} names the variable {name}, which is not set")
+    return os.path.join(start, os.path.expanduser(os.path.expandvars(path)))
+
+
 def _one_of(*choices: str) -> Callable[[object], str]:
     def choose(value: object) -> str:
         if (choice := str(value).strip().lower()) not in choices:
@@ -154,7 +167,7 @@ class Settings:
         named = os.environ.get("BUILDCACHE_CONFIG")
         self.file = named or f"{_user_folder('XDG_CONFIG_HOME', '.config')}/buildcache/config.toml"
         usual_root = f"{_user_folder('XDG_CACHE_HOME', '.cache')}/buildcache"
-        self.root = os.path.abspath(usual_root)
+        self.root = os.path.normpath(usual_root)
         self.sources = dict.fromkeys(_PARSERS, "default")
         written = _read_file(self.file, required=bool(named)) if named or self.file[0] == "/" else {}
         for name, parse in _PARSERS.items():
@@ -165,12 +178,14 @@ class Settings:
                 source = variable
             elif (value := written.get(name)) is not None:
                 source = self.file
-                if parse is _path and isinstance(value, str) and value:
-                    value = os.path.join(os.path.dirname(self.file), os.path.expanduser(value))
             else:
                 continue
             try:
+                if parse is _path and source != "argument" and isinstance(value, str) and value:
+                    value = _expand(value, os.path.dirname(self.file) if source == self.file else "")
                 setattr(self, name, parse(value))
+            except OSError as error:
+                raise UsageError(f"bad {name}: the working directory is unknown ({error.strerror})") from None
             except UsageError as error:
                 where = "" if source == "argument" else f" in {source}"
                 raise UsageError(f"bad {name}{where}: {error}") from None

@@ -40,7 +40,14 @@ def parse_size(size: Size) -> int:
 def parse_duration(duration: Duration) -> float:
     """Seconds from a number, a `timedelta`, or text such as `90s`, `12h` or `30 days`."""
     seconds = duration.total_seconds() if hasattr(duration, "total_seconds") else duration
-    return float(_quantity(seconds, _SECONDS, "duration", "seconds, 90m, 12h or 30d"))
+    amount = float(_quantity(seconds, _SECONDS, "duration", "seconds, 90m, 12h or 30d"))
+    if isinstance(duration, str) and duration.strip().endswith("M"):  # To systemd, that means months.
+        count = amount / 60
+        raise UsageError(
+            f"{duration!r} could mean minutes or months: write {count:g}m for minutes, "
+            f"or {count * 30:g}d for months"
+        )
+    return amount
 
 
 def _quantity(given: object, units: dict[str, int], what: str, examples: str) -> float:

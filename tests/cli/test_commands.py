@@ -143,3 +143,8 @@ def test_long_work_shows_a_bar_on_a_terminal_and_only_there(cache):
             shown += chunk
     os.close(screen)
     assert b"100%" in shown
+
+
+def test_a_name_that_the_terminal_lacks_is_escaped(cache):
+    cache.pool("caf\N{LATIN SMALL LETTER E WITH ACUTE}", owner=".")
+    assert "caf\\xe9" in cli("pool", "list", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
