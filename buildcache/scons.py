@@ -10,7 +10,7 @@ import os
 import time
 from typing import Any, ClassVar
 
-from buildcache import Cache, CacheError, NotStored, Restored, RestoredValue, action_hash
+from buildcache import Cache, CacheError, NotStored, Restored, RestoredValue, action_hash, hash_file
 
 try:
     import SCons.Action
@@ -27,6 +27,7 @@ __all__ = ["enable"]
 
 _LARGE = 2**20  # From this size on, a target's MD5 costs more than a second entry does.
 _INSTALLERS = ("InstallBuilder", "InstallVersionedBuilder")
+_OUR_PATH = "(buildcache)"  # Stands in for a CacheDir's path.
 
 _stock_class_of = SCons.Environment.Base.validate_CacheDir_class
 
@@ -48,15 +49,19 @@ def enable(
         raise SCons.Errors.UserError(f"buildcache: {error}") from None
     SCons.Environment.Base.validate_CacheDir_class = _class_of
     # SCons makes the instances itself, one for each environment, so a class has to carry the cache.
-    env.CacheDir("buildcache", custom_class=type("CacheDir", (_CacheDir,), {"cache": cache}))
+    env.CacheDir(_OUR_PATH, custom_class=type("CacheDir", (_CacheDir,), {"cache": cache}))
     return cache
 
 
 def _class_of(env: Any, custom_class: type | None = None) -> Any:
-    """An environment with no CacheDir takes the default environment's path, but not its class."""
-    if custom_class is None and not hasattr(env, "_CacheDir_path"):
-        default = SCons.Defaults.DefaultEnvironment().get("CACHEDIR_CLASS", object)
-        custom_class = default if issubclass(default, _CacheDir) else None
+    """Our class goes with our path, whereas SCons hands the two down separately.
+
+    An environment with no CacheDir takes the default environment's path, but not its class. A clone that is
+    given a CacheDir of its own keeps its parent's class.
+    """
+    owner = env if hasattr(env, "_CacheDir_path") else SCons.Defaults.DefaultEnvironment()
+    if custom_class is None and issubclass(inherited := owner.get("CACHEDIR_CLASS", object), _CacheDir):
+        custom_class = inherited if owner._CacheDir_path == _OUR_PATH else SCons.CacheDir.CacheDir
     return _stock_class_of(env, custom_class)
 
 
@@ -85,7 +90,11 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
 
 
 class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
-    """The stock `retrieve` and `push` would touch the cached file and make it writable."""
+    """The stock `retrieve` and `push` would touch the cached file and make it writable.
+
+    SCons asks for each target by itself, but the targets of one action must come from one run. So each is
+    stored under the name of its run, and a value that needs them all says which run is the cached one.
+    """
 
     cache: ClassVar[Cache]
     _missed_at: ClassVar[dict[str, float]] = {}
@@ -97,7 +106,9 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
     def retrieve(self, node: Any) -> bool:
         if not self.is_enabled() or _is_installed(node):
             return False
-        key = node.get_cachedir_bsig()
+        if len(targets := _made_with(node)) > 1 and node is targets[0]:
+            self._choose_run(targets)
+        key = _key_of(node)
         self.requests += 1
         if not (self._restore(node, key) if SCons.Action.execute_actions else self.cache.has(key)):
             self.CacheDebug("CacheRetrieve(%s):  %s not in cache\n", node, key)
@@ -110,10 +121,17 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
             _announce(node, [], node.get_build_env(), execute=0)
         return True
 
+    def _choose_run(self, targets: list[Any]) -> None:
+        """Give each target of an action the key under which the cached run has it."""
+        found = self.cache.restore_value(_action_key(targets), count=False)
+        run = found.value if isinstance(found, RestoredValue) else b""
+        for each in targets:
+            each.attributes.buildcache_key = _target_key(each, run) if _is_file(each) else None
+
     def _restore(self, node: Any, key: str) -> bool:
         restored = self.cache.restore_file(key, node.get_abspath(), copy=_needs_a_copy(node))
         if not isinstance(restored, Restored):
-            self._missed_at[key] = time.monotonic()
+            self._missed_at[node.get_cachedir_bsig()] = time.monotonic()
             # SCons leaves a precious target for the action to update, and it may once have been linked.
             if kept := [
                 each.get_abspath() for each in node.get_executor().get_all_targets() if each.precious
@@ -128,19 +146,30 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         return True
 
     def push(self, node: Any) -> None:
-        is_wanted = self.is_enabled() and not (self.is_readonly() or node.nocache or _is_installed(node))
-        if not is_wanted or not SCons.Action.execute_actions:
+        if not self.is_enabled() or self.is_readonly() or not SCons.Action.execute_actions:
             return
-        key = node.get_cachedir_bsig()
-        missed_at = self._missed_at.pop(key, None)
-        cost = None if missed_at is None else time.monotonic() - missed_at
-        self.CacheDebug("CachePush(%s):  pushing to %s\n", node, key)
+        targets = _made_with(node)
+        if node is not targets[0] or not all(map(_can_be_cached, targets)):
+            return
+        missed_at = self._missed_at.pop(node.get_cachedir_bsig(), None)
+        cost = None if missed_at is None else (time.monotonic() - missed_at) / len(targets)
         try:
-            stored = self.cache.store_file(key, node.get_abspath(), cost=cost, copy=_needs_a_copy(node))
-            if not isinstance(stored, NotStored):
-                self._settle_signature(node, *stored.artifacts.values())
+            if len(targets) == 1:
+                self._store(node, node.get_cachedir_bsig(), cost)
+                return
+            run = action_hash([hash_file(each.get_abspath()) for each in targets]).encode()
+            keys = [_target_key(each, run) for each in targets]
+            if all(self._store(each, key, cost) for each, key in zip(targets, keys, strict=True)):
+                self.cache.store_value(_action_key(targets), run, needs=keys)
         except CacheError as error:
             logging.getLogger("buildcache").warning("buildcache: %r was not cached: %s", str(node), error)
+
+    def _store(self, node: Any, key: str, cost: float | None) -> bool:
+        self.CacheDebug("CachePush(%s):  pushing to %s\n", node, key)
+        stored = self.cache.store_file(key, node.get_abspath(), cost=cost, copy=_needs_a_copy(node))
+        if not isinstance(stored, NotStored):
+            self._settle_signature(node, *stored.artifacts.values())
+        return bool(stored)
 
     def _settle_signature(self, node: Any, digest: str) -> None:
         """SCons takes the MD5 of each target, which for a large one costs far more than restoring it.
@@ -167,9 +196,38 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         """Under -n a retrieved target is not on disk, so SCons signs its dependants from the cached file."""
         is_dry = self.is_enabled() and not SCons.Action.execute_actions
         is_unmade = is_dry and node.has_builder() and not node.exists()
-        if is_unmade and (path := self.cache.peek_file(node.get_cachedir_bsig())):
+        if is_unmade and (path := self.cache.peek_file(_key_of(node))):
             return str(path.parent), str(path)
         return None, None
+
+
+def _made_with(node: Any) -> list[Any]:
+    """The targets that one run of the node's action makes, the node among them."""
+    batches = node.get_executor().batches
+    return next((list(batch.targets) for batch in batches if node in batch.targets), [node])
+
+
+def _is_file(node: Any) -> bool:
+    return isinstance(node, SCons.Node.FS.File)
+
+
+def _can_be_cached(node: Any) -> bool:
+    return _is_file(node) and os.path.exists(node.get_abspath()) and not (node.nocache or _is_installed(node))
+
+
+def _key_of(node: Any) -> str:
+    """A target that its action makes alone has SCons's own signature for a key."""
+    if getattr(node.attributes, "buildcache_key", None):
+        return str(node.attributes.buildcache_key)
+    return str(node.get_cachedir_bsig())
+
+
+def _action_key(targets: list[Any]) -> str:
+    return action_hash(["SCons action", *(each.get_cachedir_bsig() for each in targets if _is_file(each))])
+
+
+def _target_key(node: Any, run: bytes) -> str:
+    return action_hash(["SCons target", node.get_cachedir_bsig(), run])
 
 
 def _is_installed(node: Any) -> bool:

@@ -167,3 +167,37 @@ env.Command("key", [], "umask 077; echo secret > $TARGET")
     for hits in (set(), {"key"}):
         assert retrieved(scons(folder := fresh({"SConstruct": script}))) == hits
         assert (folder / "key").stat().st_mode & 0o777 == 0o600
+
+
+PAIR = b"""
+import buildcache.scons
+env = Environment(tools=[])
+buildcache.scons.enable(env)
+pair = env.Command(["first", "second"], [], "date +%N > first; (cat first; echo again) > second")
+env.Command("both", pair, "cat $SOURCES > $TARGET")
+"""
+
+
+@pytest.mark.parametrize("lost", ["first", "second"])
+def test_the_targets_of_one_action_are_of_one_run_after_a_trim_took_one(cache, fresh, lost):
+    scons(one := fresh({"SConstruct": PAIR}))
+    (one / lost).unlink(), cache.trim(0)
+    assert not retrieved(scons(two := fresh({"SConstruct": PAIR})))
+    assert retrieved(scons(three := fresh({"SConstruct": PAIR}), "-n")) == {"first", "second", "both"}
+    assert retrieved(scons(three)) == {"first", "second", "both"}
+    assert (three / "both").read_bytes() == (two / "both").read_bytes()
+    assert (three / "second").read_text() == (three / "first").read_text() + "again\n"
+
+
+def test_a_clone_can_have_a_stock_cachedir_or_none(cache, fresh):
+    script = b"""
+import buildcache.scons
+env = Environment(tools=[])
+buildcache.scons.enable(env)
+for name, path in (("own", "stock"), ("none", None)):
+    (clone := env.Clone()).CacheDir(path)
+    clone.Command(name, [], "echo $TARGET > $TARGET")
+env.Command("ours", [], "echo $TARGET > $TARGET")
+"""
+    scons(folder := fresh({"SConstruct": script}))
+    assert cache.stats().entries == 1 and b"own\n" in read(folder / "stock").values()
