@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 _FILE = "target"  # What `store_file` calls its one output.
 
-_unpickled: dict[str, Cache] = {}  # A worker that is sent one cache with each of its tasks opens it once.
+_unpickled: dict[str, Session] = {}  # A worker that is sent one cache with each of its tasks opens it once.
 
 
 class Cache:
@@ -45,6 +45,8 @@ class Cache:
     An argument left as None comes from the environment, then the config file, then its default.
     `progress(task, done, total)` is called during long work.
     """
+
+    _is_open_copy = False  # True of an unpickled cache until it is closed.
 
     def __init__(
         self,
@@ -89,6 +91,9 @@ class Cache:
 
     def close(self) -> None:
         """Finish uploads and upkeep, save the counters, and release loaded data. Exit does this too."""
+        if self._is_open_copy:
+            self._is_open_copy = False
+            self._session.open_copies = max(0, self._session.open_copies - 1)
         self._session.close()
 
     def __enter__(self) -> Self:
@@ -236,7 +241,7 @@ class Cache:
         """
         from buildcache.engine.unshare import unshare_all
 
-        unshare_all(self._session.root, keys.check_paths(paths, "paths"))
+        unshare_all(self._session.storage, keys.check_paths(paths, "paths"))
 
     def store_value(
         self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
@@ -266,8 +271,10 @@ class Cache:
         from buildcache.engine import needs
 
         key, session = keys.check_key(key), self._session
-        if session.settings.enabled and any(needs.is_present(session.storage, each) for each in ids_of(key)):
-            return True
+        for entry_id in ids_of(key) if session.settings.enabled else ():
+            with suppress(Miss, OSError):
+                if needs.is_present(session.storage, entry_id):
+                    return True
         return (remote := session.remote()) is not None and remote.peek(key) is not None
 
     def peek(self, key: str) -> EntryInfo | None:
@@ -380,7 +387,7 @@ class Cache:
 
         with self._session.tending("open the pool"):
             pool = Pool(self._session, name, owner)
-            self._session.upkeep().start_if_due()
+            self._session.start_upkeep()
         return pool
 
     def pools(self) -> list[PoolInfo]:
@@ -426,11 +433,12 @@ class Cache:
 
 def _unpickle(settings: Settings) -> Cache:
     """The settings travel as they were worked out, so the worker's directory and environment do not count."""
-    if (cache := _unpickled.get(name := repr(vars(settings)))) is None:
-        cache = Cache.__new__(Cache)
-        cache._session = Session(settings)
-        _unpickled[name] = cache
-    cache._session.close_at_exit()
+    if (session := _unpickled.get(name := repr(vars(settings)))) is None:
+        session = _unpickled[name] = Session(settings)
+    session.open_copies += 1
+    session.close_at_exit()
+    cache = Cache.__new__(Cache)
+    cache._session, cache._is_open_copy = session, True
     return cache
 
 

@@ -173,7 +173,9 @@ class Pool:
                 if record.node:
                     records.release(vault.root, record)
             vault.delete_for_good(folder)
-            vault.drop_entries([entry_id for entry_id in map(holders.held_entry, holds) if entry_id])
+            # A pool has a record of all that its entries need, so no other pool's entries have to be read.
+            ids = list(filter(None, map(holders.held_entry, holds)))
+            vault.drop_entries(ids, holders.held_among(vault.root, ids))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.info().names)

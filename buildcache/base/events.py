@@ -46,17 +46,20 @@ def no_progress(task: str, done: int, total: int) -> None:
     """The progress callback of a caller that gave none."""
 
 
-class Warnings:
-    """Warns once per cause, so that a full disk is one line in a build log rather than one per rule."""
+_warned: dict[str, dict[object, list[str]]] = {}  # By root and by cause, the one warning that was given.
 
-    def __init__(self) -> None:
+
+class Warnings:
+    """Warns once per cause in a process, so that a full disk is one line in a log and not one per rule."""
+
+    def __init__(self, root: str) -> None:
         self.is_muted = False
-        self._first: dict[object, list[str]] = {}
+        self._root = root
 
     def __contains__(self, text: str) -> bool:
-        return any(text in message for (message,) in list(self._first.values()))
+        return any(text in message for (message,) in list(_warned.get(self._root, {}).values()))
 
     def once(self, cause: object, message: str) -> None:
         ticket = [message]
-        if self._first.setdefault(cause, ticket) is ticket and not self.is_muted:
+        if not self.is_muted and _warned.setdefault(self._root, {}).setdefault(cause, ticket) is ticket:
             warn(message)

@@ -25,7 +25,7 @@ _BLOCK = 4096
 
 def record(root: Root) -> int:
     """Move this process's growth to the tally, which is made if need be. Returns the sum of all growth."""
-    blocks = root.grown // _BLOCK
+    blocks = max(0, root.grown) // _BLOCK  # Two threads may both have taken the same growth off.
     root.grown -= blocks * _BLOCK
     return root.append(_tally(root), bytes(blocks)) * _BLOCK
 

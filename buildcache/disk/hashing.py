@@ -36,14 +36,20 @@ def hash_bytes(kind: int, data: bytes) -> str:
 
 def hash_open_file(kind: int, descriptor: int, size: int) -> str:
     """Hash a file from its current position to its end. `size` is a hint, which saves a small file a read."""
+    return hash_and_count(kind, descriptor, size)[0]
+
+
+def hash_and_count(kind: int, descriptor: int, size: int) -> tuple[str, int]:
+    """`hash_open_file`, with the number of bytes read. In /proc and on some mounts that is not `size`."""
     start = os.read(descriptor, size + 1) if size < _CHUNK else b""
     if len(start) == size:
-        return (blake3(start) if kind == FILE else hasher(kind, start)).hexdigest()
-    state = hasher(kind, start)
+        return (blake3(start) if kind == FILE else hasher(kind, start)).hexdigest(), size
+    state, total = hasher(kind, start), len(start)
     buffer = memoryview(bytearray(_CHUNK))
     while count := os.readv(descriptor, [buffer]):
         state.update(buffer[:count])
-    return state.hexdigest()
+        total += count
+    return state.hexdigest(), total
 
 
 def is_hex(text: str) -> bool:

@@ -94,6 +94,15 @@ def encode_rows(nodes: Iterable[Node]) -> list[bytes]:
     return [b"\0".join(names), b"".join(rows), b"\0".join(targets)]
 
 
+def check_encoded_size(nodes: list[Node]) -> None:
+    """Raise Miss if the rows will not fit in a record. This needs no hashes, so a store can ask first."""
+    if len(nodes) * (_ROW_BYTES + 2 * limits.NAME_BYTES + 2) < limits.RECORD_BYTES:
+        return
+    text = "".join([node.name + node.target + "\0" if node.target else node.name for node in nodes])
+    if len(os.fsencode(text)) + len(nodes) * (_ROW_BYTES + 1) > limits.RECORD_BYTES:
+        raise limits.exceeded("the size in bytes of an entry or a directory listing", limits.RECORD_BYTES)
+
+
 def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> list[Node]:
     """Nodes of the `allowed` kinds, whose names all stay inside one folder. Anything else is a Miss."""
     if not type(names) is type(table) is type(targets) is bytes:
@@ -112,6 +121,9 @@ def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> l
     nodes = []
     for name, (kind, digest, size) in zip(split, ROW.iter_unpack(table)):  # noqa: B905 - counted above
         nodes.append(Node(name, kind, digest.hex(), size))
+        # Releases up to 1.2 took a file whose size reads as 0 for empty, and kept none of its bytes.
+        if not size and kind <= EXECUTABLE and digest.hex() != hash_bytes(kind, b""):
+            raise Miss("damaged", f"{name!r} was stored as an empty file, though it had content")
     if SYMLINK in kinds:
         _attach_targets([node for node in nodes if node.kind == SYMLINK], targets)
     return nodes

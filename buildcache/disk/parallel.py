@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from _thread import LockType, allocate_lock, start_new_thread
+from collections import deque
 
 from buildcache.disk import system
 from buildcache.errors import suppress
@@ -22,15 +23,19 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int = 64)
     The caller's thread works too, so this also runs where no thread can start, which an executor does not.
     The threads are bare ones, because Ctrl-C inside `Thread.start` leaves a thread that cannot be joined.
     """
-    queue = iter(items)
+    queue = deque(
+        items
+    )  # Unlike an iterator, it gives each item out once even without the interpreter's lock.
     errors: list[BaseException] = []
     busy = [allocate_lock() for _ in range(min(threads, len(items), system.cores()) - 1)]
     started: list[int] = []
     finished: set[LockType] = set()
 
     def serve() -> None:
-        for item in queue:
-            if errors:
+        while not errors:
+            try:
+                item = queue.popleft()
+            except IndexError:
                 return
             work(item)
 

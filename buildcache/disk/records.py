@@ -88,15 +88,18 @@ def decode(data: bytes, path: str) -> PoolRecord:
     if data[-4:] != entries.checksum(data[:-4], os.path.basename(path)):
         raise Miss("damaged", "it fails its checksum")
     name, time_ns, metadata, origin, folder, names, table, targets = nodes.unpack(data[:-4], 8)
-    found = nodes.decode_rows(names, table, targets, nodes.POOLED_KINDS)
     types = [type(field) for field in (name, time_ns, metadata, origin, folder)]
     if types != [bytes, int, str, str, str] or not is_hex(folder):
-        nodes.malformed()
-    if len(found) != os.path.basename(path).startswith(DATA):
         nodes.malformed()
     try:
         text = name.decode("utf-8", "surrogatepass")
     except UnicodeDecodeError:
+        nodes.malformed()
+    try:
+        found = nodes.decode_rows(names, table, targets, nodes.POOLED_KINDS)
+    except Miss as miss:
+        raise Miss(miss.kind, f"{miss}; add {text!r} again, with force") from None
+    if len(found) != os.path.basename(path).startswith(DATA):
         nodes.malformed()
     return PoolRecord(text, time_ns, found[0].named(text) if found else None, metadata, origin, folder)
 

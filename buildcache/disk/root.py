@@ -29,6 +29,8 @@ _VERSION_TEXT = f"buildcache {VERSION}\n".encode()
 _TAG = "CACHEDIR.TAG"
 _TAG_TEXT = b"Signature: 8a477f597d28d172789f06886806bc55\n# buildcache can rebuild what is in this folder.\n"
 _OUR_NAMES = {*AREAS, "pools", "state", "temp", "VERSION", _TAG}
+# What a file system, a file manager or version control leaves in a folder that is otherwise empty.
+_PLACEHOLDERS = {"lost+found", ".gitignore", ".gitkeep", ".keep", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 class Root:
@@ -43,12 +45,12 @@ class Root:
         self.temp = f"{path}/temp"
         self.state = f"{path}/state"  # Locks, counters and stamps: nothing that a hit depends on.
         self.pools = f"{path}/pools/v1"
-        self.warnings = Warnings()
+        self.warnings = Warnings(path)
         self._shared: os.stat_result | None = None
         self._owner: tuple[int, int] | None = None
         self._was_ours = False
         self.grown = 0  # Bytes that this process has added, and that automatic trimming has yet to count.
-        self._stale_before = self._stale_known_at = 0
+        self._stale_before = self._stale_known_at = self._trimmed = 0
         if claim:
             with suppress(OSError):  # A cache that cannot be created is empty, and the first store says why.
                 self.claim()
@@ -70,7 +72,7 @@ class Root:
             names = {name for name in os.listdir(self.path) if not name.startswith(temp.PREFIX)}
             # VERSION comes first in a new root, so if another process made any of these, it is there now.
             if (text := self._read_version()) != _VERSION_TEXT:
-                self._adopt(names - {"lost+found"}, text)
+                self._adopt(names - _PLACEHOLDERS, text)
         self._was_ours = True
 
     def _adopt(self, names: set[str], version: bytes) -> None:
@@ -88,7 +90,12 @@ class Root:
         self._create(mend=bool(names))
 
     def _has_our_shape(self) -> bool:
-        """True of what a power cut, or an `rm -r` beside a running build, leaves of a root."""
+        """True of what a power cut or an `rm -rf` leaves of a root.
+
+        `rm` cannot empty the read-only folders of pooled trees, and a running build makes new shards.
+        """
+        if (trees := files.names_in(f"{self.pools}/trees")) and all(map(is_hex, trees)):
+            return True
         folders = list(filter(os.path.isdir, (f"{self.path}/{area}/v1" for area in AREAS)))
         shards = [name for folder in folders for name in files.names_in(folder) if name[0] != "."]
         return bool(folders) and all(len(name) == 2 and is_hex(name) for name in shards)
@@ -105,7 +112,18 @@ class Root:
             self.make_folder(folder)
         if not os.path.exists(self.pools):
             self.write(f"{self.path}/{_TAG}", _TAG_TEXT)
+        self.write(f"{self.path}/.gitignore", b"*\n")
         self.stale_before()
+
+    def is_own_part(self, real_path: str) -> bool:
+        """Whether a path, with its symlinks resolved, is or lies in something that the cache itself keeps.
+
+        What lies in `temp/` is not, since `Pool.add` hands its caller a folder there to fill.
+        """
+        if _OUR_NAMES.isdisjoint(real_path.split("/")):
+            return False
+        inside = real_path.removeprefix(f"{os.path.realpath(self.path)}/")
+        return inside.partition("/")[0] in _OUR_NAMES and not inside.startswith("temp/")
 
     def grew(self, size: int) -> None:
         self.grown += -(-size // BLOCK) * BLOCK
@@ -116,7 +134,13 @@ class Root:
             if (times := Epochs(self)).is_unsaved:
                 times.save()
             self._stale_before, self._stale_known_at = times.stale_before(time.time_ns()), now
+            self._trimmed = times.trimmed
         return self._stale_before
+
+    def last_trim(self) -> int:
+        """When any process last began to trim this root."""
+        self.stale_before()
+        return self._trimmed
 
     def hand_over(self, file: int | str) -> None:
         """As the superuser, give something that we have just made to the root's owner."""
@@ -161,7 +185,8 @@ class Root:
             if self._shared is not None:
                 with suppress(PermissionError):
                     os.chown(staged, -1, self._shared.st_gid)
-                os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
+                with suppress(OSError):  # A file system that keeps no modes shows every folder as shared.
+                    os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
             with suppress(FileExistsError):
                 system.rename_new(staged, path)
         finally:
@@ -225,7 +250,7 @@ class Root:
             try:
                 files.write_all(descriptor, data)
                 if durable:
-                    os.fsync(descriptor)
+                    system.sync_open_file(descriptor)
             finally:
                 os.close(descriptor)
             return self.publish(staged, path, replace=replace)

@@ -7,8 +7,8 @@ from itertools import chain, islice
 from stat import S_IRGRP, S_IROTH, S_ISDIR, S_ISLNK, S_ISREG, S_IXUSR
 
 from buildcache.disk import files, hashing, limits, parallel, seal, system, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_open_file
-from buildcache.disk.nodes import Node
+from buildcache.disk.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_and_count
+from buildcache.disk.nodes import Node, check_encoded_size
 from buildcache.errors import Miss, UsageError
 
 TYPE_CHECKING = False
@@ -130,6 +130,7 @@ class Scan:
                     child.name, child.path, os.lstat(child).st_mode, ignore, f"{above}{name}/", depth + 1
                 )
             )
+        check_encoded_size(children)
         tree = Node(name, TREE, "", 0)
         self._folders.append((path, f"{above}{name}/", tree, children))
         return tree
@@ -164,12 +165,11 @@ class Scan:
                 status = status or os.fstat(descriptor)
                 if not S_ISREG(mode := status.st_mode):
                     raise _special(path)
-                node.size = size = status.st_size
-                if size >= LARGE and large is not None:
+                if (size := status.st_size) >= LARGE and large is not None:
                     large.append((path, above, node, status))
                     continue
                 node.kind = kind = EXECUTABLE if mode & S_IXUSR else FILE
-                node.digest = hash_open_file(kind, descriptor, size)
+                node.digest, node.size = hash_and_count(kind, descriptor, size)
                 is_private = mode & _READABLE != _READABLE and self._note_if_private(above + node.name, mode)
                 if taker and not is_private and taker.seal(node, status, descriptor):
                     sealed.append((path, node, status))

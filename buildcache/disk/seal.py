@@ -1,16 +1,19 @@
 """The seal, with which one stat(2) shows that a stored file is unchanged.
 
-Read-only bits stop neither root nor chmod, but any write sets the mtime. So the sub-second part of a
-stored file's mtime is a check value of its hash, its mtime seconds and the boot id. A broken seal
-proves nothing: it means "hash it again". The boot id is there because a power cut can lose a file's
+Read-only bits stop neither root nor chmod, but any write sets the mtime. So the last eight digits of a
+stored file's mtime, in nanoseconds, are a check value of its hash, its whole second and the boot id. A broken
+seal proves nothing: it means "hash it again". The boot id is there because a power cut can lose a file's
 data and keep its mtime.
+
+Builds see this mtime through their links, and Python trusts bytecode whose source has the same size and the
+same whole second. So sealing never changes the second.
 """
 
 from __future__ import annotations
 
 import os
 import stat
-from time import time_ns
+from time import time
 from zlib import crc32
 
 from buildcache.disk import files, system
@@ -21,21 +24,52 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
 
-_SECOND = 10**9
+_SECOND, _TENTH = 10**9, 10**8
+_COARSE_TICK = 100  # Nanoseconds. NTFS and SMB keep no finer time.
 _BOOT = crc32(system.BOOT_ID)
 MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
 
+_ABOUT_A_MONTH = 2**21  # Seconds.
+_YEAR_1981 = 347_155_200  # A zip file cannot hold a date before 1980, in any time zone.
+_CLOCK_SKEW = 60  # Seconds by which a file server's clock may be ahead of ours.
 
-def _sealed_time(digest: str, seconds: int) -> int:
-    # Odd, so that a file system with coarser timestamps never shows a seal by rounding to it.
-    return seconds * _SECOND + (crc32(digest.encode(), _BOOT) + seconds * 0x9E3779B1) % _SECOND | 1
+
+def _check_value(digest: str, second: int) -> int:
+    value = (crc32(digest.encode(), _BOOT) + second * 0x9E3779B1) % _TENTH
+    # The number of ticks is odd, so that a still coarser clock never shows a seal by rounding to it.
+    return value if value // _COARSE_TICK % 2 else value + _COARSE_TICK
 
 
-def apply(file: str | int, node: Node, status: os.stat_result) -> None:
-    """Make a file, given by path or descriptor, read-only and seal it. The caller has just hashed it."""
-    mtime = _sealed_time(node.digest, (written := status.st_mtime_ns) // _SECOND)
-    if mtime > time_ns() >= written:  # To make, a future time hides the next edit.
-        mtime = _sealed_time(node.digest, written // _SECOND - 1)
+def _sealed_time(digest: str, written: int) -> int:
+    """The nearest sealed time before `written`, or else the first one in the same second.
+
+    Earlier is better, because to make an output that is dated in the future hides the next edit of its input.
+    """
+    second = written // _SECOND
+    check = _check_value(digest, second)
+    return max(written - (written - check) % _TENTH, second * _SECOND + check)
+
+
+def date_for(digest: str) -> int:
+    """An mtime of the last month for a file that the cache itself has written, taken from the file's hash.
+
+    If each had the time of its download, two versions of one module would often share a second.
+    """
+    now = int(time())
+    return (now - 1 - (now - int(digest[:8], 16)) % _ABOUT_A_MONTH) * _SECOND
+
+
+def has_plausible_date(status: os.stat_result) -> bool:
+    """Whether other builds could be given this mtime. Tools fail on one from 1970 or from the future."""
+    return _YEAR_1981 < status.st_mtime < time() + _CLOCK_SKEW
+
+
+def apply(file: str | int, node: Node, status: os.stat_result, date: int | None = None) -> None:
+    """Make a file, given by path or descriptor, read-only and seal it. The caller has just hashed it.
+
+    The file keeps its own whole second, unless it is given a `date`.
+    """
+    mtime = _sealed_time(node.digest, date or status.st_mtime_ns)
     try:
         if status.st_mode != (mode := MODES[node.kind]):
             os.chmod(file, mode & 0o777)
@@ -53,37 +87,43 @@ def undo(file: str | int, status: os.stat_result) -> None:
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:
+    mtime = status.st_mtime_ns
+    check, digits = _check_value(node.digest, mtime // _SECOND), mtime % _TENTH
     return (
-        (mtime := status.st_mtime_ns) == _sealed_time(node.digest, mtime // _SECOND)
+        (digits == check or digits == check - check % _COARSE_TICK)
         and status.st_size == node.size  # A forced shutdown leaves files short with their mtime intact.
         and status.st_mode == MODES[node.kind]
     )
 
 
-def hashes_right(path: str, node: Node) -> bool:
+def hashes_right(path: str, node: Node, *, any_mode: bool = False) -> bool:
+    """Whether the file has the bytes of `node` and, unless `any_mode` will do, its executable bit."""
     descriptor = os.open(path, files.READ)
     try:
         status = os.fstat(descriptor)
         return (
             stat.S_ISREG(status.st_mode)
             and status.st_size == node.size
-            and file_kind(status.st_mode) == node.kind
+            and (any_mode or file_kind(status.st_mode) == node.kind)
             and hash_open_file(node.kind, descriptor, node.size) == node.digest
         )
     finally:
         os.close(descriptor)
 
 
-def recheck(path: str, node: Node, status: os.stat_result) -> bool:
-    """Hash a file whose seal is broken or not trusted, and seal it again if it is right."""
-    if not stat.S_ISREG(status.st_mode) or not hashes_right(path, node):
+def recheck(path: str, node: Node, status: os.stat_result, *, mend_mode: bool) -> bool:
+    """Hash a file whose seal is broken or not trusted, and seal it again if it is right.
+
+    With `mend_mode`, a wrong executable bit is put right too. That is for files that no build links.
+    """
+    if not stat.S_ISREG(status.st_mode) or not hashes_right(path, node, any_mode=mend_mode):
         return False
     if is_intact(node, status):
         return True
     try:
         apply(path, node, status)
-    except OSError:
-        return True  # Another user's file, or a read-only cache: it is hashed every time.
+    except OSError:  # Another user's file, or a read-only cache: it is hashed every time.
+        return file_kind(status.st_mode) == node.kind
     # An edit through a hard link may have landed after the hash, and would now be under the seal.
     if is_intact(node, os.lstat(path)) and not hashes_right(path, node):
         os.utime(path)

@@ -12,7 +12,7 @@ from io import BytesIO
 
 from buildcache.disk import entries, files, limits, seal, temp, trees
 from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
-from buildcache.errors import Miss
+from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -42,6 +42,11 @@ def content_name(node: Node) -> str:
     return f"{'files' if node.is_file else 'values'}/{CURRENT}/{node.digest[:2]}/{node.digest}"
 
 
+def is_pooled(real_path: str) -> bool:
+    """Whether a path, with its symlinks resolved, lies among the pooled data of this root or any other."""
+    return any(f"/pools/{CURRENT}/{folder}/" in real_path for folder in ("vault", "trees"))
+
+
 class Storage:
     def __init__(
         self,
@@ -62,6 +67,8 @@ class Storage:
         # A damaged copy of the only data there is may still be worth something.
         self._keep_damaged = keep_damaged or is_vault
         self.decode = FORMATS[version]
+        # By fingerprint, until when a large entry counts as whole, and the time of the last trim before that.
+        self.recently_whole: dict[str, tuple[float, int]] = {}
         self.vault: Storage = self if is_vault else Storage(root, is_vault=True, paranoid=paranoid)
 
     @property
@@ -167,7 +174,7 @@ class Storage:
             status = os.lstat(path)
             if seal.is_intact(node, status) and not (rehash or self.paranoid):
                 return
-            if seal.recheck(path, node, status):
+            if seal.recheck(path, node, status, mend_mode=self.is_vault):
                 return
         except (FileNotFoundError, NotADirectoryError):
             raise self._evicted(node) from None
@@ -229,9 +236,11 @@ class Storage:
         return True
 
     def _evicted(self, node: Node) -> Miss:
+        self.recently_whole.clear()
         return Miss("evicted", f"the content of {node.name!r} is no longer in the cache")
 
     def _damaged(self, node: Node) -> Miss:
+        self.recently_whole.clear()
         path = self.path(node)
         if not self._keep_damaged:
             temp.discard(path)
@@ -247,14 +256,14 @@ class Storage:
         self.grew(node.size)
         return True
 
-    def add_copy(self, node: Node, source: str) -> None:
+    def add_copy(self, node: Node, source: str, *, replace: bool = False) -> None:
         """Store a private clone or copy of a file, if the copy turns out to have the hash of `node`."""
         staged = self.root.temp_name()
         try:
-            files.copy(source, staged, 0o700 if node.kind == EXECUTABLE else 0o600)
+            files.copy(source, staged, 0o555 if node.kind == EXECUTABLE else 0o444)
             if not seal.hashes_right(staged, node):
                 raise Miss("damaged", f"{source!r} changed while it was being copied")
-            self._publish(staged, node)
+            self._publish(staged, node, replace=replace)
         finally:
             temp.discard(staged)
 
@@ -294,13 +303,14 @@ class Storage:
         finally:
             temp.discard(staged)
 
-    def _publish(self, staged: str, node: Node) -> None:
+    def _publish(self, staged: str, node: Node, *, replace: bool = False) -> None:
         self.root.hand_over(staged)
         self.grew(node.size)
         if node.is_file:
-            seal.apply(staged, node, os.lstat(staged))
+            with suppress(OSError):  # A file that cannot be sealed is hashed on every hit.
+                seal.apply(staged, node, os.lstat(staged), seal.date_for(node.digest))
         # A sound file that got here first stays, since builds may be sharing it.
-        if not self.root.publish(staged, self.path(node)) and not self.has(node, rehash=True):
+        if replace or not (self.root.publish(staged, self.path(node)) or self.has(node, rehash=True)):
             self.root.publish(staged, self.path(node), replace=True)
 
 

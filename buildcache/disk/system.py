@@ -16,7 +16,7 @@ from buildcache.errors import suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Collection
+    from collections.abc import Callable, Collection
     from ctypes import CDLL
 
 LINUX = sys.platform == "linux"
@@ -39,6 +39,8 @@ OVERLAY = 0x794C7630
 _FIEMAP = 0xC020660B
 _FIEMAP_SYNC_ONLY = struct.pack("=QQIIII", 0, 1, 1, 0, 0, 0)  # One byte, FIEMAP_FLAG_SYNC, and no extents.
 _MANY_PATHS = 256  # Past this, one syncfs(2) is cheaper than an fsync(2) each.
+_HOLE = 2**16  # This many zeros in a row are not written.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 _UNNAMED = os.O_WRONLY | getattr(os, "O_TMPFILE", 0)
 
 _library: CDLL | None = None
@@ -122,7 +124,7 @@ def _rename(source: str, target: str, flag: int) -> bool:
         else:
             return False
     except OSError as error:
-        if error.errno in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+        if error.errno in _UNSUPPORTED:
             return False
         error.filename = target
         raise
@@ -157,33 +159,29 @@ def link_unnamed(descriptor: int, path: str) -> None:
 def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
     """Fill the empty file `target` from `source`: as a clone if possible, else inside the kernel."""
     size, device = status.st_size, status.st_dev
-    if (size > _WORTH_ASKING or device not in _cannot_clone) and clone(source, target, device):
+    if size and (size > _WORTH_ASKING or device not in _cannot_clone) and clone(source, target, device):
         return
-    if status.st_blocks * 512 >= size:
-        _copy_range(source, target, 0, size)
+    if not 0 < size <= status.st_blocks * 512:
+        _copy_with_holes(source, target)
         return
-    end = 0  # It has holes, which stay holes.
-    try:
-        while end < size:
-            start = os.lseek(source, end, os.SEEK_DATA)
-            end = min(os.lseek(source, start, os.SEEK_HOLE), size)
-            _copy_range(source, target, os.lseek(target, start, os.SEEK_SET), end)
-    except OSError as error:
-        if error.errno == errno.EINVAL:  # The file system cannot say where they are.
-            _copy_range(source, target, end, size)
-        elif error.errno != errno.ENXIO:  # That says that no data follows.
-            raise
-    os.ftruncate(target, size)
-
-
-def _copy_range(source: int, target: int, done: int, end: int) -> None:
-    try:
-        while LINUX and done < end and (sent := os.sendfile(target, source, done, end - done)):
+    done = 0
+    with suppress(OSError):  # A real fault shows again below.
+        while LINUX and done < size and (sent := os.sendfile(target, source, done, size - done)):
             done += sent
-    except OSError:
-        pass  # A real fault shows again below.
-    while done < end and (chunk := os.pread(source, min(end - done, 2**20), done)):
+    while done < size and (chunk := os.pread(source, min(size - done, 2**20), done)):
         done += os.write(target, chunk)
+
+
+def _copy_with_holes(source: int, target: int) -> None:
+    """Read to the end, and leave a hole for each run of zeros.
+
+    This asks for neither the size nor the holes, since /proc misreports the first, and APFS and ZFS have
+    misreported the second.
+    """
+    done, zeros = 0, bytes(_HOLE)
+    while chunk := os.pread(source, _HOLE, done):
+        done += len(chunk) if zeros.startswith(chunk) else os.pwrite(target, chunk, done)
+    os.ftruncate(target, done)
 
 
 def umask() -> int:
@@ -263,21 +261,43 @@ def write_back(descriptor: int) -> bool:
     return True
 
 
+def attributes(descriptor: int) -> dict[str, bytes]:
+    """The file's extended attributes, which include its access control list and its capabilities."""
+    with suppress(OSError):
+        if LINUX:
+            return {name: os.getxattr(descriptor, name) for name in os.listxattr(descriptor)}
+    return {}
+
+
 def sync(paths: Collection[str]) -> None:
     """Force files and directories of one file system to disk."""
-    whole = len(paths) > _MANY_PATHS and LINUX and _libc() is not None
+    is_many = len(paths) > _MANY_PATHS and LINUX
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            if whole:
-                call("syncfs", descriptor)
+            if is_many and _unless_unsupported(lambda file: call("syncfs", file), descriptor):
                 return
-            os.fsync(descriptor)
-            if full := getattr(fcntl, "F_FULLFSYNC", None):  # On macOS, fsync stops at the drive's cache.
-                with suppress(OSError):
-                    fcntl.fcntl(descriptor, full)
+            sync_open_file(descriptor)
         finally:
             os.close(descriptor)
+
+
+def sync_open_file(descriptor: int) -> None:
+    """Force it to disk where that can be asked for. CIFS and VirtualBox's shares refuse it for a folder."""
+    _unless_unsupported(os.fsync, descriptor)
+    if full := getattr(fcntl, "F_FULLFSYNC", None):  # On macOS, fsync stops at the drive's cache.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, full)
+
+
+def _unless_unsupported(work: Callable[[int], object], descriptor: int) -> bool:
+    try:
+        work(descriptor)
+    except OSError as error:
+        if error.errno in _UNSUPPORTED:
+            return False
+        raise
+    return True
 
 
 def file_time() -> int:

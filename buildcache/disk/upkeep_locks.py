@@ -27,7 +27,10 @@ class UpkeepLock(locks.Lock):
             raise OSError(errno.ENOLCK, str(error)) from None
 
     def _unlock(self, file: FileIO) -> None:
-        portalocker.unlock(file)
+        try:
+            portalocker.unlock(file)
+        except portalocker.LockException as error:
+            raise OSError(errno.ENOLCK, str(error)) from None
 
 
 def trim(root: Root, *, wait: bool = True) -> UpkeepLock:

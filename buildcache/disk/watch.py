@@ -7,7 +7,6 @@ from _thread import start_new_thread
 from struct import Struct
 
 from buildcache.disk import system
-from buildcache.errors import suppress
 
 READ, WRITTEN, OPENED, MOVED_FROM, MOVED_TO = 0x1, 0x2, 0x20, 0x40, 0x80
 NAMES = MOVED_FROM | MOVED_TO | 0x100 | 0x200  # And those that are created or deleted.
@@ -39,12 +38,17 @@ class Watch:
             self._paths.setdefault(number, []).append(path)
 
     def finish(self) -> list[Event] | None:
-        """None if there were too many for the kernel to keep."""
+        """None if there were too many for the kernel to keep, or they cannot be read."""
         data, events, offset = b"", [], 0
-        with suppress(BlockingIOError):
+        try:
             while chunk := os.read(self._descriptor, 2**16):
                 data += chunk
-        self.close()
+        except BlockingIOError:
+            pass
+        except OSError:
+            return None
+        finally:
+            self.close()
         while offset < len(data):
             number, mask, cookie, size = _HEADER.unpack_from(data, offset)
             offset += _HEADER.size + size

@@ -1,6 +1,7 @@
 """Getting a build's files into a storage, by link or by copy, without ever changing their bytes.
 
-A link makes the build's file read-only, and changes its mtime.
+A link makes the build's file read-only, and moves its mtime by up to a tenth of a second. A file is linked
+only where neither its own build nor a later one could come to harm by that, and is copied otherwise.
 """
 
 from __future__ import annotations
@@ -9,9 +10,10 @@ import errno
 import os
 from stat import S_IWUSR
 
-from buildcache.disk import files, seal, temp
+from buildcache.disk import files, seal, system, temp
 from buildcache.disk.files import version_of
 from buildcache.disk.root import BLOCK
+from buildcache.disk.storage import is_pooled
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -36,9 +38,9 @@ class Intake:
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
         """Seal a file while it is open from being hashed. Anything unusual leaves it to `put`."""
         status = os.fstat(descriptor)
-        if status.st_nlink == 1 and status.st_mode & S_IWUSR and node.size and self._links_work:
+        if self._links_work and status.st_mode & S_IWUSR and _is_linkable(node, status):
             try:
-                if version_of(status) == version_of(before):
+                if version_of(status) == version_of(before) and not system.has_writers(descriptor):
                     seal.apply(descriptor, node, status)
                     return True
             except OSError:
@@ -83,7 +85,9 @@ class Intake:
             try:
                 # No seal is trusted here: the cached file is about to stand in for bytes that are right.
                 if storage.has(file.node, rehash=True):
-                    if linking:
+                    if not seal.has_plausible_date(os.lstat(storage.path(file.node))):
+                        storage.add_copy(file.node, file.path, replace=True)  # An earlier release linked it.
+                    elif linking and _are_interchangeable(storage.path(file.node), file.path):
                         _deduplicate(storage, file)
                     return
                 if linking:
@@ -100,15 +104,31 @@ class Intake:
         self.added += file.node.size
 
     def _may_link(self, file: ScannedFile, status: os.stat_result) -> bool:
-        # An output that already has another hard link is copied, because making it read-only would change
-        # that other file too. So is a private one, because a linked file is readable by all.
-        if self._mode == "copy" or file.is_private or status.st_nlink != 1:
+        # A linked file is readable by all, so a private one is copied.
+        if self._mode == "copy" or file.is_private or not _is_linkable(file.node, status):
             return False
-        if status.st_mode not in seal.MODES or self._storage.is_vault:
-            return True
-        # It may be the vault's own file, reached through `Pool.path`. No build may link that.
-        pooled = files.status_of(self._storage.vault.path(file.node))
-        return pooled is None or not os.path.samestat(pooled, status)
+        # Pooled data can be reached through `Pool.path`, and no edit in a build directory may ever touch it.
+        if status.st_mode in seal.MODES and is_pooled(os.path.realpath(file.path)):
+            return False
+        with open(file.path, "rb", buffering=0) as opened:
+            return files.wait_for_writers(file.path, opened.fileno(), 0)
+
+
+def _is_linkable(node: Node, status: os.stat_result) -> bool:
+    """A file that already has another hard link is not, since sealing it would change that other file too."""
+    return status.st_nlink == 1 and 0 < node.size == status.st_size and seal.has_plausible_date(status)
+
+
+def _are_interchangeable(cached: str, built: str) -> bool:
+    """Whether the build could not tell if its file became a link to the cached one, which has its bytes."""
+    with open(cached, "rb", buffering=0) as theirs, open(built, "rb", buffering=0) as ours:
+        is_closed = files.wait_for_writers(cached, theirs.fileno(), 0)
+        return is_closed and _owner_and_attributes(theirs.fileno()) == _owner_and_attributes(ours.fileno())
+
+
+def _owner_and_attributes(descriptor: int) -> tuple[int, int, dict[str, bytes]]:
+    status = os.fstat(descriptor)
+    return status.st_uid, status.st_gid, system.attributes(descriptor)
 
 
 def _deduplicate(storage: Storage, file: ScannedFile) -> None:

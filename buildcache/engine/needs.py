@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from itertools import islice
 
 from buildcache.disk import limits
@@ -21,11 +22,20 @@ if TYPE_CHECKING:
 # and an entry that slips through is only a miss, since a restore does look at all.
 _LOOKAHEAD = 8
 
+# Many entries may need one large tree. Once found whole, it is trusted for this many times as long as the
+# check took, or until a trim. So checking it again and again takes a tenth of the time at most.
+_TRUST = 10
+_LARGE = 100  # Files.
+
 
 class Finder:
-    """Finds entries whose own content is all there, checking content that they share only once."""
+    """Finds entries whose own content is all there, checking content that they share only once.
 
-    def __init__(self, storage: Storage, *, rehash: bool = False) -> None:
+    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use.
+    """
+
+    def __init__(self, storage: Storage, *, rehash: bool = False, trusts_recent: bool = False) -> None:
+        self._trusts_recent = trusts_recent and not storage.paranoid
         self._storage = storage
         self._rehash = rehash
         self.tiers: dict[str, Storage] = {}
@@ -41,7 +51,7 @@ class Finder:
                 misses.append(miss)
             else:
                 return tier, entry
-        raise misses[0]
+        raise _most_telling(misses)
 
     def read(self, ids: list[str]) -> Iterator[Entry | Miss]:
         """`find`, as `walk` wants it. `tiers` then says where each entry was found."""
@@ -56,10 +66,31 @@ class Finder:
     def check_content(self, tier: Storage, entry: Entry) -> None:
         if not tier.is_vault and entry.carried_value() is not None:
             return  # The value's own file is a spare, which a trim may have shed.
+        if self._trusts_recent and _was_just_whole(tier, entry):
+            return
+        began = time.monotonic()
         unchecked = [node for node in entry.nodes if (tier.is_vault, node.digest) not in self._sound]
-        for piece in tier.pieces(unchecked):
+        for piece in (pieces := tier.pieces(unchecked)):
             tier.check(piece, rehash=self._rehash)
+        if self._trusts_recent and len(pieces) >= _LARGE:
+            until = began + (time.monotonic() - began) * (1 + _TRUST)
+            tier.recently_whole[entry.fingerprint()] = until, tier.root.last_trim()
         self._sound.update((tier.is_vault, node.digest) for node in unchecked)
+
+
+def _was_just_whole(storage: Storage, entry: Entry) -> bool:
+    if not storage.recently_whole:
+        return False
+    until, last_trim = storage.recently_whole.get(fingerprint := entry.fingerprint(), (0, 0))
+    if time.monotonic() < until and last_trim == storage.root.last_trim():
+        return True
+    storage.recently_whole.pop(fingerprint, None)
+    return False
+
+
+def _most_telling(misses: list[Miss]) -> Miss:
+    """The first that says more than that there is no entry."""
+    return max(misses, key=lambda miss: miss.kind != "absent")
 
 
 def walk(
@@ -111,7 +142,7 @@ def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
 
 def closure(storage: Storage, needs: dict[str, str], limit: int | None = None) -> list[tuple[Storage, Entry]]:
     """All that `needs` implies. Raises Miss if any is gone or has changed."""
-    finder = Finder(storage)
+    finder = Finder(storage, trusts_recent=True)
     found = dict(islice(walk(needs, finder.read), limit))
     if miss := failures(found | {"": Entry("", [], None, needs)}).get(""):
         raise miss
@@ -132,7 +163,7 @@ def is_present(storage: Storage, entry_id: str) -> bool:
 
 def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
     """The fingerprints that an entry stored now must record. A key stands for its rule and its action."""
-    finder = Finder(storage)
+    finder = Finder(storage, trusts_recent=True)
     needs: dict[str, str] = {}
     indirect: dict[str, str] = {}
     for key in keys:
@@ -146,7 +177,7 @@ def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
                 needs[entry_id] = entry.fingerprint()
                 indirect |= entry.needs
         if len(misses) == 2:
-            raise _unmet(key, max(misses, key=lambda miss: miss.kind != "absent").reason)
+            raise _unmet(key, _most_telling(misses).reason)
     closure(storage, indirect, _LOOKAHEAD)
     return needs
 

@@ -11,8 +11,9 @@ import os
 import stat
 
 from buildcache.disk import files, staging, system, temp
-from buildcache.disk.hashing import TREE
+from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.nodes import parents
+from buildcache.disk.storage import is_pooled
 from buildcache.errors import Miss, suppress
 
 TYPE_CHECKING = False
@@ -33,6 +34,7 @@ class Placement:
         self._storage = storage
         self._outputs = outputs
         self._entered: set[str] = set()
+        self._real_folders: dict[str, str] = {}
         self._created: list[str] = []  # Names that were free.
         self._staged: list[tuple[str, str]] = []  # Each temporary name, and the name that it is for.
         self._swaps: list[tuple[str, str, int | None]] = []  # The same, and the inode that the first had.
@@ -45,6 +47,10 @@ class Placement:
     def add(self, node: Node, source: str, build_dir: str, declared: dict[str, str] | None) -> None:
         """`source` is the checked file that the node stands for, if it is one."""
         path = self._locate(node.name, build_dir, declared)
+        if path.endswith("/"):
+            if node.kind != TREE:
+                raise Miss("blocked", f"{path!r} names a folder, but the entry does not hold one")
+            path = os.path.realpath(path)
         if source and not os.access(path, os.F_OK, follow_symlinks=False):
             self._created.append(path)
             if self._outputs.create_at_once(node, source, path):
@@ -60,15 +66,30 @@ class Placement:
                     raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
             raise _blocked(path, old)
-        elif stat.S_ISDIR(old.st_mode) and contains_cache(path, self._storage):
-            raise Miss("blocked", f"{path!r} holds the cache itself")
         staged = self._storage.root.temp_beside(path)  # Also the moment to sweep up after a killed restore.
         if old is None or not self._outputs.is_in_place(node, path, old):
+            if old:
+                self._check_replaceable(node, path, old)
             if old and node.kind == TREE and stat.S_ISDIR(old.st_mode) and _is_fixed(path, staged):
                 staged = self._storage.root.temp_beside(f"{path}/")
             self._temporary.append(staged)
             self._staged.append((staged, path))
             self._outputs.create(node, staged, node.name)
+
+    def _check_replaceable(self, node: Node, path: str, old: os.stat_result) -> None:
+        """Raise Miss if what lies at `path` cannot be an old output."""
+        if stat.S_ISDIR(old.st_mode) and contains_cache(path, self._storage):
+            raise Miss("blocked", f"{path!r} holds the cache itself")
+        if _is_special(old) or (
+            node.kind != SYMLINK and stat.S_ISLNK(old.st_mode) and _leads_to_a_stream(path)
+        ):
+            raise Miss("blocked", f"{path!r} is a FIFO, socket or device")
+        folder, name = os.path.split(path)
+        if folder not in self._real_folders:
+            self._real_folders[folder] = os.path.realpath(folder)
+        real_path = os.path.normpath(f"{self._real_folders[folder]}/{name}")
+        if self._storage.root.is_own_part(real_path) or is_pooled(real_path):
+            raise Miss("blocked", f"{path!r} is a part of the cache itself")
 
     def _locate(self, name: str, build_dir: str, declared: dict[str, str] | None) -> str:
         """An output's path, with real folders leading to it. The caller vouches for paths that it gave."""
@@ -190,6 +211,17 @@ def _inode(path: str) -> int | None:
 
 def _is_folder(path: str) -> bool:
     return bool((status := files.status_of(path)) and stat.S_ISDIR(status.st_mode))
+
+
+def _is_special(status: os.stat_result) -> bool:
+    return stat.S_IFMT(status.st_mode) not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+
+
+def _leads_to_a_stream(link: str) -> bool:
+    """True of a symlink to a device or a FIFO, and of /dev/stdout even while that is redirected to a file."""
+    with suppress(OSError):
+        return os.readlink(link).startswith(("/proc/self/fd/", "/dev/fd/")) or _is_special(os.stat(link))
+    return False
 
 
 def _is_fixed(folder: str, beside: str) -> bool:

@@ -6,42 +6,48 @@ import os
 import stat
 
 from buildcache.base import events
-from buildcache.disk import files, seal, temp
+from buildcache.disk import files, scan, seal, temp
+from buildcache.disk.storage import is_pooled
 from buildcache.errors import describe
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from buildcache.disk.root import Root
+    from buildcache.disk.storage import Storage
 
 
-def unshare_all(root: Root, paths: Iterable[str]) -> None:
-    for path in paths:
+def unshare_all(storage: Storage, paths: Iterable[str]) -> None:
+    """Make each file that came from the cache, at or below `paths`, a writable file of its own."""
+    for top in paths:
         try:
-            unshare(root, path)
+            for path, status in files.leaves([top]):
+                if _is_from_the_cache(storage, path, status):
+                    _unshare(storage, path, status)
         except OSError as error:
             events.warn(f"cannot replace a linked output with a copy: {describe(error)}")
 
 
-def unshare(root: Root, path: str) -> None:
-    """Give each file at or below `path` an inode of its own, with the same bytes and mtime, and let it be
-    written if it was the cache that made it read-only.
-    """
-    paths = [path]
-    for current in paths:
-        if (status := files.status_of(current)) is None:
-            continue
-        mode = stat.S_IMODE(status.st_mode) | stat.S_IWUSR
-        if stat.S_ISDIR(status.st_mode):
-            paths += [f"{current}/{name}" for name in os.listdir(current)]
-        elif stat.S_ISREG(status.st_mode) and status.st_nlink > 1:
-            private = root.temp_beside(current)
-            try:
-                files.copy(current, private, mode)
-                os.utime(private, ns=(status.st_atime_ns, status.st_mtime_ns))
-                os.rename(private, current)
-            finally:
-                temp.discard(private)
-        elif status.st_mode in seal.MODES:
-            os.chmod(current, mode)
+def _is_from_the_cache(storage: Storage, path: str, status: os.stat_result) -> bool:
+    """A file with a stored file's mode counts, since builds may go on sharing it after `clear`."""
+    if status.st_mode in seal.MODES:
+        return not is_pooled(os.path.realpath(path))
+    if not stat.S_ISREG(status.st_mode) or status.st_nlink == 1:
+        return False
+    node = scan.of_paths({"": path}).nodes[0]  # The build may have made its link writable.
+    cached = files.status_of(storage.path(node))
+    return cached is not None and os.path.samestat(cached, status)
+
+
+def _unshare(storage: Storage, path: str, status: os.stat_result) -> None:
+    mode = stat.S_IMODE(status.st_mode) | stat.S_IWUSR
+    if status.st_nlink == 1:
+        os.chmod(path, mode)
+        return
+    private = storage.root.temp_beside(path)
+    try:
+        files.copy(path, private, mode)
+        os.utime(private, ns=(status.st_atime_ns, status.st_mtime_ns))
+        os.rename(private, path)
+    finally:
+        temp.discard(private)

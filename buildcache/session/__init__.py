@@ -10,6 +10,7 @@ import atexit
 import os
 import sys
 from _thread import RLock
+from weakref import WeakSet
 
 from buildcache.base import events
 from buildcache.disk import counters, growth, staging
@@ -37,7 +38,11 @@ OFF = "caching is turned off"
 ABSENT = Miss("absent", "no entry has this key")
 _IN_THE_BUILD_DIRECTORY = ("blocked", "mismatch")  # No other copy of the entry would fare better.
 
-_unclosed: set[Session] = set()  # Those with something to finish.
+_sessions: WeakSet[Session] = WeakSet()  # All of them, for a forked child to reset.
+_unclosed: set[Session] = set()  # Those with something to finish. They are kept alive until they have.
+
+# Held while a session loads its vault, remote or upkeep. A fork waits, or its child would find it half made.
+_loading = RLock()
 
 
 class Session:
@@ -52,11 +57,14 @@ class Session:
         self._needs_upkeep = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
         self.forced: set[str] = set()  # The ids of results that were built by force, until they are stored.
         self._superseded: list[str] = []
-        self._guard = RLock()
+        self._closing = RLock()
+        self.open_copies = 0  # How many unpickled caches share this session and are not yet closed.
         self._vault: Vault | None = None
         self._remote: Remote | None = None
         self._checked: Checked | None = None
         self._upkeep: AutoUpkeep | None = None
+        with _loading:
+            _sessions.add(self)
 
     # Restoring
 
@@ -90,9 +98,15 @@ class Session:
             miss = self.trouble(error, "restore")
 
         if storage.vault.has_entry(entry_id):
-            with suppress(Miss, OSError):
+            try:
                 if entry := storage.vault.find_entry(entry_id, touch=True):
                     return entry, use(storage.vault, entry, *arguments)
+            except Miss as error:
+                if error.kind in _IN_THE_BUILD_DIRECTORY:
+                    return error
+                miss = miss if miss.kind == "error" else error
+            except OSError as error:
+                miss = self.trouble(error, "restore")
 
         if (
             self.settings.remote_url is None
@@ -175,7 +189,7 @@ class Session:
         if is_sent and self.settings.remote_write:
             self.upload_later(entry.id)
         if self._needs_upkeep:
-            self.upkeep().start_if_due()
+            self.start_upkeep()
 
     def _reinstate(self, entry: Entry) -> None:
         """A forced run that gives a withdrawn result again undoes the withdrawal.
@@ -214,6 +228,7 @@ class Session:
 
     def tending(self, task: str) -> reporting:
         """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
+        self.storage.recently_whole.clear()
         with reporting(task):
             self.root.claim()
         return reporting(task)
@@ -224,40 +239,56 @@ class Session:
     # The parts that most processes never need
 
     def vault(self) -> Vault:
-        with self._guard:
+        with _loading:
             if self._vault is None:
                 from buildcache.vault.vault import Vault
 
-                self._vault = Vault(self.storage)
-            _unclosed.add(self)
+                self._vault = Vault(self.storage, self.close_at_exit)
             return self._vault
 
     def remote(self) -> Remote | None:
         if self.settings.remote_url is None or not self.settings.enabled:
             return None
-        with self._guard:
+        with _loading:
             if self._remote is None:
                 from buildcache.remote.client import Remote
 
                 self._remote = Remote(self.settings, self.storage, self.progress)
                 if self.settings.max_size is not None:
                     growth.record(self.root)  # Downloads add to the tally only if there is one.
-            _unclosed.add(self)
+            self.close_at_exit()
             return self._remote
 
     def upkeep(self) -> AutoUpkeep:
-        with self._guard:
+        with _loading:
             if self._upkeep is None:
                 from buildcache.upkeep.automatic import AutoUpkeep
 
                 self._upkeep = AutoUpkeep(self.root, self.settings, self.vault)
-            _unclosed.add(self)
             return self._upkeep
 
+    def start_upkeep(self) -> None:
+        """Start a trim or a gc if one is due."""
+        if self.upkeep().start_if_due():
+            self.close_at_exit()
+
     def close(self) -> None:
+        """Any number of threads may call this at once. Each returns when the work is finished."""
+        with self._closing:
+            _unclosed.discard(self)  # First, so that what another thread starts meanwhile is not forgotten.
+            try:
+                self._finish()
+            except OSError as error:
+                self.trouble(error, "close the cache")
+            except BaseException:
+                self.close_at_exit()
+                raise
+
+    def _finish(self) -> None:
         while self._superseded:
             self.upload_later((self._superseded.pop(),))
-        remote, self._remote = self._remote, None
+        with _loading:
+            remote, self._remote = self._remote, None
         if remote:
             remote.close()  # Before any trim, which could evict what waits to be uploaded.
         self.hashes.save()
@@ -268,15 +299,16 @@ class Session:
                 self.upkeep().close()
             except OSError as error:
                 self.trouble(error, "look after the cache")
-        if self._vault:
+        if self.open_copies:  # They may be using what this process has loaded.
+            self.close_at_exit()
+        elif self._vault:
             self._vault.process.close()
         counters.flush(self.root)
         staging.finish(self.root)
-        _unclosed.discard(self)
 
     def _after_fork(self) -> None:
         """Threads, and what they were doing, stay with the parent."""
-        self._guard = RLock()
+        self._closing = RLock()
         self._remote, self._superseded = None, []
         self.root.grown = 0
         if self._upkeep:
@@ -288,6 +320,7 @@ class Session:
 @atexit.register
 def _close_all() -> None:
     for session in list(_unclosed):
+        session.open_copies = 0
         session.close()
     counters.flush_all()
 
@@ -304,10 +337,11 @@ def _close_when_a_worker_ends() -> None:
 
 
 def _after_fork() -> None:
+    _loading.release()
     _close_when_a_worker_ends()
-    for session in _unclosed:
+    for session in list(_sessions):
         session._after_fork()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_after_fork)
 _close_when_a_worker_ends()

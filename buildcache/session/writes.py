@@ -7,6 +7,7 @@ import os
 from buildcache.base import events
 from buildcache.disk import scan
 from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
+from buildcache.disk.nodes import check_encoded_size
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.errors import Miss, UsageError, suppress
@@ -46,6 +47,7 @@ def store_artifacts(
         return NotStored(OFF)
     try:
         content = scan.Scan().add(paths, refuse_root, statuses)
+        check_encoded_size(content.nodes)
         if folder := content.half_swapped:
             remedy = "restore it again, or empty it and build it"
             raise Miss("blocked", f"a restore has replaced only a part of {folder!r}: {remedy}")

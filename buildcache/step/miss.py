@@ -86,7 +86,7 @@ def clear_the_way(step: Step) -> list[str]:
         if step.clean or not step.action.has_log:
             plan = deletions.plan(step) if step.clean else deletions.plan_for_files(step)
         deletions.carry_out(step.spec, plan.paths)
-        unshare_all(step.session.root, step.spec.outputs.present().values())
+        unshare_all(step.session.storage, step.spec.outputs.present().values())
     return plan.spared
 
 

@@ -94,12 +94,13 @@ class Spec:
 
 
 def working_directory(cwd: StrPath | None) -> str:
-    if cwd is None:
-        try:
-            return os.getcwd()
-        except FileNotFoundError:
-            raise UsageError("the working directory has been deleted") from None
-    if not os.path.isdir(path := os.path.realpath(check_path(cwd))):
+    try:
+        path = os.getcwd() if cwd is None else os.path.realpath(check_path(cwd))
+    except FileNotFoundError:
+        raise UsageError("the working directory has been deleted") from None
+    except OSError as error:
+        raise UsageError(f"the working directory is unknown ({error.strerror})") from None
+    if cwd is not None and not os.path.isdir(path):
         raise UsageError(f"the working directory {path!r} does not exist")
     return path
 

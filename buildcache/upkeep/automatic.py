@@ -42,19 +42,22 @@ class AutoUpkeep:
         self._thread: Thread | None = None
         self._must_stop = False
 
-    def start_if_due(self) -> None:
+    def start_if_due(self) -> bool:
+        """Returns whether there may be work left for `close` to wait for, or to do."""
         grown = growth.record(self._root) if self._max_size is not None and self._root.grown else 0
         if not self._deciding.acquire(blocking=False):  # Another thread's store is seeing to it.
-            return
+            return True
         try:
             if self._thread and self._thread.is_alive():
-                return
-            if self._is_trim_due(grown) or self._is_gc_due():
-                from threading import Thread
+                return True
+            if not (self._is_trim_due(grown) or self._is_gc_due()):
+                return self._max_size is not None and grown > self._allowance
+            from threading import Thread
 
-                self._thread = Thread(target=self._work, name="buildcache upkeep")
-                with suppress(RuntimeError):  # None starts during exit. `close` then trims, and gc waits.
-                    self._thread.start()
+            self._thread = Thread(target=self._work, name="buildcache upkeep")
+            with suppress(RuntimeError):  # None starts during exit. `close` then trims, and gc waits.
+                self._thread.start()
+            return True
         finally:
             self._deciding.release()
 
@@ -68,7 +71,8 @@ class AutoUpkeep:
             self._work()
 
     def _finish_thread(self) -> None:
-        if not (self._thread and self._thread.is_alive()):
+        thread = self._thread  # Another thread's store may start a new one meanwhile.
+        if not (thread and thread.is_alive()):
             return
         try:
             with self._working:  # Python takes a thread for finished once Ctrl-C has interrupted its `join`.
@@ -77,7 +81,7 @@ class AutoUpkeep:
             self._must_stop = True
             raise
         finally:
-            self._thread.join()
+            thread.join()
             self._must_stop = False
 
     def _is_trim_due(self, grown: int) -> bool:

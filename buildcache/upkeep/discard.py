@@ -13,6 +13,7 @@ from buildcache.errors import CacheError, Miss
 from buildcache.upkeep.deleter import Deleter
 from buildcache.upkeep.graph import ENTRY
 from buildcache.upkeep.survey import Survey
+from buildcache.vault import holders
 from buildcache.vault.vault import Vault
 
 
@@ -21,7 +22,7 @@ def discard(vault: Vault, keys: Collection[str]) -> set[str]:
     storage, ids = vault.ordinary, [entry_id for key in keys for entry_id in ids_of(key)]
     if pooled := list(filter(vault.storage.has_entry, ids)):
         with vault.removing():
-            vault.drop_entries(pooled)
+            vault.drop_entries(pooled, holders.held_entries(vault.root))
     found = set(filter(storage.has_entry, ids))
     # Only a look at every entry can tell whether another shares some content.
     if any(_may_free_content(storage, entry_id) for entry_id in found):

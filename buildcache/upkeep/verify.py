@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from buildcache.disk import entries, files, hashing, parallel
+from buildcache.disk import entries, files, hashing, parallel, seal
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
@@ -79,11 +79,22 @@ class _Check:
                     return
             finally:
                 os.close(descriptor)
+            if folder == storage.vault.files and self._has_only_a_wrong_mode(path, digest, status):
+                return
             self._found(storage, path, "it does not match its hash", status)
         except FileNotFoundError:
             pass  # A trim took it.
         except OSError as error:
             self._found(storage, path, f"it cannot be read: {error.strerror}", files.status_of(path))
+
+    def _has_only_a_wrong_mode(self, path: str, digest: str, status: os.stat_result) -> bool:
+        """Report a pooled file whose executable bit has been changed, as by `chmod -R` of the root."""
+        node = Node(digest, hashing.file_kind(~status.st_mode), digest, status.st_size)
+        if not seal.hashes_right(path, node, any_mode=True):
+            return False
+        is_repaired = self._repair and seal.recheck(path, node, status, mend_mode=True)
+        self.report.damaged.append(Damage(path=path, reason="its mode has changed", repaired=is_repaired))
+        return True
 
     def entries(self, storage: Storage, step: Callable[[int, int], None]) -> None:
         for entry_id, status in Shards(storage.meta, entries.is_id, self.failures, step).files():
@@ -139,9 +150,8 @@ class _Check:
                         found.append(by_path.setdefault(where, Damage(path=where, reason="it is missing")))
                     if damage := by_path.get(where):
                         damage.reason += f"; {held_as}"
-                        damage.repaired |= self._repair and self._mend(
-                            graph.name(node), graph.kinds[node] == FILE
-                        )
+                        if self._repair and not damage.repaired:
+                            damage.repaired = self._mend(graph.name(node), graph.kinds[node] == FILE)
 
     def _mend(self, digest: str, is_file: bool) -> bool:
         vault = self.ordinary.vault

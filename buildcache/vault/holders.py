@@ -15,6 +15,8 @@ from buildcache.disk.upkeep_locks import UpkeepLock
 from buildcache.errors import Miss, describe
 from buildcache.reports import Hold, PoolInfo
 
+_WORTH_LISTING = 100  # For more entries than this, listing each pool is faster than asking for each name.
+
 
 @dataclass
 class Holder:
@@ -140,3 +142,11 @@ def held_entries(root: Root) -> set[str]:
     """The ids of the entries that any pool has a record of."""
     names = (name for pool in folders_in(f"{root.pools}/named") for name in files.names_in(pool))
     return set(filter(None, map(held_entry, names)))
+
+
+def held_among(root: Root, ids: list[str]) -> set[str]:
+    """Those of the entries that any pool has a record of."""
+    if len(ids) > _WORTH_LISTING:
+        return held_entries(root).intersection(ids)
+    pools = folders_in(f"{root.pools}/named")
+    return {each for each in ids if any(files.status_of(f"{pool}/{ENTRY}{each}") for pool in pools)}

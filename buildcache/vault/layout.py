@@ -59,12 +59,12 @@ def _mend(vault: Storage, folder: str, children: list[Node], chosen: list[Node])
 
 @contextmanager
 def _writable(folder: str, mode: int) -> Iterator[None]:
-    with suppress(PermissionError):
+    with suppress(OSError):
         os.chmod(folder, mode | stat.S_IWUSR)
     try:
         yield
     finally:
-        with suppress(PermissionError):
+        with suppress(OSError):
             os.chmod(folder, mode)
 
 
@@ -100,4 +100,5 @@ def _create(vault: Storage, node: Node, path: str) -> None:
         files.copy(vault.path(node), path, mode)
     else:
         os.close(os.open(path, files.CREATE, mode))
-    os.chmod(path, mode)  # Whatever the umask.
+    with suppress(OSError):  # Some file systems keep no modes.
+        os.chmod(path, mode)  # Whatever the umask.

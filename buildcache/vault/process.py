@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import Counter
+from collections.abc import Callable
 
 from buildcache.disk import records, temp
 from buildcache.disk.records import DATA, PoolRecord
@@ -29,14 +30,16 @@ _guard = threading.Lock()
 
 
 class ProcessPool:
-    """One cache's share of it."""
+    """One cache's share of it. `on_hold` is called so that the owner sees to a later `close`."""
 
-    def __init__(self, root: Root) -> None:
+    def __init__(self, root: Root, on_hold: Callable[[], None]) -> None:
         self._root = root
+        self._on_hold = on_hold
         self._held: set[tuple[_Folder, str]] = set()
 
     def hold(self, record: PoolRecord) -> None:
         """The caller has the pools' lock, so no gc sees the folder before it is locked."""
+        self._on_hold()
         with _guard:
             folder = _folders.get(self._root.path)
             if folder is None or not os.path.isdir(folder.path):  # The root may have been made again.

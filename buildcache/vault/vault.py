@@ -6,7 +6,7 @@ Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on dis
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from buildcache.disk import growth, records, temp, upkeep_locks
@@ -27,11 +27,11 @@ from buildcache.vault.process import ProcessPool
 class Vault:
     """`storage` has the pools' data, and `ordinary` is the storage in front of it."""
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: Storage, on_hold: Callable[[], None]) -> None:
         self.ordinary = storage
         self.storage = storage.vault
         self.root = storage.root
-        self.process = ProcessPool(storage.root)
+        self.process = ProcessPool(storage.root, on_hold)
         self.active: list[str] = []  # The pools whose `with` blocks are open.
 
     def adding(self) -> Lock:
@@ -65,13 +65,27 @@ class Vault:
             pools = list(self.active)
             # Another pool may hold this entry. What it newly needs must be safe before it says so.
             self._record(list(entry.needs), pools, rewritten=self._copy_in(self._unheld(entry.needs, pools)))
+            existed = self.storage.has_entry(entry.id)
             store_entry(self.storage, entry, content, "copy", replace)
             self._record([entry.id], pools, rewritten=True)
+            if existed and entry.needs:
+                self._extend_other_pools(entry.id)
 
     def hold(self, entry_id: str, pools: list[str]) -> None:
         """Hold an entry of the ordinary storage, or raise Miss."""
         with self.adding():
-            self._record([entry_id], pools, rewritten=self._copy_in([entry_id]))
+            existed, rewritten = self.storage.has_entry(entry_id), self._copy_in([entry_id])
+            self._record([entry_id], pools, rewritten=rewritten)
+            if existed and rewritten:
+                self._extend_other_pools(entry_id)
+
+    def _extend_other_pools(self, entry_id: str) -> None:
+        """Give each pool that holds a rewritten entry a record of all that it now needs."""
+        for folder in holders.folders_in(f"{self.root.pools}/named"):
+            if os.path.exists(f"{folder}/{ENTRY}{entry_id}"):
+                for needed, _ in needs.walk([entry_id], StorageSource(self.storage).entries):
+                    if not os.path.exists(path := f"{folder}/{ENTRY}{needed}"):
+                        records.write(self.root, path, PoolRecord(key_of(needed), records.next_time()))
 
     def _record_path(self, pool: str, entry_id: str) -> str:
         return f"{records.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
@@ -111,13 +125,13 @@ class Vault:
                 with suppress(OSError):
                     os.utime(self._record_path(pool, name))
 
-    def drop_entries(self, ids: list[str]) -> None:
-        """Forget those vault entries that no pool holds, itself or through another's `needs`.
+    def drop_entries(self, ids: list[str], held: Iterable[str]) -> None:
+        """Forget those vault entries that are neither among the `held` ones nor needed by them.
 
         They can be rebuilt, so they get no grace period.
         """
-        held = needs.walk(holders.held_entries(self.root), StorageSource(self.storage).entries) if ids else ()
-        for entry_id in set(ids).difference(entry_id for entry_id, _ in held):
+        kept = needs.walk(held, StorageSource(self.storage).entries)
+        for entry_id in set(ids).difference(entry_id for entry_id, _ in kept):
             self.let_go(entry_id)
 
     def let_go(self, entry_id: str) -> None:

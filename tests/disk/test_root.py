@@ -2,7 +2,8 @@ import pytest
 
 from buildcache import Cache, CacheError, UsageError
 from buildcache.disk import temp
-from tests.support import KEY, read, write
+from tests.support import KEY, read, sh, write
+from tests.support.machine import as_user
 
 
 def test_a_new_root_has_the_documented_layout(cache):
@@ -68,3 +69,25 @@ def test_upkeep_on_a_root_that_cannot_be_opened_is_an_error(fresh):
     for call in (cache.stats, cache.verify, cache.clear, cache.gc, lambda: cache.trim(0)):
         with pytest.raises(CacheError, match="Not a directory"):
             call()
+
+
+@pytest.mark.parametrize("tree", [{}, {".gitkeep": b"", ".DS_Store": b""}, {".gitignore": b"*\n# Mine.\n"}])
+def test_a_root_may_start_with_placeholders_and_git_sees_none_of_it(tree):
+    sh(["git", "init", "-q", "checkout"])
+    with Cache(root := write("checkout/.cache", tree)) as cache:
+        assert cache.store_value(KEY, b"v")
+    assert read(root).items() >= tree.items()
+    assert not sh(["git", "-C", "checkout", "status", "--porcelain"]).stdout
+
+
+def test_what_rm_rf_leaves_of_a_root_with_a_pooled_tree_is_a_root(public):
+    def work():
+        with Cache(public / "cache") as cache:
+            cache.pool("p").add("data", write(public / "data", {"sub/a": b"1"}))
+        assert sh(["rm", "-rf", cache.root], check=False).returncode
+        with Cache(public / "cache") as cache:
+            assert cache.store_value(KEY, b"v") and not cache.pools()
+            cache.gc()
+        return list(cache.root.glob("pools/v1/trees/*"))
+
+    assert as_user(work) == []

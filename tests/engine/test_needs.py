@@ -1,5 +1,8 @@
-from buildcache import AlreadyPresent, NotStored, Stored
+import pytest
+
+from buildcache import AlreadyPresent, Cache, NotStored, Stored
 from buildcache.disk.storage import Storage
+from buildcache.engine import needs
 from tests.support import KEY, OTHER, edit, key, stored, tick
 
 COMMON, LEFT, RIGHT = key("common"), key("left"), key("right")
@@ -90,3 +93,25 @@ def test_a_hit_on_a_deep_graph_with_shared_needs_reads_each_entry_once(cache, mo
     cache.discard(key(0))
     assert not cache.restore_value(key(count - 1))
     assert cache.trim("1GB").removed_entries == count - 1
+
+
+@pytest.mark.parametrize("end", ["time", "another process's trim", "a restore that finds damage"])
+def test_a_large_tree_is_checked_once_for_all_that_need_it_until_it_is_in_doubt(
+    cache, put, fresh, monkeypatch, end
+):
+    checked, check = [], Storage.check
+    monkeypatch.setattr(Storage, "check", lambda *call, **options: checked.append(check(*call, **options)))
+    monkeypatch.setattr(needs, "_TRUST", 10**6)
+    put(cache, COMMON, {f"tree/{number}": b"%d" % number for number in range(150)})
+    for number in range(20):
+        assert cache.store_value(key(number), b"v", needs=[COMMON]) and cache.restore_value(key(number))
+    assert 150 <= len(checked) < 300
+    if end == "another process's trim":
+        Cache().trim(free=100, keep_metadata=True)
+    else:
+        edit(stored(cache.root)[0], b"damage")
+        if end == "time":
+            monkeypatch.setattr(needs.time, "monotonic", lambda: 1e18)
+        else:
+            assert not cache.restore_artifacts(COMMON, fresh())
+    assert COMMON in cache.restore_value(key(0)).reason

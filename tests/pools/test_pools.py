@@ -440,3 +440,25 @@ def test_deleting_one_pool_leaves_whole_what_another_holds(cache, then):
     assert cache.restore_value(KEY) and [hold.holder for hold in cache.why(key("far"))] == ["release"]
     cache.pool("release").delete()
     assert not cache.gc(grace=0).kept and not cache.stats().pooled_bytes
+
+
+def test_deleting_a_pool_reads_no_entry_of_another(cache, monkeypatch):
+    for name, count in (("large", 30), ("small", 1)):
+        with cache.pool(name):
+            assert all(cache.store_value(key((name, number)), b"v") for number in range(count))
+    asked, find = [], Storage.find_entry
+    monkeypatch.setattr(Storage, "find_entry", lambda *call: asked.append(call[1]) or find(*call))
+    cache.pool("small").delete()
+    assert set(asked) <= {key(("small", 0)) + ".action"}
+
+
+def test_what_an_entry_came_to_need_under_other_pools_outlasts_them(cache):
+    with cache.pool("keeper"):
+        assert cache.store_value(KEY, b"top")
+    for name in ("first", "second"):
+        with cache.pool(name):
+            assert cache.store_value(OTHER, b"needed")
+            assert name == "second" or cache.store_value(KEY, b"top", needs=[OTHER])
+        cache.pool(name).delete()
+    cache.clear()
+    assert cache.restore_value(KEY) and cache.restore_value(OTHER)

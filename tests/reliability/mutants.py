@@ -21,7 +21,7 @@ MUTANTS = {
     "disk/seal.py": [
         (
             "the seal check",
-            "(mtime := status.st_mtime_ns) == _sealed_time(node.digest, mtime // _SECOND)",
+            "(digits == check or digits == check - check % _COARSE_TICK)",
             "True",
             "edit_through_hard_link",
         ),
@@ -63,6 +63,10 @@ MUTANTS = {
             "written_during_the_store",
         ),
         ("the hash before sharing", "file.node, rehash=True", "file.node", "never_the_fresh_output"),
+        ("the look for writers", " and not system.has_writers(descriptor)", "", "open_for_writing"),
+        ("the look at a date", " and seal.has_plausible_date(status)", "", "absurd_date"),
+        ("the look for a vault", "is_pooled(os.path.realpath(file.path))", "False", "pooled_data_is_never"),
+        ("the look at an owner", "return status.st_uid, status.st_gid, ", "return ", "another_owner"),
         ("the care for a second link", "status.st_nlink == 1 and ", "", "leaves_the_source_untouched"),
     ],
     "engine/placement.py": [
@@ -72,6 +76,7 @@ MUTANTS = {
             "if False:",
             "neither_written_through_nor_removed",
         ),
+        ("the look at what is replaced", "self._check_replaceable(node, path, old)", "pass", "is_refused"),
         ("the look before an undo", "if _inode(staged) != inode:", "if True:", "ctrl_c_anywhere"),
     ],
     "engine/store.py": [
@@ -79,7 +84,7 @@ MUTANTS = {
             "its freedom from locks",
             "    intake = Intake(",
             "    import fcntl; fcntl.flock(open(storage.root.path + '/VERSION'), 1)\n    intake = Intake(",
-            "eight_calls_per_file",
+            "eleven_calls_per_file",
         )
     ],
     "session/writes.py": [
@@ -91,8 +96,8 @@ MUTANTS = {
     "remote/signing.py": [
         (
             "the signature",
-            "key is not None and not compare",
-            "False and not compare",
+            "key is not None and not is_signed_with",
+            "False and not is_signed_with",
             "forged_entry_is_a_miss",
         )
     ],

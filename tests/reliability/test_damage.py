@@ -178,9 +178,9 @@ def test_a_rule_with_a_timestamp_can_be_stored_again_after_a_trim(cache, put, fr
 
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 def test_an_output_written_during_the_store_is_not_stored(fresh, monkeypatch, mode):
-    cache, build, real = Cache(mode=mode), fresh(TREE_OF_ONE), scan.hash_open_file
+    cache, build, real = Cache(mode=mode), fresh(TREE_OF_ONE), scan.hash_and_count
     monkeypatch.setattr(
-        scan, "hash_open_file", lambda *file: (real(*file), edit(build / "a", b"written later"))[0]
+        scan, "hash_and_count", lambda *file: (real(*file), edit(build / "a", b"written later"))[0]
     )
     assert "changed" in cache.store_artifacts(KEY, build, ["a"]).reason
     assert read(build) == {"a": b"written later"} and not stored(cache.root)

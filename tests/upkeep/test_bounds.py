@@ -179,7 +179,7 @@ def test_what_a_killed_add_staged_is_counted_and_the_daily_gc_sweeps_it(cache):
 
 def test_an_output_with_too_many_files_is_refused_before_any_is_read(cache, fresh, monkeypatch):
     monkeypatch.setattr(limits, "FILES", 50)
-    monkeypatch.setattr(scan, "hash_open_file", None)
+    monkeypatch.setattr(scan, "hash_and_count", None)
     result = cache.store_artifacts(KEY, fresh({f"d/{n % 3}/{n}": b"x" for n in range(60)}), ["d"])
     assert isinstance(result, NotStored) and "limit" in result.reason
 
@@ -281,3 +281,11 @@ def test_a_result_that_cannot_fit_goes_first_and_says_so(put, caplog, count):
         cache.trim()
         assert cache.peek(KEY) and cache.peek(key("twins")) and not cache.peek(OTHER)
     assert caplog.text.count("max_size leaves room") == 1
+
+
+@pytest.mark.parametrize("names", ["the folder", "each"])
+def test_rows_that_cannot_fit_are_refused_before_any_file_is_taken(cache, fresh, monkeypatch, names):
+    monkeypatch.setattr(limits, "RECORD_BYTES", 10_000)
+    build = fresh({f"d/{number:0200}": b"x" for number in range(50)})
+    chosen = ["d"] if names == "the folder" else [f"d/{name}" for name in os.listdir(build / "d")]
+    assert "limit" in cache.store_artifacts(KEY, build, chosen).reason and not stored(cache.root)
