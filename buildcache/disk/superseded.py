@@ -55,7 +55,7 @@ def identities(rule: Entry | None, action: Entry | None) -> list[str]:
 
 
 def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | None) -> list[str]:
-    """`theirs` is what the remote has, if there is one. Returns the keys that had a result anywhere."""
+    """`theirs` is what the remote has, if there is one. Returns the keys that had, or may have, a result."""
     wanted, found = set(ids), []
     for key in dict.fromkeys(map(key_of, ids)):
         answers = [(theirs or {}).get(each) for each in ids_of(key)]
@@ -65,9 +65,7 @@ def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | 
                 wrong += identities(
                     *(tier.find_entry(each) if each in wanted else None for each in ids_of(key))
                 )
-        if any(isinstance(each, Miss) and each.kind == "remote" for each in answers) or (
-            wrong and theirs is None
-        ):
+        if theirs is None or any(isinstance(each, Miss) and each.kind == "remote" for each in answers):
             wrong.append(ANY)
         if wrong:
             storage.root.append(_path(storage.root, key), "".join(f"{each}\n" for each in wrong).encode())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from dataclasses import dataclass
 
@@ -114,7 +115,7 @@ def _download(
         headers = {"Content-Type": "text/plain"} | ({HAVE_SKELETON: "1"} if have_skeleton else {})
     try:
         with urls.get(url, token=server.token, body=body, headers=headers) as response:
-            return Unpacked(response, folder, server.max_size)
+            return Unpacked(io.BufferedReader(response), folder, server.max_size)
     except (NotFoundError, urls.Refused, UsageError) as error:
         # A mirror has no such route, and a CDN may forbid a GET with a body, or pass it on without.
         if pieces is None or "is not a primal hash" in str(error):

@@ -7,7 +7,7 @@ import os
 import tarfile
 import zlib
 from base64 import b64decode
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader
 from typing import IO, cast
 
 from buildcache.disk import files, hashing, limits, trees
@@ -41,7 +41,7 @@ class _Metered:
 class Unpacked:
     """A tarball's files and symlinks by path: in `leaves` with the engine's hashes, in `blobs` with git's."""
 
-    def __init__(self, stream: BufferedIOBase, folder: str, max_size: int) -> None:
+    def __init__(self, stream: BufferedReader, folder: str, max_size: int) -> None:
         self.leaves: Leaves = {}
         self.blobs: Leaves = {}
         self.files: list[ScannedFile] = []
@@ -51,7 +51,9 @@ class Unpacked:
         self._size = 0
         self._beside_git: set[str] = set()
         try:
-            self._read(_Metered(gzip.GzipFile(fileobj=stream)))
+            # A server may call the tarball's own gzip a Content-Encoding, which has then been undone.
+            is_gzipped = stream.peek(1).startswith(b"\x1f")
+            self._read(_Metered(gzip.GzipFile(fileobj=stream) if is_gzipped else stream))
         except (
             tarfile.TarError,
             gzip.BadGzipFile,

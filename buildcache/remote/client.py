@@ -6,12 +6,12 @@ import os
 from _thread import allocate_lock
 
 from buildcache.disk import sets
-from buildcache.disk.entries import Entry, ids_of
-from buildcache.disk.storage import content_name, entry_name
+from buildcache.disk.entries import Entry, ids_of, is_id
+from buildcache.disk.storage import CURRENT, content_name, entry_name
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, suppress
-from buildcache.remote import waiting
+from buildcache.remote import stores, waiting
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
@@ -165,6 +165,19 @@ class Remote:
         )[0]:
             raise miss
         return name if connection.map("Deleting", connection.delete, [name])[0] else None
+
+    def sample_records(self, known: list[str], most: int) -> dict[str, bytes]:
+        """Fetch some entries as they lie, by name. If the remote cannot list its own, ask for the `known`."""
+        connection = self._reader.connection
+        connection.check(own_only=True)
+        if stores.can_list(self._settings):
+            (listed,) = connection.map("", lambda top: connection.names_below(top, most), [f"meta/{CURRENT}"])
+            known = list(map(os.path.basename, listed)) if isinstance(listed, list) else known
+        names = [entry_name(each) for each in known if is_id(each)][:most]
+        answers = connection.map("", lambda name: connection.get_small(name, stores.CHUNK), names)
+        return {
+            name: found[0] for name, found in zip(names, answers, strict=True) if isinstance(found, tuple)
+        }
 
     def _for_a_transfer(self, *, writing: bool) -> Connection:
         """The user has asked for it, so it tries even a remote that is in its cooldown."""

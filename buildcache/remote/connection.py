@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _DOWNLOADS, _UPLOADS = 32, 16  # At once.
 _TRIES = 5  # After which a fault that goes on may be one of the object, and not of the remote.
+_SLOW_FAILURE = 1.5  # Seconds. A login that takes longer to fail is not tried again for each look-up.
 _UPLOAD_SILENCE = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
@@ -54,10 +55,15 @@ class Connection:
         self._writing = writing
         self._quiet = quiet
         self._backs_off = isinstance(waiting, Backoff)
-        self._stopped_by = [EVERYTHING, *[WRITING] * writing, *[BUILDS] * (not self._backs_off)]
+        self._stopped_by = [EVERYTHING]
+        if writing:
+            self._stopped_by.append(WRITING)
+        if not self._backs_off:
+            self._stopped_by.append(BUILDS)
         self._store: Store | None = None
         self._login = ""  # The name of the health with which the store was opened.
         self._is_trusted = False
+        self._takes_conditions = True
         self._last_probe = {False: (0.0, False), True: (0.0, False)}
 
     def check(self, *, own_only: bool = False) -> None:
@@ -70,14 +76,31 @@ class Connection:
         self._open()
 
     def _open(self) -> None:
-        settings = self.health.settings
-        silence = _UPLOAD_SILENCE if self._writing else self._waiting.limit + 1
+        """Open the store on another thread, since a login may wait for a server or a program that hangs."""
+        if self._store and self._login == self.health.name:
+            return
+        settings, login, limit = self.health.settings, self.health.name, self._waiting.limit
+        silence = _UPLOAD_SILENCE if self._writing else limit + 1
+        started = time.monotonic()
+
+        def log_in(writing: bool) -> Store:
+            return open_store(settings, silence, writing=writing)
+
+        def watch(done: int) -> None:
+            if time.monotonic() > started + limit:
+                raise Fault(f"cannot be used, since opening it and logging in took over {limit:.0f} s")
+
         try:
-            if not self._store or self._login != self.health.name:
-                self._store = open_store(settings, silence, writing=self._writing or settings.remote_write)
-                self._login = self.health.name
+            (store,) = map_on_threads(
+                log_in, [self._writing or settings.remote_write], 1, watch, or_here=True
+            )
         except RemoteError as error:
-            raise self.health.warn(str(error)) from None
+            if time.monotonic() < started + _SLOW_FAILURE:
+                raise self.health.warn(str(error)) from None
+            store = Fault(str(error))
+        if isinstance(store, Miss):
+            raise self.health.report(Fault(store.reason), quietly=False)
+        self._store, self._login = store, login
 
     def is_due(self, age: float) -> bool:
         """Whether an object of that age should be sent again."""
@@ -101,7 +124,7 @@ class Connection:
                 self._progress(task, done, len(items))
             self.health.check(self._stopped_by, own_only=True)
             if self._waiting.has_run_out():
-                raise self.health.report(Fault("is too slow, or hangs"), quietly=self._quiet)
+                raise self.health.report(Fault(faults.SILENT), quietly=self._quiet)
 
         if items and task and isinstance(self._waiting, Backoff):
             self._waiting.restart()
@@ -147,7 +170,8 @@ class Connection:
             with suppress(Miss):
                 if writing:
                     self._request(lambda store: store.put(name, b"probe"))
-                    self.try_to_delete(name)
+                    with suppress(Miss):
+                        self.delete(name)
                 has_passed = writing or self.head(name) is None
             self._last_probe[writing] = time.monotonic(), has_passed
         return has_passed
@@ -200,17 +224,45 @@ class Connection:
             self._waiting.closed(float("inf"), 0)
 
     def head(self, name: str) -> Found | None:
+        def describe(store: Store) -> Found:
+            try:
+                return store.head(name)
+            except Fault as fault:
+                if fault.retries or not fault.status:
+                    raise
+            # The answer to HEAD has no body to say why it was refused, and some servers allow only GET.
+            found = store.get(name)
+            return stores.Found(found.length, found.age)
+
         try:
-            return self._request(lambda store: store.head(name))
+            return self._request(describe)
         except Miss as miss:
             if miss.kind != "absent":
                 raise
         return None
 
-    def put(self, name: str, data: bytes, what: str = "", *, is_read_back: bool = False) -> None:
-        """`what` it is, for a message. A 200 proves nothing, so the first record is read back."""
+    def put(
+        self, name: str, data: bytes, what: str = "", *, is_read_back: bool = False, if_absent: bool = False
+    ) -> None:
+        """`what` it is, for a message. A 200 proves nothing, so the first record is read back.
+
+        With `if_absent`, this raises Taken if the server can tell that the name is in use.
+        """
+
+        def send(store: Store) -> None:
+            if if_absent and self._takes_conditions:
+                try:
+                    return store.put(name, data, if_absent=True)
+                except Fault as fault:
+                    if fault.status not in (400, 501):
+                        raise
+            store.put(name, data)
+            if if_absent:
+                self._takes_conditions = False
+            return None
+
         try:
-            self._request(lambda store: store.put(name, data), len(data))
+            self._request(send, len(data))
         except Fault as fault:
             fault.sent = f"{what or name}, of {format_size(len(data))}"
             # An earlier try may have worked after all, and some servers never overwrite.
@@ -221,7 +273,7 @@ class Connection:
             self._is_trusted = True
             if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
                 if not (is_kept := self._exists(name)):  # Another machine may just have deleted it.
-                    self.put(name, data, what)
+                    self.put(name, data, what, if_absent=if_absent)
                     is_kept = self._exists(name)
                 if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
                     raise faults.keeps_nothing()
@@ -235,29 +287,33 @@ class Connection:
             return b"".join(islice(self.get(name, len(data)).chunks, 2 + len(data) // 1024)) == data
         return False
 
-    def try_to_delete(self, name: str) -> None:
-        with suppress(Miss):
-            self.delete(name)
-
     def delete(self, name: str) -> None:
         self._request(lambda store: store.delete(name))
 
-    def names_below(self, prefix: str) -> list[str]:
+    def names_below(self, prefix: str, enough: int | None = None) -> list[str]:
         def fetch(store: Store) -> list[str]:
             names = []
             for page in store.names_below(prefix):
                 names += page
                 self._waiting.moved(0)
+                if enough and len(names) >= enough:
+                    break
             return names
 
         return self._request(fetch)
 
     def _request(self, make: Callable[[Store], R], sent: int = 0) -> R:
         assert self._store, "`check` comes first"
+        while seconds := self.health.pause_left():
+            if not self._waiting.pause(seconds):
+                raise faults.asks_for_a_pause(EVERYTHING if self._backs_off else BUILDS)
         self.health.check(self._stopped_by, own_only=True)
         started = time.monotonic()
         self._waiting.opened(sent)
         try:
             return make(self._store)
+        except Fault as fault:
+            self.health.pause(fault.retry_after)
+            raise
         finally:
             self._waiting.closed(time.monotonic() - started, sent)

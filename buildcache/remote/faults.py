@@ -19,6 +19,7 @@ EXPIRED = "has a certificate that has expired: renew it"
 NO_TLS = "does not speak TLS: use http://"
 UNKNOWN_HOST = "cannot be reached, since its host name is not known: correct the URL"
 NO_LISTENER = "cannot be reached, since nothing listens on its port: start it, or correct the URL"
+SILENT = "is too slow, or hangs"
 
 _REMEDIES = {405: "allow PUT there, or turn remote_write off", 413: "raise its limit on a request's size"}
 
@@ -27,10 +28,13 @@ class Fault(Miss):
     """`reason` goes on from the words "the remote URL", and has any remedy after a colon.
 
     `retries` is how often a transfer may try again. `sent` says what was being uploaded, if anything was.
+    `status` is the server's answer, and `retry_after` the seconds for which it asks to be left alone.
     """
 
     is_of_the_login = may_be_of_the_object = may_be_there = False
     sent: str | None = None
+    status = 0
+    retry_after = 0.0
 
     def __init__(self, reason: str, stops: str = EVERYTHING, retries: float = 0) -> None:
         super().__init__("remote", reason)
@@ -58,6 +62,7 @@ def of_status(status: int, *, writing: bool) -> Fault:
     else:
         fault = Fault(f"answered {status}{doing}", stops, ALWAYS if status in (500, 502, 504) else 0)
     fault.may_be_of_the_object, fault.may_be_there = status != 401, status in (403, 409, 412)
+    fault.status = status
     return fault
 
 
@@ -79,10 +84,13 @@ def keeps_nothing() -> Fault:
     )
 
 
-def proxy_in(variable: str) -> Fault:
-    return Fault(
-        f"cannot be reached through the proxy in {variable}: correct that, or add the host to NO_PROXY"
-    )
+def proxy_in(variable: str, answer: str = "") -> Fault:
+    proxy = f"the proxy in {variable}, which {answer}" if answer else f"the proxy in {variable}"
+    return Fault(f"cannot be reached through {proxy}: correct that, or add the host to NO_PROXY")
+
+
+def asks_for_a_pause(stops: str) -> Fault:
+    return Fault("is throttling requests, and asks for a longer pause than we wait: try again later", stops)
 
 
 def reset() -> Fault:

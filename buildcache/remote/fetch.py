@@ -90,6 +90,18 @@ class Downloader:
             raise names
         return names
 
+    def names_in_shards(self, folder: str) -> tuple[list[str], Miss | None]:
+        """List a folder of `ab/ab...` names. Also return why, if a stray object has hidden some of them."""
+        try:
+            return self.names_below(folder), None
+        except Miss as miss:
+            if not miss.is_bad_data:
+                raise
+        shards = [f"{folder}/{number:02x}" for number in range(256)]
+        answers = self.connection.map("Listing", self.connection.names_below, shards)
+        names = [name for answer in answers if isinstance(answer, list) for name in answer]
+        return names, next((answer for answer in answers if isinstance(answer, Miss)), None)
+
     def bring_data(self, record: PoolRecord, vault: Storage) -> int:
         """Returns the bytes fetched."""
         transfer = Transfer(self, vault)

@@ -58,6 +58,7 @@ class Health:
         self._counts = counters.of(root)
         self._start(action_hash(identity(settings))[:12])
         self.is_explicit_transfer = False  # The user has asked for one, and so should hear of all trouble.
+        self._paused_until = 0.0
 
     def _start(self, name: str) -> None:
         """A correction to any setting makes it another remote, which is tried at once."""
@@ -87,6 +88,13 @@ class Health:
         for stops in stopped_by:
             if reason := self._cooldowns[stops].read(own_only=own_only):
                 raise Miss("remote", reason)
+
+    def pause(self, seconds: float) -> None:
+        """Hold back every thread's next request, as a server's `Retry-After` asks."""
+        self._paused_until = max(self._paused_until, time.monotonic() + min(seconds, COOLDOWN))
+
+    def pause_left(self) -> float:
+        return max(0.0, self._paused_until - time.monotonic())
 
     def try_again(self) -> None:
         self.is_explicit_transfer = True

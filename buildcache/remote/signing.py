@@ -26,12 +26,16 @@ def is_signed(data: bytes) -> bool:
     return data.startswith(_MARK)
 
 
+def is_signed_with(key: str, name: str, data: bytes) -> bool:
+    return compare_digest(data[:OVERHEAD], _MARK + _signature(key, name, data[OVERHEAD:]))
+
+
 def unwrap(key: str | None, name: str, data: bytes) -> bytes:
     """The record in `data`. A reader with a key takes only what is signed with it; any other takes all."""
     signed = is_signed(data)
     record = data[OVERHEAD:] if signed else data
     if key is not None and not signed:
         raise Miss("unsigned", "the remote's record is not signed")
-    if key is not None and not compare_digest(data[len(_MARK) : OVERHEAD], _signature(key, name, record)):
+    if key is not None and not is_signed_with(key, name, data):
         raise Miss("unsigned", "the remote's record has a wrong signature")
     return record

@@ -20,9 +20,13 @@ from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.pieces import PieceSender
 from buildcache.remote.renewal import Seen
+from buildcache.remote.stores import Taken
 from buildcache.reports import TransferReport
 
 _FRESH = 600  # Seconds for which an entry that we sent is taken to be there still, when another needs it.
+# A step's result is two entries, so a writer can lose two races for it. The third upload is unconditional,
+# in case the server holds something under the name that it does not show.
+_IF_ABSENT = (True, True, False)
 
 Found = dict[str, tuple[Storage, Entry]]
 
@@ -37,7 +41,7 @@ class Uploader:
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         """`force` sends content again."""
         found, failed = self._gather(ids)
-        for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids)))).items():
+        for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids))), []).items():
             failed |= dict.fromkeys(ids_of(key), miss)
             self._report({key: miss}, report)
         found = {
@@ -45,31 +49,17 @@ class Uploader:
             for name, pair in found.items()
             if not superseded.is_local_mark(pair[1]) and name not in failed
         }
-        there, to_put = self._compare(found, failed, report)
-        for entry_id in there:
-            found.pop(entry_id, None)
-
-        groups = {
-            name: (tier, entry.nodes, entry.carried_value())
-            for name, (tier, entry) in found.items()
-            if name not in failed
-        }
-        # A set lies whole in its entry, and no earlier release asks for one.
-        failed |= self._pieces.send(
-            {name: group for name, group in groups.items() if not sets.is_set(found[name][1])}, report, force
-        )
-        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
-            for entry in (found[entry_id][1] for entry_id in layer):
-                if unmet := next((failed[needed] for needed in entry.needs if needed in failed), None):
-                    failed.setdefault(entry.id, unmet)
-            ready = [
-                found[entry_id][1]
-                for entry_id in layer
-                if entry_id not in failed and (force or entry_id in to_put)
-            ]
-            answers = self.connection.map("Uploading entries", self._put_entry, ready)
-            failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
-        done = found.keys() - failed.keys()
+        there: set[str] = set()
+        unsettled = found
+        for if_absent in _IF_ABSENT:
+            there |= self._send(unsettled, failed, report, force=force, if_absent=if_absent)
+            # Where another writer came first, compare our result with theirs as if it had been there before.
+            lost = {name for name, miss in failed.items() if isinstance(miss, Taken)}
+            if not lost:
+                break
+            failed = {name: miss for name, miss in failed.items() if name not in lost}
+            unsettled = {name: pair for name, pair in found.items() if {name, key_of(name)} & lost}
+        done = found.keys() - failed.keys() - there
         self._sent |= {(entry_id, found[entry_id][1].fingerprint()): time.monotonic() for entry_id in done}
         report.entries += len(done) + len(there)
         missed = {
@@ -85,6 +75,38 @@ class Uploader:
             },
             report,
         )
+
+    def _send(
+        self, found: Found, failed: dict[str, Miss], report: TransferReport, *, force: bool, if_absent: bool
+    ) -> set[str]:
+        """Upload what the remote lacks, and add to `failed`. Return the ids whose remote result stays."""
+        there, to_put, absent = self._compare(found, failed, report)
+        found = {name: pair for name, pair in found.items() if name not in there}
+        groups = {
+            name: (tier, entry.nodes, entry.carried_value())
+            for name, (tier, entry) in found.items()
+            # A set lies whole in its entry, and no earlier release asks for one.
+            if name not in failed and not sets.is_set(entry)
+        }
+        failed |= self._pieces.send(groups, report, force)
+
+        def put(entry: Entry) -> None:
+            name = entry_name(entry.id)
+            self._put_record(name, entries.encode(entry), if_absent=if_absent and entry.id in absent)
+            self._seen.forget(name)
+
+        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
+            for entry in (found[entry_id][1] for entry_id in layer):
+                if unmet := next((failed[needed] for needed in entry.needs if needed in failed), None):
+                    failed.setdefault(entry.id, unmet)
+            ready = [
+                found[entry_id][1]
+                for entry_id in layer
+                if entry_id not in failed and (force or entry_id in to_put)
+            ]
+            answers = self.connection.map("Uploading entries", put, ready)
+            failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
+        return there
 
     def _gather(self, ids: list[str]) -> tuple[Found, dict[str, Miss]]:
         finder, recently = needs.Finder(self._storage), time.monotonic() - _FRESH
@@ -102,10 +124,10 @@ class Uploader:
 
     def withdraw(self, keys: list[str], report: TransferReport) -> None:
         """Tell the remote of the results under these keys that were found to be wrong here."""
-        self._report(failed := self._tell(keys), report)
-        report.withdrawn += [key for key in keys if key not in failed]
+        self._report(self._tell(keys, report.withdrawn), report)
 
-    def _tell(self, keys: list[str]) -> dict[str, Miss]:
+    def _tell(self, keys: list[str], withdrawn: list[str]) -> dict[str, Miss]:
+        """Return why, for each key that failed. Add to `withdrawn` each that had a result to withdraw."""
         root = self._storage.root
         noted = set(superseded.keys(root))
         notes = {key: superseded.Note(root, key) for key in keys if key in noted}
@@ -116,25 +138,39 @@ class Uploader:
             answers = [theirs[each] for each in ids_of(key)]
             for miss in (each for each in answers if isinstance(each, Miss) and each.kind == "remote"):
                 raise miss
-            if not self._signing_key and self._reader.has_seen_signatures:  # The team would ignore ours.
-                raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
             there = superseded.identities(*(each if isinstance(each, Entry) else None for each in answers))
             if named := notes[key].wrong(there):
+                if not self._signing_key and self._reader.has_seen_signatures:  # The team would ignore ours.
+                    raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
                 self._reader.withdrawals.announce(key, named)
-            for each in ids_of(key) if named.intersection(there) else ():  # For the sake of earlier releases.
-                self._seen.forget(entry_name(each))
-                self.connection.try_to_delete(entry_name(each))
+                withdrawn.append(key)
+            if named.intersection(there):
+                self._delete_entries(key)
             notes[key].forget()
 
         answers = self.connection.map("Withdrawing", tell, list(notes))
         return {key: miss for key, miss in zip(notes, answers, strict=True) if miss}
 
+    def _delete_entries(self, key: str) -> None:
+        """Delete a withdrawn result's entries, for the sake of releases that know nothing of withdrawals."""
+        for name in map(entry_name, ids_of(key)):
+            self._seen.forget(name)
+            try:
+                self.connection.delete(name)
+            except Miss as miss:
+                cause = miss.reason.partition(":")[0].removesuffix(" for writing")
+                self.connection.health.warn(
+                    f"{cause} when asked to delete a withdrawn entry: "
+                    "releases 1.0 and 1.1 will hit it until it is replaced",
+                    cause="delete",
+                )
+
     # Comparing
 
     def _compare(
         self, found: Found, failed: dict[str, Miss], report: TransferReport
-    ) -> tuple[set[str], set[str]]:
-        """The ids under which another result stands on the remote, and those whose entry is to be sent."""
+    ) -> tuple[set[str], set[str], set[str]]:
+        """Return the ids whose result on the remote stays, those to be sent, and those that it lacks."""
         recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
         asked = [
             name
@@ -174,7 +210,10 @@ class Uploader:
             lambda old: self._reader.withdrawals.announce(old[0], old[1:]),
             _drain(self._reader.withdrawals.old),
         )
-        return there, to_put
+        absent = {
+            name for name, other in theirs.items() if isinstance(other, Miss) and other.kind == "absent"
+        }
+        return there, to_put, absent
 
     def _is_due(self, entry_id: str) -> bool:
         return bool((seen := self._seen.recall(entry_name(entry_id))) and seen[0])
@@ -210,10 +249,6 @@ class Uploader:
             "Comparing", self.connection.head, [part[0] for each in pieces for part in wire.parts(each)]
         )
         return None not in answers and self._seen.suspect.isdisjoint(each.digest for each in pieces)
-
-    def _put_entry(self, entry: Entry) -> None:
-        self._put_record(name := entry_name(entry.id), entries.encode(entry))
-        self._seen.forget(name)
 
     # Pools
 
@@ -260,8 +295,9 @@ class Uploader:
             {record.name: miss for record, miss in zip(chosen.values(), answers, strict=True) if miss}, report
         )
 
-    def _put_record(self, name: str, data: bytes) -> None:
-        self.connection.put(name, signing.sign(self._signing_key, name, data), "its entry", is_read_back=True)
+    def _put_record(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
+        signed = signing.sign(self._signing_key, name, data)
+        self.connection.put(name, signed, "its entry", is_read_back=True, if_absent=if_absent)
 
     def _report(self, failed: Mapping[str, Miss], report: TransferReport) -> None:
         report.missed |= {name: miss.reason for name, miss in failed.items()}

@@ -1,21 +1,28 @@
-"""Downloading one file for a pool, against the hash that the caller expects."""
+"""Downloading one URL: a tarball for `pkg fetch`, or a file for a pool. The caller checks its hash."""
 
 from __future__ import annotations
 
 import hashlib
-import urllib.error
-import urllib.request
+import io
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from http.client import HTTPException, HTTPResponse
-from typing import Any
+from contextlib import closing, contextmanager
+from http.client import responses
+from typing import TYPE_CHECKING
 
 from buildcache.disk import hashing
 from buildcache.errors import CacheError, NotFoundError, RemoteError, UsageError
+from buildcache.remote import faults
+from buildcache.remote.faults import Fault
+from buildcache.remote.stores import CHUNK, Found
+from buildcache.remote.stores.http import Answer, Url
+from buildcache.remote.stores.http_client import HttpClient
+from buildcache.remote.waiting import Backoff
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 _SILENCE = 60  # Seconds.
 _ERRORS: dict[int, type[CacheError]] = {400: UsageError, **dict.fromkeys((404, 405, 410, 501), NotFoundError)}
-CHUNK = 2**20
 
 
 def check_url(url: str) -> str:
@@ -30,53 +37,66 @@ class Refused(RemoteError):
     """The server, or something in front of it, answered with an error."""
 
 
-class _Redirects(urllib.request.HTTPRedirectHandler):
-    """urllib would drop the body, which says which pieces are wanted.
+class Body(io.RawIOBase):
+    """A response's body as a file. `length` is None if it is not known, and `coding` is how it was sent."""
 
-    A token goes only to the same server.
-    """
+    def __init__(self, found: Found, coding: str) -> None:
+        self.length, self.coding = found.length, coding
+        self._chunks, self._rest = found.chunks, memoryview(b"")
 
-    def redirect_request(self, old: urllib.request.Request, *answer: Any) -> urllib.request.Request | None:
-        if new := super().redirect_request(old, *answer):
-            new = urllib.request.Request(new.full_url, old.data, old.headers, method="GET")
-            if (new.type, new.host) == (old.type, old.host) and (login := old.get_header("Authorization")):
-                new.add_unredirected_header("Authorization", login)
-        return new
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: WriteableBuffer) -> int:
+        target = memoryview(buffer)
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        count = min(len(target), len(self._rest))
+        target[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
 
 
 @contextmanager
 def get(
-    url: str, *, token: str | None = None, body: bytes | None = None, headers: dict[str, str] | None = None
-) -> Iterator[HTTPResponse]:
-    """A response to read. Failures to connect or to read it become errors that name the server's answer."""
+    url: str,
+    *,
+    token: str | None = None,
+    body: bytes | None = None,
+    headers: dict[str, str] | None = None,
+    decodes: bool = True,
+) -> Iterator[Body]:
+    """Yield a body to read. Failures to connect or to read it become errors that name the server's answer."""
     shown = check_url(url)
     try:
-        request = urllib.request.Request(url, data=body, headers=headers or {}, method="GET")
-        if token:
-            request.add_unredirected_header("Authorization", f"Bearer {token}")
-        response = urllib.request.build_opener(_Redirects).open(request, timeout=_SILENCE)
-    except urllib.error.HTTPError as error:
-        with error:
-            if error.code in (401, 403):
-                raise (RemoteError if error.code == 401 else Refused)(
-                    f"{shown} refused the login ({error.code})"
-                ) from None
-            kind = _ERRORS.get(error.code, Refused)
-            raise kind(f"{shown} answered {error.code} {error.reason}{_explanation(error)}") from None
-    except (OSError, HTTPException, ValueError) as error:
-        raise RemoteError(f"cannot reach {shown}: {getattr(error, 'reason', type(error).__name__)}") from None
-    with response:
-        try:
-            yield response
-        except (HTTPException, ConnectionError, TimeoutError) as error:
-            raise RemoteError(f"the download of {shown} was cut short: {type(error).__name__}") from None
+        target = Url(url)
+    except ValueError:
+        raise UsageError(f"{shown} is not a URL: check its host and port") from None
+    secrets = {"Authorization": f"Bearer {token}"} if token else {}
+    client, backoff = HttpClient(target, secrets, _SILENCE, may_leave_tls=True), Backoff(_SILENCE)
+    try:
+        answer = client.request("GET", target.path, headers or {}, body)
+        while answer.status in (429, 503) and (seconds := answer.retry_after()):
+            client.drain(answer)
+            if not backoff.pause(seconds):
+                raise faults.asks_for_a_pause(faults.NOTHING)
+            answer = client.request("GET", target.path, headers or {}, body)
+        with closing(answer.connection):
+            found = Found(answer.length, 0.0, client.chunks(answer))
+            if answer.status >= 300:
+                raise _error(shown, answer, found)
+            coding = answer.headers.get("content-encoding", "")
+            yield Body(found.decoded(coding) if decodes else found, coding)
+    except Fault as fault:
+        raise RemoteError(f"{shown} {fault.reason}") from None
 
 
-def _explanation(error: urllib.error.HTTPError) -> str:
-    with suppress(OSError, HTTPException):
-        if error.code == 400 and error.headers.get_content_type() == "text/plain":
-            return f": {error.read(200).decode(errors='replace').strip()}"
-    return ""
+def _error(shown: str, answer: Answer, found: Found) -> CacheError:
+    status = answer.status
+    if status in (401, 403):
+        return (RemoteError if status == 401 else Refused)(f"{shown} refused the login ({status})")
+    message = f"{shown} answered {status} {responses.get(status, '')}".strip()
+    if status == 400 and answer.headers.get("content-type", "").startswith("text/plain"):
+        message += f": {next(found.chunks, b'')[:200].decode(errors='replace').strip()}"
+    return _ERRORS.get(status, Refused)(message)
 
 
 def check_expected(expected: str) -> str:
@@ -87,13 +107,22 @@ def check_expected(expected: str) -> str:
 
 
 def download(url: str, expected: str, path: str, limit: int) -> None:
-    sha256, ours, size = hashlib.sha256(), hashing.hasher(hashing.FILE), 0
-    with get(url) as response, open(path, "xb") as file:
-        while chunk := response.read(CHUNK):
-            if (size := size + len(chunk)) + (response.length or 0) > limit:
-                raise RemoteError(f"{check_url(url)} is larger than the limit of {limit:,} bytes")
-            sha256.update(chunk)
-            ours.update(chunk)
-            file.write(chunk)
-    if expected not in (sha256.hexdigest(), ours.hexdigest()):
-        raise RemoteError(f"{check_url(url)} has the SHA-256 {sha256.hexdigest()}, not {expected}")
+    """Save a file that has the expected hash.
+
+    A `Content-Encoding` often just labels a `.gz` file, so the bytes are first tried as they were sent.
+    """
+    for decodes in (False, True):
+        sha256, ours, size = hashlib.sha256(), hashing.hasher(hashing.FILE), 0
+        with get(url, decodes=decodes) as body, open(path, "wb") as file:
+            while chunk := body.read(CHUNK):
+                size += len(chunk)
+                if max(size, body.length or 0) > limit:
+                    raise RemoteError(f"{check_url(url)} is larger than the limit of {limit:,} bytes")
+                sha256.update(chunk)
+                ours.update(chunk)
+                file.write(chunk)
+        if expected in (sha256.hexdigest(), ours.hexdigest()):
+            return
+        if not body.coding:
+            break
+    raise RemoteError(f"{check_url(url)} has the SHA-256 {sha256.hexdigest()}, not {expected}")

@@ -59,6 +59,10 @@ class WaitBudget:
         time.sleep(0.05 * attempts * (attempts <= 2))
         return attempts <= 2
 
+    def pause(self, seconds: float) -> bool:
+        """A build goes on without the remote, rather than wait for it."""
+        return False
+
     def close(self) -> None:
         if abs((used := self._account()) - self._saved) > 0.1:
             self._saved = used
@@ -102,12 +106,16 @@ class Backoff:
 
     def back_off(self, attempts: int) -> bool:
         """Wait before a request is made again. False when it is time to give up."""
-        since = self._failing_since = self._failing_since or time.monotonic()
-        pause = min(0.025 * 2 ** min(attempts, 10), 2.0) * (0.5 + os.urandom(1)[0] / 512)
-        if time.monotonic() + pause > since + RETRY_LIMIT:
+        return self.pause(min(0.025 * 2 ** min(attempts, 10), 2.0) * (0.5 + os.urandom(1)[0] / 512))
+
+    def pause(self, seconds: float) -> bool:
+        """Sleep, or return False at once if nothing would then have got through for `RETRY_LIMIT`."""
+        now = time.monotonic()
+        since = self._failing_since = self._failing_since or now
+        if now + seconds > since + RETRY_LIMIT:
             return False
-        self._allow(pause)
-        time.sleep(pause)
+        self._allow(seconds)
+        time.sleep(seconds)
         return True
 
     def restart(self) -> None:

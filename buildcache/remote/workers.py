@@ -9,6 +9,7 @@ running.
 from __future__ import annotations
 
 import threading
+from collections import deque
 
 from buildcache.errors import Miss, suppress
 
@@ -38,11 +39,13 @@ def map_on_threads(
     """
     results: dict[int, R | Miss] = {}
     errors: list[BaseException] = []
-    finished, queue = threading.Event(), iter(range(len(items)))
+    finished, queue = threading.Event(), deque(range(len(items)))
 
     def serve() -> None:
-        for index in queue:
-            if finished.is_set():
+        while not finished.is_set():
+            try:
+                index = queue.popleft()  # Free-threaded Python may give two threads one item of an iterator.
+            except IndexError:
                 return
             try:
                 results[index] = work(items[index])

@@ -107,13 +107,18 @@ class _Pull:
         self._with_a_cost: set[str] = set()
 
     def everything(self) -> None:
-        listed = list(
-            filter(entries.is_id, map(os.path.basename, self.source.names_below(f"meta/{CURRENT}")))
-        )
-        names = map(os.path.basename, self.source.names_below(withdrawals.FOLDER))
+        listed = list(filter(entries.is_id, self._list(f"meta/{CURRENT}")))
+        names = self._list(withdrawals.FOLDER)
         self._drop_withdrawn(filter(entries.is_key, {name.partition(".")[0] for name in names}))
         failed = self._fill(list(needs.missing(self._storage, listed)))
         self._note({name: miss for name, miss in failed.items() if miss.kind != withdrawals.KIND})
+
+    def _list(self, folder: str) -> list[str]:
+        names, miss = self.source.names_in_shards(folder)
+        if miss:
+            self._report.missed[folder] = miss.reason
+            self._report.failed.append(folder)
+        return list(map(os.path.basename, names))
 
     def _drop_withdrawn(self, keys: Iterable[str]) -> None:
         """Our own copies. Their replacements are then fetched like anything else that is missing."""

@@ -96,6 +96,21 @@ def test_a_static_mirror_gives_the_whole_tarball_unless_that_is_forbidden(origin
         assert read(cli(*arguments).stdout.strip()) == origin.tree
 
 
+@pytest.mark.parametrize("encode", [bytes, gzip.compress], ids=["only labelled", "compressed again"])
+def test_a_tarball_may_come_with_a_content_encoding_and_after_a_pause(origin, server, cache, encode):
+    tarball, pauses = urllib.request.urlopen(f"{server}/artifact/{origin.name}").read(), ["1", "3600"]
+
+    def answer(request):
+        if pauses:
+            return request.reply(429, headers={"Retry-After": pauses.pop()})
+        return request.reply(200, encode(tarball), headers={"Content-Encoding": "gzip"})
+
+    with serving(answer) as url:
+        with pytest.raises(RemoteError, match="longer pause"):
+            pkg.fetch(cache, origin.name, url, only=[origin.hashes["lib"]])
+        assert read(pkg.fetch(cache, origin.name, url)) == origin.tree
+
+
 def repacked(change):
     """Rewrites a tarball. `change` gets its (member, data) pairs, by name."""
 

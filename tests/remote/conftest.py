@@ -9,6 +9,29 @@ from buildcache import Cache
 from tests.support import need_programs
 
 
+@pytest.fixture(autouse=True)
+def no_gcloud_login(tmp_path, monkeypatch):
+    monkeypatch.setenv("CLOUDSDK_CONFIG", str(tmp_path / "gcloud"))
+
+
+@pytest.fixture
+def bucket_at(monkeypatch):
+    """Gives the URL of a bucket on a mock server."""
+
+    def connect(server):
+        for name, value in (servers.S3_LOGIN | {"AWS_ENDPOINT": server}).items():
+            monkeypatch.setenv(name, value)
+        return "s3://bucket"
+
+    return connect
+
+
+@pytest.fixture(params=["http", "s3"])
+def remote_at(request, bucket_at):
+    """Gives the URL of a remote on a mock server, as a web server and as a bucket."""
+    return bucket_at if request.param == "s3" else str
+
+
 @pytest.fixture(scope="session")
 def seaweed(tmp_path_factory):
     need_programs("weed")
@@ -33,6 +56,13 @@ def nginx(tmp_path):
 @pytest.fixture
 def http(nginx):
     return nginx.url
+
+
+@pytest.fixture
+def webdav(tmp_path):
+    need_programs("wsgidav")
+    with servers.wsgidav(tmp_path / "dav") as server:
+        yield server.url
 
 
 @pytest.fixture

@@ -1,19 +1,24 @@
 """Logins, certificates, proxies and WebDAV. No test here lets a library look for a cloud identity."""
 
+import hashlib
 import json
+import os
+import socket
 import subprocess
 from base64 import b64encode
 
 import pytest
 
 from benchmarks import servers
-from buildcache import Cache
+from buildcache import Cache, RemoteError
 from buildcache.cache import session_of
+from buildcache.remote import waiting
+from buildcache.remote.stores import logins, network
 from buildcache.remote.stores.bucket import Bucket
 from buildcache.remote.stores.opening import open_store
 from buildcache.remote.stores.web import Web
 from tests.support import KEY, SAMPLE, cli, key, need_programs, python, read, write
-from tests.support.web import serving
+from tests.support.web import keeping, serving
 
 KEY_ID, SECRET = servers.S3_LOGIN.values()
 
@@ -89,12 +94,36 @@ def test_so_is_a_credential_process_and_the_profile_may_name_the_endpoint(
             "credential_process failed",
         ),
         ("[profile work]\nregion = eu-west-1\n", "has no credentials"),
+        ("[profile work]\nrole_arn = r\nsource_profile = work\nmfa_serial = m\n", "MFA code"),
+        ("[profile work]\ncredential_process = /absent/program\n", "/absent/program"),
     ],
 )
 def test_a_profile_that_gives_no_login_is_named(aws, s3, machine, config, named):
     aws(config=config, profile="work")
     reason = machine(s3).restore_value(KEY).reason
     assert named in reason and "hunter2" not in reason
+
+
+@pytest.mark.parametrize("login", ["role", "hanging program", "slowly failing program"])
+def test_a_slow_login_is_waited_for_once_and_only_up_to_the_limit(aws, s3, monkeypatch, caplog, login):
+    monkeypatch.setattr(waiting, "LIMIT", 1.5)
+    monkeypatch.setattr("buildcache.remote.connection._SLOW_FAILURE", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        port = silent.getsockname()[1]
+        sts = f"endpoint_url = http://127.0.0.1:{port}\nregion = eu-west-1\nmax_attempts = 1"
+        config = {
+            "role": "role_arn = arn:aws:iam::000000000000:role/ci\nsource_profile = default",
+            "hanging program": "credential_process = sleep 5",
+            "slowly failing program": "credential_process = sh -c 'sleep 0.1; exit 1'",
+        }[login]
+        keys = f"[default]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n"
+        aws(credentials=keys, config=f"[profile work]\n{sts}\n{config}\n", profile="work")
+        with Cache(remote=s3, remote_write=True) as cache:
+            reason = cache.restore_value(KEY).reason
+            assert "leaving it alone" in reason and ("logging in took over" in reason or "failing" in login)
+            monkeypatch.setattr("buildcache.remote.connection.open_store", None)
+            assert cache.store_value(KEY, b"v") and not Cache(remote=s3).restore_value(key(2))
+    assert len(caplog.messages) == 1
 
 
 def test_botocore_is_loaded_only_for_a_profile_and_its_extra_is_named(s3, monkeypatch):
@@ -112,6 +141,46 @@ def test_googles_external_account_is_refused_by_name(tmp_path, machine, monkeypa
     (tmp_path / "google.json").write_text('{"type": "external_account"}')
     monkeypatch.setenv("GOOGLE_APPLICATION_CREDENTIALS", str(tmp_path / "google.json"))
     assert "'external_account'" in machine("gs://bucket").restore_value(KEY).reason
+
+
+def test_gclouds_own_file_is_a_login_unless_a_variable_names_another(tmp_path, monkeypatch):
+    """It makes no request."""
+
+    def chosen(**options):
+        settings = session_of(Cache(remote="gs://bucket", **options)).settings
+        return Bucket(settings, 1)._options.get("application_credentials")
+
+    monkeypatch.delenv("CLOUDSDK_CONFIG")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with pytest.raises(RemoteError, match="gcloud auth application-default login"):
+        chosen()
+    name, login = "application_default_credentials.json", b'{"type": "authorized_user"}'
+    write(tmp_path, {f".config/gcloud/{name}": login, f"moved/{name}": login})
+    assert chosen() == f"{tmp_path}/.config/gcloud/{name}" and chosen(remote_auth="anonymous") is None
+    monkeypatch.setenv("CLOUDSDK_CONFIG", str(tmp_path / "moved"))
+    assert chosen() == f"{tmp_path}/moved/{name}"
+    monkeypatch.setenv("GOOGLE_APPLICATION_CREDENTIALS", chosen())
+    assert chosen() is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        rb"machine 127.0.0.1 login corp\ci password it's#1",
+        rb'machine 127.0.0.1 login ci password "two \"words\"\t\\"',
+        b"# machine 127.0.0.1 login no\nmachine 127.0.0.1\r\n port 8\r\n login ci\r\n password \xe9",
+        b"machine 127.0.0.1 login first password 1\nmachine 127.0.0.1 login second password 2",
+        b"macdef m\nmachine 127.0.0.1 login no password no\n\nmachine 127.0.0.1 password p login ci",
+    ],
+)
+def test_netrc_is_read_as_curl_reads_it(tmp_path, monkeypatch, text):
+    need_programs("curl")
+    monkeypatch.setenv("NETRC", str(path := write(tmp_path, {"netrc": text + b"\n"}) / "netrc"))
+    sent = []
+    with keeping(lambda request: sent.append(request.headers["Authorization"])) as url:
+        subprocess.run(["curl", "-s", "--netrc-file", path, url], check=True)
+        Cache(remote=url).restore_value(KEY)
+    assert sent[0] and set(sent[1:]) == {sent[0]}
 
 
 def test_a_login_in_an_http_url_is_sent_and_never_shown(tmp_path, shares):
@@ -158,6 +227,90 @@ def test_s3_takes_its_authority_from_aws_ca_bundle(tls, shares, tmp_path, monkey
     ).items():
         monkeypatch.setenv(name, value)
     assert "does not have it" in machine("s3://bucket").prefetch([KEY]).missed[KEY]
+
+
+@pytest.fixture
+def download(cache, tmp_path):
+    """Fetches a file from a server's `www` folder, with the client that `pkg fetch` uses."""
+    data = os.urandom(600_000)
+    write(tmp_path, {"www/file": data})
+    return lambda url: cache.pool("p").add_url("n", f"{url}/file", hashlib.sha256(data).hexdigest())
+
+
+def test_a_download_trusts_the_same_authorities_and_a_damaged_one_is_named(
+    tls, download, machine, tmp_path, monkeypatch
+):
+    with pytest.raises(RemoteError, match="not trusted"):
+        download(tls.url)
+    (tmp_path / "bad.pem").write_text("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n")
+    monkeypatch.setenv("CURL_CA_BUNDLE", str(tmp_path / "bad.pem"))
+    assert "CURL_CA_BUNDLE names a file with a damaged" in machine(tls.url).restore_value(KEY).reason
+    monkeypatch.setenv("CURL_CA_BUNDLE", str(tmp_path / "ca.pem"))
+    assert download(tls.url)
+
+
+@pytest.mark.parametrize("is_secure", [True, False], ids=["https proxy", "http proxy"])
+def test_a_tls_remote_works_through_a_proxy_that_gets_its_own_password_alone(
+    tls, download, machine, tmp_path, monkeypatch, is_secure
+):
+    """The `https://` proxy can read no request before TLS has started."""
+    asked, data = [], os.urandom(600_000)
+
+    def answer(request):
+        asked.append(
+            (request.command, request.headers["Proxy-Authorization"], request.headers["Authorization"])
+        )
+        request.tunnel()
+
+    with serving(answer, tmp_path / "both.pem" if is_secure else None) as proxy:
+        monkeypatch.setenv("https_proxy", proxy.replace("//", "//me:se?cret@"))
+        reason = machine(tls.url).restore_value(KEY).reason
+        assert "not trusted" in reason and ("the proxy in https_proxy" in reason) == (not asked) == is_secure
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+        with machine(tls.url, remote_write=True, remote_token="token") as ci:
+            ci.store_value(KEY, data)
+        assert machine(tls.url).restore_value(KEY).value == data
+        asked.clear()
+        assert download(tls.url)
+    assert asked == [("CONNECT", logins.basic(b"me:se?cret"), None)]
+
+
+@pytest.mark.parametrize(
+    ("variables", "is_proxied"),
+    [
+        ({"no_proxy": "127.0.0.1:1"}, True),
+        ({"NO_PROXY": "127.0.0.1", "no_proxy": "elsewhere"}, True),
+        ({"NO_PROXY": "elsewhere, {place}"}, False),
+        ({"NO_PROXY": "elsewhere", "no_proxy": "127.0.0.0/8"}, False),
+        ({"no_proxy": "*"}, False),
+        ({"http_proxy": ""}, False),
+    ],
+    ids=str,
+)
+def test_a_login_goes_to_no_proxy_that_urllib_or_curl_would_bypass(
+    remote_at, machine, monkeypatch, variables, is_proxied
+):
+    asked = set()
+    with keeping(lambda _: asked.add("server")) as url, keeping(lambda _: asked.add("proxy")) as proxy:
+        for name, value in ({"HTTP_PROXY": proxy} | variables).items():
+            monkeypatch.setenv(name, value.format(place=url.removeprefix("http://")))
+        assert "no entry" in machine(remote_at(url)).restore_value(KEY).reason
+    assert asked == {"proxy" if is_proxied else "server"}
+
+
+@pytest.mark.parametrize(
+    ("rule", "host"), [("::1", "::1"), ("[::1]:443", "::1"), ("*.test", "a.b.test"), ("x b.test.", "b.test")]
+)
+def test_no_proxy_takes_every_usual_spelling(monkeypatch, rule, host):
+    monkeypatch.setenv("ALL_PROXY", "proxy:1")
+    monkeypatch.setenv("no_proxy", rule)
+    assert network.proxy_for("https", host, 443) == ("", "")
+    assert network.proxy_for("https", "contest", 443) == ("ALL_PROXY", "proxy:1")
+
+
+def test_urllib_is_not_loaded_where_no_proxy_is_set(http):
+    code = f"import sys, buildcache; buildcache.Cache(remote='{http}').restore_value('{KEY}')\n"
+    assert python(code + "print('urllib.request' in sys.modules)").stdout == "False\n"
 
 
 def test_plain_http_needs_no_certificates(http, tls, publish, tmp_path, monkeypatch):

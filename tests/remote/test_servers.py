@@ -4,7 +4,6 @@ import json
 import os
 import time
 from base64 import b64encode
-from contextlib import contextmanager
 
 import pytest
 
@@ -16,27 +15,7 @@ from buildcache.remote import waiting
 from buildcache.remote.stores.bucket import Bucket
 from tests.support import KEY, OTHER, cli, key, need_root, write
 from tests.support.machine import TEAM, as_user
-from tests.support.web import serving
-
-
-@contextmanager
-def keeping(intercept=lambda request: None, objects=None):
-    """A server that keeps what it is sent, unless `intercept` gives a status, or answers and gives True."""
-    objects = {} if objects is None else objects
-
-    def answer(request):
-        if status := intercept(request):
-            return status is True or request.reply(status)
-        if request.command == "PUT":
-            objects[request.path] = request.body
-        return (
-            request.reply(200, objects[request.path] * (request.command != "PUT"))
-            if request.path in objects
-            else request.reply(404)
-        )
-
-    with serving(answer) as url:
-        yield url
+from tests.support.web import keeping, serving
 
 
 def raw(request, head, body=b""):
@@ -195,7 +174,7 @@ def test_a_renewed_login_is_picked_up(machine, tmp_path, monkeypatch, place):
 
 
 @pytest.mark.parametrize(
-    "text", ["default login ci password hunter2", "machine 127.0.0.1 password hunter2 hunter2"]
+    "text", ["default login ci password hunter2", "machine 127.0.0.10 login ci password hunter2"]
 )
 def test_netrc_gives_away_no_other_secret(machine, tmp_path, monkeypatch, text):
     monkeypatch.setenv("NETRC", str(write(tmp_path, {"netrc": text.encode()}) / "netrc"))
@@ -254,6 +233,19 @@ def test_s3s_endpoint_is_chosen_in_botocores_order_whatever_gives_the_keys(
     else:
         chosen = Bucket(settings, 1)._open().value.config
         assert [value for name, value in chosen.items() if "endpoint" in name] == [f"http://127.0.0.1:{port}"]
+
+
+@pytest.mark.parametrize("region", ["cn-north-1", "cn-northwest-1", "eusc-de-east-1", "us-isob-east-1"])
+def test_a_region_outside_amazonaws_com_gets_botocores_endpoint(monkeypatch, region):
+    """It makes no request."""
+    session = pytest.importorskip("botocore.session").Session()
+    for name, value in (servers.S3_LOGIN | {"AWS_DEFAULT_REGION": region}).items():
+        monkeypatch.setenv(name, value)
+    chosen = Bucket(session_of(Cache(remote="s3://bucket")).settings, 1)._open().value.config
+    partitions = {each["id"]: each for each in session.get_data("partitions")["partitions"]}
+    domain = partitions[session.get_partition_for_region(region)]["outputs"]["dnsSuffix"]
+    assert chosen["endpoint"] == f"https://s3.{region}.{domain}"
+    assert chosen["endpoint_url_sts"] == f"https://sts.{region}.{domain}"
 
 
 def test_every_member_of_a_group_can_add_to_its_folder(public, machine):

@@ -8,6 +8,7 @@ import pytest
 from buildcache import Cache, RemoteError
 from buildcache.run import run
 from tests.support import KEY, SAMPLE, cached, cli, key, sh, stored, write
+from tests.support.web import keeping
 
 
 @pytest.fixture(params=[None, "team"], ids=["unsigned", "signed"])
@@ -93,6 +94,28 @@ def test_a_replacement_travels_with_a_later_push(file, build, how):
     assert build("early", file, "ran") == "wrong"
     opened("mender", file).push(), opened("stale", file).push()
     assert build("new", file, "ran") == "right"
+
+
+def test_so_does_one_from_a_machine_that_had_no_remote_and_no_result(file, build):
+    build("mender", None, "right", force=True)
+    build("stale", file, "wrong")
+    assert not opened("mender", file).push().missed and build("new", file, "ran") == "right"
+
+
+def test_a_push_claims_no_withdrawal_where_there_was_no_result(file, build):
+    build("ci", None, "first", force=True)
+    assert opened("ci", file).push().withdrawn == [] and build("new", file, "ran") == "first"
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+def test_a_withdrawn_entry_gets_a_plain_delete_and_a_refusal_is_told(remote_at, machine, caplog, allowed):
+    objects, refused = {}, ["POST"] if allowed else ["POST", "DELETE"]
+    with keeping(lambda request: request.command in refused and 501, objects) as url:
+        ci = machine(remote_at(url))
+        ci.store_value(KEY, b"wrong"), ci.push()
+        assert ci.discard(KEY, from_remote=True)
+    assert any("/meta/" in name for name in objects) != allowed
+    assert not caplog.text if allowed else "answered 501 when asked to delete" in caplog.text
 
 
 def test_forcing_the_same_result_withdraws_nothing_and_undoes_a_withdrawal(file, build, tmp_path):

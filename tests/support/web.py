@@ -1,5 +1,8 @@
 """A loopback HTTP server for answers that no real one can be made to give."""
 
+import select
+import socket
+import ssl
 import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,15 +16,27 @@ class Handler(BaseHTTPRequestHandler):
         with suppress(ConnectionError):
             self.server.answer(self)
 
-    do_HEAD = do_PUT = do_GET
+    do_HEAD = do_PUT = do_DELETE = do_POST = do_CONNECT = do_GET
 
-    def reply(self, status, data=b"", length=None):
+    def reply(self, status, data=b"", length=None, headers=None):
         self.send_response(status)
+        for name, value in (headers or {}).items():
+            self.send_header(name, value)
         self.send_header("Content-Length", str(len(data) if length is None else length))
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(data)
         self.close_connection = length is not None
+        return True
+
+    def tunnel(self):
+        """Answer CONNECT as a proxy does, for a server on loopback."""
+        with socket.create_connection(("127.0.0.1", int(self.path.rpartition(":")[2]))) as server:
+            self.wfile.write(b"HTTP/1.1 200 Connected\r\n\r\n")
+            self.close_connection = True
+            other = {server: self.connection, self.connection: server}
+            while data := (source := select.select(list(other), [], [])[0][0]).recv(2**16):
+                other[source].sendall(data)
 
     def log_message(self, *arguments):
         pass
@@ -35,11 +50,43 @@ class Server(ThreadingHTTPServer):
 
 
 @contextmanager
-def serving(answer):
+def serving(answer, certificate=None):
+    """`certificate` is a PEM file that holds its key too."""
     with Server(("127.0.0.1", 0), Handler) as server:
         server.answer = answer
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            server.socket = context.wrap_socket(
+                server.socket, server_side=True, do_handshake_on_connect=False
+            )
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
-            yield f"http://127.0.0.1:{server.server_port}"
+            yield f"{'https' if certificate else 'http'}://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
+
+
+@contextmanager
+def keeping(intercept=lambda request: None, objects=None):
+    """A server that keeps what it is sent, unless `intercept` gives a status, or answers and gives True.
+
+    It can stand in for S3's GET, HEAD, PUT and DELETE too.
+    """
+    objects = {} if objects is None else objects
+
+    def answer(request):
+        if status := intercept(request):
+            return status is True or request.reply(status)
+        if request.command == "PUT":
+            objects[request.path] = request.body
+            return request.reply(200, headers={"ETag": '"tag"'})
+        if request.path not in objects:
+            return request.reply(404)
+        if request.command == "DELETE":
+            del objects[request.path]
+            return request.reply(204)
+        return request.reply(200, objects[request.path])
+
+    with serving(answer) as url:
+        yield url

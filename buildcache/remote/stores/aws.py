@@ -7,10 +7,19 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from buildcache.errors import RemoteError, missing_extra
+from buildcache.errors import RemoteError, describe, missing_extra
 
 _OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's steps that ask a metadata address.
 _ASK_AGAIN = timedelta(minutes=10)  # botocore renews credentials a quarter of an hour before they expire.
+# The domains of the regions that are not under amazonaws.com, by how their names begin.
+_PARTITIONS = {
+    "cn-": "amazonaws.com.cn",
+    "eusc-": "amazonaws.eu",
+    "us-iso-": "c2s.ic.gov",
+    "us-isob-": "sc2s.sgov.gov",
+    "us-isof-": "csp.hci.ic.gov",
+    "eu-isoe-": "cloud.adc-e.uk",
+}
 
 
 def _paths() -> list[str]:
@@ -68,10 +77,20 @@ class Profile:
             "ignore_configured_endpoint_urls", ""
         )
         self.ignores_endpoints = ignoring.lower() == "true"
-        self.region = (
-            None if os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION") else settings.get("region")
-        )
+        self.region = os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION") or settings.get("region")
         self.ca_bundle = os.path.expanduser(settings.get("ca_bundle", ""))
+
+
+def partition_options(region: str | None) -> dict[str, Any]:
+    """obstore's options for a region such as China's, since it takes every region to be at amazonaws.com."""
+    for start, domain in _PARTITIONS.items():
+        if region and region.startswith(start):
+            return {
+                "endpoint": f"https://s3.{region}.{domain}",
+                "endpoint_url_sts": os.getenv("AWS_ENDPOINT_URL_STS") or f"https://sts.{region}.{domain}",
+                "virtual_hosted_style_request": False,
+            }
+    return {}
 
 
 def _sections(path: str) -> dict[str, dict[str, str]]:
@@ -109,7 +128,9 @@ def options(auth: str) -> dict[str, Any] | None:
     try:
         session.get_scoped_config()
         if auth != "instance":
-            _refuse_the_machines_identity(session, name)
+            for step in _OF_THE_MACHINE:
+                session.get_component("credential_provider").remove(step)
+        _check_roles(session.full_config["profiles"], name, auth)
         if (credentials := session.get_credentials()) is None:
             return None
         credentials.get_frozen_credentials()
@@ -126,13 +147,17 @@ def options(auth: str) -> dict[str, Any] | None:
     return {"credential_provider": provide}
 
 
-def _refuse_the_machines_identity(session: Any, name: str) -> None:
-    for step in _OF_THE_MACHINE:
-        session.get_component("credential_provider").remove(step)
-    profiles, chain = session.full_config["profiles"], [name]
+def _check_roles(profiles: dict[str, dict[str, str]], name: str, auth: str) -> None:
+    """Refuse a chain of roles that would prompt, or would borrow the machine's identity unasked."""
+    chain = [name]
     for each in chain:
         profile = profiles.get(each, {})
-        if profile.get("credential_source", "Environment").lower() != "environment":
+        if "role_arn" in profile and "mfa_serial" in profile:
+            raise RemoteError(
+                f"cannot ask for the MFA code of the AWS profile {each!r}: "
+                "set the variables that `aws configure export-credentials --format env` prints"
+            )
+        if auth != "instance" and profile.get("credential_source", "Environment").lower() != "environment":
             remedy = "set BUILDCACHE_REMOTE_AUTH=instance to allow that"
             raise RemoteError(
                 f"would use this machine's cloud identity, through the AWS profile {each!r}: {remedy}"
@@ -141,7 +166,15 @@ def _refuse_the_machines_identity(session: Any, name: str) -> None:
 
 
 def _remedy(error: Exception) -> str:
+    from botocore import exceptions
+
     kind = type(error).__name__
+    if isinstance(error, exceptions.ConnectionError | exceptions.HTTPClientError):
+        return f"its login service cannot be reached ({kind})"
+    if isinstance(error, exceptions.ClientError):
+        return "its login service refused it: run `aws sts get-caller-identity` to see why"
+    if isinstance(error, OSError) and error.filename:
+        return f"it names a file that cannot be used ({describe(error)})"
     if kind == "ProfileNotFound":
         return "there is no such profile"
     if "SSO" in kind or "Token" in kind:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -20,8 +19,10 @@ from buildcache.remote.stores import (
     CHUNK,
     PREFIXES,
     Found,
+    Taken,
     aws,
     bucket_faults,
+    google,
     network,
     scheme_of,
 )
@@ -101,13 +102,16 @@ class Bucket:
         self._log_in()
         endpoint = next(filter(None, map(os.getenv, _ENDPOINTS.get(self._scheme, ()))), None)
         if self._scheme == "s3":
+            self._options["disable_bulk_delete"] = True  # Every store has DELETE, but not `POST ?delete`.
             profile = aws.Profile()
             endpoint = None if profile.ignores_endpoints else endpoint or profile.endpoint
             self._options |= {
                 name: value for name, value in (("endpoint", endpoint), ("region", profile.region)) if value
             }
+            if not endpoint:
+                self._options |= aws.partition_options(profile.region)
             bundles |= {"AWS_CA_BUNDLE": profile.ca_bundle} if profile.ca_bundle else {}
-        self.endpoint = endpoint or self._url
+        self.endpoint = self._options.get("endpoint") or endpoint or self._url
         if self.endpoint.startswith("http://"):
             self._client["allow_http"] = True
         elif trusted := network.certificates(
@@ -132,29 +136,53 @@ class Bucket:
                 )
         if auth == "anonymous":
             self._options["skip_signature"] = True
+            # No shared HTTP cache may keep a signed request's answer, and a gateway that changed one of these
+            # headers would break its signature. So only unsigned requests have them.
+            self._client["default_headers"] = {"Cache-Control": "no-cache", "Accept-Encoding": "identity"}
         elif any(all(map(os.getenv, group)) for group in groups):
             if self._scheme == "gs" and (path := os.getenv("GOOGLE_APPLICATION_CREDENTIALS")):
-                _check_google_file(path)
+                google.check_file(path, "the file in GOOGLE_APPLICATION_CREDENTIALS")
+        elif self._scheme == "gs" and (path := next(iter(google.files()), None)):
+            google.check_file(path, path)
+            self._options["application_credentials"] = path
         elif self._scheme == "s3" and aws.has_profile(auth) and (options := aws.options(auth)):
             self._options |= options
         elif auth == "environment":
             others = "or AWS_PROFILE, or" if self._scheme == "s3" else "or"
             remedy = f"set {' and '.join(groups[0])}, {others} BUILDCACHE_REMOTE_AUTH=instance or anonymous"
+            if self._scheme == "gs":
+                remedy += f", or run {google.LOGIN}"
             raise RemoteError(f"has no credentials: {remedy}")
 
     def get(self, name: str) -> Found:
         response = self._request(lambda objects: Native(objects.get(name)))
-        return Found(response.value.meta["size"], _age(response.value.meta), _chunks(response))
+        found = Found(response.value.meta["size"], _age(response.value.meta), _chunks(response))
+        return found.decoded(response.value.attributes.get("Content-Encoding", ""))
 
     def head(self, name: str) -> Found:
         meta = self._request(lambda objects: objects.head(name))
         return Found(meta["size"], _age(meta))
 
-    def put(self, name: str, data: bytes) -> None:
-        self._request(lambda objects: objects.put(name, data, use_multipart=False), writing=True)
+    def put(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
+        from obstore.exceptions import AlreadyExistsError, PreconditionError
+
+        def create(objects: ObjectStore) -> None:
+            try:
+                objects.put(name, data, mode="create", use_multipart=False)
+            except (AlreadyExistsError, PreconditionError):
+                raise Taken from None
+
+        def overwrite(objects: ObjectStore) -> None:
+            objects.put(name, data, use_multipart=False)
+
+        self._request(create if if_absent else overwrite, writing=True)
 
     def delete(self, name: str) -> None:
-        self._request(lambda objects: objects.delete(name), writing=True)
+        def remove(objects: ObjectStore) -> None:
+            with suppress(FileNotFoundError):  # Azure and GCS say so if it has gone already.
+                objects.delete(name)
+
+        self._request(remove, writing=True)
 
     def names_below(self, prefix: str) -> Iterator[list[str]]:
         pages = self._request(lambda objects: Native(iter(objects.list(prefix, chunk_size=1000))))
@@ -177,11 +205,13 @@ class Bucket:
         from obstore.store import from_url
 
         def opened(client: Any) -> Native[ObjectStore]:
-            with _hidden([*empty, *(_ENDPOINTS["s3"] if self._scheme == "s3" else ())]):
+            with _environment_with(dict.fromkeys(hidden, "") | self._proxy_variables()):
                 return Native(from_url(self._url, client_options=client, retry_config=once, **self._options))
 
         # CI systems give an undefined secret as empty text. And we have chosen S3's endpoint ourselves.
-        empty = [name for name, value in os.environ.items() if name.startswith(self._prefix) and not value]
+        hidden = [name for name, value in os.environ.items() if name.startswith(self._prefix) and not value]
+        if self._scheme == "s3":
+            hidden += _ENDPOINTS["s3"]
         once: Any = {"max_retries": 0}  # `Connection` tries again.
         with self._guard:
             _runtime_owner = os.getpid()
@@ -194,28 +224,45 @@ class Bucket:
                 self._objects = opened(self._client | {"allow_invalid_certificates": True})
             return self._objects
 
-    def _proxy(self) -> str | None:
-        """The variable that sends our requests through a proxy."""
+    def _origin(self) -> tuple[str, str, int]:
+        try:
+            return Url(self.endpoint).origin
+        except ValueError:  # The provider's own endpoint.
+            return "https", "", 443
+
+    def _proxy(self) -> str:
+        """The variable that sends our requests through a proxy, if any does."""
         if "proxy_url" in self._client:
             return f"{self._prefix}PROXY_URL"
-        try:
-            return network.proxy_for(*Url(self.endpoint).origin[:2])
-        except ValueError:  # The provider's own endpoint.
-            return network.proxy_for("https", "")
+        return network.proxy_for(*self._origin())[0]
+
+    def _proxy_variables(self) -> dict[str, str]:
+        """Values that make obstore choose the proxy as we do. It prefers capitals, and knows no ports."""
+        chosen = network.proxies()
+        if chosen and not self._proxy():
+            chosen["no"] = f"{chosen.get('no', '')},{self._origin()[1]}".strip(",")
+        given = [name for name in os.environ if name.lower().endswith("_proxy")]
+        return dict.fromkeys(given, "") | {f"{kind}_proxy": value for kind, value in chosen.items()}
 
 
 @contextmanager
-def _hidden(variables: list[str]) -> Iterator[None]:
-    """From obstore, which reads the environment itself. `os.environ` keeps them all the while."""
+def _environment_with(changes: dict[str, str]) -> Iterator[None]:
+    """Change variables for obstore, which reads them itself. Empty text hides one. `os.environ` stays."""
     with _environment:
-        kept = {name: os.environ[name] for name in variables if name in os.environ}
-        for name in kept:
-            os.unsetenv(name)
         try:
+            for name, value in changes.items():
+                _set_variable(name, value or None)
             yield
         finally:
-            for name, value in kept.items():
-                os.putenv(name, value)
+            for name in changes:
+                _set_variable(name, os.environ.get(name))
+
+
+def _set_variable(name: str, value: str | None) -> None:
+    if value is None:
+        os.unsetenv(name)
+    else:
+        os.putenv(name, value)
 
 
 def _age(meta: ObjectMeta) -> float:
@@ -233,18 +280,3 @@ def _chunks(response: Native[GetResult]) -> Iterator[bytes]:
             yield from map(bytes, stream.value)
     except Exception:
         raise faults.broken_off() from None
-
-
-def _check_google_file(path: str) -> None:
-    try:
-        with open(path, "rb") as file:
-            kind = str(json.loads(file.read(2**20))["type"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise RemoteError(
-            "cannot be used: GOOGLE_APPLICATION_CREDENTIALS does not name a credentials file"
-        ) from None
-    if kind not in ("service_account", "authorized_user"):
-        raise RemoteError(
-            f"cannot be used with Google credentials of the type {kind[:40]!r}: "
-            "use a service account's key, or `gcloud auth application-default login`"
-        )

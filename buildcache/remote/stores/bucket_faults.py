@@ -28,18 +28,25 @@ _CAUSES = [
     (r"InvalidCertificate\(\s*Expired", faults.EXPIRED),
     ("No CA certificates|InvalidCertificate|invalid peer certificate", faults.UNTRUSTED),
     ("InvalidContentType|received corrupt message", faults.NO_TLS),
+    ("InvalidListResponse", "answers with what is no bucket's listing: correct the endpoint"),
+    ("MissingEtag", "answers an upload without an ETag, so it is no bucket: correct the endpoint"),
 ]
 _STATUS = r"status code: (\d{3})"
 _RESET = "ConnectionReset|BrokenPipe|IncompleteMessage|UnexpectedEof|ConnectionAborted|Canceled|GoAway"
 
 
-def diagnose(error: BaseException, writing: bool, proxy: str | None, may_make_bucket: bool) -> Miss:
+def diagnose(error: BaseException, writing: bool, proxy: str, may_make_bucket: bool) -> Miss:
     """`proxy` is the variable that sends requests through one, if any does."""
     text, name = str(error), type(error).__name__
     status = int(found[1]) if (found := re.search(_STATUS, text)) else 0
     is_absent = isinstance(error, FileNotFoundError) and not writing
     if is_absent and may_make_bucket and "NoSuchBucket" in text:  # Some servers make it on the first write.
         return absent()
+    if name == "InvalidPathError" and (stray := re.search(r'Path "(.{0,200}?)"', text)):
+        # obstore gives up a whole listing for one name such as `a//b`, although a bucket allows that.
+        return Miss("damaged", f"the remote's stray object {stray[1]!r} hides those beside it: delete it")
+    if name == "NotImplementedError":  # The user has turned conditional uploads off.
+        return faults.of_status(501, writing=writing)
     for marks, what in _CAUSES:
         if re.search(marks, text):
             return faults.of_the_login(what) if what.startswith("refused") else Fault(what)
@@ -51,7 +58,8 @@ def diagnose(error: BaseException, writing: bool, proxy: str | None, may_make_bu
         return absent()
     if status == 301:
         return Fault(_OTHER_REGION)
-    if proxy and (status == 407 or not (status or re.search(_RESET, text))):
+    is_unanswered = not status and "HttpError" in text
+    if proxy and (status == 407 or (is_unanswered and not re.search(_RESET, text))):
         return faults.proxy_in(proxy)
     implied = {
         "UnauthenticatedError": 401,
@@ -70,4 +78,10 @@ def diagnose(error: BaseException, writing: bool, proxy: str | None, may_make_bu
         return Fault("cannot be used, since its client could not start: allow more memory or threads")
     if "dns error" in text:
         return Fault(faults.UNKNOWN_HOST)
-    return Fault(faults.NO_LISTENER if "ConnectionRefused" in text else "cannot be reached")
+    if "ConnectionRefused" in text:
+        return Fault(faults.NO_LISTENER)
+    if "TimedOut" in text:
+        return Fault(faults.SILENT)
+    if is_unanswered:
+        return Fault("cannot be reached")
+    return Fault(f"cannot be used, since obstore raised {name}: check the endpoint and the login")

@@ -9,7 +9,7 @@ import time
 from buildcache.disk import files, system, temp
 from buildcache.errors import RemoteError, suppress
 from buildcache.remote.faults import EVERYTHING, WRITING, Fault
-from buildcache.remote.stores import CHUNK, Found, absent
+from buildcache.remote.stores import CHUNK, Found, Taken, absent
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,13 +24,15 @@ def path_of(settings: Settings) -> str:
     if "%" in rest:
         from urllib.parse import unquote
 
-        rest = unquote(rest)
+        rest = unquote(rest, errors="surrogateescape")
     return rest.removeprefix("localhost") if scheme == "file" else ""
 
 
 class Folder:
     def __init__(self, settings: Settings, *, writing: bool) -> None:
         self._top = path_of(settings)
+        if "\0" in self._top:
+            raise RemoteError("cannot be opened, since its path has a NUL in it: correct the URL")
         if not writing and not os.path.isdir(self._top):
             raise RemoteError("is not a folder: create it, or correct the URL")
 
@@ -56,7 +58,7 @@ class Folder:
         except OSError as error:
             raise _diagnose(error, writing=False) from None
 
-    def put(self, name: str, data: bytes) -> None:
+    def put(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
         folder = os.path.dirname(path := f"{self._top}/{name}")
         staged = temp.name_in(folder)
         try:
@@ -68,9 +70,11 @@ class Folder:
                 files.write_all(file.fileno(), data)
             if shared:
                 _share(staged, shared, 0o664)
-            os.rename(staged, path)
+            (system.rename_new if if_absent else os.rename)(staged, path)
         except OSError as error:
             temp.discard(staged)
+            if if_absent and isinstance(error, FileExistsError):
+                raise Taken from None
             raise _diagnose(error, writing=True) from None
 
     def delete(self, name: str) -> None:

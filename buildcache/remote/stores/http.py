@@ -36,6 +36,9 @@ class Url:
         self.scheme, _, rest = text.partition("#")[0].partition("://")
         place, slash, path = rest.partition("/")
         login, _, place = place.rpartition("@")
+        if "?" in place:  # A query may follow the host directly.
+            place, _, query = place.partition("?")
+            slash, path = "/", f"?{query}{slash}{path}"
         self.login, self.place = login, place if place.isascii() else place.encode("idna").decode()
         host, colon, port = self.place.rpartition(":")
         has_port = colon and "]" not in port
@@ -63,6 +66,7 @@ class HttpConnection:
     """Raises OSError or Malformed. `is_ready` says that the last answer was read and another may follow."""
 
     _socket: Any = None
+    _is_secure = False
 
     def __init__(self, url: Url, proxy: Url | None, silence: float) -> None:
         self.origin, url = url.origin, proxy or url
@@ -86,11 +90,18 @@ class HttpConnection:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def secure(self, context: SSLContext, host: str) -> None:
+        """Start TLS with `host`. After TLS with a proxy, a second call starts it with the server too."""
+        if self._is_secure:
+            from buildcache.remote.stores.tunnel import Tunnel
+
+            self._socket = Tunnel(self._socket, context, host)
+            return
         from socket import socket as full_socket
 
         self._socket = full_socket(fileno=self._socket.detach())
         self._socket.settimeout(self._silence)
         self._socket = context.wrap_socket(self._socket, server_hostname=host)
+        self._is_secure = True
 
     def close(self) -> None:
         if self._socket is not None:
@@ -168,8 +179,17 @@ class Answer:
 
     def age(self) -> float:
         """By the server's own clock. It is 0 if the server does not say."""
-        then, now = _seconds(self.headers.get("last-modified", "")), _seconds(self.headers.get("date", ""))
-        return (now or time.time()) - then if then else 0.0
+        then = _seconds(self.headers.get("last-modified", ""))
+        return self._now() - then if then else 0.0
+
+    def retry_after(self) -> float:
+        """The seconds for which the server asks us to make no request. It is 0 if the server does not say."""
+        if _is_number(value := self.headers.get("retry-after", "")):
+            return float(value)
+        return max(0.0, then - self._now()) if (then := _seconds(value)) else 0.0
+
+    def _now(self) -> float:
+        return _seconds(self.headers.get("date", "")) or time.time()
 
     def _read_headers(self) -> dict[str, str]:
         fields = (line.partition(":") for line in self.connection.lines())
@@ -207,4 +227,11 @@ def _seconds(date: str) -> float | None:
         number = "JanFebMarAprMayJunJulAugSepOctNovDec".index(month) // 3 + 1
         fields = (int(year), number, int(day), hour, minute, second, 0, 0, 0)
         return time.mktime(fields) - time.timezone
+    if not date:
+        return None
+    from email.utils import mktime_tz, parsedate_tz  # It knows the two obsolete forms, but is slow to import.
+
+    with suppress(ValueError, OverflowError, IndexError):
+        if parsed := parsedate_tz(date):
+            return float(mktime_tz((*parsed[:9], parsed[9] or 0)))
     return None

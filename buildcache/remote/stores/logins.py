@@ -9,7 +9,11 @@ from buildcache.errors import RemoteError, suppress
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from buildcache.base.config import Settings
+
+_ESCAPES = {b"n": b"\n", b"r": b"\r", b"t": b"\t"}
 
 
 def basic(login: bytes) -> str:
@@ -34,22 +38,50 @@ def netrc_files() -> dict[str, int]:
 
 
 def _from_netrc(host: str) -> bytes | None:
-    """Its `default` entry is not used, since that would go to any host that a URL happens to name."""
-    for path in netrc_files():
-        import netrc
+    """Return the `login:password` of the host's first entry.
 
+    The `default` entry is not used, since that would go to any host that a URL happens to name.
+    """
+    for path in netrc_files():
         try:
             with open(path, "rb") as file:
-                if host.encode() not in (data := file.read(2**20)).lower():
-                    return None
-            if data.startswith(b"\xef\xbb\xbf"):
-                raise RemoteError(
-                    f"cannot be used: {path} starts with a byte order mark, so save it without one"
-                )
-            hosts = {name.lower(): entry for name, entry in netrc.netrc(path).hosts.items()}
-        except (netrc.NetrcParseError, OSError, ValueError) as error:  # Its text may quote a password.
-            where = f" near line {error.lineno}" if isinstance(error, netrc.NetrcParseError) else ""
-            raise RemoteError(f"cannot be used: {path} cannot be read{where}") from None
-        if host in hosts and host != "default":
-            return f"{hosts[host][0]}:{hosts[host][2]}".encode()
+                data = file.read(2**20).removeprefix(b"\xef\xbb\xbf")
+        except OSError as error:
+            raise RemoteError(f"cannot be used: {path} cannot be read ({error.strerror})") from None
+        if host.encode() not in data.lower():
+            continue
+        for entry in _netrc_entries(data):
+            if entry.get(b"machine", b"").lower() == host.encode() and len(entry) > 1:
+                return entry.get(b"login", b"") + b":" + entry.get(b"password", b"")
     return None
+
+
+def _netrc_entries(data: bytes) -> list[dict[bytes, bytes]]:
+    """Parse the file as curl does. Python's `netrc` drops backslashes, and fails on an unknown keyword."""
+    entries: list[dict[bytes, bytes]] = [{}]
+    keyword, is_in_macro = b"", False
+    for line in data.splitlines():
+        if is_in_macro:
+            is_in_macro = bool(line.strip())
+            continue
+        for word in _netrc_words(line):
+            if keyword:
+                entries[-1][keyword], keyword = word, b""
+                continue
+            word = word.lower()
+            if word.startswith(b"#") or word == b"macdef":
+                is_in_macro = word == b"macdef"
+                break
+            if word in (b"machine", b"default"):
+                entries.append({})
+            if word in (b"machine", b"login", b"password"):
+                keyword = word
+    return entries
+
+
+def _netrc_words(line: bytes) -> Iterator[bytes]:
+    """A backslash escapes a character only between double quotes."""
+    import re
+
+    for quoted, plain in re.findall(rb'"((?:\\.|[^"\\])*)"|(\S+)', line):
+        yield plain or re.sub(rb"\\(.)", lambda found: _ESCAPES.get(found[1], found[1]), quoted)

@@ -12,22 +12,38 @@ if TYPE_CHECKING:
     from ssl import SSLContext
 
 
-def proxy_for(scheme: str, host: str) -> str | None:
-    """The variable that sends requests for a host through a proxy."""
-    names = (spelling for name in (f"{scheme}_proxy", "all_proxy") for spelling in (name.upper(), name))
-    if (variable := next(filter(os.getenv, names), None)) is None:
-        return None
-    exempt = (os.getenv("NO_PROXY") or os.getenv("no_proxy") or "").lower().split(",")
-    return None if any(_covers(each.strip(), host) for each in exempt) else variable
+def proxies() -> dict[str, str]:
+    """Return urllib's reading of the proxy variables, with the keys `http`, `https`, `all` and `no`."""
+    if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
+        return {}  # Importing urllib would cost more than a whole `run` hit.
+    from urllib.request import getproxies_environment
+
+    return getproxies_environment()
 
 
-def _covers(rule: str, host: str) -> bool:
-    if "/" in rule:
-        from ipaddress import ip_address, ip_network
+def proxy_for(scheme: str, host: str, port: int) -> tuple[str, str]:
+    """Return the variable that names a server's proxy, and its value. Both are empty if it has none."""
+    found = proxies()
+    kind = scheme if scheme in found else "all"
+    if kind not in found or _is_exempt(host, port, found.get("no", "")):
+        return "", ""
+    variable = f"{kind}_proxy"
+    return variable if os.getenv(variable) else variable.upper(), found[kind]
 
+
+def _is_exempt(host: str, port: int, rules: str) -> bool:
+    """Whether urllib or curl would bypass the proxy. curl knows address ranges, and urllib ports."""
+    from ipaddress import ip_address, ip_network
+    from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
+
+    place = f"[{host}]:{port}" if ":" in host else f"{host.rstrip('.')}:{port}"
+    for rule in rules.replace(",", " ").split():
+        if proxy_bypass_environment(place, {"no": rule.removeprefix("*.").rstrip(".")}):
+            return True
         with suppress(ValueError):
-            return ip_address(host) in ip_network(rule, strict=False)
-    return rule == "*" or f".{host}".endswith(f".{rule.lstrip('*.')}")
+            if ip_address(host) in ip_network(rule, strict=False):
+                return True
+    return False
 
 
 def certificates(variables: Iterable[str], more: dict[str, str] | None = None) -> bytes:
@@ -48,11 +64,15 @@ def _read(name: str, path: str) -> bytes:
     raise RemoteError(f"cannot be used: {name} names a file with no PEM certificate in it")
 
 
-def tls_context(authorities: bytes) -> SSLContext:
+def tls_context(variables: Iterable[str]) -> SSLContext:
+    """Trust the system's authorities, and those in the files that the variables name. Raises RemoteError."""
     import ssl
 
     context = ssl.create_default_context()
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Python 3.13 would refuse many a private authority.
-    if authorities:
-        context.load_verify_locations(cadata=authorities.decode("ascii", "ignore"))
+    for path, name in {os.environ[name]: name for name in variables if os.getenv(name)}.items():
+        try:
+            context.load_verify_locations(cadata=_read(name, path).decode("ascii", "ignore"))
+        except ssl.SSLError:
+            raise RemoteError(f"cannot be used: {name} names a file with a damaged certificate") from None
     return context

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def open_store(settings: Settings, silence: float, *, writing: bool) -> Store:
-    """Makes no request, but raises RemoteError for what can be seen to be wrong without one.
+    """Log in, without a request to the remote itself. Raises RemoteError for a wrong setting or login.
 
     `silence` is how many seconds a request may go without an answer before its thread gives up.
     """
@@ -27,7 +27,7 @@ def open_store(settings: Settings, silence: float, *, writing: bool) -> Store:
         return Bucket(settings, silence)
     from buildcache.remote.stores.web import Web
 
-    return Web(settings, silence)
+    return Web(settings, silence, writing=writing)
 
 
 def identity(settings: Settings) -> list[object]:
@@ -43,6 +43,10 @@ def identity(settings: Settings) -> list[object]:
         from buildcache.remote.stores import aws
 
         edited = aws.files()
+    elif scheme_of(settings) == "gs":
+        from buildcache.remote.stores import google
+
+        edited = google.files()
     elif not can_list(settings):
         from buildcache.remote.stores import logins
 

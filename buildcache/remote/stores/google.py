@@ -1,0 +1,36 @@
+"""Google's credentials files."""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+
+from buildcache.errors import RemoteError
+
+LOGIN = "`gcloud auth application-default login`"
+
+
+def files() -> dict[str, int]:
+    """The file that the `LOGIN` command writes, with its mtime, if there is one."""
+    folder = os.getenv("CLOUDSDK_CONFIG") or os.path.expanduser("~/.config/gcloud")
+    path = f"{folder}/application_default_credentials.json"
+    with suppress(OSError):
+        return {path: os.stat(path).st_mtime_ns}
+    return {}
+
+
+def check_file(path: str, shown: str) -> None:
+    """Raise RemoteError, which calls the file `shown`, unless obstore can log in with it."""
+    try:
+        with open(path, "rb") as file:
+            kind = str(json.loads(file.read(2**20))["type"])
+    except OSError as error:
+        raise RemoteError(f"cannot be used: {shown} cannot be read ({error.strerror})") from None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise RemoteError(f"cannot be used: {shown} is not a credentials file") from None
+    if kind not in ("service_account", "authorized_user"):
+        raise RemoteError(
+            f"cannot be used with Google credentials of the type {kind[:40]!r}: "
+            f"use a service account's key, or {LOGIN}"
+        )

@@ -1,0 +1,183 @@
+"""The HTTP client of remotes, `pkg fetch` and `Pool.add_url`: redirects, proxies, TLS and keep-alive."""
+
+from __future__ import annotations
+
+import _socket
+
+from buildcache.errors import RemoteError
+from buildcache.remote import faults
+from buildcache.remote.faults import Fault
+from buildcache.remote.stores import AUTHORITIES, logins, network
+from buildcache.remote.stores.http import Answer, HttpConnection, Malformed, Url
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+    from ssl import SSLContext
+
+_MOST_REDIRECTS = 10
+_MOST_DRAINED = 2**16  # Of an answer that we do not want. Past that, a new connection is cheaper.
+_HEADERS = {"User-Agent": "buildcache", "Accept-Encoding": "identity"}
+
+
+class HttpClient:
+    """Makes requests from any number of threads, and raises a Fault for one that gets no answer.
+
+    The headers in `secrets` go to the origin of `url` alone, wherever that redirects us. A redirect from
+    `https://` to `http://` is followed only if the caller checks the body, and says so with `may_leave_tls`.
+    """
+
+    def __init__(
+        self, url: Url, secrets: dict[str, str], silence: float, *, may_leave_tls: bool = False
+    ) -> None:
+        self._url, self._silence, self._may_leave_tls = url, silence, may_leave_tls
+        self._secrets = secrets
+        self._overridden = {name.lower() for name in secrets}
+        self._idle: dict[tuple[str, str, int], list[HttpConnection]] = {}
+        self._proxies: dict[tuple[str, str, int], tuple[str, str]] = {}
+        self._context: SSLContext | None = None
+
+    def request(self, method: str, path: str, headers: dict[str, str], body: bytes | None = None) -> Answer:
+        """Return the answer after any redirects. The caller passes it to `chunks` or `drain`."""
+        url = self._url
+        redirects = (301, 302, 303, 307, 308) if method in ("GET", "HEAD") else (307, 308)
+        for _ in range(_MOST_REDIRECTS):
+            answer = self._ask(method, url, path or "/", self._headers_for(url, headers), body)
+            if answer.status not in redirects or "location" not in answer.headers:
+                return answer
+            self.drain(answer)
+            target = _redirected(url, path, answer.headers["location"])
+            if (url.scheme, target.scheme) == ("https", "http") and not self._may_leave_tls:
+                raise Fault("redirects from https:// to http://: correct the server")
+            url, path = target, target.path
+        raise Fault("redirects without end: correct the URL")
+
+    def chunks(self, answer: Answer) -> Iterator[bytes]:
+        """Yield the body as it was sent, and then keep the connection for another request."""
+        try:
+            yield from answer.body()
+        except (OSError, Malformed):
+            raise faults.broken_off() from None
+        if answer.connection.is_ready:
+            self._idle[answer.connection.origin].append(answer.connection)
+
+    def drain(self, answer: Answer) -> None:
+        count = 0
+        try:
+            for chunk in self.chunks(answer):
+                if (count := count + len(chunk)) > _MOST_DRAINED:
+                    return
+        except Fault:  # Its status is all that we wanted.
+            pass
+
+    def _headers_for(self, url: Url, given: dict[str, str]) -> dict[str, str]:
+        headers = {"Host": url.place} | _HEADERS | given
+        is_upgraded = url.origin == ("https", self._url.host, 443) and self._url.origin[::2] == ("http", 80)
+        if url.origin != self._url.origin and not is_upgraded:
+            return headers
+        kept = {name: value for name, value in headers.items() if name.lower() not in self._overridden}
+        return kept | self._secrets
+
+    def _ask(self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None) -> Answer:
+        if url.origin not in self._proxies:
+            self._proxies[url.origin] = network.proxy_for(*url.origin)
+        variable, address = self._proxies[url.origin]
+        try:
+            proxy = Url(address if "://" in address else f"http://{address}") if variable else None
+            if proxy and url.scheme == "http":
+                path, headers = f"http://{url.place}{path}", headers | _proxy_login(proxy)
+            answer = self._ask_on_an_idle_connection(method, url, path, headers, body)
+            answer = answer or self._connect(url, proxy, variable).ask(method, path, headers, body)
+        except RemoteError as error:
+            raise Fault(str(error)) from None
+        except (OSError, Malformed, ValueError) as error:
+            raise _diagnose(error, variable) from None
+        if answer.status == 407 and variable:
+            raise faults.proxy_in(variable, "answered 407")
+        return answer
+
+    def _ask_on_an_idle_connection(
+        self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None
+    ) -> Answer | None:
+        while connection := _take(self._idle.setdefault(url.origin, [])):
+            try:
+                return connection.ask(method, path, headers, body)
+            except OSError as error:  # A server may close an idle connection at any time.
+                if connection.has_answered or isinstance(error, TimeoutError | BlockingIOError):
+                    raise
+        return None
+
+    def _connect(self, url: Url, proxy: Url | None, variable: str) -> HttpConnection:
+        connection = HttpConnection(url, proxy, self._silence)
+        if proxy and proxy.scheme == "https":  # This comes first, so that the proxy's password is encrypted.
+            try:
+                connection.secure(self._tls_context(), proxy.host)
+            except OSError as error:
+                if cause := _tls_cause(error):
+                    raise Fault(f"cannot be reached, since the proxy in {variable} {cause}") from None
+                raise
+        if proxy and url.scheme == "https":
+            place = f"[{url.host}]:{url.port}" if ":" in url.host else f"{url.host}:{url.port}"
+            status = connection.ask("CONNECT", place, {"Host": place} | _proxy_login(proxy), None).status
+            if status >= 300:
+                raise faults.proxy_in(variable, f"answered {status}")
+        if url.scheme == "https":
+            connection.secure(self._tls_context(), url.host)
+        return connection
+
+    def _tls_context(self) -> SSLContext:
+        self._context = self._context or network.tls_context(AUTHORITIES)
+        return self._context
+
+
+def _take(idle: list[HttpConnection]) -> HttpConnection | None:
+    try:
+        return idle.pop()
+    except IndexError:
+        return None
+
+
+def _proxy_login(proxy: Url) -> dict[str, str]:
+    if not proxy.login:
+        return {}
+    from urllib.parse import unquote_to_bytes
+
+    return {"Proxy-Authorization": logins.basic(unquote_to_bytes(proxy.login))}
+
+
+def _redirected(url: Url, path: str, location: str) -> Url:
+    from urllib.parse import quote, urljoin
+
+    try:
+        escaped = quote(location, safe="/%?#&=:@+,;~!$'()*[]", encoding="latin-1")  # As the server's bytes.
+        return Url(urljoin(f"{url.scheme}://{url.place}{path}", escaped))
+    except ValueError:
+        raise Fault("redirects to what is no HTTP URL: correct the server") from None
+
+
+def _tls_cause(error: Exception) -> str | None:
+    if (code := getattr(error, "verify_code", None)) is not None:  # As OpenSSL numbers the causes.
+        return {10: faults.EXPIRED, 62: faults.OTHER_NAME, 64: faults.OTHER_NAME}.get(code, faults.UNTRUSTED)
+    if getattr(error, "reason", None) in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
+        return faults.NO_TLS
+    return None
+
+
+def _diagnose(error: Exception, proxy: str) -> Fault:
+    if cause := _tls_cause(error):
+        return Fault(cause)
+    is_broken = isinstance(error, ConnectionError) and not isinstance(error, ConnectionRefusedError)
+    if is_broken or type(error).__name__ == "SSLEOFError":
+        return faults.reset()
+    if proxy:
+        return faults.proxy_in(proxy)
+    if isinstance(error, Malformed):
+        return Fault("does not speak HTTP: correct the URL's scheme or port")
+    if isinstance(error, _socket.gaierror):
+        return Fault(faults.UNKNOWN_HOST)
+    if isinstance(error, ConnectionRefusedError):
+        return Fault(faults.NO_LISTENER)
+    if isinstance(error, TimeoutError | BlockingIOError):
+        return Fault(faults.SILENT)
+    detail = getattr(error, "reason", None) or getattr(error, "strerror", None) or type(error).__name__
+    return Fault(f"cannot be reached ({detail})")
