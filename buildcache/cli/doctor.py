@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import islice
 
 from buildcache.base.config import Settings
 from buildcache.base.events import no_progress
@@ -15,10 +17,11 @@ from buildcache.disk import files, remembered, seal, system, temp
 from buildcache.disk.hashing import FILE
 from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
-from buildcache.disk.storage import Storage
+from buildcache.disk.storage import CURRENT, Storage
 from buildcache.errors import CacheError, Miss, UsageError, describe
 
 _SAMPLE = b"buildcache doctor\n" * 1024
+_MOST_ENTRIES = 32  # Whose signatures are checked.
 
 
 @dataclass(frozen=True)
@@ -162,11 +165,14 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
     if (folder := path_of(settings)) and not os.path.isdir(folder):  # Writing to it would create it.
         return [Finding("remote", False, f"{folder} is not a folder", "create it, or correct the URL")]
 
-    def attempt(check: str, is_needed: bool, work: Callable[[Remote], str]) -> Finding:
+    def connect(check: str) -> Remote:
         root = Root(f"{scratch}/{check}", claim=True, private=True)
         root.warnings.is_muted = True
+        return Remote(settings, Storage(root), no_progress)
+
+    def attempt(check: str, is_needed: bool, work: Callable[[Remote], str]) -> Finding:
         try:
-            return Finding(check, True, work(Remote(settings, Storage(root), no_progress)))
+            return Finding(check, True, work(connect(check)))
         except Miss as miss:
             cause, _, remedy = miss.reason.partition(": ")
             if not is_needed:
@@ -183,4 +189,38 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
         return "works"
 
     writing = attempt("remote writing", settings.remote_write, write)  # Some servers now make the bucket.
-    return [attempt("remote reading", True, read), writing]
+    reading = attempt("remote reading", True, read)
+    if reading.ok:
+        local = glob.iglob(f"{glob.escape(settings.root)}/meta/{CURRENT}/*/*")
+        known = list(map(os.path.basename, islice(local, _MOST_ENTRIES)))
+        with suppress(Miss):
+            if signatures := _signatures(
+                settings, connect("signing key").sample_records(known, _MOST_ENTRIES)
+            ):
+                return [reading, writing, signatures]
+    return [reading, writing]
+
+
+def _signatures(settings: Settings, records: dict[str, bytes]) -> Finding | None:
+    """Compare the signing key with some of the remote's records. Return None if neither side signs."""
+    from buildcache.remote import signing
+
+    check, key, total = "signing key", settings.signing_key, len(records)
+    remedy = "set signing_key to the team's key"
+    signed = {name: data for name, data in records.items() if signing.is_signed(data)}
+    if key is None and not signed:
+        return None
+    if key is None and settings.remote_write:
+        return Finding(check, False, "none is set, so a team that signs ignores these uploads", remedy)
+    if key is None:
+        return Finding(check, True, "none is set, so the remote's signatures are not checked")
+    if not records:
+        return Finding(check, True, "not checked, because no entry was found on the remote")
+    fitting = sum(signing.is_signed_with(key, name, data) for name, data in signed.items())
+    if fitting > total / 2:  # After a change of key, some old entries remain.
+        return Finding(check, True, f"fits {fitting} of the {total} entries that were tried")
+    if len(signed) == fitting:
+        result = f"refuses {total - fitting} of the {total} entries that were tried, which are not signed"
+        return Finding(check, False, result, "give every writer the same signing_key")
+    result = f"is not the team's: it fits {fitting} of the {total} entries that were tried"
+    return Finding(check, False, result, remedy)

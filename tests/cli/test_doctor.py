@@ -1,9 +1,15 @@
 import json
 import os
 
+import pytest
+
 from benchmarks import servers
-from tests.support import COMMAND, cli, need_programs, python, read, sh, write
+from buildcache import Cache
+from buildcache.base.config import Settings
+from buildcache.cli import doctor
+from tests.support import COMMAND, KEY, cli, need_programs, python, read, sh, write
 from tests.support.machine import disk, mounted
+from tests.support.web import keeping
 
 
 def findings(*arguments, status=0):
@@ -63,6 +69,28 @@ def test_a_remote_that_cannot_be_written_or_reached(tmp_path, monkeypatch):
         "nothing listens" in findings("doctor", "--remote", server.url, status=1)["remote reading"]["result"]
     )
     assert not os.path.exists("cache")
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "ok", "said"),
+    [
+        ("team", "team", True, "fits 1 of the 1"),
+        ("team", "typo", False, "is not the team's"),
+        ("team", None, False, "ignores these uploads"),
+        (None, "team", False, "are not signed"),
+    ],
+)
+@pytest.mark.parametrize("can_list", [True, False])
+def test_the_signing_key_is_tried_on_the_teams_entries(tmp_path, cache, can_list, theirs, ours, ok, said):
+    if not can_list:  # The doctor then asks for the keys that this machine has.
+        cache.store_value(KEY, b"v")
+    with keeping() as server:
+        url = f"file://{tmp_path}/team" if can_list else server
+        with Cache(tmp_path / "ci", remote=url, remote_write=True, signing_key=theirs) as ci:
+            ci.store_value(KEY, b"v")
+        settings = Settings(remote_url=url, remote_write=True, signing_key=ours)
+        found = doctor._remote(settings, str(tmp_path))[-1]
+    assert (found.check, found.ok) == ("signing key", ok) and said in found.result
 
 
 def test_bad_input_is_named():
