@@ -6,6 +6,7 @@ A route's pattern admits only hex digits, so no request can name a path of its o
 from __future__ import annotations
 
 import asyncio
+import errno
 import logging
 import os
 import re
@@ -17,7 +18,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from hmac import compare_digest
-from io import FileIO
+from io import BytesIO, FileIO
 from weakref import WeakValueDictionary
 
 from aiohttp import web
@@ -35,7 +36,9 @@ from buildcache.session import Session
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _BODY_BYTES = 2**20
-_BODY_SECONDS = 10
+_REQUEST_SECONDS = 10  # For a client to send its next request's headers, and again for the body.
+_READ_SECONDS = 30  # For a client to take the next part of a response.
+_SMALL_BYTES = 8192  # The kernel takes this much at once, even if the client reads nothing.
 _THREADS = 16
 _FETCHES = 4
 
@@ -82,10 +85,18 @@ class _Routes:
         except NotFoundError:
             raise web.HTTPNotFound(text="there is no such artifact\n") from None
         except (CacheError, Miss, OSError) as error:
+            if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+                self.report(error)
+                raise web.HTTPServiceUnavailable(text="the server has too many open files\n") from None
             events.warn(f"cannot serve {request.path}: {describe(error)}")
             if isinstance(error, RemoteError):
                 raise web.HTTPBadGateway(text="the upstream server failed\n") from None
             raise web.HTTPInternalServerError(text="the stored data is damaged or unreadable\n") from None
+
+    def report(self, trouble: object) -> None:
+        """Warn once of trouble that may recur with every client, such as a lack of descriptors."""
+        cause = getattr(trouble, "strerror", None) or str(trouble)
+        self._session.root.warnings.once(cause, f"cannot serve every client: {cause}")
 
     # Artifacts
 
@@ -98,7 +109,7 @@ class _Routes:
         if (request.content_length or 0) > _BODY_BYTES:
             raise web.HTTPRequestEntityTooLarge(_BODY_BYTES, request.content_length or 0)
         try:
-            body = await asyncio.wait_for(request.read(), _BODY_SECONDS)
+            body = await asyncio.wait_for(request.read(), _REQUEST_SECONDS)
         except TimeoutError:
             raise web.HTTPRequestTimeout from None
         except (web.RequestPayloadError, ConnectionError):
@@ -158,7 +169,13 @@ class _Routes:
         record = await asyncio.to_thread(files.read, path)
         if name.startswith("meta/"):
             self._session.storage.touch_entry(os.path.basename(name))
-        return web.Response(body=signing.sign(self._session.settings.signing_key, name, record))
+        signed = signing.sign(self._session.settings.signing_key, name, record)
+        headers = {"Cache-Control": "no-cache"}  # A record can be replaced.
+        if len(signed) <= _SMALL_BYTES:
+            return web.Response(body=signed, headers=headers)
+        response = web.StreamResponse(headers=headers)
+        response.content_length = len(signed)
+        return await _stream(request, response, tarballs.chunks_of(BytesIO(signed)))
 
     async def _content(self, request: web.Request) -> web.StreamResponse:
         path = await asyncio.to_thread(self._locate, request.match_info["name"])
@@ -193,11 +210,15 @@ async def _stream(
             return next(chunks, None)
 
     try:
+        if request.transport:  # A write then ends only once it is sent, so the timeout covers the last one.
+            request.transport.set_write_buffer_limits(0)
         await response.prepare(request)
         while request.method != "HEAD" and (chunk := await asyncio.to_thread(advance)) is not None:
-            await response.write(chunk)
+            async with asyncio.timeout(_READ_SECONDS):
+                await response.write(chunk)
+                await request.writer.drain()
     except (Miss, OSError) as error:
-        if not isinstance(error, ConnectionError):
+        if not isinstance(error, ConnectionError | TimeoutError):
             events.warn(f"cannot finish {request.path}: {describe(error)}")
         if request.transport:  # The status has been sent, so only a broken connection can tell the client.
             request.transport.abort()
@@ -208,14 +229,16 @@ async def _stream(
 
 
 def serve(session: Session, host: str, port: int, token: str | None, upstream: str | None) -> None:
-    if not 0 <= port < 2**16:
-        raise UsageError(f"{port} is not a port")
-    asyncio.run(_serve(_Routes(session, token, upstream).application(), host, port, bool(token)))
+    if not isinstance(port, int) or not 0 <= port < 2**16:
+        raise UsageError(f"{port!r} is not a port")
+    asyncio.run(_serve(_Routes(session, token, upstream), host, port, bool(token)))
 
 
-async def _serve(application: web.Application, host: str, port: int, guarded: bool) -> None:
+async def _serve(routes: _Routes, host: str, port: int, guarded: bool) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.set_default_executor(ThreadPoolExecutor(_THREADS))
+    # asyncio would log a traceback for each connection that it cannot accept.
+    loop.set_exception_handler(lambda _, context: routes.report(context.get("exception", context["message"])))
     for number in (signal.SIGINT, signal.SIGTERM):
         with suppress(RuntimeError):  # Only the main thread gets signals.
             loop.add_signal_handler(number, stop.set)
@@ -223,7 +246,12 @@ async def _serve(application: web.Application, host: str, port: int, guarded: bo
     quiet.propagate = False
     quiet.addHandler(logging.NullHandler())
     runner = web.AppRunner(
-        application, access_log=None, logger=quiet, shutdown_timeout=2, auto_decompress=False
+        routes.application(),
+        access_log=None,
+        logger=quiet,
+        keepalive_timeout=_REQUEST_SECONDS,
+        shutdown_timeout=2,
+        auto_decompress=False,
     )
     await runner.setup()
     try:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Generator, Iterator
-from contextlib import suppress
-from io import FileIO
+import threading
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from io import BytesIO, FileIO
 from typing import NoReturn
 
 from buildcache.disk import files, temp
@@ -17,6 +19,9 @@ from buildcache.pkg.artifacts import Artifact
 from buildcache.session import Session, writes
 
 _NAME = "artifact.tar.gz"
+
+_drafts: dict[tuple[Session, str], _Draft] = {}
+_drafts_lock = threading.Lock()
 
 
 def open_tarball(
@@ -36,37 +41,96 @@ def open_tarball(
     skeleton = artifact.skeleton.encode() if with_skeleton else None
     if skeleton and len(skeleton) > git.SKELETON_BYTES:
         skeleton = None
-    return _keeping(session, key, pack.tarball(session.storage.vault, leaves, skeleton))
+    return _read(session, key, partial(pack.tarball, session.storage.vault, leaves, skeleton))
 
 
 def _lost(path: str) -> NoReturn:
     raise Miss("damaged", f"{path!r} is missing")
 
 
-def chunks_of(file: FileIO) -> Generator[bytes]:
+def chunks_of(file: FileIO | BytesIO) -> Generator[bytes]:
     with file:
         while chunk := file.read(pack.CHUNK):
             yield chunk
 
 
-def _keeping(session: Session, key: str, chunks: Iterator[bytes]) -> Generator[bytes]:
-    """Pass the chunks on as they are made, and store them at the end. A full disk only stops the storing."""
-    staged, descriptor = temp.name_in(session.root.temp), None
-    with suppress(OSError):
-        descriptor = session.root.open(staged, files.CREATE)
-    keeping = descriptor is not None
-    try:
-        for chunk in chunks:
-            if keeping and descriptor is not None:
-                try:
-                    files.write_all(descriptor, chunk)
-                except OSError:
-                    keeping = False
+def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Generator[bytes]:
+    """Yield a tarball from its draft. If that fails, as on a full disk, make the rest in memory."""
+    offset = 0
+    with suppress(OSError), _sharing(session, key, make) as draft:
+        while chunk := draft.read(offset):
+            offset += len(chunk)
             yield chunk
-        if keeping:
-            with suppress(CacheError):
-                writes.store_artifacts(session, key, {_NAME: staged}, "auto")
+        if not draft.has_failed:
+            return
+    for chunk in make():  # It gives the same bytes each time.
+        if offset < len(chunk):
+            yield chunk[offset:]
+        offset = max(0, offset - len(chunk))
+
+
+@contextmanager
+def _sharing(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Iterator[_Draft]:
+    """The first client starts a tarball's draft, and the last one to leave deletes it."""
+    with _drafts_lock:
+        if (session, key) not in _drafts:
+            _drafts[session, key] = _Draft(session, key, make())
+        draft = _drafts[session, key]
+        draft.clients += 1
+    try:
+        yield draft
     finally:
-        if descriptor is not None:
-            os.close(descriptor)
-        temp.discard(staged)
+        with _drafts_lock:
+            draft.clients -= 1
+            if not draft.clients:
+                del _drafts[session, key]
+                draft.close()
+
+
+class _Draft:
+    """A tarball that is being made in a temporary file, and is stored once it is complete.
+
+    Whichever client reaches the file's end adds the next chunk, so a slow one holds up no other.
+    """
+
+    def __init__(self, session: Session, key: str, chunks: Iterator[bytes]) -> None:
+        self.clients, self.has_failed = 0, False
+        self._session, self._key, self._chunks = session, key, chunks
+        self._size, self._lock = 0, threading.Lock()
+        self._path = temp.name_in(session.root.temp)
+        self._writer = FileIO(session.root.open(self._path, files.CREATE), "w")
+        try:
+            self._reader = os.open(self._path, files.READ)
+        except OSError:
+            self._stop_writing()
+            raise
+
+    def read(self, offset: int) -> bytes:
+        """Return the next bytes, or none at the end or after a failure."""
+        if offset >= self._size:
+            with self._lock:
+                if offset >= self._size and not self._writer.closed:
+                    self._extend()
+        return os.pread(self._reader, min(pack.CHUNK, self._size - offset), offset)
+
+    def close(self) -> None:
+        self._stop_writing()
+        os.close(self._reader)
+
+    def _extend(self) -> None:
+        try:
+            if chunk := next(self._chunks, b""):
+                files.write_all(self._writer.fileno(), chunk)
+                self._size += len(chunk)
+                return
+            self._writer.close()
+            with suppress(CacheError):
+                writes.store_artifacts(self._session, self._key, {_NAME: self._path}, "auto")
+        except Exception:  # Each client goes on alone, and so meets any fault that is not this file's.
+            self.has_failed = True
+        self._stop_writing()
+
+    def _stop_writing(self) -> None:
+        with suppress(OSError):
+            self._writer.close()
+        temp.discard(self._path)

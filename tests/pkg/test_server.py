@@ -1,12 +1,19 @@
+import errno
 import os
 import socket
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
 from benchmarks import servers
 from buildcache import Cache, RemoteError, pkg
-from tests.support import KEY, SAMPLE, cli, edit, need_programs, read, sh, stored, write
+from buildcache.cache import session_of
+from buildcache.pkg import pack, tarballs
+from buildcache.pkg.artifacts import Artifacts
+from tests.support import KEY, SAMPLE, cli, edit, need_programs, read, sh, stored, wait_for, write
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +51,74 @@ def test_tarballs_are_cached_and_can_be_trimmed(origin, server, fresh):
     assert not stored(origin.cache.root) and untar(url, fresh()) == origin.tree
     edit(tarball, b"junk")
     assert untar(url, fresh()) == origin.tree
+
+
+@pytest.fixture
+def large(cache, fresh):
+    """Opens the tarball of an artifact of many chunks, as the server does for each client."""
+    name = pkg.add(cache, fresh({"data": os.urandom(5 * pack.CHUNK)}))
+    session = session_of(cache)
+    return lambda: tarballs.open_tarball(session, Artifacts(session).find(name), {name}, False)
+
+
+def test_clients_share_a_tarball_that_is_being_made_and_none_waits_for_another(cache, large):
+    stalled, leaving, quick = large(), large(), large()
+    start = next(stalled)
+    assert next(leaving) == start and len(os.listdir(cache.root / "temp")) == 1
+    leaving.close()
+    whole = b"".join(quick)
+    assert [path.read_bytes() for path in stored(cache.root)] == [whole] == [start + b"".join(stalled)]
+    assert not os.listdir(cache.root / "temp")
+
+
+def test_a_tarball_that_every_client_has_left_is_deleted(cache, large):
+    next(client := large())
+    client.close()
+    assert not os.listdir(cache.root / "temp") and not stored(cache.root)
+
+
+def test_a_full_disk_stops_only_the_keeping_of_a_tarball(cache, large, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "full")
+
+    first, second = large(), large()
+    start = next(first)
+    with monkeypatch.context() as patch:
+        patch.setattr(tarballs.files, "write_all", full)
+        sent = [start + b"".join(first), b"".join(second)]
+    assert not os.listdir(cache.root / "temp") and not stored(cache.root)
+    assert sent == [b"".join(large())] * 2
+
+
+IMPATIENT = """
+import resource, buildcache.pkg.server as server
+from buildcache import Cache, pkg
+server._REQUEST_SECONDS = server._READ_SECONDS = 0.5
+resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48))
+pkg.serve(Cache(), port=0)
+"""
+
+
+def test_silent_clients_are_dropped_and_a_lack_of_descriptors_is_one_line(cache, fresh):
+    name = pkg.add(cache, fresh({"data": os.urandom(12 * 2**20)}))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", IMPATIENT], **pipes) as process, ExitStack() as stack:
+        stack.callback(process.terminate)
+        url = process.stdout.readline().split()[-1]
+
+        def connect(text):
+            client = stack.enter_context(socket.create_connection(("127.0.0.1", int(url.split(":")[2])), 30))
+            client.sendall(text.encode())
+            return client
+
+        connect(f"GET /artifact/{name} HTTP/1.1\r\nHost: h\r\n\r\n").recv(1)
+        wait_for(lambda: not os.listdir(cache.root / "temp"))
+        assert not stored(cache.root)
+        clients = [connect(text) for text in ("", "GET / HTTP/1.1\r\nHo") * 30]
+        assert {client.recv(1) for client in clients} == {b""}
+        assert curl(f"{url}/artifact/{name}") == 200
+        process.terminate()
+        assert process.stderr.read() == "buildcache: cannot serve every client: Too many open files\n"
 
 
 def test_bad_requests_get_a_clear_4xx(origin, server, tmp_path):
