@@ -24,7 +24,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.nodes import Node
 
-_SECOND, _TENTH = 10**9, 10**8
+_SECOND, _TENTH, _MILLISECOND = 10**9, 10**8, 10**6
 _COARSE_TICK = 100  # Nanoseconds. NTFS and SMB keep no finer time.
 _BOOT = crc32(system.BOOT_ID)
 MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
@@ -41,13 +41,15 @@ def _check_value(digest: str, second: int) -> int:
 
 
 def _sealed_time(digest: str, written: int) -> int:
-    """The nearest sealed time before `written`, or else the first one in the same second.
+    """The last sealed time before `written`. To make, a later one would hide the next edit of an input.
 
-    Earlier is better, because to make an output that is dated in the future hides the next edit of its input.
+    Each tenth of a second has one. So has the first millisecond, for a file that is older than all of those.
     """
-    second = written // _SECOND
+    second, fraction = divmod(written, _SECOND)
     check = _check_value(digest, second)
-    return max(written - (written - check) % _TENTH, second * _SECOND + check)
+    return second * _SECOND + (
+        fraction - (fraction - check) % _TENTH if fraction >= check else check % _MILLISECOND
+    )
 
 
 def date_for(digest: str) -> int:
@@ -87,10 +89,12 @@ def undo(file: str | int, status: os.stat_result) -> None:
 
 
 def is_intact(node: Node, status: os.stat_result) -> bool:
-    mtime = status.st_mtime_ns
-    check, digits = _check_value(node.digest, mtime // _SECOND), mtime % _TENTH
+    second, fraction = divmod(status.st_mtime_ns, _SECOND)
+    check = _check_value(node.digest, second)
+    if fraction < _MILLISECOND:
+        check %= _MILLISECOND
     return (
-        (digits == check or digits == check - check % _COARSE_TICK)
+        fraction % _TENTH in (check, check - check % _COARSE_TICK)
         and status.st_size == node.size  # A forced shutdown leaves files short with their mtime intact.
         and status.st_mode == MODES[node.kind]
     )

@@ -22,12 +22,12 @@ def status_with(mtime):
     return SimpleNamespace(st_mtime_ns=mtime, st_size=1, st_mode=seal.MODES[FILE])
 
 
-@given(st.binary(min_size=1, max_size=1), st.integers(0, 2**62))
-def test_a_seal_stays_in_its_second_within_a_tenth_and_only_a_fine_clock_shows_it(data, written):
-    node = Node.of("a", FILE, data)
+@given(st.binary(min_size=1, max_size=1), st.integers(0, 2**32), st.integers(0, SECOND - 1))
+def test_a_seal_stays_in_its_second_within_a_tenth_and_only_a_fine_clock_shows_it(data, second, fraction):
+    node, written = Node.of("a", FILE, data), second * SECOND + fraction
     sealed = seal._sealed_time(node.digest, written)
     assert sealed // SECOND == written // SECOND and abs(sealed - written) < SECOND // 10
-    assert sealed <= written or written % SECOND < SECOND // 10
+    assert sealed <= written or sealed % SECOND < SECOND // 1000
     for tick in (1, 100, 1000, 10**7, SECOND):
         assert seal.is_intact(node, status_with(sealed - sealed % tick)) == (tick <= 100)
     assert not seal.is_intact(node, status_with(sealed + SECOND))

@@ -21,7 +21,7 @@ MUTANTS = {
     "disk/seal.py": [
         (
             "the seal check",
-            "(digits == check or digits == check - check % _COARSE_TICK)",
+            "fraction % _TENTH in (check, check - check % _COARSE_TICK)",
             "True",
             "edit_through_hard_link",
         ),
@@ -243,9 +243,9 @@ MUTANTS = {
     "vault/vault.py": [
         (
             "the needs of held entries",
-            "(entry_id for entry_id, _ in held)",
-            "(holders.held_entries(self.root))",
-            "deleting_one_pool",
+            "self._extend_other_pools(entry.id)",
+            "pass",
+            "came_to_need",
         ),
         ("the growth of what is let go", "growth.record_if_bounded(self.root)", "pass", "pool_lets_go"),
     ],

@@ -188,7 +188,8 @@ def test_an_oversized_buffer_is_refused_before_it_is_copied():
     python(
         "import mmap, resource, buildcache\n"
         "view = memoryview(mmap.mmap(-1, 2**31)).cast('I')\n"
-        "resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))\n"
+        "used = int(open('/proc/self/statm').read().split()[0]) * mmap.PAGESIZE\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)\n"
         "assert 'limit' in buildcache.Cache().store_value('0' * 16, view).reason"
     )
 
