@@ -14,6 +14,8 @@ PROJECT = Path(__file__).parent
 PEERS = ["diskcache", "dvc-data", "matplotlib"]
 PORTABLE = ["tests/engine/test_store_and_restore.py", "tests/engine/test_needs.py", "tests/test_rules.py"]
 PORTABLE += ["tests/reliability/test_model.py", "tests/formats"]
+ENGINE = ["tests/engine", "tests/disk", "tests/pools", "tests/upkeep", "tests/formats", "tests/test_keys.py"]
+ENGINE += [f"tests/reliability/test_{name}.py" for name in ("damage", "errors", "model", "races")]
 
 
 @nox.session(python=["3.11", "3.12", "3.13"])
@@ -37,6 +39,17 @@ def portable(session: nox.Session) -> None:
     """The engine's tests, with every Linux-only call switched off."""
     session.install("-e", ".[test]")
     session.run("python", "-m", "pytest", "-q", "-n", "auto", "-p", "tests.support.elsewhere", *PORTABLE)
+
+
+@nox.session(python="3.14", venv_backend="micromamba", venv_params=["--channel", "conda-forge"])
+@nox.parametrize("build", ["python-gil", "python-freethreading"], ids=["usual", "free-threaded"])
+def newest(session: nox.Session, build: str) -> None:
+    """The engine's tests on Python 3.14 and on its free-threaded build, both from conda-forge."""
+    session.conda_install(build, "pip", channel="conda-forge")
+    session.install("-e", ".[scons]", "zstandard", "hypothesis", "pytest", "pytest-xdist")
+    # An extension that does not declare itself safe would otherwise switch the interpreter's lock back on.
+    env = {"PYTHON_GIL": "0"} if build == "python-freethreading" else {}
+    session.run("python", "-m", "pytest", "-q", "-n", "auto", *(session.posargs or ENGINE), env=env)
 
 
 @nox.session
