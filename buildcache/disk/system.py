@@ -218,10 +218,11 @@ def clone(source: int, target: int, device: int) -> bool:
     return True
 
 
-def has_writers(descriptor: int) -> bool:
+def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
     """Whether any process could write to the open file now. A read lease is refused exactly then.
 
-    Only the file's owner and root can ask, so for anyone else this is false.
+    Only the file's owner and root can ask, so for anyone else this is false. If the caller `is_closing` the
+    file in a moment, that ends the lease, which saves a call.
     """
     if not LINUX:
         return False
@@ -229,7 +230,8 @@ def has_writers(descriptor: int) -> bool:
         # A writer that comes during the lease sends us a signal, and the usual one would kill us.
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, _SIGURG)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        if not is_closing:
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except OSError as error:
         return error.errno == errno.EAGAIN
     return False

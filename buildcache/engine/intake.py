@@ -37,12 +37,17 @@ class Intake:
 
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
         """Seal a file while it is open from being hashed. Anything unusual leaves it to `put`."""
+        if not self._links_work or system.has_writers(descriptor, is_closing=True):
+            return False
         status = os.fstat(descriptor)
-        if self._links_work and status.st_mode & S_IWUSR and _is_linkable(node, status):
+        if (
+            version_of(status) == version_of(before)
+            and status.st_mode & S_IWUSR
+            and _is_linkable(node, status)
+        ):
             try:
-                if version_of(status) == version_of(before) and not system.has_writers(descriptor):
-                    seal.apply(descriptor, node, status)
-                    return True
+                seal.apply(descriptor, node, status)
+                return True
             except OSError:
                 pass
         return False

@@ -49,12 +49,12 @@ def test_a_miss_looks_in_the_storage_and_the_vault(cache):
     assert calls(lambda: not cache.restore_artifacts(KEY, "build")) == {"openat": 1, "access": 1}
 
 
-def test_a_store_makes_eleven_calls_per_file_and_six_for_the_entry(cache, put, fresh):
+def test_a_store_makes_ten_calls_per_file_and_six_for_the_entry(cache, put, fresh):
     put(cache, KEY, TREE)
     cache.clear()  # The folders stay.
     build = str(fresh(TREE))
     made = calls(lambda: cache.store_artifacts(KEY, build, list(TREE)))
-    assert made.total() == 3 * 11 + 6, made
+    assert made.total() == 3 * 10 + 6, made
     assert not made.keys() & {"fsync", "flock"}
 
 

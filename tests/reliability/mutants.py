@@ -63,7 +63,12 @@ MUTANTS = {
             "written_during_the_store",
         ),
         ("the hash before sharing", "file.node, rehash=True", "file.node", "never_the_fresh_output"),
-        ("the look for writers", " and not system.has_writers(descriptor)", "", "open_for_writing"),
+        (
+            "the look for writers",
+            " or system.has_writers(descriptor, is_closing=True)",
+            "",
+            "open_for_writing",
+        ),
         ("the look at a date", " and seal.has_plausible_date(status)", "", "absurd_date"),
         ("the look for a vault", "is_pooled(os.path.realpath(file.path))", "False", "pooled_data_is_never"),
         ("the look at an owner", "return status.st_uid, status.st_gid, ", "return ", "another_owner"),
@@ -84,7 +89,7 @@ MUTANTS = {
             "its freedom from locks",
             "    intake = Intake(",
             "    import fcntl; fcntl.flock(open(storage.root.path + '/VERSION'), 1)\n    intake = Intake(",
-            "eleven_calls_per_file",
+            "ten_calls_per_file",
         )
     ],
     "session/writes.py": [

@@ -24,6 +24,7 @@ from tests.support import (
     read,
     sh,
     stored,
+    tick,
     write,
 )
 from tests.support.machine import disk
@@ -178,7 +179,8 @@ def test_a_rule_with_a_timestamp_can_be_stored_again_after_a_trim(cache, put, fr
 
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 def test_an_output_written_during_the_store_is_not_stored(fresh, monkeypatch, mode):
-    cache, build, real = Cache(mode=mode), fresh(TREE_OF_ONE), scan.hash_and_count
+    cache, build, real = Cache(mode=mode), fresh({"a": b"written first"}), scan.hash_and_count
+    tick()
     monkeypatch.setattr(
         scan, "hash_and_count", lambda *file: (real(*file), edit(build / "a", b"written later"))[0]
     )

@@ -15,7 +15,7 @@ from functools import cache
 from pathlib import Path
 
 import buildcache
-from tests.support import need, need_programs, need_root, sh
+from tests.support import need, need_programs, need_root, sh, wait_for
 
 ALICE, BOB, TEAM = 61001, 61002, 61000
 
@@ -100,8 +100,13 @@ class Disk:
 
     def cut_power(self):
         sh(["xfs_io", "-x", "-c", "shutdown -f", self.path])
+        wait_for(self._comes_back)
+
+    def _comes_back(self):
+        """While another process still refers to the dead file system, mounting gives that one again."""
         sh(["umount", self.path])
         self.mount()
+        return not sh(["touch", self.path], check=False).returncode
 
 
 @contextmanager
