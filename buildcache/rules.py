@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Start
+    from buildcache.step.miss import Ran, Start
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Result, Snapshot
 
@@ -116,11 +116,14 @@ class Rule:
         self._value = bytes(data)
 
     def add_inputs(self, paths: Iterable[StrPath]) -> None:
-        """Name files and folders that the step has turned out to read, and paths that it found absent."""
+        """Name files, folders and patterns that the step has read, and paths that it found absent."""
         if self._added is None:
             raise UsageError("add_inputs needs a rule that was made with discover=True")
         self._check_open("add_inputs can be called")
-        self._added += check_paths(paths, "paths")
+        self._added += (added := check_paths(paths, "paths"))
+        if self._missed:  # An output that turns out to be an input must be there to be read.
+            start = self._missed[2]
+            start.edited += start.set_aside.put_back(map(self._step.spec.locate, added))
 
     def fail(self) -> None:
         """Store nothing when the block ends."""
@@ -174,12 +177,20 @@ class Rule:
         self._is_open = False
         if self._missed is None:
             return
-        from buildcache.step import miss, refusals
+        from buildcache.step import miss
 
         step, (snapshot, cause, start), self._missed = self._step, self._missed, None
-        ran, replace = miss.stop(step, snapshot, start), cause.kind in ("forced", "dropped")
-        if kind is not None or cause.kind == "off":
-            return
+        ran = miss.stop(step, start)
+        try:
+            if kind is None and cause.kind != "off":
+                self._store(snapshot, ran, replace=cause.kind in miss.REPLACING)
+        finally:
+            miss.finish(step, snapshot, ran)
+
+    def _store(self, snapshot: Snapshot, ran: Ran, *, replace: bool) -> None:
+        from buildcache.step import miss, refusals
+
+        step = self._step
         try:
             if self._has_failed:
                 raise refusals.Failed("the step failed")
@@ -189,7 +200,7 @@ class Rule:
             outcome = miss.judge(step, snapshot, ran, record)
             self.key = outcome.key
             self.artifacts = miss.save(
-                step, snapshot, outcome, record, ran.cost, needed=self._needs, replace=replace
+                step, snapshot, outcome, record, ran, needed=self._needs, replace=replace
             )
         except (refusals.Refusal, Miss, OSError, UsageError) as error:
             self.reason = miss.report(step, error)

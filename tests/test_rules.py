@@ -119,11 +119,8 @@ def test_an_output_that_is_an_input_too_is_never_removed(cache, fresh, inputs):
     with cache.rule("format", inputs=[inputs], outputs=["source"], cwd=folder) as rule:
         (folder / "source").write_text((folder / "source").read_text().upper())
     assert "not stored" in rule.reason
-    with (
-        pytest.raises(UsageError, match="clean=True would delete"),
-        cache.rule("format", inputs=[inputs], outputs=["source"], cwd=folder, clean=True),
-    ):
-        pass
+    with cache.rule("format", inputs=[inputs], outputs=["source"], cwd=folder, clean=True):
+        assert (folder / "source").exists()
     assert (folder / "source").read_text() == "PRECIOUS"
 
 

@@ -70,9 +70,16 @@ def read_whole(descriptor: int, path: str, limit: int = limits.RECORD_BYTES) -> 
 
 
 def write_all(descriptor: int, data: bytes | memoryview) -> None:
-    done = os.write(descriptor, data)
-    while done < len(data):
-        done += os.write(descriptor, memoryview(data)[done:])
+    """Wait for room if need be. Any program that shares a pipe with us can make it non-blocking."""
+    while data:
+        try:
+            done = os.write(descriptor, data)
+        except BlockingIOError:
+            import select
+
+            select.select([], [descriptor], [])
+        else:
+            data = memoryview(data)[done:] if done < len(data) else b""
 
 
 def create_whole(path: str, data: bytes) -> None:
@@ -201,15 +208,20 @@ def names_in(folder: str) -> list[str]:
         return []
 
 
-def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
-    """All but the folders and our temporary files, in and below `paths`."""
+def walk(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    """All that is at and below `paths`, but for our temporary files. No symlink is followed."""
     queue = list(paths)
     for path in queue:
-        if (status := status_of(path)) and stat.S_ISDIR(status.st_mode):
+        if status := status_of(path):
+            yield path, status
+        if status and stat.S_ISDIR(status.st_mode):
             with suppress(PermissionError):  # A store will say so.
                 queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
-        elif status:
-            yield path, status
+
+
+def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    """`walk`, without the folders."""
+    return (found for found in walk(paths) if not stat.S_ISDIR(found[1].st_mode))
 
 
 def open_streams() -> set[tuple[int, int]]:

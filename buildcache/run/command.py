@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from buildcache.base import events
 from buildcache.errors import UsageError, suppress
 from buildcache.keys import action_hash, check_path, check_paths
 from buildcache.run.descriptors import Descriptors, is_redirected_to
@@ -115,6 +116,8 @@ def step_for(
     environment = _given_environment()
     if strict_env:
         passed = {*ALWAYS_PASSED, *variables, *ignored, *choose_variables(quiet, "ignore_env")}
+        if environment.get("CI") and "CI" not in passed:  # Test runners are stricter where it is set.
+            events.warn("--strict-env withholds CI from the command: add --env CI to pass it on")
         environment = {name: value for name, value in environment.items() if name in passed}
     if colour := [name for name in _COLOUR if name in environment]:
         variables.update(colour, ["NO_COLOR"])

@@ -12,6 +12,7 @@ from buildcache.run.history import History
 from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
 from buildcache.step import hit, miss, refusals
+from buildcache.step.mentions import why_tied
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def run_and_store(
     try:
         status = process.run(recorder.add, stdin=usage.passes_stdin, relayed=usage.relayed, echo=report.echo)
     finally:
-        ran = miss.stop(step, snapshot, start)
+        ran = miss.stop(step, start)
     report.result.returncode, report.interruption = status, process.interruption
 
     report.command_seconds, outcome, refusal = ran.cost, None, ""
@@ -77,10 +78,10 @@ def run_and_store(
             report.result.reproducible = True
             report.explain("rechecked: the result is the same")
         else:
-            miss.save(step, snapshot, outcome, record, ran.cost, replace=cause.kind in ("forced", "dropped"))
+            miss.save(step, snapshot, outcome, record, ran, replace=cause.kind in miss.REPLACING)
             report.result.stored = True
             if outcome.tie:
-                report.explain(f"stored for this directory alone, since {outcome.tie} holds its path")
+                report.explain(f"stored for this directory alone, {why_tied(outcome.tie)}")
     except refusals.NotReproducible as error:
         report.result.reproducible = False
         events.warn(f"not reproducible: {command.words[0]}: {error}")
@@ -88,6 +89,8 @@ def run_and_store(
         report.explain(refusal := "not stored: the command is not reproducible")
     except (refusals.Refusal, Miss, OSError, UsageError) as error:
         report.explain(refusal := miss.report(step, error, quietly=report.is_explaining))
+    finally:
+        miss.finish(step, snapshot, ran)
     _conclude(step, report, snapshot, outcome, refusal.removeprefix("not stored: "))
 
 

@@ -6,8 +6,8 @@ from difflib import SequenceMatcher
 
 from buildcache.errors import Miss, suppress
 from buildcache.run.history import REFUSED, TIED, History, arguments
-from buildcache.step import manifests
 from buildcache.step.checkout import readable
+from buildcache.step.mentions import why_tied
 from buildcache.step.values import Facts, Snapshot, Step, parts
 from buildcache.trace.view import FILE_KINDS, OUTPUT_KINDS
 
@@ -19,8 +19,6 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
     if cause.kind in ("recheck", "forced"):
         return [cause.reason]
     notes, known = History(step).notes(), dict[str, str]()
-    if step.watcher.discovers:
-        step.watcher.arrange(manifests.read(step, snapshot.key))
     compared = [(_changes(step, snapshot, note, known), note) for note in notes if REFUSED not in note]
     if not compared:
         found = [
@@ -40,7 +38,7 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
     if cause.kind != "absent":
         return [*found, cause.reason]
     if not found and note.get(TIED, step.spec.cwd) != step.spec.cwd:
-        return [f"its result serves only {note[TIED]}, since {note.get(f'{TIED} by', 'it')} holds that path"]
+        return [f"its result serves only {note[TIED]}, {why_tied(note.get(f'{TIED} by', 'it'))}"]
     return found or ["nothing changed, but its result has been trimmed or withdrawn"]
 
 
@@ -78,7 +76,7 @@ def _likelihood(probe: str) -> tuple[int, bool, str]:
     is_far = (
         subject.startswith(("/", ".", "~", "$")) or "node_modules/" in subject or "site-packages/" in subject
     )
-    is_of_a_path = kind in (*FILE_KINDS, "listing", "path", "dated", "upward")
+    is_of_a_path = kind in (*FILE_KINDS, "listing", "path", "dated", "time", "upward")
     return is_of_a_path * (1 + is_far), kind not in FILE_KINDS, probe
 
 

@@ -24,18 +24,18 @@ def admit(spec: Spec, result: Result, storage: Storage, snapshot: Snapshot) -> N
     searched = tuple(f"{place}/" for place in spec.base.places())
     names = [f"/{os.path.basename(path)}" for path in snapshot.tool_folders if not path.startswith(searched)]
     if any(b"/" in data or data.startswith(_COMPRESSED) for data in binary) or (
-        names and _mentions(names, spec, result, storage)
+        names and _mentions(names, result, storage)
     ):
         raise Miss(
             "mismatch", "an earlier release stored the result, and it may hold another checkout's path"
         )
 
 
-def _mentions(names: list[str], spec: Spec, result: Result, storage: Storage) -> bool:
+def _mentions(names: list[str], result: Result, storage: Storage) -> bool:
     from buildcache.step.mentions import Search
 
     assert result.record
     search = Search(names)
-    return search.in_record(result.record, spec.base, is_the_result=False) or bool(
+    return search.in_record(result.record) or bool(
         search.in_files(storage.path(node) for node in storage.pieces(result.entry.nodes))
     )

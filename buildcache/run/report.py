@@ -6,6 +6,7 @@ import sys
 import time
 
 from buildcache.base.units import printable
+from buildcache.disk import files
 from buildcache.disk.step_records import STDERR, STDOUT
 
 
@@ -72,12 +73,14 @@ class Report:
 
 
 def emit(stream: int, data: bytes) -> None:
-    target = sys.stdout if stream == STDOUT else sys.stderr
+    target, original = (sys.stdout, sys.__stdout__) if stream == STDOUT else (sys.stderr, sys.__stderr__)
     if target is None:
         return
     target.flush()
-    if hasattr(target, "buffer"):
-        target.buffer.write(data)
-    else:
+    if not hasattr(target, "buffer"):
         target.write(data.decode(errors="replace"))
+    elif target is original:
+        files.write_all(stream, data)  # Python's own stream drops what a full pipe does not take.
+    else:
+        target.buffer.write(data)
     target.flush()

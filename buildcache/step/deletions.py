@@ -1,90 +1,134 @@
-"""The one place that decides what a step may delete: only what is clearly declared, or is its own."""
+"""The one place that decides what a step may delete: only what it made, or what `clean` names."""
 
 from __future__ import annotations
 
 import os
+import stat
 
 from buildcache.disk import files, temp
-from buildcache.engine.placement import contains_cache
-from buildcache.errors import UsageError, suppress
+from buildcache.disk.nodes import parents
+from buildcache.errors import suppress
 from buildcache.step import receipts
 from buildcache.step.inputs import Names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Collection, Iterable, Mapping
+
+    from buildcache.disk.nodes import Node
+    from buildcache.step.patterns import Matcher
     from buildcache.step.spec import Spec
-    from buildcache.step.values import Result, Step
+    from buildcache.step.values import Step
 
 
 class Plan:
-    """`spared` are matches that may be the user's, since braces or brackets may be part of a name."""
+    """`paths` are to go, with all that is below them. `spared` says why, for each that must stay."""
 
-    def __init__(self, paths: list[str], spared: list[str]) -> None:
+    def __init__(self, paths: list[str], spared: dict[str, str]) -> None:
         self.paths, self.spared = paths, spared
 
 
-def plan(step: Step, *, but: Result | None = None) -> Plan:
-    """What `clean` removes, or else what it removes beside a result. Raises UsageError for an input."""
-    spec, nodes = step.spec, but.entry.nodes if but else []
-    kept = {node.name for node in nodes}
-    paths = {name: path for name, path in spec.outputs.present().items() if name not in kept}
-    doubtful = {name: path for name, path in paths.items() if not spec.outputs.is_clear(name, path)}
-    spared = receipts.not_own(step, doubtful) if doubtful else []
-    doomed = [path for path in paths.values() if path not in spared and os.path.lexists(path)]
-    if reason := _objection(step, doomed, but):
-        raise UsageError(f"{step.action.terms['clean']} would delete {reason}")
-    if not but:
-        doomed += filter(None, [spec.depfile, *step.watcher.own_outputs()])
-    return Plan(around_streams(doomed), spared)
+def plan_clean(step: Step, kept: Collection[str] = (), result: Mapping[str, Node] | None = None) -> Plan:
+    """What `clean` removes of the declared outputs. A hit names those that are `kept`, and its `result`."""
+    outputs, receipt = step.spec.outputs, receipts.of(step)
+    tops, spared = [], {}
+    for name, path in outputs.present().items():
+        if name in kept:
+            continue
+        if not outputs.is_clear(name, path) and not _is_own(step, receipt, path):
+            spared[path] = "braces or brackets may be part of a name: delete it yourself this once"
+        elif name in outputs.named and _is_linked_folder(path) and not _is_own(step, receipt, path):
+            tops += [f"{path}/{child}" for child in _children_unless_it_holds(path, step.spec.cwd)]
+        else:
+            tops.append(path)
+    plan = _around(step, tops, _inputs_among(step, tops, result), _sparing_exclusions(step.spec))
+    return Plan(plan.paths, spared | plan.spared)
 
 
-def plan_for_files(step: Step) -> Plan:
-    """The outputs that are named files, since a tool such as `ar` adds to the one that it finds."""
-    named = step.spec.outputs.named.values()
-    doomed = [path for path in named if os.path.isfile(path) and not os.path.islink(path)]
-    return Plan(around_streams(doomed) if doomed and not _objection(step, doomed, None) else [], [])
+def plan_own(step: Step, paths: Iterable[str]) -> Plan:
+    """For what the step is known to have made, beside its declared outputs."""
+    paths = list(paths)
+    edited = {receipts.real(step.spec.locate(name)) for name in step.spec.written_among(step.spec.inputs)}
+    return _around(step, paths, edited, _sparing_exclusions(step.spec) if step.clean else None)
 
 
-def _objection(step: Step, doomed: list[str], result: Result | None) -> str:
-    if edited := step.spec.written_among(step.spec.inputs):
-        return f"{edited[0]!r}, which is an input too"
-    for path in doomed:
-        if os.path.isdir(path) and contains_cache(path, step.session.storage):
-            return f"{path!r}, which holds the cache itself"
-    name = _input_among(step, doomed)
-    if name and not receipts.are_own(step, result.entry.nodes if result else ()):
-        return f"{name!r}, which is an input too: if it is only written, exclude it from the inputs"
-    return ""
+def files_to_set_aside(step: Step) -> list[str]:
+    """A rule's old outputs that are files, since a tool such as `ar` adds to the one that it finds."""
+    declared = step.spec.outputs.declared.values()
+    paths = [path for path in declared if os.path.isfile(path) and not os.path.islink(path)]
+    return _around(step, paths, _inputs_among(step, paths, None), None).paths
 
 
-def _input_among(step: Step, paths: list[str]) -> str | None:
-    """An input that lies in `paths`, or leads there through a symlink."""
-    real: dict[str, str] = {}
+def _is_own(step: Step, receipt: receipts.Receipt, path: str) -> bool:
+    return receipt.owns(receipts.real(path)) or receipts.has_last_outputs(step)
 
-    def place(path: str) -> str:
-        folder, name = os.path.split(path)
-        return os.path.join(real.get(folder) or real.setdefault(folder, os.path.realpath(folder)), name)
 
-    if not (doomed := {place(path) for path, _ in files.leaves(paths)}):
+def _is_linked_folder(path: str) -> bool:
+    return os.path.islink(path) and os.path.isdir(path)
+
+
+def _children_unless_it_holds(link: str, cwd: str) -> list[str]:
+    return [] if f"{cwd}/".startswith(os.path.join(os.path.realpath(link), "")) else os.listdir(link)
+
+
+def _around(step: Step, tops: list[str], inputs: Collection[str], excluded: Matcher | None) -> Plan:
+    """Remove `tops`, but for what must stay and the folders that lead to it. `inputs` are real paths."""
+    streams, root = files.open_streams(), os.path.realpath(step.session.root.path)
+    ahead = [(path, receipts.real(path)) for path in tops]
+    doomed, spared, staying = [], {}, set[str]()
+    for path, real_path in ahead:
+        if not (status := files.status_of(path)):
+            continue
+        if real_path in inputs:
+            spared[path] = "it is an input too: if it is only written, exclude it from the inputs"
+        elif real_path == root:
+            spared[path] = "it is the cache itself: keep that outside the outputs"
+        elif excluded and excluded.covers(os.path.normpath(path)):
+            spared[path] = "it is excluded: take it out of the outputs too, with a leading `!`"
+        elif (status.st_dev, status.st_ino) not in streams:
+            doomed.append(path)
+            with suppress(PermissionError):
+                names = os.listdir(path) if stat.S_ISDIR(status.st_mode) else ()
+                ahead += [(f"{path}/{name}", f"{real_path}/{name}") for name in names]
+            continue
+        staying.update(parents(path))
+    whole = set(doomed) - staying
+    return Plan(sorted(path for path in whole if os.path.dirname(path) not in whole), spared)
+
+
+def _sparing_exclusions(spec: Spec) -> Matcher | None:
+    """The exclusions, without any that covers a whole output. Such a one is meant for the inputs."""
+    if not spec.excluded:
         return None
-    inputs = Names(step.session, step.spec)
-    inputs.add_declared(step.spec.inputs, with_outputs=True)
-    for name in inputs.finish():
-        path = place(step.spec.locate(name))
-        if path in doomed or (os.path.islink(path) and os.path.realpath(path) in doomed):
-            return name
-    return None
+    from buildcache.step.patterns import Exclusions
+
+    def matcher(patterns: list[str]) -> Matcher:
+        return Exclusions(patterns, spec.cwd, spec.base.top)
+
+    declared = list(map(os.path.normpath, spec.outputs.declared.values()))
+    return matcher([each for each in spec.excluded if not any(map(matcher([each]).covers, declared))])
 
 
-def around_streams(paths: list[str]) -> list[str]:
-    """`paths` without any file that is open as a standard stream, or the folders that lead to it."""
-    free = []
-    for path in (ahead := list(paths)):
-        if not (stream := files.open_stream_in([path])):
-            free.append(path)
-        elif stream != path:
-            ahead += [f"{path}/{name}" for name in os.listdir(path)]
-    return free
+def _inputs_among(step: Step, tops: list[str], result: Mapping[str, Node] | None) -> set[str]:
+    """The real paths of the inputs that lie in `tops`, or lead there, and that the step did not make."""
+    spec = step.spec
+    if not (leaves := {path for path, _ in files.leaves(map(receipts.real, tops))}):
+        return set()
+    walk = Names(step.session, spec)
+    walk.add_declared(spec.inputs, with_outputs=True)
+    folders: dict[str, str] = {}
+    found: dict[str, set[str]] = {}  # The inputs' names, by the output that they are or lead to.
+    for name in walk.finish():
+        folder, last = os.path.split(spec.locate(name))
+        if folder not in folders:
+            folders[folder] = os.path.realpath(folder)
+        path = os.path.join(folders[folder], last)
+        for place in leaves.intersection([path, os.path.realpath(path) if os.path.islink(path) else path]):
+            found.setdefault(place, set()).add(name)
+    if not found or spec.written_among(spec.inputs) or not receipts.are_own(step, result):
+        return set(found)
+    # The step's own outputs are no inputs, unless they are reached by another name too.
+    return {path for path, names in found.items() if names.difference(spec.written_among(list(names)))}
 
 
 def carry_out(spec: Spec, paths: list[str]) -> None:

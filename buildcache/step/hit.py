@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import os
-import stat
-
-from buildcache.disk import files
 from buildcache.disk.entries import ACTION, is_key
-from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
 from buildcache.session import ABSENT
-from buildcache.step import results
+from buildcache.step import old_outputs, results
 from buildcache.step.inputs import Inputs
 from buildcache.step.values import Facts, Result, Snapshot, Step
 
@@ -19,6 +14,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
+    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
 
     Use = Callable[[Step, Snapshot, Result, Storage], object]
@@ -112,7 +108,7 @@ def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[s
 def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
     from buildcache.step import manifests
 
-    for manifest in step.watcher.arrange(manifests.read(step, snapshot.key)):
+    for manifest in manifests.read(step, snapshot.key):
         try:
             yield step.watcher.answer(step, manifest, known)
         except (Miss, PermissionError):
@@ -132,7 +128,7 @@ def tools_elsewhere(step: Step, snapshot: Snapshot) -> list[str]:
     return [path for path in snapshot.tool_folders if not path.startswith(f"{step.spec.cwd}/")]
 
 
-def admit(step: Step, snapshot: Snapshot, result: Result) -> dict[str, str]:
+def admit(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
     """Where a result's files go. Raises Miss unless a run would put the same in place of what is there."""
     if step.spec.depfile:
         from buildcache.step import depfile
@@ -141,26 +137,7 @@ def admit(step: Step, snapshot: Snapshot, result: Result) -> dict[str, str]:
     if not step.action.has_files:
         return {}
     paths = step.watcher.destinations(step, result)
-    present = []
-    for node in result.entry.nodes:
-        try:
-            mode = os.lstat(path := paths[node.name]).st_mode
-        except OSError:
-            continue
-        is_its_kind = (
-            stat.S_ISDIR if node.kind == TREE else stat.S_ISLNK if node.kind == SYMLINK else stat.S_ISREG
-        )
-        if not is_its_kind(mode):  # A run would fail on a folder, or write through a symlink.
-            raise Miss("blocked", f"another kind of file is in the place of the output {path!r}")
-        present.append(path)
-    if present and (stream := files.open_stream_in(present)):
-        raise Miss("blocked", f"a hit would replace {stream!r}, which is open")
-    if snapshot.inputs.covered:
-        from buildcache.step import receipts
-
-        if not receipts.are_own(step, result.entry.nodes):
-            path = min(snapshot.inputs.covered)
-            raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
+    old_outputs.check(step, snapshot, result, storage, paths)
     return paths
 
 
@@ -168,18 +145,20 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
     """Raise Miss wherever `apply` would, but change nothing."""
     from buildcache.engine import needs
 
-    admit(step, snapshot, result)
+    admit(step, snapshot, result, storage)
     needs.Finder(storage).check_content(storage, result.entry)
     needs.closure(storage, result.entry.needs)
 
 
 def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
     """Put a result's files in place, or raise Miss and change nothing."""
-    spec, paths, others = step.spec, admit(step, snapshot, result), []
+    spec, paths, others = step.spec, admit(step, snapshot, result, storage), []
     if step.clean and spec.outputs.matcher:
-        from buildcache.step import deletions
+        from buildcache.step import deletions, receipts
 
-        others = deletions.plan(step, but=result).paths
+        others = deletions.plan_clean(
+            step, paths, receipts.in_result(storage, result.entry.nodes, paths)
+        ).paths
     if step.action.has_files:
         restore.restore_artifacts(storage, result.entry, spec.cwd, paths, None, step.mode)
     if others:
@@ -188,11 +167,26 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         from buildcache.step import depfile
 
         depfile.restore(step, spec.depfile, result.record.depfile)
-    step.watcher.complete(step, result, paths)
-    if snapshot.inputs.may_cover and step.action.has_files:
+    folders = step.watcher.complete(step, result)
+    if result.record and step.mode == "copy" and (paths or folders):
+        from buildcache.step import metadata
+
+        metadata.restore(step.session.root, result.record.notes, metadata.find(paths, folders))
+    if step.action.has_files:
+        note_on_receipt(step, snapshot, storage, result.entry.nodes, paths)
+
+
+def note_on_receipt(
+    step: Step, snapshot: Snapshot, storage: Storage, nodes: list[Node], paths: dict[str, str]
+) -> None:
+    """Note a result's files as the step's own. Of plain files, usually nothing will ask that."""
+    is_vital = snapshot.inputs.may_cover or step.clean
+    if is_vital or step.watcher.finds_outputs or not all(node.is_file for node in nodes):
         from buildcache.step import receipts
 
-        receipts.add(step, result.entry.nodes)
+        receipts.note_result(step, storage, nodes, paths)
+        if is_vital:
+            receipts.note_in_attribute(step, nodes)
 
 
 def count(step: Step, result: Result) -> None:

@@ -87,7 +87,7 @@ class Inputs:
             elif status and not stat.S_ISREG(status.st_mode):
                 raise UsageError(f"the input {name!r} is a FIFO, socket or device")
             elif self.found.get(name) == MISSING:
-                if not is_pattern(name):
+                if not is_pattern(name, self._spec.cwd):
                     raise MissingInput(f"the input {name!r} does not exist")
                 walks.append(name)
         if walks:

@@ -14,8 +14,18 @@ if TYPE_CHECKING:
 
     from buildcache.step.spec import Spec
 
-    # Each old output's true mtime by its inode and marked mtime, and the old folders that were not empty.
-    Marks = tuple[dict[tuple[int, int], int], set[str]]
+
+class Marks:
+    """What lay in the outputs before a step ran.
+
+    `paths` are the files, symlinks and empty folders, and `folders` those that were not empty. `times` has
+    each true mtime, by inode and marked mtime.
+    """
+
+    def __init__(self) -> None:
+        self.paths: set[str] = set()
+        self.folders: set[str] = set()
+        self.times: dict[tuple[int, int], int] = {}
 
 
 def mark(spec: Spec) -> Marks:
@@ -24,25 +34,26 @@ def mark(spec: Spec) -> Marks:
     Only a write or a new file can undo that, whereas chmod moves the ctime, and `cp -p` gives a new file the
     old one's mtime and often its inode.
     """
-    times, folders = {}, set()
+    marks = Marks()
     for path, status in _ends(spec):
         with suppress(OSError):
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns - 1), follow_symlinks=False)
-        times[status.st_ino, os.lstat(path).st_mtime_ns] = status.st_mtime_ns
-        while (path := os.path.dirname(path)) not in folders:
-            folders.add(path)
-    return times, folders
+        marks.paths.add(path)
+        marks.times[status.st_ino, os.lstat(path).st_mtime_ns] = status.st_mtime_ns
+        while (path := os.path.dirname(path)) not in marks.folders:
+            marks.folders.add(path)
+    return marks
 
 
 def unmark(spec: Spec, marks: Marks, started: int) -> list[str]:
     """Returns the old outputs that the step did not write, and the old folders that it only emptied."""
-    untouched, (times, folders) = [], marks
+    untouched = []
     with suppress(OSError):
         for path, status in _ends(spec):
-            if (old := times.get((status.st_ino, status.st_mtime_ns))) is not None:
+            if (old := marks.times.get((status.st_ino, status.st_mtime_ns))) is not None:
                 with suppress(OSError):
                     os.utime(path, ns=(status.st_atime_ns, old), follow_symlinks=False)
-            is_emptied = path in folders and stat.S_ISDIR(status.st_mode)
+            is_emptied = path in marks.folders and stat.S_ISDIR(status.st_mode)
             if old is not None or is_emptied or status.st_ctime_ns <= started:
                 untouched.append(path)
     return untouched

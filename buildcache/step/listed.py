@@ -9,7 +9,8 @@ from buildcache.disk.nodes import parents
 from buildcache.errors import Miss
 from buildcache.keys import action_hash
 from buildcache.step.checkout import MARK, is_local
-from buildcache.step.inputs import FOLDER, SPECIAL, Inputs
+from buildcache.step.inputs import FOLDER, MISSING, SPECIAL, Inputs
+from buildcache.step.outputs import is_pattern
 from buildcache.step.spec import tidy
 from buildcache.step.values import Findings, Watcher, parts
 
@@ -50,6 +51,10 @@ class Listed(Watcher):
             else:
                 known[probe] = _hash_folder(spec, _walk(step, path))
         known |= (answers := Inputs(step.session, spec).answer(paths, with_stamps=False))
+        if MISSING in answers.values() and any(
+            answers[probe] == MISSING and is_pattern(path, spec.cwd) for probe, path in paths.items()
+        ):
+            raise Miss("mismatch", "an earlier release took a pattern for an absent file")
         return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
@@ -83,13 +88,19 @@ class Listed(Watcher):
         return Findings(found, depfile=text, tie=_found_above_the_base(step, subjects))
 
     def _sort_out_added(self, spec: Spec) -> tuple[list[str], list[str]]:
-        """The paths that are no folders, and those that are, without any that the step writes."""
+        """The paths of single files, and the folders and patterns, without any that the step writes."""
         if not self._added:
             return [], []
         names = list(dict.fromkeys(map(tidy, self._added)))
         written = set(spec.written_among(names))
-        is_folder = {name: os.path.isdir(spec.locate(name)) for name in names if name not in written}
+        is_folder = {name: _needs_a_walk(spec, name) for name in names if name not in written}
         return list(filterfalse(is_folder.get, is_folder)), list(filter(is_folder.get, is_folder))
+
+
+def _needs_a_walk(spec: Spec, name: str) -> bool:
+    """True of a folder, and of a pattern that is no file's own name."""
+    path = spec.locate(name)
+    return os.path.isdir(path) or (is_pattern(name, spec.cwd) and not os.path.lexists(path))
 
 
 def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
@@ -135,7 +146,7 @@ def _is_hash(answer: str) -> bool:
 
 def _walk(step: Step, path: str) -> Inputs:
     inputs = Inputs(step.session, step.spec)
-    if os.path.isdir(step.spec.locate(path)):
+    if _needs_a_walk(step.spec, path):
         inputs.add_declared([path])
     else:
         inputs.add(path)
@@ -161,5 +172,7 @@ def _found_above_the_base(step: Step, paths: list[str]) -> str:
         is_near = spec.base_is_guessed and not ours.isdisjoint(folders)
         apart = next((folder for folder in folders if folder not in ours), path)
         if path.startswith(aliases) or (is_near and apart not in step.action.text):
-            return "its list of inputs"
+            from buildcache.step.mentions import LISTED_INPUTS
+
+            return LISTED_INPUTS
     return ""

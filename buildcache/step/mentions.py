@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 MOST_BYTES = 512 * 2**20  # Unpacked from containers, for one result.
 MOST_MEMBERS = 100_000
 MOST_DEPTH = 4
+LISTED_INPUTS = "its list of inputs"
 
 _CHUNK = 2**20
 _MAGIC = _GZIP, _XZ, _BZIP2, _ZSTD, _AR, _ELF = (
@@ -44,6 +45,16 @@ _NEVER_ESCAPED = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUV
 
 class _CannotTell(Exception):
     pass
+
+
+def why_tied(holder: str) -> str:
+    """The cause and the remedy, for a result that serves one directory because `holder` has its path."""
+    if holder == LISTED_INPUTS:
+        return f"since {holder} holds that path: set the base directory to the top of the checkout"
+    return (
+        f"since {holder} holds that path: have the tool write relative paths, "
+        "as -ffile-prefix-map does for a compiler, or build at one path everywhere"
+    )
 
 
 def _spellings(folder: str) -> list[bytes]:
@@ -98,18 +109,21 @@ class Search:
         with open(descriptor, "rb", buffering=0, closefd=False) as file:
             return self._finds(file, 0)
 
-    def in_record(self, record: StepRecord, base: Base, *, is_the_result: bool) -> bool:
-        """A replay rewrites the paths in text. That will not do where standard output is the result."""
+    def in_record(self, record: StepRecord) -> bool:
+        """Whether a path is left in what was printed, once those that a replay rewrites are taken out."""
         for stream in (STDOUT, STDERR) if self._needles and record.order else ():
-            pieces = (
-                record.pieces(base)
-                if is_the_result and stream == STDOUT
-                else ((where, data) for where, _, data in record.stored_pieces())
-            )
-            with spool.filled(data for where, data in pieces if where == stream) as file:
-                if self._finds(file, 0):
-                    return True
+            if self._finds_in(data for where, _, data in record.stored_pieces() if where == stream):
+                return True
         return False
+
+    def in_printed_result(self, record: StepRecord, base: Base) -> bool:
+        """Whether standard output had a path, as it was printed."""
+        pieces = (data for where, data in record.pieces(base) if where == STDOUT)
+        return bool(self._needles) and self._finds_in(pieces)
+
+    def _finds_in(self, pieces: Iterable[bytes]) -> bool:
+        with spool.filled(pieces) as file:
+            return self._finds(file, 0)
 
     def _finds(self, file: IO[bytes], depth: int) -> bool:
         head = recent = file.read(_CHUNK)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import stat
 import time
 from operator import itemgetter
 
@@ -10,43 +11,64 @@ from buildcache.base import events
 from buildcache.base.units import first_few
 from buildcache.disk import files, scan, superseded, system, temp
 from buildcache.disk.entries import ACTION, Entry, artifacts
+from buildcache.disk.step_records import StepRecord
 from buildcache.engine import needs
 from buildcache.engine.unshare import unshare_all
 from buildcache.errors import Miss, NonDeterminismError, describe, reporting, suppress
 from buildcache.results import NotStored
 from buildcache.session import writes
-from buildcache.step import changes, deletions, hit, leftovers, mentions, receipts, refusals, results
+from buildcache.step import (
+    changes,
+    deletions,
+    hit,
+    leftovers,
+    mentions,
+    metadata,
+    receipts,
+    refusals,
+    results,
+)
 from buildcache.step.checkout import readable
+from buildcache.step.set_aside import SetAside
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
-    from buildcache.disk.step_records import StepRecord
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.step_records import Notes
     from buildcache.disk.watch import Event
     from buildcache.step.values import Findings, Snapshot, Step
 
     Statuses = dict[str, os.stat_result]  # By path.
 
 
+# After one of these kinds of miss, whatever the key has is of no use, and a new result takes its place.
+REPLACING = ("forced", "dropped", "mismatch")
+
+
 class Start:
     """How things stood when the step began.
 
     `edited` are the inputs that are outputs too. `foreign` is an output that it may have read as an input.
+    `spared` says why `clean` left an old output, and `old_modes` has those with unusual permissions.
     """
 
-    def __init__(self, step: Step, snapshot: Snapshot) -> None:
+    def __init__(self, step: Step, snapshot: Snapshot, set_aside: SetAside) -> None:
         spec, inputs = step.spec, snapshot.inputs
         has_old = step.clean or any(map(_exists, spec.outputs.present().values()))
-        self.spared = clear_the_way(step) if has_old else []
+        self.set_aside = set_aside
+        self.spared = clear_the_way(step, set_aside) if has_old else {}
+        keeps_modes = has_old and _notes_metadata(step) and not step.watcher.finds_outputs
+        self.old_modes = metadata.unusual_modes(metadata.find(spec.outputs.present())) if keeps_modes else {}
         are_apart = not (has_old or spec.unkept or inputs.unmatched)  # Each input exists, and no output does.
         self.edited = [] if are_apart else spec.written_among(spec.inputs)
         covered = list(filter(_exists, inputs.covered))
         self.foreign = min(covered) if covered and not receipts.are_own(step) else None
         self.watched = [*map(itemgetter(0), inputs.listed), *step.watcher.folders_to_watch(spec)]
         self.watch = changes.watch_folders(self.watched)
-        self.old = leftovers.mark(spec) if has_old else ({}, set())
-        self.had_outputs = any(self.old)
+        self.old = leftovers.mark(spec) if has_old else leftovers.Marks()
+        self.had_outputs = bool(self.old.paths)
         # Only a step that discovers its inputs must be exact about which files are older than it.
         self.time = system.time_fence() if step.watcher.discovers else system.file_time() - 1
         self.clock = time.monotonic()
@@ -57,6 +79,7 @@ class Ran:
 
     def __init__(self, start: Start, cost: float, untouched: list[str], events: list[Event] | None) -> None:
         self.start, self.cost, self.untouched, self.events = start, cost, untouched, events
+        self.is_stored = False
 
     def has_watched(self, folder: str) -> bool:
         return self.events is not None and folder in self.start.watched
@@ -69,9 +92,15 @@ class Outcome:
     """
 
     def __init__(
-        self, key: str, findings: Findings, outputs: dict[str, str], statuses: Statuses, tie: str
+        self,
+        key: str,
+        findings: Findings,
+        outputs: dict[str, str],
+        statuses: Statuses,
+        tie: str,
+        notes: Notes,
     ) -> None:
-        self.key, self.findings, self.tie = key, findings, tie
+        self.key, self.findings, self.tie, self.notes = key, findings, tie, notes
         self.outputs, self.statuses = outputs, statuses
 
 
@@ -79,29 +108,42 @@ def _exists(path: str) -> bool:
     return os.access(path, os.F_OK, follow_symlinks=False)
 
 
-def clear_the_way(step: Step) -> list[str]:
-    """Remove the old outputs that are to go, and unshare the rest. Returns those that `clean` spared."""
+def _notes_metadata(step: Step) -> bool:
+    """A rule that links its outputs does not, since a link's mode and time are the cache's."""
+    return step.action.has_log or step.mode == "copy"
+
+
+def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
+    """Remove the old outputs that are to go, and unshare the rest. Returns why `clean` spared any."""
+    spec, spared = step.spec, {}
     with reporting("clean the outputs"):
-        plan = deletions.Plan([], [])
-        if step.clean or not step.action.has_log:
-            plan = deletions.plan(step) if step.clean else deletions.plan_for_files(step)
-        deletions.carry_out(step.spec, plan.paths)
-        unshare_all(step.session.storage, step.spec.outputs.present().values())
-    return plan.spared
+        if step.clean:
+            plan = deletions.plan_clean(step)
+            own = step.watcher.receipt.removable() if step.watcher.receipt else ()
+            others = deletions.plan_own(step, [*own, *filter(None, [spec.depfile])])
+            deletions.carry_out(spec, plan.paths + others.paths)
+            spared = plan.spared
+        elif not step.action.has_log:
+            set_aside.add(deletions.files_to_set_aside(step))
+        unshare_all(step.session.storage, spec.outputs.present().values())
+    return spared
 
 
 class uncached:
-    """For the `with` block of a step that runs with no cache. `clean` must know its outputs next time."""
+    """For the `with` block of a command that runs with no cache. `clean` must know its outputs next time."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
 
     def __enter__(self) -> None:
-        self._spared = clear_the_way(self._step)
+        self._spared = clear_the_way(self._step, SetAside(self._step.session.root))
 
     def __exit__(self, *exception: object) -> None:
-        if self._step.clean:
-            receipts.note(self._step, but=self._spared)
+        step = self._step
+        if step.clean and not self._spared and not step.spec.written_among(step.spec.inputs):
+            with suppress(OSError):
+                receipts.note_in_attribute(step)
+                receipts.note_written(step, but=())
 
 
 def prepare(step: Step, snapshot: Snapshot) -> Start:
@@ -112,18 +154,38 @@ def prepare(step: Step, snapshot: Snapshot) -> Start:
 
                 manifests.fetch(step, snapshot.key)
             drop(step, [key for key, _, _ in hit.candidates(step, snapshot, {})])
-    with reporting("prepare the outputs"):
-        return Start(step, snapshot)
+    set_aside = SetAside(step.session.root)
+    try:
+        with reporting("prepare the outputs"):
+            return Start(step, snapshot, set_aside)
+    except BaseException:
+        set_aside.finish()
+        raise
 
 
-def stop(step: Step, snapshot: Snapshot, start: Start) -> Ran:
+def stop(step: Step, start: Start) -> Ran:
     """Call this when the step has ended, however it did."""
     cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
     untouched = leftovers.unmark(step.spec, start.old, start.time) if start.had_outputs else []
     cost = max(cost / 10, cost - step.watcher.stop(step))
-    if (snapshot.inputs.may_cover and not start.foreign) or (step.clean and step.spec.outputs.matcher):
-        receipts.note(step, but=set(untouched).intersection(start.spared))
     return Ran(start, cost, untouched, seen)
+
+
+def finish(step: Step, snapshot: Snapshot, ran: Ran) -> None:
+    """Call this last of all. What a step made is its own even if it failed."""
+    start, is_vital = ran.start, snapshot.inputs.may_cover or step.clean
+    try:
+        if ran.is_stored or start.edited or start.foreign or step.watcher.finds_outputs:
+            return
+        with suppress(OSError):
+            if is_vital and not start.spared and not ran.untouched:
+                receipts.note_in_attribute(step)
+            if is_vital or step.session.settings.enabled:
+                # An old file that the step only changed may be the user's.
+                others = () if snapshot.inputs.may_cover and not start.spared else start.old.paths
+                receipts.note_written(step, but={*ran.untouched, *others})
+    finally:
+        start.set_aside.finish()
 
 
 def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -> Outcome:
@@ -142,6 +204,9 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
         outputs |= {spec.outputs.name_of(path): path for path in findings.outputs}
         statuses.update(files.leaves(findings.outputs))
     leaves = list(statuses.items())
+    for path, status in leaves:
+        if status.st_mode & (stat.S_ISUID | stat.S_ISGID):
+            raise refusals.MoreThanBytes(path, "a set-id bit")
 
     def wait_for_writers(path: str, descriptor: int) -> None:
         statuses.clear()  # They may yet change any of the files.
@@ -153,11 +218,15 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
         search = mentions.Search(places)
         if path := search.in_leaves(leaves, wait_for_writers):
             return repr(os.path.relpath(path, spec.cwd))
-        return (
-            "its log or value"
-            if record and search.in_record(record, spec.base, is_the_result=not outputs)
-            else ""
-        )
+        if record and search.in_record(record):
+            return "its log or value"
+        if record and not outputs and search.in_printed_result(record, spec.base):
+            # A replay rewrites that path, which is wrong if the step only passed it on.
+            if spec.base.aliases() or "standard input" in facts:
+                return "what it printed"
+            if path := search.in_files(map(os.path.realpath, map(spec.locate, inputs.stamps))):
+                return f"the input {os.path.relpath(path, spec.cwd)!r}"
+        return ""
 
     keys = hit.keys(step, snapshot, findings.found)
     key = next(keys)
@@ -166,7 +235,12 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
         key = next(keys)
         if mention(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
-    return Outcome(key, findings, outputs, statuses, tie)
+    notes: Notes = {}
+    if _notes_metadata(step) and (outputs or findings.folders):
+        found = metadata.find(outputs, {spec.outputs.name_of(path): path for path in findings.folders})
+        input_times = findings.input_times.union(stamp[1] for stamp in inputs.stamps.values())
+        notes = metadata.notes_of(found, start.time, input_times, findings.chmodded, start.old_modes)
+    return Outcome(key, findings, outputs, statuses, tie, notes)
 
 
 def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], Statuses]:
@@ -179,8 +253,9 @@ def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], Statuses]:
     missing = [path for path in paths.values() if path not in leaves and not _exists(path)]
     if absent := missing[0] if missing else step.spec.outputs.unmatched(paths.values()):
         raise refusals.OutputMissing(absent)
-    for path in set(ran.start.spared).intersection(paths.values()):
-        raise refusals.NotCleaned(path)
+    for path, reason in ran.start.spared.items():
+        if _exists(path):
+            raise refusals.NotCleaned(path, reason)
     for path in ran.untouched or [path for path in leaves if leaves[path].st_ctime_ns <= ran.start.time]:
         if os.path.islink(path) and path in paths.values():
             raise refusals.LeftoverLink(path)
@@ -193,13 +268,15 @@ def save(
     snapshot: Snapshot,
     outcome: Outcome,
     record: StepRecord | None,
-    cost: float,
+    ran: Ran,
     *,
     needed: Sequence[str] = (),
     replace: bool = False,
 ) -> dict[str, str]:
     """Store the record, then the files that commit it. Returns their hashes, or raises Refusal or Miss."""
-    session, key, findings = step.session, outcome.key, outcome.findings
+    session, key, findings, cost = step.session, outcome.key, outcome.findings, ran.cost
+    if record is None and outcome.notes:
+        record = StepRecord.of_value(b"")
     # The store compares the files too, but by then a new record has replaced that of the old ones.
     exists = record is not None and step.action.has_files and session.storage.has_anywhere(key)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
@@ -208,11 +285,10 @@ def save(
         session.supersede(results.ids(step, key)[:1])
     if step.force:
         session.forced.add(results.ids(step, key)[0])
-    notes, pins = dict(findings.notes), {}
+    notes, pins = dict(outcome.notes), {}
     if step.watcher.discovers:
         from buildcache.step import manifests
 
-        step.watcher.learn(step, snapshot, outcome, record)
         manifests.add(step, snapshot.key, list(findings.found))
         notes |= {
             "companions": [manifests.key_of(snapshot.key)],
@@ -230,7 +306,10 @@ def save(
     if not step.action.has_files:
         return {}
 
-    def note_folders(content: scan.Scan) -> None:
+    stored_nodes: list[Node] = []
+
+    def on_listing(content: scan.Scan) -> None:
+        stored_nodes.extend(content.nodes)  # The store fills in their hashes.
         content.note_folders({f"{step.spec.outputs.name_of(path)}/": f"{path}/" for path in findings.folders})
 
     try:
@@ -241,7 +320,7 @@ def save(
             step.mode,
             cost,
             needed,
-            note_folders if findings.folders else None,
+            on_listing,
             pins,
             replace or exists,
             outcome.statuses,
@@ -250,6 +329,9 @@ def save(
         raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None
     if isinstance(result, NotStored):
         raise Miss("error", result.reason)
+    ran.is_stored = True
+    if not step.watcher.finds_outputs:  # A trace has noted what it saw the command make.
+        hit.note_on_receipt(step, snapshot, session.storage, stored_nodes, outcome.outputs)
     return result.artifacts
 
 

@@ -20,8 +20,18 @@ _STAND_INS = {"": "%root", ".": "%here", "..": "%up"}
 _ORIGINALS = {stand_in: part for part, stand_in in _STAND_INS.items()}
 
 
-def is_pattern(text: str) -> bool:
+def is_pattern(text: str, cwd: str = "") -> bool:
+    """Only the part of a path that it does not share with `cwd` can make it one."""
+    text = text.removeprefix(shared_start(text, cwd))
     return "*" in text or "?" in text or "[" in text or "{" in text
+
+
+def shared_start(path: str, cwd: str) -> str:
+    """The folders that an absolute path has in common with `cwd`, with a slash at the end. Else nothing."""
+    if not (cwd and path.startswith("/")):
+        return ""
+    above = (f"{folder}/" for folder in nodes.parents(f"{cwd.rstrip('/')}/"))
+    return max((folder for folder in above if f"{path}/".startswith(folder)), key=len)
 
 
 class DeclaredOutputs:
@@ -44,7 +54,7 @@ class DeclaredOutputs:
         for text in () if is_plain else written:
             name = self.name_of(path := os.path.join(cwd, text))
             self.declared[name] = path
-            if is_pattern(text) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
+            if is_pattern(text, cwd) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
                 self._patterns.append(text)
             else:
                 self.named[name] = path

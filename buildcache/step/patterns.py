@@ -12,6 +12,7 @@ from __future__ import annotations
 import os
 
 from buildcache.errors import UsageError
+from buildcache.step.outputs import shared_start
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -66,17 +67,19 @@ def split(pattern: str, cwd: str, *, cautiously: bool = False) -> list[tuple[str
     To split it `cautiously` is to take each name that has no wildcard for itself alone.
     """
     found = []
-    for text in (
-        [pattern] if os.path.lexists(os.path.join(cwd, pattern)) else _expand(pattern, cwd, cautiously)
-    ):
-        start, parts = "/" * text.startswith("/"), [part for part in text.split("/") if part not in ("", ".")]
+    shared = shared_start(pattern, cwd)
+    below = pattern[len(shared) :]
+    is_a_name = os.path.lexists(os.path.join(cwd, pattern))
+    for text in [below] if is_a_name else _expand(below, shared or cwd, cautiously):
+        start = shared or ("/" if text.startswith("/") else "")
+        parts = [part for part in text.split("/") if part not in ("", ".")]
         if cautiously:
             parts = [part if _is_wild(part) or part == ".." else _EXACT + part for part in parts]
         while parts and _is_plain(parts[0], os.path.join(cwd, start)):
             start = os.path.join(start, parts.pop(0).removeprefix(_EXACT))
         if ".." in parts:
             raise UsageError(f"the pattern {pattern!r} has `..` after a wildcard")
-        found.append((start or ".", _settle({tuple(parts)})))
+        found.append((start.rstrip("/") or start or ".", _settle({tuple(parts)})))
     return found
 
 

@@ -1,104 +1,197 @@
-"""What a step has left in one folder, which tells its own outputs from the user's files.
+"""A step's receipt: the files that it has made in one checkout, which tells its own from the user's.
 
-A receipt lists the name and hash of each output. `clear` and trim spare it. The whole root may yet go, so
-the working directory also gets an extended attribute with a hash of the latest outputs.
+`clear` and trim spare receipts. The whole root may yet go, so where a step cannot do without one, the working
+directory also gets an extended attribute with a hash of the latest outputs.
 """
 
 from __future__ import annotations
 
 import os
+import stat
 
+import msgpack
 from blake3 import blake3
 
-from buildcache.disk import files, scan
+from buildcache.disk import files, trees
+from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.keys import action_hash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Container, Iterable
+    from collections.abc import Container, Iterable, Mapping
 
     from buildcache.disk.nodes import Node
+    from buildcache.disk.storage import Storage
+    from buildcache.session import Session
     from buildcache.step.values import Step
 
-_MOST_EARLIER = 1000  # Outputs of earlier runs, or four times as many as there are now.
+_FOLDER = "a folder"
+_MOST_VERSIONS = 8  # Of one path.
+_MOST_GONE = 1000  # Paths that are no longer there.
 _MOST_BYTES = 2**28
 
 
-def _present(step: Step, but: Container[str] = ()) -> list[Node] | None:
-    """The declared outputs that are there. None if one is a pipe, say, which is no part of any result."""
-    paths = step.spec.outputs.present().items()
-    with suppress(OSError, Miss, UsageError):
-        return scan.of_paths(
-            {name: path for name, path in paths if path not in but and os.path.lexists(path)}
-        ).nodes
-    return None
+class Receipt:
+    """By real path, a mark for each of the latest versions of what the step has left there.
+
+    A trace keeps three more things here. `programs` are the tools that the last run used. `obstacle` says why
+    a trace broke the command. `misleading` has the sources, with their times, that may fool a tool's cache.
+    """
+
+    def __init__(self, session: Session, step: list[str], cwd: str, kind: str) -> None:
+        self._session = session
+        self._path = f"{session.root.state}/receipts/{action_hash([os.geteuid(), step, cwd, kind])}"
+        self._versions: dict[str, list[str]] = {}
+        self.programs: list[str] = []
+        self.obstacle = ""
+        self.misleading: dict[str, int] = {}
+        self._saved = b""
+        with suppress(OSError, Miss, ValueError, TypeError, AttributeError):
+            if os.lstat(self._path).st_uid == os.geteuid():
+                data = files.read(self._path, _MOST_BYTES)
+                versions, programs, obstacle, misleading = msgpack.unpackb(
+                    data, unicode_errors="surrogateescape"
+                )
+                self._versions = {str(path): list(map(str, marks)) for path, marks in versions.items()}
+                self.programs, self.misleading = list(map(str, programs)), dict(misleading)
+                self.obstacle, self._saved = str(obstacle), data
+
+    def owns(self, path: str) -> bool:
+        """Whether it is there as some run left it. For a folder, that says nothing of what is in it."""
+        return path in self._versions and self.mark(path) in self._versions[path]
+
+    def owned(self) -> set[str]:
+        return set(filter(self.owns, self._versions))
+
+    def removable(self) -> set[str]:
+        """The step's own files, and its folders that hold nothing else."""
+        found: set[str] = set()
+        for path in sorted(self.owned(), reverse=True):
+            with suppress(OSError):
+                names = os.listdir(path) if stat.S_ISDIR(os.lstat(path).st_mode) else ()
+                if real(path) == path and all(f"{path}/{name}" in found for name in names):
+                    found.add(path)
+        return found
+
+    def mark(self, path: str) -> str:
+        """What is at a path now, or nothing if that is absent or cannot be told."""
+        with suppress(OSError, UsageError):
+            status = os.lstat(path)
+            if stat.S_ISREG(status.st_mode):
+                return self._session.hashes.hash([path], [status])[0][:32]
+            return _FOLDER if stat.S_ISDIR(status.st_mode) else f"a link to {os.readlink(path)}"
+        return ""
+
+    def note(self, paths: Iterable[str], nodes: Mapping[str, Node] | None = None) -> None:
+        """Add paths as they are now, and `nodes` by path as they were just stored or restored, and save."""
+        marks = {path: self.mark(path) for path in paths}
+        marks |= {path: _mark_of(node) for path, node in (nodes or {}).items()}
+        for path, mark in marks.items():
+            if mark and mark not in (earlier := self._versions.get(path, [])):
+                self._versions[path] = [mark, *earlier[: _MOST_VERSIONS - 1]]
+        if len(self._versions) > 4 * len(marks) + _MOST_GONE:
+            self._versions = {path: each for path, each in self._versions.items() if os.path.lexists(path)}
+        data = msgpack.packb(
+            [self._versions, self.programs, self.obstacle, self.misleading], unicode_errors="surrogateescape"
+        )
+        with suppress(OSError):
+            if data == self._saved:
+                os.utime(self._path)  # A trim deletes those that have gone unused for months.
+            elif self._versions or self.obstacle or self.misleading or self._saved:
+                self._session.root.write(self._path, data, mode=PRIVATE, replace=True)
+                self._session.root.grew(len(data))
+                self._saved = data
 
 
-def are_own(step: Step, result: Iterable[Node] = ()) -> bool:
-    """Whether each output that is there is as the step once left it, or as `result` has it."""
-    if (nodes := _present(step)) is None:
-        return False
-    marks = _marks(nodes)
-    if not (others := marks.difference(_marks(result))) or others.issubset(_noted(step)):
-        return True
-    with suppress(OSError, AttributeError):
-        return os.getxattr(step.spec.cwd, _attribute(step)) == _digest(marks)
+def _mark_of(node: Node) -> str:
+    if node.kind == SYMLINK:
+        return f"a link to {node.target}"
+    return _FOLDER if node.kind == TREE else node.digest[:32]
+
+
+def real(path: str) -> str:
+    """The path with the symlinks among its folders resolved."""
+    folder, name = os.path.split(path)
+    return os.path.normpath(os.path.join(os.path.realpath(folder), name))
+
+
+def of(step: Step) -> Receipt:
+    """A declared step is known by its outputs, since its arguments may change."""
+    return step.watcher.receipt or Receipt(step.session, step.action.identity, step.spec.cwd, "declared")
+
+
+def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict[str, Node]:
+    """Every node of an entry, those in its trees too. Each is keyed from what `tops` gives for its top."""
+    listings = trees.load(storage.read_listing, nodes)
+    found = {tops[node.name]: node for node in nodes}
+    for tree in (node for node in nodes if node.kind == TREE):
+        found.update(trees.walk(listings, tree, f"{tops[tree.name]}/"))
+    return found
+
+
+def in_result(storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> dict[str, Node]:
+    """Every node of a result by its real path. `paths` has where each top node goes."""
+    return expand(storage, nodes, {name: real(path) for name, path in paths.items()})
+
+
+def are_own(step: Step, result: Mapping[str, Node] | None = None) -> bool:
+    """Whether each declared output that is there is as the step left it, or as `result` has it."""
+    receipt, known = of(step), result or {}
+    for path, _ in files.leaves(map(real, step.spec.outputs.present().values())):
+        if not (receipt.owns(path) or (path in known and receipt.mark(path) == _mark_of(known[path]))):
+            return has_last_outputs(step)
+    return True
+
+
+def has_last_outputs(step: Step) -> bool:
+    """Whether the outputs, taken together, are those that the working directory's attribute records."""
+    with suppress(OSError, AttributeError, Miss, UsageError):
+        return os.getxattr(step.spec.cwd, _attribute(step)) == _digest(_present(step, ()))
     return False
 
 
-def not_own(step: Step, paths: dict[str, str]) -> list[str]:
-    """Those of some outputs, by name, that the receipt does not have."""
-    noted = set(_noted(step))
-    with suppress(OSError, Miss, UsageError):
-        return [paths[node.name] for node in scan.of_paths(paths).nodes if not _marks([node]) <= noted]
-    return list(paths.values())
+def note_result(step: Step, storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> None:
+    """Add a result that has just been stored or restored."""
+    with suppress(OSError, Miss):
+        of(step).note((), in_result(storage, nodes, paths))
 
 
-def note(step: Step, but: Container[str] = ()) -> None:
-    """Add the outputs as they lie, once the step has run."""
-    if not step.spec.written_among(step.spec.inputs) and (nodes := _present(step, but)):
-        add(step, nodes)
+def note_written(step: Step, but: Container[str]) -> None:
+    """Add the declared outputs as they lie after a run whose result is not stored."""
+    if step.session.settings.enabled or not _has_attribute(step):
+        tops = step.spec.outputs.present().values()
+        of(step).note(
+            real(top) + path[len(top) :] for top in tops for path, _ in files.walk([top]) if path not in but
+        )
 
 
-def add(step: Step, nodes: list[Node]) -> None:
-    marks, noted, root, is_marked = _marks(nodes), _noted(step), step.session.root, False
+def note_in_attribute(step: Step, nodes: list[Node] | None = None, but: Container[str] = ()) -> None:
+    """Record the outputs in the working directory too: `nodes`, or else those that are there."""
+    with suppress(OSError, AttributeError, Miss, UsageError):
+        os.setxattr(step.spec.cwd, _attribute(step), _digest(nodes or _present(step, but)))
+
+
+def _has_attribute(step: Step) -> bool:
     with suppress(OSError, AttributeError):
-        os.setxattr(step.spec.cwd, _attribute(step), _digest(marks))
-        is_marked = True
-    if is_marked and not step.session.settings.enabled:
-        return
-    with suppress(OSError):
-        os.utime(path := _path(step, "receipts"))
-        if marks.issubset(noted):
-            return
-    earlier = [mark for mark in noted if mark not in marks][: max(_MOST_EARLIER, 4 * len(marks))]
-    with suppress(OSError):
-        root.write(path, data := b"\n".join([*marks, *earlier]), mode=PRIVATE, replace=True)
-        root.grew(len(data))
+        return bool(os.getxattr(step.spec.cwd, _attribute(step)))
+    return False
 
 
-def _noted(step: Step) -> list[bytes]:
-    for folder in ("receipts", "runs"):  # Release 1.1 kept them in the second.
-        with suppress(OSError, Miss):
-            if os.lstat(path := _path(step, folder)).st_uid == os.geteuid():
-                return files.read(path, _MOST_BYTES).split()
-    return []
+def _present(step: Step, but: Container[str]) -> list[Node]:
+    from buildcache.disk import scan
 
-
-def _path(step: Step, folder: str) -> str:
-    name = action_hash([[os.geteuid(), step.action.identity], step.spec.cwd, "outputs"])
-    return f"{step.session.root.state}/{folder}/{name}"
+    paths = step.spec.outputs.present().items()
+    return scan.of_paths(
+        {name: path for name, path in paths if path not in but and os.path.lexists(path)}
+    ).nodes
 
 
 def _attribute(step: Step) -> str:
     return f"user.buildcache.{action_hash(step.action.identity)[:12]}"
 
 
-def _marks(nodes: Iterable[Node]) -> set[bytes]:
-    return {action_hash([node.name, node.digest]).encode() for node in nodes}
-
-
-def _digest(marks: set[bytes]) -> bytes:
+def _digest(nodes: list[Node]) -> bytes:
+    marks = {action_hash([node.name, node.digest]).encode() for node in nodes}
     return blake3(b"".join(sorted(marks))).digest(16)

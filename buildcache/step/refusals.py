@@ -73,7 +73,12 @@ class LeftoverLink(Refusal):
 
 class NotCleaned(Refusal):
     kind = "leftover"
-    text = "{clean} left {!r}, since braces or brackets may be part of a name: delete it yourself this once"
+    text = "{clean} left {!r}, since {}"
+
+
+class MoreThanBytes(Refusal):
+    kind = "attributes"
+    text = "the {step} gave {!r} {}, which a hit would not: do that outside the cache"
 
 
 class OutputOpen(Refusal):

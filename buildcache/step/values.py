@@ -8,11 +8,12 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     from buildcache.disk.entries import Entry
-    from buildcache.disk.step_records import Notes, StepRecord
+    from buildcache.disk.step_records import StepRecord
     from buildcache.disk.storage import Storage
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Outcome, Ran
+    from buildcache.step.miss import Ran
+    from buildcache.step.receipts import Receipt
     from buildcache.step.spec import Spec
 
     class Action(Protocol):
@@ -118,6 +119,8 @@ class Watcher:
     """
 
     discovers = False
+    finds_outputs = False  # If it does, it also keeps the step's `receipt`.
+    receipt: Receipt | None = None
 
     def facts(self, spec: Spec) -> Facts:
         """What it adds to the key."""
@@ -127,10 +130,6 @@ class Watcher:
         """Whether it is one that `answer` takes."""
         return parts(probe)[0] in ("input", "folder", "variable")
 
-    def arrange(self, manifests: Iterable[list[str]]) -> Iterable[list[str]]:
-        """Those of a step's manifests that a look-up should try, in that order."""
-        return manifests
-
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
         """Raises Miss if they make no sense here. `known` keeps the answers for the rest of one look-up."""
         return {}
@@ -139,15 +138,12 @@ class Watcher:
         """The path of each output, by name. Raises Miss if they may not go there."""
         return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])
 
-    def complete(self, step: Step, result: Result, paths: dict[str, str]) -> None:
-        """Repeat whatever else the step did, once its files are restored."""
+    def complete(self, step: Step, result: Result) -> dict[str, str]:
+        """Repeat whatever else the step did, once its files are restored. Returns the folders it made."""
+        return {}
 
     def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
         """Lines on what the step used beyond what was declared."""
-        return []
-
-    def own_outputs(self) -> list[str]:
-        """What `clean` removes beside the declared outputs, with each folder after what is in it."""
         return []
 
     def launcher(self, step: Step) -> Launcher | None:
@@ -165,17 +161,15 @@ class Watcher:
         """What the step has turned out to use, now that it has run. Raises Refusal."""
         return Findings({})
 
-    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: StepRecord | None) -> None:
-        """Draw conclusions from a result that is about to be stored."""
-
 
 class Findings:
     """`outputs` are beyond the declared ones, and a hit is to make the `folders`.
 
-    `tie` names whatever makes the result depend on where the checkout lies. `notes` are for its record.
+    `tie` names whatever makes the result depend on where the checkout lies.
+    `chmodded` are the outputs whose mode the step set, and `input_times` the mtimes of what it read.
     """
 
-    __slots__ = ("depfile", "folders", "found", "notes", "outputs", "tie")
+    __slots__ = ("chmodded", "depfile", "folders", "found", "input_times", "outputs", "tie")
 
     def __init__(
         self,
@@ -185,8 +179,9 @@ class Findings:
         outputs: Iterable[str] = (),
         folders: Iterable[str] = (),
         tie: str = "",
-        notes: Notes | None = None,
+        chmodded: Iterable[str] = (),
+        input_times: Iterable[int] = (),
     ) -> None:
-        self.notes = notes or {}
+        self.chmodded, self.input_times = set(chmodded), set(input_times)
         self.found, self.depfile, self.tie = found, depfile, tie
         self.outputs, self.folders = list(outputs), list(folders)

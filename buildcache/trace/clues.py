@@ -1,28 +1,30 @@
 """Finding out what a command may have learnt without naming a path: a variable, or a fact of its place.
 
-A program must spell a variable's name to read it. And a name that shows in the result, though no argument or
-source has it, must have come from somewhere.
+A program must spell a variable's name to read it. And a value or a name that shows in the result must have
+come from somewhere. Whatever is found here adds a probe, and so can only cause a miss.
 """
 
 from __future__ import annotations
 
 import os
 
-from buildcache.errors import suppress
-from buildcache.trace.variables import OF_THE_COMMIT
+from buildcache.disk import files
+from buildcache.errors import Miss, suppress
+from buildcache.keys import action_hash
+from buildcache.trace.variables import SPELLED_BY_ALL
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
+    from buildcache.session import Session
     from buildcache.trace.variables import Variables
 
 _CHUNK, _OVERLAP = 2**20, 256
-_SHORTEST_VALUE = 6  # A shorter one shows in a result by chance.
-# How scripts ask which of two files is newer, or whether they are one file.
+_DISTINCTIVE = 7  # A value of this length counts inside a word too, and a commit's id by its start alone.
+# How a script asks, with no program's help, which of two files is newer or whether they are one file.
 _COMPARING = (
-    *(b" -nt ", b" -ot ", b" -ef ", b" -newer", b" -samefile ", b"--sort=time"),
-    *(b"ls -t", b"ls -1t", b"ls -lt", b"ls -rt", b"ls -lrt", b"ls -dt"),
+    *(b" -nt ", b" -ot ", b" -ef "),
     *(b"getmtime(", b".st_mtime", b"samefile(", b".mtimeMs", b".mtime.getTime(", b".ModTime("),
 )
 # Every program asks the kernel these things, so only a script's words can show that the answer matters.
@@ -54,56 +56,90 @@ def chunks_of(path: str) -> Iterator[bytes]:
 
 
 class Clues:
-    """Give it the arguments and the checkout's files that were read, then the other files, then the result.
+    """Give it the arguments, each file that was read, and the result.
 
     `compares_times` says that a script asks which of two files is newer, or whether they are one.
     """
 
-    def __init__(self, variables: Variables, names: dict[str, str], checkout: str) -> None:
-        self._checkout = os.fsencode(checkout)
-        self.probes: set[str] = set()
+    def __init__(self, session: Session, variables: Variables, names: dict[str, str], checkout: str) -> None:
+        self._session, self._checkout = session, os.fsencode(checkout)
+        self._ignored = sorted(map(os.fsencode, variables.ignored))
+        self._not_in_capitals = [name for name in self._ignored if name.strip(_OF_A_NAME)]
+        self._probes: set[str] = set()
+        self._words_of_sources: set[bytes] = set()
+        self._other_words: set[bytes] = set()
         self.compares_times = False
-        environment, doubtful = variables.environment, variables.doubtful
-        self._capitals = {os.fsencode(name) for name in doubtful if not name.encode().strip(_OF_A_NAME)}
-        self._others = {os.fsencode(name) for name in doubtful} - self._capitals
-        self._of_the_commit = [name for name in OF_THE_COMMIT if name in doubtful and name in environment]
-        shown = (doubtful | {"HOME", "PATH", "TMPDIR"} if variables.is_strict else doubtful) - {
-            "PWD",
-            "OLDPWD",
-        }
-        self._values = {
-            f"variable {name}": os.fsencode(value)[: 7 if name in OF_THE_COMMIT else _OVERLAP]
-            for name in shown
-            if len(value := environment.get(name, "")) >= _SHORTEST_VALUE
+        shown = variables.ignored | ({"HOME", "PATH", "TMPDIR"} if variables.is_strict else set())
+        # The checkout's path is dealt with elsewhere, and a single character is in every result.
+        self._telltales = {
+            f"variable {name}": os.fsencode(value[:_DISTINCTIVE] if _is_a_commit(value) else value[:_OVERLAP])
+            for name in shown - {"PWD", "OLDPWD"}
+            if len(value := variables.environment.get(name, "")) > 1
         }
         self._names = {f"name of {what}": os.fsencode(name) for what, name in names.items() if name}
 
-    def add_source(self, chunks: Iterable[bytes]) -> None:
-        for data in chunks:
-            named = self._capitals.intersection(data.translate(_ONLY_CAPITALS).split())
-            named.update(filter(data.__contains__, self._others))
-            self.probes.update(f"variable {os.fsdecode(name)}" for name in named)
-            self.compares_times |= any(map(data.__contains__, _COMPARING))
-            self.probes.update(
-                probe
-                for probe, words in _OF_THE_MACHINE.items()
-                if any(_has_word(data, word) for word in words)
-            )
-            self._names = {probe: name for probe, name in self._names.items() if not _has_word(data, name)}
+    def probes(self) -> set[str]:
+        named = self._named(self._words_of_sources) | (self._named(self._other_words) - SPELLED_BY_ALL)
+        return self._probes.union(f"variable {name}" for name in named)
 
-    def add_other(self, path: str) -> None:
-        for data in chunks_of(path) if self._of_the_commit else ():
-            for prefix in {name.partition("_")[0] for name in self._of_the_commit}:
-                if f"{prefix}_".encode() in data:
-                    self.probes.update(
-                        f"variable {name}" for name in self._of_the_commit if name.encode() in data
-                    )
+    def add_source(self, chunks: Iterable[bytes]) -> bool:
+        """Add the arguments or one of the checkout's files. Returns whether it has the checkout's path."""
+        holds_the_path = False
+        for data in chunks:
+            self._words_of_sources |= self._words(data)
+            self.compares_times |= any(map(data.__contains__, _COMPARING))
+            holds_the_path |= self._checkout in data
+            for probe, words in _OF_THE_MACHINE.items():
+                if any(_has_word(data, word) for word in words):
+                    self._probes.add(probe)
+        return holds_the_path
+
+    def add_other(self, path: str, size: int) -> bool:
+        """Take in a program, a library or a package. Returns whether a small one has the checkout's path."""
+        if size > _CHUNK:
+            self._other_words.update(self._named_in_large(path).split())
+            return False
+        data = b"".join(chunks_of(path))
+        self._other_words |= self._words(data)
+        return self._checkout in data
 
     def add_result(self, chunks: Iterable[bytes]) -> None:
         for data in chunks:
-            self.probes.update(probe for probe, value in self._values.items() if value in data)
-            data = data.replace(self._checkout, b"")  # Its whole path is dealt with elsewhere.
-            self.probes.update(probe for probe, name in self._names.items() if _has_word(data, name))
+            self._other_words |= self._words(data)  # As when the whole environment is printed.
+            for probe, value in self._telltales.items():
+                if value in data if len(value) >= _DISTINCTIVE else _has_word(data, value):
+                    self._probes.add(probe)
+            data = data.replace(self._checkout, b"")
+            self._probes.update(probe for probe, name in self._names.items() if _has_word(data, name))
+
+    def _words(self, data: bytes) -> set[bytes]:
+        return {*data.translate(_ONLY_CAPITALS).split(), *filter(data.__contains__, self._not_in_capitals)}
+
+    def _named(self, words: set[bytes]) -> set[str]:
+        """Go and Rust run their strings together, so a name with an underscore counts inside a word too."""
+        text = b" ".join(word for word in words if b"_" in word)
+        return {
+            os.fsdecode(name) for name in self._ignored if name in words or (b"_" in name and name in text)
+        }
+
+    def _named_in_large(self, path: str) -> bytes:
+        """Searching a program such as Node takes a second, so the answer is kept for each content."""
+        root, digest = self._session.root, self._session.hashes.hash([path], [os.stat(path)])[0]
+        kept = f"{root.state}/hashes/names-{action_hash([digest, self._ignored])}"
+        with suppress(OSError, Miss):
+            if (named := files.read(kept)).endswith(b"\n"):
+                return named
+        words: set[bytes] = set()
+        for data in chunks_of(path):
+            words |= self._words(data)
+        named = os.fsencode(" ".join(self._named(words))) + b"\n"
+        with suppress(OSError):
+            root.write(kept, named, replace=True)
+        return named
+
+
+def _is_a_commit(value: str) -> bool:
+    return len(value) in (40, 64) and not value.strip("0123456789abcdef")
 
 
 def _has_word(data: bytes, word: bytes) -> bool:

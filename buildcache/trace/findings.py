@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 
 from buildcache.disk import files
-from buildcache.disk.step_records import STDERR
 from buildcache.errors import Miss, suppress
 from buildcache.step import depfile
-from buildcache.step.values import Findings
-from buildcache.trace import modes, refusals
+from buildcache.step.refusals import MoreThanBytes
+from buildcache.step.values import Findings, subjects
+from buildcache.trace import refusals
 from buildcache.trace.clues import Clues, chunks_of
 from buildcache.trace.history import state_of
 from buildcache.trace.judge import judge
+from buildcache.trace.places import repository_of
 from buildcache.trace.sifting import Sifted, is_declared, is_installed
-from buildcache.trace.view import FREE, RECORD, REPEATS, SWEEPS, TEXT_BYTES, View, kept_mode, shape
+from buildcache.trace.view import RECORD, TEXT_BYTES, View, order_in_time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Analysis:
         self._sifted = Sifted(step, traced, tracer)
         self._histories = self._sifted.histories
         self._after = {path: state_of(path) for path in self._histories}
-        self._clues, self._tie = Clues(traced.variables, traced.names(), step.spec.base.top), ""
+        self._clues, self._tie = Clues(step.session, traced.variables, traced.names(), step.spec.base.top), ""
 
     def misleading(self) -> dict[str, int]:
         return self._sifted.misleading
@@ -48,7 +49,8 @@ class Analysis:
     def made(self) -> list[str]:
         """What the command made itself, whether or not it succeeded.
 
-        Nothing is, if it took away a file of the user's. Its new files may then be the only copy.
+        Nothing is, if it took away a file of the user's. Its new files may then be the only copy. Nor
+        is anything if it wrote in a repository, since the user's commits may come to rely on that.
         """
         made = []
         for path, history in self._histories.items():
@@ -61,7 +63,7 @@ class Analysis:
                     made.append(path)
             elif path in self._own and after and after.is_folder:
                 made.append(path)
-        return made
+        return [] if any(map(repository_of, made)) else made
 
     def find(self, started: int, record: StepRecord | None) -> Findings:
         spec = self._spec
@@ -74,7 +76,9 @@ class Analysis:
         found = self._facts(verdict, self._probes(verdict, record), started)
         if any(probe.startswith(tuple(f"path {alias}" for alias in spec.base.aliases())) for probe in found):
             self._tie = self._tie or "a path that it used"
-        times = {state.mtime for state in verdict.inputs.values()}
+        for path in verdict.outputs:
+            if self._histories[path].was_updated and (what := _more_than_bytes(path)):
+                raise MoreThanBytes(path, what)
         # A hit creates each folder. Stored as a tree, one would take in the files of other steps.
         folders = [path for path, state in verdict.outputs.items() if state.is_folder]
         return Findings(
@@ -87,9 +91,8 @@ class Analysis:
             ],
             folders=folders,
             tie=self._tie,
-            notes=modes.notes_of(
-                verdict.outputs, self._histories, self._traced.places.relative, started, times
-            ),
+            chmodded=(path for path in verdict.outputs if self._histories[path].had_its_mode_set),
+            input_times=(state.mtime for state in verdict.inputs.values()),
         )
 
     def _probes(self, verdict: Verdict, record: StepRecord | None) -> list[str]:
@@ -104,9 +107,7 @@ class Analysis:
         kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
         kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
         kinds += [("input", path) for path in sifted.relied_on]
-        kinds += [("index", path) for path in sifted.indexes] + [
-            ("dated", path) for path in self._dated(verdict)
-        ]
+        kinds += [("index", path) for path in sifted.indexes] + self._timed()
         kinds += [
             ("attributes", path)
             for path in (*verdict.inputs, *verdict.looks)
@@ -118,13 +119,6 @@ class Analysis:
             for name in places.spell(path, has_climbed=path in paths.climbed)
         ]
         probes += [f"{kind} {places.relative(path)}" for kind, path in verdict.conditions]
-        swept = [path for kind, path in verdict.conditions if kind == "swept"]
-        probes += {
-            SWEEPS + shape(name)
-            for path in swept
-            for name in self._histories[path].names or ()
-            if self._histories[f"{path}/{name}"].before
-        }
         probes += ["variable TERM" for path in verdict.inputs if "/terminfo/" in path]
         probes += [f"kernel {path}" for path in paths.kernel_files]
         probes += [
@@ -145,34 +139,31 @@ class Analysis:
             if os.path.dirname(path) in searched
         }
 
-        sources = {state.size: path for path, state in verdict.inputs.items()}
         for path, state in verdict.outputs.items():
-            if not (state.is_file and state.size in sources and _are_alike(path, sources[state.size])):
-                self._clues.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])
-        if record:  # Where it has files, what goes to standard error is only talk.
-            self._clues.add_result(data for stream, _, data in record.stored_pieces() if stream != STDERR)
+            self._clues.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])
+            self._clues.add_result([os.fsencode(os.path.basename(path))])
+        if record:
+            self._clues.add_result(data for _, _, data in record.stored_pieces())
         if paths.has_read_variables:
-            probes += [f"variable {name}" for name in traced.variables.doubtful]
-        return [*dict.fromkeys([*probes, *self._clues.probes]), *[REPEATS] * self._has_repeated(verdict)]
+            probes += [f"variable {name}" for name in traced.variables.ignored]
+        return list(dict.fromkeys([*probes, *self._clues.probes()]))
 
-    def _has_repeated(self, verdict: Verdict) -> bool:
-        """Whether it began over its own outputs, and wrote or deleted each of them."""
-        left = [path for path in self._own if path not in verdict.outputs and os.path.lexists(path)]
-        return bool(self._own) and all(map(os.path.isdir, left))
-
-    def _dated(self, verdict: Verdict) -> list[str]:
-        """The files whose order in time may have decided which of them were used, or in which order."""
-        programs, histories = self._tracer.programs, self._histories
-        comparing = sum({programs.running(row) for row in self._sifted.rows if row.compares_times})
-        lookers = -1 if self._clues.compares_times else comparing
-        dated = [
-            path
-            for path in verdict.inputs
-            if histories[path].lookers & lookers and not path.startswith("/usr/")
-        ]
-        inside = [histories[path] for path in dated if path.startswith(self._inside)]
-        may_have_sorted = self._clues.compares_times and len(inside) > 1
-        return dated if may_have_sorted or not all(each.was_read for each in inside) else []
+    def _timed(self) -> list[tuple[str, str]]:
+        """The paths whose times may have mattered: `time` for the time itself, and `dated` for the order."""
+        programs, rows = self._tracer.programs, self._sifted.rows
+        reading = sum({programs.running(row) for row in rows if row.reads_times})
+        comparing = sum({programs.running(row) for row in rows if row.compares_times})
+        if self._clues.compares_times:
+            comparing = -1  # The bit of every program.
+        kinds = []
+        for path, history in self._histories.items():
+            if not history.before or path.startswith("/usr/"):
+                continue
+            if history.lookers & reading:  # A folder's own time moves with each output that is put in it.
+                kinds.append(("time" if history.before.is_file else "dated", path))
+            elif history.lookers & comparing and history.before.is_file:
+                kinds.append(("dated", path))
+        return kinds
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
         """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.
@@ -183,28 +174,32 @@ class Analysis:
         is_package = is_inside and is_installed(path)
         if not was_read and ((state.size > _LARGE and not is_inside) or not os.access(path, os.R_OK)):
             return "large"
-        if was_read and is_inside and not is_package and path != self._traced.project_file:
-            self._clues.add_source(chunks_of(path))
-        elif was_read:
-            self._clues.add_other(path)
-        if is_package and path.endswith(RECORD):
+        if was_read and path != self._traced.project_file:
+            if is_inside and not is_package:
+                holds_the_path = self._clues.add_source(chunks_of(path))
+            else:
+                holds_the_path = self._clues.add_other(path, state.size)
+        else:
+            holds_the_path = False
+        if is_package and (path.endswith(RECORD) or _is_text_with(path, state, self._inside[:-1])):
             return "text"
-        if state.size <= TEXT_BYTES and self._inside != "/" and (was_read or is_package):
-            with suppress(OSError, Miss):
-                if os.fsencode(self._inside[:-1]) in (data := files.read(path, TEXT_BYTES, state.size)):
-                    if is_package and 0 not in data:
-                        return "text"
-                    self._tie = repr(path) if was_read else self._tie
+        if holds_the_path and self._inside != "/":
+            self._tie = repr(path)
         return "input"
 
     def _facts(self, verdict: Verdict, probes: list[str], started: int) -> Facts:
-        view, relative = View(self._step, self._traced, probes), self._traced.places.relative
-        facts = {}
-        for kind, path in verdict.conditions:  # These facts are of how things stood before.
-            before = self._histories[path].before
-            is_kept = before and kind in ("written", "rewritten")
-            facts[f"{kind} {relative(path)}"] = kept_mode(kind, before.mode) if before and is_kept else FREE
+        view, places = View(self._step, self._traced, probes), self._traced.places
+        # These facts are of how things stood before the command, so the histories answer them.
+        facts = {
+            f"{kind} {places.relative(path)}": view.of_start(kind, self._histories[path].before)
+            for kind, path in verdict.conditions
+        }
+        earlier = {name: self._before(places.locate(name)) for name in subjects(probes, "dated", "time")}
         facts |= view.answer([probe for probe in probes if probe not in facts], {})
+        facts |= order_in_time({name: earlier[name] for name in subjects(probes, "dated")})
+        facts |= {
+            f"time {name}": str(state.mtime) for name in subjects(probes, "time") if (state := earlier[name])
+        }
 
         for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
             now = state_of(path)
@@ -218,6 +213,22 @@ class Analysis:
                 raise refusals.changed_meanwhile(os.path.join(path, min(differing)))
         return facts
 
+    def _before(self, path: str) -> PathState | None:
+        return self._histories[path].before if path in self._histories else state_of(path)
 
-def _are_alike(first: str, second: str) -> bool:
-    return all(map(bytes.__eq__, chunks_of(first), chunks_of(second)))
+
+def _is_text_with(path: str, state: PathState, folder: str) -> bool:
+    with suppress(OSError, Miss):
+        data = files.read(path, TEXT_BYTES, state.size) if state.size <= TEXT_BYTES else b""
+        return bool(folder) and os.fsencode(folder) in data and 0 not in data
+    return False
+
+
+def _more_than_bytes(path: str) -> str:
+    if os.lstat(path).st_uid != os.geteuid():
+        return "another owner"
+    with suppress(OSError):
+        names = os.listxattr(path, follow_symlinks=False)
+        if any(name.startswith(("user.", "security.capability")) for name in names):
+            return "an extended attribute"
+    return ""

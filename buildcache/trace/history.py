@@ -32,6 +32,7 @@ class PathState:
         "links",
         "mode",
         "mtime",
+        "owner",
         "size",
         "target",
         "version",
@@ -40,7 +41,7 @@ class PathState:
     def __init__(self, status: os.stat_result, target: str = "") -> None:
         self.mode = status.st_mode
         self.size = status.st_size
-        self.links = status.st_nlink
+        self.links, self.owner = status.st_nlink, status.st_uid
         self.target = target
         self.mtime, self.ctime = status.st_mtime_ns, status.st_ctime_ns
         kind = stat.S_IFMT(self.mode)
@@ -77,7 +78,6 @@ class PathHistory:
     was_read = False  # As it was before the command, be that absent.
     was_passed = False  # Likewise.
     keeps_old_bytes = False  # It was opened to write, and has not been emptied since.
-    was_tried = False  # To write it, while its folder was absent. Many tools then make that folder.
     was_linked = was_absent = was_updated = had_its_mode_set = had_attributes_read = False
     first_change = ""
     names: frozenset[str] | None = None  # As the first listing found them.
@@ -101,8 +101,7 @@ class PathHistory:
             self.was_linked |= action is LINK
             self.was_updated |= action is UPDATE
         elif action in (WRITE, REPLACE, DELETE):
-            # The call that opened it could tell its size, and an unlink tells whether it was there.
-            self.was_looked_at |= self.keeps_old_bytes or (action is DELETE and not self.first_change)
+            self.was_looked_at |= self.keeps_old_bytes  # The call that opened it could tell its size.
             self.keeps_old_bytes = False
         if action in CHANGES:
             self.first_change = self.first_change or action

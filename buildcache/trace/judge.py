@@ -59,7 +59,6 @@ def judge(
             verdict.looks[path] = before
 
     ours = transient.union(changed)
-    swept = {path for path, each in histories.items() if each.names and _is_swept(path, histories, ours)}
     for path in sorted(changed):
         history, state = histories[path], after[path]
         if (repository := repository_of(path)) and repository not in ours:
@@ -67,26 +66,15 @@ def judge(
         _check(path, history, state, own)
         if not path.startswith(inside) and not may_write(path):
             raise refusals.wrote_outside(path, base, history.before is None, bool(state and state.is_folder))
-        if swept.isdisjoint(parents(path)):
-            kinds = _conditions(history, state, _was_sought(path, histories))
-        else:
-            kinds = [] if state is None else ["made" if state.is_folder else "replaced"]
-        verdict.conditions.update((kind, path) for kind in kinds)
-        verdict.outputs |= {path: state} if state else {}
+        folder = histories.get(path.rpartition("/")[0] or "/")
+        was_listed = folder is not None and folder.names is not None
+        verdict.conditions.update((kind, path) for kind in _conditions(history, state, was_listed))
+        if state:
+            verdict.outputs[path] = state
 
     for path, history in histories.items():
-        is_below_swept = swept and not swept.isdisjoint(parents(path))
-        if history.was_tried and path not in verdict.outputs:  # With its folder there, the call would work.
-            verdict.conditions.update(
-                ("new", above) for above in parents(path) if ("made", above) in verdict.conditions
-            )
-        if history.names is not None and not is_below_swept:
-            if path in swept:
-                verdict.conditions.add(("swept", path))
-            else:
-                verdict.listings[path] = frozenset(
-                    name for name in history.names if _in(path, name) not in ours
-                )
+        if history.names is not None:
+            verdict.listings[path] = frozenset(name for name in history.names if _in(path, name) not in ours)
     return verdict
 
 
@@ -101,23 +89,6 @@ def _transient_name_counts(path: str, history: PathHistory, transient: set[str],
     return path.startswith(inside) or history.was_used or history.first_change is DELETE
 
 
-def _is_swept(folder: str, histories: Mapping[str, PathHistory], changed: set[str]) -> bool:
-    """Whether the command listed the folder, and deleted all that it found there."""
-    paths = [_in(folder, name) for name in histories[folder].names or ()]
-    if not changed.issuperset(paths):
-        return False
-    old = [histories[path] for path in paths if histories[path].before]
-    return bool(old) and all(each.first_change is DELETE for each in old)
-
-
-def _was_sought(path: str, histories: Mapping[str, PathHistory]) -> bool:
-    """Whether the command could tell if anything was at the path, before it wrote there."""
-    history, folder = histories[path], histories.get(path.rpartition("/")[0] or "/")
-    if history.was_looked_at or (history.before and history.first_change in (CREATE, TEMPORARY)):
-        return True
-    return folder is not None and (not folder.before or folder.names is not None)
-
-
 def _check(path: str, history: PathHistory, after: PathState | None, own: Collection[str]) -> None:
     before = history.before
     if not history.first_change:
@@ -125,7 +96,7 @@ def _check(path: str, history: PathHistory, after: PathState | None, own: Collec
     was_used = history.was_used or (history.was_passed and not (after and after.is_folder))
     # An empty file has no bytes to pass on.
     if before and was_used and not (before.is_file and not before.size and after):
-        raise refusals.changed_in_place(path, is_own=path in own)
+        raise refusals.changed_in_place(path, own)
     if after is None:
         if path not in own:
             raise refusals.deleted(path)
@@ -143,19 +114,20 @@ def _is_replaced(history: PathHistory, after: PathState) -> bool:
     return is_made or history.first_change in (DELETE, REPLACE)
 
 
-def _conditions(history: PathHistory, after: PathState | None, was_sought: bool) -> list[str]:
-    before = history.before
+def _conditions(history: PathHistory, after: PathState | None, was_listed: bool) -> list[str]:
+    """What a changed path must be like beforehand: as this run found it, in all that the run could see."""
+    if after and after.is_folder:
+        return ["made"]
     if after is None:
-        return ["deleted"]
-    if after.is_folder:
-        return ["remade"] if before else ["made", "new"] if history.was_used else ["made"]
-    is_exclusive = history.first_change in (CREATE, TEMPORARY)
-    if not before and (history.was_used or (is_exclusive and not history.was_looked_at)):
-        return ["new"]
-    if _is_replaced(history, after):
+        how = "deleted"
+    elif _is_replaced(history, after):
         how = "replaced"
     else:
-        how = "rewritten" if after.is_executable and not (before and before.is_executable) else "written"
-    if before and before.is_file and not before.size and (was_sought or history.was_used):
-        return [how, "empty"]  # To `test -s`, that is as good as none.
-    return [how, "found" if before else "sought"] if was_sought else [how]
+        was_executable = history.before and history.before.is_executable
+        how = "rewritten" if after.is_executable and not was_executable else "written"
+    if history.was_looked_at or history.was_used:
+        return [how, "examined"]
+    # Each of these calls succeeds or fails by whether anything is there.
+    if was_listed or history.first_change in (CREATE, TEMPORARY, DELETE):
+        return [how, "found"]
+    return [how]

@@ -40,6 +40,7 @@ _SET_MODE_FILTER, _SET_NO_NEW_PRIVILEGES = 1, 38
 _NEW_LISTENER, _SPECULATION_ALLOWED, _WAIT_KILLABLY = 8, 4, 32
 _SET_FLAGS, _SYNC_WAKE_UP = 0x40082104, 1
 _LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # What the child says, with an errno after it.
+_BUSY = "this process is being traced already, or WSL has the only listener for its mirrored networking"
 # It takes over if we die, or do not tell it that there is no need.
 _DEPUTY = 'cd /; read word; [ "$word" = done ] || exec "$@"'
 
@@ -91,7 +92,7 @@ class Listener:
         code = said[1] if said else errno.EPERM
         if said[:1] == _NOT_STARTED:
             raise OSError(code, os.strerror(code))
-        reason = "this process is being traced already" if code == errno.EBUSY else os.strerror(code)
+        reason = _BUSY if code == errno.EBUSY else os.strerror(code)
         raise Untraceable(f"tracing cannot start: {reason}")
 
     def _become(

@@ -146,7 +146,7 @@ class Paths:
 
     def _past_a_gap(self, gap: str, ahead: list[str], purpose: str) -> str | None:
         if purpose in CHANGES and ".." not in ahead:
-            self.note(LOOK, whole := os.path.normpath("/".join([gap, *ahead[::-1]]))).was_tried = True
+            self.note(LOOK, whole := os.path.normpath("/".join([gap, *ahead[::-1]])))
             return whole
         if purpose is not LOOK:
             self.note(READ, gap)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 
+from buildcache.base.units import first_few
 from buildcache.step.refusals import Untraceable
 
 
@@ -24,14 +26,17 @@ def changed_the_repository(path: str) -> Untraceable:
     return Untraceable(f"it changed the repository, at {path!r}: run that part outside the cache")
 
 
-def changed_in_place(path: str, *, is_own: bool) -> Untraceable:
-    if is_own:
+def changed_in_place(path: str, own: Collection[str]) -> Untraceable:
+    """`own` are all that `--clean` would remove."""
+    if path in own:
+        others = sorted(os.path.basename(each) for each in own if each != path and not os.path.isdir(each))
         return Untraceable(
-            f"it used its own earlier output {path!r}: add --clean, which first removes all such files"
+            f"it used its own earlier output {path!r}: if that can be made again, add --clean, "
+            f"which deletes {first_few([os.path.basename(path), *others])} before each run"
         )
     return Untraceable(
         f"it changed {path!r} in place: if that is only a log or a cache, add -o {_word('!' + path)}, "
-        "and if it is an old output, build once from a clean tree with --clean"
+        "and if it is an old output that can be made again, delete it"
     )
 
 
@@ -67,10 +72,6 @@ def opened_special(path: str, what: str) -> Untraceable:
 
 def left_special(path: str) -> Untraceable:
     return Untraceable(f"it left {path!r}, which is a pipe, socket or device: add -o {_word('!' + path)}")
-
-
-def left_more_than_bytes(path: str, what: str) -> Untraceable:
-    return Untraceable(f"it gave {path!r} {what}, which a hit would not: do that outside the cache")
 
 
 def used_the_cache(path: str) -> Untraceable:

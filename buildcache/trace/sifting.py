@@ -94,7 +94,7 @@ class Sifted:
         written = 0  # When the cache last was.
         for path, history in list(self.histories.items()):
             before = history.before
-            if (is_python and "/__pycache__" in path) or caches.covers(path):
+            if caches.covers(path):
                 is_wanted = (
                     is_python and self.keeps_bytecode and path.startswith(inside) and not is_installed(path)
                 )

@@ -32,7 +32,9 @@ _GET_REGISTERS = 12
 _SET_REGISTERS = 13
 _ATTACH = 16
 _DETACH = 17
+_SET_OPTIONS = 0x4200
 _SEIZE = 0x4206
+_SECCOMP_EVENTS = 0x80
 _LISTEN = 0x4208
 _FORKS_THREADS_AND_EXEC, _EXEC_EVENT, _STOP_EVENT = 0x2 | 0x8 | 0x10, 4, 128
 _OF_THIS_THREAD = os.WEXITED | os.WSTOPPED | 0x40000000 | 0x20000000  # With __WALL and __WNOTHREAD.
@@ -122,12 +124,14 @@ class Signals:
             if (target := int(file.read().partition(b"\nPid:")[2].split()[0])) > 0:
                 self._send(thread, target, number)
 
-    def _make_way(self, thread: int, request: int, target: int, *_: int) -> None:
-        """A process can have only one debugger."""
+    def _make_way(self, thread: int, request: int, target: int, _: int, options: int, *__: int) -> None:
+        """A process can have only one debugger, and our filter hides calls from a debugger's own."""
         wanted = {0: thread, _ATTACH: target, _SEIZE: target}.get(request)
         if holder := wanted and self._holder_of(wanted):
             holder.release(but=thread)
             raise WouldBreak("it uses ptrace on a process that the trace needs it for")
+        if request in (_SEIZE, _SET_OPTIONS) and options & _SECCOMP_EVENTS:
+            raise WouldBreak("it watches system calls with seccomp, and the trace hides those from it")
 
     def _holder_of(self, thread: int) -> _Holder | None:
         self._holders = [each for each in self._holders if each.working.locked()]

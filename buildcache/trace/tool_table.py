@@ -40,7 +40,7 @@ _JVM_COUNTERS = ["/tmp/hsperfdata_*"]  # The JVM ignores TMPDIR.
 
 ROWS = [
     # Python
-    Row("python", ["**/__pycache__", "$PYTHONPYCACHEPREFIX"]),
+    Row("python", ["/**/__pycache__", "$PYTHONPYCACHEPREFIX"]),
     Row("pytest", ["**/.pytest_cache", "**/pytest-cache-files-*", "$TMPDIR/pytest-of-*"], unless=_RERUNS),
     Row("mypy", ["**/.mypy_cache", "$MYPY_CACHE_DIR"], by_time=True),
     Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["^clean"], by_time=True, skims=[".git"]),
@@ -93,6 +93,7 @@ ROWS = [
         overlooks=True,  # A new header that hides another.
     ),
     Row("make", skims=["$TMPDIR"], compares_times=True),
-    *(Row(name, compares_times=True) for name in ("ninja", "cp", "rsync")),
+    *(Row(name, compares_times=True) for name in ("ninja", "cp", "mv", "rsync", "test", "[")),
+    *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip")),
     Row("git", unless=["diff-index", "diff-files", "--debug"]),  # Its index counts without its times.
 ]

@@ -23,7 +23,8 @@ class Row:
     With `by_time`, it trusts its cache for a source whose size and time it has seen before. One that
     `overlooks` some sources when it is warm gives a result that holds only with what it read of its cache.
     It `skims` some folders: it lists them, and ignores their names. It lists every folder above too if it
-    `looks_for` names there. One that `compares_times` decides what to do by which file is newer.
+    `looks_for` names there. One that `compares_times` decides what to do by which file is newer, and one
+    that `reads_times` can print a file's time or hold it against a date. Both do so whatever their flags.
 
     A pattern starts from the checkout, from `~` or from a `$VARIABLE`.
     """
@@ -39,10 +40,11 @@ class Row:
         skims: Sequence[str] = (),
         looks_for: Sequence[str] = (),
         compares_times: bool = False,
+        reads_times: bool = False,
         clean: bool = False,
     ) -> None:
         self.program, self.caches, self.unless, self.by_time = program, caches, unless, by_time
-        self.overlooks = overlooks
+        self.overlooks, self.reads_times = overlooks, reads_times
         self.skims, self.looks_for, self.compares_times, self.clean = skims, looks_for, compares_times, clean
 
     def is_disabled_by(self, words: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """Which variables count under a trace. Reading one takes no system call, so by default all of them do.
 
-One that is known for noise is left out, unless the command shows that it may matter after all.
+One that is known for noise is ignored. It counts after all if an argument or any file that was read has its
+name, or if the result has its value.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
     from buildcache.base.config import Settings
 
-# These differ in each terminal, login or CI job. They count if an argument or a checkout's file names them.
+# These differ in each terminal, login, CI job, commit or branch.
 NOISE = """
     PWD OLDPWD SHLVL PS1 PS2 PROMPT_COMMAND HISTFILE HOSTNAME DIRENV_DIFF DIRENV_DIR DIRENV_FILE
     DIRENV_WATCHES STARSHIP_SESSION_KEY STARSHIP_SHELL ATUIN_SESSION ATUIN_HISTORY_ID ATUIN_SHLVL
@@ -43,15 +44,26 @@ NOISE = """
     CIRCLE_BUILD_URL CIRCLE_WORKFLOW_ID CIRCLE_WORKFLOW_JOB_ID CIRCLE_WORKFLOW_WORKSPACE_ID
     CIRCLE_OIDC_TOKEN CIRCLE_OIDC_TOKEN_V2 BUILD_ID BUILD_NUMBER BUILD_DISPLAY_NAME BUILD_TAG BUILD_URL
     RUN_DISPLAY_URL EXECUTOR_NUMBER NODE_NAME JENKINS_NODE_COOKIE JENKINS_SERVER_COOKIE
-""".split()  # noqa: SIM905
-# These differ for each commit, and plug-ins stamp them into builds. They count if any file at all names them.
-OF_THE_COMMIT = """
     GITHUB_SHA GITHUB_WORKFLOW_SHA GITHUB_RUN_NUMBER GITHUB_ACTOR GITHUB_ACTOR_ID GITHUB_TRIGGERING_ACTOR
     CI_COMMIT_SHA CI_COMMIT_SHORT_SHA CI_COMMIT_BEFORE_SHA CI_COMMIT_MESSAGE CI_COMMIT_TITLE
     CI_COMMIT_DESCRIPTION CI_COMMIT_AUTHOR CI_COMMIT_TIMESTAMP CI_PIPELINE_IID GITLAB_USER_ID
     GITLAB_USER_LOGIN GITLAB_USER_NAME GITLAB_USER_EMAIL BUILDKITE_COMMIT BUILDKITE_MESSAGE
-    BUILDKITE_BUILD_NUMBER CIRCLE_SHA1 CIRCLE_BUILD_NUM
+    BUILDKITE_BUILD_NUMBER CIRCLE_SHA1 CIRCLE_BUILD_NUM GITHUB_REF GITHUB_REF_NAME GITHUB_REF_TYPE
+    GITHUB_REF_PROTECTED GITHUB_HEAD_REF GITHUB_BASE_REF GITHUB_EVENT_NAME GITHUB_WORKFLOW_REF
+    CI_COMMIT_BRANCH CI_COMMIT_REF_NAME CI_COMMIT_REF_SLUG CI_COMMIT_REF_PROTECTED CI_PIPELINE_SOURCE
+    CI_OPEN_MERGE_REQUESTS BUILDKITE_BRANCH BUILDKITE_PULL_REQUEST BUILDKITE_PULL_REQUEST_BASE_BRANCH
+    BUILDKITE_PULL_REQUEST_REPO CIRCLE_BRANCH CIRCLE_PULL_REQUEST CIRCLE_PULL_REQUESTS CIRCLE_PR_NUMBER
+    BRANCH_NAME CHANGE_ID CHANGE_URL CHANGE_TITLE CHANGE_AUTHOR CHANGE_BRANCH CHANGE_TARGET
 """.split()  # noqa: SIM905
+_OF_A_MERGE_REQUEST = """
+    ID IID TITLE DESCRIPTION DESCRIPTION_IS_TRUNCATED DRAFT LABELS ASSIGNEES MILESTONE APPROVED EVENT_TYPE
+    DIFF_ID DIFF_BASE_SHA REF_PATH SQUASH_ON_MERGE PROJECT_ID PROJECT_PATH PROJECT_URL SOURCE_PROJECT_ID
+    SOURCE_PROJECT_PATH SOURCE_PROJECT_URL SOURCE_BRANCH_NAME SOURCE_BRANCH_SHA SOURCE_BRANCH_PROTECTED
+    TARGET_BRANCH_NAME TARGET_BRANCH_SHA TARGET_BRANCH_PROTECTED
+"""
+NOISE += [f"CI_MERGE_REQUEST_{name}" for name in _OF_A_MERGE_REQUEST.split()]
+# The C library or every shell spells these, so only the arguments and the checkout's files can name them.
+SPELLED_BY_ALL = {"TERM", "OLDPWD", "SHLVL"}
 _OF_THE_REMOTE = {
     "s3": """AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY AWS_SESSION_TOKEN AWS_CREDENTIAL_EXPIRATION AWS_PROFILE
         AWS_WEB_IDENTITY_TOKEN_FILE AWS_ROLE_ARN AWS_ROLE_SESSION_NAME AWS_ENDPOINT AWS_ENDPOINT_URL
@@ -66,7 +78,7 @@ _PARALLELISM = ("-j", "-l", "--jobs", "--load-average", "--max-load")
 
 
 class Variables:
-    """`keyed` count for every run, and `doubtful` ones if the command shows that they may matter.
+    """`keyed` count for every run, and `ignored` ones if the command shows that they may matter.
 
     What `--ignore-env` names is in neither. Under `--strict-env`, probes stand in for PATH and HOME.
     """
@@ -76,26 +88,26 @@ class Variables:
         environment: dict[str, str],
         settings: Settings,
         quiet: Iterable[str],
-        ignored: set[str],
+        never: set[str],
         is_strict: bool,
     ) -> None:
         logins = _OF_THE_REMOTE.get((settings.remote_url or "").partition("://")[0], "").split()
-        ours = [name for name in environment if name.startswith("BUILDCACHE_")]
-        noise = {*NOISE, *OF_THE_COMMIT, *logins, *ours, *choose_variables(quiet, "ignore_env")}
-        self.environment, self.is_strict, self.doubtful = environment, is_strict, noise - ignored
-        left_out = noise.union(ignored, _OF_MAKE, ["_"])
+        ours = [f"BUILDCACHE_{name.upper()}" for name in (*settings.sources, "config")]
+        ours += [name for name in environment if name.startswith("BUILDCACHE_")]
+        quiet = list(quiet)
+        noise = {*NOISE, *logins, *ours, *choose_variables(quiet, "ignore_env")}
+        self.environment, self.is_strict, self.ignored = environment, is_strict, noise - never
+        left_out = noise.union(never, _OF_MAKE, ["_"])
         self.keyed = [] if is_strict else [name for name in environment if name not in left_out]
-        self._ignored = ignored
+        self._never = never
+        self._by_pattern = self.ignored.difference(NOISE, logins, ours, quiet)
 
     def facts(self) -> dict[str, str]:
         """Beyond those of the `keyed` ones."""
-        facts = {
-            f"presence of {name}": ""
-            for name in OF_THE_COMMIT
-            if name in self.environment and name in self.doubtful
-        }
+        # A run without a variable that only a pattern names could not search for that name.
+        facts = {f"presence of {name}": "" for name in self._by_pattern}
         for name in _OF_MAKE:
-            if name not in self._ignored and (flags := _without_parallelism(self.environment.get(name, ""))):
+            if name not in self._never and (flags := _without_parallelism(self.environment.get(name, ""))):
                 facts[f"variable {name}"] = flags
         return facts
 

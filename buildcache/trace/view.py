@@ -8,8 +8,9 @@ import stat
 from buildcache.disk import files, hashing, temp
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
+from buildcache.step.metadata import usual_bits
 from buildcache.step.values import parts
-from buildcache.trace import modes
+from buildcache.trace.history import PathState, state_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,54 +30,15 @@ OUTPUT_KINDS = (
     "written",  # Absent or a file of its own, which keeps its permissions if it is there.
     "rewritten",  # The same, but the result is executable either way.
     "replaced",  # Anything but a folder.
-    "new",  # Absent, since the command would have read it, added to it or failed.
-    "sought",  # Absent, as the command saw. Or its own, if it is known not to mind.
-    "made",  # The same, for a folder.
-    "found",  # Its own. The command saw that something was there, and replaced it unread.
-    "empty",  # An empty file.
-    "remade",  # A folder, which the command deleted and made again.
-    "deleted",  # Its own, which a hit deletes too.
-    "swept",  # A folder that has only its own in it, which a hit empties too.
+    "deleted",  # The command's own, since a hit deletes it too.
+    "found",  # Absent, or of the same type, as the run found it.
+    "made",  # The same, where a hit is to leave a folder.
+    "examined",  # The same, with the size and permissions that the run could see.
 )
 FILE_KINDS = ("input", "text", "large", "index")
-KINDS = (*FILE_KINDS, "path", "listing", "upward", "dated", "attributes", "kernel", "program", *OUTPUT_KINDS)
-KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool", "habit")
-
-# In the manifest of a run that began over all of its own outputs, and wrote each again without reading it.
-REPEATS = "habit of writing its outputs again"
-# A manifest of its own, once two runs have shown that finding those outputs changes the result.
-MINDS = "habit of minding its outputs"
-# In the manifest of a run that deleted a name of this shape, in a folder that it emptied.
-SWEEPS = "habit of sweeping "
-_CONTRARY = {"input": "path ", "path": "input "}
-
-
-def shape(name: str) -> str:
-    """The narrowest of the patterns by which commands usually clear a folder."""
-    return f"{'.' * name.startswith('.')}*{os.path.splitext(name)[1]}"
-
-
-class Habits:
-    """What a command's runs have shown of how it treats its own outputs.
-
-    A run that found a file where this manifest has none, or the reverse, may have taken another branch.
-    """
-
-    def __init__(self, manifests: list[list[str]], manifest: list[str]) -> None:
-        repeating = [] if [MINDS] in manifests else [each for each in manifests if REPEATS in each]
-        contrary = {
-            _CONTRARY[kind] + name
-            for kind, name in map(parts, manifest if repeating else ())
-            if kind in _CONTRARY
-        }
-        alike = [each for each in repeating if contrary.isdisjoint(each)]
-        self.is_indifferent = bool(alike)
-        self.probes = {
-            probe
-            for each in (*alike, manifest)
-            for probe in each
-            if probe.startswith(("swept ", "listing ", SWEEPS))
-        }
+_OF_METADATA = ("dated", "time", "attributes")
+KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", "program", *OUTPUT_KINDS)
+KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")
 
 
 class View:
@@ -87,12 +49,9 @@ class View:
         self._subjects: dict[str, list[str]] = {}
         for kind, subject in map(parts, probes):
             self._subjects.setdefault(kind, []).append(subject)
-        self.outputs = set(self.paths(*OUTPUT_KINDS[:-1]))
+        self.outputs = set(self.paths(*OUTPUT_KINDS))
         self._cleaned = set(cleaned)
         self._caches: Matcher | None = None
-        self._habits = Habits(traced.manifests, probes if self.outputs or "swept" in self._subjects else [])
-        learnt = [name for name in self._subjects.get("made", ()) if f"swept {name}" in self._habits.probes]
-        self.swept = {*self.paths("swept"), *map(self._locate, learnt)}
 
     def paths(self, *kinds: str) -> list[str]:
         return [self._locate(name) for kind in kinds for name in self._subjects.get(kind, ())]
@@ -109,11 +68,11 @@ class View:
                 continue
             status = self._status(path := self._locate(subject))
             if kind in OUTPUT_KINDS:
-                facts[probe] = self._of_output(kind, subject, path, status)
+                facts[probe] = self._of_output(kind, path, state_of(path) if status else None)
+            elif kind == "listing":
+                facts[probe] = self._listing(path if status else None)
             elif status is None:
                 known[probe] = MISSING
-            elif kind == "listing":
-                facts[probe] = self._listing(path)
             elif (
                 kind == "input" and stat.S_ISREG(status.st_mode) and not path.startswith(("/proc/", "/sys/"))
             ):
@@ -122,13 +81,16 @@ class View:
                 known[probe] = self._of_input(kind, path, status)
         paths, statuses = [path for path, _ in inputs.values()], [status for _, status in inputs.values()]
         digests, inside = self._step.session.hashes.hash(paths, statuses), f"{self._spec.base.top}/"
-        odd_modes = {mode for mode in {status.st_mode for status in statuses} if modes.describe(mode)}
+        odd_modes = {mode for mode in {status.st_mode for status in statuses} if self.describe(mode)}
         for (probe, (path, status)), digest in zip(inputs.items(), digests, strict=True):
             is_odd = status.st_mode in odd_modes
             known[probe] = (
-                digest + modes.describe(status.st_mode, not path.startswith(inside)) if is_odd else digest
+                digest + self.describe(status.st_mode, not path.startswith(inside)) if is_odd else digest
             )
-        facts |= self._ranks()
+        dated = {name: self._locate(name) for name in self._subjects.get("dated", ())}
+        facts |= order_in_time(
+            {name: state_of(path) if self._status(path) else None for name, path in dated.items()}
+        )
         return {probe: facts.get(probe) or known[probe] for probe in probes}
 
     def _status(self, path: str) -> os.stat_result | None:
@@ -166,8 +128,10 @@ class View:
         mode, base = status.st_mode, self._spec.base
         if kind == "attributes":
             return _attributes(path)
+        if kind == "time":
+            return str(status.st_mtime_ns)
         if stat.S_ISDIR(mode):
-            return "a directory" + (modes.describe(mode) if path.startswith(f"{base.top}/") else "")
+            return "a directory" + (self.describe(mode) if path.startswith(f"{base.top}/") else "")
         if stat.S_ISLNK(mode):
             return f"a link to {base.portable(os.readlink(path))}"
         if not stat.S_ISREG(mode):
@@ -185,18 +149,13 @@ class View:
                 return hashing.hash_bytes(hashing.file_kind(mode), os.fsencode(base.portable(text)))
         return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
 
-    def _ranks(self) -> Facts:
-        """The order in time of the files that the command compared, and which of them are one file."""
-        statuses = {
-            name: self._status(self._locate(name)) for name in sorted(self._subjects.get("dated", ()))
-        }
-        times = {name: status.st_mtime_ns if status else 0 for name, status in statuses.items()}
-        ranks = {time: f"number {rank}" for rank, time in enumerate(sorted(set(times.values())))}
-        facts, first_names = {}, dict[tuple[int, int], str]()
-        for name, status in statuses.items():
-            first = first_names.setdefault((status.st_dev, status.st_ino), name) if status else name
-            facts[f"dated {name}"] = ranks[times[name]] + f", and the same as {first}" * (first != name)
-        return facts
+    def describe(self, mode: int, is_installed: bool = False) -> str:
+        """Nothing for the permissions that follow from the umask, or that installed files usually have."""
+        bits = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777)
+        is_usual = bits == usual_bits(mode, self._traced.umask) or (
+            is_installed and bits == usual_bits(mode, 0o022)
+        )
+        return "" if is_usual else f" with mode {bits:03o}"
 
     def names_that_count(self, folder: str, names: Iterable[str]) -> list[str]:
         spec, top = self._spec, folder.rstrip("/")
@@ -214,50 +173,58 @@ class View:
             and not spec.outputs.is_unwanted(path)
         )
 
-    def _listing(self, path: str) -> str:
-        with suppress(OSError), os.scandir(path) as listing:
-            # A listing gives each name's type too, and many tools ask no further.
-            marks = {each.name: "@" if each.is_symlink() else "/" * each.is_dir() for each in listing}
+    def _listing(self, path: str | None) -> str:
+        """An absent folder counts as empty, since the run may have deleted it. Another probe tells which."""
+        text = ""
+        if path:
+            try:
+                with os.scandir(path) as listing:
+                    # A listing gives each name's type too, and many tools ask no further.
+                    marks = {each.name: "@" if each.is_symlink() else "/" * each.is_dir() for each in listing}
+            except OSError:
+                return "unreadable"
             text = "\0".join(f"{name}\0{marks[name]}" for name in self.names_that_count(path, marks))
-            return hashing.hash_bytes(hashing.VALUE, os.fsencode(text))
-        return "unreadable"
+        return hashing.hash_bytes(hashing.VALUE, os.fsencode(text))
 
     # Outputs
 
-    def _of_output(self, kind: str, name: str, path: str, status: os.stat_result | None) -> str:
-        receipt, habits = self._traced.receipt, self._habits
-        if status is None:
-            return MISSING if kind in ("found", "empty", "remade", "deleted", "swept") else FREE
-        if self.swept and not self.swept.isdisjoint(parents(path)):  # That folder's own probe has checked it.
+    def _of_output(self, kind: str, path: str, state: PathState | None) -> str:
+        if kind == "deleted" and not self._traced.receipt.owns(path):
+            return "not the command's own"
+        return self.of_start(kind, state)
+
+    def of_start(self, kind: str, state: PathState | None) -> str:
+        """What a probe of that kind says of an output that is in this state before the command runs."""
+        if kind in ("found", "made", "examined"):
+            if state is None:
+                return MISSING
+            if state.is_file and kind == "examined":
+                return (
+                    f"{'an executable' if state.is_executable else 'a file'} of {state.size} bytes"
+                    + self.describe(state.mode)
+                )
+            return f"type {stat.S_IFMT(state.mode):o} {self._spec.base.portable(state.target)}"
+        if state is None or kind == "deleted":
             return FREE
-        is_folder = stat.S_ISDIR(status.st_mode)
-        if kind in ("written", "rewritten"):
-            is_own_file = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
-            is_own_file = is_own_file and status.st_uid == os.geteuid()
-            return kept_mode(kind, status.st_mode) if is_own_file else "in the way"
-        if kind == "made":
-            is_free = is_folder and habits.is_indifferent and self._may_stay_in(name, path)
-        elif kind == "swept":
-            is_free = is_folder and self._would_sweep(path)
-        elif kind in ("sought", "found", "deleted"):
-            is_free = (kind != "sought" or habits.is_indifferent) and receipt.owns(path)
-            is_free = is_free and (not is_folder or (kind == "deleted" and receipt.owns_all_in(path)))
-        elif kind == "empty":
-            is_free = stat.S_ISREG(status.st_mode) and not status.st_size
-        else:
-            is_free = kind == ("remade" if is_folder else "replaced")
-        return FREE if is_free else "in the way"
+        if kind == "replaced":
+            return "in the way" if state.is_folder else FREE
+        if not (state.is_file and state.links == 1 and state.owner == os.geteuid()):
+            return "in the way"
+        # A file that is written in place passes its permissions on to the result.
+        return ("an executable" if kind == "written" and state.is_executable else FREE) + self.describe(
+            state.mode
+        )
 
-    def _may_stay_in(self, name: str, folder: str) -> bool:
-        """Whether the command would make nothing of what else is in a folder that it once made."""
-        if folder in self.swept:
-            return self._would_sweep(folder)
-        is_listed = f"listing {name}" in self._habits.probes
-        return not (is_listed and self.names_that_count(folder, files.names_in(folder)))
 
-    def _would_sweep(self, folder: str) -> bool:
-        shapes = {SWEEPS + shape(name) for name in files.names_in(folder)}
-        return shapes <= self._habits.probes and self._traced.receipt.owns_all_in(folder)
+def order_in_time(states: dict[str, PathState | None]) -> Facts:
+    """The order of the times of some paths, by name, and which of them are one file."""
+    times = {name: state.mtime if state else 0 for name, state in states.items()}
+    places = {time: f"number {place}" for place, time in enumerate(sorted(set(times.values())))}
+    facts, first_names = {}, dict[object, str]()
+    for name, state in sorted(states.items()):
+        first = first_names.setdefault(state.version, name) if state else name
+        facts[f"dated {name}"] = places[times[name]] + ("" if first == name else f", and the same as {first}")
+    return facts
 
 
 def hash_kernel_file(path: str) -> str:
@@ -277,11 +244,6 @@ def _of_the_machine(subject: str) -> str:
         "user": (os.getuid(), os.geteuid(), os.getegid()),
     }
     return repr(answers.get(subject))
-
-
-def kept_mode(kind: str, mode: int) -> str:
-    """What a file that is written in place passes on to the result."""
-    return ("an executable" if kind == "written" and mode & stat.S_IXUSR else FREE) + modes.describe(mode)
 
 
 def _is_relocated(row: str) -> bool:

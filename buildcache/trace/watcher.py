@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import files, limits
+from buildcache.disk import limits, system
 from buildcache.disk.nodes import parents
 from buildcache.errors import Miss, suppress
-from buildcache.step.values import Watcher, parts, subjects
-from buildcache.trace import modes
-from buildcache.trace.own import Receipt
+from buildcache.step.receipts import Receipt, real
+from buildcache.step.values import Watcher, subjects
 from buildcache.trace.places import Places
 from buildcache.trace.variables import Variables
-from buildcache.trace.view import FILE_KINDS, KINDS, KINDS_OF_NO_PATH, OUTPUT_KINDS, View
+from buildcache.trace.view import KINDS, KINDS_OF_NO_PATH, View
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
-
     from buildcache.disk.step_records import StepRecord
     from buildcache.session import Session
-    from buildcache.step.miss import Outcome, Ran
+    from buildcache.step.miss import Ran
     from buildcache.step.patterns import Matcher
     from buildcache.step.spec import Spec
     from buildcache.step.values import Facts, Findings, Result, Snapshot, Step
@@ -29,12 +26,13 @@ if TYPE_CHECKING:
     from buildcache.trace.project import Project
     from buildcache.trace.tools import Row
 
-_RULES = "5"  # Raise it when results that were judged by earlier rules or rows can no longer be trusted.
+_RULES = "6"  # Raise it when results that were judged by earlier rules or rows can no longer be trusted.
 _KNOWN = frozenset(KINDS + KINDS_OF_NO_PATH)
 
 
 class Traced(Watcher):
-    discovers = True
+    discovers = finds_outputs = True
+    receipt: Receipt
 
     def __init__(
         self, session: Session, spec: Spec, words: list[str], variables: Variables, project: Project | None
@@ -42,8 +40,8 @@ class Traced(Watcher):
         self._spec, self._words, self._project, self.variables = spec, words, project, variables
         self.project_file = project and project.path
         self.places = Places(spec, variables)
-        self.manifests: list[list[str]] = []
-        self.receipt = Receipt(session, words, spec.cwd)
+        self.umask = system.umask()
+        self.receipt = Receipt(session, words, spec.cwd, "traced")
         self._analysis: Analysis | None = None
         self._cleaned: set[str] | None = None
 
@@ -85,15 +83,17 @@ class Traced(Watcher):
             return False
         from buildcache.trace.tools import names_of
 
-        return not cleaning.isdisjoint([*names_of([], self._words), *self.receipt.load().programs])
+        return not cleaning.isdisjoint([*names_of([], self._words), *self.receipt.programs])
 
     # A look-up
 
     def facts(self, spec: Spec) -> Facts:
         facts = {f"variable {name}": spec.hash_variable(name) for name in self.variables.keyed}
         facts |= {f"exclusion {spec.base.portable(pattern)}": "" for pattern in spec.excluded}
-        more = {"umask": modes.refresh(), "project file": self._project.digest if self._project else ""}
-        facts |= {name: value for name, value in more.items() if value}
+        if self.umask & ~0o022:  # Such a one would hide whether the command made an output private.
+            facts["umask"] = f"{self.umask:03o}"
+        if self._project and self._project.digest:
+            facts["project file"] = self._project.digest
         facts |= {
             name: value for name, value in self.variables.facts().items() if name[9:] not in spec.variables
         }
@@ -104,12 +104,6 @@ class Traced(Watcher):
         kind, _, subject = probe.partition(" ")
         return kind in _KNOWN and 0 < len(subject) <= limits.NAME_BYTES and "\0" not in subject
 
-    def arrange(self, manifests: Iterable[list[str]]) -> list[list[str]]:
-        """A run that began as this one would comes before one that must be taken to be as good."""
-        self.manifests, self._cleaned = list(manifests), None
-        runs = [each for each in self.manifests if len(each) > 1]
-        return sorted(runs, key=lambda each: any(probe.startswith(("sought ", "made ")) for probe in each))
-
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
         if not all(probe in known or self.knows(probe) for probe in probes):
             raise Miss("damaged", "a list of traced paths is malformed")
@@ -117,15 +111,11 @@ class Traced(Watcher):
 
     def _to_be_cleaned(self, step: Step) -> set[str]:
         if step.clean and self._cleaned is None:
-            declared = [*step.spec.outputs.present().values(), *step.spec.unkept]
-            real = (
-                os.path.join(os.path.realpath(folder), name) for folder, name in map(os.path.split, declared)
-            )
-            self._cleaned = self.receipt.present().union(real)
-        return self._cleaned or set()
+            from buildcache.step import deletions
 
-    def own_outputs(self) -> list[str]:
-        return sorted(self.receipt.present(), reverse=True)
+            own = deletions.plan_own(step, [*self.receipt.removable(), *step.spec.unkept])
+            self._cleaned = set(map(real, deletions.plan_clean(step).paths + own.paths))
+        return self._cleaned or set()
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
         """Whatever an entry says, only a declared output can lie outside the base."""
@@ -137,60 +127,40 @@ class Traced(Watcher):
                 paths[name] = outputs.matching(name)
         return paths
 
-    def complete(self, step: Step, result: Result, paths: dict[str, str]) -> None:
-        outputs, view = step.spec.outputs, View(step, self, list(result.found))
-        for path in sorted(folders := view.paths("made", "remade")):
-            if not os.path.isdir(path):
-                mode = 0o700 | result.entry.private.get(name := outputs.name_of(path), 0o077)
-                os.makedirs(outputs.path_of(name, step.spec.base.top), mode, exist_ok=True)
+    def complete(self, step: Step, result: Result) -> dict[str, str]:
+        outputs, top, view = step.spec.outputs, step.spec.base.top, View(step, self, list(result.found))
+        folders = {}
+        for path in sorted(view.paths("made")):
+            if path.startswith(os.path.join(top, "")):  # Any other is a declared output, and is restored.
+                name = outputs.name_of(path)
+                folders[name] = outputs.path_of(name, top)
+                os.makedirs(folders[name], 0o700 | result.entry.private.get(name, 0o077), exist_ok=True)
         left = view.outputs.difference(gone := set(view.paths("deleted")))
-        if gone or view.swept or step.clean:
+        if gone or step.clean:
             from buildcache.step import deletions
 
-            stale = self.receipt.present() - left.union(*map(parents, left))
-            doomed = [
-                path
-                for path in stale
-                if step.clean or path in gone or not view.swept.isdisjoint(parents(path))
-            ]
-            deletions.carry_out(step.spec, deletions.around_streams(sorted(doomed, reverse=True)))
-
-        tops = {os.path.normpath(path) for path in paths.values()}
-        inside = os.path.join(step.spec.base.top, "")
-        made = {path for path in left if path in tops or not tops.isdisjoint(parents(path))}
-        made.update(path for path in folders if path.startswith(inside))
-
-        def restored(name: str) -> str | None:
-            is_direct = os.path.realpath(path := self.places.locate(name)) == path
-            return path if is_direct and path in made else None
-
-        modes.restore(step.session.root, result.record.notes if result.record else {}, restored)
-        digests = {os.path.normpath(paths[node.name]): node.digest for node in result.entry.nodes}
-        if made:
-            self.receipt.note(made, self.receipt.load().programs or subjects(result.found, "tool"), digests)
+            stale = self.receipt.removable() - left.union(*map(parents, left))
+            deletions.carry_out(
+                step.spec, deletions.plan_own(step, stale if step.clean else stale & gone).paths
+            )
+        self.receipt.programs = self.receipt.programs or sorted(subjects(result.found, "tool"))
+        self.receipt.note(folders.values())
+        return folders
 
     def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
-        """What the command used in the base directory, beyond what was declared."""
-        spec, inside, lines = step.spec, os.path.join(step.spec.base.top, ""), []
-        outputs = tuple(f"{os.path.normpath(path)}/" for path in spec.outputs.present().values())
-        named = {
-            os.path.realpath(spec.locate(spec.base.local(name))) for name in subjects(snapshot.facts, "input")
-        }
-        for kind, name in map(parts, sorted(found) if spec.declares_files else ()):
-            if kind in KINDS and (path := self.places.locate(name)).startswith(inside):
-                if kind in FILE_KINDS and path not in named:
-                    lines.append(f"undeclared input {name}")
-                elif kind in OUTPUT_KINDS and not (f"{path}/".startswith(outputs) or os.path.isdir(path)):
-                    lines += [f"undeclared output {name}"] * bool(files.status_of(path))
-        return list(dict.fromkeys(lines))
+        from buildcache.trace import declaration
+
+        return declaration.lines(
+            step, View(step, self, list(found)), snapshot.facts, self.receipt.removable()
+        )
 
     # A run
 
     def launcher(self, step: Step) -> Launch:
         from buildcache.trace.launch import Launch
 
-        receipt = self.receipt.load()
-        self._own = set(filter(receipt.owns, receipt.paths()))
+        receipt = self.receipt
+        self._own = receipt.owned()
         receipt.obstacle = "" if step.force else receipt.obstacle
         obstacle = (
             receipt.obstacle
@@ -206,10 +176,11 @@ class Traced(Watcher):
         try:
             self._analysis = Analysis(step, self, self._launch.tracer(), self._own)
             self.receipt.misleading = self._analysis.misleading()
-            self.receipt.note(self._analysis.made(), self._analysis.programs(), {})
+            self.receipt.programs = self._analysis.programs()
+            self.receipt.note(self._analysis.made())
         except WouldBreak as refusal:
             self.receipt.obstacle = str(refusal)
-            self.receipt.save()
+            self.receipt.note(())
         except (Untraceable, OSError):
             pass
         return self._launch.seconds
@@ -219,8 +190,3 @@ class Traced(Watcher):
 
         analysis = self._analysis or Analysis(step, self, self._launch.tracer(), self._own)
         return analysis.find(ran.start.time, record)
-
-    def learn(self, step: Step, snapshot: Snapshot, outcome: Outcome, record: StepRecord | None) -> None:
-        from buildcache.trace import minding
-
-        minding.check(step, self, snapshot, outcome, record)

@@ -22,6 +22,7 @@ class Recipe:
     places: tuple[str, ...] = ("out",)
     depfile: str | None = None
     clean: bool = False
+    exclude: tuple[str, ...] = ()
 
 
 _HEADER = "h/$(cat use).h"
@@ -51,7 +52,17 @@ RECIPES = [
     Recipe("cat in > out; { cat <&3; } 2> /dev/null >> out; true"),
     Recipe("cat in > out; { echo side >&4; } 2> /dev/null; true"),
     Recipe("echo printed; cat in >> out", clean=True),
+    Recipe(f"rm -f site/*.txt; {_SITE}", ("src",), ("site",), ("site",)),
+    Recipe(f"rm -f site/*.txt; {_SITE}; grep -q 1 in", ("src", "in"), ("site",), ("site",)),
+    Recipe(_SITE, ("src",), ("site",), ("site",), clean=True, exclude=("**/*.log",)),
+    Recipe("mkdir -p site; cat in > 'site/[id].log'", outputs=("site/[[]id].log",), places=("site",)),
+    Recipe("cat in > '[id].js'", outputs=("[id].js",), places=("[id].js",)),
+    Recipe("grep -q 1 in && cat in > out"),
+    Recipe("rm -f out; cat in > out; chmod 640 out"),
+    Recipe("mkdir -p site; cat in > site/a; chmod 750 site", outputs=("site",), places=("site",)),
 ]
+# No recipe's script reads, writes or removes one of these.
+USERS_FILES = ["site/CNAME", "site/.git/HEAD", "site/notes/a.log", "site/i.log", "d.js"]
 
 # `{}` stands for the command, with or without the cache.
 PLUMBING = ["{}"] * 6 + [
@@ -76,7 +87,9 @@ _changes = st.one_of(
     st.tuples(st.just("rename"), st.sampled_from(SOURCES[1:6]), st.sampled_from(SOURCES[1:6])),
     st.tuples(st.just("go_back")),
     st.tuples(st.just("wipe")),
-    st.tuples(st.just("obstruct"), st.sampled_from(["file", "folder", "symlink"])),
+    st.tuples(st.just("obstruct"), st.sampled_from(["file", "folder", "symlink", "linked folder"])),
+    st.tuples(st.just("plant"), st.sampled_from(USERS_FILES)),
+    st.tuples(st.just("chmod"), st.sampled_from([0o600, 0o660])),
     st.tuples(st.just("switch_checkout")),
     st.tuples(st.just("switch_machine")),
     st.tuples(st.just("clear")),

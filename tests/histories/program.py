@@ -1,7 +1,6 @@
 """Carries out a list of steps on files, and prints all that it has learnt: `program.py calm|signals JSON`.
 
-What it writes depends on what it has read. As the manual asks of a traced command, it draws no conclusion
-from merely looking for its own outputs.
+What it writes depends on what it has read, and it prints what it saw of its own earlier outputs too.
 """
 
 import contextlib
@@ -153,9 +152,5 @@ if __name__ == "__main__":
             if by == "child":
                 os._exit(0)
     signal.setitimer(signal.ITIMER_REAL, 0)
-    own = tuple(f"{each[1]}/" for each in notes() if each[0] == "own")
     for each in notes():
-        if each[0] != "own" and not (
-            each[0] == "look" and any(f"{path}/".startswith(own) for path in each[1:3])
-        ):
-            print(*each)
+        print(*each)

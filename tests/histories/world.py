@@ -19,9 +19,10 @@ class World:
     def __init__(self, top, recipe, front, *, cached, remote):
         self.top, self.recipe, self.front, self.cached = Path(top), recipe, front, cached
         self.remote = f"file://{top}/remote" if remote else ""
-        self.checkouts, self.roots = [self.top / "one/app", self.top / "two/app"], ["laptop", "ci"]
+        self.checkouts, self.roots = [self.top / "one [1]/app", self.top / "two/app"], ["laptop", "ci"]
         self.earlier = {checkout: [] for checkout in self.checkouts}
         self.seen, self.hits = [], 0
+        self.planted = set()
         (self.top / "remote").mkdir(parents=True)
         for checkout in self.checkouts:
             for name, text in START.items():
@@ -51,13 +52,30 @@ class World:
 
     def wipe(self):
         for name in self.recipe.places:
-            _remove(self.here / name)
+            self._take_away(self.here / name)
+
+    def _take_away(self, path):
+        self.planted = {each for each in self.planted if not each.is_relative_to(path)}
+        _remove(path)
+
+    def plant(self, name):
+        path = self.here / name
+        if not any(os.path.lexists(each) and not each.is_dir() for each in path.parents):
+            _put(path, "the user's"), self.planted.add(path)
+
+    def chmod(self, bits):
+        """A rule's outputs are links, whose mode is the cache's."""
+        for path in (self.here / name for name in self.recipe.outputs if self.front == "run"):
+            if path.exists():
+                path.chmod(bits | 0o100 if path.is_dir() else bits)
 
     def obstruct(self, kind):
         for name in self.recipe.places[:1]:
-            _remove(path := self.here / name)
+            self._take_away(path := self.here / name)
             if kind == "symlink":
                 path.symlink_to("elsewhere")
+            elif kind == "linked folder":
+                _remove(self.here / "disk"), (self.here / "disk").mkdir(), path.symlink_to("disk")
             else:
                 _put(path / "notes" if kind == "folder" else path, "mine")
 
@@ -74,23 +92,47 @@ class World:
 
     def run(self, plumbing):
         os.chdir(self.here)
-        if not self.cached:
-            self._remove_what_the_manual_says()
+        self.planted = {path for path in self.planted if not self._is_named_by_clean(path)}
+        set_aside = {} if self.cached else self._remove_what_the_manual_says()
         outcome = self._as_a_rule() if self.front == "rule" else self._as_a_command(plumbing)
-        self.seen.append((outcome, read(self.here), _bytes(self.here / "../log")))
+        for path, data in set_aside.items():
+            if not os.path.lexists(path):
+                path.write_bytes(data)
+        # This holds by itself, whatever the uncached side has been told to delete.
+        assert [path for path in self.planted if _bytes(path) != b"the user's"] == []
+        modes = {path: path.lstat().st_mode for path in self.here.rglob("*") if self.front == "run"}
+        self.seen.append((outcome, read(self.here), modes, _bytes(self.here / "../log")))
+
+    def _is_named_by_clean(self, path):
+        is_inside = any(path.is_relative_to(self.here / name) for name in self.recipe.outputs)
+        return self.recipe.clean and is_inside and not self._is_excluded(path)
+
+    def _is_excluded(self, path):
+        return any(path.match(pattern) for pattern in self.recipe.exclude)
 
     def run_twice(self, plumbing):
         self.run(plumbing), self.wipe(), self.run(plumbing)
 
     def _remove_what_the_manual_says(self):
+        """Returns the files that a rule only sets aside."""
+        set_aside = {}
         for path in map(Path, [*self.recipe.outputs, *filter(None, [self.recipe.depfile])]):
             is_a_rules_file = self.front == "rule" and path.is_file() and not path.is_symlink()
-            if self.recipe.clean and "[" in path.name and path.is_dir():  # As a pattern's start, it stays.
-                _remove(path), path.mkdir()
-            elif self.recipe.clean or (
-                is_a_rules_file and str(path) not in (*self.recipe.inputs, self.recipe.depfile)
-            ):
-                _remove(path)
+            if self.recipe.clean:
+                is_linked_folder = path.is_symlink() and path.is_dir() and "[" not in path.name
+                self._clean(path, keep=is_linked_folder or ("[" in path.name and not path.is_symlink()))
+            elif is_a_rules_file and str(path) not in (*self.recipe.inputs, self.recipe.depfile):
+                set_aside[path] = path.read_bytes()
+                path.unlink()
+        return set_aside
+
+    def _clean(self, path, keep=False):
+        """A linked folder is only emptied, and so is one from which a pattern starts."""
+        if not path.is_dir() or (path.is_symlink() and not keep):
+            return None if self._is_excluded(path) else _remove(path)
+        for child in list(path.iterdir()):
+            self._clean(child)
+        return None if keep or any(path.iterdir()) else path.rmdir()
 
     def _as_a_rule(self):
         recipe = self.recipe
@@ -106,7 +148,9 @@ class World:
                 return build()
             with (
                 self.open_cache() as cache,
-                cache.rule(recipe.script, inputs=inputs, outputs=outputs, clean=recipe.clean) as rule,
+                cache.rule(
+                    recipe.script, inputs=inputs, outputs=outputs, clean=recipe.clean, exclude=recipe.exclude
+                ) as rule,
             ):
                 self.hits += rule.hit
                 return None if rule.hit else build()
@@ -117,6 +161,7 @@ class World:
         if self.cached:
             options = [word for name in recipe.inputs for word in ("-i", name)]
             options += [word for name in recipe.outputs for word in ("-o", name)]
+            options += [word for name in recipe.exclude for word in ("--exclude", name)]
             options += ["--depfile", recipe.depfile] * bool(recipe.depfile) + ["--clean"] * recipe.clean
             remote = ["--remote", self.remote] * bool(self.remote)
             words = [
@@ -178,4 +223,4 @@ def _remove(path):
 
 
 def _bytes(path):
-    return path.read_bytes() if path.exists() else None
+    return path.read_bytes() if path.is_file() else None

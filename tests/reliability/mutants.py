@@ -141,13 +141,20 @@ MUTANTS = {
             "",
             "one_part and discovered",
         ),
-        ("the look at what is in the way", "if not is_its_kind(mode):", "if False:", "another_kind_of_file"),
+    ],
+    "step/old_outputs.py": [
         (
-            "the care for a source",
-            "if not receipts.are_own(step, result.entry.nodes):",
+            "the look at what is in the way",
+            "if not _is_kind_of(node, status):",
             "if False:",
-            "may_be_a_source",
+            "another_kind_of",
         ),
+        ("the care for a source", "if snapshot.inputs.covered:", "if False:", "may_be_a_source"),
+        ("the care for the user's files", "if not receipt.owns(path)", "if False", "none_of_the_users"),
+        ("the look at old modes", "if step.action.has_log and", "if False and", "mode_that_the_user_gave"),
+    ],
+    "step/metadata.py": [
+        ("the care for a kept mode", "if inherited:", "if False:", "mode_that_the_user_gave")
     ],
     "step/miss.py": [
         ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
@@ -175,13 +182,20 @@ MUTANTS = {
         ("the folders of known files", "doubtful, ran, settled)", "doubtful, ran)", "does_not_hide_a_change"),
     ],
     "step/deletions.py": [
-        ("the care for neighbours", "if path not in spared and", "if", "brackets_or_braces"),
+        (
+            "the care for neighbours",
+            "if not outputs.is_clear(name, path) and",
+            "if False and",
+            "brackets_or_braces",
+        ),
         (
             "the care for streams",
-            "if not (stream := files.open_stream_in([path])):",
-            "if True:",
+            "(status.st_dev, status.st_ino) not in streams",
+            "True",
             "standard_output_goes_to",
         ),
+        ("the care for inputs", "if real_path in inputs:", "if False:", "clean_never_deletes_an_input"),
+        ("the care for exclusions", "elif excluded and", "elif False and", "spares_what_is_excluded"),
     ],
     "run/command.py": [
         (
@@ -239,9 +253,6 @@ MUTANTS = {
     "disk/superseded.py": [
         ("a forced run's word", "named.discard(line[1:])", "pass", "forcing_the_same_result")
     ],
-    "trace/own.py": [
-        ("the care for repositories", "any(map(repository_of, paths))", "False", "adds_to_a_repository")
-    ],
     "remote/pieces.py": [("the carried value", "if part.data is None", "if True", "without_its_spare")],
     "upkeep/deleter.py": [("the second look", "os.lstat(name, dir_fd=folder).st_nlink", "1", "second_look")],
     "upkeep/order.py": [("the root's arrival", "if ctime <= arrived:", "if False:", "carried_elsewhere")],
@@ -260,7 +271,7 @@ MUTANTS = {
     "trace/judge.py": [
         (
             "the refusal of a changed input",
-            "raise refusals.changed_in_place(path, is_own=path in own)",
+            "raise refusals.changed_in_place(path, own)",
             "pass",
             "refuses_just",
         ),
@@ -273,8 +284,8 @@ MUTANTS = {
         ("the refusal of another's change", "if not history.first_change:", "if False:", "no_call_explains"),
         ("the refusal of a deletion", "if path not in own:", "if False:", "refuses_just"),
         ("absent paths", "verdict.looks[path] = before", "pass", "is_a_miss_that_explain_names"),
-        ("listings", "history.names is not None and not", "False and not", "is_a_miss_that_explain_names"),
-        ("outputs that must be new", 'return ["new"]', 'return ["written"]', "must_be_beforehand"),
+        ("listings", "if history.names is not None:", "if False:", "is_a_miss_that_explain_names"),
+        ("what a look saw", 'return [how, "examined"]', "return [how]", "only_over_what_it_saw"),
     ],
     "trace/view.py": [
         (
@@ -283,17 +294,12 @@ MUTANTS = {
             "is_odd = False",
             "by_its_mode",
         ),
-        (
-            "the care for foreign files",
-            "is_free = is_folder and self._would_sweep(path)",
-            "is_free = True",
-            "never_takes_a_file",
-        ),
-        ("the need for a habit", '(kind != "sought" or habits.is_indifferent)', "True", "minds_its_output"),
+        ("the care for foreign files", "not self._traced.receipt.owns(path)", "False", "in_place_of_its_own"),
     ],
     "trace/findings.py": [
-        ("the order of times", "in self._dated(verdict)", "in ()", "once_a_source_is_touched"),
-        ("the clues", "*self._clues.probes", "", "unless_it_is_named_or_shows"),
+        ("the order of times", " + self._timed()", "", "once_a_source_is_touched"),
+        ("the care for repositories", "any(map(repository_of, made))", "False", "adds_to_a_repository"),
+        ("the clues", "*self._clues.probes()", "", "unless_it_is_named_or_shows"),
         ("the programs on the PATH", "os.path.dirname(path) in searched", "False", "laptop_share_a_result"),
     ],
     "trace/clues.py": [("the machine", "_OF_THE_MACHINE.items()", "()", "asks_about_the_machine")],

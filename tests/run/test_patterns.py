@@ -151,3 +151,34 @@ def test_an_entry_that_lacks_a_named_output_is_a_miss(cache):
 def test_a_pattern_that_starts_in_a_pool_is_input(cache, fresh, pattern):
     cache.pool("p").add("data", fresh({"a.bin": b"a"}))
     assert [name[-6:] for name in files_of([f"{cache.pool('p').path('data')}/{pattern}"])] == ["/a.bin"]
+
+
+@pytest.mark.parametrize("folder", ["thesis [2024]", "{a,b}", "what?"])
+def test_only_what_lies_below_the_working_directory_can_be_a_pattern(cache, tmp_path, folder):
+    top = write(tmp_path / folder, {"in": b""})
+    write(tmp_path, {"thesis 2/out": b"another's", "a/out": b"another's", "whats/out": b"another's"})
+    for text in (b"one", b"two", b"one"):
+        write(top, {"in": text})
+        with cache.rule("add", inputs=[top / "i*"], outputs=[top / "out"], cwd=top) as rule:
+            if not rule.hit:
+                with open(top / "out", "ab") as file:
+                    file.write(text)
+        assert read(top)["out"] == text and list(rule.artifacts) == ["out"]
+
+
+def test_an_outputs_literal_name_is_set_aside_like_any_file(cache):
+    for text in (b"one", b"two"):
+        with cache.rule(text, outputs=["[id].js"]), open("[id].js", "ab") as file:
+            file.write(text)
+    assert Path("[id].js").read_bytes() == b"two"
+
+
+@pytest.mark.parametrize("change", [{"src/a.txt": b"edited"}, {"src/new.txt": b""}])
+def test_a_pattern_that_a_rule_adds_stands_for_its_matches(cache, change):
+    hits = []
+    for files in ({}, {"src/other.md": b""}, change):
+        write(".", files)
+        with cache.rule("join", discover=True) as rule:
+            rule.add_inputs(["src/*.txt"])
+        hits.append(rule.hit)
+    assert hits == [False, True, False]

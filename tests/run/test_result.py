@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from buildcache import Cache, UsageError
+from buildcache import Cache
 from buildcache.run import run
 from tests.support import (
     COMMAND,
@@ -56,15 +56,17 @@ def test_a_file_that_is_written_again_with_its_old_mtime_is_no_leftover():
 
 @pytest.mark.parametrize("inputs", ["src", "src/a.txt"])
 def test_clean_never_deletes_an_input(inputs):
-    with pytest.raises(UsageError, match="an input too"):
-        run(["true"], inputs=[inputs], outputs=["src"], clean=True)
+    result = run(shell("cat src/a.txt"), inputs=[inputs], outputs=["src"], clean=True)
+    assert (result.stdout, result.stored) == (b"a", False)
 
 
 def test_clean_never_deletes_the_cache():
     cache = Cache("out/cache")
     cache.store_value(KEY, b"kept")
-    with pytest.raises(UsageError, match=r"would delete .* holds the cache"):
-        run(["true"], outputs=["out"], clean=True, cache=cache)
+    write("out", {"old": b""})
+    assert not run(["true"], outputs=["out"], clean=True, cache=cache).stored and os.listdir("out") == [
+        "cache"
+    ]
     assert cache.restore_value(KEY)
 
 
@@ -279,8 +281,7 @@ def test_a_hit_never_ignores_an_output_that_may_be_a_source(output, mine):
 
 
 def test_clean_never_deletes_an_input_that_is_named_as_the_depfile():
-    with pytest.raises(UsageError, match="is an input too"):
-        run(["true"], inputs=["in"], depfile="in", clean=True)
+    assert not run(["true"], inputs=["in"], depfile="in", clean=True).stored
     assert os.path.exists("in")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -139,13 +140,26 @@ def test_two_checkouts_share_hits_whether_paths_are_absolute_or_climb(tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("script", "outputs"), [("pwd", []), ("pwd | tee out", ["out"]), ("pwd; ln -sf $PWD out", ["out"])]
+    ("script", "outputs"), [("pwd | tee out", ["out"]), ("pwd; ln -sf $PWD out", ["out"])]
 )
 def test_a_result_with_the_checkouts_path_in_it_stays_with_that_checkout(fresh, runs, script, outputs):
     for folder in [fresh(), fresh()] * 2:
         assert run(shell(script), outputs=outputs, cwd=folder).stdout.decode() == f"{folder}\n"
-        assert not outputs or str(folder) in str(read(folder))
+        assert str(folder) in str(read(folder))
     assert runs() == 2
+
+
+@pytest.mark.parametrize("source", ["its own", "an input", "standard input"])
+def test_a_printed_path_is_rewritten_for_another_checkout_unless_it_was_passed_on(fresh, runs, source):
+    first, second = fresh(), fresh()
+    for folder in (first, second):
+        write(folder, {"in": b"" if source == "its own" else b"%b\n" % bytes(first)})
+        script = "pwd" if source == "its own" else "cat in" if source == "an input" else "cat"
+        with open(folder / "in" if source == "standard input" else os.devnull) as stdin:
+            declared = ["-i", "in"] if source == "an input" else []
+            said = cli("run", *declared, "--", *shell(script), cwd=folder, stdin=stdin).stdout
+        assert said == f"{folder if source == 'its own' else first}\n"
+    assert runs() == (1 if source == "its own" else 2)
 
 
 def test_replayed_warnings_name_this_checkout(fresh, runs):
@@ -185,15 +199,16 @@ def test_a_formatter_never_undoes_an_edit(inputs, output):
         ("links", "src"),
     ],
 )
-def test_clean_refuses_however_an_input_reaches_the_output(monkeypatch, inputs, output, enabled):
+def test_clean_spares_an_input_however_it_reaches_the_output(monkeypatch, inputs, output, enabled):
     write(".", {"link": Link("src"), "links/a": Link("../src/a.txt")})
     command, declared = shell("sed -i s/a/A/ src/a.txt"), {"inputs": [inputs], "outputs": [output]}
     run(command, **declared)
     sources = read(".")
     monkeypatch.setenv("BUILDCACHE_ENABLED", enabled)
-    with pytest.raises(UsageError, match="would delete"):
-        run(command, clean=True, **declared)
-    assert read(".") == sources
+    result = run(command, clean=True, **declared)
+    assert (result.returncode, result.stored) == (0, False)
+    assert read(".").items() >= {name: sources[name] for name in ("src/a.txt", "links/a", "link")}.items()
+    assert inputs == "links" or read(".") == sources
 
 
 def test_clean_removes_what_the_step_itself_left_among_its_inputs():
@@ -504,4 +519,20 @@ def test_the_command_gets_the_locale_that_was_given(option):
 def test_explain_says_that_a_result_serves_another_directory_alone(fresh, options):
     for folder in (fresh(), fresh()):
         result = run(["sh", "-c", "pwd > out"], cwd=folder, explain=True, **options)
-    assert result.explanation[0].endswith("since 'out' holds that path")
+    for line in (result.explanation[0], *(each for each in result.explanation if "alone" in each)):
+        assert "since 'out' holds that path: have the tool write relative paths" in line
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_full_pipe_that_does_not_block_loses_nothing(unbuffered):
+    for _ in ("miss", "hit"):
+        reading, writing = os.pipe()
+        os.set_blocking(writing, False)
+        command = [*COMMAND, "run", "--", *shell("head -c 1000000 /dev/zero")]
+        env = os.environ | {"PYTHONUNBUFFERED": unbuffered}
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=writing, env=env) as process:
+            wait_for(lambda: not select.select([], [writing], [], 0)[1])  # noqa: B023
+            os.close(writing)
+            with open(reading, "rb") as file:
+                assert len(file.read()) == 1_000_000
+        assert process.returncode == 0

@@ -189,3 +189,53 @@ def test_a_launcher_that_goes_through_sh_is_followed_from_a_link(tmp_path):
         install(venv, version)
         run(["./tool"], outputs=["out"])
         assert Path("out").read_text() == version
+
+
+@pytest.mark.parametrize("program", ["node_modules/.bin/tool", "pnpm"])
+def test_the_node_behind_a_shell_launcher_or_pnpm_counts(monkeypatch, program):
+    write(".", {"node_modules/.bin/tool": Executable(b"#!/bin/sh\nexec node cli.js\n")})
+    write(".", {"bin/pnpm": Executable(b"exec node\n")})
+    monkeypatch.setenv("PATH", f"{os.getcwd()}/bin:{os.environ['PATH']}")
+    for version, hit in ((b"20", False), (b"20", True), (b"22", False)):
+        write(".", {"bin/node": Executable(b"#!/bin/sh\nprintf " + version)})
+        result = run([program])
+        assert (result.stdout, result.hit) == (version, hit)
+
+
+@pytest.fixture
+def manager(request, tmp_path, monkeypatch):
+    """A stand-in that keeps its venv outside the project. `tests/tools` has the real ones."""
+    script = (
+        f'#!/bin/sh\n[ "$1" = run ] || exec echo {tmp_path}/venv/bin/python\nexec {tmp_path}/venv/bin/tool\n'
+    )
+    write(tmp_path, {f"bin/{request.param}": Executable(script.encode())})
+    monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.environ['PATH']}")
+    return request.param
+
+
+@pytest.mark.parametrize("manager", ["uv", "poetry", "pdm", "pipenv", "hatch"], indirect=True)
+def test_the_environment_and_the_project_behind_a_managers_run_count(tmp_path, manager):
+    for version, project, hit in (
+        ("1", b"", False),
+        ("1", b"", True),
+        ("2.0", b"", False),
+        ("2.0", b"#", False),
+    ):
+        install(tmp_path / "venv", version), write(".", {"pyproject.toml": project})
+        assert run([manager, "run", "tool", "-p", "x"], outputs=["out"]).hit == hit
+        assert Path("out").read_text() == version
+
+
+@pytest.mark.parametrize("manager", ["uv"], indirect=True)
+@pytest.mark.parametrize("options", [[], ["--group", "dev", "--project=other"], ["-p", "3.12"]])
+def test_a_run_whose_environment_is_unknown_is_not_cached(tmp_path, manager, options, caplog):
+    if options:
+        install(tmp_path / "venv", "1")
+    assert not run([manager, "run", *options, "tool"]).stored and "not cached" in caplog.text
+
+
+def test_an_excluded_distribution_does_not_count(project):
+    for version in ("1.dev1", "1.dev2"):
+        install(project / ".venv", version, "'same'")
+        result = run([".venv/bin/tool"], outputs=["out"], exclude=[".venv/lib/*/site-packages/tool-*"])
+    assert result.hit

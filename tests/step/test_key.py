@@ -20,7 +20,7 @@ PARTS = [
     ("packages", "R -- python -c 'P'", "mkdir lib/x-1.dist-info; R -- python -c 'P'"),
     ("standard_input", "R -- ./tool < in", "R -- ./tool < src/a.txt"),
     ("descriptors", "R -- ./tool 3< in", "R -- ./tool 3< src/a.txt"),
-    ("place", "R -- sh -c 'pwd; echo >> $BEACON'", "cd src; R -- sh -c 'pwd; echo >> $BEACON'"),
+    ("place", "R -- sh -c 'pwd | gzip; echo >> $BEACON'", "cd src; R -- sh -c 'pwd | gzip; echo >> $BEACON'"),
 ]
 
 

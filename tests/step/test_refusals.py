@@ -30,6 +30,7 @@ CASES = [
     ("Leftover", "-o in", "true", "{}", "older than the command"),
     ("LeftoverLink", "-o link", "touch link/x", "{}", "symlink that the command did not make"),
     ("NotCleaned", "--clean -o 'i[no]'", "echo new >> in", "{}", "delete it yourself"),
+    ("MoreThanBytes", "-o out", "echo > out; chmod u+s out", "{}", "a set-id bit"),
     ("OutputOpen", "-o out", "exec > out 2>&1; setsid sleep 5 &", "{}", "still open for writing"),
     ("LeftRunning", "", "sleep 5 &", "{}", "left a process running"),
     ("StdinChanged", "", "cp in was; echo > in; cp was in", "{} < in", "standard input changed"),

@@ -247,7 +247,7 @@ def test_what_a_writer_adds_while_it_is_waited_for_is_stored(cache, monkeypatch)
         for name in ("out", "other"):
             with open(name, "ab") as file:
                 file.write(b", and more")
-        writer.close()
+        writer.close(), patch.undo()
         return wait(*arguments)
 
     write(".", {"in": b""})

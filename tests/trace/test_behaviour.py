@@ -176,3 +176,19 @@ def test_the_limit_on_paths_covers_every_use(monkeypatch, call):
     monkeypatch.setattr(paths, "MOST_PATHS", 1000)
     result = trace(python(f"[{call} for name in map(b'%d'.__mod__, range(1001))]"))
     assert result.returncode == 0 and "more than 1,000 paths" in result.explanation[-1]
+
+
+def test_a_command_with_a_seccomp_filter_of_its_own_runs_untraced_from_then_on():
+    need_programs("strace")
+    command = "strace -f --seccomp-bpf -e trace=openat -o log cat in"
+    assert not trace(command).stored
+    assert not trace(command).stored and b'"in"' in read(".")["log"]
+
+
+def test_a_venv_outside_the_checkout_may_write_its_bytecode(monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    monkeypatch.setenv("PYTHONPATH", str(write("../packages", {"module.py": b""}).resolve()))
+    for hit in (False, True):
+        shutil.rmtree("../packages/__pycache__", ignore_errors=True)
+        result = trace(python("import module"))
+        assert (result.hit, result.stored) == (hit, not hit)

@@ -31,7 +31,7 @@ scripts = st.lists(st.tuples(st.sampled_from(ACTIONS), st.sampled_from(PATHS)), 
 
 
 def file_of(time):
-    times = {"st_mtime_ns": time, "st_ctime_ns": time}
+    times = {"st_mtime_ns": time, "st_ctime_ns": time, "st_uid": 0}
     return PathState(SimpleNamespace(st_mode=stat.S_IFREG | 0o644, st_size=1, st_nlink=1, st_ino=1, **times))
 
 
@@ -85,16 +85,16 @@ def test_a_change_that_no_call_explains_is_refused():
     ("is_there", "actions", "conditions"),
     [
         (False, [WRITE], "written"),
-        (False, [LOOK, CREATE], "sought written"),
-        (False, [LOOK, REPLACE], "replaced sought"),
-        (False, [CREATE], "new"),
-        (False, [READ, WRITE], "new"),
-        (False, [AMEND], "new"),
+        (False, [LOOK, CREATE], "examined written"),
+        (False, [LOOK, REPLACE], "examined replaced"),
+        (False, [CREATE], "found written"),
+        (False, [READ, WRITE], "examined written"),
+        (False, [AMEND], "examined written"),
         (False, [REPLACE, READ], "replaced"),
         (True, [WRITE], "written"),
-        (True, [AMEND, WRITE], "found written"),
+        (True, [AMEND, WRITE], "examined written"),
         (True, [DELETE, CREATE], "found replaced"),
-        (True, [DELETE], "deleted"),
+        (True, [DELETE], "deleted found"),
     ],
 )
 def test_what_an_output_must_be_beforehand(is_there, actions, conditions):

@@ -30,11 +30,56 @@ def hits(script, *sources, **options):
         "mkdir -p o; rm -f o/*; cp in o/$(cat in)",
     ],
 )
-def test_going_back_hits_and_leaves_what_a_run_would(project, fresh, script):
-    assert hits(script, "1", "2", "2") == [False, False, True]
-    real = fresh(read(project) | {"in": b"1"})
+@pytest.mark.parametrize("clean", [False, True])
+def test_going_back_leaves_what_a_run_would_and_hits_with_clean(project, fresh, script, clean):
+    hits(script, "1", "2", clean=clean)
+    real = fresh({"in": b"1", "src/a.txt": b"a", ".git/HEAD": b""} if clean else read(project) | {"in": b"1"})
     sh(script, cwd=real)
-    assert hits(script, "1") == [True] and read(project) == read(real)
+    assert hits(script, "1", clean=clean) == [True] or not clean
+    assert read(project) == read(real) and hits(script, "1", "1", clean=clean)[1]
+
+
+def test_a_blind_write_hits_over_anything_and_a_look_only_over_what_it_saw():
+    assert hits("cat in > out", "1", "22", "1") == [False, False, True]
+    script = "stat --printf %s size > seen; cat in > size; true"
+    for text in ("1", "22", "1", "333", "1"):
+        before = len(read(".").get("size", b""))
+        hits(script, text)
+        assert int(read(".")["seen"] or 0) == before
+
+
+def test_a_hit_does_not_sweep_because_a_run_with_other_inputs_did():
+    script = (
+        "if grep -q sweep in; then rm -f d/*; fi; mkdir -p d; for name in $(cat in); do echo > d/$name; done"
+    )
+    hits(script, "a", "sweep", "a")
+    assert sorted(os.listdir("d")) == ["a", "sweep"]
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "find src -type f -mtime +7",
+        "ls -Alt --time-style=+%Y src",
+        "stat -c %y src/a.txt",
+        "date -r src/a.txt +%Y",
+    ],
+)
+def test_a_program_that_reads_times_follows_them_whatever_its_flags(script):
+    assert trace(script).stored and trace(script).hit
+    os.utime("src/a.txt", (10**9, 10**9))
+    assert trace(script).stdout.decode() == sh(script).stdout
+
+
+def test_a_listing_by_time_follows_the_order_of_folders():
+    for newest in ("one", "two"):
+        write(".", {"one/a": b"", "two/a": b""}), tick(), os.utime(newest)
+        assert trace("ls -dt one two").stdout.split()[0].decode() == newest
+
+
+def test_the_advice_to_clean_names_what_that_would_delete():
+    said = [trace("echo row >> history.csv; echo > other").explanation[-1] for _ in range(2)]
+    assert "--clean, which deletes history.csv, other before each run" in said[1]
 
 
 def test_touching_a_stamp_hits_over_that_stamp():
@@ -71,7 +116,7 @@ def test_cp_u_keeps_a_newer_file_and_replaces_an_older_one():
     tick(), write(".", {"out": b"by hand"})
     assert trace("cp -u in out").stored and read(".")["out"] == b"by hand"
     tick(), os.utime("in")
-    assert not trace("cp -u in out").hit and read(".")["out"] == b"input"
+    assert not trace("cp -u in out").returncode and read(".")["out"] == b"input"
 
 
 @pytest.mark.parametrize("script", ["make", "if [ in -nt out ]; then cp in out; fi"])
@@ -228,7 +273,7 @@ def test_what_a_command_adds_to_a_repository_is_never_its_own(script, monkeypatc
 
 
 @pytest.mark.parametrize(("pattern", "other"), [("*.js", "k.css"), ("*", ".hidden")])
-def test_a_hit_sweeps_only_such_names_as_a_run_has_swept(pattern, other):
+def test_a_hit_sweeps_only_what_its_run_swept(pattern, other):
     script = f"mkdir -p d; rm -f d/{pattern}; for name in $(cat in); do echo > d/$name; done"
     hits(script, "a.js", "b.js", f"a.js {other}", "b.js")
     assert sorted(os.listdir("d")) == sorted(["b.js", other])
@@ -241,7 +286,7 @@ def test_a_hit_sweeps_only_such_names_as_a_run_has_swept(pattern, other):
         ("mkdir -p d; [ -e flag -a -e d/out ] || cat in > d/out", {"out": b"b"}),
     ],
 )
-def test_a_habit_is_not_learnt_from_a_run_that_took_another_branch(script, left):
+def test_a_run_that_took_another_branch_does_not_stand_in(script, left):
     for text, change in (("a", "touch flag"), ("b", "rm flag"), ("a", "touch flag")):
         sh(change), hits(script, text)
     assert read("d") == left
@@ -259,3 +304,10 @@ def test_the_kind_of_terminal_counts_for_a_program_that_looks_it_up(monkeypatch)
     for terminal, colours in (("xterm", 8), ("xterm-256color", 256)):
         monkeypatch.setenv("TERM", terminal), trace("tput colors > out")
         assert int(Path("out").read_text()) == colours
+
+
+def test_a_hit_deletes_no_file_of_the_users_that_lies_in_place_of_its_own():
+    script = "rm -f d/*; mkdir -p d; cat in > d/$(cat in)"
+    assert hits(script, "a", "b", "a", "b") == [False, False, False, True]
+    write("d", {"b": b"!"})
+    assert hits(script, "a") == [False] and os.listdir("d") == ["a"]

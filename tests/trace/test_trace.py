@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import shlex
 import signal
 import socket
 import subprocess
@@ -311,7 +312,7 @@ def test_memory_that_cannot_be_read_is_refused(public):
 
     trace("true")  # It loads the modules while they can be read.
     plain, sealed = as_user(work)
-    assert plain.startswith("miss") and "cannot be read" in sealed
+    assert plain.startswith("declare it") and "cannot be read" in sealed
 
 
 @pytest.mark.parametrize(
@@ -332,7 +333,18 @@ def test_what_does_not_count_is_stored(command):
 def test_explain_audits_a_declared_step():
     for _ in ("miss", "hit"):
         lines = trace("cat in src/a.txt > out; echo > extra", inputs=["src"], outputs=["out"]).explanation
-        assert lines[1:] == ["undeclared input in", "undeclared output extra"]
+        assert lines[1:3] == ["undeclared input in", "undeclared output extra"]
+    assert trace("cat in > out", inputs=["in"], outputs=["out"]).explanation[1:] == []
+
+
+def test_explain_prints_a_declaration_that_can_be_pasted_and_leaves_out_installed_files():
+    write(".", {"a b": b"1", "-x": b"2", "env/pyvenv.cfg": b"", "env/lib/m": b"", "node_modules/p/i.js": b""})
+    script = "mkdir -p site/sub; cat src/* 'a b' ./-x env/lib/* node_modules/p/* > site/sub/all; echo > log"
+    lines = {trace(script).explanation[-1] for _ in range(3)}
+    assert lines == {"declare it with -i ./-x -i 'a b' -i src -o log -o site"}
+    line = f"buildcache run --explain {lines.pop().partition('with ')[2]} -- sh -c {shlex.quote(script)}"
+    assert "buildcache: hit" in sh(f"{line}; rm -r site log; {line}").stderr
+    assert "buildcache: hit" not in sh(f"touch src/new; {line}").stderr
 
 
 @pytest.mark.parametrize("name", ["%up/escaped", "%root/tmp/escaped", "link/escaped"])

@@ -1,6 +1,6 @@
 """Which tool a command runs. An upgrade often leaves the executable's own bytes alone.
 
-`python.py`, `node.py` and `shims.py` each know what else to look at for one family of tools.
+The other modules here each know what else to look at for one family of tools.
 """
 
 from __future__ import annotations
@@ -32,10 +32,28 @@ class Tool:
         self.files: dict[str, str] = {}
         self.facts: Facts = {}
         self.folders: list[str] = []
+        self._needs_node = False
         name: str | None = words[0]
         for role in ("executable", "interpreter"):
             if name and (program := find_program(name, spec.cwd)):
                 name = self._add(f"{role} {os.path.basename(program)}", self._behind_shim(program))
+        if (
+            self._needs_node
+            and "interpreter node" not in self.files
+            and (node := find_program("node", spec.cwd))
+        ):
+            self._add("interpreter node", self._behind_shim(node))
+        if "run" in words[1:]:
+            self._add_environment()
+
+    def _add_environment(self) -> None:
+        """For `uv run` and its like, which start a program in a Python environment that they manage."""
+        from buildcache.run.tools import environments
+
+        if found := environments.find(self._words, self._spec.cwd):
+            python, settings = found
+            self._add("environment's Python", python)
+            self.files |= {f"project {os.path.relpath(path, self._spec.cwd)}": path for path in settings}
 
     def _behind_shim(self, program: str) -> str:
         for path in _links_from(program):
@@ -68,7 +86,7 @@ class Tool:
         if not script and _is_python(program):
             from buildcache.run.tools import python
 
-            python.describe(program, self.facts, self.files)
+            python.describe(program, self._spec.exclusions, self.facts, self.files)
             if os.path.isfile(f"{os.path.dirname(folder)}/pyvenv.cfg"):
                 self._add_folder(os.path.dirname(folder))
         is_node = os.path.basename(program) in _NODE
@@ -76,6 +94,8 @@ class Tool:
             from buildcache.run.tools import node
 
             node.describe(program, is_node, self._words, self._spec, self._inputs, self.files)
+            # pnpm's launchers are shell scripts, and pnpm itself may be a binary. Both run the PATH's Node.
+            self._needs_node |= os.path.basename(program) == "pnpm" or (bool(script) and "node" in script)
         return interpreter
 
     def _add_folder(self, folder: str) -> None:

@@ -14,20 +14,28 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from buildcache.step.patterns import Matcher
     from buildcache.step.values import Facts
 
+_METADATA = ("dist-info", "egg-info", "egg-link", "egg")
 
-def describe(python: str, facts: Facts, paths: dict[str, str]) -> None:
-    """Add each distribution's version to `facts`, and the files that should be hashed to `paths`."""
+
+def describe(python: str, excluded: Matcher | None, facts: Facts, paths: dict[str, str]) -> None:
+    """Add each distribution's version to `facts`, unless it is `excluded`, and files to hash to `paths`."""
     prefix, name = os.path.dirname(os.path.dirname(real := os.path.realpath(python))), os.path.basename(real)
     if os.path.isfile(library := f"{prefix}/lib/lib{name}.so.1.0"):  # The executable is then a mere stub.
         paths["Python's library"] = library
     for folder in _site_folders(python, prefix, name):
         for child in sorted(files.names_in(folder)):
             stem, _, kind = child.rpartition(".")
-            if kind in ("dist-info", "egg-info", "egg-link", "egg"):
+            if kind in _METADATA and not (excluded and _is_excluded(f"{folder}/{child}", excluded)):
                 project, _, version = stem.partition("-")
                 facts.setdefault(f"package {project}", version + _contents(f"{folder}/{child}"))
+
+
+def _is_excluded(path: str, excluded: Matcher) -> bool:
+    """A venv's `lib64` is a symlink to its `lib`, and an exclusion may name either."""
+    return excluded.covers(os.path.normpath(path)) or excluded.covers(os.path.realpath(path))
 
 
 def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:

@@ -1,0 +1,83 @@
+"""Whether what already lies at a step's outputs allows a hit."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.disk import files
+from buildcache.disk.hashing import SYMLINK, TREE
+from buildcache.errors import Miss
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.disk.nodes import Node
+    from buildcache.disk.storage import Storage
+    from buildcache.step.values import Result, Snapshot, Step
+
+
+def check(step: Step, snapshot: Snapshot, result: Result, storage: Storage, paths: dict[str, str]) -> None:
+    """Raise Miss if restoring to `paths` would lose a file of the user's, or might not do what a run does."""
+    present = _present(result.entry.nodes, paths)
+    tops = {node.name: paths[node.name] for node in present}
+    if tops and (stream := files.open_stream_in(list(tops.values()))):
+        raise Miss("blocked", f"a hit would replace {stream!r}, which is open")
+    if snapshot.inputs.covered:
+        from buildcache.step import receipts
+
+        if not receipts.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
+            path = min(snapshot.inputs.covered)
+            raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
+    if folders := [node for node in present if node.kind == TREE]:
+        _check_folders(step, storage, folders, paths)
+    # A rule's files are set aside before it runs, and a trace knows which modes its command kept.
+    if step.action.has_log and not step.watcher.finds_outputs:
+        from buildcache.step import metadata, receipts
+
+        nodes = receipts.expand(storage, present, {name: name for name in tops})
+        metadata.check_old_modes(result, nodes, {} if step.clean else metadata.find(tops))
+
+
+def _present(nodes: list[Node], paths: dict[str, str]) -> list[Node]:
+    present = []
+    for node in nodes:
+        try:
+            status = os.lstat(path := paths[node.name])
+        except OSError:
+            continue
+        if not _is_kind_of(node, status):  # A run would fail on a folder, or write through a symlink.
+            raise Miss("blocked", f"another kind of file is in the place of the output {path!r}")
+        present.append(node)
+    return present
+
+
+def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dict[str, str]) -> None:
+    """A hit replaces a folder whole, so all that is in it must be in the result, or be free to go."""
+    from buildcache.step import deletions, receipts
+
+    result = receipts.in_result(storage, folders, paths)
+    tops = [receipts.real(paths[node.name]) for node in folders]
+    others = [
+        path
+        for path, status in files.walk(tops)
+        if not path.endswith("/lost+found") and not (path in result and _is_kind_of(result[path], status))
+    ]
+    if not others:
+        return
+    clean = step.action.terms["clean"]
+    if step.clean:
+        for path, reason in deletions.plan_clean(step, result=result).spared.items():
+            raise Miss("blocked", f"{clean} leaves {path!r}, since {reason}")
+        return
+    receipt = receipts.of(step)
+    if foreign := next((path for path in others if not receipt.owns(path)), None):
+        step_word = step.action.terms["step"]
+        raise Miss(
+            "blocked",
+            f"a hit would remove {foreign!r}, which the {step_word} did not make: {clean} allows that",
+        )
+
+
+def _is_kind_of(node: Node, status: os.stat_result) -> bool:
+    is_kind = stat.S_ISDIR if node.kind == TREE else stat.S_ISLNK if node.kind == SYMLINK else stat.S_ISREG
+    return is_kind(status.st_mode)

@@ -1,0 +1,47 @@
+"""Keeping a rule's old outputs out of its block's way, so that any which it does not write can come back."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.disk import temp
+from buildcache.errors import suppress
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.disk.root import Root
+
+
+class SetAside:
+    def __init__(self, root: Root) -> None:
+        self._root = root
+        self._places: dict[str, str] = {}  # Where each file waits, by its own path.
+
+    def add(self, paths: Iterable[str]) -> None:
+        """Move files to the cache's `temp/`, where the block cannot see them, or else beside their names."""
+        for path in paths:
+            try:
+                self._places[path] = temp.name_in(self._root.temp)
+                os.rename(path, self._places[path])
+            except OSError:
+                self._places[path] = self._root.temp_beside(path)
+                os.rename(path, self._places[path])
+
+    def put_back(self, paths: Iterable[str]) -> list[str]:
+        """Bring back and return those of `paths` that were set aside, unless the block has written them."""
+        wanted, returned = set(map(os.path.normpath, paths)), []
+        for path, place in list(self._places.items()):
+            if os.path.normpath(path) in wanted and not os.path.lexists(path):
+                with suppress(OSError):  # The block has removed its folder.
+                    os.rename(place, path)
+                    returned.append(path)
+        return returned
+
+    def finish(self) -> None:
+        """Put back what the block did not write, and delete the rest."""
+        if self._places:
+            self.put_back(self._places)
+            while self._places:
+                temp.discard(self._places.popitem()[1])
