@@ -139,7 +139,7 @@ def step_for(
         from buildcache.trace.variables import Variables
         from buildcache.trace.watcher import Traced
 
-        counted = Variables(environment, settings, quiet, ignored, strict_env)
+        counted = Variables(environment, settings, quiet, ignored)
         watcher = traced = Traced(session, spec, words, counted, project)
         clean = clean or traced.asks_for_clean()
     elif spec.depfile:

@@ -69,11 +69,10 @@ class Clues:
         self._words_of_sources: set[bytes] = set()
         self._other_words: set[bytes] = set()
         self.compares_times = False
-        shown = variables.ignored | ({"HOME", "PATH", "TMPDIR"} if variables.is_strict else set())
         # The checkout's path is dealt with elsewhere, and a single character is in every result.
         self._telltales = {
             f"variable {name}": os.fsencode(value[:_DISTINCTIVE] if _is_a_commit(value) else value[:_OVERLAP])
-            for name in shown - {"PWD", "OLDPWD"}
+            for name in variables.ignored - {"PWD", "OLDPWD"}
             if len(value := variables.environment.get(name, "")) > 1
         }
         self._names = {f"name of {what}": os.fsencode(name) for what, name in names.items() if name}

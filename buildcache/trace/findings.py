@@ -98,10 +98,8 @@ class Analysis:
     def _probes(self, verdict: Verdict, record: StepRecord | None) -> list[str]:
         traced, sifted, paths = self._traced, self._sifted, self._tracer.paths
         places, environment = traced.places, traced.variables.environment
-        given = ["HOME", "PATH", "TMPDIR"] if traced.variables.is_strict else traced.variables.keyed
-        places.learn(
-            self._step.action.text, [environment.get(name, "") for name in (*given, *self._spec.variables)]
-        )
+        counted = (*traced.variables.keyed, *self._spec.variables)
+        places.learn([self._step.action.text, *(environment.get(name, "") for name in counted)])
         self._clues.add_source([os.fsencode(self._step.action.text)])
 
         kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
@@ -132,12 +130,6 @@ class Analysis:
             f"upward {name}"
             for name in sifted.upward.union(name for name in sought if f"{above}/{name}" in verdict.looks)
         ]
-        searched = set(traced.searched())
-        probes += {
-            f"program {os.path.basename(path)}"
-            for path in self._histories
-            if os.path.dirname(path) in searched
-        }
 
         for path, state in verdict.outputs.items():
             self._clues.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])

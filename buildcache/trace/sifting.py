@@ -207,15 +207,8 @@ class Sifted:
             if path.startswith(f"{root}/"):
                 self.doubt = refusals.used_the_cache(path)
         fifos = [os.path.realpath(name[5:])] if (name := job_server()).startswith("fifo:") else []
-        leading = [spec.base.top, *(f"{anchor}/" for anchor in self._traced.places.anchors.values())]
-        leading += [f"{folder}/" for folder in self._traced.searched()]
-        for path in {"/", *spec.unkept, *fifos, *(above for each in leading for above in parents(each))}:
-            history = self.histories.get(path)
-            if (
-                history
-                and history.names is None
-                and (path in (*spec.unkept, *fifos) or not path.startswith(f"{spec.base.top}/"))
-            ):
+        for path in {"/", *spec.unkept, *fifos, *parents(spec.base.top)}:
+            if (history := self.histories.get(path)) and history.names is None:
                 del self.histories[path]
 
 

@@ -80,7 +80,7 @@ _PARALLELISM = ("-j", "-l", "--jobs", "--load-average", "--max-load")
 class Variables:
     """`keyed` count for every run, and `ignored` ones if the command shows that they may matter.
 
-    What `--ignore-env` names is in neither. Under `--strict-env`, probes stand in for PATH and HOME.
+    What `--ignore-env` names is in neither.
     """
 
     def __init__(
@@ -89,16 +89,15 @@ class Variables:
         settings: Settings,
         quiet: Iterable[str],
         never: set[str],
-        is_strict: bool,
     ) -> None:
         logins = _OF_THE_REMOTE.get((settings.remote_url or "").partition("://")[0], "").split()
         ours = [f"BUILDCACHE_{name.upper()}" for name in (*settings.sources, "config")]
         ours += [name for name in environment if name.startswith("BUILDCACHE_")]
         quiet = list(quiet)
         noise = {*NOISE, *logins, *ours, *choose_variables(quiet, "ignore_env")}
-        self.environment, self.is_strict, self.ignored = environment, is_strict, noise - never
+        self.environment, self.ignored = environment, noise - never
         left_out = noise.union(never, _OF_MAKE, ["_"])
-        self.keyed = [] if is_strict else [name for name in environment if name not in left_out]
+        self.keyed = [name for name in environment if name not in left_out]
         self._never = never
         self._by_pattern = self.ignored.difference(NOISE, logins, ours, quiet)
 

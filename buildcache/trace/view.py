@@ -37,7 +37,7 @@ OUTPUT_KINDS = (
 )
 FILE_KINDS = ("input", "text", "large", "index")
 _OF_METADATA = ("dated", "time", "attributes")
-KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", "program", *OUTPUT_KINDS)
+KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", *OUTPUT_KINDS)
 KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")
 
 
@@ -63,7 +63,7 @@ class View:
             if probe in known:
                 continue
             kind, _, subject = probe.partition(" ")
-            if kind in KINDS_OF_NO_PATH or kind in ("program", "upward", "kernel"):
+            if kind in KINDS_OF_NO_PATH or kind in ("upward", "kernel"):
                 known[probe] = self._of_no_file(kind, subject)
                 continue
             status = self._status(path := self._locate(subject))
@@ -113,11 +113,6 @@ class View:
             return _of_the_machine(subject)
         if kind == "kernel":
             return hash_kernel_file(subject)
-        if kind == "program":
-            found = files.find_program(subject, spec.cwd)
-            return (
-                self._traced.places.spell(os.path.realpath(found), has_climbed=False)[0] if found else MISSING
-            )
         if kind == "upward":
             # A search through every folder above goes further from a checkout that lies deeper.
             above = [f"{folder}/{subject}" for folder in parents(spec.base.top)][::-1]

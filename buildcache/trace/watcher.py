@@ -39,7 +39,7 @@ class Traced(Watcher):
     ) -> None:
         self._spec, self._words, self._project, self.variables = spec, words, project, variables
         self.project_file = project and project.path
-        self.places = Places(spec, variables)
+        self.places = Places(spec, variables.environment.get("HOME"))
         self.umask = system.umask()
         self.receipt = Receipt(session, words, spec.cwd, "traced")
         self._analysis: Analysis | None = None
@@ -68,13 +68,7 @@ class Traced(Watcher):
         with suppress(KeyError):
             user = pwd.getpwuid(os.geteuid()).pw_name
         folder, host = os.path.basename(self._spec.base.top), os.uname().nodename.partition(".")[0]
-        home = os.path.basename(self.variables.environment.get("HOME", ""))
-        return {"the checkout": folder, "the host": host, "the user": user, "the home folder": home}
-
-    def searched(self) -> list[str]:
-        """The folders of a PATH that is not in the key."""
-        folders = self.variables.environment.get("PATH", "").split(":") if self.variables.is_strict else []
-        return [os.path.realpath(os.path.join(self._spec.cwd, folder)) for folder in folders]
+        return {"the checkout": folder, "the host": host, "the user": user}
 
     def asks_for_clean(self) -> bool:
         """Whether a row of the project's does, for this program or for one that it ran last time."""

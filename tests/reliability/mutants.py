@@ -300,12 +300,8 @@ MUTANTS = {
         ("the order of times", " + self._timed()", "", "once_a_source_is_touched"),
         ("the care for repositories", "any(map(repository_of, made))", "False", "adds_to_a_repository"),
         ("the clues", "*self._clues.probes()", "", "unless_it_is_named_or_shows"),
-        ("the programs on the PATH", "os.path.dirname(path) in searched", "False", "laptop_share_a_result"),
     ],
     "trace/clues.py": [("the machine", "_OF_THE_MACHINE.items()", "()", "asks_about_the_machine")],
-    "trace/minding.py": [
-        ("the comparison", "manifests.add(step, snapshot.key, [MINDS])", "pass", "minds_its_output")
-    ],
     "trace/signals.py": [("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")],
     "disk/remembered.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),

@@ -113,42 +113,6 @@ def test_a_strict_environment_has_only_what_is_named(options):
     assert {line.partition("=")[0] for line in said.splitlines()} == {"PATH", "HOME", "TMPDIR", "A", "B"}
 
 
-@pytest.fixture
-def on_machine(tmp_path):
-    """Each has its own home, temporary folder, PATH, variables, checkout and root."""
-
-    def play(name, script, files=()):
-        home = write(
-            tmp_path / name,
-            {"app/in": b"input", "app/.git/HEAD": b"", "tmp/x": b"", "bin/x": b"", **dict(files)},
-        )
-        env = {
-            "HOME": str(home),
-            "TMPDIR": f"{home}/tmp",
-            "PATH": f"{home}/bin:{home}/opt/{name}:/usr/bin:/bin",
-            name: "1",
-        }
-        env |= {
-            "BUILDCACHE_REMOTE_URL": f"file://{write(tmp_path / 'remote', {})}",
-            "BUILDCACHE_REMOTE_WRITE": "1",
-        }
-        env |= {key: value for key, value in os.environ.items() if key == "PYTHONPATH"}
-        said = cli(
-            "run", "--trace", "--strict-env", "--explain", "--", "sh", "-c", script, env=env, cwd=home / "app"
-        )
-        return "buildcache: hit" in said.stderr
-
-    return play
-
-
-def test_ci_and_a_laptop_share_a_result(on_machine):
-    script = "t=$(mktemp); cat in ~/.toolrc > $t; sort $t > out; rm $t"
-    assert [on_machine(name, script, {".toolrc": b"same"}) for name in ("ci", "laptop")] == [False, True]
-    assert not on_machine("edited", script, {".toolrc": b"other"})
-    for name, place in (("shadowed", "bin/sort"), ("odd", "opt/odd/sort")):  # No run has searched the second.
-        assert not on_machine(name, script, {".toolrc": b"same", place: Executable(b"#!/bin/sh")})
-
-
-@pytest.mark.parametrize("script", ["echo $HOME > out", "echo $PATH > out", "echo ~ > out"])
-def test_but_not_one_that_holds_what_differs_between_them(on_machine, script):
-    assert not any(on_machine(name, script) for name in ("ci", "laptop"))
+@pytest.mark.parametrize(("name", "hit"), [("OTHER", True), ("HOME", False), ("TMPDIR", False)])
+def test_under_a_strict_environment_just_what_is_passed_on_counts(second_hits, name, hit):
+    assert second_hits("echo $HOME$TMPDIR$OTHER | cksum", name, strict_env=True) == hit
