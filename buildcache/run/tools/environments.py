@@ -18,7 +18,14 @@ _MANAGERS = {
 }
 # These send a manager to another project, Python or environment than the one that it would print.
 _ELSEWHERE = "--project --directory --python --isolated --script --with --with-editable --with-requirements"
-_ELSEWHERE += " --active --env --venv --global -p -C -P -w -s -e -g"
+_ELSEWHERE += " --active --no-project --gui-script --env --venv --global -p -C -P -w -s -e -g"
+# So do these variables, each of which starts with its manager's name.
+_VARIABLES = "UV_PROJECT_ENVIRONMENT UV_PROJECT UV_NO_PROJECT UV_WORKING_DIR UV_ISOLATED"
+_VARIABLES += " HATCH_ENV HATCH_ENV_ACTIVE"
+# These take no value, so the next word may be the program. Any other option is taken to have one.
+_SWITCHES = "--no-sync --locked --frozen --offline --exact --no-dev --all-extras --all-groups --all-packages"
+_SWITCHES += " --quiet --verbose --module -q -v -m --"
+_ACTIVATED = ("VIRTUAL_ENV", "CONDA_PREFIX")
 
 
 def find(words: list[str], cwd: str) -> tuple[str, list[str]] | None:
@@ -29,33 +36,53 @@ def find(words: list[str], cwd: str) -> tuple[str, list[str]] | None:
     if (manager := os.path.basename(words[0])) not in _MANAGERS:
         return None
     question, own_files = _MANAGERS[manager]
-    if option := _other_environment(words):
-        raise Miss(
-            "error", f"with {option}, {manager}'s environment is unknown: run that venv's program itself"
-        )
     above = [cwd, *reversed(list(parents(cwd)))]
+    asking = [words[0], *question.split()]
+    python = _ask(asking, above)
+    if cause := _other_environment(words) or _other_by_variable(manager, asking, above, python):
+        raise Miss(
+            "error", f"with {cause}, {manager}'s environment is unknown: run that venv's program itself"
+        )
+    if not python:
+        raise Miss("error", f"{manager} cannot say which Python it would run: install the project first")
     names = ["pyproject.toml", *own_files.split()]
-    settings = [path for folder in above for name in names if os.path.isfile(path := f"{folder}/{name}")]
-    for place in (_ask([words[0], *question.split()], cwd), *(f"{folder}/.venv" for folder in above)):
-        for python in (place, f"{place}/bin/python") if place else ():
-            if os.path.isfile(python):
-                return python, settings
-    raise Miss("error", f"{manager} cannot say which Python it would run: install the project first")
+    return python, [path for folder in above for name in names if os.path.isfile(path := f"{folder}/{name}")]
 
 
 def _other_environment(words: list[str]) -> str | None:
-    """The manager's own options end at the program, which is the first word after `run` that follows none."""
-    for before, word in pairwise(words):
-        if word.partition("=")[0] in _ELSEWHERE.split():
-            return word.partition("=")[0]
-        if not word.startswith("-") and word != "run" and not before.startswith("-"):
-            return word if ":" in word else None  # hatch takes `ENVIRONMENT:SCRIPT`.
+    """The manager's own options end at the program, which is the first word after `run` that is no value."""
+    for index, (before, word) in enumerate(pairwise(words), 1):
+        if (option := word.partition("=")[0] if word.startswith("--") else word[:2]) in _ELSEWHERE.split():
+            return option
+        is_value = before.startswith("-") and "=" not in before and before not in _SWITCHES.split()
+        if not (word.startswith("-") or word == "run" or is_value):
+            # hatch takes `ENVIRONMENT:SCRIPT` and `+VARIABLE=VALUE`, and `uv tool run` has venvs of its own.
+            return word if ":" in word or word.startswith("+") or "run" not in words[:index] else None
     return None
 
 
-def _ask(question: list[str], cwd: str) -> str:
+def _other_by_variable(manager: str, asking: list[str], above: list[str], python: str) -> str | None:
+    for name in _VARIABLES.split():
+        if name.startswith(f"{manager.upper()}_") and os.getenv(name):
+            return name
+    # `uv run` ignores an activated venv that `uv python find` prints, and `--strict-env` hides it from all.
+    for name in filter(os.getenv, _ACTIVATED):
+        if os.path.dirname(_ask(asking, above, without=name)) != os.path.dirname(python):
+            return name
+    wanted = os.getenv("UV_PYTHON") if manager == "uv" else None  # uv would make its venv anew for another.
+    if wanted and os.path.realpath(_ask([*asking, wanted], above)) != os.path.realpath(python):
+        return "UV_PYTHON"
+    return None
+
+
+def _ask(question: list[str], above: list[str], without: str = "") -> str:
+    """The Python that the manager prints, or else that of the nearest `.venv`, or else nothing."""
     import subprocess
 
-    answer = subprocess.run(question, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True)
+    env = {name: value for name, value in os.environ.items() if name != without}
+    answer = subprocess.run(question, cwd=above[0], env=env, stdin=subprocess.DEVNULL, capture_output=True)
     printed = os.fsdecode(answer.stdout.strip()).rpartition("\n")[2]
-    return os.path.join(cwd, printed) if printed and not answer.returncode else ""
+    places = [os.path.join(above[0], printed)] if printed and not answer.returncode else []
+    places += [f"{folder}/.venv" for folder in above]
+    pythons = (python for place in places for python in (place, f"{place}/bin/python"))
+    return next(filter(os.path.isfile, pythons), "")
