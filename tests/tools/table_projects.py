@@ -123,5 +123,18 @@ CASES = {
     ),
     "cp": copying("cp -u in out"),
     "rsync": copying("rsync -u in out"),
+    "mv": Case("sh -c 'cp -p in new; mv -u new out; rm -f new'", "in", "111", made=("out",)),
+    # Through `env`, the program runs and not the shell's built-in command.
+    "test": Case("sh -c 'env test out -nt in || cat in > out'", "in", "111", made=("out",)),
+    "[": Case("sh -c 'env [ out -nt in ] || cat in > out'", "in", "111", made=("out",)),
     "git": Case("git diff", "in", "111"),
+}
+# The result of each of these shows the time of `in`.
+TIMED = {
+    "ls": Case("ls -l --full-time in", "in", "111"),
+    "find": Case("find in -printf %t", "in", "111"),
+    "stat": Case("stat -c %Y in", "in", "111"),
+    "date": Case("date -r in", "in", "111"),
+    "tar": copying("tar cf out in"),
+    "zip": copying("zip -qX out.zip in", made=("out.zip",)),
 }

@@ -61,3 +61,20 @@ def test_pytest_runs_again_for_a_new_conftest_or_other_options(tmp_path, install
     assert not is_hit(RECIPES["pytest"], write(checkout, {"conftest.py": b"pass"}))
     monkeypatch.setenv("PYTEST_ADDOPTS", "-x")
     assert not is_hit(RECIPES["pytest"], checkout)
+
+
+def test_pytests_full_report_serves_another_checkout_and_names_it(tmp_path, install):
+    script = RECIPES["pytest"].replace(" -q", "")
+    first, second = (write(tmp_path / name, PROJECTS["pytest"][0]) for name in ("first", "else/where"))
+    install("pytest", first)
+    assert not is_hit(script, first) and is_hit(script, second)
+    assert f"rootdir: {second}\n" in sh(script, cwd=second).stdout
+
+
+def test_cython_restores_the_headers_of_public_and_api_functions(tmp_path, install):
+    source = b"cdef public int one():\n    return 1\n\ncdef api int two():\n    return 2\n"
+    first, second = (write(tmp_path / name, {"src/fast.pyx": source}) for name in ("first", "else/where"))
+    install("cython", first)
+    assert not is_hit(RECIPES["cython"], first) and is_hit(RECIPES["cython"], second)
+    for name in ("fast.c", "fast.h", "fast_api.h"):
+        assert (second / name).read_bytes() == (first / name).read_bytes()

@@ -14,7 +14,7 @@ import pytest
 from buildcache.disk import temp
 from buildcache.trace.tool_table import ROWS
 from tests.support import Link, edit, need_programs, read, sh, tick, write
-from tests.tools.table_projects import CASES, NPM, PIP
+from tests.tools.table_projects import CASES, NPM, PIP, TIMED
 
 OFFLINE = {
     "npm_config_offline": "true",
@@ -28,7 +28,7 @@ OFFLINE = {
 }
 # These would lead a tool to the user's own cache, or keep it from having one.
 UNSET = ["PYTHONDONTWRITEBYTECODE", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"]
-UNSET += ["CARGO_HOME", "CCACHE_DIR", "GOCACHE", "UV_CACHE_DIR", "npm_config_cache"]
+UNSET += ["CARGO_HOME", "CCACHE_DIR", "GOCACHE", "UV_CACHE_DIR", "VIRTUAL_ENV", "npm_config_cache"]
 LONG_AGO = time.time() - 3600  # Go and ccache keep nothing about a file that has only just been written.
 
 
@@ -63,11 +63,11 @@ class Project:
         self.case, self.checkout, self.source = case, checkout, checkout / case.source
 
     def run(self, prefix="", *, clean=True):
-        """Returns the result, and what buildcache said."""
+        """Returns the result, and what buildcache said apart from its advice on a declaration."""
         for name in self.case.made if clean else ():
             temp.remove(str(self.checkout / name))
         done = sh(f"{prefix} {self.case.command}", cwd=self.checkout)
-        said = re.findall(r"buildcache: (?!key )(.*)", done.stderr)
+        said = re.findall(r"buildcache: (?!key |it lists |declare it with )(.*)", done.stderr)
         if not self.case.made:
             return re.sub(r"\d+\.\d+s|\(cached\)", "", done.stdout), said
         made = self.checkout / self.case.made[0]
@@ -93,7 +93,7 @@ class Project:
 @pytest.fixture
 def project(request, tmp_path, monkeypatch):
     """A git checkout, with a home and a folder for temporary files of its own."""
-    case = CASES[request.param]
+    case = (CASES | TIMED)[request.param]
     checkout = write(tmp_path / "app", case.files())
     need_programs("git", *(name for name in case.needs if name not in ("pip", "npm")))
     for name in {"pip", "npm"}.intersection(case.needs):
@@ -118,7 +118,7 @@ def project(request, tmp_path, monkeypatch):
 
 
 def test_every_row_has_a_case_and_every_case_a_row():
-    assert {row.program for row in ROWS} == {name.split()[0] for name in CASES}
+    assert {row.program for row in ROWS} == {name.split()[0] for name in CASES | TIMED}
 
 
 @pytest.mark.parametrize("project", CASES, indirect=True)
@@ -183,6 +183,14 @@ def test_a_run_that_found_nothing_to_do_is_not_served_once_the_source_is_newer(p
     assert project.stored(clean=False)[0] == first
     project.rewrite(project.case.edited(), time.time() + 1)
     assert project.traced(clean=False)[0] != first
+
+
+@pytest.mark.parametrize("project", [row.program for row in ROWS if row.reads_times], indirect=True)
+def test_a_program_that_reads_times_runs_again_when_only_a_time_has_changed(project):
+    first = project.stored()[0]
+    assert project.traced() == (first, ["hit"])
+    os.utime(project.source, (LONG_AGO - 3600,) * 2)
+    assert first != project.stored()[0] == project.plain()
 
 
 @pytest.mark.parametrize(
