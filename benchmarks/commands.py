@@ -139,11 +139,11 @@ def full_hashes(suite: Suite) -> None:
 
 
 def _fill_remembered_hashes(root: str) -> None:
-    from buildcache.disk import remembered  # Not above, since `--against` loads this file in 1.1 too.
+    from buildcache.state import hash_cache
 
     known, noise = session_of(Cache(root)).hashes, random.Random(3)
-    for number in range(remembered._SHARDS):
-        records = {noise.randbytes(44): noise.randbytes(32) for _ in range(remembered._MOST_RECORDS)}
+    for number in range(hash_cache._SHARDS):
+        records = {noise.randbytes(44): noise.randbytes(32) for _ in range(hash_cache._MOST_RECORDS)}
         known._unsaved[number] = records
         known.save()
 

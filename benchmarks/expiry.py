@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import servers
 from benchmarks.harness import Suite, require
 from buildcache import Cache, action_hash
-from buildcache.disk import temp
+from buildcache.fs import temp
 
 _JOBS = 4  # Each day, and each on a new machine.
 _DAY = 86_400

@@ -18,10 +18,10 @@ from benchmarks.data import Build, Rule
 from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, Work, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import FILE
-from buildcache.disk.nodes import Node
 from buildcache.disk.root import Root
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import FILE
+from buildcache.format.nodes import Node
 
 if TYPE_CHECKING:
     from buildcache.disk.storage import Storage
@@ -152,7 +152,7 @@ def large_trim(suite: Suite) -> None:
 
 
 def _automatic_trim(suite: Suite, title: str, command: list[str], cache: Cache) -> None:
-    from buildcache.disk import growth
+    from buildcache.state import growth
 
     limit, root = cache.stats().own_disk_bytes // 2, Root(str(cache.root))
     started = time.perf_counter()

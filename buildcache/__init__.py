@@ -4,13 +4,7 @@ The public surface is what this module exports, with `buildcache.reports`, `buil
 `buildcache.scons` and `buildcache.pkg`. Every other module may change.
 """
 
-import sys
-
-if sys.platform == "win32":
-    _is_the_command = sys.argv[0] == "-m" or sys.argv[0].endswith("buildcache")
-    raise (SystemExit if _is_the_command else ImportError)(
-        "buildcache does not run on Windows: use it in WSL"
-    )
+from buildcache import system  # noqa: F401 - it refuses a system that we cannot run on
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

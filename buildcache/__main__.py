@@ -1,6 +1,5 @@
 """The `buildcache` command."""
 
-import atexit
 import gc
 import os
 import sys
@@ -40,13 +39,13 @@ def start(arguments: list[str]) -> int:
 def main() -> None:
     gc.set_threshold(100_000)  # A hit is over before a collection could pay, and a scan makes no cycles.
     status = start(sys.argv[1:])
-    atexit._run_exitfuncs()
-    for stream in (sys.stdout, sys.stderr):
-        try:  # noqa: SIM105
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
             stream.flush()
-        except (OSError, AttributeError):  # That has been reported, or the stream is closed.
-            pass
-    os._exit(status)  # Taking the interpreter apart would add a tenth to a hit.
+        except OSError:  # That has been reported. Python would try again as it exits, and change the status.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    gc.freeze()  # Nothing is worth collecting on the way out.
+    sys.exit(status)
 
 
 if __name__ == "__main__":

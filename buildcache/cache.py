@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from buildcache import keys
 from buildcache.base.config import Settings
 from buildcache.base.units import parse_duration, parse_size
-from buildcache.disk.entries import ACTION, artifacts, ids_of, key_of
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK
 from buildcache.engine import content, restore
 from buildcache.errors import Miss, UsageError, reporting, suppress
+from buildcache.format.entries import ACTION, artifacts, ids_of, key_of
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.rules import Rule
 from buildcache.session import Session, writes
@@ -294,7 +294,7 @@ class Cache:
         from buildcache.upkeep.discard import discard
 
         chosen = keys.check_keys([key, *more_keys])
-        with self._session.tending("discard the entry"):
+        with self._session.maintenance("discard the entry"):
             if from_remote:
                 from buildcache.session import transfers
 
@@ -322,7 +322,7 @@ class Cache:
         """
         from contextlib import nullcontext
 
-        from buildcache.disk import upkeep_locks
+        from buildcache.disk import locks
         from buildcache.upkeep import order, trim
 
         is_unbounded = goal is None and free is None and older_than is None and not generation
@@ -339,14 +339,17 @@ class Cache:
             dry_run=dry_run,
         )
         root = self._session.root
-        with self._session.tending("trim the cache"), nullcontext() if dry_run else upkeep_locks.trim(root):
+        with (
+            self._session.maintenance("trim the cache"),
+            nullcontext() if dry_run else locks.trim(root),
+        ):
             return trim.trim(root, wanted, self._session.progress).finish()
 
     def clear(self) -> TrimReport:
         """Drop all that can be rebuilt. Pools keep what they hold, and builds keep their files."""
         from buildcache.upkeep.trim import clear
 
-        with self._session.tending("clear the cache"):
+        with self._session.maintenance("clear the cache"):
             return clear(self._session.root, self._session.progress)
 
     def gc(self, *, grace: Duration | None = None) -> GcReport:
@@ -354,14 +357,14 @@ class Cache:
         from buildcache.upkeep.gc import gc
 
         seconds = self._session.settings.grace if grace is None else parse_duration(grace)
-        with self._session.tending("collect garbage"):
+        with self._session.maintenance("collect garbage"):
             return gc(self._session.vault(), seconds, self._session.progress)
 
     def verify(self, *, repair: bool = False) -> VerifyReport:
         """Hash everything again. `repair` deletes damaged items that can be rebuilt."""
         from buildcache.upkeep.verify import verify
 
-        with self._session.tending("verify the cache"):
+        with self._session.maintenance("verify the cache"):
             return verify(self._session.root, repair, self._session.progress)
 
     def stats(self, *, quick: bool = False, commands: bool = False) -> Stats:
@@ -372,7 +375,7 @@ class Cache:
         """
         from buildcache.upkeep.stats import stats
 
-        with self._session.tending("survey the cache"):
+        with self._session.maintenance("survey the cache"):
             return stats(self._session.root, self._session.progress, quick=quick, commands=commands)
 
     # Pools
@@ -385,7 +388,7 @@ class Cache:
         """
         from buildcache.pool import Pool
 
-        with self._session.tending("open the pool"):
+        with self._session.maintenance("open the pool"):
             pool = Pool(self._session, name, owner)
             self._session.start_upkeep()
         return pool
@@ -394,14 +397,14 @@ class Cache:
         """Every named pool, by name."""
         from buildcache.vault import holders
 
-        with self._session.tending("list the pools"):
+        with self._session.maintenance("list the pools"):
             return [holder.info() for holder in holders.named(self._session.root)]
 
     def why(self, hash: str) -> list[Hold]:
         """Who holds a content hash or a key, and when each holder last used it."""
         from buildcache.upkeep.pooled import why
 
-        with self._session.tending("read the pools"):
+        with self._session.maintenance("read the pools"):
             return why(self._session.root, keys.check_key(hash), self._session.settings.grace)
 
     # The remote

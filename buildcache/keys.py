@@ -8,13 +8,15 @@ from collections.abc import Iterable, Mapping, Set
 import msgpack
 from blake3 import blake3
 
+from buildcache.base import limits
 from buildcache.base.units import parse_duration
-from buildcache.disk import entries, hashing, limits, nodes, temp
 from buildcache.errors import UsageError
+from buildcache.format import entries, hashing, nodes
+from buildcache.fs import temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any, TypeGuard
+    from typing import Any
 
 StrPath = str | os.PathLike[str]
 
@@ -169,21 +171,10 @@ def check_name(given: StrPath) -> str:
 
 def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
     """The path of each declared output, by name."""
-    if type(names) is list and _are_plain(names):
-        return {name: f"{build_dir}/{name}" for name in names}
     paths = {name: f"{build_dir}/{name}" for name in map(check_name, check_paths(names, "the outputs"))}
     if pair := nodes.overlap(paths):
         raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
     return paths
-
-
-def _are_plain(names: list[Any]) -> TypeGuard[list[str]]:
-    """Whether each is the name of a file in the build directory itself, as `check_name` would leave it."""
-    try:
-        text = " ".join(["", *names])
-    except TypeError:
-        return False
-    return text.isprintable() and "/" not in text and " ." not in text and all(names) and len(text) < 1024
 
 
 def check_slice(only: Iterable[StrPath]) -> list[str]:

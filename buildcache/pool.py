@@ -12,11 +12,13 @@ from typing import Self
 
 from buildcache.base import events
 from buildcache.base.units import parse_size
-from buildcache.disk import files, records, scan, temp, trees
-from buildcache.disk.hashing import TREE
-from buildcache.disk.records import OWNER, PoolRecord
+from buildcache.disk import pool_files, scan
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
+from buildcache.format import pool_records, trees
+from buildcache.format.hashing import TREE
+from buildcache.format.pool_records import OWNER, PoolRecord
+from buildcache.fs import files, temp
 from buildcache.keys import StrPath, check_path
 from buildcache.reports import Binding, PoolInfo
 from buildcache.session import Session
@@ -43,7 +45,7 @@ class Pool:
             self._adopt(owner_path(owner))
 
     def _adopt(self, owner: str) -> None:
-        known = os.path.exists(f"{self._bindings.folder}/{OWNER}{records.id_of(owner)}")
+        known = os.path.exists(f"{self._bindings.folder}/{OWNER}{pool_records.id_of(owner)}")
         if not os.path.exists(owner):
             if known:
                 return
@@ -161,7 +163,7 @@ class Pool:
                 raise self._bindings.missing(name)
             with suppress(DamagedError):
                 if record := self._bindings.read(name):
-                    records.release(self._vault.root, record)
+                    pool_files.release(self._vault.root, record)
             temp.remove(self._bindings.record_path(name))
 
     def delete(self) -> None:
@@ -171,7 +173,7 @@ class Pool:
             holds = holders.read_folder("pool", folder).holds
             for record in holds.values():
                 if record.node:
-                    records.release(vault.root, record)
+                    pool_files.release(vault.root, record)
             vault.delete_for_good(folder)
             # A pool has a record of all that its entries need, so no other pool's entries have to be read.
             ids = list(filter(None, map(holders.held_entry, holds)))

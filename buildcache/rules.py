@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from _thread import allocate_lock
 
 import msgpack
 
-from buildcache.disk.entries import artifacts, key_of
-from buildcache.disk.step_records import StepRecord
+from buildcache import system
 from buildcache.errors import Miss, MissingInput, UsageError, reporting
+from buildcache.format.entries import artifacts, key_of
+from buildcache.format.step_records import StepRecord
 from buildcache.keys import check_paths, rule_hash
 from buildcache.step import hit
-from buildcache.step.listed import Listed
-from buildcache.step.values import Step, Watcher
+from buildcache.step.depfile_discovery import DepfileDiscovery
+from buildcache.step.model import InputDiscovery, Step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Ran, Start
+    from buildcache.step.miss import AfterRun, BeforeRun
+    from buildcache.step.model import Facts, Result, Snapshot
     from buildcache.step.spec import Spec
-    from buildcache.step.values import Facts, Result, Snapshot
 
 _TERMS = {"step": "step", "clean": "clean=True", "force": "force=True", "instead": "add_inputs"}
 
@@ -34,7 +34,14 @@ _TERMS = {"step": "step", "clean": "clean=True", "force": "force=True", "instead
 # each, and take half as long again as they would in turn. One that takes longer is waiting for real work.
 _looking_up = allocate_lock()
 _PATIENCE = 0.005
-os.register_at_fork(after_in_child=_looking_up._at_fork_reinit)  # type: ignore[attr-defined]
+
+
+def _after_fork() -> None:
+    global _looking_up
+    _looking_up = allocate_lock()  # The thread that held the old one does not exist in the child.
+
+
+system.at_fork(after_in_child=_after_fork)
 
 
 class _Block:
@@ -94,10 +101,10 @@ class Rule:
         self.artifacts: dict[str, str] = {}
         self._value, self._needs = b"", needs
         self._added: list[str] | None = [] if discover else None
-        watcher = Listed(self._added) if discover or spec.depfile else Watcher()
+        discovery = DepfileDiscovery(self._added) if discover or spec.depfile else InputDiscovery()
         block, mode = _Block(action, spec, needs), session.settings.mode
-        self._step = Step(session, spec, block, watcher, mode=mode, clean=clean, force=force)
-        self._missed: tuple[Snapshot, Miss, Start] | None = None
+        self._step = Step(session, spec, block, discovery, mode=mode, clean=clean, force=force)
+        self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
         self._is_open = self._has_failed = False
 
     def __repr__(self) -> str:
@@ -187,7 +194,7 @@ class Rule:
         finally:
             miss.finish(step, snapshot, ran)
 
-    def _store(self, snapshot: Snapshot, ran: Ran, *, replace: bool) -> None:
+    def _store(self, snapshot: Snapshot, ran: AfterRun, *, replace: bool) -> None:
         from buildcache.step import miss, refusals
 
         step = self._step
@@ -195,7 +202,9 @@ class Rule:
             if self._has_failed:
                 raise refusals.Failed("the step failed")
             record = (
-                StepRecord.of_value(self._value) if self._value or step.watcher.discovers or replace else None
+                StepRecord.of_value(self._value)
+                if self._value or step.discovery.discovers or replace
+                else None
             )
             outcome = miss.judge(step, snapshot, ran, record)
             self.key = outcome.key

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import buildcache
-from buildcache import Cache
-from buildcache.disk import system, temp
+from buildcache import Cache, system
+from buildcache.fs import temp
 
 pytest.register_assert_rewrite("tests.support")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 
+from buildcache import system
 from buildcache.base.units import DAY, parse_duration, parse_size
 from buildcache.errors import UsageError, suppress
 
@@ -165,8 +166,8 @@ class Settings:
 
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
-        self.file = named or f"{_user_folder('XDG_CONFIG_HOME', '.config')}/buildcache/config.toml"
-        usual_root = f"{_user_folder('XDG_CACHE_HOME', '.cache')}/buildcache"
+        self.file = named or f"{system.user_config_folder()}/buildcache/config.toml"
+        usual_root = f"{system.user_cache_folder()}/buildcache"
         self.root = os.path.normpath(usual_root)
         self.sources = dict.fromkeys(_PARSERS, "default")
         written = _read_file(self.file, required=bool(named)) if named or self.file[0] == "/" else {}
@@ -216,11 +217,6 @@ class Settings:
             if now.remote_url == self.remote_url and now.remote_login:
                 renewed.remote_login = now.remote_login
         return renewed
-
-
-def _user_folder(variable: str, default: str) -> str:
-    folder = os.environ.get(variable, "")
-    return folder if os.path.isabs(folder) else os.path.expanduser(f"~/{default}")
 
 
 def read_toml(path: str) -> dict[str, object]:

@@ -7,14 +7,14 @@ from typing import Annotated
 import typer
 
 import buildcache
-from buildcache.cli import USAGE, complain, entries, network, pools, upkeep
+from buildcache.cli import USAGE, complain, entries, network, pools, run, upkeep
 from buildcache.cli.common import Globals, Json, Mode, Remote, examples, group
 
 app = group(
     "A build cache that restores outputs as hard links and checks every hit.\n\n"
     "Exit status: 0 done, 1 a miss or damage found, 2 wrong usage, 3 another failure."
 )
-for commands in (entries.commands, upkeep.commands, network.commands):
+for commands in (run.commands, entries.commands, upkeep.commands, network.commands):
     app.add_typer(commands)
 app.add_typer(pools.commands, name="pool")
 app.add_typer(network.pkg_commands, name="pkg")

@@ -11,14 +11,17 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
 
+from buildcache import system
 from buildcache.base.config import Settings
 from buildcache.base.events import no_progress
-from buildcache.disk import files, remembered, seal, system, temp
-from buildcache.disk.hashing import FILE
-from buildcache.disk.nodes import Node
+from buildcache.disk import layout, seal
 from buildcache.disk.root import Root
 from buildcache.disk.storage import CURRENT, Storage
 from buildcache.errors import CacheError, Miss, UsageError, describe
+from buildcache.format.hashing import FILE
+from buildcache.format.nodes import Node
+from buildcache.fs import files, temp
+from buildcache.state import hash_cache
 
 _SAMPLE = b"buildcache doctor\n" * 1024
 _MOST_ENTRIES = 32  # Whose signatures are checked.
@@ -125,14 +128,12 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
     if settings.verify == "always":
         return Finding("remembered hashes", True, "not used, because verify is always")
     with open(built, "rb") as file:
-        if remembered.shows_changes(
+        if hash_cache.shows_changes(
             file.fileno(), os.fstat(file.fileno()), system.file_system(file.fileno())
         ):
             return Finding("remembered hashes", True, "work, so an unchanged input is not read again")
     result = "off, because this file system may not show every change: every input is read each time"
-    return Finding(
-        "remembered hashes", False, result, "build on ext4, XFS or btrfs" if system.LINUX else "use Linux"
-    )
+    return Finding("remembered hashes", False, result, system.TRACKING_ADVICE)
 
 
 def _tracing(scratch: str) -> Finding:
@@ -191,7 +192,7 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
     writing = attempt("remote writing", settings.remote_write, write)  # Some servers now make the bucket.
     reading = attempt("remote reading", True, read)
     if reading.ok:
-        local = glob.iglob(f"{glob.escape(settings.root)}/meta/{CURRENT}/*/*")
+        local = glob.iglob(f"{layout.area(glob.escape(settings.root), 'meta', CURRENT)}/*/*")
         known = list(map(os.path.basename, islice(local, _MOST_ENTRIES)))
         with suppress(Miss):
             if signatures := _signatures(

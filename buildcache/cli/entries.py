@@ -1,4 +1,4 @@
-"""Commands on single entries: run, store, restore, show, list and discard."""
+"""Commands on single entries: store, restore, show, list and discard."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import typer
 from buildcache import keys
 from buildcache.base.units import first_few, format_duration, format_size, parse_duration
 from buildcache.cache import session_of
-from buildcache.cli import FAILURE, MISS, complain, fast_run
+from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import Json, Key, Mode, Remote, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
@@ -25,84 +25,6 @@ if TYPE_CHECKING:
 commands = group()
 
 Folder = Annotated[str, typer.Option("--directory", "-C", metavar="DIR", help="The build directory.")]
-
-
-@commands.command(
-    context_settings={"allow_interspersed_args": False},
-    epilog=examples(
-        "run --trace -- tsc",
-        "run -i generate.py -i 'schemas/*.json' -o gen -- python generate.py",
-        "run -i a.c -o a.o --depfile a.d -- cc -MD -c a.c",
-    ),
-)
-def run(
-    context: typer.Context,
-    command: Annotated[
-        list[str], typer.Argument(metavar="COMMAND", help="The command and its arguments, after `--`.")
-    ],
-    inputs: Annotated[
-        list[str] | None,
-        typer.Option("--input", "-i", metavar="PATH", help="A file, directory or pattern that it reads."),
-    ] = None,
-    outputs: Annotated[
-        list[str] | None,
-        typer.Option("--output", "-o", metavar="PATH", help="A file, directory or pattern that it writes."),
-    ] = None,
-    env: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A variable that it depends on, or a pattern.")
-    ] = None,
-    depfile: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Where it lists the inputs it found.")
-    ] = None,
-    base_dir: Annotated[
-        str | None, typer.Option(metavar="DIR", help="Paths below this count as relative.")
-    ] = None,
-    explain: Annotated[bool, typer.Option("--explain", help="Say what changed since it last ran.")] = False,
-    recheck: Annotated[
-        str | None, typer.Option(metavar="PROBABILITY", help="Rerun this share of hits, and compare.")
-    ] = None,
-    mode: Mode = None,
-    exclude: Annotated[
-        list[str] | None, typer.Option(metavar="PATTERN", help="What is no input, though it lies in one.")
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Run it, and replace its result.")] = False,
-    clean: Annotated[
-        bool,
-        typer.Option(
-            "--clean", help="Remove the outputs before it runs: with --trace, those that it last left."
-        ),
-    ] = False,
-    trace: Annotated[
-        bool, typer.Option("--trace", help="Find its inputs and outputs by watching it.")
-    ] = False,
-    ignore_env: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="With --trace, a variable that does not matter.")
-    ] = None,
-    strict_env: Annotated[
-        bool, typer.Option("--strict-env", help="Pass on only PATH, HOME, TMPDIR, --env and --ignore-env.")
-    ] = False,
-) -> None:
-    """Run a command, or restore its outputs and replay what it printed."""
-    options = context.obj
-    single = {
-        "--root": options.root,
-        "--remote": options.remote,
-        "--mode": mode or options.mode,
-        "--depfile": depfile,
-        "--base-dir": base_dir,
-        "--recheck": recheck,
-    }
-    request = {"command": command, "--input": inputs or [], "--output": outputs or [], "--env": env or []}
-    request |= {option: [value] for option, value in single.items() if value is not None}
-    request |= {"--exclude": exclude or [], "--ignore-env": ignore_env or []}
-    switches = {
-        "--explain": explain,
-        "--force": force,
-        "--clean": clean,
-        "--trace": trace,
-        "--strict-env": strict_env,
-    }
-    raise typer.Exit(fast_run.execute(request | {switch: [] for switch, is_on in switches.items() if is_on}))
 
 
 @commands.command(epilog=examples("store 0123456789abcdef a.o include -C build"))
@@ -246,7 +168,7 @@ def discard(
 
     chosen = keys.check_keys(key)
     with opened(context, remote=remote) as cache:
-        with (session := session_of(cache)).tending("discard the entry"):
+        with (session := session_of(cache)).maintenance("discard the entry"):
             found = withdraw(session, chosen) if from_remote else set()
             found |= discard(session.vault(), chosen)
         pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]

@@ -5,22 +5,17 @@ Importing typer takes about twice as long as a whole hit, and argparse would add
 
 from __future__ import annotations
 
-import os
-import sys
 import time
 
+from buildcache import system
 from buildcache.base.config import Settings
-from buildcache.errors import UsageError, suppress
+from buildcache.cli.run_options import OPTIONS, SHORT, SWITCH
+from buildcache.errors import UsageError
 
 Request = dict[str, list[str]]  # The values of each long option, and the words of "command".
 
 _GLOBAL = ("--root", "--mode", "--remote")
-_OF_RUN = (
-    *("--input", "--output", "--env", "--exclude", "--ignore-env"),
-    *("--depfile", "--base-dir", "--recheck", "--mode"),
-)
-_SWITCHES = ("--explain", "--force", "--clean", "--trace", "--strict-env")
-_SHORT = {"-i": "--input", "-o": "--output"}
+_OF_RUN = tuple(flag for flag, (takes, _, _) in OPTIONS.items() if takes != SWITCH)
 
 
 def parse(arguments: list[str]) -> Request | None:
@@ -29,7 +24,7 @@ def parse(arguments: list[str]) -> Request | None:
     words = iter(arguments)
     for word in words:
         option, equals, value = (
-            word.partition("=") if word.startswith("--") else (_SHORT.get(word, ""), "", "")
+            word.partition("=") if word.startswith("--") else (SHORT.get(word, ""), "", "")
         )
         if option in known:
             given = value if equals else next(words, None)
@@ -38,7 +33,7 @@ def parse(arguments: list[str]) -> Request | None:
             request.setdefault(option, []).append(given)
         elif known is _GLOBAL and word == "run":
             known = _OF_RUN
-        elif known is _OF_RUN and word in _SWITCHES:
+        elif known is _OF_RUN and word in OPTIONS:
             request[word] = []
         elif known is _OF_RUN and word == "--" and (command := list(words)):
             return request | {"command": command}
@@ -49,21 +44,7 @@ def parse(arguments: list[str]) -> Request | None:
     return None
 
 
-def _import_msgpack() -> None:
-    """msgpack imports datetime, which before Python 3.12 builds every class in Python and then replaces it
-    with the one in C. Going straight to those takes a twentieth off a hit.
-    """
-    if "datetime" not in sys.modules:
-        with suppress(ImportError):
-            sys.modules["datetime"] = __import__("_datetime")
-            try:
-                import msgpack  # noqa: F401
-            finally:
-                del sys.modules["datetime"]
-
-
 def execute(request: Request) -> int:
-    _import_msgpack()
     from buildcache.run.command import step_for
     from buildcache.run.report import Report
     from buildcache.run.runner import run_step
@@ -101,16 +82,5 @@ def execute(request: Request) -> int:
         session.close()
     status = report.result.returncode
     if status < 0:
-        _die_by(-status)
+        system.die_by_signal(-status)
     return status if status >= 0 else 128 - status
-
-
-def _die_by(number: int) -> None:
-    """End as the command did, so that make and the shell can tell a signal from a failure."""
-    import resource
-    import signal
-
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The core worth having is the command's.
-    if number != signal.SIGKILL:
-        signal.signal(number, signal.SIG_DFL)
-    os.kill(os.getpid(), number)

@@ -26,9 +26,9 @@ from buildcache.cli.common import (
     table,
     usage_rows,
 )
-from buildcache.disk import counters, ledger
 from buildcache.errors import UsageError
 from buildcache.reports import CommandStats, Stats, TrimReport, VerifyReport
+from buildcache.state import command_stats, counters
 from buildcache.upkeep.order import check_policy
 
 commands = group()
@@ -163,7 +163,7 @@ def stats(
         result = cache.stats(quick=quick or by_command, commands=by_command)
         if zero:
             counters.zero(session_of(cache).root)
-            ledger.zero(session_of(cache).root)
+            command_stats.zero(session_of(cache).root)
     if by_command:
         listed = [dataclasses.asdict(each) | {"pays": each.pays} for each in result.commands]
         report(context, as_json, {"commands": listed}, table(_command_rows(result.commands)))

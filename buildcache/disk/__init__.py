@@ -1,1 +1,1 @@
-"""The format on disk, and the system calls that read and write it."""
+"""The cache folder: its layout, its stored content, and the seal that shows an edit."""

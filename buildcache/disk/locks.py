@@ -1,18 +1,17 @@
-"""Advisory locks, on bare flock(2). The kernel drops one when its holder dies.
+"""Advisory locks between processes. The kernel drops one when its holder dies.
 
-A plain store or restore never takes one. `run` takes these as they are, since importing portalocker would
-take longer than all the rest of a miss. Trim, gc and pools go through it, in `upkeep_locks.py`.
+A plain store or restore never takes one.
 """
 
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 from io import FileIO
 
-from buildcache.disk import files, temp
+from buildcache import system
 from buildcache.errors import suppress
+from buildcache.fs import files, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,7 +19,8 @@ if TYPE_CHECKING:
 
     from buildcache.disk.root import Root
 
-_OPEN = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
+_OPEN = os.O_RDWR | os.O_CREAT | system.NO_FOLLOW
+_UNWRITABLE = (errno.EROFS, errno.EACCES, errno.ENOSPC, errno.EDQUOT)
 
 
 class Busy(Exception):
@@ -31,6 +31,8 @@ class Lock:
     """The lock on a file, which is created if need be. Without `keep`, the file goes when the lock does.
 
     If taking it fails with an errno that is `excused`, a `with` block gets False and runs without it.
+    portalocker takes it, unless it is `direct`. That asks the system for the very same lock, and is for a
+    short process, such as `run`, which would spend longer on importing portalocker than on its work.
     """
 
     _opened: list[FileIO] = []  # noqa: RUF012 - for `__del__`, if Ctrl-C comes before `__init__`
@@ -43,12 +45,13 @@ class Lock:
         shared: bool = False,
         wait: bool = True,
         keep: bool = True,
+        direct: bool = False,
         excused: Container[int | None] = (),
     ) -> None:
         self._opened = []
         self._root, self._path, self._process = root, path, os.getpid()
         self._shared, self._wait, self._keep, self._excused = shared, wait, keep, excused
-        self._removes_file = False
+        self._direct, self._removes_file = direct, False
 
     def acquire(self) -> bool:
         try:
@@ -94,7 +97,7 @@ class Lock:
         file = self._opened[0]
         if self._root.is_shared:
             with suppress(OSError):  # Another user's file has had this done.
-                os.fchmod(file.fileno(), 0o664)
+                system.set_mode(file.fileno(), 0o664)
         if not os.fstat(file.fileno()).st_size:
             self._root.hand_over(file.fileno())
         return file
@@ -107,25 +110,42 @@ class Lock:
                     self._removes_file = False
                     temp.discard(self._path)
                 with suppress(OSError):  # Closing alone would leave the lock with such a child.
-                    self._unlock(file)
+                    system.unlock(file)
             file.close()
         self._opened.clear()
 
     def _lock(self, file: FileIO) -> None:
-        kind = fcntl.LOCK_SH if self._shared else fcntl.LOCK_EX
+        if self._direct:
+            if not system.lock(file, shared=self._shared, wait=self._wait):
+                raise Busy
+            return
+        import portalocker
+
+        kind = portalocker.LOCK_SH if self._shared else portalocker.LOCK_EX
         try:
-            fcntl.flock(file, kind if self._wait else kind | fcntl.LOCK_NB)
-        except BlockingIOError:
+            portalocker.lock(file, kind if self._wait else kind | portalocker.LOCK_NB)
+        except portalocker.AlreadyLocked:
             raise Busy from None
-
-    def _unlock(self, file: FileIO) -> None:
-        fcntl.flock(file, fcntl.LOCK_UN)
-
-
-def path_of(root: Root, name: str) -> str:
-    return f"{root.state}/locks/{name}"
+        except portalocker.LockException as error:
+            raise OSError(errno.ENOLCK, str(error)) from None
 
 
-def held(root: Root, name: str, *, shared: bool = False, wait: bool = True, keep: bool = True) -> Lock:
-    """The root's lock of that name, for a `with` block."""
-    return Lock(root, path_of(root, name), shared=shared, wait=wait, keep=keep)
+def trim(root: Root, *, wait: bool = True) -> Lock:
+    """The lock of a running trim. It only saves work, so on a disk too full for it a trim goes without."""
+    return Lock(root, root.layout.lock("trim"), wait=wait, excused=errno.errorcode)
+
+
+def check_no_trim(root: Root) -> None:
+    """Raise Busy if a trim is running."""
+    with suppress(OSError), Lock(root, root.layout.lock("trim"), shared=True, wait=False, direct=True):
+        pass
+
+
+def pools(root: Root, *, shared: bool, wait: bool = True) -> Lock:
+    """The lock that changes to pools share, and that a gc holds alone."""
+    return Lock(root, root.layout.lock("pools"), shared=shared, wait=wait)
+
+
+def if_writable(root: Root, name: str, *, shared: bool) -> Lock:
+    """A named lock, whose `with` block gets False if the cache is read-only to us."""
+    return Lock(root, root.layout.lock(name), shared=shared, keep=shared, excused=_UNWRITABLE)

@@ -7,33 +7,32 @@ import os
 import stat
 import time
 
+from buildcache import system
 from buildcache.base.events import Warnings
-from buildcache.disk import files, staging, system, temp
-from buildcache.disk.epochs import Epochs
-from buildcache.disk.hashing import is_hex
+from buildcache.disk.layout import TOP_NAMES, Layout
+from buildcache.disk.trim_times import TrimTimes
 from buildcache.errors import Miss, UsageError, suppress
+from buildcache.format.hashing import is_hex
+from buildcache.fs import files, temp
+from buildcache.fs.atomic import AtomicWriter
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    pass
 
 VERSION = 1
-AREAS = ("meta", "files", "values")
 
 PRIVATE = 0o600  # For what no other user may read, whoever owns the root.
 REREAD_NS = 10**7  # Every process knows of a trim this soon after it starts.
 
 BLOCK = 4096
-_ATTEMPTS = 3
 _VERSION_TEXT = f"buildcache {VERSION}\n".encode()
-_TAG = "CACHEDIR.TAG"
 _TAG_TEXT = b"Signature: 8a477f597d28d172789f06886806bc55\n# buildcache can rebuild what is in this folder.\n"
-_OUR_NAMES = {*AREAS, "pools", "state", "temp", "VERSION", _TAG}
 # What a file system, a file manager or version control leaves in a folder that is otherwise empty.
 _PLACEHOLDERS = {"lost+found", ".gitignore", ".gitkeep", ".keep", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-class Root:
+class Root(AtomicWriter):
     """A root that its group can write to is shared: all that is made in it is then the group's too.
 
     What the superuser makes in another user's root is given to that user, who could not use it otherwise.
@@ -42,9 +41,7 @@ class Root:
     def __init__(self, path: str, *, claim: bool = True, private: bool = False) -> None:
         self._mode = 0o700 if private else 0o777  # If we are the first to make it.
         self.path = path
-        self.temp = f"{path}/temp"
-        self.state = f"{path}/state"  # Locks, counters and stamps: nothing that a hit depends on.
-        self.pools = f"{path}/pools/v1"
+        self.layout = Layout(path)
         self.warnings = Warnings(path)
         self._shared: os.stat_result | None = None
         self._owner: tuple[int, int] | None = None
@@ -76,7 +73,7 @@ class Root:
         self._was_ours = True
 
     def _adopt(self, names: set[str], version: bytes) -> None:
-        looks_ours = names <= _OUR_NAMES and (self._was_ours or self._has_our_shape())
+        looks_ours = names <= TOP_NAMES and (self._was_ours or self._has_our_shape())
         number = version.removeprefix(b"buildcache").strip()
         if number.isdigit() and int(number) > VERSION and (looks_ours or version.startswith(b"buildcache")):
             raise UsageError(
@@ -94,25 +91,25 @@ class Root:
 
         `rm` cannot empty the read-only folders of pooled trees, and a running build makes new shards.
         """
-        if (trees := files.names_in(f"{self.pools}/trees")) and all(map(is_hex, trees)):
+        if (trees := files.names_in(self.layout.trees)) and all(map(is_hex, trees)):
             return True
-        folders = list(filter(os.path.isdir, (f"{self.path}/{area}/v1" for area in AREAS)))
+        folders = list(filter(os.path.isdir, self.layout.areas()))
         shards = [name for folder in folders for name in files.names_in(folder) if name[0] != "."]
         return bool(folders) and all(len(name) == 2 and is_hex(name) for name in shards)
 
     def _read_version(self) -> bytes:
         try:
-            return files.read(f"{self.path}/VERSION", limit=64, expected=64)
+            return files.read(self.layout.version, limit=64, expected=64)
         except (FileNotFoundError, IsADirectoryError, Miss):
             return b""
 
     def _create(self, *, mend: bool) -> None:
-        self.write(f"{self.path}/VERSION", _VERSION_TEXT, replace=mend, durable=True, staging=self.path)
-        for folder in (self.temp, self.state, *(f"{self.path}/{area}/v1" for area in AREAS)):
+        self.write(self.layout.version, _VERSION_TEXT, replace=mend, durable=True)
+        for folder in (self.layout.temp, self.layout.state, *self.layout.areas()):
             self.make_folder(folder)
-        if not os.path.exists(self.pools):
-            self.write(f"{self.path}/{_TAG}", _TAG_TEXT)
-        self.write(f"{self.path}/.gitignore", b"*\n")
+        if not os.path.exists(self.layout.pools):
+            self.write(self.layout.tag, _TAG_TEXT)
+        self.write(self.layout.gitignore, b"*\n")
         self.stale_before()
 
     def is_own_part(self, real_path: str) -> bool:
@@ -120,10 +117,10 @@ class Root:
 
         What lies in `temp/` is not, since `Pool.add` hands its caller a folder there to fill.
         """
-        if _OUR_NAMES.isdisjoint(real_path.split("/")):
+        if TOP_NAMES.isdisjoint(real_path.split("/")):
             return False
         inside = real_path.removeprefix(f"{os.path.realpath(self.path)}/")
-        return inside.partition("/")[0] in _OUR_NAMES and not inside.startswith("temp/")
+        return inside.partition("/")[0] in TOP_NAMES and not inside.startswith("temp/")
 
     def grew(self, size: int) -> None:
         self.grown += -(-size // BLOCK) * BLOCK
@@ -131,8 +128,8 @@ class Root:
     def stale_before(self) -> int:
         """A hit must renew an entry whose mtime is no later than this."""
         if not 0 <= (now := time.time_ns()) - self._stale_known_at < REREAD_NS:
-            if (times := Epochs(self)).is_unsaved:
-                times.save()
+            if (times := TrimTimes(self.layout)).is_unsaved:
+                times.save(self)
             self._stale_before, self._stale_known_at = times.stale_before(time.time_ns()), now
             self._trimmed = times.trimmed
         return self._stale_before
@@ -146,14 +143,14 @@ class Root:
         """As the superuser, give something that we have just made to the root's owner."""
         if self._owner:
             with suppress(OSError):
-                os.chown(file, *self._owner, follow_symlinks=isinstance(file, int))
+                system.set_owner(file, *self._owner)
 
     def expose_to_backups(self) -> None:
         """Move CACHEDIR.TAG from the root down to what can be rebuilt, so that backups see the pools."""
-        if os.path.exists(f"{self.path}/{_TAG}"):
-            for area in AREAS:
-                self.write(f"{self.path}/{area}/{_TAG}", _TAG_TEXT)
-            temp.remove(f"{self.path}/{_TAG}")
+        if os.path.exists(self.layout.tag):
+            for tag in self.layout.area_tags():
+                self.write(tag, _TAG_TEXT)
+            temp.remove(self.layout.tag)
 
     def make_folder(self, path: str) -> None:
         parent = path.rpartition("/")[0]
@@ -184,7 +181,7 @@ class Root:
             self.hand_over(staged)
             if self._shared is not None:
                 with suppress(PermissionError):
-                    os.chown(staged, -1, self._shared.st_gid)
+                    system.set_owner(staged, group=self._shared.st_gid)
                 with suppress(OSError):  # A file system that keeps no modes shows every folder as shared.
                     os.chmod(staged, self._shared.st_mode & 0o775 | stat.S_ISGID)
             with suppress(FileExistsError):
@@ -192,24 +189,10 @@ class Root:
         finally:
             temp.discard(staged)
 
-    def open(self, path: str, flags: int, mode: int = 0o666) -> int:
-        """Open or create a file, with the folders above it. In a shared root the umask has no say."""
-        try:
-            descriptor = os.open(path, flags | os.O_NOFOLLOW, mode)
-        except FileNotFoundError:
-            self.make_folder(os.path.dirname(path))
-            descriptor = os.open(path, flags | os.O_NOFOLLOW, mode)
-        if self._shared is not None:
-            with suppress(OSError):  # Another user's file has had this done.
-                os.fchmod(descriptor, mode & 0o775)
-        if self._owner and mode != PRIVATE and not os.fstat(descriptor).st_size:
-            self.hand_over(descriptor)
-        return descriptor
-
     def append(self, path: str, data: bytes, mode: int = 0o666) -> int:
         """Add to a file of state in one write, and return its size. That is 0 if it cannot be written."""
         with suppress(OSError):
-            descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, mode)
+            descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | system.NO_WAIT, mode)
             try:
                 os.write(descriptor, data)
                 return os.fstat(descriptor).st_size
@@ -219,101 +202,27 @@ class Root:
 
     def temp_name(self) -> str:
         """A free name in `temp/`, for callers that do not create it through `open`."""
-        self.make_folder(self.temp)
-        return temp.name_in(self.temp)
+        self.make_folder(self.layout.temp)
+        return temp.name_in(self.layout.temp)
 
-    def temp_beside(self, path: str) -> str:
-        """A free name in the folder of an output, from which it can be renamed into place."""
-        folder = os.path.dirname(path) or "."
-        staging.expect(self, folder)
-        return temp.name_in(folder)
+    def staging_folder(self, path: str) -> str:
+        return self.path if path == self.layout.version else self.layout.temp  # VERSION comes before `temp/`.
 
-    def write(
-        self,
-        path: str,
-        data: bytes,
-        *,
-        mode: int = 0o666,
-        replace: bool = False,
-        durable: bool = False,
-        staging: str | None = None,
-    ) -> bool:
-        """Create a file atomically. False if the name is taken and `replace` is off."""
-        if not replace and not durable:
-            try:
-                return self._write_unnamed(path, data, mode)
-            except OSError:
-                pass  # If it was not for lack of unnamed files, it fails again below.
-        staged = temp.name_in(staging or self.temp)
+    def set_permissions(self, descriptor: int, mode: int) -> None:
+        """In a shared root the umask has no say. The superuser gives a new file to the root's owner."""
+        if self._shared is not None:
+            with suppress(OSError):  # Another user's file has had this done.
+                system.set_mode(descriptor, mode & 0o775)
+        if self._owner and mode != PRIVATE and not os.fstat(descriptor).st_size:
+            self.hand_over(descriptor)
+
+    def replace(self, staged: str, path: str) -> None:
+        """A folder where the cache keeps a file is damage, and makes way."""
         try:
-            descriptor = self.open(staged, files.CREATE, mode)
-            try:
-                files.write_all(descriptor, data)
-                if durable:
-                    system.sync_open_file(descriptor)
-            finally:
-                os.close(descriptor)
-            return self.publish(staged, path, replace=replace)
-        except OSError as error:
-            error.filename = error.filename or path
-            raise
-        finally:
-            temp.discard(staged)
-
-    def _write_unnamed(self, path: str, data: bytes, mode: int) -> bool:
-        descriptor = system.open_unnamed(self.temp, mode)
-        try:
-            if self._shared is not None:
-                os.fchmod(descriptor, mode & 0o775)
-            if self._owner and mode != PRIVATE:
-                self.hand_over(descriptor)
-            files.write_all(descriptor, data)
-            try:
-                system.link_unnamed(descriptor, path)
-            except FileNotFoundError:
-                self.make_folder(path.rpartition("/")[0])
-                system.link_unnamed(descriptor, path)
-        except FileExistsError:
-            return False
-        finally:
-            os.close(descriptor)
-        return True
-
-    def publish(self, staged: str, path: str, *, replace: bool = False) -> bool:
-        """Give a finished temporary file its name. The caller discards `staged` afterwards."""
-        if replace:
-            try:
-                self.in_folder(os.rename, staged, path)
-            except IsADirectoryError:
-                temp.remove(path)
-                self.in_folder(os.rename, staged, path)
-            return True
-        try:
-            try:
-                self.in_folder(os.link, staged, path)
-            except OSError as error:
-                if error.errno not in files.CANNOT_LINK:
-                    raise
-                self.in_folder(system.rename_new, staged, path)
-        except FileExistsError:
-            return False
-        return True
-
-    def in_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
-        """Link or rename into a folder that may not be there."""
-        try:
-            name(source, path)
-        except FileNotFoundError:
-            self.into_new_folder(name, source, path)
-
-    def into_new_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
-        for _ in range(_ATTEMPTS):  # A trim removes empty folders.
-            self.make_folder(path.rpartition("/")[0])
-            try:
-                return name(source, path)
-            except FileNotFoundError as error:
-                failure = error
-        raise failure
+            super().replace(staged, path)
+        except IsADirectoryError:
+            temp.remove(path)
+            super().replace(staged, path)
 
     def fall_back_to_copy(self, error: OSError, mode: str) -> None:
         """Raise the error of a failed link unless a copy is the right answer to it."""
@@ -335,7 +244,7 @@ class Root:
 
 
 def _other_owner(status: os.stat_result) -> tuple[int, int] | None:
-    return (status.st_uid, status.st_gid) if status.st_uid and not os.geteuid() else None
+    return (status.st_uid, status.st_gid) if status.st_uid and not system.user_id() else None
 
 
 def _make_folders(path: str, mode: int = 0o777) -> None:
@@ -346,4 +255,4 @@ def _make_folders(path: str, mode: int = 0o777) -> None:
         os.mkdir(path, mode)
         if owner := _other_owner(os.stat(parent)):
             with suppress(PermissionError):
-                os.chown(path, *owner, follow_symlinks=False)
+                system.set_owner(path, *owner)

@@ -6,10 +6,14 @@ import os
 from itertools import chain, islice
 from stat import S_IRGRP, S_IROTH, S_ISDIR, S_ISLNK, S_ISREG, S_IXUSR
 
-from buildcache.disk import files, hashing, limits, parallel, seal, system, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_and_count
-from buildcache.disk.nodes import Node, check_encoded_size
+from buildcache import system
+from buildcache.base import limits
+from buildcache.disk import seal
 from buildcache.errors import Miss, UsageError
+from buildcache.format import hashing, trees
+from buildcache.format.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_and_count
+from buildcache.format.nodes import Node, check_encoded_size
+from buildcache.fs import files, parallel, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -160,7 +164,7 @@ class Scan:
         """Returns the files that `taker` has sealed. If there is a list for `large` ones, they go there."""
         sealed = []
         for path, above, node, status in listed:
-            descriptor = files.open_quietly(path)
+            descriptor = system.open_to_read(path)
             try:
                 status = status or os.fstat(descriptor)
                 if not S_ISREG(mode := status.st_mode):

@@ -16,13 +16,13 @@ import stat
 from time import time
 from zlib import crc32
 
-from buildcache.disk import files, system
-from buildcache.disk.hashing import file_kind, hash_open_file
+from buildcache import system
 from buildcache.errors import suppress
+from buildcache.format.hashing import file_kind, hash_open_file
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
+    from buildcache.format.nodes import Node
 
 _SECOND, _TENTH, _MILLISECOND = 10**9, 10**8, 10**6
 _COARSE_TICK = 100  # Nanoseconds. NTFS and SMB keep no finer time.
@@ -102,7 +102,7 @@ def is_intact(node: Node, status: os.stat_result) -> bool:
 
 def hashes_right(path: str, node: Node, *, any_mode: bool = False) -> bool:
     """Whether the file has the bytes of `node` and, unless `any_mode` will do, its executable bit."""
-    descriptor = os.open(path, files.READ)
+    descriptor = os.open(path, system.READ)
     try:
         status = os.fstat(descriptor)
         return (

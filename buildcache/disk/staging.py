@@ -10,8 +10,10 @@ from __future__ import annotations
 import atexit
 import os
 
-from buildcache.disk import files, temp
+from buildcache import system
 from buildcache.errors import Miss, suppress
+from buildcache.fs import files, temp
+from buildcache.fs.atomic import AtomicWriter
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -22,13 +24,30 @@ _MOST_FOLDERS = 50_000  # Then the list starts again, so that a server's does no
 _lists: dict[str, tuple[str, set[str]]] = {}  # This process's list, and the folders on it, by root.
 
 
-def expect(root: Root, folder: str) -> None:
+class BuildFolderWriter(AtomicWriter):
+    """Writes a file in a build directory, where a later process sweeps up if this one is killed."""
+
+    def __init__(self, root: Root) -> None:
+        self._root = root
+
+    def temp_name_for(self, path: str) -> str:
+        return temp_beside(self._root, path)
+
+
+def temp_beside(root: Root, path: str) -> str:
+    """A free name in the folder of an output, from which it can be renamed into place."""
+    folder = os.path.dirname(path) or "."
+    _expect(root, folder)
+    return temp.name_in(folder)
+
+
+def _expect(root: Root, folder: str) -> None:
     """Note that this process is about to make a temporary name in `folder`."""
     if not folder.startswith("/"):
         folder = f"{os.getcwd()}/{folder}"
     if root.path not in _lists:
         sweep(root)
-        _lists.setdefault(root.path, (f"{root.state}/staging/{temp.unique_name()}", set()))
+        _lists.setdefault(root.path, (f"{root.layout.staging}/{temp.unique_name()}", set()))
     path, folders = _lists.get(root.path) or ("", {folder})  # Another thread may have closed the cache.
     if folder in folders:
         return
@@ -50,12 +69,12 @@ def discard(root: Root, path: str) -> None:
 def sweep(root: Root) -> None:
     """Delete what killed processes left in the folders on their lists."""
     with suppress(OSError):
-        for name in os.listdir(f"{root.state}/staging"):
+        for name in os.listdir(root.layout.staging):
             if temp.is_abandoned(temp.PREFIX + name):
                 with suppress(OSError, Miss):
-                    for folder in files.read(f"{root.state}/staging/{name}").split(b"\0")[:-1]:
+                    for folder in files.read(f"{root.layout.staging}/{name}").split(b"\0")[:-1]:
                         temp.sweep(os.fsdecode(folder))
-                temp.discard(f"{root.state}/staging/{name}")
+                temp.discard(f"{root.layout.staging}/{name}")
 
 
 def finish(root: Root) -> None:
@@ -70,4 +89,4 @@ def _finish_all() -> None:
         temp.discard(_lists.popitem()[1][0])
 
 
-os.register_at_fork(after_in_child=_lists.clear)
+system.at_fork(after_in_child=_lists.clear)

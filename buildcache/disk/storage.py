@@ -10,18 +10,23 @@ import errno
 import os
 from io import BytesIO
 
-from buildcache.disk import entries, files, limits, seal, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
+from buildcache import system
+from buildcache.base import limits
+from buildcache.disk import layout, seal
 from buildcache.errors import Miss, suppress
+from buildcache.format import entries, trees
+from buildcache.format.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
+from buildcache.format.nodes import most_bytes
+from buildcache.fs import files, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import IO
 
-    from buildcache.disk.entries import Entry
-    from buildcache.disk.nodes import Node
     from buildcache.disk.root import Root
+    from buildcache.format.entries import Entry
+    from buildcache.format.nodes import Node
 
 CURRENT = "v1"
 
@@ -58,10 +63,10 @@ class Storage:
         keep_damaged: bool = False,
     ) -> None:
         self.root = root
-        self.base = f"{root.pools}/vault" if is_vault else root.path
-        self.meta = f"{self.base}/meta/{version}"
-        self.files = f"{self.base}/files/{version}"
-        self.values = f"{self.base}/values/{version}"
+        self.base = root.layout.vault if is_vault else root.path
+        self.meta = layout.area(self.base, "meta", version)
+        self.files = layout.area(self.base, "files", version)
+        self.values = layout.area(self.base, "values", version)
         self.is_vault = is_vault
         self.paranoid = paranoid  # Hash every file, whatever its seal says.
         # A damaged copy of the only data there is may still be worth something.
@@ -99,7 +104,7 @@ class Storage:
         """
         path = self.entry_path(entry_id)
         try:
-            descriptor = os.open(path, files.READ)
+            descriptor = os.open(path, system.READ)
             try:
                 data = os.read(descriptor, files.FIRST_READ + 1)
                 if len(data) > files.FIRST_READ:
@@ -140,25 +145,26 @@ class Storage:
         digest = node.digest
         return f"{self.files if node.kind <= EXECUTABLE else self.values}/{digest[:2]}/{digest}"
 
-    def open_files(self) -> files.OpenFolder:
+    def open_files(self) -> system.Folder:
         """The folder of stored files, for one call's use: kept any longer, it may be another root's."""
         try:
-            return files.OpenFolder(self.files)
+            return system.Folder(self.files)
         except FileNotFoundError:  # No file is found from the base either, which is the right answer.
-            return files.OpenFolder(self.base)
+            return system.Folder(self.base)
 
-    def check_files(self, nodes: list[Node], folder: int | None = None) -> list[str]:
+    def check_files(self, nodes: list[Node], folder: system.Folder | None = None) -> list[str]:
         """`check_file` for the stored files among `nodes`. Returns the path of each, and "" for other nodes.
 
         Given the `folder` of `open_files`, the paths start from there, which is quicker for many files.
         """
         paths, base = [], f"{self.files}/" if folder is None else ""
+        status_of = os.lstat if folder is None else folder.status
         for node in nodes:
             path, digest = "", node.digest
             if node.kind <= EXECUTABLE and node.size:
                 path = f"{base}{digest[:2]}/{digest}"
                 try:
-                    is_sealed = seal.is_intact(node, os.lstat(path, dir_fd=folder))
+                    is_sealed = seal.is_intact(node, status_of(path))
                 except OSError:
                     is_sealed = False
                 if not is_sealed or self.paranoid:
@@ -182,7 +188,7 @@ class Storage:
 
     def read_value(self, node: Node) -> bytes:
         """A value's or a listing's bytes, which are hashed on every read."""
-        if node.size > (limit := limits.most_bytes(node.kind)):
+        if node.size > (limit := most_bytes(node.kind)):
             raise limits.exceeded(f"the size of {node.name!r}", limit)
         try:
             data = files.read(self.path(node), limit=node.size, expected=min(node.size, 2**20))
@@ -198,10 +204,10 @@ class Storage:
 
     def open_value(self, node: Node) -> IO[bytes]:
         """`read_value`, in bounded memory."""
-        if node.size <= _IN_MEMORY or node.size > limits.most_bytes(node.kind):
+        if node.size <= _IN_MEMORY or node.size > most_bytes(node.kind):
             return BytesIO(self.read_value(node))
         try:
-            file = open(os.open(self.path(node), files.READ), "rb")  # noqa: SIM115 - the caller's to close
+            file = open(os.open(self.path(node), system.READ), "rb")  # noqa: SIM115 - the caller's to close
         except (FileNotFoundError, NotADirectoryError):
             raise self._evicted(node) from None
         except OSError as error:
@@ -280,7 +286,7 @@ class Storage:
 
     def add_stream(self, node: Node, chunks: Iterable[bytes]) -> None:
         """Store content from an untrusted source, reading no further than its recorded size."""
-        staged = temp.name_in(self.root.temp)
+        staged = temp.name_in(self.root.layout.temp)
         state, size = hasher(node.kind), 0
         try:
             descriptor = self.root.open(staged, files.CREATE, 0o555 if node.kind == EXECUTABLE else 0o444)

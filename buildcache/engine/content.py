@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from itertools import islice
 
-from buildcache.disk import hashing, scan
-from buildcache.disk.remembered import RememberedHashes
+from buildcache.disk import scan
 from buildcache.errors import reporting
+from buildcache.format import hashing
 from buildcache.keys import StrPath, check_path
+from buildcache.state.hash_cache import RememberedHashes
 
 _BATCH = 1024  # Files whose status is in memory at once.
 

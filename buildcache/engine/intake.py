@@ -10,16 +10,18 @@ import errno
 import os
 from stat import S_IWUSR
 
-from buildcache.disk import files, seal, system, temp
-from buildcache.disk.files import version_of
+from buildcache import system
+from buildcache.disk import seal
 from buildcache.disk.root import BLOCK
 from buildcache.disk.storage import is_pooled
+from buildcache.fs import files, temp
+from buildcache.fs.files import version_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
     from buildcache.disk.scan import Scan, ScannedFile, Sealed
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
 
 _ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.
 
@@ -138,7 +140,7 @@ def _owner_and_attributes(descriptor: int) -> tuple[int, int, dict[str, bytes]]:
 
 def _deduplicate(storage: Storage, file: ScannedFile) -> None:
     """Replace the build's file with a link to the cached one. If that cannot be done, it stays as it is."""
-    staged = temp.name_in(storage.root.temp)
+    staged = temp.name_in(storage.root.layout.temp)
     try:
         storage.root.in_folder(os.link, storage.path(file.node), staged)
         os.rename(staged, file.path)

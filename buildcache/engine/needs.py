@@ -5,9 +5,9 @@ from __future__ import annotations
 import time
 from itertools import islice
 
-from buildcache.disk import limits
-from buildcache.disk.entries import Entry, ids_of, key_of
+from buildcache.base import limits
 from buildcache.errors import Miss, suppress
+from buildcache.format.entries import Entry, ids_of, key_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

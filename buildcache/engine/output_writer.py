@@ -5,14 +5,17 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, parallel, seal, system, trees
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache import system
+from buildcache.disk import seal
 from buildcache.errors import Miss
+from buildcache.format import trees
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache.fs import files, parallel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
 
 _ATTEMPTS = 3
 _FILES_PER_THREAD = 256  # Starting a thread costs as much as some tens of links.
@@ -93,11 +96,11 @@ class OutputWriter:
 
         def fill(each: tuple[Node, str, str]) -> None:
             parent, folder, above = each
-            with files.OpenFolder(folder) as target:
+            with system.Folder(folder) as target:
                 for node, source in zip(self._listings[parent.digest], sources[parent.digest], strict=True):
                     if linking and source:
                         try:
-                            os.link(source, node.name, src_dir_fd=stored, dst_dir_fd=target)
+                            stored.link(source, target, node.name)
                             continue
                         except OSError:
                             pass

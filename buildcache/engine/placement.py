@@ -10,17 +10,19 @@ import errno
 import os
 import stat
 
-from buildcache.disk import files, staging, system, temp
-from buildcache.disk.hashing import SYMLINK, TREE
-from buildcache.disk.nodes import parents
+from buildcache import system
+from buildcache.disk import staging
 from buildcache.disk.storage import is_pooled
 from buildcache.errors import Miss, suppress
+from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.format.nodes import parents
+from buildcache.fs import files, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
     from buildcache.engine.output_writer import OutputWriter
+    from buildcache.format.nodes import Node
 
 
 class Placement:
@@ -66,12 +68,14 @@ class Placement:
                     raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
             raise _blocked(path, old)
-        staged = self._storage.root.temp_beside(path)  # Also the moment to sweep up after a killed restore.
+        staged = staging.temp_beside(
+            self._storage.root, path
+        )  # Also the moment to sweep up after a killed restore.
         if old is None or not self._outputs.is_in_place(node, path, old):
             if old:
                 self._check_replaceable(node, path, old)
             if old and node.kind == TREE and stat.S_ISDIR(old.st_mode) and _is_fixed(path, staged):
-                staged = self._storage.root.temp_beside(f"{path}/")
+                staged = staging.temp_beside(self._storage.root, f"{path}/")
             self._temporary.append(staged)
             self._staged.append((staged, path))
             self._outputs.create(node, staged, node.name)
@@ -173,7 +177,7 @@ class Placement:
             self._swaps.pop()
             return False
         self._swaps.pop()  # The file system cannot do it in one step, so the old output moves aside first.
-        self._temporary.append(aside := self._storage.root.temp_beside(path))
+        self._temporary.append(aside := staging.temp_beside(self._storage.root, path))
         return self._swap(aside, path) and self._swap(staged, path)
 
     def _swap_inside(self, staged: str, folder: str) -> None:
@@ -183,7 +187,7 @@ class Placement:
             self._obsolete.append(folder)
         if not os.path.lexists(mark := f"{folder}/{temp.HALF_SWAPPED}"):
             self._created.append(mark)
-        os.close(os.open(mark, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, 0o666))
+        os.close(os.open(mark, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | system.NO_FOLLOW, 0o666))
         self._obsolete.append(mark)
         names = {*os.listdir(staged), *os.listdir(folder)}
         names -= {"lost+found", temp.HALF_SWAPPED, os.path.basename(staged)}
@@ -220,7 +224,7 @@ def _is_special(status: os.stat_result) -> bool:
 def _leads_to_a_stream(link: str) -> bool:
     """True of a symlink to a device or a FIFO, and of /dev/stdout even while that is redirected to a file."""
     with suppress(OSError):
-        return os.readlink(link).startswith(("/proc/self/fd/", "/dev/fd/")) or _is_special(os.stat(link))
+        return system.leads_to_a_descriptor(link) or _is_special(os.stat(link))
     return False
 
 

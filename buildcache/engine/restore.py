@@ -5,19 +5,20 @@ from __future__ import annotations
 import os
 from io import BytesIO
 
-from buildcache.disk import temp, trees
-from buildcache.disk.hashing import VALUE, hash_bytes
 from buildcache.engine.output_writer import OutputWriter
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
+from buildcache.format import trees
+from buildcache.format.hashing import VALUE, hash_bytes
+from buildcache.fs import temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import IO
 
-    from buildcache.disk.entries import Entry
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
+    from buildcache.format.entries import Entry
+    from buildcache.format.nodes import Node
 
 
 def restore_artifacts(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from buildcache.disk.entries import Entry, artifacts, key_of
 from buildcache.engine import needs
 from buildcache.engine.intake import Intake
 from buildcache.errors import Miss, NonDeterminismError
+from buildcache.format.entries import Entry, artifacts, key_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from buildcache.disk import growth, limits, sets, trees
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import TREE
-from buildcache.disk.nodes import Node
+from buildcache.base import limits
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.errors import Miss, suppress
+from buildcache.format import sets, trees
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import TREE
+from buildcache.format.nodes import Node, most_bytes
+from buildcache.state import growth
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -152,7 +154,7 @@ class Transfer:
         self._tried |= dict.fromkeys(untried)
         missing = []
         for node in untried.values():
-            if not node.is_file and node.size > (limit := limits.most_bytes(node.kind)):
+            if not node.is_file and node.size > (limit := most_bytes(node.kind)):
                 self._tried[node.digest] = limits.exceeded(f"the size of {node.name!r}", limit)
             elif not self._storage.has(node):
                 missing.append(node)

@@ -6,9 +6,10 @@ import os
 import stat
 
 from buildcache.base import events
-from buildcache.disk import files, scan, seal, temp
+from buildcache.disk import scan, seal, staging
 from buildcache.disk.storage import is_pooled
 from buildcache.errors import describe
+from buildcache.fs import files, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def _unshare(storage: Storage, path: str, status: os.stat_result) -> None:
     if status.st_nlink == 1:
         os.chmod(path, mode)
         return
-    private = storage.root.temp_beside(path)
+    private = staging.temp_beside(storage.root, path)
     try:
         files.copy(path, private, mode)
         os.utime(private, ns=(status.st_atime_ns, status.st_mtime_ns))

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from buildcache.base.units import parse_size
 from buildcache.cache import Cache, session_of
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.errors import NotFoundError, missing_extra, reporting
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.keys import StrPath, check_path, check_paths
 from buildcache.pkg import client, git
 from buildcache.pkg.artifacts import Artifacts

@@ -12,17 +12,19 @@ import os
 from base64 import b64decode, b64encode
 from contextlib import suppress
 
+from buildcache import system
 from buildcache.base import events
-from buildcache.disk import files, scan, trees
-from buildcache.disk.entries import ACTION
-from buildcache.disk.hashing import SYMLINK, TREE
-from buildcache.disk.nodes import Node
-from buildcache.disk.records import PoolRecord
+from buildcache.disk import scan
 from buildcache.disk.scan import Scan, ScannedFile
 from buildcache.disk.storage import Storage
 from buildcache.engine import restore
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageError
+from buildcache.format import trees
+from buildcache.format.entries import ACTION
+from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.format.nodes import Node
+from buildcache.format.pool_records import PoolRecord
 from buildcache.keys import action_hash
 from buildcache.pkg import git
 from buildcache.pkg.git import Leaves, Skeleton
@@ -193,6 +195,6 @@ def _as_git(leaf: Node, path: str) -> Node:
         return Node(leaf.name, SYMLINK, git.link_hash(leaf.target), 0)
     state = git.blob_hasher(leaf.size)
     if leaf.size:
-        with open(os.open(path, files.READ), "rb", buffering=0) as file:
+        with open(os.open(path, system.READ), "rb", buffering=0) as file:
             hashlib.file_digest(file, lambda: state)
     return Node(leaf.name, leaf.kind, state.hexdigest(), 0)

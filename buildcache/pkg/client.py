@@ -7,9 +7,10 @@ import os
 from dataclasses import dataclass
 
 from buildcache.base.config import check_token
-from buildcache.disk import temp, trees
-from buildcache.disk.hashing import SYMLINK
 from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError, UsageError
+from buildcache.format import trees
+from buildcache.format.hashing import SYMLINK
+from buildcache.fs import temp
 from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.pkg.git import Leaves, Skeleton
 from buildcache.pkg.unpack import Unpacked

@@ -12,10 +12,12 @@ import os
 import re
 from collections.abc import Callable, Collection, Mapping
 
-from buildcache.disk import limits, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE
-from buildcache.disk.nodes import Node, parents
+from buildcache.base import limits
 from buildcache.errors import Miss, UsageError
+from buildcache.format import trees
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache.format.nodes import Node, parents
+from buildcache.fs import temp
 
 IGNORED = ".git"
 SKELETON_BYTES = 16 * 2**20  # Some 300,000 files. A larger artifact is sent to our client whole.

@@ -8,11 +8,12 @@ import zlib
 from base64 import b64encode
 from collections.abc import Iterator
 
-from buildcache.disk import files, hashing
-from buildcache.disk.hashing import FILE, SYMLINK, TREE
-from buildcache.disk.nodes import Node, parents
+from buildcache import system
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss
+from buildcache.format import hashing
+from buildcache.format.hashing import FILE, SYMLINK, TREE
+from buildcache.format.nodes import Node, parents
 from buildcache.pkg.git import IGNORED, Leaves
 
 # The skeleton rides in the comment of a global pax header, where `git archive` puts a commit id.
@@ -60,7 +61,7 @@ def _blocks(vault: Storage, leaves: Leaves, skeleton: bytes | None) -> Iterator[
 
 def _content(vault: Storage, leaf: Node) -> Iterator[bytes]:
     state = hashing.hasher(leaf.kind)
-    with open(os.open(vault.path(leaf), files.READ), "rb", buffering=0) as file:
+    with open(os.open(vault.path(leaf), system.READ), "rb", buffering=0) as file:
         while chunk := file.read(CHUNK):
             state.update(chunk)
             yield chunk

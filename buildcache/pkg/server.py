@@ -23,11 +23,12 @@ from weakref import WeakValueDictionary
 
 from aiohttp import web
 
+from buildcache import system
 from buildcache.base import events
 from buildcache.base.config import check_token
 from buildcache.base.units import parse_size
-from buildcache.disk import files
 from buildcache.errors import CacheError, Miss, NotFoundError, RemoteError, UsageError, describe
+from buildcache.fs import files
 from buildcache.pkg import client, git, tarballs
 from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.remote import signing, workers
@@ -180,7 +181,7 @@ class _Routes:
     async def _content(self, request: web.Request) -> web.StreamResponse:
         path = await asyncio.to_thread(self._locate, request.match_info["name"])
         try:
-            file = FileIO(os.open(path, files.READ))
+            file = FileIO(os.open(path, system.READ))
         except FileNotFoundError:
             raise web.HTTPNotFound from None
         response = web.StreamResponse()

@@ -10,9 +10,10 @@ from functools import partial
 from io import BytesIO, FileIO
 from typing import NoReturn
 
-from buildcache.disk import files, temp
+from buildcache import system
 from buildcache.engine import needs
 from buildcache.errors import CacheError, Miss
+from buildcache.fs import files, temp
 from buildcache.keys import rule_hash
 from buildcache.pkg import git, pack
 from buildcache.pkg.artifacts import Artifact
@@ -31,7 +32,7 @@ def open_tarball(
     key = rule_hash(["pkg tarball", artifact.skeleton.root.digest, wanted, with_skeleton], outputs=[_NAME])
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(session.storage).find(key)
-        file = FileIO(os.open(tier.path(entry.nodes[0]), files.READ))
+        file = FileIO(os.open(tier.path(entry.nodes[0]), system.READ))
         tier.touch_entry(key)
         return chunks_of(file)
     leaves = {path: artifact.at(path) or _lost(path) for path in artifact.skeleton.leaves(wanted)}
@@ -97,10 +98,10 @@ class _Draft:
         self.clients, self.has_failed = 0, False
         self._session, self._key, self._chunks = session, key, chunks
         self._size, self._lock = 0, threading.Lock()
-        self._path = temp.name_in(session.root.temp)
+        self._path = temp.name_in(session.root.layout.temp)
         self._writer = FileIO(session.root.open(self._path, files.CREATE), "w")
         try:
-            self._reader = os.open(self._path, files.READ)
+            self._reader = os.open(self._path, system.READ)
         except OSError:
             self._stop_writing()
             raise
@@ -111,7 +112,7 @@ class _Draft:
             with self._lock:
                 if offset >= self._size and not self._writer.closed:
                     self._extend()
-        return os.pread(self._reader, min(pack.CHUNK, self._size - offset), offset)
+        return system.read_at(self._reader, min(pack.CHUNK, self._size - offset), offset)
 
     def close(self) -> None:
         self._stop_writing()

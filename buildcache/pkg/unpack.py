@@ -10,11 +10,13 @@ from base64 import b64decode
 from io import BufferedIOBase, BufferedReader
 from typing import IO, cast
 
-from buildcache.disk import files, hashing, limits, trees
-from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
-from buildcache.disk.nodes import Node
+from buildcache.base import limits
 from buildcache.disk.scan import ScannedFile
 from buildcache.errors import Miss
+from buildcache.format import hashing, trees
+from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE
+from buildcache.format.nodes import Node
+from buildcache.fs import files
 from buildcache.pkg import git
 from buildcache.pkg.git import Leaves
 from buildcache.pkg.pack import CHUNK, SKELETON_PREFIX

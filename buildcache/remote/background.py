@@ -7,12 +7,12 @@ from collections import deque
 
 from buildcache.base import events
 from buildcache.base.units import first_few
-from buildcache.disk.pending import Pending
 from buildcache.disk.root import Root
 from buildcache.errors import Miss, describe
 from buildcache.remote import workers
 from buildcache.remote.upload import Uploader
 from buildcache.reports import TransferReport
+from buildcache.state.pending_uploads import Pending
 
 _MOST_WAITING = 100_000  # Only names wait here. Past this many, a store waits for room.
 _BATCH = 512

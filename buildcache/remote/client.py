@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from _thread import allocate_lock
 
-from buildcache.disk import sets
-from buildcache.disk.entries import Entry, ids_of, is_id
+from buildcache.disk import pool_files
 from buildcache.disk.storage import CURRENT, content_name, entry_name
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, suppress
+from buildcache.format import sets
+from buildcache.format.entries import Entry, ids_of, is_id
 from buildcache.remote import stores, waiting
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 
     from buildcache.base.config import Settings
     from buildcache.base.events import Progress
-    from buildcache.disk.records import PoolRecord
     from buildcache.disk.storage import Storage
+    from buildcache.format.pool_records import PoolRecord
     from buildcache.remote.background import Upload, UploadQueue
     from buildcache.remote.upload import Uploader
 
@@ -106,10 +107,9 @@ class Remote:
 
     def fetch_binding(self, pool: str, name: str) -> PoolRecord:
         """Bring a binding's data into the vault. The caller holds the pools' lock."""
-        from buildcache.disk import records
 
         self._reader.connection.check()
-        (record,) = self._reader.records([records.binding_name(pool, name)])
+        (record,) = self._reader.records([pool_files.binding_name(pool, name)])
         if isinstance(record, Miss):
             raise record
         self._reader.bring_data(record, self._storage.vault)

@@ -7,8 +7,8 @@ import os
 import time
 from itertools import chain, islice
 
+from buildcache.base import limits
 from buildcache.base.units import format_size
-from buildcache.disk import limits
 from buildcache.errors import Miss, RemoteError, suppress
 from buildcache.remote import faults, stores
 from buildcache.remote.faults import ALWAYS, BUILDS, EVERYTHING, WRITING, Fault
@@ -80,11 +80,11 @@ class Connection:
         if self._store and self._login == self.health.name:
             return
         settings, login, limit = self.health.settings, self.health.name, self._waiting.limit
-        silence = _UPLOAD_SILENCE if self._writing else limit + 1
+        timeout = _UPLOAD_SILENCE if self._writing else limit + 1
         started = time.monotonic()
 
         def log_in(writing: bool) -> Store:
-            return open_store(settings, silence, writing=writing)
+            return open_store(settings, timeout, writing=writing)
 
         def watch(done: int) -> None:
             if time.monotonic() > started + limit:

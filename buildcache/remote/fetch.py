@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from buildcache.disk import entries, hashing, limits, trees
-from buildcache.disk.entries import Entry
+from buildcache.base import limits
+from buildcache.disk import layout
 from buildcache.disk.storage import entry_name
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss
+from buildcache.format import entries, hashing, trees
+from buildcache.format.entries import Entry
 from buildcache.remote import signing, wire, workers
 from buildcache.remote.stores import absent
 from buildcache.remote.withdrawals import Withdrawals
@@ -16,9 +18,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
     from typing import TypeVar
 
-    from buildcache.disk.nodes import Node
-    from buildcache.disk.records import PoolRecord
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
+    from buildcache.format.pool_records import PoolRecord
     from buildcache.remote.connection import Connection
     from buildcache.remote.renewal import Seen
 
@@ -116,9 +118,9 @@ class Downloader:
         return entry
 
     def _pool_record(self, name: str) -> PoolRecord:
-        from buildcache.disk import records
+        from buildcache.format import pool_records
 
-        record, _ = self._record(name, lambda data: records.decode(data, name))
+        record, _ = self._record(name, lambda data: pool_records.decode(data, name))
         if record.is_partial:  # Release 1.0 uploaded these.
             raise Miss("absent", f"the remote has only a part of {record.name!r}")
         return record
@@ -145,7 +147,7 @@ class Downloader:
         except Miss as miss:
             # The remote may be a cache's own root.
             if miss.kind == "absent" and storage.is_vault and not folder:
-                return self._download(node, storage, "pools/v1/vault/")
+                return self._download(node, storage, f"{layout.VAULT}/")
             if miss.kind == "absent":
                 raise Miss("evicted", f"the remote no longer has the content of {node.name!r}") from None
             self._notice(miss, node)

@@ -8,11 +8,12 @@ from __future__ import annotations
 import os
 import time
 
-from buildcache.disk import counters, files
 from buildcache.errors import Miss, suppress
+from buildcache.fs import files
 from buildcache.keys import action_hash
 from buildcache.remote.faults import BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.stores.opening import identity
+from buildcache.state import counters
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class SharedText:
 
     def __init__(self, root: Root, name: str) -> None:
         self._root = root
-        self._path = f"{root.state}/remotes/{name}"
+        self._path = f"{root.layout.remotes}/{name}"
         self.forget()
 
     def forget(self) -> None:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from buildcache.disk import files, hashing
-from buildcache.disk.nodes import Node
+from buildcache import system
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
+from buildcache.format import hashing
+from buildcache.format.nodes import Node
 from buildcache.remote import wire
 from buildcache.remote.connection import Connection
 from buildcache.remote.renewal import Seen
@@ -126,9 +127,9 @@ def _hash_parts(node: Node, path: str) -> list[bytes]:
 
 def _read(path: str, offset: int, size: int) -> bytes:
     try:
-        descriptor = os.open(path, files.READ)
+        descriptor = os.open(path, system.READ)
         try:
-            return os.pread(descriptor, size, offset)
+            return system.read_at(descriptor, size, offset)
         finally:
             os.close(descriptor)
     except OSError as error:

@@ -9,14 +9,14 @@ from __future__ import annotations
 import os
 import time
 
-from buildcache.disk import files, temp
 from buildcache.errors import Miss, suppress
+from buildcache.fs import files, temp
 from buildcache.keys import action_hash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.entries import Entry
     from buildcache.disk.root import Root
+    from buildcache.format.entries import Entry
 
 _MOST_REMEMBERED = 100_000
 _TRUSTED_SECONDS = 30.0
@@ -59,7 +59,7 @@ class Checked:
 
     def __init__(self, root: Root, url: str, renew: float) -> None:
         self._root, self._period = root, renew / 2
-        self._path = f"{root.state}/remotes/{action_hash(url)[:12]}.checked"
+        self._path = f"{root.layout.remotes}/{action_hash(url)[:12]}.checked"
         self._ids: set[bytes] = set()
         self._on_disk, self._until = b"", 0.0
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from _operator import _compare_digest as compare_digest  # `hmac` would load OpenSSL for it.
+from hmac import compare_digest
 
 from blake3 import blake3
 

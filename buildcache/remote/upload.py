@@ -9,12 +9,13 @@ import os
 import time
 from collections.abc import Mapping
 
-from buildcache.disk import entries, records, sets, superseded, trees
-from buildcache.disk.entries import ACTION, Entry, ids_of, key_of
-from buildcache.disk.records import PoolRecord
+from buildcache.disk import pool_files
 from buildcache.disk.storage import Storage, entry_name
 from buildcache.engine import needs
 from buildcache.errors import Miss
+from buildcache.format import entries, pool_records, sets, trees
+from buildcache.format.entries import ACTION, Entry, ids_of, key_of
+from buildcache.format.pool_records import PoolRecord
 from buildcache.remote import signing, wire, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
@@ -22,6 +23,7 @@ from buildcache.remote.pieces import PieceSender
 from buildcache.remote.renewal import Seen
 from buildcache.remote.stores import Taken
 from buildcache.reports import TransferReport
+from buildcache.state import superseded
 
 _FRESH = 600  # Seconds for which an entry that we sent is taken to be there still, when another needs it.
 # A step's result is two entries, so a writer can lose two races for it. The third upload is unconditional,
@@ -259,9 +261,9 @@ class Uploader:
         vault = self._storage.vault
         found = {}
         for pool, name in bindings:
-            where = records.binding_name(pool, name)
+            where = pool_files.binding_name(pool, name)
             if (
-                (record := records.read(f"{vault.root.path}/{where}"))
+                (record := pool_files.read(f"{vault.root.path}/{where}"))
                 and record.node
                 and not record.is_partial
             ):
@@ -272,7 +274,7 @@ class Uploader:
         ready = [where for where in found if where not in failed]
         answers = self.connection.map(
             "Uploading names",
-            lambda where: self._put_record(where, records.encode(found[where][1], where)),
+            lambda where: self._put_record(where, pool_records.encode(found[where][1], where)),
             ready,
         )
         failed |= {where: problem for where, problem in zip(ready, answers, strict=True) if problem}
@@ -288,7 +290,7 @@ class Uploader:
         }
         answers = self.connection.map(
             "Uploading names",
-            lambda name: self._put_record(name, records.encode(chosen[name], name)),
+            lambda name: self._put_record(name, pool_records.encode(chosen[name], name)),
             list(chosen),
         )
         self._report(

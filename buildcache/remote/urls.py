@@ -9,12 +9,12 @@ from contextlib import closing, contextmanager
 from http.client import responses
 from typing import TYPE_CHECKING
 
-from buildcache.disk import hashing
 from buildcache.errors import CacheError, NotFoundError, RemoteError, UsageError
+from buildcache.format import hashing
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import CHUNK, Found
-from buildcache.remote.stores.http import Answer, Url
+from buildcache.remote.stores.http import Response, Url
 from buildcache.remote.stores.http_client import HttpClient
 from buildcache.remote.waiting import Backoff
 
@@ -89,7 +89,7 @@ def get(
         raise RemoteError(f"{shown} {fault.reason}") from None
 
 
-def _error(shown: str, answer: Answer, found: Found) -> CacheError:
+def _error(shown: str, answer: Response, found: Found) -> CacheError:
     status = answer.status
     if status in (401, 403):
         return (RemoteError if status == 401 else Refused)(f"{shown} refused the login ({status})")

@@ -14,7 +14,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Generator, Iterator
 
-    from buildcache.disk.nodes import Node
+    from buildcache.format.nodes import Node
     from buildcache.remote.connection import Connection
     from buildcache.remote.renewal import Seen
 

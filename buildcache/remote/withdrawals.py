@@ -9,18 +9,20 @@ any withdrawal at all, which usually spares a large transfer from asking for eac
 
 from __future__ import annotations
 
-from buildcache.disk import sets, superseded, temp
-from buildcache.disk.entries import ACTION, key_of
 from buildcache.errors import Miss, suppress
+from buildcache.format import sets
+from buildcache.format.entries import ACTION, key_of
+from buildcache.fs import temp
 from buildcache.remote import signing
+from buildcache.state import superseded
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable
     from typing import Final
 
-    from buildcache.disk.entries import Entry
     from buildcache.disk.storage import Storage
+    from buildcache.format.entries import Entry
     from buildcache.remote.connection import Connection
 
 KIND: Final = "withdrawn"

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 
+from buildcache import system
 from buildcache.base import events
-from buildcache.errors import UsageError, suppress
+from buildcache.errors import UsageError
 from buildcache.keys import action_hash, check_path, check_paths
 from buildcache.run.descriptors import Descriptors, is_redirected_to
 from buildcache.step.checkout import checkout_top
+from buildcache.step.model import InputDiscovery, Step
 from buildcache.step.spec import Spec, choose_variables, working_directory
-from buildcache.step.values import Step, Watcher
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
-    from buildcache.step.values import Facts, Result, Snapshot
+    from buildcache.step.model import Facts, Result, Snapshot
     from buildcache.trace.project import Project
 
 ALWAYS_PASSED = ("PATH", "HOME", "TMPDIR")  # Even with --strict-env.
@@ -35,21 +36,21 @@ class Command:
     has_log, terms = True, _TERMS
 
     def __init__(
-        self, words: list[str], environment: dict[str, str], spec: Spec, *, is_traced: bool, is_strict: bool
+        self, argv: list[str], environment: dict[str, str], spec: Spec, *, is_traced: bool, is_strict: bool
     ) -> None:
-        self.words, self.environment, self.is_traced = words, environment, is_traced
-        self.text = "\0".join(words)
+        self.argv, self.environment, self.is_traced = argv, environment, is_traced
+        self.text = "\0".join(argv)
         self.descriptors = Descriptors(self.text)
         self.has_files = is_traced or bool(spec.outputs)
         names = sorted(spec.outputs.declared) or list(map(spec.base.portable, spec.inputs))
         if is_traced and not spec.declares_files:  # Only its arguments tell one compilation from another.
-            names = [spec.base.portable(word) for word in words[1:] if not word.startswith("-")]
-        self.identity = [os.path.basename(words[0]), *names]
+            names = [spec.base.portable(word) for word in argv[1:] if not word.startswith("-")]
+        self.identity = [os.path.basename(argv[0]), *names]
         self._spec, self._is_strict = spec, is_strict
 
     def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
         spec = self._spec
-        facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.words)}
+        facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.argv)}
         facts |= self.descriptors.facts() | ({"strict environment": ""} if self._is_strict else {})
         if "LC_CTYPE" in spec.variables and (locale := spec.given.get("LC_CTYPE")) is not None:
             facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Release 1.0 passed on another.
@@ -57,7 +58,7 @@ class Command:
             return facts, []
         from buildcache.run.tools import Tool
 
-        tool = Tool(self.words, spec, inputs.found)
+        tool = Tool(self.argv, spec, inputs.found)
         return facts | tool.facts | inputs.answer(tool.files), tool.folders
 
     def key(self, facts: Facts) -> str:
@@ -73,13 +74,13 @@ class Command:
         assert result.record
         self.descriptors.admit(result.record)
         if result.record.is_old and not result.is_local:
-            from buildcache.run import older
+            from buildcache.run import legacy_results
 
-            older.admit(self._spec, result, storage, snapshot)
+            legacy_results.admit(self._spec, result, storage, snapshot)
 
     def named_file(self) -> str | None:
         """An argument that names a file or folder, if no file is declared. It is surely read or written."""
-        for word in () if self.is_traced or self._spec.declares_files else self.words[1:]:
+        for word in () if self.is_traced or self._spec.declares_files else self.argv[1:]:
             after_option = word[2:] * word.startswith("-")
             for name in filter(None, (word, word.partition("=")[2], word.removeprefix("@"), after_option)):
                 if os.path.isfile(path := self._spec.locate(name)) or os.path.isdir(path):
@@ -105,7 +106,7 @@ def step_for(
     strict_env: bool,
 ) -> tuple[Step, Command]:
     """Raises UsageError for a caller's mistake."""
-    settings, words, folder = session.settings, _check_words(command), working_directory(cwd)
+    settings, argv, folder = session.settings, _check_words(command), working_directory(cwd)
     outputs, ignore_env = check_paths(outputs, "outputs"), check_paths(ignore_env, "ignore_env")
     if ignore_env and not (trace or strict_env):
         raise UsageError("--ignore-env needs --trace or --strict-env: otherwise only what --env names counts")
@@ -134,23 +135,26 @@ def step_for(
         redirected=[path for path in outputs if is_redirected_to(os.path.join(folder, path))],
         base_dir=base_dir,
     )
-    action, watcher = Command(words, environment, spec, is_traced=trace, is_strict=strict_env), Watcher()
+    action, discovery = (
+        Command(argv, environment, spec, is_traced=trace, is_strict=strict_env),
+        InputDiscovery(),
+    )
     if trace:
+        from buildcache.trace.discovery import TraceDiscovery
         from buildcache.trace.variables import Variables
-        from buildcache.trace.watcher import Traced
 
         counted = Variables(environment, settings, quiet, ignored)
-        watcher = traced = Traced(session, spec, words, counted, project)
+        discovery = traced = TraceDiscovery(session, spec, argv, counted, project)
         clean = clean or traced.asks_for_clean()
     elif spec.depfile:
-        from buildcache.step.listed import Listed
+        from buildcache.step.depfile_discovery import DepfileDiscovery
 
-        watcher = Listed()
+        discovery = DepfileDiscovery()
     # A link has the cached file's old mtime, so make and ninja would take the output to be stale.
     # And a traced command's outputs are not known in time to unshare them before it runs.
     asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
     mode = settings.mode if asked_for_links and not trace else "copy"
-    return Step(session, spec, action, watcher, mode=mode, clean=clean, force=force), action
+    return Step(session, spec, action, discovery, mode=mode, clean=clean, force=force), action
 
 
 def _project(folder: str) -> Project | None:
@@ -166,18 +170,17 @@ def _project(folder: str) -> Project | None:
 
 
 def _check_words(command: Iterable[StrPath]) -> list[str]:
-    if isinstance(command, str | bytes) or not hasattr(command, "__iter__") or not (words := list(command)):
+    if isinstance(command, str | bytes) or not hasattr(command, "__iter__") or not (argv := list(command)):
         raise UsageError("give a command, as a list of words")
-    return [check_path(words[0]), *(word if word == "" else check_path(word) for word in words[1:])]
+    return [check_path(argv[0]), *(word if word == "" else check_path(word) for word in argv[1:])]
 
 
 def _given_environment() -> dict[str, str]:
     """Our variables, without the locale that Python chose for itself in place of C."""
     environment = dict(os.environ)
-    if environment.get("LC_CTYPE") in _COERCED and not environment.get("LC_ALL"):
-        with suppress(OSError), open("/proc/self/environ", "rb") as file:
-            given = [each[9:] for each in file.read().split(b"\0") if each.startswith(b"LC_CTYPE=")]
-            del environment["LC_CTYPE"]
-            if given:
-                environment["LC_CTYPE"] = os.fsdecode(given[0])
+    may_be_coerced = environment.get("LC_CTYPE") in _COERCED and not environment.get("LC_ALL")
+    if may_be_coerced and (initial := system.initial_environment()) is not None:
+        del environment["LC_CTYPE"]
+        if "LC_CTYPE" in initial:
+            environment["LC_CTYPE"] = initial["LC_CTYPE"]
     return environment

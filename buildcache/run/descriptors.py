@@ -6,18 +6,20 @@ open is passed on and watched, and the run is stored only if nothing used it.
 
 from __future__ import annotations
 
-import fcntl
 import os
 import stat
 
-from buildcache.disk import files, hashing
+from buildcache import system
 from buildcache.errors import Miss, suppress
+from buildcache.format import hashing
+from buildcache.fs import files
 from buildcache.step.spec import job_server
+from buildcache.system import descriptors
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import StepRecord
-    from buildcache.step.values import Facts
+    from buildcache.format.step_records import StepRecord
+    from buildcache.step.model import Facts
 
 _LAST_OF_A_SHELL = 9
 
@@ -35,8 +37,10 @@ class Descriptors:
             status = os.stat(os.devnull)
         self.stdin_start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(status.st_mode) else None
         self.stdin_version = files.version_of(status)
-        is_stream = self.stdin_start is None and not (os.isatty(0) or _is_null(status) or is_drained(0))
-        self.live = [0] * is_stream + _inherited()
+        is_stream = self.stdin_start is None and not (
+            os.isatty(0) or descriptors.is_null(status) or descriptors.is_drained(0)
+        )
+        self.live = [0, *_inherited()] if is_stream else _inherited()
         # CI runners leak descriptors with high numbers. No command reaches for one unless it is told to.
         told = (
             "\0".join([arguments, *os.environ.values()])
@@ -48,8 +52,8 @@ class Descriptors:
     def facts(self) -> Facts:
         facts = {} if self.stdin_start is None else {"standard input": _hash_from(0, self.stdin_start)}
         for each in filter(None, self.in_reach):  # A mapping would read one unseen.
-            status, access = os.fstat(each), fcntl.fcntl(each, fcntl.F_GETFL) & os.O_ACCMODE
-            if stat.S_ISREG(status.st_mode) and status.st_size and access == os.O_RDONLY:
+            status = os.fstat(each)
+            if stat.S_ISREG(status.st_mode) and status.st_size and descriptors.is_read_only(each):
                 facts[f"descriptor {each}"] = _hash_from(each, 0)
         return facts
 
@@ -69,12 +73,8 @@ class Descriptors:
 
 
 def _inherited() -> list[int]:
-    """All above the standard streams, but for make's job server."""
-    found = []
-    for each in map(int, files.names_in("/proc/self/fd") or files.names_in("/dev/fd")):
-        with suppress(OSError):
-            if each > 2 and os.get_inheritable(each) and not _is_null(os.fstat(each)):
-                found.append(each)
+    """The descriptors above the standard streams, except those of make's job server."""
+    found = descriptors.inherited()
     tokens = job_server().split(",") if found else []
     return [each for each in found if str(each) not in tokens]
 
@@ -95,29 +95,10 @@ def stream_of(status: os.stat_result) -> int | None:
     return None
 
 
-def _is_null(status: os.stat_result) -> bool:
-    return stat.S_ISCHR(status.st_mode) and status.st_rdev == os.stat(os.devnull).st_rdev
-
-
-def is_drained(descriptor: int) -> bool:
-    import select
-
-    poller = select.poll()
-    poller.register(descriptor, select.POLLIN)
-    if not poller.poll(0) or stat.S_ISCHR(os.fstat(descriptor).st_mode):
-        return False
-    import termios
-
-    try:
-        return not any(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)))
-    except OSError:
-        return False
-
-
 def _hash_from(descriptor: int, offset: int) -> str:
     state = hashing.hasher(hashing.FILE)
     try:
-        while chunk := os.pread(descriptor, 2**20, offset):
+        while chunk := system.read_at(descriptor, 2**20, offset):
             state.update(chunk)
             offset += len(chunk)
     except OSError:  # Opened for writing only, as nohup leaves it.

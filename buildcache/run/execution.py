@@ -5,22 +5,24 @@ from __future__ import annotations
 import time
 
 from buildcache.base import events
-from buildcache.disk.step_records import STDOUT
 from buildcache.errors import CacheError, Miss, UsageError, describe
+from buildcache.format.step_records import STDERR, STDOUT
 from buildcache.run.descriptor_use import DescriptorUse
 from buildcache.run.history import History
-from buildcache.run.process import Process
 from buildcache.run.recorder import Recorder
+from buildcache.run.report import emit
 from buildcache.step import hit, miss, refusals
-from buildcache.step.mentions import why_tied
+from buildcache.step.checkout import Base, local_pieces
+from buildcache.step.path_leaks import why_tied
+from buildcache.system.process import Process
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.step_records import StepRecord
+    from buildcache.format.step_records import StepRecord
     from buildcache.run.command import Command
     from buildcache.run.report import Report
-    from buildcache.run.turn import Turn
-    from buildcache.step.values import Result, Snapshot, Step
+    from buildcache.run.single_flight import SingleFlight
+    from buildcache.step.model import Result, Snapshot, Step
 
 
 def run_uncached(step: Step, command: Command, report: Report, cause: Exception) -> None:
@@ -32,14 +34,20 @@ def run_uncached(step: Step, command: Command, report: Report, cause: Exception)
     )
     report.explain(line)
     with miss.uncached(step):
-        process, began = Process(command.words, step.spec.cwd, command.environment), time.monotonic()
+        process, began = Process(command.argv, step.spec.cwd, command.environment), time.monotonic()
         report.result.returncode = process.run(None if report.echo else report.print)
         report.command_seconds = time.monotonic() - began
+    _report_end(process, command, report)
+
+
+def _report_end(process: Process, command: Command, report: Report) -> None:
     report.interruption = process.interruption
+    if error := process.start_error:
+        emit(STDERR, f"buildcache: cannot run {command.argv[0]!r}: {error.strerror}\n".encode())
 
 
 def run_and_store(
-    step: Step, command: Command, report: Report, snapshot: Snapshot, found: Result | Miss, turn: Turn
+    step: Step, command: Command, report: Report, snapshot: Snapshot, found: Result | Miss, turn: SingleFlight
 ) -> None:
     """`found` is a result only if that is to be rechecked."""
     cause, earlier = (
@@ -55,13 +63,14 @@ def run_and_store(
     start = miss.prepare(step, snapshot)
     usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, turn)
     process = Process(
-        command.words, step.spec.cwd, command.environment, turn.mark, step.watcher.launcher(step)
+        command.argv, step.spec.cwd, command.environment, turn.mark, step.discovery.launcher(step)
     )
     try:
         status = process.run(recorder.add, stdin=usage.passes_stdin, relayed=usage.relayed, echo=report.echo)
     finally:
         ran = miss.stop(step, start)
-    report.result.returncode, report.interruption = status, process.interruption
+    report.result.returncode = status
+    _report_end(process, command, report)
 
     report.command_seconds, outcome, refusal = ran.cost, None, ""
     try:
@@ -80,11 +89,11 @@ def run_and_store(
         else:
             miss.save(step, snapshot, outcome, record, ran, replace=cause.kind in miss.REPLACING)
             report.result.stored = True
-            if outcome.tie:
-                report.explain(f"stored for this directory alone, {why_tied(outcome.tie)}")
+            if outcome.embedded_path:
+                report.explain(f"stored for this directory alone, {why_tied(outcome.embedded_path)}")
     except refusals.NotReproducible as error:
         report.result.reproducible = False
-        events.warn(f"not reproducible: {command.words[0]}: {error}")
+        events.warn(f"not reproducible: {command.argv[0]}: {error}")
         miss.report(step, error, quietly=True)
         report.explain(refusal := "not stored: the command is not reproducible")
     except (refusals.Refusal, Miss, OSError, UsageError) as error:
@@ -116,7 +125,7 @@ def _recheck(
     if step.action.has_files and (names := miss.differences(earlier.entry, outcome)):
         raise _not_reproducible(step, snapshot, earlier, miss.came_out_differently(names))
     base = step.spec.base
-    if not outcome.outputs and earlier.record.printed(STDOUT, base) != record.printed(STDOUT, base):
+    if not outcome.outputs and _stdout(earlier.record, base) != _stdout(record, base):
         raise _not_reproducible(step, snapshot, earlier, "its standard output differs")
 
 
@@ -130,6 +139,12 @@ def _conclude(
 ) -> None:
     found = outcome.findings.found if outcome else {}
     if report.is_explaining:
-        report.explain(*step.watcher.audit(step, snapshot, found))
+        report.explain(*step.discovery.audit(step, snapshot, found))
     report.set_key(key := outcome.key if outcome else snapshot.key)
-    History(step).write(key, snapshot.facts | found, tie=outcome.tie if outcome else "", refusal=refusal)
+    History(step).write(
+        key, snapshot.facts | found, embedded_path=outcome.embedded_path if outcome else "", refusal=refusal
+    )
+
+
+def _stdout(record: StepRecord, base: Base) -> bytes:
+    return b"".join(data for stream, data in local_pieces(record, base) if stream == STDOUT)

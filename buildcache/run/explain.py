@@ -7,9 +7,9 @@ from difflib import SequenceMatcher
 from buildcache.errors import Miss, suppress
 from buildcache.run.history import REFUSED, TIED, History, arguments
 from buildcache.step.checkout import readable
-from buildcache.step.mentions import why_tied
-from buildcache.step.values import Facts, Snapshot, Step, parts
-from buildcache.trace.view import FILE_KINDS, OUTPUT_KINDS
+from buildcache.step.model import Facts, Snapshot, Step, parts
+from buildcache.step.path_leaks import why_tied
+from buildcache.trace.probes import FILE_KINDS, OUTPUT_KINDS
 
 _MOST_CHANGES = 4
 
@@ -46,10 +46,10 @@ def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple
     """Lines on the inputs, and the names of the outputs that are in another state."""
     before = {probe: answer for probe, answer in note.items() if not probe.startswith(TIED)}
     now = snapshot.facts
-    if step.watcher.discovers:  # What was discovered then, as it is now.
-        probes = [probe for probe in before if probe not in now and step.watcher.knows(probe)]
+    if step.discovery.discovers:  # What was discovered then, as it is now.
+        probes = [probe for probe in before if probe not in now and step.discovery.knows(probe)]
         with suppress(OSError, Miss, ValueError):
-            now = now | step.watcher.answer(step, probes, known)
+            now = now | step.discovery.answer(step, probes, known)
     found, outputs = _argument_changes(arguments(before), arguments(now)), []
     for probe in sorted(
         (probe for probe in before | now if before.get(probe) != now.get(probe)), key=_likelihood

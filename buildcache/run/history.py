@@ -9,17 +9,18 @@ import os
 
 import msgpack
 
-from buildcache.disk import files
+from buildcache import system
 from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, suppress
+from buildcache.fs import files
 from buildcache.keys import action_hash
 from buildcache.step.checkout import readable
-from buildcache.step.values import subjects
+from buildcache.step.model import subjects
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.disk.root import Root
-    from buildcache.step.values import Facts, Step
+    from buildcache.step.model import Facts, Step
 
 TIED = "tied to"  # Beside the facts of a result that serves one directory alone, it has that directory.
 REFUSED = "not stored"  # Beside those of a run that left no result, it has the reason.
@@ -34,8 +35,8 @@ class History:
 
     def __init__(self, step: Step) -> None:
         self._root, self._cwd = step.session.root, step.spec.cwd
-        identity = [os.geteuid(), step.action.identity]
-        self._folder, self._name = f"{self._root.state}/runs", action_hash([identity, self._cwd])
+        identity = [system.user_id(), step.action.identity]
+        self._folder, self._name = self._root.layout.runs, action_hash([identity, self._cwd])
         self._latest = f"{self._folder}/{action_hash(identity)}"  # It holds the name of the latest note.
 
     def notes(self) -> list[Facts]:
@@ -47,15 +48,15 @@ class History:
         found = (_read(f"{self._folder}/{name}{end}")[1] for name in dict.fromkeys(names) for end in ends)
         return list(filter(None, found))
 
-    def write(self, key: str, facts: Facts, *, tie: str = "", refusal: str = "") -> None:
+    def write(self, key: str, facts: Facts, *, embedded_path: str = "", refusal: str = "") -> None:
         """The note starts with the key, so that a repeated hit need not read the rest."""
         path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if refusal else key, ""
-        with suppress(OSError), open(os.open(path, files.READ), "rb", buffering=0) as file:
+        with suppress(OSError), open(os.open(path, system.READ), "rb", buffering=0) as file:
             if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:
                 return
         noted = (
             facts
-            | ({TIED: self._cwd, f"{TIED} by": tie} if tie else {})
+            | ({TIED: self._cwd, f"{TIED} by": embedded_path} if embedded_path else {})
             | ({REFUSED: refusal} if refusal else {})
         )
         data = start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
@@ -69,7 +70,7 @@ class History:
 
 def _read(path: str) -> tuple[str, Facts | None]:
     with suppress(OSError, Miss, ValueError, TypeError):
-        data = files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == os.geteuid() else b""
+        data = files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == system.user_id() else b""
         facts = msgpack.unpackb(data[_KEY_BYTES:], max_array_len=0, unicode_errors="surrogateescape")
         if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
             return data[:_KEY_BYTES].decode(), facts
@@ -82,5 +83,5 @@ def arguments(facts: Facts) -> list[str]:
 
 def commands_by_key(root: Root) -> dict[str, list[str]]:
     """The command behind the latest results of each step that this user has run."""
-    notes = (_read(f"{root.state}/runs/{name}") for name in files.names_in(f"{root.state}/runs"))
+    notes = (_read(f"{root.layout.runs}/{name}") for name in files.names_in(root.layout.runs))
     return {key: arguments(facts) for key, facts in notes if facts}

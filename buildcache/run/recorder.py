@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from io import BytesIO
 
-from buildcache.disk import files, spool
-from buildcache.disk.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, StepRecord, portable_piece
 from buildcache.errors import describe
+from buildcache.format.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, StepRecord
+from buildcache.fs import files, spool
+from buildcache.step.checkout import portable_piece
 from buildcache.step.refusals import LogNotKept
 
 TYPE_CHECKING = False
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 
     from buildcache.run.descriptors import Descriptors
     from buildcache.run.report import Report
-    from buildcache.run.turn import Turn
-    from buildcache.step.values import Step
+    from buildcache.run.single_flight import SingleFlight
+    from buildcache.step.model import Step
 
 _PIECE_BYTES = 2**20
 
@@ -25,7 +26,7 @@ _PIECE_BYTES = 2**20
 class Recorder:
     """`relayed` has the other descriptors that the command wrote to."""
 
-    def __init__(self, step: Step, report: Report, turn: Turn) -> None:
+    def __init__(self, step: Step, report: Report, turn: SingleFlight) -> None:
         self.relayed: set[int] = set()
         self._step, self._report, self._turn = step, report, turn
         self._text: IO[bytes] = BytesIO()

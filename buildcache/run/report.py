@@ -6,8 +6,8 @@ import sys
 import time
 
 from buildcache.base.units import printable
-from buildcache.disk import files
-from buildcache.disk.step_records import STDERR, STDOUT
+from buildcache.format.step_records import STDERR, STDOUT
+from buildcache.fs import files
 
 
 class RunResult:

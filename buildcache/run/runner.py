@@ -6,16 +6,17 @@ import os
 import time
 
 from buildcache.base import events
-from buildcache.disk import ledger
 from buildcache.errors import Miss, UsageError
 from buildcache.run.history import History
+from buildcache.state import command_stats
 from buildcache.step import hit
+from buildcache.step.checkout import local_pieces
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.run.command import Command
     from buildcache.run.report import Report
-    from buildcache.step.values import Result, Snapshot, Step
+    from buildcache.step.model import Result, Snapshot, Step
 
 
 def run_step(step: Step, command: Command, report: Report, recheck: float) -> None:
@@ -26,9 +27,9 @@ def run_step(step: Step, command: Command, report: Report, recheck: float) -> No
     if step.session.settings.enabled:
         done, added = report.result, time.monotonic() - report.began - report.command_seconds
         is_refused = not (done.hit or done.stored or done.reproducible or done.returncode)
-        ledger.add(
+        command_stats.add(
             step.session.root,
-            command.words,
+            command.argv,
             [done.hit, not done.hit, is_refused, report.seconds_saved, added],
         )
 
@@ -44,9 +45,9 @@ def _run(step: Step, command: Command, report: Report, recheck: float) -> None:
     found = hit.find(step, snapshot, hit.verify if is_rechecking else hit.apply)
     if isinstance(found, Miss) or is_rechecking:
         from buildcache.run.execution import run_and_store
-        from buildcache.run.turn import Turn
+        from buildcache.run.single_flight import SingleFlight
 
-        with Turn(step, command, snapshot) as turn:
+        with SingleFlight(step, command, snapshot) as turn:
             if isinstance(found, Miss) and turn.follows_another(since=began):
                 snapshot, report.began = hit.observe(step), time.monotonic()  # The other's time is not ours.
                 found, is_rechecking = hit.find(step, snapshot, hit.apply), False
@@ -77,9 +78,9 @@ def _replay(step: Step, command: Command, report: Report, snapshot: Snapshot, re
     hit.count(step, result)
     report.result.hit, report.seconds_saved = True, result.entry.cost or 0.0
     if report.is_explaining:
-        report.explain("hit", *step.watcher.audit(step, snapshot, result.found))
+        report.explain("hit", *step.discovery.audit(step, snapshot, result.found))
     report.set_key(result.key)
-    History(step).write(result.key, snapshot.facts | result.found, tie="it" * result.is_local)
+    History(step).write(result.key, snapshot.facts | result.found, embedded_path="it" * result.is_local)
     command.descriptors.skip_stdin(result.record.stdin_taken)
-    for stream, data in result.record.pieces(step.spec.base):
+    for stream, data in local_pieces(result.record, step.spec.base):
         report.print(stream, data)

@@ -12,13 +12,15 @@ import sys
 from _thread import RLock
 from weakref import WeakSet
 
+from buildcache import system
 from buildcache.base import events
-from buildcache.disk import counters, growth, staging
-from buildcache.disk.entries import ACTION, Entry, ids_of
-from buildcache.disk.remembered import RememberedHashes
+from buildcache.disk import staging
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe, reporting, suppress
+from buildcache.format.entries import ACTION, Entry, ids_of
+from buildcache.state import counters, growth
+from buildcache.state.hash_cache import RememberedHashes
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -54,7 +56,7 @@ class Session:
         remembers = settings.enabled and not self.storage.paranoid
         self.hashes = RememberedHashes(self.root, self.close_at_exit, enabled=remembers)
         self._counts = counters.of(self.root)
-        self._needs_upkeep = settings.max_size is not None or os.access(self.root.pools, os.F_OK)
+        self._needs_upkeep = settings.max_size is not None or os.access(self.root.layout.pools, os.F_OK)
         self.forced: set[str] = set()  # The ids of results that were built by force, until they are stored.
         self._superseded: list[str] = []
         self._closing = RLock()
@@ -196,7 +198,7 @@ class Session:
 
         That happens once, and before the result is sent, so any withdrawal that follows it stands.
         """
-        from buildcache.disk import superseded
+        from buildcache.state import superseded
 
         self.forced.discard(entry.id)
         superseded.note_as_right(self.root, entry)
@@ -212,7 +214,7 @@ class Session:
 
         The remote is told when their replacements are sent, on closing, or by a later `push`.
         """
-        from buildcache.disk import superseded
+        from buildcache.state import superseded
 
         theirs = remote.results_under(ids) if (remote := self.remote()) else None
         found = superseded.note(self.storage, ids, theirs)
@@ -226,7 +228,7 @@ class Session:
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")
         return Miss("error", describe(error))
 
-    def tending(self, task: str) -> reporting:
+    def maintenance(self, task: str) -> reporting:
         """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
         self.storage.recently_whole.clear()
         with reporting(task):
@@ -343,5 +345,5 @@ def _after_fork() -> None:
         session._after_fork()
 
 
-os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_after_fork)
+system.at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_after_fork)
 _close_when_a_worker_ends()

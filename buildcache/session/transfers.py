@@ -8,14 +8,15 @@ from contextlib import suppress
 
 from buildcache.base import events
 from buildcache.base.units import first_few, format_size
-from buildcache.disk import counters, entries, records, superseded
-from buildcache.disk.entries import ACTION, ids_of, key_of
-from buildcache.disk.records import DATA, ENTRY, PoolRecord
-from buildcache.disk.step_records import StepRecord
+from buildcache.disk import pool_files
 from buildcache.disk.storage import CURRENT, Storage
 from buildcache.engine import needs, restore
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, NotFoundError, RemoteError, UsageError
+from buildcache.format import entries
+from buildcache.format.entries import ACTION, ids_of, key_of
+from buildcache.format.pool_records import DATA, ENTRY, PoolRecord
+from buildcache.format.step_records import StepRecord
 from buildcache.keys import action_hash
 from buildcache.remote import stores, withdrawals
 from buildcache.remote.client import Remote, absent
@@ -23,6 +24,7 @@ from buildcache.remote.connection import Connection
 from buildcache.remote.withdrawals import forget_here
 from buildcache.reports import TransferReport
 from buildcache.session import Session
+from buildcache.state import counters, superseded
 from buildcache.upkeep.shards import Shards
 from buildcache.vault import holders
 from buildcache.vault.bindings import Bindings
@@ -43,7 +45,7 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
         ]
         ids = [name for key in chosen for name in ids_of(key) if storage.has_anywhere(name)]
         report.missed = dict.fromkeys(set(keys) - set(map(key_of, ids)), "no entry has this key")
-    held = {pool: holders.read_folder("pool", records.pool_folder(storage.root, pool)) for pool in pools}
+    held = {pool: holders.read_folder("pool", pool_files.pool_folder(storage.root, pool)) for pool in pools}
     for pool, holder in held.items():
         if not os.path.isdir(holder.folder):
             raise NotFoundError(f"there is no pool {pool!r}")
@@ -179,7 +181,7 @@ class _Pull:
         return found
 
     def pool(self, pool: str) -> None:
-        listed = self.source.names_below(os.path.dirname(records.binding_name(pool, "")))
+        listed = self.source.names_below(os.path.dirname(pool_files.binding_name(pool, "")))
         names = [name for name in listed if os.path.basename(name).startswith((DATA, ENTRY))]
         found = dict(zip(names, self.source.records(names), strict=True))
         if not found:

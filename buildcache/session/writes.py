@@ -6,11 +6,11 @@ import os
 
 from buildcache.base import events
 from buildcache.disk import scan
-from buildcache.disk.entries import ACTION, INLINE_BYTES, Entry, artifacts
-from buildcache.disk.nodes import check_encoded_size
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.errors import Miss, UsageError, suppress
+from buildcache.format.entries import ACTION, INLINE_BYTES, Entry, artifacts
+from buildcache.format.nodes import check_encoded_size
 from buildcache.results import AlreadyPresent, NotStored, Stored
 from buildcache.session import OFF, Session
 

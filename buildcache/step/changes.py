@@ -8,15 +8,17 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, seal, watch
+from buildcache.disk import seal
+from buildcache.fs import files
+from buildcache.system import watch
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
     from buildcache.step.inputs import Inputs
-    from buildcache.step.miss import Ran
-    from buildcache.step.values import Facts, Snapshot
+    from buildcache.step.model import Facts, Snapshot
+    from buildcache.step.run_window import RunWindow
 
 
 def between(before: Snapshot, facts: Facts, inputs: Inputs, events: list[watch.Event] | None) -> list[str]:
@@ -64,26 +66,28 @@ def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str
                 yield os.path.normpath(event.child)
 
 
-def in_new_folders(inputs: Inputs, ran: Ran) -> list[str]:
+def in_new_folders(inputs: Inputs, window: RunWindow) -> list[str]:
     """`in_folders`, for those that were first walked once the step had run."""
-    moved = [path for path, mtime, *_ in inputs.listed if mtime > ran.start.time]
-    unwatched = [path for path in moved if not ran.has_watched(path)]
-    return unwatched or list(in_folders(inputs, ran.events or []))
+    moved = [path for path, mtime, *_ in inputs.listed if mtime > window.began]
+    unwatched = [path for path in moved if not window.has_watched(path)]
+    return unwatched or list(in_folders(inputs, window.events or []))
 
 
-def in_new_paths(paths: list[str], ran: Ran, settled: Iterable[str] = ()) -> Iterator[str]:
+def in_new_paths(paths: list[str], window: RunWindow, settled: Iterable[str] = ()) -> Iterator[str]:
     """Those that may not have been as they are now when the step began.
 
     `settled` are files that are known to be older than the step, so only their folders are in doubt.
     """
-    started = ran.start.time
+    started = window.began
     for path in paths:
         if not (status := files.status_of(path)):
-            yield from [path] * _may_have_gone(path, ran)
+            yield from [path] * _may_have_gone(path, window)
         elif stat.S_ISLNK(status.st_mode):
             target = os.path.join(os.path.dirname(path), os.readlink(path))
             is_loop = not os.path.exists(path) and os.path.lexists(os.path.realpath(path))
-            yield from [path] if status.st_ctime_ns > started else in_new_paths([target] * (not is_loop), ran)
+            yield from (
+                [path] if status.st_ctime_ns > started else in_new_paths([target] * (not is_loop), window)
+            )
         elif status.st_ctime_ns > started and not stat.S_ISDIR(status.st_mode):
             yield path
     for folder in _folders_above([*paths, *settled]):
@@ -101,14 +105,14 @@ def _folders_above(paths: Iterable[str]) -> set[str]:
     return found
 
 
-def _may_have_gone(path: str, ran: Ran) -> bool:
+def _may_have_gone(path: str, window: RunWindow) -> bool:
     while not os.path.lexists(folder := os.path.dirname(path)):
         path = folder
     if not (status := files.status_of(f"{folder}/.")):  # A file or a broken link is in the way.
-        return os.lstat(folder).st_ctime_ns > ran.start.time
-    if status.st_mtime_ns <= ran.start.time:
+        return os.lstat(folder).st_ctime_ns > window.began
+    if status.st_mtime_ns <= window.began:
         return False
     path = os.path.normpath(path)
-    return not ran.has_watched(os.path.dirname(path)) or any(
-        event.child == path for event in ran.events or ()
+    return not window.has_watched(os.path.dirname(path)) or any(
+        event.child == path for event in window.events or ()
     )

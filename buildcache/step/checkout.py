@@ -8,11 +8,13 @@ from __future__ import annotations
 import os
 from itertools import pairwise
 
-from buildcache.disk.nodes import parents
+from buildcache.format.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Iterable
+    from collections.abc import Callable, Collection, Iterable, Iterator
+
+    from buildcache.format.step_records import StepRecord
 
 MARK = "\0"  # No path or argument can hold one.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
@@ -165,3 +167,26 @@ def readable(portable: str) -> str:
 
 def is_local(text: str) -> bool:
     return MARK not in text
+
+
+def shared_start(path: str, cwd: str) -> str:
+    """The folders that an absolute path has in common with `cwd`, with a slash at the end. Else nothing."""
+    if not (cwd and path.startswith("/")):
+        return ""
+    above = (f"{folder}/" for folder in parents(f"{cwd.rstrip('/')}/"))
+    return max((folder for folder in above if f"{path}/".startswith(folder)), key=len)
+
+
+def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
+    """Whether it is text, and if so that text with a marker for each path in the checkout."""
+    if 0 in data:
+        return False, data
+    return True, os.fsencode(base.portable(base.physical(os.fsdecode(data))))
+
+
+def local_pieces(record: StepRecord, base: Base) -> Iterator[tuple[int, bytes]]:
+    """What a command printed, piece by piece with its stream, and with this checkout's paths put back."""
+    for stream, is_text, data in record.stored_pieces():
+        if is_text and 0 in data:
+            data = os.fsencode(base.local(os.fsdecode(data)).replace("\0", ""))
+        yield stream, data

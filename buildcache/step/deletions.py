@@ -5,20 +5,20 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, temp
-from buildcache.disk.nodes import parents
 from buildcache.errors import suppress
-from buildcache.step import receipts
+from buildcache.format.nodes import parents
+from buildcache.fs import files, temp
+from buildcache.step import ownership, receipts
 from buildcache.step.inputs import Names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Mapping
 
-    from buildcache.disk.nodes import Node
+    from buildcache.format.nodes import Node
+    from buildcache.step.model import Step
     from buildcache.step.patterns import Matcher
     from buildcache.step.spec import Spec
-    from buildcache.step.values import Step
 
 
 class Plan:
@@ -30,7 +30,7 @@ class Plan:
 
 def plan_clean(step: Step, kept: Collection[str] = (), result: Mapping[str, Node] | None = None) -> Plan:
     """What `clean` removes of the declared outputs. A hit names those that are `kept`, and its `result`."""
-    outputs, receipt = step.spec.outputs, receipts.of(step)
+    outputs, receipt = step.spec.outputs, ownership.receipt_of(step)
     tops, spared = [], {}
     for name, path in outputs.present().items():
         if name in kept:
@@ -60,7 +60,7 @@ def files_to_set_aside(step: Step) -> list[str]:
 
 
 def _is_own(step: Step, receipt: receipts.Receipt, path: str) -> bool:
-    return receipt.owns(receipts.real(path)) or receipts.has_last_outputs(step)
+    return receipt.owns(receipts.real(path)) or ownership.has_last_outputs(step)
 
 
 def _is_linked_folder(path: str) -> bool:
@@ -125,7 +125,7 @@ def _inputs_among(step: Step, tops: list[str], result: Mapping[str, Node] | None
         path = os.path.join(folders[folder], last)
         for place in leaves.intersection([path, os.path.realpath(path) if os.path.islink(path) else path]):
             found.setdefault(place, set()).add(name)
-    if not found or spec.written_among(spec.inputs) or not receipts.are_own(step, result):
+    if not found or spec.written_among(spec.inputs) or not ownership.are_own(step, result):
         return set(found)
     # The step's own outputs are no inputs, unless they are reached by another name too.
     return {path for path, names in found.items() if names.difference(spec.written_among(list(names)))}

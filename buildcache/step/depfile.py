@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import files, temp
-from buildcache.errors import Miss, suppress
+from buildcache.disk import staging
+from buildcache.errors import Miss
+from buildcache.fs import files
 from buildcache.step.checkout import is_local
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from buildcache.step.model import Result, Step
     from buildcache.step.spec import Spec
-    from buildcache.step.values import Result, Step
 
 _TOKEN = r"""
     (?P<names> (?: (?: [ ] | \\\n )++ [\w./+-]++ (?= [ \n] ) )++ )  # Most of a usual depfile, at once.
@@ -72,20 +73,7 @@ def admit(step: Step, result: Result) -> None:
 def restore(step: Step, path: str, portable: bytes) -> None:
     """A depfile that named another checkout's headers would make the build tool watch those instead."""
     data = os.fsencode(step.spec.base.local(os.fsdecode(portable), escape))
-    with suppress(OSError):
-        if not os.access(path, os.F_OK):
-            files.create_whole(path, data)
-            return
-    if not os.path.isdir(folder := os.path.dirname(path)):
-        os.makedirs(folder, exist_ok=True)
-    staged = step.session.root.temp_beside(path)
-    try:
-        with open(staged, "xb", buffering=0) as file:
-            files.write_all(file.fileno(), data)
-        os.rename(staged, path)
-    except BaseException:
-        temp.discard(staged)
-        raise
+    staging.BuildFolderWriter(step.session.root).write(path, data, replace=True)
 
 
 def escape(path: str) -> str:
@@ -130,8 +118,8 @@ def _file_of(name: str) -> str:
 def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
     targets: list[str] = []
     prerequisites: list[str] | None = None
-    for kind, words in _words(text):
-        (targets if prerequisites is None else prerequisites).extend(filter(None, words))
+    for kind, argv in _argv(text):
+        (targets if prerequisites is None else prerequisites).extend(filter(None, argv))
         if kind == "colon" and prerequisites is None:
             prerequisites = []
         elif kind == "end":
@@ -141,7 +129,7 @@ def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
             targets, prerequisites = [], None
 
 
-def _words(text: str) -> Iterator[tuple[str | None, list[str]]]:
+def _argv(text: str) -> Iterator[tuple[str | None, list[str]]]:
     """The words, a few at a time, with the kind of token that ends them. Some are empty."""
     import re
 

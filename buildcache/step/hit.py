@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from buildcache.disk.entries import ACTION, is_key
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
+from buildcache.format.entries import ACTION, is_key
 from buildcache.session import ABSENT
-from buildcache.step import old_outputs, results
+from buildcache.step import old_outputs, ownership, results
 from buildcache.step.inputs import Inputs
-from buildcache.step.values import Facts, Result, Snapshot, Step
+from buildcache.step.model import Facts, Result, Snapshot, Step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
 
     Use = Callable[[Step, Snapshot, Result, Storage], object]
 
@@ -43,7 +43,7 @@ def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
         zip([f"input {name}" for name in spec.base.portable_names(found)], found.values(), strict=True)
     )
     own, tool_folders = step.action.describe(inputs)
-    facts |= step.watcher.facts(spec) | own
+    facts |= step.discovery.facts(spec) | own
     return facts, inputs, tool_folders
 
 
@@ -83,7 +83,7 @@ def _find_here(
 
 def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]) -> Miss | None:
     """Bring what the remote has, and forget the misses that this may mend. Returns any trouble."""
-    if step.watcher.discovers:
+    if step.discovery.discovers:
         from buildcache.step import manifests
 
         if trouble := manifests.fetch(step, snapshot.key):
@@ -100,7 +100,7 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
 
 def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[str, Facts, bool]]:
     """Each key that a result may have, with what it had discovered and whether it serves this place alone."""
-    for found in _discoveries(step, snapshot, known) if step.watcher.discovers else [{}]:
+    for found in _discoveries(step, snapshot, known) if step.discovery.discovers else [{}]:
         for number, key in enumerate(keys(step, snapshot, found)):
             yield key, found, number > 0
 
@@ -110,7 +110,7 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
 
     for manifest in manifests.read(step, snapshot.key):
         try:
-            yield step.watcher.answer(step, manifest, known)
+            yield step.discovery.answer(step, manifest, known)
         except (Miss, PermissionError):
             continue
 
@@ -136,7 +136,7 @@ def admit(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> d
         depfile.admit(step, result)
     if not step.action.has_files:
         return {}
-    paths = step.watcher.destinations(step, result)
+    paths = step.discovery.destinations(step, result)
     old_outputs.check(step, snapshot, result, storage, paths)
     return paths
 
@@ -167,7 +167,7 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         from buildcache.step import depfile
 
         depfile.restore(step, spec.depfile, result.record.depfile)
-    folders = step.watcher.complete(step, result)
+    folders = step.discovery.complete(step, result)
     if result.record and step.mode == "copy" and (paths or folders):
         from buildcache.step import metadata
 
@@ -181,12 +181,10 @@ def note_on_receipt(
 ) -> None:
     """Note a result's files as the step's own. Of plain files, usually nothing will ask that."""
     is_vital = snapshot.inputs.may_cover or step.clean
-    if is_vital or step.watcher.finds_outputs or not all(node.is_file for node in nodes):
-        from buildcache.step import receipts
-
-        receipts.note_result(step, storage, nodes, paths)
+    if is_vital or step.discovery.finds_outputs or not all(node.is_file for node in nodes):
+        ownership.note_result(step, storage, nodes, paths)
         if is_vital:
-            receipts.note_in_attribute(step, nodes)
+            ownership.note_in_attribute(step, nodes)
 
 
 def count(step: Step, result: Result) -> None:

@@ -6,8 +6,11 @@ import os
 import stat
 from operator import attrgetter
 
-from buildcache.disk import files, limits, nodes, temp
+from buildcache import system
+from buildcache.base import limits
 from buildcache.errors import MissingInput, UsageError
+from buildcache.format import nodes
+from buildcache.fs import temp
 from buildcache.step.outputs import is_pattern
 
 TYPE_CHECKING = False
@@ -255,8 +258,8 @@ class Walk:
         others: list[Place] = []
         if state is not None:
             from buildcache.step import patterns
-        with files.OpenFolder(path) as folder:
-            for child in os.listdir(folder):
+        with system.Folder(path) as folder:
+            for child in folder.names():
                 if child[0] in "._" and self._is_ignored(child):
                     continue
                 if state is not None:
@@ -264,7 +267,7 @@ class Walk:
                         continue
                     below = None if below is patterns.EVERYTHING else below
                 try:
-                    status = os.lstat(child, dir_fd=folder)
+                    status = folder.status(child)
                 except FileNotFoundError:
                     continue
                 if not stat.S_ISREG(status.st_mode):

@@ -8,17 +8,17 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import hashing, sets
-from buildcache.disk.entries import ACTION
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
+from buildcache.format import hashing, sets
+from buildcache.format.entries import ACTION
 from buildcache.keys import action_hash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
-    from buildcache.step.values import Step
+    from buildcache.step.model import Step
 
 _OLD_SLOTS = 32
 _FIRST_SLOTS = 2  # Those that a remote is asked for in any case.

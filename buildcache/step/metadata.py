@@ -8,18 +8,20 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, seal, system, temp
-from buildcache.disk.hashing import FILE, SYMLINK
+from buildcache import system
+from buildcache.disk import seal, staging
 from buildcache.errors import Miss, suppress
+from buildcache.format.hashing import FILE, SYMLINK
+from buildcache.fs import files, temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Mapping
 
-    from buildcache.disk.nodes import Node
     from buildcache.disk.root import Root
-    from buildcache.disk.step_records import Notes
-    from buildcache.step.values import Result
+    from buildcache.format.nodes import Node
+    from buildcache.format.step_records import Notes
+    from buildcache.step.model import Result
 
     Found = dict[str, tuple[str, os.stat_result]]  # Each path and its status, by its full name in the entry.
 
@@ -147,7 +149,7 @@ def _rows(rows: Iterable[str], base: int) -> list[tuple[str, int, str]]:
 def _link(root: Root, paths: list[str]) -> None:
     """Make all of them names of the first."""
     for path in paths[1:]:
-        staged = root.temp_beside(path)
+        staged = staging.temp_beside(root, path)
         try:
             with suppress(OSError):  # It stays a copy.
                 os.link(paths[0], staged, follow_symlinks=False)

@@ -7,38 +7,42 @@ import stat
 import time
 from operator import itemgetter
 
+from buildcache import system
 from buildcache.base import events
 from buildcache.base.units import first_few
-from buildcache.disk import files, scan, superseded, system, temp
-from buildcache.disk.entries import ACTION, Entry, artifacts
-from buildcache.disk.step_records import StepRecord
+from buildcache.disk import scan
 from buildcache.engine import needs
 from buildcache.engine.unshare import unshare_all
 from buildcache.errors import Miss, NonDeterminismError, describe, reporting, suppress
+from buildcache.format.entries import ACTION, Entry, artifacts
+from buildcache.format.step_records import StepRecord
+from buildcache.fs import files, temp
 from buildcache.results import NotStored
 from buildcache.session import writes
+from buildcache.state import superseded
 from buildcache.step import (
     changes,
     deletions,
     hit,
-    leftovers,
-    mentions,
     metadata,
-    receipts,
+    ownership,
+    path_leaks,
     refusals,
     results,
+    stale_outputs,
 )
 from buildcache.step.checkout import readable
+from buildcache.step.run_window import RunWindow
 from buildcache.step.set_aside import SetAside
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
-    from buildcache.disk.nodes import Node
-    from buildcache.disk.step_records import Notes
-    from buildcache.disk.watch import Event
-    from buildcache.step.values import Findings, Snapshot, Step
+    from buildcache.format.nodes import Node
+    from buildcache.format.step_records import Notes
+    from buildcache.step.model import Findings, Snapshot, Step
+    from buildcache.system.watch import Event
 
     Statuses = dict[str, os.stat_result]  # By path.
 
@@ -47,7 +51,7 @@ if TYPE_CHECKING:
 REPLACING = ("forced", "dropped", "mismatch")
 
 
-class Start:
+class BeforeRun:
     """How things stood when the step began.
 
     `edited` are the inputs that are outputs too. `foreign` is an output that it may have read as an input.
@@ -59,34 +63,34 @@ class Start:
         has_old = step.clean or any(map(_exists, spec.outputs.present().values()))
         self.set_aside = set_aside
         self.spared = clear_the_way(step, set_aside) if has_old else {}
-        keeps_modes = has_old and _notes_metadata(step) and not step.watcher.finds_outputs
+        keeps_modes = has_old and _notes_metadata(step) and not step.discovery.finds_outputs
         self.old_modes = metadata.unusual_modes(metadata.find(spec.outputs.present())) if keeps_modes else {}
         are_apart = not (has_old or spec.unkept or inputs.unmatched)  # Each input exists, and no output does.
         self.edited = [] if are_apart else spec.written_among(spec.inputs)
         covered = list(filter(_exists, inputs.covered))
-        self.foreign = min(covered) if covered and not receipts.are_own(step) else None
-        self.watched = [*map(itemgetter(0), inputs.listed), *step.watcher.folders_to_watch(spec)]
+        self.foreign = min(covered) if covered and not ownership.are_own(step) else None
+        self.watched = [*map(itemgetter(0), inputs.listed), *step.discovery.folders_to_watch(spec)]
         self.watch = changes.watch_folders(self.watched)
-        self.old = leftovers.mark(spec) if has_old else leftovers.Marks()
+        self.old = stale_outputs.mark(spec) if has_old else stale_outputs.Marks()
         self.had_outputs = bool(self.old.paths)
         # Only a step that discovers its inputs must be exact about which files are older than it.
-        self.time = system.time_fence() if step.watcher.discovers else system.file_time() - 1
+        self.time = system.time_fence() if step.discovery.discovers else system.file_time() - 1
         self.clock = time.monotonic()
 
 
-class Ran:
+class AfterRun:
     """`untouched` are the old outputs that the step did not write."""
 
-    def __init__(self, start: Start, cost: float, untouched: list[str], events: list[Event] | None) -> None:
-        self.start, self.cost, self.untouched, self.events = start, cost, untouched, events
+    def __init__(
+        self, start: BeforeRun, cost: float, untouched: list[str], events: list[Event] | None
+    ) -> None:
+        self.start, self.cost, self.untouched = start, cost, untouched
+        self.window = RunWindow(start.time, start.watched, events, start.had_outputs)
         self.is_stored = False
-
-    def has_watched(self, folder: str) -> bool:
-        return self.events is not None and folder in self.start.watched
 
 
 class Outcome:
-    """A result that follows from its key. `tie` is the path that makes it serve this checkout alone.
+    """A result that follows from its key. `embedded_path` ties it to this checkout, if it is set.
 
     `statuses` has those of its files that the store need not look at again before it opens them.
     """
@@ -97,10 +101,10 @@ class Outcome:
         findings: Findings,
         outputs: dict[str, str],
         statuses: Statuses,
-        tie: str,
+        embedded_path: str,
         notes: Notes,
     ) -> None:
-        self.key, self.findings, self.tie, self.notes = key, findings, tie, notes
+        self.key, self.findings, self.embedded_path, self.notes = key, findings, embedded_path, notes
         self.outputs, self.statuses = outputs, statuses
 
 
@@ -119,7 +123,7 @@ def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
     with reporting("clean the outputs"):
         if step.clean:
             plan = deletions.plan_clean(step)
-            own = step.watcher.receipt.removable() if step.watcher.receipt else ()
+            own = step.discovery.receipt.removable() if step.discovery.receipt else ()
             others = deletions.plan_own(step, [*own, *filter(None, [spec.depfile])])
             deletions.carry_out(spec, plan.paths + others.paths)
             spared = plan.spared
@@ -142,14 +146,14 @@ class uncached:
         step = self._step
         if step.clean and not self._spared and not step.spec.written_among(step.spec.inputs):
             with suppress(OSError):
-                receipts.note_in_attribute(step)
-                receipts.note_written(step, but=())
+                ownership.note_in_attribute(step)
+                ownership.note_written(step, but=())
 
 
-def prepare(step: Step, snapshot: Snapshot) -> Start:
+def prepare(step: Step, snapshot: Snapshot) -> BeforeRun:
     if step.force:
         with suppress(OSError):
-            if step.watcher.discovers:  # The remote may have a result under a list that we have not seen.
+            if step.discovery.discovers:  # The remote may have a result under a list that we have not seen.
                 from buildcache.step import manifests
 
                 manifests.fetch(step, snapshot.key)
@@ -157,47 +161,47 @@ def prepare(step: Step, snapshot: Snapshot) -> Start:
     set_aside = SetAside(step.session.root)
     try:
         with reporting("prepare the outputs"):
-            return Start(step, snapshot, set_aside)
+            return BeforeRun(step, snapshot, set_aside)
     except BaseException:
         set_aside.finish()
         raise
 
 
-def stop(step: Step, start: Start) -> Ran:
+def stop(step: Step, start: BeforeRun) -> AfterRun:
     """Call this when the step has ended, however it did."""
     cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
-    untouched = leftovers.unmark(step.spec, start.old, start.time) if start.had_outputs else []
-    cost = max(cost / 10, cost - step.watcher.stop(step))
-    return Ran(start, cost, untouched, seen)
+    untouched = stale_outputs.unmark(step.spec, start.old, start.time) if start.had_outputs else []
+    cost = max(cost / 10, cost - step.discovery.stop(step))
+    return AfterRun(start, cost, untouched, seen)
 
 
-def finish(step: Step, snapshot: Snapshot, ran: Ran) -> None:
+def finish(step: Step, snapshot: Snapshot, ran: AfterRun) -> None:
     """Call this last of all. What a step made is its own even if it failed."""
     start, is_vital = ran.start, snapshot.inputs.may_cover or step.clean
     try:
-        if ran.is_stored or start.edited or start.foreign or step.watcher.finds_outputs:
+        if ran.is_stored or start.edited or start.foreign or step.discovery.finds_outputs:
             return
         with suppress(OSError):
             if is_vital and not start.spared and not ran.untouched:
-                receipts.note_in_attribute(step)
+                ownership.note_in_attribute(step)
             if is_vital or step.session.settings.enabled:
                 # An old file that the step only changed may be the user's.
                 others = () if snapshot.inputs.may_cover and not start.spared else start.old.paths
-                receipts.note_written(step, but={*ran.untouched, *others})
+                ownership.note_written(step, but={*ran.untouched, *others})
     finally:
         start.set_aside.finish()
 
 
-def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -> Outcome:
+def judge(step: Step, snapshot: Snapshot, ran: AfterRun, record: StepRecord | None) -> Outcome:
     """Raises Refusal unless the result follows from its key alone."""
     spec, start = step.spec, ran.start
     if start.edited:
         raise refusals.InputIsOutput(start.edited[0])
     if start.foreign:
         raise refusals.OutputAmongInputs(start.foreign)
-    findings = step.watcher.finish(step, ran, record)
+    findings = step.discovery.finish(step, ran.window, record)
     facts, inputs, _ = hit.look(step)
-    if changed := changes.between(snapshot, facts, inputs, ran.events):
+    if changed := changes.between(snapshot, facts, inputs, ran.window.events):
         raise refusals.InputChanged(readable(min(changed)))
     outputs, statuses = _outputs(step, ran)
     if findings.outputs:
@@ -215,7 +219,7 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
 
     def mention(places: list[str]) -> str:
         """The part of the result that holds the path of one of the places."""
-        search = mentions.Search(places)
+        search = path_leaks.Search(places)
         if path := search.in_leaves(leaves, wait_for_writers):
             return repr(os.path.relpath(path, spec.cwd))
         if record and search.in_record(record):
@@ -230,8 +234,8 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
 
     keys = hit.keys(step, snapshot, findings.found)
     key = next(keys)
-    holder = mention([] if findings.tie else [*spec.base.places(), *snapshot.tool_folders])
-    if tie := findings.tie or holder:
+    holder = mention([] if findings.embedded_path else [*spec.base.places(), *snapshot.tool_folders])
+    if embedded_path := findings.embedded_path or holder:
         key = next(keys)
         if mention(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
@@ -240,10 +244,10 @@ def judge(step: Step, snapshot: Snapshot, ran: Ran, record: StepRecord | None) -
         found = metadata.find(outputs, {spec.outputs.name_of(path): path for path in findings.folders})
         input_times = findings.input_times.union(stamp[1] for stamp in inputs.stamps.values())
         notes = metadata.notes_of(found, start.time, input_times, findings.chmodded, start.old_modes)
-    return Outcome(key, findings, outputs, statuses, tie, notes)
+    return Outcome(key, findings, outputs, statuses, embedded_path, notes)
 
 
-def _outputs(step: Step, ran: Ran) -> tuple[dict[str, str], Statuses]:
+def _outputs(step: Step, ran: AfterRun) -> tuple[dict[str, str], Statuses]:
     """The path of each declared output by name, and all that is in them.
 
     An old one may be left from a build with other inputs.
@@ -268,7 +272,7 @@ def save(
     snapshot: Snapshot,
     outcome: Outcome,
     record: StepRecord | None,
-    ran: Ran,
+    ran: AfterRun,
     *,
     needed: Sequence[str] = (),
     replace: bool = False,
@@ -281,12 +285,12 @@ def save(
     exists = record is not None and step.action.has_files and session.storage.has_anywhere(key)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
-    if step.force and step.watcher.discovers:  # Only now is its key known for sure.
+    if step.force and step.discovery.discovers:  # Only now is its key known for sure.
         session.supersede(results.ids(step, key)[:1])
     if step.force:
         session.forced.add(results.ids(step, key)[0])
     notes, pins = dict(outcome.notes), {}
-    if step.watcher.discovers:
+    if step.discovery.discovers:
         from buildcache.step import manifests
 
         manifests.add(step, snapshot.key, list(findings.found))
@@ -330,7 +334,7 @@ def save(
     if isinstance(result, NotStored):
         raise Miss("error", result.reason)
     ran.is_stored = True
-    if not step.watcher.finds_outputs:  # A trace has noted what it saw the command make.
+    if not step.discovery.finds_outputs:  # A trace has noted what it saw the command make.
         hit.note_on_receipt(step, snapshot, session.storage, stored_nodes, outcome.outputs)
     return result.artifacts
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files
-from buildcache.disk.hashing import SYMLINK, TREE
 from buildcache.errors import Miss
+from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.fs import files
+from buildcache.step import ownership
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
-    from buildcache.step.values import Result, Snapshot, Step
+    from buildcache.format.nodes import Node
+    from buildcache.step.model import Result, Snapshot, Step
 
 
 def check(step: Step, snapshot: Snapshot, result: Result, storage: Storage, paths: dict[str, str]) -> None:
@@ -25,13 +26,13 @@ def check(step: Step, snapshot: Snapshot, result: Result, storage: Storage, path
     if snapshot.inputs.covered:
         from buildcache.step import receipts
 
-        if not receipts.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
+        if not ownership.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
             path = min(snapshot.inputs.covered)
             raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
     if folders := [node for node in present if node.kind == TREE]:
         _check_folders(step, storage, folders, paths)
     # A rule's files are set aside before it runs, and a trace knows which modes its command kept.
-    if step.action.has_log and not step.watcher.finds_outputs:
+    if step.action.has_log and not step.discovery.finds_outputs:
         from buildcache.step import metadata, receipts
 
         nodes = receipts.expand(storage, present, {name: name for name in tops})
@@ -69,7 +70,7 @@ def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dic
         for path, reason in deletions.plan_clean(step, result=result).spared.items():
             raise Miss("blocked", f"{clean} leaves {path!r}, since {reason}")
         return
-    receipt = receipts.of(step)
+    receipt = ownership.receipt_of(step)
     if foreign := next((path for path in others if not receipt.owns(path)), None):
         step_word = step.action.terms["step"]
         raise Miss(

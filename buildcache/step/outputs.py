@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.disk import files, nodes, temp
 from buildcache.errors import Miss, UsageError
-from buildcache.step.checkout import readable
+from buildcache.format import nodes
+from buildcache.fs import files, temp
+from buildcache.step.checkout import readable, shared_start
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,14 +25,6 @@ def is_pattern(text: str, cwd: str = "") -> bool:
     """Only the part of a path that it does not share with `cwd` can make it one."""
     text = text.removeprefix(shared_start(text, cwd))
     return "*" in text or "?" in text or "[" in text or "{" in text
-
-
-def shared_start(path: str, cwd: str) -> str:
-    """The folders that an absolute path has in common with `cwd`, with a slash at the end. Else nothing."""
-    if not (cwd and path.startswith("/")):
-        return ""
-    above = (f"{folder}/" for folder in nodes.parents(f"{cwd.rstrip('/')}/"))
-    return max((folder for folder in above if f"{path}/".startswith(folder)), key=len)
 
 
 class DeclaredOutputs:

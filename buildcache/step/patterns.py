@@ -12,7 +12,7 @@ from __future__ import annotations
 import os
 
 from buildcache.errors import UsageError
-from buildcache.step.outputs import shared_start
+from buildcache.step.checkout import shared_start
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

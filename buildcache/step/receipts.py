@@ -1,7 +1,6 @@
 """A step's receipt: the files that it has made in one checkout, which tells its own from the user's.
 
-`clear` and trim spare receipts. The whole root may yet go, so where a step cannot do without one, the working
-directory also gets an extended attribute with a hash of the latest outputs.
+`clear` and trim spare receipts.
 """
 
 from __future__ import annotations
@@ -10,22 +9,22 @@ import os
 import stat
 
 import msgpack
-from blake3 import blake3
 
-from buildcache.disk import files, trees
-from buildcache.disk.hashing import SYMLINK, TREE
+from buildcache import system
 from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, UsageError, suppress
+from buildcache.format import trees
+from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.fs import files
 from buildcache.keys import action_hash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Container, Iterable, Mapping
+    from collections.abc import Iterable, Mapping
 
-    from buildcache.disk.nodes import Node
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
     from buildcache.session import Session
-    from buildcache.step.values import Step
 
 _FOLDER = "a folder"
 _MOST_VERSIONS = 8  # Of one path.
@@ -42,14 +41,14 @@ class Receipt:
 
     def __init__(self, session: Session, step: list[str], cwd: str, kind: str) -> None:
         self._session = session
-        self._path = f"{session.root.state}/receipts/{action_hash([os.geteuid(), step, cwd, kind])}"
+        self._path = f"{session.root.layout.receipts}/{action_hash([system.user_id(), step, cwd, kind])}"
         self._versions: dict[str, list[str]] = {}
         self.programs: list[str] = []
         self.obstacle = ""
         self.misleading: dict[str, int] = {}
         self._saved = b""
         with suppress(OSError, Miss, ValueError, TypeError, AttributeError):
-            if os.lstat(self._path).st_uid == os.geteuid():
+            if os.lstat(self._path).st_uid == system.user_id():
                 data = files.read(self._path, _MOST_BYTES)
                 versions, programs, obstacle, misleading = msgpack.unpackb(
                     data, unicode_errors="surrogateescape"
@@ -87,7 +86,7 @@ class Receipt:
     def note(self, paths: Iterable[str], nodes: Mapping[str, Node] | None = None) -> None:
         """Add paths as they are now, and `nodes` by path as they were just stored or restored, and save."""
         marks = {path: self.mark(path) for path in paths}
-        marks |= {path: _mark_of(node) for path, node in (nodes or {}).items()}
+        marks |= {path: mark_of(node) for path, node in (nodes or {}).items()}
         for path, mark in marks.items():
             if mark and mark not in (earlier := self._versions.get(path, [])):
                 self._versions[path] = [mark, *earlier[: _MOST_VERSIONS - 1]]
@@ -105,7 +104,7 @@ class Receipt:
                 self._saved = data
 
 
-def _mark_of(node: Node) -> str:
+def mark_of(node: Node) -> str:
     if node.kind == SYMLINK:
         return f"a link to {node.target}"
     return _FOLDER if node.kind == TREE else node.digest[:32]
@@ -115,11 +114,6 @@ def real(path: str) -> str:
     """The path with the symlinks among its folders resolved."""
     folder, name = os.path.split(path)
     return os.path.normpath(os.path.join(os.path.realpath(folder), name))
-
-
-def of(step: Step) -> Receipt:
-    """A declared step is known by its outputs, since its arguments may change."""
-    return step.watcher.receipt or Receipt(step.session, step.action.identity, step.spec.cwd, "declared")
 
 
 def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict[str, Node]:
@@ -134,64 +128,3 @@ def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict
 def in_result(storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> dict[str, Node]:
     """Every node of a result by its real path. `paths` has where each top node goes."""
     return expand(storage, nodes, {name: real(path) for name, path in paths.items()})
-
-
-def are_own(step: Step, result: Mapping[str, Node] | None = None) -> bool:
-    """Whether each declared output that is there is as the step left it, or as `result` has it."""
-    receipt, known = of(step), result or {}
-    for path, _ in files.leaves(map(real, step.spec.outputs.present().values())):
-        if not (receipt.owns(path) or (path in known and receipt.mark(path) == _mark_of(known[path]))):
-            return has_last_outputs(step)
-    return True
-
-
-def has_last_outputs(step: Step) -> bool:
-    """Whether the outputs, taken together, are those that the working directory's attribute records."""
-    with suppress(OSError, AttributeError, Miss, UsageError):
-        return os.getxattr(step.spec.cwd, _attribute(step)) == _digest(_present(step, ()))
-    return False
-
-
-def note_result(step: Step, storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> None:
-    """Add a result that has just been stored or restored."""
-    with suppress(OSError, Miss):
-        of(step).note((), in_result(storage, nodes, paths))
-
-
-def note_written(step: Step, but: Container[str]) -> None:
-    """Add the declared outputs as they lie after a run whose result is not stored."""
-    if step.session.settings.enabled or not _has_attribute(step):
-        tops = step.spec.outputs.present().values()
-        of(step).note(
-            real(top) + path[len(top) :] for top in tops for path, _ in files.walk([top]) if path not in but
-        )
-
-
-def note_in_attribute(step: Step, nodes: list[Node] | None = None, but: Container[str] = ()) -> None:
-    """Record the outputs in the working directory too: `nodes`, or else those that are there."""
-    with suppress(OSError, AttributeError, Miss, UsageError):
-        os.setxattr(step.spec.cwd, _attribute(step), _digest(nodes or _present(step, but)))
-
-
-def _has_attribute(step: Step) -> bool:
-    with suppress(OSError, AttributeError):
-        return bool(os.getxattr(step.spec.cwd, _attribute(step)))
-    return False
-
-
-def _present(step: Step, but: Container[str]) -> list[Node]:
-    from buildcache.disk import scan
-
-    paths = step.spec.outputs.present().items()
-    return scan.of_paths(
-        {name: path for name, path in paths if path not in but and os.path.lexists(path)}
-    ).nodes
-
-
-def _attribute(step: Step) -> str:
-    return f"user.buildcache.{action_hash(step.action.identity)[:12]}"
-
-
-def _digest(nodes: list[Node]) -> bytes:
-    marks = {action_hash([node.name, node.digest]).encode() for node in nodes}
-    return blake3(b"".join(sorted(marks))).digest(16)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import sets
-from buildcache.disk.entries import ACTION
-from buildcache.disk.step_records import StepRecord
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
+from buildcache.format import sets
+from buildcache.format.entries import ACTION
+from buildcache.format.step_records import StepRecord
 from buildcache.session import Session
 from buildcache.step import depfile, manifests
 from buildcache.step.checkout import readable

@@ -9,21 +9,21 @@ A command with no outputs has only a record, and a rule with nothing to put in o
 
 from __future__ import annotations
 
-from buildcache.disk.entries import ACTION
-from buildcache.disk.step_records import StepRecord
-from buildcache.disk.superseded import DROPPED, mark_of
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
+from buildcache.format.entries import ACTION
+from buildcache.format.step_records import StepRecord
 from buildcache.session import ABSENT
-from buildcache.step.values import Result
+from buildcache.state.superseded import DROPPED, mark_of
+from buildcache.step.model import Result
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from buildcache.disk.entries import Entry
     from buildcache.disk.storage import Storage
-    from buildcache.step.values import Facts, Step
+    from buildcache.format.entries import Entry
+    from buildcache.step.model import Facts, Step
 
 
 def ids(step: Step, key: str) -> list[str]:

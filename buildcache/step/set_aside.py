@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import temp
+from buildcache.disk import staging
 from buildcache.errors import suppress
+from buildcache.fs import temp
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,10 +24,10 @@ class SetAside:
         """Move files to the cache's `temp/`, where the block cannot see them, or else beside their names."""
         for path in paths:
             try:
-                self._places[path] = temp.name_in(self._root.temp)
+                self._places[path] = temp.name_in(self._root.layout.temp)
                 os.rename(path, self._places[path])
             except OSError:
-                self._places[path] = self._root.temp_beside(path)
+                self._places[path] = staging.temp_beside(self._root, path)
                 os.rename(path, self._places[path])
 
     def put_back(self, paths: Iterable[str]) -> list[str]:

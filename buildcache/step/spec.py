@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import hashing
 from buildcache.errors import UsageError
+from buildcache.format import hashing
 from buildcache.keys import check_path, check_paths
 from buildcache.step.checkout import Base
 from buildcache.step.outputs import DeclaredOutputs, is_pattern
@@ -139,8 +139,8 @@ def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
 
 def job_server() -> str:
     """As make names it: two descriptors with a comma between, or `fifo:PATH`."""
-    words = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
-    return next((word.partition("=")[2] for word in words[::-1] if word.startswith("--jobserver-")), "")
+    argv = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
+    return next((word.partition("=")[2] for word in argv[::-1] if word.startswith("--jobserver-")), "")
 
 
 def _cuts_into(pattern: str, outputs: list[str]) -> bool:

@@ -3,5 +3,5 @@
     listener -> tracer -> paths -> judge -> findings       a miss: calls, histories, a verdict, and facts
     view                                                   a look-up: the same facts, of the files as they are
 
-`watcher` joins both to the pipeline. `tool_table` has what is known of single programs.
+`discovery` joins both to the pipeline. `tool_table` has what is known of single programs.
 """

@@ -6,8 +6,8 @@ import struct
 
 from blake3 import blake3
 
-from buildcache.disk import files
 from buildcache.errors import Miss, suppress
+from buildcache.fs import files
 
 _MOST_BYTES = 2**28
 _FIXED_BYTES, _HASH_BYTES = 62, 20  # Of an entry before its name, and of an object's id.

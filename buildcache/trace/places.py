@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk.nodes import parents
+from buildcache.format.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -62,13 +62,13 @@ class Places:
 
 def _paths_in(text: str) -> set[str]:
     """An option such as `-I` may come before one."""
-    words = (
+    argv = (
         word[word.find("/") :] if word.startswith("-") else word
         for word in text.translate(_SEPARATORS).split("\0")
     )
     return {
         path.rstrip("/")
-        for path in (*words, *text.replace(":", "\0").split("\0"))
+        for path in (*argv, *text.replace(":", "\0").split("\0"))
         if path.startswith("/") and path.strip("/")
     }
 

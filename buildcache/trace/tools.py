@@ -47,8 +47,8 @@ class Row:
         self.overlooks, self.reads_times = overlooks, reads_times
         self.skims, self.looks_for, self.compares_times, self.clean = skims, looks_for, compares_times, clean
 
-    def is_disabled_by(self, words: list[str]) -> bool:
-        given = [word.partition("=")[0] for word in words] if self.unless else []
+    def is_disabled_by(self, argv: list[str]) -> bool:
+        given = [word.partition("=")[0] for word in argv] if self.unless else []
         return any(word in self.unless for word in (*given, *(f"^{first}" for first in given[1:2])))
 
     def is_disabled_in(self, text: str) -> bool:
@@ -57,13 +57,13 @@ class Row:
         return bool(options) and not {*options}.isdisjoint(text.translate(_ENDS_AN_OPTION).split())
 
 
-def names_of(paths: list[str], words: list[str]) -> set[str]:
+def names_of(paths: list[str], argv: list[str]) -> set[str]:
     """What a program may be called: by its files, its first word, and the script or module that it runs."""
-    names = {_plain(path) for path in (*paths, *words[:1])}
-    if words and _plain(words[0]) in _INTERPRETERS:
-        script = next((word for word in words[1:] if not word.startswith("-") or word in ("-c", "-e")), "")
+    names = {_plain(path) for path in (*paths, *argv[:1])}
+    if argv and _plain(argv[0]) in _INTERPRETERS:
+        script = next((word for word in argv[1:] if not word.startswith("-") or word in ("-c", "-e")), "")
         names.add(_plain(script))
-    return names | {os.path.basename(path) for path in (*paths, *words[:1])}
+    return names | {os.path.basename(path) for path in (*paths, *argv[:1])}
 
 
 def _plain(path: str) -> str:

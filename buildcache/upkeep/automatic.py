@@ -8,8 +8,9 @@ from _thread import allocate_lock
 
 from buildcache.base import events
 from buildcache.base.units import DAY
-from buildcache.disk import files, growth
 from buildcache.errors import Miss, describe, suppress
+from buildcache.fs import files
+from buildcache.state import growth
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class AutoUpkeep:
 
     def _pools_are_stale(self) -> bool:
         with suppress(OSError):
-            stamp = files.status_of(f"{self._root.state}/collected") or os.stat(f"{self._root.path}/pools")
+            stamp = files.status_of(self._root.layout.last_gc) or os.stat(self._root.layout.all_pools)
             return abs(time.time() - stamp.st_mtime) > DAY
         return False
 

@@ -6,10 +6,12 @@ import os
 import sys
 
 from buildcache.base import events
-from buildcache.disk import files, growth, locks
-from buildcache.disk.root import AREAS, Root
+from buildcache.disk import locks
+from buildcache.disk.root import Root
 from buildcache.disk.storage import CURRENT
 from buildcache.errors import suppress
+from buildcache.fs import files
+from buildcache.state import growth
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,11 +21,11 @@ LARGE = 20_000  # Files. A trim of this many takes a few tenths of a second.
 
 # The first process only shows that this module loads. Its child is nobody's to wait for.
 _DETACHED = """
-import os, sys
+import sys
 root, max_size, *sys.path = sys.argv[1:]
+from buildcache import system
 from buildcache.upkeep import bound
-if os.fork():
-    os._exit(0)
+system.detach()
 bound.trim_while_due(bound.Root(root, claim=False), int(max_size))
 """
 
@@ -33,8 +35,7 @@ def enforce(root: Root, max_size: int, progress: Progress) -> bool:
     with suppress(locks.Busy):
         if not growth.is_trim_due(root, max_size):
             return True
-        with suppress(OSError), locks.held(root, "trim", shared=True, wait=False):
-            pass  # Or else a trim is running, and will look at the growth again when it is done.
+        locks.check_no_trim(root)  # A running one will look at the growth again when it is done.
         if _is_large(root) and _detach(root, max_size):
             return False
         if growth.last_trim(root) or not _fits_already(root, max_size, progress):
@@ -53,7 +54,7 @@ def trim_while_due(root: Root, max_size: int) -> None:
 
 def _is_large(root: Root) -> bool:
     count = 0
-    for area in (f"{root.path}/{area}/{CURRENT}" for area in AREAS):
+    for area in root.layout.areas(CURRENT):
         for shard in files.names_in(area):
             with suppress(OSError):
                 if (count := count + len(os.listdir(f"{area}/{shard}"))) > LARGE:
@@ -88,10 +89,9 @@ def _fits_already(root: Root, max_size: int, progress: Progress) -> bool:
 
 
 def _trim(root: Root, max_size: int, progress: Progress) -> None:
-    from buildcache.disk import upkeep_locks
     from buildcache.upkeep import trim
 
-    with upkeep_locks.trim(root, wait=False):
+    with locks.trim(root, wait=False):
         if not growth.is_trim_due(root, max_size):  # Another process got there first.
             return
         seen = growth.total(root)

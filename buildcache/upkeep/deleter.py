@@ -8,11 +8,13 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
+from buildcache import system
 from buildcache.base.units import DAY
-from buildcache.disk import files, parallel, staging, superseded, temp
-from buildcache.disk.hashing import is_hex
+from buildcache.disk import staging
 from buildcache.disk.root import Root
 from buildcache.errors import describe, suppress
+from buildcache.format.hashing import is_hex
+from buildcache.fs import files, parallel, temp
 from buildcache.reports import TrimReport
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING
 from buildcache.upkeep.reader import ordinary_storages
@@ -87,36 +89,34 @@ class Deleter:
         survey, report, kind = self.survey, self.report, self.survey.kinds[nodes[0]]
         path = os.path.dirname(survey.path(nodes[0]))
         try:
-            folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+            folder = system.Folder(path)
         except FileNotFoundError:
             found += [(node, 0) for node in nodes]
             return
         except OSError as error:
             report.failures.append(f"cannot delete: {describe(error)}")
             return
-        try:
+        with folder:
             for node, name in zip(nodes, map(survey.name, nodes), strict=True):
                 try:
-                    if kind == ENTRY and os.lstat(name, dir_fd=folder).st_ctime_ns != survey.ctimes[node]:
+                    if kind == ENTRY and folder.status(name).st_ctime_ns != survey.ctimes[node]:
                         continue  # A build has stored or used it since the survey.
                     # A build may have linked this file since, and deleting it now would end that sharing.
-                    links = os.lstat(name, dir_fd=folder).st_nlink if kind == FILE else 1
+                    links = folder.status(name).st_nlink if kind == FILE else 1
                     if (links == 1 or self._even_if_linked) and not report.dry_run:
-                        os.unlink(name, dir_fd=folder)
+                        folder.unlink(name)
                     found.append((node, links))
                 except FileNotFoundError:
                     found.append((node, 0))
                 except OSError as error:
                     report.failures.append(f"cannot delete: {error.strerror}: {survey.path(node)!r}")
-        finally:
-            os.close(folder)
 
     def remove_empty_folders(self) -> None:
         for storage in () if self.report.dry_run else ordinary_storages(self.survey.root):
             for area in (storage.meta, storage.files, storage.values):
                 for shard in [name for name in files.names_in(area) if len(name) == 2 and is_hex(name)]:
                     with suppress(OSError):
-                        blocks = os.lstat(f"{area}/{shard}").st_blocks * 512
+                        blocks = system.disk_usage(os.lstat(f"{area}/{shard}"))
                         os.rmdir(f"{area}/{shard}")
                         self.survey.folder_blocks -= blocks
 
@@ -129,13 +129,13 @@ class Deleter:
 def sweep_temporary_files(root: Root) -> None:
     """Delete what killed processes left, in the root and in build directories."""
     staging.sweep(root)
-    temp.sweep(root.temp)
+    temp.sweep(root.layout.temp)
     temp.sweep(root.path)
 
 
 def sweep_receipts(root: Root) -> None:
     """Those of steps that have not run for a long time, and notes for a remote that was never told."""
-    for folder in (f"{root.state}/receipts", f"{root.state}/{superseded.FOLDER}"):
+    for folder in (root.layout.receipts, root.layout.superseded):
         for name in files.names_in(folder):
             with suppress(OSError):
                 if os.lstat(f"{folder}/{name}").st_mtime < time.time() - _KEEP_RECEIPTS:

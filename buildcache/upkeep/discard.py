@@ -6,10 +6,10 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from buildcache.base.events import no_progress
-from buildcache.disk import files, temp
-from buildcache.disk.entries import ids_of, key_of
 from buildcache.disk.storage import Storage
 from buildcache.errors import CacheError, Miss
+from buildcache.format.entries import ids_of, key_of
+from buildcache.fs import files, temp
 from buildcache.upkeep.deleter import Deleter
 from buildcache.upkeep.graph import ENTRY
 from buildcache.upkeep.survey import Survey

@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from buildcache.disk import files, records, temp
-from buildcache.disk.hashing import is_hex
-from buildcache.disk.records import LAPSED, PoolRecord
+from buildcache.disk import pool_files
 from buildcache.errors import describe
+from buildcache.format.hashing import is_hex
+from buildcache.format.pool_records import LAPSED, PoolRecord
+from buildcache.fs import files, temp
 from buildcache.reports import GcReport, Hold
 from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
@@ -56,7 +57,7 @@ def _collect_orphans(deleter: Deleter, grace: float, report: GcReport) -> None:
 def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
     report, root = GcReport(), vault.root
     sweep_temporary_files(root)
-    if not os.path.isdir(f"{root.path}/pools"):
+    if not os.path.isdir(root.layout.all_pools):
         return report
     with vault.removing(wait=wait):
         everyone = holders.everyone(root)
@@ -81,7 +82,7 @@ def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
         if not report.failures:
             trees = {record.tree_folder for holder in remaining for record in holder.holds.values()}
             _sweep(vault, graph, trees, report)
-        root.write(f"{root.state}/collected", b"", replace=True)
+        root.write(root.layout.last_gc, b"", replace=True)
     return report
 
 
@@ -101,9 +102,9 @@ def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, repo
         holder.unused_since = time.time_ns() if unused else 0
         if holder.kind == "released":
             record = replace(holder.holds[holder.folder], time_ns=holder.unused_since)
-            records.write(vault.root, holder.folder, record)
+            pool_files.write(vault.root, holder.folder, record)
         elif unused:
-            records.write(
+            pool_files.write(
                 vault.root, f"{holder.folder}/{LAPSED}", PoolRecord(holder.name, holder.unused_since)
             )
         else:
@@ -124,7 +125,7 @@ def _sweep(vault: Vault, graph: Pooled, trees: set[str], report: GcReport) -> No
     for node in graph.present(ENTRY):
         if node not in live:
             delete(graph.name(node), vault.let_go)
-    for name in filter(is_hex, files.names_in(folder := f"{vault.root.pools}/trees")):
+    for name in filter(is_hex, files.names_in(folder := vault.root.layout.trees)):
         if name not in trees:
             delete(f"{folder}/{name}")
     for node in graph.present(FILE, VALUE, LISTING):

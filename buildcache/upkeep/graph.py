@@ -17,6 +17,7 @@ from functools import partial
 from itertools import accumulate, compress, groupby
 from operator import not_
 
+from buildcache import system
 from buildcache.disk.storage import Storage
 
 # The kinds of node. The first three are content. STATE is a remembered hash or a note of what `run` last ran.
@@ -73,7 +74,7 @@ class Graph:
         self._names += b"".join(names)
         self.costs += array("f", [-1]) * count
         self.sizes.fromlist([each.st_size for each in statuses] if kind <= LISTING else [0] * count)
-        self.blocks.fromlist([each.st_blocks * 512 for each in statuses])
+        self.blocks.extend(map(system.disk_usage, statuses))
         self.ctimes.fromlist([each.st_ctime_ns for each in statuses])
         self.mtimes.fromlist([each.st_mtime for each in statuses])
         # Only a file is linked from builds. If anything else has several links, a backup tool made them.

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from buildcache.base.events import no_progress
-from buildcache.disk.entries import key_of
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
+from buildcache.format.entries import key_of
 from buildcache.reports import Hold
 from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, LISTING, Graph

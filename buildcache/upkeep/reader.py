@@ -17,14 +17,15 @@ from functools import partial
 from itertools import chain, compress, repeat
 from struct import iter_unpack
 
-from buildcache.disk import files, outlines
-from buildcache.disk.entries import ACTION, is_id, key_of
-from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE, is_digest
-from buildcache.disk.nodes import ROW, Node, encode_rows
+from buildcache import system
+from buildcache.disk import entry_refs
 from buildcache.disk.root import Root
 from buildcache.disk.storage import FORMATS, Storage
 from buildcache.engine.needs import in_layers
 from buildcache.errors import Miss, describe
+from buildcache.format.entries import ACTION, is_id, key_of
+from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE, is_digest
+from buildcache.format.nodes import ROW, Node, encode_rows
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, MISSING, RECORD, VALUE, Graph
 from buildcache.upkeep.shards import IsOurs, Shards
 
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 _References = list[tuple[int, bytes]]  # A place in the graph's `pieces`, and the hash that it refers to.
 
 _CARRIED = -1  # A value to which its entry refers, though it has the bytes itself.
-# How `disk/step_records.py` begins what a command printed.
+# How `format/step_records.py` begins what a command printed.
 _LOG_HEADS = (
     b"\x95\xc4",
     b"\x95\xc5",
@@ -87,19 +88,21 @@ class _Reader:
         graph.saw_all_content &= len(graph.failures) == unread
         self._connect_entries()
 
-    def _shards(self, area: str, is_ours: IsOurs, task: str) -> Iterator[tuple[str, int, list[str]]]:
+    def _shards(
+        self, area: str, is_ours: IsOurs, task: str
+    ) -> Iterator[tuple[str, system.Folder, list[str]]]:
         shards = Shards(area, is_ours, self._graph.failures, partial(self._progress, task))
         yield from shards
         self._graph.folder_blocks += shards.blocks
 
     # Entries
 
-    def _read_entries(self, folder: int, listed: list[str]) -> None:
+    def _read_entries(self, folder: system.Folder, listed: list[str]) -> None:
         graph, storage, damage = self._graph, self._storage, {}
         found = []
         for entry_id in listed:
             try:
-                found.append((entry_id, *outlines.read(storage, folder, entry_id)))
+                found.append((entry_id, *entry_refs.read(storage, folder, entry_id)))
             except (Miss, OSError) as error:
                 for _, status in Shards.statuses(folder, [entry_id]):  # Unless it is gone, or is a folder.
                     found.append((entry_id, status, b"", None, (), b""))
@@ -126,7 +129,7 @@ class _Reader:
         if not head:
             with suppress(OSError):
                 digest = ROW.unpack(row)[1].hex()
-                descriptor = os.open(f"{self._storage.values}/{digest[:2]}/{digest}", files.READ)
+                descriptor = os.open(f"{self._storage.values}/{digest[:2]}/{digest}", system.READ)
                 try:
                     head = os.read(descriptor, 2)
                 finally:
@@ -212,7 +215,7 @@ class _Reader:
             for digest, node in nodes.items():
                 status = found.pop(digest)
                 graph.links[node], graph.sizes[node] = 1, status.st_size
-                graph.blocks[node], graph.ctimes[node] = status.st_blocks * 512, status.st_ctime_ns
+                graph.blocks[node], graph.ctimes[node] = system.disk_usage(status), status.st_ctime_ns
             nodes.update(zip(found, graph.add(kind, list(found), list(found.values())), strict=True))
             self._resolve(kind, int(shard, 16), nodes)
         for number in {*self._waiting[kind], *(self._waiting[_CARRIED] if kind == VALUE else ())}:

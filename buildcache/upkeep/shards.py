@@ -6,9 +6,10 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
-from buildcache.disk import files
-from buildcache.disk.entries import ACTION
-from buildcache.disk.hashing import is_hex
+from buildcache import system
+from buildcache.format.entries import ACTION
+from buildcache.format.hashing import is_hex
+from buildcache.fs import files
 
 IsOurs = Callable[[str], bool]  # It must take any hex digit as it takes any other.
 
@@ -16,7 +17,7 @@ _TO_ZEROS = bytes.maketrans(b"123456789abcdef", b"0" * 15)
 
 
 class Shards:
-    """Iterates over each shard's name, its open descriptor, and our names in it."""
+    """Iterates over each shard's name, its open folder, and our names in it."""
 
     def __init__(
         self,
@@ -31,14 +32,14 @@ class Shards:
         self._failures = failures
         self._step = step
 
-    def __iter__(self) -> Iterator[tuple[str, int, list[str]]]:
+    def __iter__(self) -> Iterator[tuple[str, system.Folder, list[str]]]:
         shards = [name for name in files.names_in(self._area) if len(name) == 2 and is_hex(name)]
         for done, shard in enumerate(shards, start=1):
             folder = None
             try:
-                folder = os.open(f"{self._area}/{shard}", os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-                self.blocks += os.stat(".", dir_fd=folder).st_blocks * 512
-                names = self._ours(shard, os.listdir(folder))
+                folder = system.Folder(f"{self._area}/{shard}", follow_symlink=False)
+                self.blocks += system.disk_usage(folder.status("."))
+                names = self._ours(shard, folder.names())
             except (FileNotFoundError, NotADirectoryError):
                 pass
             except OSError as error:
@@ -47,7 +48,7 @@ class Shards:
                 yield shard, folder, names
             finally:
                 if folder is not None:
-                    os.close(folder)
+                    folder.close()
             if self._step:
                 self._step(done, len(shards))
 
@@ -68,10 +69,10 @@ class Shards:
         return (found for _, folder, names in self for found in self.statuses(folder, names))
 
     @staticmethod
-    def statuses(folder: int, names: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
+    def statuses(folder: system.Folder, names: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
         for name in names:
             try:
-                status = os.lstat(name, dir_fd=folder)
+                status = folder.status(name)
             except FileNotFoundError:
                 continue
             if not stat.S_ISDIR(status.st_mode):

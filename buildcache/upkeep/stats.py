@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from itertools import compress
 from operator import mul
 
-from buildcache.disk import counters, epochs, ledger, sets
-from buildcache.disk.entries import ACTION, key_of
+from buildcache.disk import trim_times
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
+from buildcache.format import sets
+from buildcache.format.entries import ACTION, key_of
 from buildcache.reports import CommandStats, Stats
+from buildcache.state import command_stats, counters
 from buildcache.upkeep import order, reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph
 from buildcache.upkeep.survey import Survey
@@ -25,7 +27,7 @@ def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool
     report = Stats(commands=_by_command(root) if commands else [])
     if not quick:
         _count_content(Survey(root, progress), report)
-    counts = counters.read(root, "counters")
+    counts = counters.read(root.layout.counters)
     for name, count in list(counters.of(root).items()):
         counts[name] += count
     report.hits, report.stores = int(counts["hits"]), int(counts["stores"])
@@ -54,7 +56,7 @@ def _by_command(root: Root) -> list[CommandStats]:
             seconds_saved=saved,
             seconds_added=added,
         )
-        for name, (hits, misses, refusals, saved, added) in ledger.read(root).items()
+        for name, (hits, misses, refusals, saved, added) in command_stats.read(root).items()
     ]
     return sorted(found, key=lambda each: each.seconds_added - each.seconds_saved)
 
@@ -97,7 +99,7 @@ class ListedKey:
 def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]]) -> Iterator[ListedKey]:
     """The order is worked out at once, and the names in each entry are read only when it is asked for."""
     graph = reader.read(Graph(), reader.ordinary_storages(root), progress)
-    used = order.last_uses(graph, graph.reference_counts(), epochs.Epochs(root).arrived)
+    used = order.last_uses(graph, graph.reference_counts(), trim_times.TrimTimes(root.layout).arrived)
     sizes, logs = graph.totals(graph.sizes), set(graph.logs.values())
 
     def describe(node: int) -> ListedKey | None:

@@ -6,11 +6,13 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 
-from buildcache.disk import files, pending
-from buildcache.disk.entries import is_id
-from buildcache.disk.root import AREAS, Root
+from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.disk.storage import FORMATS, Storage
+from buildcache.format.entries import is_id
+from buildcache.fs import files
 from buildcache.reports import Usage
+from buildcache.state import pending_uploads
 from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.shards import Shards
@@ -18,8 +20,6 @@ from buildcache.upkeep.shards import Shards
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.base.events import Progress
-
-_EVICTABLE_STATE = ("hashes", "runs")
 
 
 class Survey(Graph):
@@ -32,17 +32,18 @@ class Survey(Graph):
         super().__init__()
         reader.read(self, reader.ordinary_storages(root), progress)
         self.root = root
-        for folder in _EVICTABLE_STATE:
+        self._evictable_state = root.layout.hashes, root.layout.runs
+        for folder in self._evictable_state:
             state = {
                 path.encode(errors="surrogateescape"): status
-                for path, status in _below(f"{root.state}/{folder}")
+                for path, status in _below(folder)
                 if stat.S_ISREG(status.st_mode)
             }
             self.add(STATE, list(state), list(state.values()))
         self.held = set(Shards(Storage(root, is_vault=True).meta, is_id, self.failures).names())
         self.pinned = bytearray(len(self))
         self._pin(self.held)
-        self.spared_blocks = self._pin(pending.of_all_processes(root)) if spares_uploads else 0
+        self.spared_blocks = self._pin(pending_uploads.of_all_processes(root)) if spares_uploads else 0
 
     def _pin(self, ids: set[str]) -> int:
         """Returns the bytes on disk that this has taken out of reach."""
@@ -81,36 +82,37 @@ class Survey(Graph):
                 usage.pooled_bytes += size * (links == 1)
         usage.reclaimable_bytes = reclaimable
         root = self.root
-        content = (f"{root.pools}/vault/files/", f"{root.pools}/vault/values/")
-        for path, status in _below(root.pools):
+        content = (f"{root.layout.vault}/files/", f"{root.layout.vault}/values/")
+        for path, status in _below(root.layout.pools):
             is_content = path.startswith(content) and not stat.S_ISDIR(status.st_mode)
-            usage.pooled_bytes += status.st_size * is_content
+            if is_content:
+                usage.pooled_bytes += status.st_size
             # Trees link the vault's files, which count once.
             if is_content or stat.S_ISDIR(status.st_mode) or status.st_nlink == 1:
-                shared += status.st_blocks * 512
-        for _, status in _below(root.temp):
+                shared += system.disk_usage(status)
+        for _, status in _below(root.layout.temp):
             usage.temporary_bytes += status.st_size * stat.S_ISREG(status.st_mode)
-            shared += status.st_blocks * 512
-        for area in (*AREAS, "pools"):
-            for version in sorted(files.names_in(f"{root.path}/{area}")):
+            shared += system.disk_usage(status)
+        for area, folder in root.layout.versioned_folders().items():
+            for version in sorted(files.names_in(folder)):
                 if version not in FORMATS and version.startswith("v") and version[1:].isdigit():
                     usage.unknown_versions.append(f"{area}/{version}")
-                    for _, status in _below(f"{root.path}/{area}/{version}"):
+                    for _, status in _below(f"{folder}/{version}"):
                         usage.unknown_version_bytes += status.st_size * stat.S_ISREG(status.st_mode)
-                        shared += status.st_blocks * 512
+                        shared += system.disk_usage(status)
         usage.own_disk_bytes, usage.disk_bytes = own, own + shared
 
     def overhead(self) -> int:
         """The bytes on disk that no eviction frees: folders, locks and counters."""
         root = self.root
-        counted = [f"{root.state}/{folder}" for folder in _EVICTABLE_STATE] + [root.temp]
+        counted = [*self._evictable_state, root.layout.temp]
         counted += [
-            f"{root.path}/{area}/{name}"
-            for area in (*AREAS, "pools")
-            for name in files.names_in(f"{root.path}/{area}")
+            f"{folder}/{name}"
+            for folder in root.layout.versioned_folders().values()
+            for name in files.names_in(folder)
         ]
         statuses = [files.status_of(root.path), *(status for _, status in _below(root.path, counted))]
-        return self.folder_blocks + sum(status.st_blocks * 512 for status in statuses if status)
+        return self.folder_blocks + sum(system.disk_usage(status) for status in statuses if status)
 
 
 def _below(top: str, skipped: Collection[str] = ()) -> Iterator[tuple[str, os.stat_result]]:

@@ -10,10 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 
+from buildcache import system
 from buildcache.base.units import DAY
-from buildcache.disk import epochs, files, system, upkeep_locks
+from buildcache.disk import locks, trim_times
 from buildcache.disk.root import REREAD_NS, Root
 from buildcache.errors import Miss
+from buildcache.fs import files
 from buildcache.reports import TrimReport
 from buildcache.upkeep import order
 from buildcache.upkeep.deleter import BATCH, Deleter, sweep_receipts, sweep_temporary_files
@@ -44,11 +46,11 @@ class Wanted:
 
 
 def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
-    times = epochs.Epochs(root)
+    times = trim_times.TrimTimes(root.layout)
     now, previous = system.time_fence(), times.trimmed
     if not wanted.dry_run:
         times.trimmed = now  # From here on, each hit renews its entry's mtime once.
-        times.save()
+        times.save(root)
         sweep_temporary_files(root)
         sweep_receipts(root)
     announced = time.monotonic_ns()
@@ -70,9 +72,9 @@ def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
     if not wanted.dry_run:
         if wanted.max_size is not None and survey.folder_blocks > wanted.max_size // 4:
             deleter.remove_empty_folders()
-        times.save()
+        times.save(root)
         if wanted.generation:
-            root.write(f"{root.state}/generation", b"%d" % now, replace=True)
+            root.write(root.layout.generation, b"%d" % now, replace=True)
         time.sleep(max(0, announced + REREAD_NS - time.monotonic_ns()) / 1e9)
     return deleter
 
@@ -80,7 +82,7 @@ def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
 def _previous_generation(root: Root, now: int) -> int:
     """When the last `trim --generation` ran. The first one keeps everything."""
     with suppress(FileNotFoundError, ValueError, Miss):
-        if (previous := int(files.read(f"{root.state}/generation"))) < now:
+        if (previous := int(files.read(root.layout.generation))) < now:
             return previous
     return 0
 
@@ -179,7 +181,7 @@ def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old:
         for entry in survey.present(ENTRY):
             # A hit that only links files renews the entry after each trim, but otherwise just now and then.
             lag = (
-                epochs.REFRESH_NS
+                trim_times.REFRESH_NS
                 if any(deleter.references[piece] > 1 for piece in survey.content(entry))
                 else 0
             )
@@ -218,7 +220,7 @@ def _sweep_values(deleter: Deleter, now: int) -> None:
 
 def clear(root: Root, progress: Progress) -> TrimReport:
     """Drop every entry and all content. Builds keep their links, and pools their copies in the vault."""
-    with upkeep_locks.trim(root):
+    with locks.trim(root):
         sweep_temporary_files(root)
         deleter = Deleter(survey := Survey(root, progress), even_if_linked=True)
         for kinds in ((ENTRY,), (FILE, VALUE, LISTING, STATE)):

@@ -8,11 +8,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from buildcache.disk import entries, files, hashing, parallel, seal
-from buildcache.disk.nodes import Node
+from buildcache import system
+from buildcache.disk import seal
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, describe
+from buildcache.format import entries, hashing
+from buildcache.format.nodes import Node
+from buildcache.fs import files, parallel
 from buildcache.reports import Damage, VerifyReport
 from buildcache.upkeep.graph import FILE, LISTING
 from buildcache.upkeep.pooled import Pooled
@@ -68,7 +71,7 @@ class _Check:
     def _rehash(self, storage: Storage, folder: str, digest: str) -> None:
         path = f"{folder}/{digest[:2]}/{digest}"
         try:
-            descriptor = os.open(path, files.READ)
+            descriptor = os.open(path, system.READ)
             try:
                 status = os.fstat(descriptor)
                 kind = hashing.file_kind(status.st_mode) if folder == storage.files else hashing.VALUE

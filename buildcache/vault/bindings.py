@@ -7,11 +7,11 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
-from buildcache.disk import records
-from buildcache.disk.records import PoolRecord
+from buildcache.disk import pool_files
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
+from buildcache.format.pool_records import PoolRecord
 from buildcache.vault import layout
 from buildcache.vault.vault import Vault
 
@@ -22,14 +22,14 @@ class Bindings:
     def __init__(self, vault: Vault, pool: str) -> None:
         self.vault = vault
         self.pool = pool
-        self.folder = records.pool_folder(vault.root, pool)
+        self.folder = pool_files.pool_folder(vault.root, pool)
 
     def record_path(self, name: str) -> str:
-        return f"{self.vault.root.path}/{records.binding_name(self.pool, name)}"
+        return f"{self.vault.root.path}/{pool_files.binding_name(self.pool, name)}"
 
     def read(self, name: str) -> PoolRecord | None:
         try:
-            return records.read(self.record_path(name))
+            return pool_files.read(self.record_path(name))
         except Miss as miss:
             raise self._damaged(
                 name, f"its record {self.record_path(name)!r} is unreadable: {miss}"
@@ -65,12 +65,14 @@ class Bindings:
         self.vault.use(self.pool)
         if only is None:
             self.vault.sync([record.node])
-        if not records.write(root, path, replace(record, time_ns=records.next_time()), replace=False):
+        if not pool_files.write(root, path, replace(record, time_ns=pool_files.next_time()), replace=False):
             old = self._previous(record, force=force)
             # A partial tree needs no grace period, since its files live on in the new one.
             if old and old.content_id != record.content_id and not old.is_partial:
-                records.release(root, old)
-            records.write(root, path, replace(record, time_ns=old.time_ns if old else records.next_time()))
+                pool_files.release(root, old)
+            pool_files.write(
+                root, path, replace(record, time_ns=old.time_ns if old else pool_files.next_time())
+            )
         self._lay_out(record, only)
 
     def _previous(self, record: PoolRecord, *, force: bool) -> PoolRecord | None:

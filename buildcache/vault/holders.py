@@ -7,12 +7,13 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from buildcache.disk import files, locks, records
-from buildcache.disk.hashing import is_hex
-from buildcache.disk.records import DATA, ENTRY, HEADER, LAPSED, OWNER, PoolRecord
+from buildcache.disk import locks, pool_files
+from buildcache.disk.locks import Lock
 from buildcache.disk.root import Root
-from buildcache.disk.upkeep_locks import UpkeepLock
 from buildcache.errors import Miss, describe
+from buildcache.format.hashing import is_hex
+from buildcache.format.pool_records import DATA, ENTRY, HEADER, LAPSED, OWNER, PoolRecord
+from buildcache.fs import files
 from buildcache.reports import Hold, PoolInfo
 
 _WORTH_LISTING = 100  # For more entries than this, listing each pool is faster than asking for each name.
@@ -64,7 +65,7 @@ def read_folder(kind: str, folder: str) -> Holder:
             continue
         path = f"{folder}/{name}"
         try:
-            record = records.read(path)
+            record = pool_files.read(path)
         except (Miss, OSError) as error:
             holder.unreadable[path] = describe(error)
             continue
@@ -101,7 +102,7 @@ def folders_in(parent: str) -> list[str]:
 
 
 def named(root: Root) -> list[Holder]:
-    pools = [read_folder("pool", folder) for folder in folders_in(f"{root.pools}/named")]
+    pools = [read_folder("pool", folder) for folder in folders_in(root.layout.named_pools)]
     return sorted(pools, key=lambda pool: pool.name)
 
 
@@ -110,10 +111,10 @@ def everyone(root: Root) -> list[Holder]:
 
 
 def processes(root: Root) -> Iterator[Holder]:
-    for folder in folders_in(f"{root.pools}/processes"):
+    for folder in folders_in(root.layout.process_pools):
         process = os.path.basename(folder).partition("-")[0]
         try:
-            with UpkeepLock(root, f"{folder}/lock", shared=True, wait=False):
+            with Lock(root, f"{folder}/lock", shared=True, wait=False):
                 pass
         except (locks.Busy, OSError):
             holder = read_folder("process", folder)
@@ -125,7 +126,7 @@ def processes(root: Root) -> Iterator[Holder]:
 
 def _released(root: Root) -> Iterator[Holder]:
     """Each released record is a holder of its own, with its own grace period."""
-    everything = read_folder("released", f"{root.pools}/released")
+    everything = read_folder("released", root.layout.released)
     for path, record in everything.holds.items():
         yield Holder("released", record.name, path, {path: record}, unused_since=record.time_ns)
     for path, reason in everything.unreadable.items():
@@ -140,7 +141,7 @@ def held_entry(path: str) -> str | None:
 
 def held_entries(root: Root) -> set[str]:
     """The ids of the entries that any pool has a record of."""
-    names = (name for pool in folders_in(f"{root.pools}/named") for name in files.names_in(pool))
+    names = (name for pool in folders_in(root.layout.named_pools) for name in files.names_in(pool))
     return set(filter(None, map(held_entry, names)))
 
 
@@ -148,5 +149,5 @@ def held_among(root: Root, ids: list[str]) -> set[str]:
     """Those of the entries that any pool has a record of."""
     if len(ids) > _WORTH_LISTING:
         return held_entries(root).intersection(ids)
-    pools = folders_in(f"{root.pools}/named")
+    pools = folders_in(root.layout.named_pools)
     return {each for each in ids if any(files.status_of(f"{pool}/{ENTRY}{each}") for pool in pools)}

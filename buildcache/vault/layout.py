@@ -7,10 +7,12 @@ import stat
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
-from buildcache.disk import files, seal, temp, trees
-from buildcache.disk.hashing import EXECUTABLE, SYMLINK, TREE
-from buildcache.disk.nodes import Node, parents
+from buildcache.disk import seal
 from buildcache.disk.storage import Storage
+from buildcache.format import trees
+from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE
+from buildcache.format.nodes import Node, parents
+from buildcache.fs import files, temp
 
 
 def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | None = None) -> str:
@@ -34,7 +36,7 @@ def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | Non
             if child.is_file and child.size:
                 vault.check_file(child.named(f"{node.name}/{above}{child.name}"))
 
-    path = f"{vault.root.pools}/trees/{folder}"
+    path = f"{vault.root.layout.trees}/{folder}"
     vault.root.make_folder(os.path.dirname(path))
     if not _matches(vault, node, path):
         temp.remove(path)

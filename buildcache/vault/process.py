@@ -11,16 +11,19 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 
-from buildcache.disk import records, temp
-from buildcache.disk.records import DATA, PoolRecord
+from buildcache import system
+from buildcache.disk import pool_files
+from buildcache.disk.locks import Lock
 from buildcache.disk.root import Root
-from buildcache.disk.upkeep_locks import UpkeepLock
+from buildcache.format import pool_records
+from buildcache.format.pool_records import DATA, PoolRecord
+from buildcache.fs import temp
 
 
 class _Folder:
     def __init__(self, root: Root) -> None:
-        self.path = f"{root.pools}/processes/{os.getpid()}-{os.urandom(8).hex()}"
-        self.lock = UpkeepLock(root, f"{self.path}/lock")
+        self.path = f"{root.layout.process_pools}/{os.getpid()}-{os.urandom(8).hex()}"
+        self.lock = Lock(root, f"{self.path}/lock")
         self.loaders: Counter[str] = Counter()  # How many caches hold each record.
 
 
@@ -52,8 +55,10 @@ class ProcessPool:
             try:
                 os.utime(path)
             except FileNotFoundError:
-                held = PoolRecord(record.name, records.next_time(), record.node, folder=record.folder)
-                self._root.write(path, records.encode(held, path))  # No power cut leaves a process running.
+                held = PoolRecord(record.name, pool_files.next_time(), record.node, folder=record.folder)
+                self._root.write(
+                    path, pool_records.encode(held, path)
+                )  # No power cut leaves a process running.
 
     def close(self) -> None:
         with _guard:
@@ -81,4 +86,4 @@ def _after_fork() -> None:
     _folders.clear()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+system.at_fork(after_in_child=_after_fork)

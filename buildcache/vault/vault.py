@@ -9,17 +9,20 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from buildcache.disk import growth, records, temp, upkeep_locks
-from buildcache.disk.entries import Entry, key_of
+from buildcache.disk import locks, pool_files
 from buildcache.disk.locks import Lock
-from buildcache.disk.nodes import Node
-from buildcache.disk.records import ENTRY, HEADER, LAPSED, OWNER, PoolRecord
 from buildcache.disk.scan import Scan
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.store import store_entry
 from buildcache.engine.transfer import StorageSource, Transfer
 from buildcache.errors import Miss
+from buildcache.format import pool_records
+from buildcache.format.entries import Entry, key_of
+from buildcache.format.nodes import Node
+from buildcache.format.pool_records import ENTRY, HEADER, LAPSED, OWNER, PoolRecord
+from buildcache.fs import temp
+from buildcache.state import growth
 from buildcache.vault import holders
 from buildcache.vault.process import ProcessPool
 
@@ -35,22 +38,22 @@ class Vault:
         self.active: list[str] = []  # The pools whose `with` blocks are open.
 
     def adding(self) -> Lock:
-        return upkeep_locks.pools(self.root, shared=True)
+        return locks.pools(self.root, shared=True)
 
     def removing(self, *, wait: bool = True) -> Lock:
-        return upkeep_locks.pools(self.root, shared=False, wait=wait)
+        return locks.pools(self.root, shared=False, wait=wait)
 
     def lock_if_writable(self, lock: str = "pools", *, shared: bool = True) -> Lock:
-        return upkeep_locks.if_writable(self.root, lock, shared=shared)
+        return locks.if_writable(self.root, lock, shared=shared)
 
     def use(self, pool: str, owner: str | None = None) -> None:
         """See that the pool exists. If it has lapsed, this use of it starts its grace period again."""
-        folder = records.pool_folder(self.root, pool)
+        folder = pool_files.pool_folder(self.root, pool)
         if not os.path.exists(f"{folder}/{HEADER}"):
             self.root.expose_to_backups()
-            records.write(self.root, f"{folder}/{HEADER}", PoolRecord(pool))
-        if owner is not None and not os.path.exists(path := f"{folder}/{OWNER}{records.id_of(owner)}"):
-            records.write(self.root, path, PoolRecord(owner))
+            pool_files.write(self.root, f"{folder}/{HEADER}", PoolRecord(pool))
+        if owner is not None and not os.path.exists(path := f"{folder}/{OWNER}{pool_records.id_of(owner)}"):
+            pool_files.write(self.root, path, PoolRecord(owner))
         with suppress(FileNotFoundError):  # Another user of the pool got there first.
             self.delete_for_good(f"{folder}/{LAPSED}")
 
@@ -81,14 +84,14 @@ class Vault:
 
     def _extend_other_pools(self, entry_id: str) -> None:
         """Give each pool that holds a rewritten entry a record of all that it now needs."""
-        for folder in holders.folders_in(f"{self.root.pools}/named"):
+        for folder in holders.folders_in(self.root.layout.named_pools):
             if os.path.exists(f"{folder}/{ENTRY}{entry_id}"):
                 for needed, _ in needs.walk([entry_id], StorageSource(self.storage).entries):
                     if not os.path.exists(path := f"{folder}/{ENTRY}{needed}"):
-                        records.write(self.root, path, PoolRecord(key_of(needed), records.next_time()))
+                        pool_files.write(self.root, path, PoolRecord(key_of(needed), pool_files.next_time()))
 
     def _record_path(self, pool: str, entry_id: str) -> str:
-        return f"{records.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
+        return f"{pool_files.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
 
     def _unheld(self, ids: Iterable[str], pools: list[str]) -> list[str]:
         """Those that one of the pools has no record of."""
@@ -119,8 +122,8 @@ class Vault:
         for pool in pools if ids else ():
             self.use(pool)
             for name in new:
-                record = PoolRecord(key_of(name), records.next_time())
-                records.write(self.root, self._record_path(pool, name), record, replace=False)
+                record = PoolRecord(key_of(name), pool_files.next_time())
+                pool_files.write(self.root, self._record_path(pool, name), record, replace=False)
             for name in ids:
                 with suppress(OSError):
                     os.utime(self._record_path(pool, name))

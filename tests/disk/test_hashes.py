@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from buildcache import Cache, CacheError, UsageError, hash_file
-from buildcache.disk import hashing, remembered, system
+from buildcache import Cache, CacheError, UsageError, hash_file, system
+from buildcache.format import hashing
 from buildcache.run import run
+from buildcache.state import hash_cache
 from tests.support import SAMPLE, Link, edit, need, sh, tick, write
 from tests.support.machine import Child, disk, mounted
 
@@ -20,9 +21,9 @@ from tests.support.machine import Child, disk, mounted
 def reads(monkeypatch):
     """The sizes of the files that have been read. Files settle in a tick here, and not in two seconds."""
     with open(".probe", "w") as probe:
-        need(system.file_system(probe.fileno()) in (*system.TRACKING, system.OVERLAY), "a local file system")
-    monkeypatch.setattr(remembered, "SETTLING_NS", 11_000_000)
-    monkeypatch.setattr(remembered, "WRITTEN_BACK_NS", 0)
+        need(system.tracks_changes(probe.fileno(), system.file_system(probe.fileno())), "a local file system")
+    monkeypatch.setattr(hash_cache, "SETTLING_NS", 11_000_000)
+    monkeypatch.setattr(hash_cache, "WRITTEN_BACK_NS", 0)
     sizes, real = [], hashing.hash_open_file
     monkeypatch.setattr(hashing, "hash_open_file", lambda *file: sizes.append(file[2]) or real(*file))
     return sizes
@@ -79,8 +80,8 @@ def test_a_same_size_edit_with_its_mtime_put_back(remember):
 
 def test_same_size_edits_in_one_clock_tick(tmp_path, monkeypatch):
     """Recent kernels give a file that was just looked at a finer time, so the tick here is a whole second."""
-    monkeypatch.setattr(remembered, "SETTLING_NS", 2 * 10**9)
-    monkeypatch.setattr(remembered, "_is_boot_disk", lambda device: True)
+    monkeypatch.setattr(hash_cache, "SETTLING_NS", 2 * 10**9)
+    monkeypatch.setattr(system, "is_boot_disk", lambda device: True)
     with coarse(tmp_path) as folder:
         for number in range(30):
             (folder / "a").write_bytes(b"%08d" % number)
@@ -118,10 +119,10 @@ def test_swapped_and_renamed_files_and_folders(remember):
 def test_a_folder_that_is_swapped_between_the_stat_and_the_read(monkeypatch):
     write(".", {"one/f": b"1", "two/f": b"2"})
     tick()
-    real = remembered.RememberedHashes._read_unknown
+    real = hash_cache.RememberedHashes._read_unknown
     with monkeypatch.context() as patch:
         patch.setattr(
-            remembered.RememberedHashes,
+            hash_cache.RememberedHashes,
             "_read_unknown",
             lambda *call: (system.exchange("one", "two"), real(*call)),
         )
@@ -208,7 +209,7 @@ def test_racing_records_are_never_wrong(remember):
 
 
 def test_the_records_are_bounded(cache, monkeypatch):
-    monkeypatch.setattr(remembered, "_MOST_RECORDS", 3)
+    monkeypatch.setattr(hash_cache, "_MOST_RECORDS", 3)
     write("d", {str(number): b"%d" % number for number in range(40)})
     tick()
     assert is_fresh("d") and is_fresh("d")
@@ -222,7 +223,7 @@ def test_verify_always_reads_every_time(remember, reads):
 
 
 def test_a_run_hit_reads_no_input_executable_or_header(reads, monkeypatch):
-    monkeypatch.setattr(remembered, "_is_boot_disk", lambda device: True)
+    monkeypatch.setattr(system, "is_boot_disk", lambda device: True)
     write(".", {"src/a": b"1", "src/deep/b": b"2", "header": b"3"})
     time.sleep(0.02)
     command = ["sh", "-c", "cat src/a > out; echo 'out: header' > dep"]

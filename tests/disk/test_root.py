@@ -1,7 +1,7 @@
 import pytest
 
 from buildcache import Cache, CacheError, UsageError
-from buildcache.disk import temp
+from buildcache.fs import temp
 from tests.support import KEY, read, sh, write
 from tests.support.machine import as_user
 

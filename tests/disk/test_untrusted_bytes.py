@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from buildcache.base import limits
 from buildcache.cache import session_of
-from buildcache.disk import entries, limits, trees
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
-from buildcache.disk.nodes import Node
 from buildcache.errors import Miss
+from buildcache.format import entries, trees
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
+from buildcache.format.nodes import Node
 from tests.support import KEY, OTHER, cached, read, stored
 from tests.support.decoders import PARSERS, decode_all
 

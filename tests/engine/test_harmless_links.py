@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from buildcache import Cache, hash_file
 from buildcache.disk import seal
-from buildcache.disk.hashing import FILE
-from buildcache.disk.nodes import Node
+from buildcache.format.hashing import FILE
+from buildcache.format.nodes import Node
 from tests.support import KEY, OTHER, cached, edit, key, need_root, python, read, write
 from tests.support.machine import ALICE
 

@@ -8,9 +8,10 @@ from _thread import _count as running_threads
 
 import pytest
 
-from buildcache import Cache
-from buildcache.disk import scan, system, temp
+from buildcache import Cache, system
+from buildcache.disk import scan
 from buildcache.engine import output_writer
+from buildcache.fs import temp
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, edit, python, read, tick, tops, wait_for, write
 from tests.support.machine import mounted
 

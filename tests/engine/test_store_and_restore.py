@@ -18,7 +18,7 @@ from buildcache import (
     hash_file,
 )
 from buildcache.cache import session_of
-from buildcache.disk import parallel
+from buildcache.fs import parallel
 from tests.support import FOLDER, KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, Link, cached, read, stored
 
 MODES = ["auto", "hardlink", "copy"]

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from buildcache import Cache
-from buildcache.disk import parallel, system
+from buildcache import Cache, system
+from buildcache.fs import parallel
 from buildcache.upkeep.automatic import AutoUpkeep
 from tests.support import KEY, OTHER, key, read, write
 from tests.support.machine import Child

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from buildcache.disk import temp
+from buildcache.fs import temp
 from buildcache.run import run
 from tests.histories.test_steps import PHASES
 from tests.support import FOLDER, Executable, Link, read, sh, write

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from buildcache import pkg
-from buildcache.disk.hashing import EXECUTABLE, FILE, SYMLINK
-from buildcache.disk.nodes import Node
 from buildcache.errors import Miss
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK
+from buildcache.format.nodes import Node
 from buildcache.pkg.git import Skeleton, link_hash
 from tests.support import FOLDER, Executable, Link, cli, need_programs, sh, write
 

@@ -95,7 +95,7 @@ MUTANTS = {
     "session/writes.py": [
         ("the refusal of a mix", "folder := content.half_swapped", "False", "half_swapped_volume")
     ],
-    "disk/nodes.py": [
+    "format/nodes.py": [
         ("the check of names", 'if "//" in padded or (', "if False and (", "and_are_a_miss_on_restore")
     ],
     "remote/signing.py": [
@@ -160,8 +160,8 @@ MUTANTS = {
         ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
         (
             "the search for the checkout's path",
-            "findings.tie or holder",
-            "findings.tie",
+            "findings.embedded_path or holder",
+            "findings.embedded_path",
             "one_part and place",
         ),
         (
@@ -175,11 +175,16 @@ MUTANTS = {
         ("the stamps", "_in_stamps(before.inputs, inputs)", "()", "edited_while_the_command_runs"),
         ("the watch on folders", "in_folders(before.inputs, events)", "()", "came_and_went"),
     ],
-    "step/listed.py": [
+    "step/depfile_discovery.py": [
         ("added folders", 'found[f"folder {subject}"] = ', "", "absent_path_counts"),
         ("the age of a known file", " and status.st_ctime_ns <= started", "", "does_not_hide_a_change"),
         ("the look at a known link", "map(os.lstat,", "map(os.stat,", "does_not_hide_a_change"),
-        ("the folders of known files", "doubtful, ran, settled)", "doubtful, ran)", "does_not_hide_a_change"),
+        (
+            "the folders of known files",
+            "doubtful, window, settled)",
+            "doubtful, window)",
+            "does_not_hide_a_change",
+        ),
     ],
     "step/deletions.py": [
         (
@@ -200,8 +205,8 @@ MUTANTS = {
     "run/command.py": [
         (
             "the arguments",
-            "in enumerate(self.words)}",
-            "in enumerate(self.words[:1])}",
+            "in enumerate(self.argv)}",
+            "in enumerate(self.argv[:1])}",
             "one_part and arguments",
         ),
         ("the colours", 'variables.update(colour, ["NO_COLOR"])', "pass", "one_part and colour"),
@@ -221,7 +226,7 @@ MUTANTS = {
         ),
         ("the care for a parent's lock", " and self._process == os.getpid()", "", "neither_keeps_nor_drops"),
     ],
-    "disk/growth.py": [
+    "state/growth.py": [
         (
             "the growth during a trim",
             "max(0, os.fstat(descriptor).st_size - seen // _BLOCK)",
@@ -250,11 +255,11 @@ MUTANTS = {
             "only_the_team",
         ),
     ],
-    "disk/superseded.py": [
+    "state/superseded.py": [
         ("a forced run's word", "named.discard(line[1:])", "pass", "forcing_the_same_result")
     ],
     "remote/pieces.py": [("the carried value", "if part.data is None", "if True", "without_its_spare")],
-    "upkeep/deleter.py": [("the second look", "os.lstat(name, dir_fd=folder).st_nlink", "1", "second_look")],
+    "upkeep/deleter.py": [("the second look", "folder.status(name).st_nlink", "1", "second_look")],
     "upkeep/order.py": [("the root's arrival", "if ctime <= arrived:", "if False:", "carried_elsewhere")],
     "vault/vault.py": [
         (
@@ -268,7 +273,7 @@ MUTANTS = {
     "upkeep/gc.py": [
         ("a gc that works", "    report, root = GcReport(), vault.root\n", "    1 / 0\n", "add_racing_gc")
     ],
-    "trace/judge.py": [
+    "trace/analysis/judge.py": [
         (
             "the refusal of a changed input",
             "raise refusals.changed_in_place(path, own)",
@@ -287,29 +292,40 @@ MUTANTS = {
         ("listings", "if history.names is not None:", "if False:", "is_a_miss_that_explain_names"),
         ("what a look saw", 'return [how, "examined"]', "return [how]", "only_over_what_it_saw"),
     ],
-    "trace/view.py": [
+    "trace/probes.py": [
         (
             "an input's mode",
             "is_odd = status.st_mode in odd_modes",
             "is_odd = False",
             "by_its_mode",
         ),
-        ("the care for foreign files", "not self._traced.receipt.owns(path)", "False", "in_place_of_its_own"),
+        (
+            "the care for foreign files",
+            "not self._context.receipt.owns(path)",
+            "False",
+            "in_place_of_its_own",
+        ),
     ],
-    "trace/findings.py": [
+    "trace/analysis/findings.py": [
         ("the order of times", " + self._timed()", "", "once_a_source_is_touched"),
         ("the care for repositories", "any(map(repository_of, made))", "False", "adds_to_a_repository"),
-        ("the clues", "*self._clues.probes()", "", "unless_it_is_named_or_shows"),
+        ("the implicit inputs", "*self._implicit.probes()", "", "unless_it_is_named_or_shows"),
     ],
-    "trace/clues.py": [("the machine", "_OF_THE_MACHINE.items()", "()", "asks_about_the_machine")],
-    "trace/signals.py": [("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")],
-    "disk/remembered.py": [
+    "trace/analysis/implicit_inputs.py": [
+        ("the machine", "_OF_THE_MACHINE.items()", "()", "asks_about_the_machine")
+    ],
+    "trace/kernel/signals.py": [
+        ("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")
+    ],
+    "system/linux.py": [
+        ("the list of file systems", "file_system in _TRACKING", "True", "times_miss_a_change"),
+        ("the write-back on an overlay", "return _write_back(descriptor)", "return True", "on_an_overlay"),
+    ],
+    "state/hash_cache.py": [
         ("the ctime", "each.st_ctime_ns)", "0)", "mtime_put_back"),
         ("the wait", "<= SETTLING_NS:", "< -(10**12):", "edits_in_one_clock_tick"),
         ("the test of precision", "status.st_ctime_ns % _SECOND != 0", "True", "coarse_timestamps_are_never"),
         ("the test for writers", "not system.has_writers(descriptor)", "True", "mapping_that_was_dirty"),
-        ("the list of file systems", "file_system in system.TRACKING", "True", "times_miss_a_change"),
-        ("the write-back on an overlay", "system.write_back(descriptor)", "True", "on_an_overlay"),
         ("the boot id", "blake3(system.BOOT_ID)", "blake3()", "reboot_forgets"),
         ("the checksum", "data[:32] == _checksum(body := data[32:])", "body := data[32:]", "damaged_record"),
         ("the second stat", "os.fstat(descriptor)", "statuses[index]", "between_the_stat_and_the_read"),

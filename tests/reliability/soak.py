@@ -20,7 +20,7 @@ from pathlib import Path
 
 from benchmarks import earlier
 from buildcache import Cache, NotStored, Rule
-from buildcache.disk import temp
+from buildcache.fs import temp
 from tests.support import PROJECT, Executable, Link, edit, key, read, tops, write
 from tests.support.machine import Child, load_everything
 

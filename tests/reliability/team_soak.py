@@ -18,7 +18,7 @@ from pathlib import Path
 
 from benchmarks import servers
 from buildcache import Cache
-from buildcache.disk import temp
+from buildcache.fs import temp
 
 MACHINES, STEPS = 8, 12
 

@@ -9,9 +9,10 @@ from collections import Counter
 
 import pytest
 
-from buildcache import Cache, CacheError
-from buildcache.disk import root, scan, system, temp
+from buildcache import Cache, CacheError, system
+from buildcache.disk import root, scan
 from buildcache.engine import output_writer
+from buildcache.fs import temp
 from tests.support import KEY, OTHER, Executable, Link, read, tops, write
 from tests.support.machine import mounted, traced
 

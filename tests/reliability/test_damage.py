@@ -7,10 +7,11 @@ import pytest
 
 from buildcache import Cache, Stored, UsageError
 from buildcache.cache import session_of
-from buildcache.disk import scan, seal, trees
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import FILE, SYMLINK, TREE
-from buildcache.disk.nodes import Node
+from buildcache.disk import scan, seal
+from buildcache.format import trees
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import FILE, SYMLINK, TREE
+from buildcache.format.nodes import Node
 from tests.support import (
     FOLDER,
     KEY,

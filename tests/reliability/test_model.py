@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from buildcache import Cache, NonDeterminismError, NotStored
-from buildcache.disk import temp
+from buildcache.fs import temp
 from tests.support import FOLDER, Executable, Link, edit, key, read, tops, write
 
 TREES = [

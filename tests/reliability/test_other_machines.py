@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from buildcache import Cache, UsageError, hash_file
-from buildcache.disk import remembered, system
+from buildcache import Cache, UsageError, hash_file, system
+from buildcache.state import hash_cache
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, edit, need_root, read, sh, tick, write
 from tests.support.machine import as_user, disk, mounted
 
@@ -37,7 +37,7 @@ def btrfs(work):
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 @pytest.mark.parametrize("file_system", [overlay, btrfs])
 def test_hits_are_right_and_edits_are_seen(tmp_path, monkeypatch, file_system, mode):
-    monkeypatch.setattr(remembered, "SETTLING_NS", 0)
+    monkeypatch.setattr(hash_cache, "SETTLING_NS", 0)
     with file_system(tmp_path) as top, Cache(top / "cache", mode) as cache:
         cache.restore_artifacts(KEY, top / "early")
         assert read(top / "early") in ({}, SAMPLE)
@@ -70,7 +70,7 @@ def test_where_every_lease_is_refused_a_copied_executable_is_not_waited_for(fres
 
 def test_without_proc_processes_agree_on_the_boot():
     need_root()
-    show = f"{sys.executable} -c 'from buildcache.disk import system; print(system.BOOT_ID)'"
+    show = f"{sys.executable} -c 'from buildcache import system; print(system.BOOT_ID)'"
     first, second = sh(
         ["unshare", "-m", "sh", "-ec", f"mount -t tmpfs none /proc; {show}; {show}"]
     ).stdout.splitlines()

@@ -7,10 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from buildcache import Cache, NonDeterminismError
+from buildcache import Cache, NonDeterminismError, system
 from buildcache.cache import session_of
-from buildcache.disk import files, hashing, locks, seal, system
+from buildcache.disk import locks, seal
 from buildcache.disk.storage import Storage
+from buildcache.format import hashing
+from buildcache.fs import files
 from buildcache.upkeep import trim
 from buildcache.upkeep.automatic import AutoUpkeep
 from tests.support import (
@@ -142,7 +144,7 @@ def test_threads_restoring_different_rules_into_one_new_folder_all_hit(fresh, mo
 def test_store_and_restore_do_not_wait_for_a_trim_or_a_gc(put, fresh):
     with Cache(max_size=1) as cache:
         root = session_of(cache).root
-        with locks.held(root, "trim"), locks.held(root, "pools"):
+        with locks.trim(root), locks.pools(root, shared=False):
             assert put(cache, KEY, SAMPLE) and cache.restore_artifacts(KEY, fresh())
 
 

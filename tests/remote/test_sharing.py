@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import NotFoundError, hash_file
-from buildcache.disk import records
+from buildcache.format import pool_records
 from buildcache.remote import pieces, wire
 from tests.support import (
     KEY,
@@ -224,8 +224,8 @@ def test_a_partial_tree_that_release_1_0_uploaded_is_not_taken_for_the_whole(fil
     (path,) = (tmp_path / "www").glob("pools/v1/named/*/data-*")
     name = str(path.relative_to(tmp_path / "www"))
     record = dataclasses.replace(
-        records.decode(path.read_bytes(), name), folder="0" * 32, metadata='{"a": 1}'
+        pool_records.decode(path.read_bytes(), name), folder="0" * 32, metadata='{"a": 1}'
     )
-    path.write_bytes(records.encode(record, name))
+    path.write_bytes(pool_records.encode(record, name))
     with pytest.raises(NotFoundError, match="only a part"):
         machine(file).pool("p").path("data")

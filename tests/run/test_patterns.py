@@ -5,9 +5,9 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.cache import session_of
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import FILE
-from buildcache.disk.nodes import Node
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import FILE
+from buildcache.format.nodes import Node
 from buildcache.run import run
 from buildcache.step.inputs import Inputs
 from buildcache.step.spec import Spec

@@ -14,14 +14,14 @@ import pytest
 import zstandard
 
 from buildcache.run import run
-from buildcache.step import mentions
+from buildcache.step import path_leaks
 from tests.support import Executable, Link, need_programs, sh, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
 
 def may_mention(paths, folders):
-    return bool(mentions.Search(folders).in_files(paths))
+    return bool(path_leaks.Search(folders).in_files(paths))
 
 
 def install(venv, version, body=None):
@@ -134,7 +134,7 @@ def test_and_in_compressed_debug_sections(project, flag, output):
 
 
 def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypatch):
-    monkeypatch.setattr(mentions, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(path_leaks, "MOST_BYTES", 10_000)
     nested = b"x"
     for _ in range(6):
         nested = gzip.compress(nested)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from buildcache.run import run, turn
+from buildcache.run import run, single_flight
 from tests.support import bash, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
@@ -36,7 +36,7 @@ def test_one_traced_command_line_in_two_folders():
 
 
 def test_a_twin_that_does_nothing_is_not_waited_for_long(monkeypatch):
-    monkeypatch.setattr(turn, "IDLE_SECONDS", 0.2)
+    monkeypatch.setattr(single_flight, "IDLE_SECONDS", 0.2)
     monkeypatch.setenv("HERE", "second"), monkeypatch.setenv("THERE", "first")
     write(".", {"meet": MEET.encode()})
     twin = "HERE=first THERE=second buildcache run -i meet -- sh meet > /dev/null 2>&1"

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from buildcache import Cache
-from buildcache.disk import temp
+from buildcache.fs import temp
 from buildcache.run import run
 from tests.support import FOLDER, Link, bash, read, shell, write
 

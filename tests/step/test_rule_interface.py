@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from buildcache import Cache, UsageError
-from buildcache.disk import files, remembered
+from buildcache.fs import files
+from buildcache.state import hash_cache
 from buildcache.step import hit
 from tests.support import KEY, Link, read, write
 
@@ -98,8 +99,8 @@ def test_an_added_input_that_changed_meanwhile_stores_nothing(cache, path, chang
 )
 def test_a_remembered_hash_does_not_hide_a_change_meanwhile(cache, monkeypatch, change):
     """Another job of the build hashes the new header before this one ends."""
-    monkeypatch.setattr(remembered, "SETTLING_NS", -(10**9))
-    monkeypatch.setattr(remembered, "WRITTEN_BACK_NS", -(10**9))
+    monkeypatch.setattr(hash_cache, "SETTLING_NS", -(10**9))
+    monkeypatch.setattr(hash_cache, "WRITTEN_BACK_NS", -(10**9))
     write(".", {"one/h": b"1", "two/h": b"2"})
     rule = discovering(cache, "one/h", then=lambda: (change(), cache.hash_files(["one/h"])))
     assert "changed while the step ran" in rule.reason

@@ -9,11 +9,11 @@ from io import BytesIO
 import msgpack
 
 from buildcache.base import config
-from buildcache.disk import entries, records, sets, trees
-from buildcache.disk.hashing import FILE, SYMLINK, TREE, VALUE
-from buildcache.disk.nodes import Node
-from buildcache.disk.step_records import StepRecord
 from buildcache.errors import Miss
+from buildcache.format import entries, pool_records, sets, trees
+from buildcache.format.hashing import FILE, SYMLINK, TREE, VALUE
+from buildcache.format.nodes import Node
+from buildcache.format.step_records import StepRecord
 from buildcache.remote.stores import http
 from buildcache.step import depfile
 from buildcache.trace import git_index
@@ -41,7 +41,7 @@ def decode_all(body):
         check_names(children)
         assert not any("/" in child.name for child in children)
     with suppress(Miss):
-        record = records.decode(entries.add_checksum(body, "data-0"), "data-0")
+        record = pool_records.decode(entries.add_checksum(body, "data-0"), "data-0")
         assert record.tree_folder.isalnum()
 
 
@@ -99,7 +99,7 @@ PARSERS = {
         trees.encode(_NODES),
         entries.encode(entries.Entry(KEY, [*_NODES, _NODES[0].named("b/c")], 1.0, {OTHER: KEY}))[:-4],
         entries.encode(entries.Entry(KEY, [Node.of("value", VALUE, b"v")], None, {}))[:-4],
-        records.encode(records.PoolRecord("name", 1, _NODES[2]), "data-0")[:-4],
+        pool_records.encode(pool_records.PoolRecord("name", 1, _NODES[2]), "data-0")[:-4],
     ],
     decode_set: [msgpack.packb([["a", "b"], [b"\1\0", b"\1\1"]])],
     decode_step_record: [b"".join(StepRecord.of_value(b"text").encode(b"a: b", {"notes": ["one"]}))],

@@ -23,10 +23,20 @@ ALICE, BOB, TEAM = 61001, 61002, 61000
 @cache
 def load_everything():
     """Another user may be unable to read this checkout or this Python, and a trace should show no import."""
-    for name in ("concurrent.futures.thread", "ctypes", "fcntl", "graphlib", "pathlib"):
+    for name in ("concurrent.futures.thread", "ctypes", "fcntl", "graphlib", "pathlib", "portalocker"):
         importlib.import_module(name)
     for module in pkgutil.walk_packages(buildcache.__path__, "buildcache."):
-        if module.name.split(".")[1] in ("disk", "engine", "step", "upkeep", "vault"):
+        if module.name.split(".")[1] in (
+            "disk",
+            "engine",
+            "format",
+            "fs",
+            "state",
+            "step",
+            "system",
+            "upkeep",
+            "vault",
+        ):
             importlib.import_module(module.name)
 
 

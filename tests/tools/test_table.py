@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from buildcache.disk import temp
+from buildcache.fs import temp
 from buildcache.trace.tool_table import ROWS
 from tests.support import Link, edit, need_programs, read, sh, tick, write
 from tests.tools.table_projects import CASES, NPM, PIP, TIMED

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.brotli import fetch_brotli
 from buildcache import Cache, hash_file
-from buildcache.disk import temp
+from buildcache.fs import temp
 from tests.support import need_programs, sh, write
 from tests.tools.projects import PROJECTS
 from tests.tools.test_recipes import is_hit

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from buildcache.trace import paths, signals
+from buildcache.trace.kernel import paths, signals
 from tests.support import COMMAND, bash, need_programs, need_root, read, sh, wait_for, write
 from tests.trace.tracing import compiled, python, trace
 
@@ -105,8 +105,8 @@ def test_killing_buildcache_as_the_command_starts_leaves_nothing_waiting():
 
 KILLED_AT_CALL_500 = """
 import os, time
-from buildcache.trace.listener import Listener
-from buildcache.trace.syscalls import Table
+from buildcache.trace.kernel.listener import Listener
+from buildcache.trace.kernel.syscalls import Table
 
 script, calls = f"for each in {'x ' * 600}; do test -e $each; done; : > done", []
 listener = Listener(Table(os.uname().machine), lambda *call: calls.append(call))

@@ -9,6 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from buildcache.step.refusals import Refusal
+from buildcache.trace.analysis.judge import judge
 from buildcache.trace.history import (
     AMEND,
     CREATE,
@@ -21,7 +22,6 @@ from buildcache.trace.history import (
     PathHistory,
     PathState,
 )
-from buildcache.trace.judge import judge
 
 PATHS = ["/base/a", "/base/b", "/base/c", "/outside/d"]
 ACTIONS = [LOOK, READ, UPDATE, AMEND, WRITE, CREATE, REPLACE, DELETE]

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from buildcache.trace import launch, syscalls
-from buildcache.trace.tracer import Tracer
+from buildcache.trace.kernel import launch, syscalls
+from buildcache.trace.kernel.tracer import Tracer
 from tests.support import need_programs, sh
 from tests.trace.tracing import compiled, python, trace
 

@@ -13,11 +13,11 @@ import pytest
 
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.disk.entries import Entry
-from buildcache.disk.hashing import FILE
-from buildcache.disk.nodes import Node
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import FILE
+from buildcache.format.nodes import Node
 from buildcache.step import manifests
-from buildcache.trace import findings
+from buildcache.trace.analysis import findings
 from tests.support import (
     COMMAND,
     FOLDER,

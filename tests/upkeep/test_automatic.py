@@ -10,8 +10,9 @@ import pytest
 
 from buildcache import Cache
 from buildcache.cache import session_of
-from buildcache.disk import growth, locks
+from buildcache.disk import locks
 from buildcache.run import run
+from buildcache.state import growth
 from buildcache.upkeep import bound, trim
 from tests.support import KEY, key, python, wait_for
 from tests.support.machine import Child, load_everything
@@ -112,7 +113,8 @@ def trimmers(root):
 def test_a_large_trim_is_detached_and_holds_nothing_of_its_caller(monkeypatch):
     store(Cache(), range(20))
     monkeypatch.setattr(bound, "LARGE", 10)
-    paused = bound._DETACHED.replace("bound.trim_while_due", "os.kill(os.getpid(), 19); bound.trim_while_due")
+    stop = "import os; os.kill(os.getpid(), 19); "
+    paused = bound._DETACHED.replace("bound.trim_while_due", stop + "bound.trim_while_due")
     monkeypatch.setattr(bound, "_DETACHED", paused)
     with open("inheritable", "w") as file, Cache(max_size=LIMIT) as cache:
         os.set_inheritable(file.fileno(), True)
@@ -164,7 +166,7 @@ def test_ctrl_c_in_close_stops_the_trim_which_is_then_still_due(monkeypatch):
     store(cache, ["one more"])
     with pytest.raises(KeyboardInterrupt):
         closing.set(), cache.close()
-    with locks.held(root, "trim", wait=False):
+    with locks.trim(root, wait=False):
         assert not upkeep._thread.is_alive() and growth.is_trim_due(root, LIMIT)
     monkeypatch.undo()
     cache.close()

@@ -9,8 +9,10 @@ import time
 import pytest
 
 from buildcache import Cache, NotStored
-from buildcache.disk import limits, scan, temp
+from buildcache.base import limits
+from buildcache.disk import scan
 from buildcache.disk.storage import Storage
+from buildcache.fs import temp
 from buildcache.run import run
 from buildcache.upkeep import discard, trim
 from tests.support import KEY, OTHER, cli, key, need_root, python, sh, stored, tick, write

@@ -8,16 +8,16 @@ import threading
 import pytest
 
 from buildcache.cache import session_of
-from buildcache.disk import locks, upkeep_locks
+from buildcache.disk import locks
 from buildcache.disk.root import Root
 from tests.support import KEY, key, python
 from tests.support.machine import Child
 
 LOCKS = {
-    "run": lambda root: locks.held(root, "run", keep=False),
-    "trim": lambda root: upkeep_locks.trim(root, wait=False),
-    "pools": lambda root: upkeep_locks.pools(root, shared=False, wait=False),
-    "tree": lambda root: upkeep_locks.if_writable(root, "tree", shared=False),
+    "run": lambda root: locks.Lock(root, root.layout.lock("run"), keep=False, direct=True),
+    "trim": lambda root: locks.trim(root, wait=False),
+    "pools": lambda root: locks.pools(root, shared=False, wait=False),
+    "tree": lambda root: locks.if_writable(root, "tree", shared=False),
 }
 
 
@@ -63,7 +63,7 @@ def test_a_lock_excludes_those_of_earlier_releases(root, name):
 
 @pytest.mark.parametrize("name", ["trim", "pools"])
 def test_a_lock_of_an_earlier_release_excludes_ours(root, name):
-    with upkeep_locks.if_writable(root, name, shared=True):
+    with locks.if_writable(root, name, shared=True):
         assert is_free(root, name, fcntl.LOCK_SH) and not is_free(root, name)
     with open(f"{root.path}/state/locks/{name}") as file:
         fcntl.flock(file, fcntl.LOCK_SH)

@@ -7,7 +7,9 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.cache import session_of
-from buildcache.disk import entries, storage, temp
+from buildcache.disk import storage
+from buildcache.format import entries
+from buildcache.fs import temp
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Link, key, read, stored, tick, write
 from tests.support.machine import as_user
 

@@ -7,7 +7,7 @@ import pytest
 
 from buildcache import AlreadyPresent, Cache
 from buildcache.cache import session_of
-from buildcache.disk.entries import ACTION
+from buildcache.format.entries import ACTION
 from buildcache.run import run
 from tests.support import KEY, OTHER, cli, key, stored, tick
 

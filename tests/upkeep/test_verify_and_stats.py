@@ -3,8 +3,8 @@ import os
 import shlex
 
 from buildcache import Cache
-from buildcache.disk import counters
 from buildcache.disk.root import Root
+from buildcache.state import counters
 from tests.support import (
     COMMAND,
     KEY,
@@ -85,7 +85,7 @@ def test_the_counters_file_stays_small_and_survives_junk(cache):
     root = Root(str(cache.root))
     (cache.root / "state/counters").write_bytes(b"\xff\x00 hits=nan hits=x ===\n")
     for _ in range(10_000):
-        counters.add(root, "counters", {"hits": 1.0})
+        counters.add(root, root.layout.counters, {"hits": 1.0})
     assert cache.stats().hits == 10_000 and (cache.root / "state/counters").stat().st_size < 70_000
 
 

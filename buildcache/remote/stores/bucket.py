@@ -80,7 +80,7 @@ _runtime_owner: int | None = None  # obstore's threads do not survive a fork, an
 
 
 class Bucket:
-    def __init__(self, settings: Settings, silence: float) -> None:
+    def __init__(self, settings: Settings, timeout: float) -> None:
         if _runtime_owner not in (None, os.getpid()):
             raise RemoteError(
                 "cannot be used after a fork from a process that used it: spawn the child instead"
@@ -94,7 +94,7 @@ class Bucket:
         self._options: dict[str, Any] = {}
         self._client: dict[str, Any] = {
             "timeout": timedelta(days=1),
-            "read_timeout": timedelta(seconds=silence),
+            "read_timeout": timedelta(seconds=timeout),
         }
         if settings.remote_headers:  # obstore would send them on to any host that it is redirected to.
             raise RemoteError("cannot be used with remote_headers, which is for http:// and https:// alone")

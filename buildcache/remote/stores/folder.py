@@ -6,8 +6,10 @@ import os
 import stat
 import time
 
-from buildcache.disk import files, system, temp
+from buildcache import system
 from buildcache.errors import RemoteError, suppress
+from buildcache.fs import temp
+from buildcache.fs.atomic import AtomicWriter
 from buildcache.remote.faults import EVERYTHING, WRITING, Fault
 from buildcache.remote.stores import CHUNK, Found, Taken, absent
 
@@ -59,23 +61,13 @@ class Folder:
             raise _diagnose(error, writing=False) from None
 
     def put(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
-        folder = os.path.dirname(path := f"{self._top}/{name}")
-        staged = temp.name_in(folder)
         try:
             os.makedirs(self._top, exist_ok=True)
-            top = os.stat(self._top)
-            shared = top if top.st_mode & stat.S_IWGRP else None
-            _make_folder(folder, shared)
-            with open(staged, "xb", buffering=0) as file:
-                files.write_all(file.fileno(), data)
-            if shared:
-                _share(staged, shared, 0o664)
-            (system.rename_new if if_absent else os.rename)(staged, path)
+            is_written = _Writer(os.stat(self._top)).write(f"{self._top}/{name}", data, replace=not if_absent)
         except OSError as error:
-            temp.discard(staged)
-            if if_absent and isinstance(error, FileExistsError):
-                raise Taken from None
             raise _diagnose(error, writing=True) from None
+        if not is_written:
+            raise Taken
 
     def delete(self, name: str) -> None:
         try:
@@ -95,27 +87,35 @@ class Folder:
             ]
 
 
-def _make_folder(path: str, shared: os.stat_result | None) -> None:
-    """In a group's folder, it gets its name only once every member can write to it."""
-    if os.path.isdir(path):
-        return
-    _make_folder(os.path.dirname(path), shared)
-    os.mkdir(staged := temp.name_in(os.path.dirname(path)))
-    try:
-        if shared:
-            _share(staged, shared, 0o2777)
-        with suppress(FileExistsError):
-            system.rename_new(staged, path)
-    finally:
-        temp.remove(staged)
+class _Writer(AtomicWriter):
+    """If the remote's top folder is writable by its group, so is all below it, whatever the umask."""
 
+    def __init__(self, top: os.stat_result) -> None:
+        self._top, self._is_shared = top, bool(top.st_mode & stat.S_IWGRP)
 
-def _share(path: str, top: os.stat_result, most: int) -> None:
-    """The umask has no say there."""
-    with suppress(PermissionError):
-        os.chown(path, -1, top.st_gid)
-    with suppress(PermissionError):
-        os.chmod(path, (top.st_mode | stat.S_ISGID) & most)
+    def make_folder(self, path: str) -> None:
+        """A folder gets its name only once it has its permissions."""
+        if os.path.isdir(path):
+            return
+        self.make_folder(os.path.dirname(path))
+        os.mkdir(staged := temp.name_in(os.path.dirname(path)))
+        try:
+            if self._is_shared:
+                with suppress(PermissionError):
+                    system.set_owner(staged, group=self._top.st_gid)
+                with suppress(PermissionError):
+                    os.chmod(staged, self._top.st_mode & 0o777 | stat.S_ISGID)
+            with suppress(FileExistsError):
+                system.rename_new(staged, path)
+        finally:
+            temp.remove(staged)
+
+    def set_permissions(self, descriptor: int, mode: int) -> None:
+        if self._is_shared:
+            with suppress(PermissionError):
+                system.set_owner(descriptor, group=self._top.st_gid)
+            with suppress(PermissionError):
+                system.set_mode(descriptor, self._top.st_mode & 0o664)
 
 
 def _diagnose(error: OSError, *, writing: bool) -> Exception:

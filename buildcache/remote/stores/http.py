@@ -6,12 +6,12 @@ most of what a remote adds to a `run` hit. And obstore's client needs a length f
 
 from __future__ import annotations
 
-import _socket as socket
 import os
+import socket
 import time
 from functools import lru_cache
-from struct import pack
 
+from buildcache import system
 from buildcache.errors import suppress
 
 TYPE_CHECKING = False
@@ -68,25 +68,22 @@ class HttpConnection:
     _socket: Any = None
     _is_secure = False
 
-    def __init__(self, url: Url, proxy: Url | None, silence: float) -> None:
+    def __init__(self, url: Url, proxy: Url | None, timeout: float) -> None:
         self.origin, url = url.origin, proxy or url
         self.is_ready, self.has_answered, self._buffer = False, False, b""
         *others, last = socket.getaddrinfo(url.host.encode(), url.port, 0, socket.SOCK_STREAM)
         for family, _, _, _, address in others:
             with suppress(OSError):
-                return self._connect(family, address, min(silence, 2), silence)
-        return self._connect(last[0], last[4], silence, silence)
+                return self._connect(family, address, min(timeout, 2), timeout)
+        return self._connect(last[0], last[4], timeout, timeout)
 
-    def _connect(self, family: int, address: Any, patience: float, silence: float) -> None:
+    def _connect(self, family: int, address: Any, patience: float, timeout: float) -> None:
         self.close()
         self._socket = socket.socket(family, socket.SOCK_STREAM)
         self._socket.settimeout(patience)
         self._socket.connect(address)
-        # Python's own timeout adds a poll to each call, and each passes the interpreter to another thread.
-        self._socket.settimeout(None)
-        self._silence, timeval = silence, pack("ll", *divmod(int(silence * 10**6), 10**6))
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeval)
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, timeval)
+        self._timeout = timeout
+        system.set_socket_timeout(self._socket, timeout)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def secure(self, context: SSLContext, host: str) -> None:
@@ -96,10 +93,7 @@ class HttpConnection:
 
             self._socket = Tunnel(self._socket, context, host)
             return
-        from socket import socket as full_socket
-
-        self._socket = full_socket(fileno=self._socket.detach())
-        self._socket.settimeout(self._silence)
+        self._socket.settimeout(self._timeout)
         self._socket = context.wrap_socket(self._socket, server_hostname=host)
         self._is_secure = True
 
@@ -109,7 +103,7 @@ class HttpConnection:
 
     __del__ = close
 
-    def ask(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Answer:
+    def ask(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Response:
         self.is_ready = self.has_answered = False
         lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]
         lines += [] if body is None else [f"Content-Length: {len(body)}"]
@@ -120,7 +114,7 @@ class HttpConnection:
             is_sent = True
         except ConnectionError:  # A server that refuses a body may have said why.
             is_sent = False
-        while (answer := Answer(self, method, is_sent)).status < 200:
+        while (answer := Response(self, method, is_sent)).status < 200:
             pass
         return answer
 
@@ -161,7 +155,7 @@ class HttpConnection:
             yield chunk
 
 
-class Answer:
+class Response:
     """`headers` are by their names in lower case. `length` is None if the server does not state one."""
 
     def __init__(self, connection: HttpConnection, method: str, is_sent: bool) -> None:

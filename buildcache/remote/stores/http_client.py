@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import _socket
+import socket
 
 from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import AUTHORITIES, logins, network
-from buildcache.remote.stores.http import Answer, HttpConnection, Malformed, Url
+from buildcache.remote.stores.http import HttpConnection, Malformed, Response, Url
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -28,16 +28,16 @@ class HttpClient:
     """
 
     def __init__(
-        self, url: Url, secrets: dict[str, str], silence: float, *, may_leave_tls: bool = False
+        self, url: Url, secrets: dict[str, str], timeout: float, *, may_leave_tls: bool = False
     ) -> None:
-        self._url, self._silence, self._may_leave_tls = url, silence, may_leave_tls
+        self._url, self._timeout, self._may_leave_tls = url, timeout, may_leave_tls
         self._secrets = secrets
         self._overridden = {name.lower() for name in secrets}
         self._idle: dict[tuple[str, str, int], list[HttpConnection]] = {}
         self._proxies: dict[tuple[str, str, int], tuple[str, str]] = {}
         self._context: SSLContext | None = None
 
-    def request(self, method: str, path: str, headers: dict[str, str], body: bytes | None = None) -> Answer:
+    def request(self, method: str, path: str, headers: dict[str, str], body: bytes | None = None) -> Response:
         """Return the answer after any redirects. The caller passes it to `chunks` or `drain`."""
         url = self._url
         redirects = (301, 302, 303, 307, 308) if method in ("GET", "HEAD") else (307, 308)
@@ -52,7 +52,7 @@ class HttpClient:
             url, path = target, target.path
         raise Fault("redirects without end: correct the URL")
 
-    def chunks(self, answer: Answer) -> Iterator[bytes]:
+    def chunks(self, answer: Response) -> Iterator[bytes]:
         """Yield the body as it was sent, and then keep the connection for another request."""
         try:
             yield from answer.body()
@@ -61,7 +61,7 @@ class HttpClient:
         if answer.connection.is_ready:
             self._idle[answer.connection.origin].append(answer.connection)
 
-    def drain(self, answer: Answer) -> None:
+    def drain(self, answer: Response) -> None:
         count = 0
         try:
             for chunk in self.chunks(answer):
@@ -78,7 +78,7 @@ class HttpClient:
         kept = {name: value for name, value in headers.items() if name.lower() not in self._overridden}
         return kept | self._secrets
 
-    def _ask(self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None) -> Answer:
+    def _ask(self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None) -> Response:
         if url.origin not in self._proxies:
             self._proxies[url.origin] = network.proxy_for(*url.origin)
         variable, address = self._proxies[url.origin]
@@ -98,7 +98,7 @@ class HttpClient:
 
     def _ask_on_an_idle_connection(
         self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None
-    ) -> Answer | None:
+    ) -> Response | None:
         while connection := _take(self._idle.setdefault(url.origin, [])):
             try:
                 return connection.ask(method, path, headers, body)
@@ -108,7 +108,7 @@ class HttpClient:
         return None
 
     def _connect(self, url: Url, proxy: Url | None, variable: str) -> HttpConnection:
-        connection = HttpConnection(url, proxy, self._silence)
+        connection = HttpConnection(url, proxy, self._timeout)
         if proxy and proxy.scheme == "https":  # This comes first, so that the proxy's password is encrypted.
             try:
                 connection.secure(self._tls_context(), proxy.host)
@@ -173,7 +173,7 @@ def _diagnose(error: Exception, proxy: str) -> Fault:
         return faults.proxy_in(proxy)
     if isinstance(error, Malformed):
         return Fault("does not speak HTTP: correct the URL's scheme or port")
-    if isinstance(error, _socket.gaierror):
+    if isinstance(error, socket.gaierror):
         return Fault(faults.UNKNOWN_HOST)
     if isinstance(error, ConnectionRefusedError):
         return Fault(faults.NO_LISTENER)

@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from buildcache.remote.stores import Store
 
 
-def open_store(settings: Settings, silence: float, *, writing: bool) -> Store:
+def open_store(settings: Settings, timeout: float, *, writing: bool) -> Store:
     """Log in, without a request to the remote itself. Raises RemoteError for a wrong setting or login.
 
-    `silence` is how many seconds a request may go without an answer before its thread gives up.
+    `timeout` is how many seconds a request may go without an answer before its thread gives up.
     """
     if (scheme := scheme_of(settings)) == "file":
         from buildcache.remote.stores.folder import Folder
@@ -24,10 +24,10 @@ def open_store(settings: Settings, silence: float, *, writing: bool) -> Store:
     if scheme in PREFIXES:
         from buildcache.remote.stores.bucket import Bucket
 
-        return Bucket(settings, silence)
+        return Bucket(settings, timeout)
     from buildcache.remote.stores.web import Web
 
-    return Web(settings, silence, writing=writing)
+    return Web(settings, timeout, writing=writing)
 
 
 def identity(settings: Settings) -> list[object]:

@@ -6,7 +6,7 @@ from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import Found, Taken, absent, logins
-from buildcache.remote.stores.http import Answer, Url
+from buildcache.remote.stores.http import Response, Url
 from buildcache.remote.stores.http_client import HttpClient
 
 TYPE_CHECKING = False
@@ -19,13 +19,13 @@ _CONTENT = ("files/", "values/")
 
 
 class Web:
-    def __init__(self, settings: Settings, silence: float, *, writing: bool) -> None:
+    def __init__(self, settings: Settings, timeout: float, *, writing: bool) -> None:
         try:
             url = Url(settings.remote_url or "")
         except ValueError:
             raise RemoteError("cannot be opened: check its host and port") from None
         self._top, self._is_writer = url.path, writing
-        self._client = HttpClient(url, logins.headers(settings, url.host), silence)
+        self._client = HttpClient(url, logins.headers(settings, url.host), timeout)
 
     def get(self, name: str) -> Found:
         answer = self._read("GET", name)
@@ -63,7 +63,7 @@ class Web:
     def names_below(self, prefix: str) -> Iterator[list[str]]:
         raise Fault("cannot list what it has", faults.NOTHING)
 
-    def _read(self, method: str, name: str) -> Answer:
+    def _read(self, method: str, name: str) -> Response:
         # Content never changes, so a reader may take it from an HTTP cache on the way. But a record can be
         # replaced or withdrawn, and a writer must learn what the server itself has.
         may_be_cached = method == "GET" and name.startswith(_CONTENT) and not self._is_writer
@@ -74,12 +74,12 @@ class Web:
         self._client.drain(answer)
         raise absent() if answer.status in (404, 410) else _fault(answer, writing=False)
 
-    def _write(self, method: str, name: str, headers: dict[str, str], body: bytes | None) -> Answer:
+    def _write(self, method: str, name: str, headers: dict[str, str], body: bytes | None) -> Response:
         self._client.drain(answer := self._client.request(method, f"{self._top}/{name}", headers, body))
         return answer
 
 
-def _fault(answer: Answer, *, writing: bool) -> Fault:
+def _fault(answer: Response, *, writing: bool) -> Fault:
     fault = faults.of_status(answer.status, writing=writing)
     if fault.retries:
         fault.retry_after = answer.retry_after()

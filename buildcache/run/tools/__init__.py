@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import hashing
-from buildcache.disk.files import find_program
+from buildcache.format import hashing
+from buildcache.system import find_program
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection
 
+    from buildcache.step.model import Facts
     from buildcache.step.spec import Spec
-    from buildcache.step.values import Facts
 
 _LAUNCHER_BYTES = 2**16  # A script that an installer wrote is far shorter.
 _NODE = ("node", "npx", "npm", "pnpm", "yarn", "bun", "bunx")
@@ -27,13 +27,13 @@ class Tool:
     `folders` are the installations whose place is left out of the key.
     """
 
-    def __init__(self, words: list[str], spec: Spec, inputs: Collection[str]) -> None:
-        self._words, self._spec, self._inputs = words, spec, inputs
+    def __init__(self, argv: list[str], spec: Spec, inputs: Collection[str]) -> None:
+        self._argv, self._spec, self._inputs = argv, spec, inputs
         self.files: dict[str, str] = {}
         self.facts: Facts = {}
         self.folders: list[str] = []
         self._needs_node = False
-        name: str | None = words[0]
+        name: str | None = argv[0]
         for role in ("executable", "interpreter"):
             if name and (program := find_program(name, spec.cwd)):
                 name = self._add(f"{role} {os.path.basename(program)}", self._behind_shim(program))
@@ -43,14 +43,14 @@ class Tool:
             and (node := find_program("node", spec.cwd))
         ):
             self._add("interpreter node", self._behind_shim(node))
-        if "run" in words[1:]:
+        if "run" in argv[1:]:
             self._add_environment()
 
     def _add_environment(self) -> None:
         """For `uv run` and its like, which start a program in a Python environment that they manage."""
         from buildcache.run.tools import environments
 
-        if found := environments.find(self._words, self._spec.cwd):
+        if found := environments.find(self._argv, self._spec.cwd):
             python, settings = found
             self._add("environment's Python", python)
             self.files |= {f"project {os.path.relpath(path, self._spec.cwd)}": path for path in settings}
@@ -62,7 +62,7 @@ class Tool:
             ):
                 from buildcache.run.tools import shims
 
-                if real := shims.resolve(path, self._words, self._spec.cwd):
+                if real := shims.resolve(path, self._argv, self._spec.cwd):
                     return real
         return program
 
@@ -93,7 +93,7 @@ class Tool:
         if is_node or "/node_modules/" in program or "/node_modules/" in os.path.realpath(program):
             from buildcache.run.tools import node
 
-            node.describe(program, is_node, self._words, self._spec, self._inputs, self.files)
+            node.describe(program, is_node, self._argv, self._spec, self._inputs, self.files)
             # pnpm's launchers are shell scripts, and pnpm itself may be a binary. Both run the PATH's Node.
             self._needs_node |= os.path.basename(program) == "pnpm" or (bool(script) and "node" in script)
         return interpreter
@@ -113,7 +113,7 @@ def _links_from(path: str) -> list[str]:
 
 def _interpreter_of(script: str, path: str) -> str | None:
     line, _, rest = script[:4096].partition("\n")
-    if "\0" in line or not (words := line[2:].split()):
+    if "\0" in line or not (argv := line[2:].split()):
         return None
     if rest.startswith("'''exec' "):  # As pip and uv write it where `#!` would be too long, or hold a space.
         quote = rest[9] if rest[9:10] in ("'", '"') else " "
@@ -124,9 +124,9 @@ def _interpreter_of(script: str, path: str) -> str | None:
                 folder
             ):
                 return python
-    if os.path.basename(words[0]) == "env":
-        words = [word for word in words[1:] if not word.startswith("-") and "=" not in word] or words
-    return words[0]
+    if os.path.basename(argv[0]) == "env":
+        argv = [word for word in argv[1:] if not word.startswith("-") and "=" not in word] or argv
+    return argv[0]
 
 
 def _is_python(path: str) -> bool:

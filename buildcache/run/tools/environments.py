@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from itertools import pairwise
 
-from buildcache.disk.nodes import parents
 from buildcache.errors import Miss
+from buildcache.format.nodes import parents
 
 # For each manager: the arguments that make it print its Python or its venv, and its own files in a project.
 _MANAGERS = {
@@ -28,18 +28,18 @@ _SWITCHES += " --quiet --verbose --module -q -v -m --"
 _ACTIVATED = ("VIRTUAL_ENV", "CONDA_PREFIX")
 
 
-def find(words: list[str], cwd: str) -> tuple[str, list[str]] | None:
+def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
     """The Python and the files that decide what is installed for it. None if the command is no such one.
 
     Raises Miss if the environment cannot be told.
     """
-    if (manager := os.path.basename(words[0])) not in _MANAGERS:
+    if (manager := os.path.basename(argv[0])) not in _MANAGERS:
         return None
     question, own_files = _MANAGERS[manager]
     above = [cwd, *reversed(list(parents(cwd)))]
-    asking = [words[0], *question.split()]
+    asking = [argv[0], *question.split()]
     python = _ask(asking, above)
-    if cause := _other_environment(words) or _other_by_variable(manager, asking, above, python):
+    if cause := _other_environment(argv) or _other_by_variable(manager, asking, above, python):
         raise Miss(
             "error", f"with {cause}, {manager}'s environment is unknown: run that venv's program itself"
         )
@@ -49,15 +49,15 @@ def find(words: list[str], cwd: str) -> tuple[str, list[str]] | None:
     return python, [path for folder in above for name in names if os.path.isfile(path := f"{folder}/{name}")]
 
 
-def _other_environment(words: list[str]) -> str | None:
+def _other_environment(argv: list[str]) -> str | None:
     """The manager's own options end at the program, which is the first word after `run` that is no value."""
-    for index, (before, word) in enumerate(pairwise(words), 1):
+    for index, (before, word) in enumerate(pairwise(argv), 1):
         if (option := word.partition("=")[0] if word.startswith("--") else word[:2]) in _ELSEWHERE.split():
             return option
         is_value = before.startswith("-") and "=" not in before and before not in _SWITCHES.split()
         if not (word.startswith("-") or word == "run" or is_value):
             # hatch takes `ENVIRONMENT:SCRIPT` and `+VARIABLE=VALUE`, and `uv tool run` has venvs of its own.
-            return word if ":" in word or word.startswith("+") or "run" not in words[:index] else None
+            return word if ":" in word or word.startswith("+") or "run" not in argv[:index] else None
     return None
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk.nodes import parents
 from buildcache.errors import suppress
+from buildcache.format.nodes import parents
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _FOR_MEMBERS_TOO = ("-r", "--recursive", "-F", "--filter")
 
 
 def describe(
-    program: str, is_node: bool, words: list[str], spec: Spec, inputs: Collection[str], files: dict[str, str]
+    program: str, is_node: bool, argv: list[str], spec: Spec, inputs: Collection[str], files: dict[str, str]
 ) -> None:
     """Add to `files` the paths to hash. `is_node` says that the program loads from the working directory."""
     above = [spec.cwd, *reversed(list(parents(spec.cwd)))] if is_node else []
@@ -43,19 +43,19 @@ def describe(
             files[f"installed packages {sum(name.startswith('installed') for name in files) + 1}"] = lock
 
     others = [f"{top}/{name}" for top in above for name in _PLUG_AND_PLAY]
-    if os.path.basename(program) in _MANAGERS or (is_node and "--run" in words):
-        others += _manifests(words, above)
+    if os.path.basename(program) in _MANAGERS or (is_node and "--run" in argv):
+        others += _manifests(argv, above)
     for path in filter(os.path.isfile, others):
         if (name := os.path.relpath(path, spec.cwd)) not in inputs and os.path.normpath(path) not in inputs:
             files[f"project {name}"] = path
 
 
-def _manifests(words: list[str], above: list[str]) -> Iterator[str]:
+def _manifests(argv: list[str], above: list[str]) -> Iterator[str]:
     """Each `package.json` whose scripts the arguments may name."""
-    named = [os.path.join(above[0], word.rpartition("=")[2]) for word in words[1:]]
+    named = [os.path.join(above[0], word.rpartition("=")[2]) for word in argv[1:]]
     packages = [top for top in above if os.path.isfile(f"{top}/package.json")]
     yield from (f"{top}/package.json" for top in [*packages[:1], *named])
-    if any(word.partition("=")[0] in _FOR_MEMBERS + _FOR_MEMBERS_TOO for word in words):
+    if any(word.partition("=")[0] in _FOR_MEMBERS + _FOR_MEMBERS_TOO for word in argv):
         from glob import escape, glob
 
         for top in packages:

@@ -7,15 +7,16 @@ from __future__ import annotations
 
 import os
 
-from buildcache.disk import files, hashing
 from buildcache.errors import suppress
+from buildcache.format import hashing
+from buildcache.fs import files
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from buildcache.step.model import Facts
     from buildcache.step.patterns import Matcher
-    from buildcache.step.values import Facts
 
 _METADATA = ("dist-info", "egg-info", "egg-link", "egg")
 

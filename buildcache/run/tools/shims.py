@@ -10,9 +10,9 @@ from buildcache.errors import Miss, suppress
 _MANAGERS = ("pyenv", "rbenv", "nodenv", "asdf", "mise")
 
 
-def resolve(program: str, words: list[str], cwd: str) -> str | None:
+def resolve(program: str, argv: list[str], cwd: str) -> str | None:
     """None if it is no shim. Raises Miss if its manager cannot say."""
-    if not (question := _question(program, words)):
+    if not (question := _question(program, argv)):
         return None
     answer = subprocess.run(question, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True)
     if answer.returncode or not os.path.isfile(path := os.path.join(cwd, os.fsdecode(answer.stdout.strip()))):
@@ -20,7 +20,7 @@ def resolve(program: str, words: list[str], cwd: str) -> str | None:
     return path
 
 
-def _question(program: str, words: list[str]) -> list[str]:
+def _question(program: str, argv: list[str]) -> list[str]:
     folder, name = os.path.split(program)
     if folder.endswith("/shims"):
         home = os.path.dirname(folder)
@@ -30,7 +30,7 @@ def _question(program: str, words: list[str]) -> list[str]:
             return [next(found, manager), "which", name]
     with suppress(OSError):
         if name != "rustup" and os.path.samefile(f"{folder}/rustup", program):
-            chosen = [word[1:] for word in words[1:2] if word.startswith("+")]
+            chosen = [word[1:] for word in argv[1:2] if word.startswith("+")]
             return [f"{folder}/rustup", "which", *(["--toolchain", *chosen] if chosen else []), name]
     return []
 

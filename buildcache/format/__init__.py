@@ -1,0 +1,1 @@
+"""How hashes, entries and records are encoded. Released formats never change."""

@@ -1,0 +1,152 @@
+"""Entries: what a key maps to, and how that is written down.
+
+An entry's id is its key, with `.action` added for a value, so a rule and an action never collide.
+"""
+
+from __future__ import annotations
+
+import os
+from operator import attrgetter
+from zlib import crc32
+
+import msgpack
+
+from buildcache.base import limits
+from buildcache.errors import Miss
+from buildcache.format.hashing import VALUE, hash_bytes, is_hex
+from buildcache.format.nodes import (
+    ARTIFACT_KINDS,
+    VALUE_KINDS,
+    Node,
+    decode_rows,
+    encode_rows,
+    malformed,
+    unpack,
+)
+
+ACTION = ".action"
+MOST_COST = 1e12
+_THEN_PRIVATE = b"\0\0"  # No symlink's target is empty, so this can follow the last of them.
+INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
+
+_name_and_digest = attrgetter("name", "digest")
+
+
+def is_key(text: str) -> bool:
+    return 16 <= len(text) <= 128 and is_hex(text)
+
+
+def key_of(entry_id: str) -> str:
+    return entry_id.removesuffix(ACTION)
+
+
+def is_id(text: str) -> bool:
+    return is_key(key_of(text))
+
+
+def ids_of(key: str) -> tuple[str, str]:
+    return key, key + ACTION
+
+
+class Entry:
+    """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need.
+
+    `value` is an unverified copy of a small value, which saves a hit from opening a second file. `private`
+    has the permissions of group and others, by path, for the outputs that were made more private than usual.
+    """
+
+    __slots__ = ("cost", "id", "mtime", "needs", "nodes", "private", "value")
+
+    def __init__(
+        self,
+        id: str,
+        nodes: list[Node],
+        cost: float | None,
+        needs: dict[str, str],
+        value: bytes | None = None,
+    ) -> None:
+        self.id = id
+        self.nodes = nodes
+        self.cost = cost
+        self.needs = needs
+        self.value = value
+        self.private: dict[str, int] = {}
+        self.mtime = 0  # Of its file, when it was read.
+
+    def carried_value(self) -> bytes | None:
+        """`value`, if it is right. The entry is then whole without the value's own file."""
+        is_right = self.value is not None and hash_bytes(VALUE, self.value) == self.nodes[0].digest
+        return self.value if is_right else None
+
+    def fingerprint(self) -> str:
+        """A hash of the names and content alone: equal for two stores of a deterministic rule."""
+        return hash_bytes(VALUE, msgpack.packb(encode_rows(self.nodes)))
+
+
+def artifacts(nodes: list[Node]) -> dict[str, str]:
+    return dict(map(_name_and_digest, nodes))
+
+
+def checksum(body: bytes, name: str) -> bytes:
+    """Covers the record's name too, so a record that lands under another name is damaged."""
+    return crc32(body, crc32(name.encode())).to_bytes(4)
+
+
+def add_checksum(body: bytes, name: str) -> bytes:
+    if len(body) + 4 > limits.RECORD_BYTES:
+        raise limits.exceeded("a record's size in bytes", limits.RECORD_BYTES)
+    return body + checksum(body, name)
+
+
+def encode(entry: Entry) -> bytes:
+    names, table, targets = encode_rows(entry.nodes)
+    if entry.private:
+        rows = (b"%02o%b" % (bits, os.fsencode(path)) for path, bits in sorted(entry.private.items()))
+        targets += _THEN_PRIVATE + b"\0".join(rows)
+    needs = " ".join(map("=".join, sorted(entry.needs.items()))) if entry.needs else ""
+    fields = [names, table, entry.value or targets, entry.cost, needs]
+    return add_checksum(msgpack.Packer().pack(fields), entry.id)
+
+
+def decode(entry_id: str, data: bytes) -> Entry:
+    body = data[:-4]
+    if data[-4:] != checksum(body, entry_id):
+        raise Miss("damaged", "the entry is damaged: it fails its checksum")
+    names, table, targets, cost, needs = unpack(body, 5)
+    if cost is not None and (type(cost) is not float or not 0 <= cost <= MOST_COST):
+        malformed()
+    needs = {} if needs == "" else _decode_needs(needs)
+    if not entry_id.endswith(ACTION):
+        targets, _, private = (
+            targets.partition(_THEN_PRIVATE) if targets and type(targets) is bytes else (targets, b"", b"")
+        )
+        entry = Entry(entry_id, decode_rows(names, table, targets, ARTIFACT_KINDS), cost, needs)
+        if private:
+            entry.private = _decode_private(private)
+        return entry
+    nodes = decode_rows(names, table, targets, VALUE_KINDS)
+    if len(nodes) != 1:
+        malformed()
+    # A small value lies in the column of symlink targets, which version 1.0 ignores for a value.
+    return Entry(entry_id, nodes, cost, needs, targets if len(targets) == nodes[0].size else None)
+
+
+def _decode_private(column: bytes) -> dict[str, int]:
+    if column.count(0) >= limits.FILES:
+        malformed()
+    try:
+        return {os.fsdecode(row[2:]): int(row[:2], 8) & 0o077 for row in column.split(b"\0")}
+    except ValueError:
+        malformed()
+
+
+def _decode_needs(text: object) -> dict[str, str]:
+    if type(text) is not str or text.count(" ") * 80 > len(text):  # No real pair is shorter than 80.
+        malformed()
+    needs = {}
+    for pair in text.split(" "):
+        needed, _, fingerprint = pair.partition("=")
+        if not is_id(needed):
+            malformed()
+        needs[needed] = fingerprint
+    return needs

@@ -1,0 +1,1 @@
+"""Files and folders in general: reading, copying, atomic writes and temporary names."""

@@ -1,0 +1,97 @@
+"""Identical commands that start together take turns, so that only one of them need run.
+
+That saves time and nothing depends on it, so no command waits where the other could be waiting for it.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+
+from buildcache import system
+from buildcache.disk import locks
+from buildcache.errors import Miss, suppress
+from buildcache.format.entries import ACTION
+from buildcache.fs import files
+from buildcache.keys import action_hash
+from buildcache.system import descendants
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Self
+
+    from buildcache.run.command import Command
+    from buildcache.step.model import Snapshot, Step
+
+IDLE_SECONDS = 5.0  # Of waiting for a command that does next to nothing, which may be waiting itself.
+MOST_SECONDS = 600.0
+
+_BUSY = 0.1  # Of a core.
+_FITS_IN_A_PIPE = 2**14
+
+
+class SingleFlight:
+    """`mark` is for the command's processes, by which another run can see whether they are at work."""
+
+    def __init__(self, step: Step, command: Command, snapshot: Snapshot) -> None:
+        self._step, self._key, root = step, snapshot.key, step.session.root
+        # Until the inputs are discovered, the same words in another folder may be quite another step.
+        name = f"run-{action_hash([self._key, step.spec.cwd]) if step.discovery.discovers else self._key}"
+        self._path = root.layout.lock(name)
+        self._lock = locks.Lock(root, self._path, wait=False, keep=False, direct=True)
+        self._is_alone = bool(command.descriptors.live) or descendants.are_we_marked()
+        self._has_waited, self._printed = False, 0
+        self.mark = descendants.new_mark()
+
+    def __enter__(self) -> Self:
+        with suppress(OSError, Miss):  # In a read-only cache there is nothing to wait for.
+            if not self._is_alone and self._take():
+                with open(os.open(self._path, os.O_WRONLY | system.NO_FOLLOW), "wb", buffering=0) as file:
+                    file.write(b"%d" % self.mark)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+    def _take(self) -> bool:
+        began = checked = time.monotonic()
+        worked, pause = 0.0, 0.002
+        while True:
+            with suppress(locks.Busy):
+                return self._lock.acquire()
+            self._has_waited = True
+            time.sleep(pause := min(2 * pause, 0.05))
+            if (now := time.monotonic()) > checked + IDLE_SECONDS:
+                before, worked, checked = worked, self._work_of_the_holder(), now
+                if abs(worked - before) < _BUSY * IDLE_SECONDS or now > began + MOST_SECONDS:
+                    return False
+
+    def _work_of_the_holder(self) -> float:
+        with suppress(OSError, Miss, ValueError):
+            return descendants.cpu_seconds(int(files.read(self._path, 64, 64)))
+        return 0.0
+
+    def follows_another(self, since: int) -> bool:
+        """Whether an identical command may have finished since then."""
+        key = self._key
+        if self._step.discovery.discovers:
+            from buildcache.step import manifests
+
+            key = manifests.key_of(key)
+        with suppress(OSError):
+            stored = os.lstat(self._step.session.storage.entry_path(key + ACTION)).st_ctime_ns
+            return self._has_waited or stored > since - 10**7
+        return self._has_waited
+
+    def will_print(self, size: int) -> None:
+        """Whoever reads our output may be waiting for its turn."""
+        self._printed += size
+        if self._printed > _FITS_IN_A_PIPE and not all(map(_never_blocks, (1, 2))):
+            self._lock.release()
+
+
+def _never_blocks(stream: int) -> bool:
+    with suppress(OSError):
+        os.lseek(stream, 0, os.SEEK_CUR)
+        return True
+    return os.isatty(stream)

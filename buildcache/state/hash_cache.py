@@ -1,0 +1,191 @@
+"""Remembered hashes, which spare an unchanged input from being read twice.
+
+A file's hash is kept under its identity: device, inode, size, mode, mtime and ctime. No program can set
+a ctime, so every later change gives the file another identity. A hash is remembered only if that can be
+trusted: the ctime is too old to be given out again, and `shows_changes` holds.
+
+Each user's records lie in `state/hashes/`, in small files that are replaced whole. Files that were made
+together have neighbouring inodes, and so share one. Losing or damaging any of this costs only time.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+import time
+from struct import Struct
+
+from blake3 import blake3
+
+from buildcache import system
+from buildcache.errors import Miss, UsageError, suppress
+from buildcache.format import hashing
+from buildcache.fs import files
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+
+    from buildcache.disk.root import Root
+
+SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
+WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so `write_back` costs nothing.
+
+_SHARDS = 1021  # A prime, since a file system hands out inodes at round intervals.
+_NEIGHBOURS = 256  # Consecutive inodes in one shard.
+_MOST_RECORDS = 1024  # In one shard. That makes a million in all, in 80 MB.
+_WORTH_UNPACKING = 32  # For fewer files in a shard, searching its bytes is faster.
+_SAVE_EVERY = 5.0  # Seconds.
+_SECOND = 10**9
+
+_pack = Struct("<QQqIdq").pack
+_RECORD = Struct("44s32s")  # An identity and its hash. The oldest come first.
+
+
+def identities(statuses: Sequence[os.stat_result]) -> list[bytes]:
+    return [
+        _pack(each.st_dev, each.st_ino, each.st_size, each.st_mode, each.st_mtime, each.st_ctime_ns)
+        for each in statuses
+    ]
+
+
+class RememberedHashes:
+    """`on_learning` is called when there is something new, for the owner to see that `save` is called."""
+
+    def __init__(self, root: Root, on_learning: Callable[[], None], *, enabled: bool) -> None:
+        self._root = root
+        self._on_learning = on_learning
+        self._enabled = enabled
+        self._known: dict[bytes, bytes] = {}  # Hashes by identity.
+        self._shards: dict[int, bytes] = {}
+        self._unsaved: dict[int, dict[bytes, bytes]] = {}
+        self._next_save = time.monotonic() + _SAVE_EVERY
+
+    def hash(self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str = "") -> list[str]:
+        """The content hash of each regular file, given what a stat of it has just returned.
+
+        Relative paths start from `folder`.
+        """
+        if len(self._known) > _SHARDS * _MOST_RECORDS:
+            self._known = {}
+        keys, known = identities(statuses), self._known
+        try:
+            return list(map(bytes.hex, map(known.__getitem__, keys)))
+        except KeyError:
+            if self._enabled:
+                self._recall(keys, statuses, known)
+        digests = [known.get(key, b"").hex() for key in keys]
+        if "" in digests:
+            self._read_unknown(paths, statuses, folder, digests)
+        return digests
+
+    def at_hand(self, statuses: Sequence[os.stat_result]) -> list[bytes | None]:
+        """The hashes that are in memory. Since no file is read, each is that of the moment of its status."""
+        return list(map(self._known.get, identities(statuses)))
+
+    def _recall(
+        self, keys: list[bytes], statuses: Sequence[os.stat_result], known: dict[bytes, bytes]
+    ) -> None:
+        """Add to `known` what the records on disk have of these identities."""
+        wanted: dict[int, list[bytes]] = {}
+        for key, status in zip(keys, statuses, strict=True):
+            if key not in known:
+                wanted.setdefault(status.st_ino // _NEIGHBOURS % _SHARDS, []).append(key)
+        for number, some in wanted.items():
+            data = self._shards[number] if number in self._shards else self._load(number)
+            if len(some) >= _WORTH_UNPACKING:
+                known.update(_RECORD.iter_unpack(data))
+                self._shards[number] = b""
+                continue
+            for key in some:
+                if (place := data.find(key)) >= 0 and not place % _RECORD.size:
+                    known[key] = _RECORD.unpack_from(data, place)[1]
+
+    def _read_unknown(
+        self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str, digests: list[str]
+    ) -> None:
+        now = time.time_ns()
+        file_systems: dict[int, int] = {}  # By device.
+        learnt: list[tuple[os.stat_result, str]] = []
+
+        def may_remember(descriptor: int, status: os.stat_result) -> bool:
+            if (age := now - status.st_ctime_ns) <= SETTLING_NS:
+                return False
+            if (kind := file_systems.get(status.st_dev)) is None:
+                kind = file_systems[status.st_dev] = system.file_system(descriptor)
+            return (not system.needs_write_back(kind) or age > WRITTEN_BACK_NS) and shows_changes(
+                descriptor, status, kind
+            )
+
+        def read(index: int) -> None:
+            path = paths[index] if paths[index][0] == "/" or not folder else f"{folder}/{paths[index]}"
+            descriptor = os.open(path, os.O_RDONLY | system.NO_WAIT)
+            try:
+                status = os.fstat(descriptor)  # The path may lead to another file by now.
+                if not stat.S_ISREG(status.st_mode):
+                    raise UsageError(f"{path!r} stopped being a file while it was being hashed")
+                # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
+                remembering = self._enabled and may_remember(descriptor, status)
+                digests[index] = hashing.hash_open_file(
+                    hashing.file_kind(status.st_mode), descriptor, status.st_size
+                )
+            finally:
+                os.close(descriptor)
+            if remembering:
+                learnt.append((status, digests[index]))
+
+        large = []
+        for index, digest in enumerate(digests):
+            if not digest and statuses[index].st_size >= hashing.LARGE:
+                large.append(index)
+            elif not digest:
+                read(index)
+        if large:
+            from buildcache.fs import parallel
+
+            parallel.for_each(read, large)
+        for key, (status, digest) in zip(identities([status for status, _ in learnt]), learnt, strict=True):
+            number = status.st_ino // _NEIGHBOURS % _SHARDS
+            self._unsaved.setdefault(number, {})[key] = self._known[key] = bytes.fromhex(digest)
+        if self._unsaved:
+            self._on_learning()
+            if time.monotonic() >= self._next_save:
+                self.save()
+
+    def _path(self, number: int) -> str:
+        return f"{self._root.layout.hashes}/{system.user_id()}-{number:03x}"
+
+    def _load(self, number: int) -> bytes:
+        self._shards[number], most = b"", _RECORD.size * _MOST_RECORDS + 32
+        with suppress(OSError, Miss):
+            data = files.read(self._path(number), most, most)
+            if data[:32] == _checksum(body := data[32:]) and not len(body) % _RECORD.size:
+                self._shards[number] = body
+        return self._shards[number]
+
+    def save(self) -> None:
+        """Add what is new to the records on disk. Of two processes that do so at once, one's part is lost."""
+        self._next_save = time.monotonic() + _SAVE_EVERY
+        unsaved, self._unsaved = self._unsaved, {}
+        for number, new in list(unsaved.items()):
+            added = b"".join(map(b"".join, new.copy().items()))
+            body = (self._load(number) + added)[-_RECORD.size * _MOST_RECORDS :]
+            with suppress(OSError):
+                if os.path.isdir(self._root.path):  # This is no reason to bring a deleted root back.
+                    self._root.write(self._path(number), _checksum(body) + body, mode=0o600, replace=True)
+                    self._root.grown += min(len(added), len(body))
+
+
+def _checksum(body: bytes) -> bytes:
+    """It covers the boot id, because a power cut can lose a write and keep the times, or the reverse."""
+    return blake3(system.BOOT_ID).update(body).digest()
+
+
+def shows_changes(descriptor: int, status: os.stat_result, file_system: int) -> bool:
+    """Whether any later change to the open file is sure to give it another ctime."""
+    return (
+        system.tracks_changes(descriptor, file_system)
+        # Times in whole seconds come from an image, and another image can be mounted in its place.
+        and (status.st_ctime_ns % _SECOND != 0 or system.is_boot_disk(status.st_dev))
+        and not system.has_writers(descriptor)  # A write through a mapping, or a long one, may still land.
+    )

@@ -1,0 +1,112 @@
+"""The results that this machine has found to be wrong, until it has told the remote.
+
+A key's file lists their identities. `ANY` stands for whatever the remote has, where that could not be asked.
+An identity after a `+` is of a result that a forced run has made since, and so is right after all.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.errors import Miss, suppress
+from buildcache.format.entries import ACTION, Entry, ids_of, is_key, key_of
+from buildcache.format.hashing import VALUE, hash_bytes
+from buildcache.fs import files, temp
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from buildcache.disk.root import Root
+    from buildcache.disk.storage import Storage
+
+ANY = "any"
+
+DROPPED = b"dropped"  # In place of a step's record that was found to be wrong. It hides any copy elsewhere.
+_TIED = b"tied"  # Earlier releases left this under the shared key of a result that serves one checkout.
+_MARKS = {hash_bytes(VALUE, mark): mark for mark in (DROPPED, _TIED)}
+
+
+def mark_of(entry: Entry | None) -> bytes | None:
+    return _MARKS.get(entry.nodes[0].digest) if entry and entry.id.endswith(ACTION) else None
+
+
+def is_local_mark(entry: Entry) -> bool:
+    """It means something only here. Its cost of 0 tells it from a caller's value of the same bytes."""
+    return mark_of(entry) is not None and entry.cost == 0
+
+
+def identity(entry: Entry) -> str:
+    """Of a result: its content, and the record that it commits."""
+    return hash_bytes(
+        VALUE, f"{entry.id} {entry.fingerprint()} {entry.needs.get(entry.id + ACTION)}".encode()
+    )[:32]
+
+
+def identities(rule: Entry | None, action: Entry | None) -> list[str]:
+    """Of a key's entries. A record that files commit is left out, since right results may share it."""
+    is_record = rule and action and action.id in rule.needs
+    return [
+        identity(each)
+        for each in (rule, None if is_record or (action and is_local_mark(action)) else action)
+        if each
+    ]
+
+
+def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | None) -> list[str]:
+    """`theirs` is what the remote has, if there is one. Returns the keys that had, or may have, a result."""
+    wanted, found = set(ids), []
+    for key in dict.fromkeys(map(key_of, ids)):
+        answers = [(theirs or {}).get(each) for each in ids_of(key)]
+        wrong = identities(*(each if isinstance(each, Entry) else None for each in answers))
+        for tier in storage.tiers:
+            with suppress(Miss, OSError):
+                wrong += identities(
+                    *(tier.find_entry(each) if each in wanted else None for each in ids_of(key))
+                )
+        if theirs is None or any(isinstance(each, Miss) and each.kind == "remote" for each in answers):
+            wrong.append(ANY)
+        if wrong:
+            storage.root.append(_path(storage.root, key), "".join(f"{each}\n" for each in wrong).encode())
+            found.append(key)
+    return found
+
+
+def note_as_right(root: Root, entry: Entry) -> None:
+    if os.path.exists(path := _path(root, key_of(entry.id))):
+        root.append(path, f"+{identity(entry)}\n".encode())
+
+
+class Note:
+    """A key's file, as it was when this was made."""
+
+    def __init__(self, root: Root, key: str) -> None:
+        self._path = _path(root, key)
+        self._lines = self._read()
+
+    def wrong(self, on_the_remote: list[str]) -> set[str]:
+        named: set[str] = set()
+        for line in self._lines:
+            if line.startswith("+"):
+                named.discard(line[1:])
+            else:
+                named.update(on_the_remote if line == ANY else filter(is_key, [line]))
+        return named
+
+    def forget(self) -> None:
+        """Unless another process has added to it meanwhile."""
+        if self._read() == self._lines:
+            temp.discard(self._path)
+
+    def _read(self) -> list[str]:
+        with suppress(OSError, Miss):
+            return files.read(self._path).decode(errors="replace").split()
+        return []
+
+
+def keys(root: Root) -> list[str]:
+    return list(filter(is_key, files.names_in(root.layout.superseded)))
+
+
+def _path(root: Root, key: str) -> str:
+    return os.path.join(root.layout.superseded, key)

@@ -1,0 +1,178 @@
+"""The watcher for inputs that a step lists itself: in a depfile, or through `Rule.add_inputs`."""
+
+from __future__ import annotations
+
+import os
+from itertools import filterfalse
+
+from buildcache.errors import Miss
+from buildcache.format.nodes import parents
+from buildcache.keys import action_hash
+from buildcache.step.checkout import MARK, is_local
+from buildcache.step.inputs import FOLDER, MISSING, SPECIAL, Inputs
+from buildcache.step.model import Findings, InputDiscovery, parts
+from buildcache.step.outputs import is_pattern
+from buildcache.step.spec import tidy
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.format.step_records import StepRecord
+    from buildcache.step.model import Facts, Step
+    from buildcache.step.run_window import RunWindow
+    from buildcache.step.spec import Spec
+
+
+class DepfileDiscovery(InputDiscovery):
+    """`added` is the list to which the step adds paths as it runs, if it may."""
+
+    discovers = True
+
+    def __init__(self, added: list[str] | None = None) -> None:
+        self._added = added
+
+    def facts(self, spec: Spec) -> Facts:
+        return {} if self._added is None else {"added inputs": ""}
+
+    def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
+        spec, unknown = step.spec, [probe for probe in probes if probe not in known] if known else probes
+        paths = {probe: probe[6:] for probe in unknown if probe[:6] == "input " and MARK not in probe}
+        for probe in filterfalse(paths.get, unknown):
+            kind, subject = parts(probe)
+            if kind == "variable":
+                known[probe] = spec.hash_variable(subject)
+            elif (
+                kind not in ("input", "folder")
+                or not subject
+                or not is_local(path := spec.base.local(subject))
+            ):
+                raise Miss("mismatch", "the entry was stored with another base directory")
+            elif kind == "input":
+                paths[probe] = path
+            else:
+                known[probe] = _hash_folder(spec, _walk(step, path))
+        known |= (answers := Inputs(step.session, spec).answer(paths, with_stamps=False))
+        if MISSING in answers.values() and any(
+            answers[probe] == MISSING and is_pattern(path, spec.cwd) for probe, path in paths.items()
+        ):
+            raise Miss("mismatch", "an earlier release took a pattern for an absent file")
+        return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
+
+    def folders_to_watch(self, spec: Spec) -> list[str]:
+        """The step itself will move their times, so only their events can tell what came or went."""
+        if self._added is None:
+            return []
+        written = [*spec.outputs.present().values(), *spec.unkept]
+        return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
+
+    def finish(self, step: Step, window: RunWindow, record: StepRecord | None) -> Findings:
+        """Nobody hashed these before the step ran, so their times must show that they are older."""
+        from buildcache.step import changes, depfile, refusals
+
+        spec = step.spec
+        listed, variables, text = depfile.read(spec, window.began)
+        others, folders = self._sort_out_added(spec)
+        subjects = list(spec.base.portable_names(names := listed + others))
+        probes = [f"input {subject}" for subject in subjects]
+        paths = dict(zip(probes, map(spec.locate, names), strict=True))
+        found = _settled(step, paths, window.began)
+        settled, unsettled = list(map(paths.__getitem__, found)), list(filterfalse(found.get, paths))
+        found |= self.answer(step, [*unsettled, *(f"variable {name}" for name in variables)], {})
+        _check_kinds({probe: paths[probe] for probe in unsettled}, found, set(probes[: len(listed)]))
+        doubtful = [paths[probe] for probe in unsettled]
+        for name in folders:
+            subjects.append(subject := spec.base.portable(name))
+            found[f"folder {subject}"] = _hash_folder(spec, inputs := _walk_afterwards(step, name, window))
+            doubtful += map(spec.locate, inputs.found)
+        for path in changes.in_new_paths(doubtful, window, settled):
+            raise refusals.DiscoveredInputChanged(path)
+        return Findings(found, depfile=text, embedded_path=_found_above_the_base(step, subjects))
+
+    def _sort_out_added(self, spec: Spec) -> tuple[list[str], list[str]]:
+        """The paths of single files, and the folders and patterns, without any that the step writes."""
+        if not self._added:
+            return [], []
+        names = list(dict.fromkeys(map(tidy, self._added)))
+        written = set(spec.written_among(names))
+        is_folder = {name: _needs_a_walk(spec, name) for name in names if name not in written}
+        return list(filterfalse(is_folder.get, is_folder)), list(filter(is_folder.get, is_folder))
+
+
+def _needs_a_walk(spec: Spec, name: str) -> bool:
+    """True of a folder, and of a pattern that is no file's own name."""
+    path = spec.locate(name)
+    return os.path.isdir(path) or (is_pattern(name, spec.cwd) and not os.path.lexists(path))
+
+
+def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
+    """A depfile must list files, since only its tool knows what it read in a directory."""
+    from buildcache.step import refusals
+
+    for probe, path in paths.items():
+        if found[probe] == SPECIAL or (probe in must_be_files and not _is_hash(found[probe])):
+            raise refusals.NoFile(path, found[probe])
+
+
+def _walk_afterwards(step: Step, folder: str, window: RunWindow) -> Inputs:
+    """Raises Refusal unless the folder has the names that it had when the step began."""
+    from buildcache.step import changes, refusals
+
+    inputs = _walk(step, folder)
+    if inputs.covered and window.had_outputs:
+        raise refusals.OutputAmongInputs(min(inputs.covered))
+    for path in changes.in_new_folders(inputs, window):
+        raise refusals.DiscoveredInputChanged(path)
+    return inputs
+
+
+def _settled(step: Step, paths: dict[str, str], started: int) -> Facts:
+    """The answers for the files that are older than the step and whose hashes are at hand.
+
+    That is most of a build's headers, and one look at each shows both.
+    """
+    try:
+        statuses = list(map(os.lstat, paths.values()))
+    except OSError:
+        return {}
+    return {
+        probe: digest.hex()
+        for probe, status, digest in zip(paths, statuses, step.session.hashes.at_hand(statuses), strict=True)
+        if digest and status.st_ctime_ns <= started
+    }
+
+
+def _is_hash(answer: str) -> bool:
+    return len(answer) == 64 and " " not in answer
+
+
+def _walk(step: Step, path: str) -> Inputs:
+    inputs = Inputs(step.session, step.spec)
+    if _needs_a_walk(step.spec, path):
+        inputs.add_declared([path])
+    else:
+        inputs.add(path)
+    inputs.finish()
+    return inputs
+
+
+def _hash_folder(spec: Spec, inputs: Inputs) -> str:
+    names = spec.base.portable_names(inputs.found)
+    return action_hash([FOLDER, dict(zip(names, inputs.found.values(), strict=True))])
+
+
+def _found_above_the_base(step: Step, paths: list[str]) -> str:
+    """An absolute path that the step found unprompted, which may be in the checkout but is not in the base.
+
+    In another checkout it would have found another file, and we would be hashing this one.
+    """
+    spec = step.spec
+    aliases, ours = tuple(f"{alias}/" for alias in spec.base.aliases()), set(parents(spec.cwd))
+    near = (*aliases, *(f"{folder}/" for folder in ours if folder))
+    for path in [path for path in paths if path.startswith(near)]:
+        folders = list(parents(path))[1:]
+        is_near = spec.base_is_guessed and not ours.isdisjoint(folders)
+        apart = next((folder for folder in folders if folder not in ours), path)
+        if path.startswith(aliases) or (is_near and apart not in step.action.text):
+            from buildcache.step.path_leaks import LISTED_INPUTS
+
+            return LISTED_INPUTS
+    return ""

@@ -1,0 +1,177 @@
+"""What the stages hand to one another. The classes are written out, since `dataclasses` is slow to import."""
+
+from __future__ import annotations
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+    from typing import Protocol
+
+    from buildcache.disk.storage import Storage
+    from buildcache.format.entries import Entry
+    from buildcache.format.step_records import StepRecord
+    from buildcache.session import Session
+    from buildcache.step.inputs import Inputs
+    from buildcache.step.receipts import Receipt
+    from buildcache.step.run_window import RunWindow
+    from buildcache.step.spec import Spec
+    from buildcache.system.process import Launcher
+
+    class Action(Protocol):
+        """What a step does: a command, or a rule's block."""
+
+        identity: list[str]  # What stays the same when its arguments and inputs change.
+        has_files: bool  # Otherwise its result is a record alone.
+        has_log: bool  # Then no result is whole without a record.
+        terms: dict[str, str]  # How its user spells each option that a message may name.
+
+        @property
+        def text(self) -> str:
+            """All that it was told, such as its arguments."""
+
+        def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
+            """Its own facts, and the folders that it runs from but whose place they leave out."""
+
+        def key(self, facts: Facts) -> str: ...
+
+        def key_with(self, snapshot: Snapshot, found: Facts) -> str:
+            """The key of a result that also depends on what was discovered."""
+
+        def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
+            """The key of a result that would be wrong anywhere but at `places`."""
+
+        def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
+            """Raises Miss if a stored result may not stand in for this run."""
+
+
+# A probe is a question about the world: a kind and a subject, as in "input a.c" or "variable CC". A fact is a
+# probe with its answer, which is usually a hash. Keys are made of facts, so neither spelling may ever change.
+Facts = dict[str, str]
+
+
+def parts(probe: str) -> tuple[str, str]:
+    kind, _, subject = probe.partition(" ")
+    return kind, subject
+
+
+def subjects(probes: Iterable[str], *kinds: str) -> list[str]:
+    return [subject for kind, subject in map(parts, probes) if kind in kinds]
+
+
+class Step:
+    """What to cache, and how."""
+
+    __slots__ = ("action", "clean", "discovery", "force", "mode", "session", "spec")
+
+    def __init__(
+        self,
+        session: Session,
+        spec: Spec,
+        action: Action,
+        discovery: InputDiscovery,
+        *,
+        mode: str,
+        clean: bool,
+        force: bool,
+    ) -> None:
+        self.session, self.spec, self.action, self.discovery = session, spec, action, discovery
+        self.mode, self.clean, self.force = mode, clean, force
+
+
+class Snapshot:
+    """All that can be known before the step runs.
+
+    `inputs` has what the key leaves out about them, and `tool_folders` the places that it leaves out.
+    """
+
+    __slots__ = ("facts", "inputs", "key", "tool_folders")
+
+    def __init__(self, key: str, facts: Facts, inputs: Inputs, tool_folders: list[str]) -> None:
+        self.key, self.facts, self.inputs, self.tool_folders = key, facts, inputs, tool_folders
+
+
+class Result:
+    """A stored result. `entry` has its files or, if it has none, its record. `found` was discovered."""
+
+    __slots__ = ("entry", "found", "is_local", "key", "record")
+
+    def __init__(
+        self, key: str, found: Facts, is_local: bool, entry: Entry, record: StepRecord | None
+    ) -> None:
+        self.key, self.found, self.is_local, self.entry, self.record = key, found, is_local, entry, record
+
+
+class InputDiscovery:
+    """How a step's inputs become known. This one takes the declared ones for all that there are.
+
+    `listed.py` and `trace/` have the two that discover more. A run then yields a manifest, which is the list
+    of the probes that it found to matter. A look-up answers those probes again.
+    """
+
+    discovers = False
+    finds_outputs = False  # If it does, it also keeps the step's `receipt`.
+    receipt: Receipt | None = None
+
+    def facts(self, spec: Spec) -> Facts:
+        """What it adds to the key."""
+        return {}
+
+    def knows(self, probe: str) -> bool:
+        """Whether it is one that `answer` takes."""
+        return parts(probe)[0] in ("input", "folder", "variable")
+
+    def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
+        """Raises Miss if they make no sense here. `known` keeps the answers for the rest of one look-up."""
+        return {}
+
+    def destinations(self, step: Step, result: Result) -> dict[str, str]:
+        """The path of each output, by name. Raises Miss if they may not go there."""
+        return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])
+
+    def complete(self, step: Step, result: Result) -> dict[str, str]:
+        """Repeat whatever else the step did, once its files are restored. Returns the folders it made."""
+        return {}
+
+    def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
+        """Lines on what the step used beyond what was declared."""
+        return []
+
+    def launcher(self, step: Step) -> Launcher | None:
+        return None
+
+    def folders_to_watch(self, spec: Spec) -> list[str]:
+        """Those, beside the declared inputs, whose events `finish` needs."""
+        return []
+
+    def stop(self, step: Step) -> float:
+        """The step has ended, however it did. Returns the seconds that watching it has added."""
+        return 0.0
+
+    def finish(self, step: Step, window: RunWindow, record: StepRecord | None) -> Findings:
+        """What the step has turned out to use, now that it has run. Raises Refusal."""
+        return Findings({})
+
+
+class Findings:
+    """`outputs` are beyond the declared ones, and a hit is to make the `folders`.
+
+    `embedded_path` names whatever makes the result depend on where the checkout lies.
+    `chmodded` are the outputs whose mode the step set, and `input_times` the mtimes of what it read.
+    """
+
+    __slots__ = ("chmodded", "depfile", "embedded_path", "folders", "found", "input_times", "outputs")
+
+    def __init__(
+        self,
+        found: Facts,
+        *,
+        depfile: bytes = b"",
+        outputs: Iterable[str] = (),
+        folders: Iterable[str] = (),
+        embedded_path: str = "",
+        chmodded: Iterable[str] = (),
+        input_times: Iterable[int] = (),
+    ) -> None:
+        self.chmodded, self.input_times = set(chmodded), set(input_times)
+        self.found, self.depfile, self.embedded_path = found, depfile, embedded_path
+        self.outputs, self.folders = list(outputs), list(folders)

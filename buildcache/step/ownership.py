@@ -1,0 +1,91 @@
+"""Whether a step's declared outputs are its own work, and not the user's.
+
+The step's receipt records that. The whole root may be deleted, so where a step cannot do without the answer,
+its working directory also gets an extended attribute with a hash of the latest outputs.
+"""
+
+from __future__ import annotations
+
+import os
+
+from blake3 import blake3
+
+from buildcache import system
+from buildcache.errors import Miss, UsageError, suppress
+from buildcache.fs import files
+from buildcache.keys import action_hash
+from buildcache.step.receipts import Receipt, in_result, mark_of, real
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Container, Mapping
+
+    from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
+    from buildcache.step.model import Step
+
+
+def receipt_of(step: Step) -> Receipt:
+    """A declared step is known by its outputs, since its arguments may change."""
+    return step.discovery.receipt or Receipt(step.session, step.action.identity, step.spec.cwd, "declared")
+
+
+def are_own(step: Step, result: Mapping[str, Node] | None = None) -> bool:
+    """Whether each declared output that is there is as the step left it, or as `result` has it."""
+    receipt, known = receipt_of(step), result or {}
+    for path, _ in files.leaves(map(real, step.spec.outputs.present().values())):
+        if not (receipt.owns(path) or (path in known and receipt.mark(path) == mark_of(known[path]))):
+            return has_last_outputs(step)
+    return True
+
+
+def has_last_outputs(step: Step) -> bool:
+    """Whether the outputs, taken together, are those that the working directory's attribute records."""
+    with suppress(OSError, Miss, UsageError):
+        return system.get_attribute(step.spec.cwd, _attribute(step)) == _digest(_present(step, ()))
+    return False
+
+
+def note_result(step: Step, storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> None:
+    """Add a result that has just been stored or restored."""
+    with suppress(OSError, Miss):
+        receipt_of(step).note((), in_result(storage, nodes, paths))
+
+
+def note_written(step: Step, but: Container[str]) -> None:
+    """Add the declared outputs as they lie after a run whose result is not stored."""
+    if step.session.settings.enabled or not _has_attribute(step):
+        tops = step.spec.outputs.present().values()
+        receipt_of(step).note(
+            real(top) + path[len(top) :] for top in tops for path, _ in files.walk([top]) if path not in but
+        )
+
+
+def note_in_attribute(step: Step, nodes: list[Node] | None = None, but: Container[str] = ()) -> None:
+    """Record the outputs in the working directory too: `nodes`, or else those that are there."""
+    with suppress(OSError, Miss, UsageError):
+        system.set_attribute(step.spec.cwd, _attribute(step), _digest(nodes or _present(step, but)))
+
+
+def _has_attribute(step: Step) -> bool:
+    with suppress(OSError):
+        return bool(system.get_attribute(step.spec.cwd, _attribute(step)))
+    return False
+
+
+def _present(step: Step, but: Container[str]) -> list[Node]:
+    from buildcache.disk import scan
+
+    paths = step.spec.outputs.present().items()
+    return scan.of_paths(
+        {name: path for name, path in paths if path not in but and os.path.lexists(path)}
+    ).nodes
+
+
+def _attribute(step: Step) -> str:
+    return f"user.buildcache.{action_hash(step.action.identity)[:12]}"
+
+
+def _digest(nodes: list[Node]) -> bytes:
+    marks = {action_hash([node.name, node.digest]).encode() for node in nodes}
+    return blake3(b"".join(sorted(marks))).digest(16)

@@ -1,0 +1,198 @@
+"""The body of each function of linux.py for macOS, which the other POSIX systems get too.
+
+Where the system cannot answer, the answer is the cautious one. The calls into the C library follow Apple's
+manual pages, and have not been run on a Mac.
+"""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import time
+
+from buildcache.errors import suppress
+from buildcache.system import libc, posix
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Collection
+
+__all__ = [
+    "BOOT_ID",
+    "TRACKING_ADVICE",
+    "attributes",
+    "clone_as",
+    "clone_into",
+    "copy_bytes",
+    "cores",
+    "exchange",
+    "file_system",
+    "file_time",
+    "get_attribute",
+    "has_own_proc",
+    "has_writers",
+    "initial_environment",
+    "link_unnamed",
+    "needs_write_back",
+    "open_unnamed",
+    "process_space",
+    "rename_new",
+    "set_attribute",
+    "sync",
+    "sync_open_file",
+    "time_fence",
+    "tracks_changes",
+    "umask",
+]
+
+_AT_FDCWD = -2
+_RENAME_SWAP, _RENAME_EXCL = 2, 4
+
+
+def _unsupported() -> OSError:
+    return OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
+
+
+# The machine
+
+
+def _boot_id() -> bytes:
+    with suppress(OSError, ImportError):
+        import ctypes
+
+        answer, size = ctypes.create_string_buffer(64), ctypes.c_size_t(64)
+        name = b"kern.bootsessionuuid"
+        libc.call("sysctlbyname", name, answer, ctypes.byref(size), None, ctypes.c_size_t(0))
+        return answer.value
+    return os.urandom(16)
+
+
+BOOT_ID = _boot_id()
+TRACKING_ADVICE = "use Linux"
+
+
+def process_space() -> bytes:
+    return BOOT_ID
+
+
+def has_own_proc() -> bool:
+    return False
+
+
+def cores() -> int:
+    return os.cpu_count() or 1
+
+
+def umask() -> int:
+    return posix.read_umask()
+
+
+def initial_environment() -> dict[str, str] | None:
+    return None
+
+
+def file_time() -> int:
+    return time.time_ns()
+
+
+def time_fence() -> int:
+    return time.time_ns()
+
+
+# Naming files
+
+
+def exchange(first: str, second: str) -> bool:
+    return _rename(first, second, _RENAME_SWAP)
+
+
+def rename_new(source: str, target: str) -> None:
+    if not _rename(source, target, _RENAME_EXCL):
+        posix.rename_unless_taken(source, target)
+
+
+def _rename(source: str, target: str, flag: int) -> bool:
+    return libc.call_if_supported("renamex_np", os.fsencode(source), os.fsencode(target), flag, path=target)
+
+
+def open_unnamed(folder: str, mode: int) -> int:
+    raise _unsupported()
+
+
+def link_unnamed(descriptor: int, path: str) -> None:
+    raise _unsupported()
+
+
+# Copying
+
+
+def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
+    if posix.may_have_holes(status):
+        posix.copy_with_holes(source, target)
+    else:
+        posix.copy_range(source, target, 0, status.st_size)
+
+
+def clone_as(source: int, target: str, mode: int) -> bool:
+    try:
+        libc.call("fclonefileat", source, _AT_FDCWD, os.fsencode(target), 0)
+    except OSError:
+        return False  # A real fault shows again when the file is copied.
+    os.chmod(target, mode & ~umask())  # The clone has the source's mode and times.
+    os.utime(target)
+    return True
+
+
+def clone_into(source: int, target: int, device: int) -> bool:
+    return False
+
+
+def sync(paths: Collection[str]) -> None:
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            sync_open_file(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def sync_open_file(descriptor: int) -> None:
+    posix.fsync(descriptor)
+    if full := getattr(fcntl, "F_FULLFSYNC", None):  # On macOS, fsync stops at the drive's cache.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, full)
+
+
+# Seeing changes
+
+
+def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
+    return False
+
+
+def file_system(descriptor: int) -> int:
+    return 0
+
+
+def needs_write_back(file_system: int) -> bool:
+    return False
+
+
+def tracks_changes(descriptor: int, file_system: int) -> bool:
+    return False
+
+
+# Extended attributes
+
+
+def attributes(descriptor: int) -> dict[str, bytes]:
+    return {}
+
+
+def get_attribute(path: str, name: str) -> bytes:
+    raise _unsupported()
+
+
+def set_attribute(path: str, name: str, value: bytes) -> None:
+    raise _unsupported()

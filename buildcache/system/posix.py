@@ -1,0 +1,273 @@
+"""The functions that have the same body on Linux and macOS, and helpers that both of those use."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+from struct import pack
+
+from buildcache.system.libc import UNSUPPORTED
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from socket import socket
+    from typing import IO, Self
+
+__all__ = [
+    "NO_FOLLOW",
+    "NO_WAIT",
+    "READ",
+    "Folder",
+    "at_fork",
+    "detach",
+    "die_by_signal",
+    "disk_usage",
+    "find_program",
+    "is_alive",
+    "is_boot_disk",
+    "leads_to_a_descriptor",
+    "lock",
+    "open_to_read",
+    "read_at",
+    "read_into",
+    "set_mode",
+    "set_owner",
+    "set_socket_timeout",
+    "unlock",
+    "user_cache_folder",
+    "user_config_folder",
+    "user_id",
+    "wait_until_writable",
+]
+
+# Files
+
+NO_FOLLOW = os.O_NOFOLLOW  # A flag for `os.open`: fail if the name is a symlink.
+NO_WAIT = os.O_NONBLOCK  # A flag for `os.open`: do not wait if the name is a FIFO.
+# A stored name is untrusted: it may be a symlink that leads anywhere, or a FIFO that would block.
+READ = os.O_RDONLY | NO_FOLLOW | NO_WAIT
+
+_READ_QUIETLY = READ | getattr(os, "O_NOATIME", 0)
+_HOLE = 2**16  # A copy does not write this many zeros in a row.
+
+
+class Folder:
+    """An open folder, for a `with` block. Working from it spares the kernel a walk down each path."""
+
+    __slots__ = ("_descriptor",)
+
+    def __init__(self, path: str, *, follow_symlink: bool = True) -> None:
+        self._descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | (0 if follow_symlink else NO_FOLLOW))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def names(self) -> list[str]:
+        return os.listdir(self._descriptor)
+
+    def status(self, name: str) -> os.stat_result:
+        return os.lstat(name, dir_fd=self._descriptor)
+
+    def open_to_read(self, name: str) -> int:
+        return open_to_read(name, self._descriptor)
+
+    def link(self, name: str, target: Folder, new_name: str) -> None:
+        os.link(name, new_name, src_dir_fd=self._descriptor, dst_dir_fd=target._descriptor)
+
+    def unlink(self, name: str) -> None:
+        os.unlink(name, dir_fd=self._descriptor)
+
+
+def open_to_read(path: str, folder: int | None = None) -> int:
+    """Open an untrusted name. Leaving its atime alone spares a write to the inode, but only the owner may."""
+    try:
+        return os.open(path, _READ_QUIETLY, dir_fd=folder)
+    except PermissionError:
+        return os.open(path, READ, dir_fd=folder)
+
+
+def read_at(descriptor: int, size: int, offset: int) -> bytes:
+    """Read from a place in an open file. Threads may share the descriptor."""
+    return os.pread(descriptor, size, offset)
+
+
+def read_into(descriptor: int, buffer: bytearray | memoryview) -> int:
+    return os.readv(descriptor, [buffer])
+
+
+def disk_usage(status: os.stat_result) -> int:
+    """The bytes that a file takes on disk, which differ from its size."""
+    return status.st_blocks * 512
+
+
+def is_boot_disk(device: int) -> bool:
+    """Whether the machine runs from this device, so that no other can be mounted in its place."""
+    return os.major(device) != 0 and device == os.stat("/").st_dev
+
+
+def set_mode(descriptor: int, mode: int) -> None:
+    os.fchmod(descriptor, mode)
+
+
+def set_owner(file: int | str, user: int = -1, group: int = -1) -> None:
+    """Change the owner or the group of an open file or a path. No symlink is followed."""
+    os.chown(file, user, group, follow_symlinks=isinstance(file, int))
+
+
+def lock(file: IO[bytes], *, shared: bool, wait: bool) -> bool:
+    """Take the same advisory lock that portalocker does. False if another holds it, and `wait` is off."""
+    try:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError:
+        return False
+    return True
+
+
+def unlock(file: IO[bytes]) -> None:
+    fcntl.flock(file, fcntl.LOCK_UN)
+
+
+def wait_until_writable(descriptor: int) -> None:
+    import select
+
+    select.select([], [descriptor], [])
+
+
+def leads_to_a_descriptor(link: str) -> bool:
+    """Whether a symlink stands for an open file of whoever follows it, as /dev/stdout does."""
+    return os.readlink(link).startswith(("/proc/self/fd/", "/dev/fd/"))
+
+
+# Names
+
+
+def find_program(name: str, cwd: str) -> str | None:
+    """The file that a shell in `cwd` would run for `name`."""
+    if "/" in name:
+        return path if os.path.isfile(path := os.path.join(cwd, name.removeprefix("./"))) else None
+    candidates = (os.path.join(cwd, folder, name) for folder in os.getenv("PATH", os.defpath).split(":"))
+    return next((path for path in candidates if os.access(path, os.X_OK) and os.path.isfile(path)), None)
+
+
+def user_cache_folder() -> str:
+    return _user_folder("XDG_CACHE_HOME", ".cache")
+
+
+def user_config_folder() -> str:
+    return _user_folder("XDG_CONFIG_HOME", ".config")
+
+
+def _user_folder(variable: str, default: str) -> str:
+    folder = os.environ.get(variable, "")
+    return folder if os.path.isabs(folder) else os.path.expanduser(f"~/{default}")
+
+
+# Processes
+
+
+def user_id() -> int:
+    """The owner of the files that this process makes. The superuser is 0."""
+    return os.geteuid()
+
+
+def is_alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:  # It is another user's.
+        pass
+    return True
+
+
+def at_fork(**handlers: Callable[[], object]) -> None:
+    """Call the handlers `before` each fork, and `after_in_parent` or `after_in_child`."""
+    os.register_at_fork(**handlers)
+
+
+def detach() -> None:
+    """Go on in a process that nobody waits for. To whoever started us, we exit with success."""
+    if os.fork():
+        os._exit(0)
+
+
+def die_by_signal(number: int) -> None:
+    """End this process by a signal, so that make and the shell can tell that from a failure."""
+    import resource
+    import signal
+
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The core worth having is the command's.
+    if number != signal.SIGKILL:
+        signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+
+
+# Sockets
+
+
+def set_socket_timeout(connection: socket, seconds: float) -> None:
+    """Make each send and receive fail after that long a silence.
+
+    The kernel keeps this time. Python's own timeout adds a poll to each call, which slows threads down.
+    """
+    from socket import SO_RCVTIMEO, SO_SNDTIMEO, SOL_SOCKET
+
+    connection.settimeout(None)
+    for option in (SO_RCVTIMEO, SO_SNDTIMEO):
+        connection.setsockopt(SOL_SOCKET, option, pack("ll", *divmod(int(seconds * 10**6), 10**6)))
+
+
+# Helpers for linux.py and macos.py
+
+
+def rename_unless_taken(source: str, target: str) -> None:
+    """`rename_new` for a file system that cannot do it in one step."""
+    if os.path.lexists(target):
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), target)
+    os.rename(source, target)
+
+
+def copy_range(source: int, target: int, start: int, end: int) -> None:
+    """Append those bytes of `source` to `target`."""
+    while start < end and (chunk := os.pread(source, min(end - start, 2**20), start)):
+        start += os.write(target, chunk)
+
+
+def may_have_holes(status: os.stat_result) -> bool:
+    """Whether a file is sparse, or has a size that cannot be trusted."""
+    return not 0 < status.st_size <= disk_usage(status)
+
+
+def copy_with_holes(source: int, target: int) -> None:
+    """Read to the end, and leave a hole for each run of zeros.
+
+    This asks for neither the size nor the holes, since /proc misreports the first, and APFS and ZFS have
+    misreported the second.
+    """
+    done, zeros = 0, bytes(_HOLE)
+    while chunk := os.pread(source, _HOLE, done):
+        done += len(chunk) if zeros.startswith(chunk) else os.pwrite(target, chunk, done)
+    os.ftruncate(target, done)
+
+
+def fsync(descriptor: int) -> None:
+    """fsync(2), where it can be asked for. CIFS and VirtualBox's shares refuse it for a folder."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
+def read_umask() -> int:
+    """Read the umask by changing it for a moment, during which other threads make private files."""
+    os.umask(mask := os.umask(0o077))
+    return mask

@@ -1,0 +1,71 @@
+"""Seeing what any process does to some files and folders, through inotify."""
+
+from __future__ import annotations
+
+import os
+from _thread import start_new_thread
+from struct import Struct
+
+from buildcache.system import libc
+
+READ, WRITTEN, OPENED, MOVED_FROM, MOVED_TO = 0x1, 0x2, 0x20, 0x40, 0x80
+NAMES = MOVED_FROM | MOVED_TO | 0x100 | 0x200  # And those that are created or deleted.
+
+_ADD, _OVERFLOW, _IS_FOLDER = 0x20000000, 0x4000, 0x40000000
+_HEADER = Struct("iIII")
+
+
+class Event:
+    """`path` is the one that is watched, and `child` the one in it that the event is about."""
+
+    __slots__ = ("child", "cookie", "is_folder", "mask", "path")
+
+    def __init__(self, path: str, mask: int, cookie: int, name: str) -> None:
+        self.path, self.mask, self.cookie = path, mask, cookie
+        self.child, self.is_folder = os.path.join(path, name), bool(mask & _IS_FOLDER)
+
+
+class Watch:
+    """Takes the kinds of event for each path. Raises OSError where there is no inotify, or none to spare."""
+
+    _descriptor = -1
+
+    def __init__(self, masks: dict[str, int]) -> None:
+        self._descriptor = libc.call("inotify_init1", os.O_CLOEXEC | os.O_NONBLOCK)
+        self._paths: dict[int, list[str]] = {}
+        for path, mask in masks.items():
+            number = libc.call("inotify_add_watch", self._descriptor, os.fsencode(path), mask | _ADD)
+            self._paths.setdefault(number, []).append(path)
+
+    def finish(self) -> list[Event] | None:
+        """None if there were too many for the kernel to keep, or they cannot be read."""
+        data, events, offset = b"", [], 0
+        try:
+            while chunk := os.read(self._descriptor, 2**16):
+                data += chunk
+        except BlockingIOError:
+            pass
+        except OSError:
+            return None
+        finally:
+            self.close()
+        while offset < len(data):
+            number, mask, cookie, size = _HEADER.unpack_from(data, offset)
+            offset += _HEADER.size + size
+            if mask & _OVERFLOW:
+                return None
+            name = os.fsdecode(data[offset - size : offset].rstrip(b"\0"))
+            events += [
+                Event(path, mask, cookie, name) for path in self._paths.get(number, ()) if mask & 0xFFF
+            ]
+        return events
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        try:
+            if descriptor >= 0:
+                start_new_thread(os.close, (descriptor,))  # The kernel takes some milliseconds over it.
+        except RuntimeError:
+            os.close(descriptor)
+
+    __del__ = close

@@ -1,0 +1,67 @@
+"""For `--explain`: the `-i` and `-o` that would declare a traced command, and what a declaration lacks."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from collections.abc import Collection, Iterable
+
+from buildcache.format.nodes import parents
+from buildcache.step.model import Facts, Step, subjects
+from buildcache.trace.probes import FILE_KINDS, Prober
+
+
+def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> list[str]:
+    """`own` are the files that the command made, and the folders that hold nothing else."""
+    spec = step.spec
+
+    def in_the_checkout(paths: Iterable[str]) -> set[str]:
+        return {
+            path for path in paths if f"{path}/".startswith(f"{spec.base.top}/") and not _is_installed(path)
+        }
+
+    def names(paths: Iterable[str]) -> list[str]:
+        return sorted(os.path.relpath(path, spec.cwd) for path in paths)
+
+    read, listed = in_the_checkout(prober.paths(*FILE_KINDS)), in_the_checkout(prober.paths("listing"))
+    written = in_the_checkout(filter(os.path.lexists, prober.outputs))
+    said = []
+    if spec.declares_files:
+        inputs = {
+            os.path.realpath(spec.locate(spec.base.local(name))) for name in subjects(declared, "input")
+        }
+        tops = tuple(f"{os.path.normpath(path)}/" for path in spec.outputs.present().values())
+        others = [path for path in written if not (f"{path}/".startswith(tops) or os.path.isdir(path))]
+        said += [f"undeclared input {name}" for name in names(read - inputs)]
+        said += [f"undeclared output {name}" for name in names(others)]
+        if not said:
+            return []
+    outputs = _outermost(
+        written.union(folder for path in written for folder in parents(path) if folder in own)
+    )
+    # A folder that was listed stands for all that is in it. For the working directory that is too much.
+    wide = {folder for folder in listed if f"{spec.cwd}/".startswith(f"{folder}/")}
+    inputs = _outermost(read | (listed - wide) | outputs) - outputs
+    options = [f"-i {_word(name)}" for name in names(inputs)] + [
+        f"-o {_word(name)}" for name in names(outputs)
+    ]
+    if options:
+        said += [
+            f"it lists {name!r}, so use a pattern there if a new file would matter" for name in names(wide)
+        ]
+        said.append(f"declare it with {' '.join(options)}")
+    return said
+
+
+def _is_installed(path: str) -> bool:
+    """The key of a declared step covers a venv and `node_modules` by their lists of packages."""
+    folders = [*parents(path), path]
+    return any(each.endswith("/node_modules") or os.path.exists(f"{each}/pyvenv.cfg") for each in folders)
+
+
+def _outermost(paths: set[str]) -> set[str]:
+    return {path for path in paths if paths.isdisjoint(parents(path))}
+
+
+def _word(name: str) -> str:
+    return shlex.quote(f"./{name}" if name.startswith(("-", "!")) else name)

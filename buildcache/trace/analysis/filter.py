@@ -1,0 +1,251 @@
+"""Leaving out of a trace what does not count: tools' own caches, and what the user has excluded."""
+
+from __future__ import annotations
+
+import os
+import struct
+
+from buildcache.errors import Miss, suppress
+from buildcache.format.nodes import parents
+from buildcache.fs import files
+from buildcache.step.spec import job_server
+from buildcache.trace import tools
+from buildcache.trace.analysis import refusals
+from buildcache.trace.history import READ, UPDATE, PathHistory, PathState, state_of
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.step.model import Step
+    from buildcache.step.patterns import Matcher
+    from buildcache.trace.context import TraceContext
+    from buildcache.trace.kernel.tracer import Tracer
+
+
+class FilteredTrace:
+    """`histories` are those that count. `indexes` are git's, with what each holds, if that has not changed.
+
+    `upward` are the names that a tool looked for in every folder above, and `relied_on` the cache
+    files of a tool that overlooks sources. `doubt` is a reason to think that a tool was misled by its cache,
+    and `misleading` has the sources that may have done that, with their times.
+    """
+
+    def __init__(self, step: Step, context: TraceContext, tracer: Tracer) -> None:
+        tracer.paths.settle()
+        self._step, self._spec, self._context, self._programs = step, step.spec, context, tracer.programs
+        self.histories = dict(tracer.paths.histories)
+        settings = self._settings() if any(row.unless for row in tracer.programs.active()) else ""
+        active = (row for row in tracer.programs.active() if not row.is_disabled_in(settings))
+        self.rows = sorted(active, key=lambda row: row.program)
+        self.relied_on: list[str] = []
+        self.misleading: dict[str, int] = {}
+        self.indexes: dict[str, str] = {}
+        self.upward: set[str] = set()
+        self.doubt: Exception | None = None
+        self.keeps_bytecode = self._is_bytecode_the_purpose()
+        for row in self.rows:
+            self._drop_caches(row)
+            self._drop_skimmed(row)
+            if row.program == "git":
+                self._set_indexes_aside(tracer.indexes, self._programs.running(row))
+        self._drop_excluded()
+        if self._spec.exclusions:
+            for path in list(filter(self._spec.exclusions.covers, tracer.paths.kernel_files)):
+                del tracer.paths.kernel_files[path]
+        self._drop_surroundings()
+
+    def _settings(self) -> str:
+        """Where a tool may have been given more options: the variables, and the checkout's own settings."""
+        texts = list(self._context.variables.environment.values())
+        folders = (self._spec.base.top, self._spec.cwd)
+        for path, history in self.histories.items():
+            is_ours = path == self._context.project_file
+            if (
+                path.endswith((".ini", ".toml", ".cfg"))
+                and history.was_read
+                and os.path.dirname(path) in folders
+                and not is_ours
+            ):
+                with suppress(OSError, Miss):
+                    texts += [
+                        line
+                        for line in os.fsdecode(files.read(path)).splitlines()
+                        if not line.lstrip().startswith("#")
+                    ]
+        return "\n".join(texts)
+
+    def _matcher(self, patterns: Iterable[str]) -> Matcher:
+        return tools.matcher(
+            patterns, self._spec.base.top, self._spec.cwd, self._context.variables.environment
+        )
+
+    def _is_bytecode_the_purpose(self) -> bool:
+        named = any(
+            word in self._step.action.text for word in ("compileall", "py_compile", "__pycache__", ".pyc")
+        )
+        return named or any("/py_compile." in path and each.was_read for path, each in self.histories.items())
+
+    def _drop_caches(self, row: tools.Row) -> None:
+        if not row.caches:
+            return
+        caches, others = self._matcher(row.caches), ~self._programs.running(row, or_below=True)
+        inside, is_python = os.path.join(self._spec.base.top, ""), row.program == "python"
+        above = {folder for start, _ in caches.starts for folder in parents(f"{start}/")}
+        written = 0  # When the cache last was.
+        for path, history in list(self.histories.items()):
+            before = history.before
+            if caches.covers(path):
+                is_wanted = (
+                    is_python and self.keeps_bytecode and path.startswith(inside) and not is_installed(path)
+                )
+                if history.users & others or is_wanted or is_declared(self._step, path):
+                    continue
+                if before and before.is_file and history.was_read:
+                    written = max(written, before.mtime)
+                    if (
+                        row.overlooks
+                        and history.first_change in ("", UPDATE)
+                        and not _is_rewritten(before, path)
+                    ):
+                        self.relied_on.append(path)
+                    if is_python and path.endswith(".pyc"):
+                        self._count_the_source(path, before)
+            elif not self._only_leads_to(path, history, above):
+                continue
+            del self.histories[path]
+        if row.by_time and written:
+            self._check_sources(row, written)
+
+    def _count_the_source(self, bytecode: str, seen: PathState) -> None:
+        """Python takes bytecode in place of a source whose size and time it has seen before."""
+        prefix = self._context.variables.environment.get("PYTHONPYCACHEPREFIX")
+        folder, _, name = bytecode.removeprefix(os.path.realpath(prefix) if prefix else "").rpartition("/")
+        source = f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
+        if not (history := self.histories.get(source)) or (history.before and history.before.is_link):
+            source = os.path.realpath(source)
+            history = self.histories.setdefault(source, PathHistory(state_of(source)))
+        if not history.was_read and _is_stale(bytecode, seen, history.before):
+            self.doubt = refusals.stale_bytecode(bytecode)
+        history.add(READ, history.before)
+
+    def _only_leads_to(self, path: str, history: PathHistory, above: set[str]) -> bool:
+        """Whether it is a folder above a cache, which the tool makes if need be."""
+        is_inside = path.startswith(os.path.join(self._spec.base.top, ""))
+        if history.names is not None or (history.before and not history.before.is_folder):
+            return False
+        return path.endswith("/node_modules/.cache") if is_inside else path in above
+
+    def _check_sources(self, row: tools.Row, written: int) -> None:
+        """A file that changed after the cache was written, but has a time from before, may have fooled it.
+
+        It stays in doubt until its time changes, however often the cache is written meanwhile.
+        """
+        inside, lookers = os.path.join(self._spec.base.top, ""), self._programs.running(row)
+        for path, history in self.histories.items():
+            if not ((state := history.before) and state.is_file and history.lookers & lookers):
+                continue
+            # Some tools compare whole seconds. One that has read the file too has usually seen the edit.
+            seems = state.mtime if history.users else state.mtime // 10**9 * 10**9
+            is_in_doubt = (
+                state.ctime > written >= seems or self._context.receipt.misleading.get(path) == state.mtime
+            )
+            if (
+                is_in_doubt
+                and path.startswith(inside)
+                and "/.git/" not in path
+                and not is_installed(path)
+                and not history.first_change
+            ):
+                self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
+
+    def _drop_skimmed(self, row: tools.Row) -> None:
+        if not (row.skims or row.looks_for):
+            return
+        top, cwd = self._spec.base.top, self._spec.cwd
+        places = tools.expand(row.skims, cwd, self._context.variables.environment)
+        folders = {os.path.join(top, place) for place in places} - {cwd, top}
+        folders |= {"/", *parents(top)} if row.looks_for else set()
+        others = ~self._programs.running(row)
+        for folder in folders & self.histories.keys():
+            if (history := self.histories[folder]).names is not None and not history.listers & others:
+                history.names = None
+                self.upward.update(row.looks_for)
+
+    def _set_indexes_aside(self, indexes: dict[str, str], gits: int) -> None:
+        for path, digest in indexes.items():
+            from buildcache.trace import git_index
+
+            if (
+                path in self.histories
+                and not self.histories[path].users & ~gits
+                and git_index.digest(path) == digest
+            ):
+                del self.histories[path]
+                self.indexes[path] = digest
+
+    def _drop_excluded(self) -> None:
+        """An exclusion is for inputs. Only `-o '!...'` leaves out what the command writes in the base."""
+        spec, histories = self._spec, self.histories
+        changed = {path for path, each in histories.items() if each.first_change}
+        unwanted, inside = set(filter(spec.outputs.is_unwanted, changed)), os.path.join(spec.base.top, "")
+        kept = {
+            path
+            for path in changed - unwanted
+            if path.startswith(inside) and not is_declared(self._step, path)
+        }
+        kept.update(*map(parents, kept.copy()))
+        for path in unwanted.union(filter(spec.exclusions.covers, histories) if spec.exclusions else ()):
+            if path in kept:
+                histories[path].names = None
+            else:
+                del histories[path]
+
+    def _drop_surroundings(self) -> None:
+        """The folders that lead to the checkout differ from one to the next, and say nothing."""
+        spec, root = self._spec, os.path.realpath(self._step.session.root.path)
+        for path in self.histories:
+            if path.startswith(f"{root}/"):
+                self.doubt = refusals.used_the_cache(path)
+        fifos = [os.path.realpath(name[5:])] if (name := job_server()).startswith("fifo:") else []
+        for path in {"/", *spec.unkept, *fifos, *parents(spec.base.top)}:
+            if (history := self.histories.get(path)) and history.names is None:
+                del self.histories[path]
+
+
+def is_declared(step: Step, path: str) -> bool:
+    """Whether the path is a declared output, lies in one, or is a folder above one."""
+    if not (outputs := step.spec.outputs):
+        return False
+    named = (f"{os.path.normpath(each)}/" for each in outputs.named.values())
+    is_related = any(f"{path}/".startswith(each) or each.startswith(f"{path}/") for each in named)
+    return is_related or bool(outputs.matcher and outputs.matcher.covers(path))
+
+
+def is_installed(path: str) -> bool:
+    """Whether it lies in `node_modules` or in a venv."""
+    if "/node_modules/" in path or "/site-packages/" in path:
+        return True
+    folder = os.path.dirname(path)
+    return path.endswith("/pyvenv.cfg") or (
+        folder.endswith("/bin") and os.path.exists(f"{folder[:-4]}/pyvenv.cfg")
+    )
+
+
+def _is_rewritten(before: PathState, path: str) -> bool:
+    """Tools set the times of what they use, and add to their logs and counters."""
+    return not (after := state_of(path)) or after.version[:3] != before.version[:3] or "/telemetry/" in path
+
+
+def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
+    """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
+    if not source or source.ctime <= seen.ctime or state_of(bytecode) != seen:
+        return False
+    with open(bytecode, "rb") as file:
+        header = file.read(16)[4:]
+    if source.mtime < seen.mtime or (source.mtime == seen.mtime and not source.mtime % 10**9):
+        return False  # A copy, an archive or an image has kept or rounded both times.
+    return (
+        header == struct.pack("<III", 0, source.mtime // 10**9 % 2**32, source.size % 2**32)
+        or header[:1] == b"\1"
+    )

@@ -1,0 +1,231 @@
+"""From a finished trace to the facts of its result."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.errors import Miss, suppress
+from buildcache.fs import files
+from buildcache.step import depfile
+from buildcache.step.model import Findings, subjects
+from buildcache.step.refusals import MoreThanBytes
+from buildcache.trace.analysis import refusals
+from buildcache.trace.analysis.filter import FilteredTrace, is_declared, is_installed
+from buildcache.trace.analysis.implicit_inputs import ImplicitInputs, chunks_of
+from buildcache.trace.analysis.judge import judge
+from buildcache.trace.history import state_of
+from buildcache.trace.places import repository_of
+from buildcache.trace.probes import RECORD, TEXT_BYTES, Prober, order_in_time
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.format.step_records import StepRecord
+    from buildcache.step.model import Facts, Step
+    from buildcache.trace.analysis.judge import Verdict
+    from buildcache.trace.context import TraceContext
+    from buildcache.trace.history import PathState
+    from buildcache.trace.kernel.tracer import Tracer
+
+_LARGE = 2**26  # Such a file outside the checkout counts by its size and time, if it was only looked at.
+
+
+class Analysis:
+    """`own` were the command's own outputs when it began."""
+
+    def __init__(self, step: Step, context: TraceContext, tracer: Tracer, own: set[str]) -> None:
+        self._step, self._spec, self._context, self._tracer = step, step.spec, context, tracer
+        self._own, self._inside = own, os.path.join(step.spec.base.top, "")
+        self._filtered = FilteredTrace(step, context, tracer)
+        self._histories = self._filtered.histories
+        self._after = {path: state_of(path) for path in self._histories}
+        self._implicit, self._embedded_path = (
+            ImplicitInputs(step.session, context.variables, context.names(), step.spec.base.top),
+            "",
+        )
+
+    def misleading(self) -> dict[str, int]:
+        return self._filtered.misleading
+
+    def programs(self) -> list[str]:
+        return [row.program for row in self._filtered.rows]
+
+    def made(self) -> list[str]:
+        """What the command made itself, whether or not it succeeded.
+
+        Nothing is, if it took away a file of the user's. Its new files may then be the only copy. Nor
+        is anything if it wrote in a repository, since the user's commits may come to rely on that.
+        """
+        made = []
+        for path, history in self._histories.items():
+            before, after = history.before, self._after[path]
+            if history.first_change and not history.is_unchanged(after):
+                if before and path not in self._own and (history.was_used or not after):
+                    if history.was_read:
+                        return []
+                elif path.startswith(self._inside) or is_declared(self._step, path):
+                    made.append(path)
+            elif path in self._own and after and after.is_folder:
+                made.append(path)
+        return [] if any(map(repository_of, made)) else made
+
+    def find(self, started: int, record: StepRecord | None) -> Findings:
+        spec = self._spec
+        text = depfile.read(spec, started)[2]  # It is restored, but the trace knows its inputs better.
+        if self._filtered.doubt:
+            raise self._filtered.doubt
+        verdict = judge(
+            self._histories, self._after, spec.base.top, lambda path: is_declared(self._step, path), self._own
+        )
+        found = self._facts(verdict, self._probes(verdict, record), started)
+        if any(probe.startswith(tuple(f"path {alias}" for alias in spec.base.aliases())) for probe in found):
+            self._embedded_path = self._embedded_path or "a path that it used"
+        for path in verdict.outputs:
+            if self._histories[path].was_updated and (what := _more_than_bytes(path)):
+                raise MoreThanBytes(path, what)
+        # A hit creates each folder. Stored as a tree, one would take in the files of other steps.
+        folders = [path for path, state in verdict.outputs.items() if state.is_folder]
+        return Findings(
+            found,
+            depfile=text,
+            outputs=[
+                path
+                for path, state in verdict.outputs.items()
+                if not (state.is_folder or is_declared(self._step, path))
+            ],
+            folders=folders,
+            embedded_path=self._embedded_path,
+            chmodded=(path for path in verdict.outputs if self._histories[path].had_its_mode_set),
+            input_times=(state.mtime for state in verdict.inputs.values()),
+        )
+
+    def _probes(self, verdict: Verdict, record: StepRecord | None) -> list[str]:
+        context, filtered, paths = self._context, self._filtered, self._tracer.paths
+        places, environment = context.places, context.variables.environment
+        counted = (*context.variables.keyed, *self._spec.variables)
+        places.learn([self._step.action.text, *(environment.get(name, "") for name in counted)])
+        self._implicit.add_source([os.fsencode(self._step.action.text)])
+
+        kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
+        kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
+        kinds += [("input", path) for path in filtered.relied_on]
+        kinds += [("index", path) for path in filtered.indexes] + self._timed()
+        kinds += [
+            ("attributes", path)
+            for path in (*verdict.inputs, *verdict.looks)
+            if self._histories[path].had_attributes_read
+        ]
+        probes = [
+            f"{kind} {name}"
+            for kind, path in kinds
+            for name in places.spell(path, has_climbed=path in paths.climbed)
+        ]
+        probes += [f"{kind} {places.relative(path)}" for kind, path in verdict.conditions]
+        probes += ["variable TERM" for path in verdict.inputs if "/terminfo/" in path]
+        probes += [f"kernel {path}" for path in paths.kernel_files]
+        probes += [
+            f"tool {row.program}"
+            for row in filtered.rows
+            if row.caches and not (row.program == "python" and filtered.keeps_bytecode)
+        ]
+        above = self._spec.base.top.rpartition("/")[0]
+        sought = [path[1:] for path, state in verdict.looks.items() if not state and path.count("/") == 1]
+        probes += [
+            f"upward {name}"
+            for name in filtered.upward.union(name for name in sought if f"{above}/{name}" in verdict.looks)
+        ]
+
+        for path, state in verdict.outputs.items():
+            self._implicit.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])
+            self._implicit.add_result([os.fsencode(os.path.basename(path))])
+        if record:
+            self._implicit.add_result(data for _, _, data in record.stored_pieces())
+        if paths.has_read_variables:
+            probes += [f"variable {name}" for name in context.variables.ignored]
+        return list(dict.fromkeys([*probes, *self._implicit.probes()]))
+
+    def _timed(self) -> list[tuple[str, str]]:
+        """The paths whose times may have mattered: `time` for the time itself, and `dated` for the order."""
+        programs, rows = self._tracer.programs, self._filtered.rows
+        reading = sum({programs.running(row) for row in rows if row.reads_times})
+        comparing = sum({programs.running(row) for row in rows if row.compares_times})
+        if self._implicit.compares_times:
+            comparing = -1  # The bit of every program.
+        kinds = []
+        for path, history in self._histories.items():
+            if not history.before or path.startswith("/usr/"):
+                continue
+            if history.lookers & reading:  # A folder's own time moves with each output that is put in it.
+                kinds.append(("time" if history.before.is_file else "dated", path))
+            elif history.lookers & comparing and history.before.is_file:
+                kinds.append(("dated", path))
+        return kinds
+
+    def _kind_of_input(self, path: str, state: PathState) -> str:
+        """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.
+
+        Any other file with that path in it may have led the command here, or have given it bytes to encode.
+        """
+        was_read, is_inside = self._histories[path].was_read, path.startswith(self._inside)
+        is_package = is_inside and is_installed(path)
+        if not was_read and ((state.size > _LARGE and not is_inside) or not os.access(path, os.R_OK)):
+            return "large"
+        if was_read and path != self._context.project_file:
+            if is_inside and not is_package:
+                holds_the_path = self._implicit.add_source(chunks_of(path))
+            else:
+                holds_the_path = self._implicit.add_other(path, state.size)
+        else:
+            holds_the_path = False
+        if is_package and (path.endswith(RECORD) or _is_text_with(path, state, self._inside[:-1])):
+            return "text"
+        if holds_the_path and self._inside != "/":
+            self._embedded_path = repr(path)
+        return "input"
+
+    def _facts(self, verdict: Verdict, probes: list[str], started: int) -> Facts:
+        prober, places = Prober(self._step, self._context, probes), self._context.places
+        # These facts are of how things stood before the command, so the histories answer them.
+        facts = {
+            f"{kind} {places.relative(path)}": prober.of_start(kind, self._histories[path].before)
+            for kind, path in verdict.conditions
+        }
+        earlier = {name: self._before(places.locate(name)) for name in subjects(probes, "dated", "time")}
+        facts |= prober.answer([probe for probe in probes if probe not in facts], {})
+        facts |= order_in_time({name: earlier[name] for name in subjects(probes, "dated")})
+        facts |= {
+            f"time {name}": str(state.mtime) for name in subjects(probes, "time") if (state := earlier[name])
+        }
+
+        for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
+            now = state_of(path)
+            if not now or now.version != state.version or min(state.ctime, state.mtime) > started:
+                raise refusals.changed_meanwhile(path)
+        for path, digest in self._tracer.paths.kernel_files.items():
+            if facts[f"kernel {path}"] != digest:
+                raise refusals.changed_meanwhile(path)
+        for path, seen in verdict.listings.items():
+            if differing := set(
+                prober.names_that_count(path, seen.symmetric_difference(files.names_in(path)))
+            ):
+                raise refusals.changed_meanwhile(os.path.join(path, min(differing)))
+        return facts
+
+    def _before(self, path: str) -> PathState | None:
+        return self._histories[path].before if path in self._histories else state_of(path)
+
+
+def _is_text_with(path: str, state: PathState, folder: str) -> bool:
+    with suppress(OSError, Miss):
+        data = files.read(path, TEXT_BYTES, state.size) if state.size <= TEXT_BYTES else b""
+        return bool(folder) and os.fsencode(folder) in data and 0 not in data
+    return False
+
+
+def _more_than_bytes(path: str) -> str:
+    if os.lstat(path).st_uid != os.geteuid():
+        return "another owner"
+    with suppress(OSError):
+        names = os.listxattr(path, follow_symlinks=False)
+        if any(name.startswith(("user.", "security.capability")) for name in names):
+            return "an extended attribute"
+    return ""

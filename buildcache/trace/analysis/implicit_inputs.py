@@ -1,0 +1,145 @@
+"""Finding out what a command may have learnt without naming a path: a variable, or a fact of its place.
+
+A program must spell a variable's name to read it. And a value or a name that shows in the result must have
+come from somewhere. Whatever is found here adds a probe, and so can only cause a miss.
+"""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.errors import Miss, suppress
+from buildcache.fs import files
+from buildcache.keys import action_hash
+from buildcache.trace.variables import SPELLED_BY_ALL
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator
+
+    from buildcache.session import Session
+    from buildcache.trace.variables import Variables
+
+_CHUNK, _OVERLAP = 2**20, 256
+_DISTINCTIVE = 7  # A value of this length counts inside a word too, and a commit's id by its start alone.
+# How a script asks, with no program's help, which of two files is newer or whether they are one file.
+_COMPARING = (
+    *(b" -nt ", b" -ot ", b" -ef "),
+    *(b"getmtime(", b".st_mtime", b"samefile(", b".mtimeMs", b".mtime.getTime(", b".ModTime("),
+)
+# Every program asks the kernel these things, so only a script's words can show that the answer matters.
+_OF_THE_MACHINE = {
+    "machine limits": (b"ulimit", b"getrlimit", b"/proc/self/limits"),
+    "machine processors": (
+        b"nproc",
+        b"_NPROCESSORS_ONLN",
+        b"cpu_count",
+        b"sched_getaffinity",
+        b"Cpus_allowed",
+    ),
+    "machine kernel": (b"uname", b"platform.release", b"platform.platform"),
+    "machine user": (b"id -u", b"id -g", b"UID", b"getuid", b"geteuid"),
+}
+_OF_A_NAME = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
+_ONLY_CAPITALS = bytes(byte if byte in _OF_A_NAME else 32 for byte in range(256))
+_ONLY_WORDS = bytes(
+    byte if byte in _OF_A_NAME + _OF_A_NAME.lower() or byte > 127 else 32 for byte in range(256)
+)
+
+
+def chunks_of(path: str) -> Iterator[bytes]:
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
+        tail = b""
+        while chunk := file.read(_CHUNK):
+            yield tail + chunk
+            tail = chunk[-_OVERLAP:]
+
+
+class ImplicitInputs:
+    """Give it the arguments, each file that was read, and the result.
+
+    `compares_times` says that a script asks which of two files is newer, or whether they are one.
+    """
+
+    def __init__(self, session: Session, variables: Variables, names: dict[str, str], checkout: str) -> None:
+        self._session, self._checkout = session, os.fsencode(checkout)
+        self._ignored = sorted(map(os.fsencode, variables.ignored))
+        self._not_in_capitals = [name for name in self._ignored if name.strip(_OF_A_NAME)]
+        self._probes: set[str] = set()
+        self._words_of_sources: set[bytes] = set()
+        self._other_words: set[bytes] = set()
+        self.compares_times = False
+        # The checkout's path is dealt with elsewhere, and a single character is in every result.
+        self._telltales = {
+            f"variable {name}": os.fsencode(value[:_DISTINCTIVE] if _is_a_commit(value) else value[:_OVERLAP])
+            for name in variables.ignored - {"PWD", "OLDPWD"}
+            if len(value := variables.environment.get(name, "")) > 1
+        }
+        self._names = {f"name of {what}": os.fsencode(name) for what, name in names.items() if name}
+
+    def probes(self) -> set[str]:
+        named = self._named(self._words_of_sources) | (self._named(self._other_words) - SPELLED_BY_ALL)
+        return self._probes.union(f"variable {name}" for name in named)
+
+    def add_source(self, chunks: Iterable[bytes]) -> bool:
+        """Add the arguments or one of the checkout's files. Returns whether it has the checkout's path."""
+        holds_the_path = False
+        for data in chunks:
+            self._words_of_sources |= self._argv(data)
+            self.compares_times |= any(map(data.__contains__, _COMPARING))
+            holds_the_path |= self._checkout in data
+            for probe, argv in _OF_THE_MACHINE.items():
+                if any(_has_word(data, word) for word in argv):
+                    self._probes.add(probe)
+        return holds_the_path
+
+    def add_other(self, path: str, size: int) -> bool:
+        """Take in a program, a library or a package. Returns whether a small one has the checkout's path."""
+        if size > _CHUNK:
+            self._other_words.update(self._named_in_large(path).split())
+            return False
+        data = b"".join(chunks_of(path))
+        self._other_words |= self._argv(data)
+        return self._checkout in data
+
+    def add_result(self, chunks: Iterable[bytes]) -> None:
+        for data in chunks:
+            self._other_words |= self._argv(data)  # As when the whole environment is printed.
+            for probe, value in self._telltales.items():
+                if value in data if len(value) >= _DISTINCTIVE else _has_word(data, value):
+                    self._probes.add(probe)
+            data = data.replace(self._checkout, b"")
+            self._probes.update(probe for probe, name in self._names.items() if _has_word(data, name))
+
+    def _argv(self, data: bytes) -> set[bytes]:
+        return {*data.translate(_ONLY_CAPITALS).split(), *filter(data.__contains__, self._not_in_capitals)}
+
+    def _named(self, argv: set[bytes]) -> set[str]:
+        """Go and Rust run their strings together, so a name with an underscore counts inside a word too."""
+        text = b" ".join(word for word in argv if b"_" in word)
+        return {
+            os.fsdecode(name) for name in self._ignored if name in argv or (b"_" in name and name in text)
+        }
+
+    def _named_in_large(self, path: str) -> bytes:
+        """Searching a program such as Node takes a second, so the answer is kept for each content."""
+        root, digest = self._session.root, self._session.hashes.hash([path], [os.stat(path)])[0]
+        kept = f"{root.layout.hashes}/names-{action_hash([digest, self._ignored])}"
+        with suppress(OSError, Miss):
+            if (named := files.read(kept)).endswith(b"\n"):
+                return named
+        argv: set[bytes] = set()
+        for data in chunks_of(path):
+            argv |= self._argv(data)
+        named = os.fsencode(" ".join(self._named(argv))) + b"\n"
+        with suppress(OSError):
+            root.write(kept, named, replace=True)
+        return named
+
+
+def _is_a_commit(value: str) -> bool:
+    return len(value) in (40, 64) and not value.strip("0123456789abcdef")
+
+
+def _has_word(data: bytes, word: bytes) -> bool:
+    return word in data and b" %b " % word.translate(_ONLY_WORDS) in b" %b " % data.translate(_ONLY_WORDS)

@@ -1,0 +1,215 @@
+"""Seccomp user notification: the kernel stops each watched call, and lets it go on once we have answered.
+
+It needs no privilege, and sees static programs too.
+"""
+
+from __future__ import annotations
+
+import _signal as signal  # type: ignore[import-not-found]
+import ctypes
+import errno
+import fcntl
+import mmap
+import os
+import select
+import struct
+import sys
+import time
+from _socket import AF_UNIX, CMSG_SPACE, MSG_CMSG_CLOEXEC, SCM_RIGHTS, SOCK_STREAM, SOL_SOCKET, socketpair
+from _thread import allocate_lock, start_new_thread
+
+from buildcache.errors import suppress
+from buildcache.fs import files
+from buildcache.step.refusals import Untraceable
+from buildcache.trace.kernel import deputy
+from buildcache.trace.kernel.memory import libc
+from buildcache.trace.kernel.syscalls import HANDING_OVER
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from _socket import socket
+    from collections.abc import Callable
+
+    from buildcache.trace.kernel.syscalls import Table
+
+    # Is given the call's thread, number, architecture and arguments.
+    Handler = Callable[[int, int, int, list[int]], None]
+
+_NOTICE = struct.Struct("=QIxxxxiI8x6Q")
+_SET_MODE_FILTER, _SET_NO_NEW_PRIVILEGES = 1, 38
+_NEW_LISTENER, _SPECULATION_ALLOWED, _WAIT_KILLABLY = 8, 4, 32
+_SET_FLAGS, _SYNC_WAKE_UP = 0x40082104, 1
+_LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # What the child says, with an errno after it.
+_BUSY = "this process is being traced already, or WSL has the only listener for its mirrored networking"
+# It takes over if we die, or do not tell it that there is no need.
+_DEPUTY = 'cd /; read word; [ "$word" = done ] || exec "$@"'
+
+
+class Listener:
+    """Starts one command, and serves its calls on a thread. That thread has worked for `seconds`."""
+
+    def __init__(self, calls: Table, handle: Handler) -> None:
+        self.seconds = 0.0
+        self._handle, self._seccomp = handle, calls.numbers["seccomp"]
+        self._program = ctypes.create_string_buffer(program := calls.filter())
+        self._header = struct.pack("HP", len(program) // 8, ctypes.addressof(self._program))
+        self._open: list[int] = []
+        self._serving, self._has_ended = allocate_lock(), False
+        self._deputy = self._to_deputy = self._waker = 0
+
+    def spawn(
+        self,
+        argv: list[str],
+        cwd: str,
+        environment: dict[str, str],
+        given: dict[int, int],
+        on_fork: Callable[[int], None],
+    ) -> int:
+        """Raises Untraceable if the command is yet to be started, and OSError if it cannot be."""
+        ours, theirs = socketpair(AF_UNIX, SOCK_STREAM)
+        folders = [""] if "/" in argv[0] else environment.get("PATH", os.defpath).split(":")
+        programs = [os.path.join(folder, argv[0]) for folder in folders]
+        try:
+            if not (child := os.fork()):
+                try:
+                    ours.close()
+                    self._become(programs, argv, cwd, environment, given, theirs)
+                finally:
+                    os._exit(127)
+            theirs.close()
+            on_fork(child)
+            said, passed, _, _ = ours.recvmsg(2, CMSG_SPACE(4), MSG_CMSG_CLOEXEC)
+            if passed:
+                self._start_serving(struct.unpack("i", passed[0][2])[0])
+                if not (said := ours.recv(2)):
+                    return child
+        finally:
+            ours.close()
+            theirs.close()
+        with suppress(ChildProcessError):
+            os.waitpid(child, 0)
+        self.close(1)
+        code = said[1] if said else errno.EPERM
+        if said[:1] == _NOT_STARTED:
+            raise OSError(code, os.strerror(code))
+        reason = _BUSY if code == errno.EBUSY else os.strerror(code)
+        raise Untraceable(f"tracing cannot start: {reason}")
+
+    def _become(
+        self,
+        programs: list[str],
+        argv: list[str],
+        cwd: str,
+        environment: dict[str, str],
+        given: dict[int, int],
+        parent: socket,
+    ) -> None:
+        """In the child. It keeps no listener, so if we are killed its `execve` fails and does not wait."""
+        stage, code = _NOT_STARTED, errno.ENOENT
+        try:
+            for theirs, ours in given.items():
+                os.dup2(ours, theirs)
+            os.chdir(cwd)
+            for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores them.
+                signal.signal(number, signal.SIG_DFL)
+            stage = _NO_FILTER
+            listener = self._install()
+            parent.sendmsg(
+                [_LISTENING + b"\0"], [(SOL_SOCKET, SCM_RIGHTS, struct.pack("i", listener))], HANDING_OVER
+            )
+            os.close(listener)
+            stage = _NOT_STARTED
+            for program in programs:
+                try:
+                    os.execve(program, argv, environment)
+                except PermissionError:
+                    code = errno.EACCES
+                except (FileNotFoundError, NotADirectoryError):
+                    pass
+        except OSError as error:
+            code = error.errno or code
+        parent.send(stage + bytes([code]))
+
+    def _install(self) -> int:
+        flags = _NEW_LISTENER | _SPECULATION_ALLOWED | _WAIT_KILLABLY
+        while (listener := libc.syscall(self._seccomp, _SET_MODE_FILTER, flags, self._header)) < 0:
+            code = ctypes.get_errno()
+            if code == errno.EINVAL and flags & _WAIT_KILLABLY:  # It came with Linux 5.19.
+                flags &= ~_WAIT_KILLABLY
+            elif (
+                code != errno.EACCES  # Only with CAP_SYS_ADMIN is no promise needed.
+                or libc.prctl(_SET_NO_NEW_PRIVILEGES + 1, 0, 0, 0, 0)
+                or libc.prctl(_SET_NO_NEW_PRIVILEGES, 1, 0, 0, 0)
+            ):
+                raise OSError(code, os.strerror(code))
+        return int(listener)
+
+    def _start_serving(self, listener: int) -> None:
+        notices = os.memfd_create("buildcache notice")  # Whoever takes over needs the last one.
+        wake, self._waker = os.pipe()
+        self._open += [listener, notices, wake, self._waker]
+        os.ftruncate(notices, deputy.NOTICE_BYTES)
+        with suppress(OSError):
+            self._start_deputy(listener, notices)
+        self._serving.acquire()
+        start_new_thread(self._serve, (listener, notices, wake))
+
+    def _start_deputy(self, listener: int, notices: int) -> None:
+        reading, self._to_deputy = os.pipe()
+        self._open += [reading, self._to_deputy]
+        high = max(self._open) + 1
+        actions: list[tuple[object, ...]] = []
+        for descriptor in map(int, files.names_in("/proc/self/fd")):
+            with suppress(OSError):
+                actions += [(os.POSIX_SPAWN_CLOSE, descriptor)] * os.get_inheritable(descriptor)
+        actions += [
+            (os.POSIX_SPAWN_DUP2, *pair) for pair in ((listener, high), (notices, high + 1), (reading, 0))
+        ]
+        actions += [(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_WRONLY, 0) for stream in (1, 2)]
+        argv = [
+            "sh",
+            "-c",
+            _DEPUTY,
+            "sh",
+            sys.executable,
+            "-I",
+            "-S",
+            deputy.__file__,
+            str(high),
+            str(high + 1),
+        ]
+        self._deputy = os.posix_spawn("/bin/sh", argv, os.environ, file_actions=actions, setsid=True)
+
+    def _serve(self, listener: int, notices: int, wake: int) -> None:
+        with suppress(OSError):  # From Linux 6.6. It makes each call several times as fast.
+            fcntl.ioctl(listener, _SET_FLAGS, _SYNC_WAKE_UP)
+        poller, is_waiting, empty = select.poll(), [(listener, select.POLLIN)], bytes(deputy.NOTICE_BYTES)
+        poller.register(listener, select.POLLIN)
+        poller.register(wake, select.POLLIN)
+        with mmap.mmap(notices, deputy.NOTICE_BYTES) as notice:
+            # The kernel must write there itself. `fcntl.ioctl` goes through a copy, which a kill would lose.
+            address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(notice)))
+            receive = ctypes.c_ulong(deputy.RECEIVE)
+            while (ready := poller.poll()) == is_waiting:
+                notice[:] = empty
+                if libc.ioctl(listener, receive, address) < 0:
+                    continue
+                identity, thread, number, architecture, *arguments = _NOTICE.unpack(notice)
+                self._handle(thread, number, architecture, arguments)
+                deputy.let_through(listener, identity)
+        self.seconds = time.thread_time()
+        self._has_ended = any(events & select.POLLHUP for file, events in ready if file == listener)
+        self._serving.release()
+
+    def close(self, seconds: float) -> bool:
+        """Wait that long for the last traced process. Returns whether it has ended."""
+        if not (has_stopped := self._serving.acquire(timeout=seconds)):
+            os.write(self._waker, b"!")
+            has_stopped = self._serving.acquire(timeout=1)
+        if self._deputy:
+            with suppress(OSError):
+                os.write(self._to_deputy, b"done\n" if self._has_ended else b"answer\n")
+                os.waitpid(self._deputy, 0)
+        while has_stopped and self._open:  # Otherwise it waits for a call that a signal withdrew.
+            os.close(self._open.pop())
+        return self._has_ended

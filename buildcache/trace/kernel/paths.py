@@ -1,0 +1,172 @@
+"""Following a traced process's paths as the kernel will, and noting each name on the way."""
+
+from __future__ import annotations
+
+import os
+
+from buildcache.step.refusals import Untraceable
+from buildcache.trace.history import CHANGES, LOOK, PASS, READ, PathHistory, PathState, state_of
+from buildcache.trace.kernel_files import hash_kernel_file
+
+MOST_PATHS = 200_000
+
+_MOST_HOPS = 40
+_OF_THE_KERNEL = ("/proc/", "/sys/", "/dev/")
+_MEMORY = "/dev/shm/"  # Ordinary files, though they lie in /dev.
+# What runtimes read to size their threads and heaps, or to learn of their own process.
+_OF_THE_MACHINE = (
+    *("/proc/cpuinfo", "/proc/meminfo", "/proc/stat", "/proc/loadavg", "/proc/cgroups", "/proc/filesystems"),
+    *("/proc/sys/vm/", "/proc/sys/crypto/", "/proc/sys/fs/", "/proc/sys/net/", "/proc/sys/kernel/random/"),
+    *("/proc/sys/kernel/ngroups_max", "/proc/sys/kernel/pid_max", "/proc/sys/kernel/threads-max"),
+    *("/sys/devices/system/", "/sys/fs/cgroup/", "/sys/fs/selinux/", "/sys/kernel/mm/"),
+)
+_PLAIN_DEVICES = ("null", "zero", "full", "random", "urandom", "tty", "ptmx", "pts", "fd")
+
+
+def is_of_the_kernel(path: str) -> bool:
+    return f"{path}/".startswith(_OF_THE_KERNEL) and not path.startswith(_MEMORY)
+
+
+class Paths:
+    """Set `thread` and `program`, which is the bit of the program that it runs, before each call.
+
+    `climbed` has the paths that were reached by going up out of the base, and `kernel_files` the hash of
+    each file of /proc and /sys that may have told the command something.
+    """
+
+    def __init__(self, base: str) -> None:
+        self.histories: dict[str, PathHistory] = {}
+        self.climbed: set[str] = set()
+        self.kernel_files: dict[str, str] = {}
+        self.has_read_variables = False
+        self.thread = self.program = 0
+        self._base = base
+        self._folders: dict[str, str] = {}  # Where each path to a folder has led.
+        self._unsure: set[str] = set()  # Paths that another process's call may have sent elsewhere.
+
+    def state(self, path: str) -> PathState | None:
+        history = self.histories.get(path)
+        return history.before if history and not history.first_change else state_of(path)
+
+    def note(self, action: str, path: str) -> PathHistory:
+        if history := self.histories.get(path):
+            state = state_of(path) if history.first_change else history.before
+        elif is_of_the_kernel(path):
+            self._note_of_the_kernel(action, path)
+            return PathHistory(None)
+        else:
+            history = self.histories[path] = PathHistory(state := state_of(path))
+            self._check_limit()
+        history.add(action, state)
+        if action is LOOK or action is PASS:
+            history.lookers |= self.program
+        else:
+            history.users |= self.program
+            if action in CHANGES and state and not state.is_file:  # Other paths may have led through it.
+                self._folders.clear()
+        return history
+
+    def _check_limit(self) -> None:
+        if len(self.histories) + len(self._unsure) + len(self.kernel_files) > MOST_PATHS:
+            raise Untraceable(
+                f"it used more than {MOST_PATHS:,} paths: declare its files with -i and -o instead"
+            )
+
+    def _note_of_the_kernel(self, action: str, path: str) -> None:
+        _, top, name, *rest = *path.split("/"), ""
+        if action is LOOK or action is PASS or not name:
+            return
+        if top == "proc" and name.isdigit():
+            self.has_read_variables |= "environ" in rest
+        elif (top == "dev" and name not in _PLAIN_DEVICES and state_of(path)) or (
+            top != "dev" and action is not READ
+        ):
+            raise Untraceable(f"it {'opened' if action is READ else 'wrote'} {path!r}, which is the kernel's")
+        elif top != "dev" and not path.startswith(_OF_THE_MACHINE) and path not in self.kernel_files:
+            self.kernel_files[path] = hash_kernel_file(path)
+            self._check_limit()
+
+    def note_listing(self, folder: str) -> None:
+        history = self.note(LOOK, folder)
+        history.listers |= self.program
+        if history.names is None and history.before:
+            history.names = frozenset(names_in(folder))
+
+    def resolve(self, path: str, *, follow: bool, purpose: str = LOOK) -> str | None:
+        """Where an absolute path leads, or None if it ends on the way. Its last name is not noted.
+
+        A folder on the way may be absent. With a `purpose` of READ, the command then relies on that. A change
+        gets its whole path, since another process may make the folder before the call goes on.
+        """
+        folder, _, name = path.rpartition("/")
+        if (known := self._folders.get(folder)) is None:
+            return self._walk(path, "", path.split("/")[::-1], follow, purpose)
+        return self._walk(path, known, [name], follow, purpose)
+
+    def _walk(self, given: str, here: str, ahead: list[str], follow: bool, purpose: str) -> str | None:
+        hops, has_climbed, is_steady = 0, False, len(ahead) > 1
+        while ahead:
+            if is_steady and len(ahead) == 1:
+                self._folders[given.rpartition("/")[0]], is_steady = here, False
+            name = ahead.pop()
+            if name in ("", ".", ".."):
+                if name == "..":
+                    has_climbed, here = has_climbed or here == self._base, here.rpartition("/")[0]
+                    is_steady &= not has_climbed
+                continue
+            if here == "/proc":  # What lies below means another thing to each process.
+                name, is_steady = str(self.thread) if name in ("self", "thread-self") else name, False
+            path = f"{here}/{name}"
+            if has_climbed:
+                self.climbed.add(path)
+            if not (ahead or follow):
+                return path
+            if not (history := self.histories.get(path)) and not is_of_the_kernel(path):
+                history = self.histories[path] = PathHistory(state_of(path))
+                self._check_limit()
+            state = history.before if history and not history.first_change else state_of(path)
+            if history and history.first_change and (state is None or state.is_link):
+                self._unsure.add(given)
+                is_steady = False
+            if not ahead and not (state and state.is_link):
+                return path
+            self.note(LOOK if state and state.is_folder else PASS, path)
+            if state and state.is_folder:
+                here = path
+            elif state and state.is_link and (hops := hops + 1) <= _MOST_HOPS:
+                if here.startswith("/proc/") and (
+                    state.target[0] != "/" or state.target.endswith(" (deleted)")
+                ):
+                    return None
+                ahead += state.target.split("/")[::-1]
+                here = "" if state.target[0] == "/" else here
+            else:
+                return None if state else self._past_a_gap(path, ahead, purpose)
+        return here or "/"
+
+    def _past_a_gap(self, gap: str, ahead: list[str], purpose: str) -> str | None:
+        if purpose in CHANGES and ".." not in ahead:
+            self.note(LOOK, whole := os.path.normpath("/".join([gap, *ahead[::-1]])))
+            return whole
+        if purpose is not LOOK:
+            self.note(READ, gap)
+        return None
+
+    def settle(self) -> None:
+        """Once the command has ended, follow again the paths that crossed a name which was changing.
+
+        If that has become a symlink, the call may have gone through it.
+        """
+        self._folders.clear()
+        self.program = 1
+        for given in list(self._unsure):
+            path = os.path.realpath(given)
+            if path not in self.histories and os.path.isfile(path) and not is_of_the_kernel(path):
+                self.note(READ, path)
+
+
+def names_in(folder: str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except OSError:
+        return []

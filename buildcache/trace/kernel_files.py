@@ -1,0 +1,20 @@
+"""Hashing the files of /proc and /sys, which the kernel makes up as they are read."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.errors import Miss, suppress
+from buildcache.format import hashing
+from buildcache.fs import files
+
+_MOST_BYTES = 2**16
+
+
+def hash_kernel_file(path: str) -> str:
+    """Some of those wait for news, or are used up by reading. Only root may read such a one."""
+    with suppress(OSError, Miss):
+        if path.startswith(("/proc/", "/sys/")) and os.stat(path).st_mode & stat.S_IROTH:
+            return hashing.hash_bytes(hashing.VALUE, files.read(path, _MOST_BYTES, _MOST_BYTES))
+    return "unreadable"

@@ -1,0 +1,250 @@
+"""Answering a trace's probes, from the files as the command would find them."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from buildcache.errors import Miss, suppress
+from buildcache.format import hashing
+from buildcache.format.nodes import parents
+from buildcache.fs import files, temp
+from buildcache.step.metadata import usual_bits
+from buildcache.step.model import parts
+from buildcache.trace.history import PathState, state_of
+from buildcache.trace.kernel_files import hash_kernel_file
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from buildcache.step.model import Facts, Step
+    from buildcache.step.patterns import Matcher
+    from buildcache.trace.context import TraceContext
+
+FREE, MISSING = "free", "missing"
+# A file up to this long may hold the checkout's path, and still count as the same elsewhere.
+TEXT_BYTES = 2**16
+RECORD = ".dist-info/RECORD"
+
+# What each output must be beforehand, if a real run is to leave the same:
+OUTPUT_KINDS = (
+    "written",  # Absent or a file of its own, which keeps its permissions if it is there.
+    "rewritten",  # The same, but the result is executable either way.
+    "replaced",  # Anything but a folder.
+    "deleted",  # The command's own, since a hit deletes it too.
+    "found",  # Absent, or of the same type, as the run found it.
+    "made",  # The same, where a hit is to leave a folder.
+    "examined",  # The same, with the size and permissions that the run could see.
+)
+FILE_KINDS = ("input", "text", "large", "index")
+_OF_METADATA = ("dated", "time", "attributes")
+KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", *OUTPUT_KINDS)
+KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")
+
+
+class Prober:
+    """Of one manifest. What is `cleaned` counts as absent."""
+
+    def __init__(
+        self, step: Step, context: TraceContext, probes: list[str], cleaned: Iterable[str] = ()
+    ) -> None:
+        self._step, self._spec, self._context, self._locate = step, step.spec, context, context.places.locate
+        self._subjects: dict[str, list[str]] = {}
+        for kind, subject in map(parts, probes):
+            self._subjects.setdefault(kind, []).append(subject)
+        self.outputs = set(self.paths(*OUTPUT_KINDS))
+        self._cleaned = set(cleaned)
+        self._caches: Matcher | None = None
+
+    def paths(self, *kinds: str) -> list[str]:
+        return [self._locate(name) for kind in kinds for name in self._subjects.get(kind, ())]
+
+    def answer(self, probes: list[str], known: Facts) -> Facts:
+        """`known` takes the answers that do not depend on the manifest."""
+        facts, inputs = {}, {}
+        for probe in probes:
+            if probe in known:
+                continue
+            kind, _, subject = probe.partition(" ")
+            if kind in KINDS_OF_NO_PATH or kind in ("upward", "kernel"):
+                known[probe] = self._of_no_file(kind, subject)
+                continue
+            status = self._status(path := self._locate(subject))
+            if kind in OUTPUT_KINDS:
+                facts[probe] = self._of_output(kind, path, state_of(path) if status else None)
+            elif kind == "listing":
+                facts[probe] = self._listing(path if status else None)
+            elif status is None:
+                known[probe] = MISSING
+            elif (
+                kind == "input" and stat.S_ISREG(status.st_mode) and not path.startswith(("/proc/", "/sys/"))
+            ):
+                inputs[probe] = path, status
+            elif kind != "dated":
+                known[probe] = self._of_input(kind, path, status)
+        paths, statuses = [path for path, _ in inputs.values()], [status for _, status in inputs.values()]
+        digests, inside = self._step.session.hashes.hash(paths, statuses), f"{self._spec.base.top}/"
+        odd_modes = {mode for mode in {status.st_mode for status in statuses} if self.describe(mode)}
+        for (probe, (path, status)), digest in zip(inputs.items(), digests, strict=True):
+            is_odd = status.st_mode in odd_modes
+            known[probe] = (
+                digest + self.describe(status.st_mode, not path.startswith(inside)) if is_odd else digest
+            )
+        dated = {name: self._locate(name) for name in self._subjects.get("dated", ())}
+        facts |= order_in_time(
+            {name: state_of(path) if self._status(path) else None for name, path in dated.items()}
+        )
+        return {probe: facts.get(probe) or known[probe] for probe in probes}
+
+    def _status(self, path: str) -> os.stat_result | None:
+        if not self._cleaned or self._cleaned.isdisjoint((path, *parents(path))):
+            try:
+                return os.lstat(path)
+            except (OSError, ValueError):
+                pass
+        return None
+
+    # Inputs
+
+    def _of_no_file(self, kind: str, subject: str) -> str:
+        spec = self._spec
+        if kind == "variable":
+            return spec.hash_variable(subject)
+        if kind == "name":
+            return self._context.names().get(subject.removeprefix("of "), "")
+        if kind == "machine":
+            return _of_the_machine(subject)
+        if kind == "kernel":
+            return hash_kernel_file(subject)
+        if kind == "upward":
+            # A search through every folder above goes further from a checkout that lies deeper.
+            above = [f"{folder}/{subject}" for folder in parents(spec.base.top)][::-1]
+            return " ".join(str(depth) for depth, path in enumerate(above) if self._status(path)) or MISSING
+        return FREE
+
+    def _of_input(self, kind: str, path: str, status: os.stat_result) -> str:
+        mode, base = status.st_mode, self._spec.base
+        if kind == "attributes":
+            return _attributes(path)
+        if kind == "time":
+            return str(status.st_mtime_ns)
+        if stat.S_ISDIR(mode):
+            return "a directory" + (self.describe(mode) if path.startswith(f"{base.top}/") else "")
+        if stat.S_ISLNK(mode):
+            return f"a link to {base.portable(os.readlink(path))}"
+        if not stat.S_ISREG(mode):
+            return "a special file"
+        if kind == "index":
+            from buildcache.trace import git_index
+
+            return git_index.digest(path)
+        with suppress(OSError, Miss):
+            if kind == "text":
+                text = os.fsdecode(files.read(path, 256 * TEXT_BYTES, status.st_size))
+                if path.endswith(RECORD):  # It has the hashes of scripts, which hold the venv's path.
+                    rows = text.split("\n")
+                    text = "\n".join(row.partition(",")[0] if _is_relocated(row) else row for row in rows)
+                return hashing.hash_bytes(hashing.file_kind(mode), os.fsencode(base.portable(text)))
+        return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
+
+    def describe(self, mode: int, is_installed: bool = False) -> str:
+        """Nothing for the permissions that follow from the umask, or that installed files usually have."""
+        bits = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777)
+        is_usual = bits == usual_bits(mode, self._context.umask) or (
+            is_installed and bits == usual_bits(mode, 0o022)
+        )
+        return "" if is_usual else f" with mode {bits:03o}"
+
+    def names_that_count(self, folder: str, names: Iterable[str]) -> list[str]:
+        spec, top = self._spec, folder.rstrip("/")
+        self._caches = caches = self._caches or self._context.caches_of(self._subjects.get("tool", []))
+        covering = [each for each in (caches, spec.exclusions) if each and each.state(folder)]
+        return sorted(
+            name
+            for name in names
+            if not (
+                (path := f"{top}/{name}") in self.outputs
+                or path in self._cleaned
+                or name.startswith(temp.PREFIX)
+            )
+            and not (covering and any(each.covers(path) for each in covering))
+            and not spec.outputs.is_unwanted(path)
+        )
+
+    def _listing(self, path: str | None) -> str:
+        """An absent folder counts as empty, since the run may have deleted it. Another probe tells which."""
+        text = ""
+        if path:
+            try:
+                with os.scandir(path) as listing:
+                    # A listing gives each name's type too, and many tools ask no further.
+                    marks = {each.name: "@" if each.is_symlink() else "/" * each.is_dir() for each in listing}
+            except OSError:
+                return "unreadable"
+            text = "\0".join(f"{name}\0{marks[name]}" for name in self.names_that_count(path, marks))
+        return hashing.hash_bytes(hashing.VALUE, os.fsencode(text))
+
+    # Outputs
+
+    def _of_output(self, kind: str, path: str, state: PathState | None) -> str:
+        if kind == "deleted" and not self._context.receipt.owns(path):
+            return "not the command's own"
+        return self.of_start(kind, state)
+
+    def of_start(self, kind: str, state: PathState | None) -> str:
+        """What a probe of that kind says of an output that is in this state before the command runs."""
+        if kind in ("found", "made", "examined"):
+            if state is None:
+                return MISSING
+            if state.is_file and kind == "examined":
+                return (
+                    f"{'an executable' if state.is_executable else 'a file'} of {state.size} bytes"
+                    + self.describe(state.mode)
+                )
+            return f"type {stat.S_IFMT(state.mode):o} {self._spec.base.portable(state.target)}"
+        if state is None or kind == "deleted":
+            return FREE
+        if kind == "replaced":
+            return "in the way" if state.is_folder else FREE
+        if not (state.is_file and state.links == 1 and state.owner == os.geteuid()):
+            return "in the way"
+        # A file that is written in place passes its permissions on to the result.
+        return ("an executable" if kind == "written" and state.is_executable else FREE) + self.describe(
+            state.mode
+        )
+
+
+def order_in_time(states: dict[str, PathState | None]) -> Facts:
+    """The order of the times of some paths, by name, and which of them are one file."""
+    times = {name: state.mtime if state else 0 for name, state in states.items()}
+    places = {time: f"number {place}" for place, time in enumerate(sorted(set(times.values())))}
+    facts, first_names = {}, dict[object, str]()
+    for name, state in sorted(states.items()):
+        first = first_names.setdefault(state.version, name) if state else name
+        facts[f"dated {name}"] = places[times[name]] + ("" if first == name else f", and the same as {first}")
+    return facts
+
+
+def _of_the_machine(subject: str) -> str:
+    if subject == "limits":
+        return hash_kernel_file("/proc/self/limits")
+    answers = {
+        "processors": (sorted(os.sched_getaffinity(0)), os.cpu_count()),
+        "kernel": os.uname()[2:],
+        "user": (os.getuid(), os.geteuid(), os.getegid()),
+    }
+    return repr(answers.get(subject))
+
+
+def _is_relocated(row: str) -> bool:
+    return row.startswith("../") or any(mark in row for mark in (".pth,", "direct_url.json,", "__editable__"))
+
+
+def _attributes(path: str) -> str:
+    found = []
+    with suppress(OSError):
+        for name in sorted(os.listxattr(path, follow_symlinks=False)):
+            if not name.startswith(("security.selinux", "user.buildcache.")):
+                found += [os.fsencode(name), os.getxattr(path, name, follow_symlinks=False).hex().encode()]
+    return hashing.hash_bytes(hashing.VALUE, b"\0".join(found))

@@ -1,0 +1,89 @@
+"""Only `system/` and `trace/` know which operating system this is."""
+
+import ast
+import inspect
+import re
+
+import pytest
+
+from buildcache.system import linux, macos
+from tests.support import PROJECT
+
+PACKAGE = PROJECT / "buildcache"
+MODULES = {
+    "fcntl",
+    "grp",
+    "msvcrt",
+    "platform",
+    "pty",
+    "pwd",
+    "resource",
+    "select",
+    "termios",
+    "tty",
+}
+# A name of these modules is allowed only if Python has it on Linux, macOS and Windows alike.
+PORTABLE = {
+    "os": """
+        DirEntry F_OK O_APPEND O_CREAT O_EXCL O_RDONLY O_RDWR O_TRUNC O_WRONLY PathLike R_OK SEEK_CUR
+        SEEK_END SEEK_SET W_OK X_OK access chmod close defpath devnull dup dup2 environ fsdecode fsencode
+        fspath fstat ftruncate getcwd getenv getpid isatty link listdir lseek lstat makedirs mkdir open path
+        pathsep putenv read readlink rename rmdir scandir stat stat_result strerror symlink unlink unsetenv
+        urandom utime walk write
+    """,
+    "signal": "SIGINT SIGTERM raise_signal",
+    "time": "gmtime localtime mktime monotonic monotonic_ns process_time sleep strftime time time_ns timezone",
+}
+FIELDS = {"st_blocks", "st_blksize", "st_rdev", "platform", "CDLL", "cdll", "windll"}
+KEYWORDS = {"dir_fd", "src_dir_fd", "dst_dir_fd", "preexec_fn"}
+
+
+def knowledge_in(source):
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Import(names=names):
+                yield from (each.name for each in names if each.name in MODULES)
+            case ast.ImportFrom(module=module) if module in MODULES:
+                yield module
+            case ast.ImportFrom(module=module, names=names) if module in PORTABLE:
+                yield from (each.name for each in names if each.name not in PORTABLE[module].split())
+            case ast.Attribute(value=ast.Name(id=module), attr=name) if module in PORTABLE:
+                if name not in PORTABLE[module].split():
+                    yield f"{module}.{name}"
+            case ast.Attribute(attr=name) if name in FIELDS:
+                yield name
+            case ast.keyword(arg=name) if name in KEYWORDS:
+                yield name
+            case ast.Constant(value=str(text)) if re.match("/(proc|sys|dev)/", text):
+                yield text
+
+
+def test_no_other_module_knows_the_system():
+    found = [
+        f"{path.relative_to(PACKAGE)}: {name}"
+        for path in sorted(PACKAGE.rglob("*.py"))
+        if path.relative_to(PACKAGE).parts[0] not in ("system", "trace")
+        for name in knowledge_in(path.read_text())
+    ]
+    assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["import fcntl", "from os import fork", "os.geteuid()", "sys.platform", "f(dir_fd=1)", "open('/proc/1')"],
+)
+def test_the_check_sees_each_kind_of_knowledge(line):
+    assert list(knowledge_in(line))
+
+
+def test_each_system_has_the_same_functions():
+    assert linux.__all__ == macos.__all__
+    for name in linux.__all__:
+        if callable(body := getattr(linux, name)):
+            assert inspect.signature(body) == inspect.signature(getattr(macos, name))
+
+
+def test_only_the_layout_spells_the_roots_state_and_pools():
+    spelling = re.compile(r"""(root|layout)\.(path|state|pools)\}/[a-zA-Z]""")
+    others = (path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "disk/layout.py")
+    assert not [path.name for path in others if spelling.search(path.read_text())]
