@@ -1,7 +1,8 @@
-"""Finding a command's inputs and outputs by watching its system calls, on Linux.
+"""Finds a command's inputs and outputs by tracing its system calls, on Linux.
 
-    listener -> tracer -> paths -> judge -> findings       a miss: calls, histories, a verdict, and facts
-    view                                                   a look-up: the same facts, of the files as they are
+    kernel/       records what the command does to each path, as a `history.PathHistory`
+    analysis/     judges that recording: it finds the inputs and outputs, or refuses to store the result
+    probes.py     answers a look-up: it checks a stored run's probes, such as `input a.c`, against the files
 
-`discovery` joins both to the pipeline. `tool_table` has what is known of single programs.
+`discovery.py` joins these to a step's pipeline. `tool_table.py` holds what is known about particular tools.
 """

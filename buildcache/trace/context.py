@@ -41,7 +41,7 @@ class TraceContext:
         return tools.matcher(patterns, self._spec.base.top, self._spec.cwd, self.variables.environment)
 
     def names(self) -> dict[str, str]:
-        """Those that a command can learn with no call that names a path."""
+        """Return the names of the checkout, host and user, which a command learns without a traced call."""
         import pwd
 
         user = ""

@@ -1,4 +1,4 @@
-"""The watcher that finds a command's inputs and outputs in a trace, and looks at them again for a hit."""
+"""Connects tracing to a step's pipeline: it supplies the key's facts, the look-up and the traced run."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _KNOWN = frozenset(KINDS + KINDS_OF_NO_PATH)
 
 
 class TraceDiscovery(InputDiscovery):
+    """Discovers a command's inputs and outputs by tracing it, and checks them again at each look-up."""
+
     discovers = finds_outputs = True
     receipt: Receipt
 
@@ -42,7 +44,7 @@ class TraceDiscovery(InputDiscovery):
         self._cleaned: set[str] | None = None
 
     def asks_for_clean(self) -> bool:
-        """Whether a row of the project's does, for this program or for one that it ran last time."""
+        """Whether `buildcache.toml` sets `clean` for this program, or for one that it ran last time."""
         cleaning = {row.program for row in self._project.rows if row.clean} if self._project else set()
         if not cleaning:
             return False
@@ -55,7 +57,7 @@ class TraceDiscovery(InputDiscovery):
     def facts(self, spec: Spec) -> Facts:
         facts = {f"variable {name}": spec.hash_variable(name) for name in self._context.variables.keyed}
         facts |= {f"exclusion {spec.base.portable(pattern)}": "" for pattern in spec.excluded}
-        if self._context.umask & ~0o022:  # Such a one would hide whether the command made an output private.
+        if self._context.umask & ~0o022:  # A strict umask hides whether the command made an output private.
             facts["umask"] = f"{self._context.umask:03o}"
         if self._project and self._project.digest:
             facts["project file"] = self._project.digest
@@ -85,7 +87,7 @@ class TraceDiscovery(InputDiscovery):
         return self._cleaned or set()
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
-        """Whatever an entry says, only a declared output can lie outside the base."""
+        """Return each output's path. Whatever an entry says, only a declared one can lie outside the base."""
         outputs, paths = step.spec.outputs, {}
         for name in (node.name for node in result.entry.nodes):
             try:
@@ -102,7 +104,7 @@ class TraceDiscovery(InputDiscovery):
         )
         folders = {}
         for path in sorted(prober.paths("made")):
-            if path.startswith(os.path.join(top, "")):  # Any other is a declared output, and is restored.
+            if path.startswith(os.path.join(top, "")):  # One outside is a declared output, and is restored.
                 name = outputs.name_of(path)
                 folders[name] = outputs.path_of(name, top)
                 os.makedirs(folders[name], 0o700 | result.entry.private.get(name, 0o077), exist_ok=True)

@@ -1,4 +1,4 @@
-"""git's index, without the times and inodes that differ in each clone and that `git status` refreshes."""
+"""Hashes git's index without its times and inodes, which differ in each clone and after `git status`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 
 _MOST_BYTES = 2**28
-_FIXED_BYTES, _HASH_BYTES = 62, 20  # Of an entry before its name, and of an object's id.
+_FIXED_BYTES, _HASH_BYTES = 62, 20  # The sizes of an entry up to its name, and of an object's id.
 _HAS_MORE_FLAGS, _NAME_LENGTH = 0x4000, 0xFFF
 _SPEEDING_UP = (b"TREE", b"UNTR", b"FSMN", b"EOIE", b"IEOT")  # Extensions that git can work out again.
 
@@ -23,7 +23,7 @@ def digest(path: str) -> str:
 
 
 def essence(data: bytes) -> bytes | None:
-    """Each entry's mode, id, flags and name. None for anything but a whole index of version 2 or 3."""
+    """Return an index without its stat data and caches, or None unless it is whole and of version 2 or 3."""
     try:
         mark, version, count = struct.unpack_from(">4sII", data)
         if mark != b"DIRC" or version not in (2, 3):
@@ -31,7 +31,7 @@ def essence(data: bytes) -> bytes | None:
         kept, start = [b"entries"], 12
         for _ in range(count):
             (flags,) = struct.unpack_from(">H", data, start + _FIXED_BYTES - 2)
-            name = start + _FIXED_BYTES + 2 * bool(flags & _HAS_MORE_FLAGS)
+            name = start + _FIXED_BYTES + (2 if flags & _HAS_MORE_FLAGS else 0)
             end = data.index(0, name)
             if min(end - name, _NAME_LENGTH) != flags & _NAME_LENGTH:
                 return None
@@ -39,7 +39,8 @@ def essence(data: bytes) -> bytes | None:
             start += (end - start + 8) // 8 * 8
         while start < len(data) - _HASH_BYTES:
             mark, size = struct.unpack_from(">4sI", data, start)
-            kept += [] if mark in _SPEEDING_UP else [data[start : start + 8 + size]]
+            if mark not in _SPEEDING_UP:
+                kept.append(data[start : start + 8 + size])
             start += 8 + size
     except (struct.error, ValueError):
         return None

@@ -1,20 +1,23 @@
-"""What a traced command did to one path. Each path is absolute, and has no symlink in its folders."""
+"""The record of what a traced command did to one path, which `kernel/` writes and `analysis/` reads.
+
+Each path is absolute, and has no symlink among its folders.
+"""
 
 from __future__ import annotations
 
 import os
 import stat
 
-# What a call set out to do. The notice comes before the call, so whether it worked is not known.
+# What a call set out to do. The tracer sees a call before it is made, so whether it worked is not known.
 LOOK = "look"  # Ask what the path is, or pass through a folder.
 PASS = "pass"  # Follow a symlink, or try to pass through what is no folder.
-READ = "read"  # Or execute.
+READ = "read"  # Read or execute it.
 LINK = "link"  # Give the file another name.
-UPDATE = "update"  # Change it in the light of what it is: open it to read and write, chmod, or set its times.
+UPDATE = "update"  # Change it but keep its content: open it to read and write, chmod, or set its times.
 AMEND = "amend"  # Open it only to write, but without emptying it.
 WRITE = "write"  # Empty it, or create it.
 CREATE = "create"  # Make it, and fail if it is there.
-TEMPORARY = "temporary"  # The same, as mkstemp and mkdtemp do, under a name that will not come again.
+TEMPORARY = "temporary"  # Create it as mkstemp and mkdtemp do, under a name that will not come again.
 REPLACE = "replace"  # Rename something over it.
 DELETE = "delete"
 
@@ -22,7 +25,7 @@ CHANGES = frozenset((UPDATE, AMEND, WRITE, CREATE, TEMPORARY, REPLACE, DELETE))
 
 
 class PathState:
-    """What a path was at some moment. None stands for an absent one."""
+    """A path's type, size, mode and times at one moment. Callers use None for an absent path."""
 
     __slots__ = (
         "ctime",
@@ -69,25 +72,26 @@ def state_of(path: str) -> PathState | None:
 
 
 class PathHistory:
-    """One path's calls, summed up as they come, so that memory grows only with the number of paths.
+    """A summary of the system calls on one path, whose size does not grow with the number of calls.
 
-    `lookers`, `listers` and `users` have a bit for each program that looked at it, listed it, or did more.
+    `lookers`, `listers` and `users` have a bit for each program that looked at the path, listed it, or did
+    more. `kernel.programs.Programs` assigns the bits.
     """
 
-    was_looked_at = False  # Before any change.
-    was_read = False  # As it was before the command, be that absent.
-    was_passed = False  # Likewise.
+    was_looked_at = False  # The command looked at it before changing it.
+    was_read = False  # The command read it, or tried to, in its original state.
+    was_passed = False  # The command resolved a path through it in its original state.
     keeps_old_bytes = False  # It was opened to write, and has not been emptied since.
     was_linked = was_absent = was_updated = had_its_mode_set = had_attributes_read = False
     first_change = ""
-    names: frozenset[str] | None = None  # As the first listing found them.
+    names: frozenset[str] | None = None  # A folder's names, as its first listing found them.
     lookers = listers = users = 0
 
     def __init__(self, before: PathState | None) -> None:
         self.before = before
 
     def add(self, action: str, state: PathState | None) -> None:
-        """`state` is what the call will find."""
+        """Record one call on the path. `state` is what that call will find there."""
         is_original = not self.first_change or (state is not None and state == self.before)
         self.was_absent |= state is None
         if action is LOOK:
@@ -108,16 +112,16 @@ class PathHistory:
 
     @property
     def was_used(self) -> bool:
-        """Whether what was there before could reach the result."""
+        """Whether the path's content from before the command could have reached the result."""
         return self.was_read or self.keeps_old_bytes
 
     def is_unchanged(self, after: PathState | None) -> bool:
         before = self.before
         if before is None or after is None:
             return before is after
-        if not (before.is_file or before.is_link):  # Its times say nothing of itself.
+        if not (before.is_file or before.is_link):  # A folder's times change with its content.
             return before.mode == after.mode and not (self.first_change and self.was_absent)
-        # Without a change of ours, a new ctime is that of a new name, which any build may give it.
+        # A new hard link changes only the ctime, and any other build may make one.
         return before == after or (
             before.version == after.version and (self.was_linked or before.links != after.links)
         )

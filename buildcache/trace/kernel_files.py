@@ -13,7 +13,7 @@ _MOST_BYTES = 2**16
 
 
 def hash_kernel_file(path: str) -> str:
-    """Some of those wait for news, or are used up by reading. Only root may read such a one."""
+    """Hash a file of /proc or /sys, unless it is private: reading such a file may block, or consume it."""
     with suppress(OSError, Miss):
         if path.startswith(("/proc/", "/sys/")) and os.stat(path).st_mode & stat.S_IROTH:
             return hashing.hash_bytes(hashing.VALUE, files.read(path, _MOST_BYTES, _MOST_BYTES))

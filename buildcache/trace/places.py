@@ -20,7 +20,7 @@ _SEPARATORS = str.maketrans(" \t\n:;,='\"", "\0" * 9)
 
 
 class Places:
-    """A path in the checkout counts from the working directory, and any other as it is."""
+    """Converts between paths and their names in probes. In the checkout, a name is relative to the cwd."""
 
     def __init__(self, spec: Spec, home: str | None) -> None:
         self._cwd, self._inside, self._home = spec.cwd, os.path.join(spec.base.top, ""), home
@@ -42,9 +42,10 @@ class Places:
             self._told.update(parents(f"{path}/"))
 
     def spell(self, path: str, *, has_climbed: bool) -> list[str]:
-        """The command may have come by a path near the checkout either as it is or by going up from there.
+        """Return the names under which to probe a path: relative, absolute or both.
 
-        So such a path counts both ways, unless it is the system's or the command was given it.
+        The command may have reached a path outside the checkout by its absolute name or through `..`. So it
+        gets both names, unless no `..` was seen and the path is the system's or was given to the command.
         """
         if f"{path}/".startswith(self._inside):
             return [self.relative(path)]
@@ -61,20 +62,20 @@ class Places:
 
 
 def _paths_in(text: str) -> set[str]:
-    """An option such as `-I` may come before one."""
-    argv = (
+    """Find the absolute paths in a text, including those joined to an option such as `-I`."""
+    words = (
         word[word.find("/") :] if word.startswith("-") else word
         for word in text.translate(_SEPARATORS).split("\0")
     )
     return {
         path.rstrip("/")
-        for path in (*argv, *text.replace(":", "\0").split("\0"))
+        for path in (*words, *text.replace(":", "\0").split("\0"))
         if path.startswith("/") and path.strip("/")
     }
 
 
 def repository_of(path: str) -> str:
-    """The `.git` or its like that the path lies in, if any."""
+    """Return the `.git`, `.hg` or `.jj` folder that the path lies in, or "" if there is none."""
     for name in ("/.git/", "/.hg/", "/.jj/"):
         if name in path:
             return path.partition(name)[0] + name[:-1]

@@ -1,4 +1,8 @@
-"""Answering a trace's probes, from the files as the command would find them."""
+"""Answers a trace's probes from the files as they are now.
+
+A probe is a question about one thing that a run depended on, such as `input a.c` or `listing src`. A stored
+result is a hit only if each of its probes gets the same answer again.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +31,15 @@ FREE, MISSING = "free", "missing"
 TEXT_BYTES = 2**16
 RECORD = ".dist-info/RECORD"
 
-# What each output must be beforehand, if a real run is to leave the same:
+# The kinds of probe for an output. Each says what the path must be beforehand for a hit to match a real run:
 OUTPUT_KINDS = (
-    "written",  # Absent or a file of its own, which keeps its permissions if it is there.
-    "rewritten",  # The same, but the result is executable either way.
+    "written",  # Absent, or this user's file with no other hard link. Its permissions carry over.
+    "rewritten",  # As `written`, but the result is executable either way.
     "replaced",  # Anything but a folder.
-    "deleted",  # The command's own, since a hit deletes it too.
-    "found",  # Absent, or of the same type, as the run found it.
-    "made",  # The same, where a hit is to leave a folder.
-    "examined",  # The same, with the size and permissions that the run could see.
+    "deleted",  # An earlier output of this command, since a hit deletes it too.
+    "found",  # As the run found it: absent, or of the same type.
+    "made",  # As `found`, where a hit is to leave a folder.
+    "examined",  # As `found`, and with the size and permissions that the run could see.
 )
 FILE_KINDS = ("input", "text", "large", "index")
 _OF_METADATA = ("dated", "time", "attributes")
@@ -44,7 +48,7 @@ KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")
 
 
 class Prober:
-    """Of one manifest. What is `cleaned` counts as absent."""
+    """Answers the probes of one manifest. Paths in `cleaned` count as absent, as `--clean` deletes them."""
 
     def __init__(
         self, step: Step, context: TraceContext, probes: list[str], cleaned: Iterable[str] = ()
@@ -61,7 +65,7 @@ class Prober:
         return [self._locate(name) for kind in kinds for name in self._subjects.get(kind, ())]
 
     def answer(self, probes: list[str], known: Facts) -> Facts:
-        """`known` takes the answers that do not depend on the manifest."""
+        """Return each probe's answer. `known` caches the answers that other manifests can share."""
         facts, inputs = {}, {}
         for probe in probes:
             if probe in known:
@@ -149,7 +153,7 @@ class Prober:
         return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
 
     def describe(self, mode: int, is_installed: bool = False) -> str:
-        """Nothing for the permissions that follow from the umask, or that installed files usually have."""
+        """Describe unusual permissions. Return "" for those usual for the umask or an installed file."""
         bits = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777)
         is_usual = bits == usual_bits(mode, self._context.umask) or (
             is_installed and bits == usual_bits(mode, 0o022)
@@ -173,13 +177,13 @@ class Prober:
         )
 
     def _listing(self, path: str | None) -> str:
-        """An absent folder counts as empty, since the run may have deleted it. Another probe tells which."""
+        """Hash a folder's names. An absent folder counts as empty, and another probe tells the two apart."""
         text = ""
         if path:
             try:
                 with os.scandir(path) as listing:
                     # A listing gives each name's type too, and many tools ask no further.
-                    marks = {each.name: "@" if each.is_symlink() else "/" * each.is_dir() for each in listing}
+                    marks = {each.name: _type_mark(each) for each in listing}
             except OSError:
                 return "unreadable"
             text = "\0".join(f"{name}\0{marks[name]}" for name in self.names_that_count(path, marks))
@@ -193,7 +197,7 @@ class Prober:
         return self.of_start(kind, state)
 
     def of_start(self, kind: str, state: PathState | None) -> str:
-        """What a probe of that kind says of an output that is in this state before the command runs."""
+        """Answer a probe of an output that is in `state` before the command runs."""
         if kind in ("found", "made", "examined"):
             if state is None:
                 return MISSING
@@ -216,7 +220,7 @@ class Prober:
 
 
 def order_in_time(states: dict[str, PathState | None]) -> Facts:
-    """The order of the times of some paths, by name, and which of them are one file."""
+    """Answer the `dated` probes: each path's rank by mtime, and which of the paths are the same file."""
     times = {name: state.mtime if state else 0 for name, state in states.items()}
     places = {time: f"number {place}" for place, time in enumerate(sorted(set(times.values())))}
     facts, first_names = {}, dict[object, str]()
@@ -224,6 +228,12 @@ def order_in_time(states: dict[str, PathState | None]) -> Facts:
         first = first_names.setdefault(state.version, name) if state else name
         facts[f"dated {name}"] = places[times[name]] + ("" if first == name else f", and the same as {first}")
     return facts
+
+
+def _type_mark(entry: os.DirEntry[str]) -> str:
+    if entry.is_symlink():
+        return "@"
+    return "/" if entry.is_dir() else ""
 
 
 def _of_the_machine(subject: str) -> str:

@@ -1,4 +1,4 @@
-"""`buildcache.toml`, at the top of a checkout. It comes with a clone, so it can say only how to trace."""
+"""Reads a checkout's `buildcache.toml`. That file comes with any clone, so it may say only how to trace."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from buildcache.errors import UsageError
 from buildcache.keys import action_hash
 from buildcache.trace.tools import Row
 
-_MOST_ROWS = 1000  # And caches in a row.
+_MOST_ROWS = 1000  # Also the most items in any one list.
 
 
 class Project:
-    """Raises UsageError for a mistake in the file."""
+    """The checked content of a `buildcache.toml`. Raises UsageError for a mistake in the file."""
 
     def __init__(self, path: str) -> None:
         self.path = path

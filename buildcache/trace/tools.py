@@ -1,4 +1,7 @@
-"""What is known of single tools. `tool_table.py` has the built-in rows, and `buildcache.toml` adds more."""
+"""Defines a `Row` of knowledge about one tool, and matches rows to programs and paths.
+
+The built-in rows are in `tool_table.py`, and `buildcache.toml` adds more.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +20,17 @@ _SUFFIXES = (".js", ".cjs", ".mjs", ".py")
 
 
 class Row:
-    """What `program` keeps in its `caches` is neither input nor output, `unless` it gets one of those words.
-    A word with `^` before it counts only as the first argument.
+    """What a trace needs to know about one tool, whose name is `program`.
 
-    With `by_time`, it trusts its cache for a source whose size and time it has seen before. One that
-    `overlooks` some sources when it is warm gives a result that holds only with what it read of its cache.
-    It `skims` some folders: it lists them, and ignores their names. It lists every folder above too if it
-    `looks_for` names there. One that `compares_times` decides what to do by which file is newer, and one
-    that `reads_times` can print a file's time or hold it against a date. Both do so whatever their flags.
+    caches          patterns for the tool's own caches, which are neither inputs nor outputs
+    unless          arguments that disable the row. With `^` before it, one counts only in first place
+    by_time         the tool trusts its cache for a source whose size and time it has seen before
+    overlooks       with a warm cache it skips some sources, so the cache files that it read are inputs
+    skims           folders that it lists without using the names in them
+    looks_for       the only names that it seeks when it lists the folders above the checkout
+    compares_times  it may decide what to do by which of two files is newer, whatever its flags
+    reads_times     it may print a file's time or compare it with a date, whatever its flags
+    clean           a command that runs the tool is treated as if it had `--clean`
 
     A pattern starts from the checkout, from `~` or from a `$VARIABLE`.
     """
@@ -52,13 +58,13 @@ class Row:
         return any(word in self.unless for word in (*given, *(f"^{first}" for first in given[1:2])))
 
     def is_disabled_in(self, text: str) -> bool:
-        """Whether a variable or a file of settings has one of those long options."""
+        """Whether the text of a variable or a settings file has one of the long options in `unless`."""
         options = [option for option in self.unless if option.startswith("--") and option in text]
         return bool(options) and not {*options}.isdisjoint(text.translate(_ENDS_AN_OPTION).split())
 
 
 def names_of(paths: list[str], argv: list[str]) -> set[str]:
-    """What a program may be called: by its files, its first word, and the script or module that it runs."""
+    """Return the names that may select a program's row: of its files, `argv[0]`, and its script or module."""
     names = {_plain(path) for path in (*paths, *argv[:1])}
     if argv and _plain(argv[0]) in _INTERPRETERS:
         script = next((word for word in argv[1:] if not word.startswith("-") or word in ("-c", "-e")), "")
@@ -67,13 +73,13 @@ def names_of(paths: list[str], argv: list[str]) -> set[str]:
 
 
 def _plain(path: str) -> str:
-    """`python3.11` is `python`, and `jest.js` is `jest`."""
+    """Return a program's name without folder, version or suffix: `python3.11` gives `python`."""
     name = path.rpartition("/")[2]
     return (name.rpartition(".")[0] if name.endswith(_SUFFIXES) else name).rstrip("0123456789.-")
 
 
 def matcher(patterns: Iterable[str], top: str, cwd: str, environment: dict[str, str]) -> Matcher:
-    """A pattern that would cover the checkout covers nothing."""
+    """Build a matcher from a row's patterns, leaving out any that would cover the working directory."""
     from buildcache.step.patterns import Matcher
 
     if (whole := Matcher(places := expand(patterns, cwd, environment), top)).covers(cwd):
@@ -82,7 +88,7 @@ def matcher(patterns: Iterable[str], top: str, cwd: str, environment: dict[str, 
 
 
 def expand(patterns: Iterable[str], cwd: str, environment: dict[str, str]) -> list[str]:
-    """Each is absolute, or starts from the top of the checkout."""
+    """Expand `~` and `$VARIABLE` in patterns. Each result is absolute, or relative to the checkout's top."""
     places = []
     for pattern in patterns:
         start, slash, rest = pattern.partition("/")

@@ -1,7 +1,7 @@
-"""Which variables count under a trace. Reading one takes no system call, so by default all of them do.
+"""Decides which environment variables count for a traced command.
 
-One that is known for noise is ignored. It counts after all if an argument or any file that was read has its
-name, or if the result has its value.
+Reading a variable takes no system call, so by default all of them count. One that is known to be noise is
+ignored, unless an argument or a file that was read has its name, or the result has its value.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ _OF_A_MERGE_REQUEST = """
     TARGET_BRANCH_NAME TARGET_BRANCH_SHA TARGET_BRANCH_PROTECTED
 """
 NOISE += [f"CI_MERGE_REQUEST_{name}" for name in _OF_A_MERGE_REQUEST.split()]
-# The C library or every shell spells these, so only the arguments and the checkout's files can name them.
+# These names are in the C library or every shell, so they count only in arguments and the checkout's files.
 SPELLED_BY_ALL = {"TERM", "OLDPWD", "SHLVL"}
 _OF_THE_REMOTE = {
     "s3": """AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY AWS_SESSION_TOKEN AWS_CREDENTIAL_EXPIRATION AWS_PROFILE
@@ -78,9 +78,10 @@ _PARALLELISM = ("-j", "-l", "--jobs", "--load-average", "--max-load")
 
 
 class Variables:
-    """`keyed` count for every run, and `ignored` ones if the command shows that they may matter.
+    """A command's environment, divided by how each variable counts.
 
-    What `--ignore-env` names is in neither.
+    `keyed` variables are always in the key. `ignored` ones count only if a run shows that they may matter.
+    A variable that `--ignore-env` names is in neither.
     """
 
     def __init__(
@@ -102,8 +103,8 @@ class Variables:
         self._by_pattern = self.ignored.difference(NOISE, logins, ours, quiet)
 
     def facts(self) -> dict[str, str]:
-        """Beyond those of the `keyed` ones."""
-        # A run without a variable that only a pattern names could not search for that name.
+        """Return what the environment adds to the key, beyond the values of the `keyed` variables."""
+        # A variable that only a pattern ignores is searched for only if it is set, so its presence counts.
         facts = {f"presence of {name}": "" for name in self._by_pattern}
         for name in _OF_MAKE:
             if name not in self._never and (flags := _without_parallelism(self.environment.get(name, ""))):

@@ -36,7 +36,7 @@ def file_of(time):
 
 
 def play(present, script):
-    """The histories, the states before and after, and the paths whose old bytes could reach the result."""
+    """Run a script on the model. Return histories, states before and after, and paths that were used."""
     clock = count(1)
     before = {path: file_of(next(clock)) if path in present else None for path in PATHS}
     now, histories, used, with_old_bytes = dict(before), {}, set(), set(present)

@@ -8,8 +8,8 @@ from tests.support import COMMAND, need_programs, sh, write
 
 
 def trace(command, **options):
-    words = ["sh", "-c", command] if isinstance(command, str) else command
-    return run(words, trace=True, explain=True, **options)
+    argv = ["sh", "-c", command] if isinstance(command, str) else command
+    return run(argv, trace=True, explain=True, **options)
 
 
 def start(script, **options):

@@ -1,4 +1,4 @@
-"""Leaving out of a trace what does not count: tools' own caches, and what the user has excluded."""
+"""Removes from a trace the paths that do not count: tools' own caches, and what the user has excluded."""
 
 from __future__ import annotations
 
@@ -24,11 +24,14 @@ if TYPE_CHECKING:
 
 
 class FilteredTrace:
-    """`histories` are those that count. `indexes` are git's, with what each holds, if that has not changed.
+    """A trace without the paths that do not count, and what was learnt while removing them.
 
-    `upward` are the names that a tool looked for in every folder above, and `relied_on` the cache
-    files of a tool that overlooks sources. `doubt` is a reason to think that a tool was misled by its cache,
-    and `misleading` has the sources that may have done that, with their times.
+    histories   the histories that remain
+    indexes     the digest of each git index that only git used, and whose entries did not change
+    upward      the names that a tool looked for in every folder above the checkout
+    relied_on   the cache files that were read by a tool whose row has `overlooks`
+    doubt       a refusal to raise, as when a tool's cache may have misled it
+    misleading  the mtime of each source that such a cache may have taken for unchanged
     """
 
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer) -> None:
@@ -56,7 +59,7 @@ class FilteredTrace:
         self._drop_surroundings()
 
     def _settings(self) -> str:
-        """Where a tool may have been given more options: the variables, and the checkout's own settings."""
+        """Return the text that may give a tool more options: variables, and the checkout's settings files."""
         texts = list(self._context.variables.environment.values())
         folders = (self._spec.base.top, self._spec.cwd)
         for path, history in self.histories.items():
@@ -92,7 +95,7 @@ class FilteredTrace:
         caches, others = self._matcher(row.caches), ~self._programs.running(row, or_below=True)
         inside, is_python = os.path.join(self._spec.base.top, ""), row.program == "python"
         above = {folder for start, _ in caches.starts for folder in parents(f"{start}/")}
-        written = 0  # When the cache last was.
+        written = 0  # The latest mtime among the cache files that the tool read.
         for path, history in list(self.histories.items()):
             before = history.before
             if caches.covers(path):
@@ -118,7 +121,7 @@ class FilteredTrace:
             self._check_sources(row, written)
 
     def _count_the_source(self, bytecode: str, seen: PathState) -> None:
-        """Python takes bytecode in place of a source whose size and time it has seen before."""
+        """Count a bytecode file's source as read, since Python checks only that source's size and time."""
         prefix = self._context.variables.environment.get("PYTHONPYCACHEPREFIX")
         folder, _, name = bytecode.removeprefix(os.path.realpath(prefix) if prefix else "").rpartition("/")
         source = f"{folder.removesuffix('/__pycache__')}/{name.partition('.')[0]}.py"
@@ -130,16 +133,16 @@ class FilteredTrace:
         history.add(READ, history.before)
 
     def _only_leads_to(self, path: str, history: PathHistory, above: set[str]) -> bool:
-        """Whether it is a folder above a cache, which the tool makes if need be."""
+        """Whether the path is just a folder above a cache, which the tool makes if need be."""
         is_inside = path.startswith(os.path.join(self._spec.base.top, ""))
         if history.names is not None or (history.before and not history.before.is_folder):
             return False
         return path.endswith("/node_modules/.cache") if is_inside else path in above
 
     def _check_sources(self, row: tools.Row, written: int) -> None:
-        """A file that changed after the cache was written, but has a time from before, may have fooled it.
+        """Doubt the run if a source changed after the tool's cache was `written`, but has an earlier mtime.
 
-        It stays in doubt until its time changes, however often the cache is written meanwhile.
+        The source stays in doubt until its mtime changes, however often the cache is written meanwhile.
         """
         inside, lookers = os.path.join(self._spec.base.top, ""), self._programs.running(row)
         for path, history in self.histories.items():
@@ -185,7 +188,7 @@ class FilteredTrace:
                 self.indexes[path] = digest
 
     def _drop_excluded(self) -> None:
-        """An exclusion is for inputs. Only `-o '!...'` leaves out what the command writes in the base."""
+        """Drop excluded paths. An undeclared write in the base stays, unless `-o '!...'` covers it."""
         spec, histories = self._spec, self.histories
         changed = {path for path, each in histories.items() if each.first_change}
         unwanted, inside = set(filter(spec.outputs.is_unwanted, changed)), os.path.join(spec.base.top, "")
@@ -195,14 +198,16 @@ class FilteredTrace:
             if path.startswith(inside) and not is_declared(self._step, path)
         }
         kept.update(*map(parents, kept.copy()))
-        for path in unwanted.union(filter(spec.exclusions.covers, histories) if spec.exclusions else ()):
+        if spec.exclusions:
+            unwanted.update(filter(spec.exclusions.covers, histories))
+        for path in unwanted:
             if path in kept:
                 histories[path].names = None
             else:
                 del histories[path]
 
     def _drop_surroundings(self) -> None:
-        """The folders that lead to the checkout differ from one to the next, and say nothing."""
+        """Drop the folders above the checkout, unkept outputs and make's pipe. Doubt any use of our cache."""
         spec, root = self._spec, os.path.realpath(self._step.session.root.path)
         for path in self.histories:
             if path.startswith(f"{root}/"):
@@ -223,7 +228,7 @@ def is_declared(step: Step, path: str) -> bool:
 
 
 def is_installed(path: str) -> bool:
-    """Whether it lies in `node_modules` or in a venv."""
+    """Whether the path lies in `node_modules` or in a venv."""
     if "/node_modules/" in path or "/site-packages/" in path:
         return True
     folder = os.path.dirname(path)
@@ -233,7 +238,7 @@ def is_installed(path: str) -> bool:
 
 
 def _is_rewritten(before: PathState, path: str) -> bool:
-    """Tools set the times of what they use, and add to their logs and counters."""
+    """Whether a cache file was replaced, resized or is telemetry. A new time alone does not count."""
     return not (after := state_of(path)) or after.version[:3] != before.version[:3] or "/telemetry/" in path
 
 

@@ -1,4 +1,4 @@
-"""From a finished trace to the facts of its result."""
+"""Turns a finished trace into `Findings`: the outputs to store, and the probes with their answers."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from buildcache.trace.history import PathState
     from buildcache.trace.kernel.tracer import Tracer
 
-_LARGE = 2**26  # Such a file outside the checkout counts by its size and time, if it was only looked at.
+_LARGE = 2**26  # A larger file outside the checkout counts by its size and time, if it was not read.
 
 
 class Analysis:
-    """`own` were the command's own outputs when it began."""
+    """The analysis of one traced run. `own` has the command's earlier outputs as of the run's start."""
 
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer, own: set[str]) -> None:
         self._step, self._spec, self._context, self._tracer = step, step.spec, context, tracer
@@ -50,10 +50,10 @@ class Analysis:
         return [row.program for row in self._filtered.rows]
 
     def made(self) -> list[str]:
-        """What the command made itself, whether or not it succeeded.
+        """Return the paths that the command made, and so may later be deleted, even if it failed.
 
-        Nothing is, if it took away a file of the user's. Its new files may then be the only copy. Nor
-        is anything if it wrote in a repository, since the user's commits may come to rely on that.
+        Return none if it read a user's file and then changed or removed it, since a new file may be the only
+        copy. Return none if it wrote in a repository either, since the user's commits may rely on that.
         """
         made = []
         for path, history in self._histories.items():
@@ -70,7 +70,7 @@ class Analysis:
 
     def find(self, started: int, record: StepRecord | None) -> Findings:
         spec = self._spec
-        text = depfile.read(spec, started)[2]  # It is restored, but the trace knows its inputs better.
+        text = depfile.read(spec, started)[2]  # A hit restores the depfile, but the trace gives the inputs.
         if self._filtered.doubt:
             raise self._filtered.doubt
         verdict = judge(
@@ -144,7 +144,7 @@ class Analysis:
         return list(dict.fromkeys([*probes, *self._implicit.probes()]))
 
     def _timed(self) -> list[tuple[str, str]]:
-        """The paths whose times may have mattered: `time` for the time itself, and `dated` for the order."""
+        """Return (kind, path) where a time may have mattered: `time` for its value, `dated` for its order."""
         programs, rows = self._tracer.programs, self._filtered.rows
         reading = sum({programs.running(row) for row in rows if row.reads_times})
         comparing = sum({programs.running(row) for row in rows if row.compares_times})
@@ -161,9 +161,10 @@ class Analysis:
         return kinds
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
-        """The scripts of a checkout's own venv hold its path, and are otherwise the same in each checkout.
+        """Choose an input file's kind of probe, and search the file for implicit inputs.
 
-        Any other file with that path in it may have led the command here, or have given it bytes to encode.
+        A venv's scripts differ between checkouts only by the checkout's path, so they are hashed without it.
+        Any other file with that path may have passed it on, so the result then holds for this checkout alone.
         """
         was_read, is_inside = self._histories[path].was_read, path.startswith(self._inside)
         is_package = is_inside and is_installed(path)
@@ -196,7 +197,7 @@ class Analysis:
             f"time {name}": str(state.mtime) for name in subjects(probes, "time") if (state := earlier[name])
         }
 
-        for path, state in verdict.inputs.items():  # They have been hashed, and must be what the command saw.
+        for path, state in verdict.inputs.items():  # What was just hashed must be what the command saw.
             now = state_of(path)
             if not now or now.version != state.version or min(state.ctime, state.mtime) > started:
                 raise refusals.changed_meanwhile(path)

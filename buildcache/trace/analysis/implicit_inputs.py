@@ -1,7 +1,7 @@
-"""Finding out what a command may have learnt without naming a path: a variable, or a fact of its place.
+"""Finds the inputs that no traced call reveals: ignored variables, and facts of the machine or the user.
 
-A program must spell a variable's name to read it. And a value or a name that shows in the result must have
-come from somewhere. Whatever is found here adds a probe, and so can only cause a miss.
+A program must spell a variable's name to read it, and a value that shows in the result must have come from
+somewhere. So this module searches text for both. Each find adds a probe, and so can only cause a miss.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _COMPARING = (
     *(b" -nt ", b" -ot ", b" -ef "),
     *(b"getmtime(", b".st_mtime", b"samefile(", b".mtimeMs", b".mtime.getTime(", b".ModTime("),
 )
-# Every program asks the kernel these things, so only a script's words can show that the answer matters.
+# Every program asks the kernel these things, so only a script's text can show that the answer matters.
 _OF_THE_MACHINE = {
     "machine limits": (b"ulimit", b"getrlimit", b"/proc/self/limits"),
     "machine processors": (
@@ -56,9 +56,9 @@ def chunks_of(path: str) -> Iterator[bytes]:
 
 
 class ImplicitInputs:
-    """Give it the arguments, each file that was read, and the result.
+    """Searches a command's arguments, the files that it read and its result for signs of implicit inputs.
 
-    `compares_times` says that a script asks which of two files is newer, or whether they are one.
+    `compares_times` says that a script asks which of two files is newer, or whether they are the same file.
     """
 
     def __init__(self, session: Session, variables: Variables, names: dict[str, str], checkout: str) -> None:
@@ -69,7 +69,7 @@ class ImplicitInputs:
         self._words_of_sources: set[bytes] = set()
         self._other_words: set[bytes] = set()
         self.compares_times = False
-        # The checkout's path is dealt with elsewhere, and a single character is in every result.
+        # PWD and OLDPWD are left to the search for the checkout's path. One character is in any result.
         self._telltales = {
             f"variable {name}": os.fsencode(value[:_DISTINCTIVE] if _is_a_commit(value) else value[:_OVERLAP])
             for name in variables.ignored - {"PWD", "OLDPWD"}
@@ -82,56 +82,59 @@ class ImplicitInputs:
         return self._probes.union(f"variable {name}" for name in named)
 
     def add_source(self, chunks: Iterable[bytes]) -> bool:
-        """Add the arguments or one of the checkout's files. Returns whether it has the checkout's path."""
+        """Search the arguments or a file of the checkout. Return whether the checkout's path is in it."""
         holds_the_path = False
         for data in chunks:
-            self._words_of_sources |= self._argv(data)
+            self._words_of_sources |= self._words_in(data)
             self.compares_times |= any(map(data.__contains__, _COMPARING))
             holds_the_path |= self._checkout in data
-            for probe, argv in _OF_THE_MACHINE.items():
-                if any(_has_word(data, word) for word in argv):
+            for probe, words in _OF_THE_MACHINE.items():
+                if any(_has_word(data, word) for word in words):
                     self._probes.add(probe)
         return holds_the_path
 
     def add_other(self, path: str, size: int) -> bool:
-        """Take in a program, a library or a package. Returns whether a small one has the checkout's path."""
+        """Search a program, library or package. Return whether it is small and has the checkout's path."""
         if size > _CHUNK:
             self._other_words.update(self._named_in_large(path).split())
             return False
         data = b"".join(chunks_of(path))
-        self._other_words |= self._argv(data)
+        self._other_words |= self._words_in(data)
         return self._checkout in data
 
     def add_result(self, chunks: Iterable[bytes]) -> None:
         for data in chunks:
-            self._other_words |= self._argv(data)  # As when the whole environment is printed.
+            self._other_words |= self._words_in(data)  # As when the whole environment is printed.
             for probe, value in self._telltales.items():
                 if value in data if len(value) >= _DISTINCTIVE else _has_word(data, value):
                     self._probes.add(probe)
             data = data.replace(self._checkout, b"")
             self._probes.update(probe for probe, name in self._names.items() if _has_word(data, name))
 
-    def _argv(self, data: bytes) -> set[bytes]:
+    def _words_in(self, data: bytes) -> set[bytes]:
         return {*data.translate(_ONLY_CAPITALS).split(), *filter(data.__contains__, self._not_in_capitals)}
 
-    def _named(self, argv: set[bytes]) -> set[str]:
-        """Go and Rust run their strings together, so a name with an underscore counts inside a word too."""
-        text = b" ".join(word for word in argv if b"_" in word)
+    def _named(self, words: set[bytes]) -> set[str]:
+        """Return the ignored variables that these words name.
+
+        Go and Rust run their strings together, so a name with an underscore counts inside a word too.
+        """
+        text = b" ".join(word for word in words if b"_" in word)
         return {
-            os.fsdecode(name) for name in self._ignored if name in argv or (b"_" in name and name in text)
+            os.fsdecode(name) for name in self._ignored if name in words or (b"_" in name and name in text)
         }
 
     def _named_in_large(self, path: str) -> bytes:
-        """Searching a program such as Node takes a second, so the answer is kept for each content."""
+        """Return the ignored variables that a large file names. The search is slow, so it is cached."""
         root, digest = self._session.root, self._session.hashes.hash([path], [os.stat(path)])[0]
         kept = f"{root.layout.hashes}/names-{action_hash([digest, self._ignored])}"
         with suppress(OSError, Miss):
             if (named := files.read(kept)).endswith(b"\n"):
                 return named
-        argv: set[bytes] = set()
+        words: set[bytes] = set()
         for data in chunks_of(path):
-            argv |= self._argv(data)
-        named = os.fsencode(" ".join(self._named(argv))) + b"\n"
+            words |= self._words_in(data)
+        named = os.fsencode(" ".join(self._named(words))) + b"\n"
         with suppress(OSError):
             root.write(kept, named, replace=True)
         return named

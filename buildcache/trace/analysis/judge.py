@@ -1,4 +1,4 @@
-"""From the histories of paths to a command's inputs and outputs, or to a refusal. It makes no system call."""
+"""Sorts the histories of paths into inputs and outputs, or refuses the run. It makes no system call."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 
 
 class Verdict:
-    """`inputs` are files, and `looks` all else that the command left as it was.
+    """The paths of a traced run, sorted by the part that each played.
 
-    `listings` are without its own files. `conditions` has a kind of `prober.OUTPUT_KINDS` and a path for all
-    that must hold beforehand, if a real run is to leave the same `outputs`.
+    `inputs` are the files that the command left unchanged, and `looks` all other unchanged paths, absent ones
+    too. `listings` has the names in each listed folder, without those that it changed. `conditions` says what
+    each changed path must be beforehand for a hit, as pairs of one of `probes.OUTPUT_KINDS` and a path.
     """
 
     def __init__(self) -> None:
@@ -38,7 +39,7 @@ def judge(
     may_write: Callable[[str], bool],
     own: Collection[str],
 ) -> Verdict:
-    """`own` were the command's own outputs when it began. Raises Untraceable."""
+    """Return a run's verdict, or raise Untraceable. `own` has its earlier outputs as of its start."""
     verdict, inside, changed = Verdict(), f"{base.rstrip('/')}/", []
     transient = {
         path for path, each in histories.items() if each.first_change and not each.before and not after[path]
@@ -83,7 +84,7 @@ def _in(folder: str, name: str) -> str:
 
 
 def _transient_name_counts(path: str, history: PathHistory, transient: set[str], inside: str) -> bool:
-    """Of a path that was absent before and after. If it were there, a real run would take it away or fail."""
+    """Whether a hit needs a scratch path to be absent, since a real run would otherwise remove it or fail."""
     if history.first_change is TEMPORARY or not transient.isdisjoint(parents(path)):
         return False
     return path.startswith(inside) or history.was_used or history.first_change is DELETE
@@ -109,13 +110,13 @@ def _check(path: str, history: PathHistory, after: PathState | None, own: Collec
 
 
 def _is_replaced(history: PathHistory, after: PathState) -> bool:
-    """Whether its first change was one that goes neither through a symlink nor into an old file."""
+    """Whether the command put a new file at the path, rather than write through a symlink or an old file."""
     is_made = history.first_change in (CREATE, TEMPORARY) and bool(history.before or not after.is_file)
     return is_made or history.first_change in (DELETE, REPLACE)
 
 
 def _conditions(history: PathHistory, after: PathState | None, was_listed: bool) -> list[str]:
-    """What a changed path must be like beforehand: as this run found it, in all that the run could see."""
+    """Return the kinds of probe that check a changed path's earlier state, as far as the run could see it."""
     if after and after.is_folder:
         return ["made"]
     if after is None:

@@ -1,4 +1,4 @@
-"""The refusals that name a path, each with a remedy that loses nothing."""
+"""The reasons why a traced run is not stored. Each names a path, and a remedy that loses nothing."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def changed_the_repository(path: str) -> Untraceable:
 
 
 def changed_in_place(path: str, own: Collection[str]) -> Untraceable:
-    """`own` are all that `--clean` would remove."""
+    """Refuse a run that used a file and then changed it. `own` has what `--clean` would remove."""
     if path in own:
         others = sorted(os.path.basename(each) for each in own if each != path and not os.path.isdir(each))
         return Untraceable(
@@ -41,7 +41,7 @@ def changed_in_place(path: str, own: Collection[str]) -> Untraceable:
 
 
 def wrote_outside(path: str, base: str, is_new: bool, is_folder: bool) -> Untraceable:
-    """A new name may never come again, so its folder is named, unless that holds much else."""
+    """Refuse a write outside the checkout. A new name may not recur, so suggest its folder, if not shared."""
     folder = os.path.dirname(path)
     wide = [base, os.path.expanduser("~"), os.environ.get("TMPDIR", "/tmp"), "/tmp"]
     is_wide = any(f"{os.path.realpath(each)}/".startswith(f"{folder.rstrip('/')}/") for each in wide)

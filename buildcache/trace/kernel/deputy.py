@@ -1,4 +1,4 @@
-"""Lets every call of a traced process through, for as long as any lives: `answer.py LISTENER NOTICE`.
+"""Lets every call of a traced process through, for as long as any lives: `deputy.py LISTENER NOTICE`.
 
 A process whose listener has gone gets ENOSYS from each call that names a path. So this script takes over for
 a daemon that outlives the trace, and if the tracer is killed. It imports nothing of the package.
@@ -17,14 +17,14 @@ CONTINUE = 1
 
 
 def let_through(listener: int, notice: int) -> None:
-    try:  # noqa: SIM105 - for each call of the command
+    try:  # noqa: SIM105 - this runs for every traced call, and `suppress` is slower
         fcntl.ioctl(listener, SEND, RESPONSE.pack(notice, 0, 0, CONTINUE))
     except OSError:
-        pass  # A signal has taken the caller elsewhere.
+        pass  # A signal has withdrawn the call.
 
 
 def main(listener: int, last_notice: int) -> None:
-    let_through(listener, int.from_bytes(os.pread(last_notice, 8, 0), sys.byteorder))  # It may be waiting.
+    let_through(listener, int.from_bytes(os.pread(last_notice, 8, 0), sys.byteorder))  # It may be unanswered.
     poller = select.poll()
     poller.register(listener, select.POLLIN)
     while poller.poll()[0][1] & select.POLLIN:

@@ -1,4 +1,4 @@
-"""Starting a command under the tracer. Where that cannot be done, or would break it, it runs without."""
+"""Starts a command under the tracer, or leaves it to run untraced if a trace would fail or break it."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.trace.tools import Row
 
-OLDEST_KERNEL = (5, 9)  # It says when the last traced process has gone.
+OLDEST_KERNEL = (5, 9)  # From this version, the listener learns when the last traced process has gone.
 
 _ENDS_A_COMMAND = str.maketrans(";&|(`", "\n" * 5)
 
 
 class Launch:
-    """`obstacle` says why the command is to run untraced. `seconds` is how long the tracer worked."""
+    """One attempt to trace a command. An `obstacle` says why not to. `seconds` is the tracer's CPU time."""
 
     def __init__(self, base: str, rows: list[Row], obstacle: str = "") -> None:
         self._base, self._rows, self._obstacle = base, rows, obstacle
@@ -34,9 +34,10 @@ class Launch:
             if self._obstacle:
                 raise Untraceable(self._obstacle)
             tracer = Tracer(table := _table(), self._base, self._rows)
-            for name in _plainly_run(argv) if tracer.loses_privileges else ():
-                if (path := find_program(name, cwd)) and programs.gains_privileges(path):
-                    raise Untraceable(f"{path!r} could not gain its privileges under a trace")
+            if tracer.loses_privileges:
+                for name in _programs_named_in(argv):
+                    if (path := find_program(name, cwd)) and programs.gains_privileges(path):
+                        raise Untraceable(f"{path!r} could not gain its privileges under a trace")
 
             def on_fork(child: int) -> None:
                 tracer.signals.child = child
@@ -59,7 +60,7 @@ class Launch:
         return has_ended
 
     def tracer(self) -> Tracer:
-        """Raises Untraceable unless its histories explain the command."""
+        """Return the tracer with its recording. Raises Untraceable if there is none that can be trusted."""
         if self._started is None:
             raise Untraceable(self._obstacle or "the command did not start")
         if problem := self._started[1].problem:
@@ -67,8 +68,8 @@ class Launch:
         return self._started[1]
 
 
-def _plainly_run(argv: list[str]) -> set[str]:
-    """The programs that the words themselves show it to run: its own, and those of a shell's `-c`."""
+def _programs_named_in(argv: list[str]) -> set[str]:
+    """Return the programs that a command line names: its own, and those in a shell's `-c` script."""
     script = argv[argv.index("-c") + 1] if "-c" in argv[:-1] else ""
     commands = (line.split() for line in script.translate(_ENDS_A_COMMAND).split("\n")[:100])
     return {argv[0], *(command[0] for command in commands if command)}

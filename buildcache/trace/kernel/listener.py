@@ -1,6 +1,6 @@
-"""Seccomp user notification: the kernel stops each watched call, and lets it go on once we have answered.
+"""Starts a command under a seccomp filter, and receives its system calls by seccomp user notification.
 
-It needs no privilege, and sees static programs too.
+The kernel stops each watched call until we answer. This needs no privilege, and sees static programs too.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
     from buildcache.trace.kernel.syscalls import Table
 
-    # Is given the call's thread, number, architecture and arguments.
+    # A handler is given the call's thread, number, architecture and arguments.
     Handler = Callable[[int, int, int, list[int]], None]
 
 _NOTICE = struct.Struct("=QIxxxxiI8x6Q")
@@ -41,12 +41,12 @@ _NEW_LISTENER, _SPECULATION_ALLOWED, _WAIT_KILLABLY = 8, 4, 32
 _SET_FLAGS, _SYNC_WAKE_UP = 0x40082104, 1
 _LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # What the child says, with an errno after it.
 _BUSY = "this process is being traced already, or WSL has the only listener for its mirrored networking"
-# It takes over if we die, or do not tell it that there is no need.
+# This shell waits, and then runs `deputy.py` unless we write "done". So it takes over if we die too.
 _DEPUTY = 'cd /; read word; [ "$word" = done ] || exec "$@"'
 
 
 class Listener:
-    """Starts one command, and serves its calls on a thread. That thread has worked for `seconds`."""
+    """Starts one command, and answers its calls on a thread. `seconds` is that thread's CPU time."""
 
     def __init__(self, calls: Table, handle: Handler) -> None:
         self.seconds = 0.0
@@ -65,7 +65,10 @@ class Listener:
         given: dict[int, int],
         on_fork: Callable[[int], None],
     ) -> int:
-        """Raises Untraceable if the command is yet to be started, and OSError if it cannot be."""
+        """Start the command and return its pid.
+
+        Raises Untraceable if tracing cannot start, and OSError if the command cannot start at all.
+        """
         ours, theirs = socketpair(AF_UNIX, SOCK_STREAM)
         folders = [""] if "/" in argv[0] else environment.get("PATH", os.defpath).split(":")
         programs = [os.path.join(folder, argv[0]) for folder in folders]
@@ -104,7 +107,10 @@ class Listener:
         given: dict[int, int],
         parent: socket,
     ) -> None:
-        """In the child. It keeps no listener, so if we are killed its `execve` fails and does not wait."""
+        """In the child, install the filter and execute the command.
+
+        The child closes its copy of the listener, so if we are killed its `execve` fails and cannot hang.
+        """
         stage, code = _NOT_STARTED, errno.ENOENT
         try:
             for theirs, ours in given.items():
@@ -134,10 +140,10 @@ class Listener:
         flags = _NEW_LISTENER | _SPECULATION_ALLOWED | _WAIT_KILLABLY
         while (listener := libc.syscall(self._seccomp, _SET_MODE_FILTER, flags, self._header)) < 0:
             code = ctypes.get_errno()
-            if code == errno.EINVAL and flags & _WAIT_KILLABLY:  # It came with Linux 5.19.
+            if code == errno.EINVAL and flags & _WAIT_KILLABLY:  # That flag needs Linux 5.19.
                 flags &= ~_WAIT_KILLABLY
             elif (
-                code != errno.EACCES  # Only with CAP_SYS_ADMIN is no promise needed.
+                code != errno.EACCES  # Without CAP_SYS_ADMIN, a filter needs no_new_privs.
                 or libc.prctl(_SET_NO_NEW_PRIVILEGES + 1, 0, 0, 0, 0)
                 or libc.prctl(_SET_NO_NEW_PRIVILEGES, 1, 0, 0, 0)
             ):
@@ -145,7 +151,7 @@ class Listener:
         return int(listener)
 
     def _start_serving(self, listener: int) -> None:
-        notices = os.memfd_create("buildcache notice")  # Whoever takes over needs the last one.
+        notices = os.memfd_create("buildcache notice")  # The deputy reads the last notice from here.
         wake, self._waker = os.pipe()
         self._open += [listener, notices, wake, self._waker]
         os.ftruncate(notices, deputy.NOTICE_BYTES)
@@ -161,7 +167,8 @@ class Listener:
         actions: list[tuple[object, ...]] = []
         for descriptor in map(int, files.names_in("/proc/self/fd")):
             with suppress(OSError):
-                actions += [(os.POSIX_SPAWN_CLOSE, descriptor)] * os.get_inheritable(descriptor)
+                if os.get_inheritable(descriptor):
+                    actions.append((os.POSIX_SPAWN_CLOSE, descriptor))
         actions += [
             (os.POSIX_SPAWN_DUP2, *pair) for pair in ((listener, high), (notices, high + 1), (reading, 0))
         ]
@@ -181,7 +188,7 @@ class Listener:
         self._deputy = os.posix_spawn("/bin/sh", argv, os.environ, file_actions=actions, setsid=True)
 
     def _serve(self, listener: int, notices: int, wake: int) -> None:
-        with suppress(OSError):  # From Linux 6.6. It makes each call several times as fast.
+        with suppress(OSError):  # Synchronous wake-ups speed up each call, but need Linux 6.6.
             fcntl.ioctl(listener, _SET_FLAGS, _SYNC_WAKE_UP)
         poller, is_waiting, empty = select.poll(), [(listener, select.POLLIN)], bytes(deputy.NOTICE_BYTES)
         poller.register(listener, select.POLLIN)
@@ -202,7 +209,7 @@ class Listener:
         self._serving.release()
 
     def close(self, seconds: float) -> bool:
-        """Wait that long for the last traced process. Returns whether it has ended."""
+        """Wait up to `seconds` for the last traced process, and stop serving. Return whether it has ended."""
         if not (has_stopped := self._serving.acquire(timeout=seconds)):
             os.write(self._waker, b"!")
             has_stopped = self._serving.acquire(timeout=1)
@@ -210,6 +217,6 @@ class Listener:
             with suppress(OSError):
                 os.write(self._to_deputy, b"done\n" if self._has_ended else b"answer\n")
                 os.waitpid(self._deputy, 0)
-        while has_stopped and self._open:  # Otherwise it waits for a call that a signal withdrew.
+        while has_stopped and self._open:  # A thread stuck on a withdrawn call still uses these.
             os.close(self._open.pop())
         return self._has_ended

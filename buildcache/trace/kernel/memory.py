@@ -1,4 +1,4 @@
-"""Reading a traced process's memory."""
+"""Reads and writes a traced process's memory."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import struct
 from buildcache.step.refusals import Untraceable
 
 _PAGE = 4096
-_MOST_WORDS = 256  # Of a program's arguments. Its own options come long before that.
+_MOST_ARGS = 256  # Later arguments are not read: a program's own options come long before.
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -20,24 +20,23 @@ class Memory:
 
     def __init__(self) -> None:
         self._buffer = ctypes.create_string_buffer(_PAGE)
-        self._prober = memoryview(self._buffer)
+        self._bytes = memoryview(self._buffer)
         self._local = (ctypes.c_size_t * 2)(ctypes.addressof(self._buffer), _PAGE)
         self._remote = (ctypes.c_size_t * 2)()
         self._read = libc.process_vm_readv
 
     def bytes_at(self, thread: int, address: int, size: int) -> bytes:
-        """Nothing for a bad address, which fails the call too."""
+        """Read up to `size` bytes. Return none for a bad address, which fails the traced call too."""
         self._remote[0], self._remote[1] = address, size
         if (count := self._read(thread, self._local, 1, self._remote, 1, 0)) >= 0:
-            return bytes(self._prober[:count])
+            return bytes(self._bytes[:count])
         if (code := ctypes.get_errno()) in (errno.EFAULT, errno.ESRCH):
             return b""
-        remedy = ", which takes CAP_SYS_PTRACE once it has changed its user or sealed itself" * (
-            code == errno.EPERM
-        )
-        raise Untraceable(
-            f"the memory of process {thread} cannot be read{remedy or f': {os.strerror(code)}'}"
-        )
+        if code == errno.EPERM:
+            reason = ", which takes CAP_SYS_PTRACE once it has changed its user or sealed itself"
+        else:
+            reason = f": {os.strerror(code)}"
+        raise Untraceable(f"the memory of process {thread} cannot be read{reason}")
 
     def text_at(self, thread: int, address: int) -> str | None:
         data = b""
@@ -49,9 +48,9 @@ class Memory:
             data, address = data + chunk, address + len(chunk)
         return None
 
-    def words_at(self, thread: int, address: int) -> list[str]:
+    def argv_at(self, thread: int, address: int) -> list[str]:
         argv: list[str] = []
-        while len(argv) < _MOST_WORDS and any(pointer := self.bytes_at(thread, address + 8 * len(argv), 8)):
+        while len(argv) < _MOST_ARGS and any(pointer := self.bytes_at(thread, address + 8 * len(argv), 8)):
             argv.append(self.text_at(thread, int.from_bytes(pointer, "little")) or "")
         return argv
 

@@ -1,4 +1,4 @@
-"""Every system call up to Linux 6.18, in the order of its number. A number in a list sets the next one's."""
+"""The system calls up to Linux 6.18, in numerical order. A number in a list is that of the next name."""
 
 X86_64 = """
     read write open close stat fstat lstat poll lseek mmap mprotect munmap brk rt_sigaction rt_sigprocmask

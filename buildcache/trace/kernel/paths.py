@@ -1,4 +1,4 @@
-"""Following a traced process's paths as the kernel will, and noting each name on the way."""
+"""Resolves a traced process's paths as the kernel will, and records each name on the way."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ def is_of_the_kernel(path: str) -> bool:
 
 
 class Paths:
-    """Set `thread` and `program`, which is the bit of the program that it runs, before each call.
+    """The histories of all the paths that a command has used.
 
-    `climbed` has the paths that were reached by going up out of the base, and `kernel_files` the hash of
+    Before each call, the tracer sets `thread` to the caller and `program` to the bit of the caller's program.
+    `climbed` has the paths that were reached by `..` out of the base, and `kernel_files` the hash of
     each file of /proc and /sys that may have told the command something.
     """
 
@@ -93,7 +94,7 @@ class Paths:
             history.names = frozenset(names_in(folder))
 
     def resolve(self, path: str, *, follow: bool, purpose: str = LOOK) -> str | None:
-        """Where an absolute path leads, or None if it ends on the way. Its last name is not noted.
+        """Return where an absolute path leads, or None at a dead end. The caller records the last name.
 
         A folder on the way may be absent. With a `purpose` of READ, the command then relies on that. A change
         gets its whole path, since another process may make the folder before the call goes on.
@@ -114,7 +115,7 @@ class Paths:
                     has_climbed, here = has_climbed or here == self._base, here.rpartition("/")[0]
                     is_steady &= not has_climbed
                 continue
-            if here == "/proc":  # What lies below means another thing to each process.
+            if here == "/proc":  # /proc/self differs for each process, so never cache this walk.
                 name, is_steady = str(self.thread) if name in ("self", "thread-self") else name, False
             path = f"{here}/{name}"
             if has_climbed:
@@ -155,7 +156,7 @@ class Paths:
     def settle(self) -> None:
         """Once the command has ended, follow again the paths that crossed a name which was changing.
 
-        If that has become a symlink, the call may have gone through it.
+        If that name has become a symlink, the call may have gone through it.
         """
         self._folders.clear()
         self.program = 1

@@ -1,4 +1,4 @@
-"""Which program each traced thread runs, as far as the table of tools cares."""
+"""Tracks which known tool each traced thread runs, and inspects programs for interpreters and privileges."""
 
 from __future__ import annotations
 
@@ -13,22 +13,24 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.trace.tools import Row
 
-    # The rows of the program itself, and those of it and of all that started it.
+    # A program's own rows, and then those together with the rows of all its ancestors.
     Program = tuple[frozenset[Row], frozenset[Row]]
 
 _INTERPRETER_SEGMENT = 3
 
 
 class Programs:
-    """Each distinct program has one bit, and 1 is that of a program with no rows. `disabled` are the rows
-    whose tool was told to use its cache as an input.
+    """Gives each traced program a bit, so that a path's history can say which programs used it.
+
+    Programs with the same rows, and the same rows among their ancestors, share a bit: 1 if there are none.
+    `disabled` has the rows whose tool was given one of their `unless` arguments.
     """
 
     def __init__(self, rows: list[Row]) -> None:
         self._rows = rows
         self.by_bit: dict[int, Program] = {1: (frozenset(), frozenset())}
         self.disabled: set[Row] = set()
-        self._bits: dict[int, int] = {}  # By thread.
+        self._bits: dict[int, int] = {}  # The bit of the program that each thread runs.
 
     def bit_of(self, thread: int) -> int:
         if (bit := self._bits.get(thread)) is None:
@@ -41,7 +43,7 @@ class Programs:
         return bit
 
     def starts(self, thread: int, paths: list[str], argv: list[str]) -> None:
-        """`paths` are those of the program and its interpreters."""
+        """Record that a thread executes a program. `paths` has the program and its interpreters."""
         names = names_of(paths, argv)
         own = frozenset(row for row in self._rows if row.program in names)
         self.disabled.update(row for row in own if row.is_disabled_by(argv))
@@ -53,22 +55,24 @@ class Programs:
         return {row for own, _ in self.by_bit.values() for row in own} - self.disabled
 
     def running(self, row: Row, *, or_below: bool = False) -> int:
-        """The bits of the programs that are that tool, or that it started."""
-        return sum(bit for bit, program in self.by_bit.items() if row in program[or_below])
+        """Return the bits of the programs that are the row's tool, and with `or_below` of all it started."""
+        return sum(
+            bit for bit, (own, lineage) in self.by_bit.items() if row in (lineage if or_below else own)
+        )
 
 
 def status_of(process: int | str, field: str) -> str:
-    """Nothing, if the process has gone."""
+    """Return one field of /proc/PID/status, or "" if the process has gone."""
     with suppress(OSError, IndexError), open(f"/proc/{process}/status", "rb", buffering=0) as file:
         return file.read(2**14).partition(f"\n{field}:".encode())[2].split(None, 1)[0].decode()
     return ""
 
 
 def interpreter_of(path: str) -> str | None:
-    """That of a script, or the dynamic loader of a 64-bit ELF program."""
+    """Return a script's `#!` interpreter, or the dynamic loader of a 64-bit ELF program."""
     with suppress(OSError, struct.error, OverflowError), open(path, "rb", buffering=0) as file:
         if (head := file.read(256)).startswith(b"#!"):
-            return os.fsdecode(argv[0]) if (argv := head[2:].partition(b"\n")[0].split()) else None
+            return os.fsdecode(words[0]) if (words := head[2:].partition(b"\n")[0].split()) else None
         if head.startswith(b"\x7fELF\x02"):
             table, width, count = struct.unpack_from("=32xQ14xHH", head)
             for number in range(count):
@@ -81,7 +85,7 @@ def interpreter_of(path: str) -> str | None:
 
 
 def loses_privileges() -> bool:
-    """Whether a trace would stop programs from gaining any. Only with CAP_SYS_ADMIN does it not."""
+    """Whether a trace would newly stop setuid programs from gaining privileges. CAP_SYS_ADMIN avoids that."""
     return (
         not int(status_of("self", "CapEff") or "0", 16) >> 21 & 1 and status_of("self", "NoNewPrivs") == "0"
     )

@@ -39,7 +39,7 @@ _SECCOMP_EVENTS = 0x80
 _LISTEN = 0x4208
 _FORKS_THREADS_AND_EXEC, _EXEC_EVENT, _STOP_EVENT = 0x2 | 0x8 | 0x10, 4, 128
 _OF_THIS_THREAD = os.WEXITED | os.WSTOPPED | 0x40000000 | 0x20000000  # With __WALL and __WNOTHREAD.
-_RESULT, _SECOND, _FIRST, _CALL, _REGISTERS = 10, 13, 14, 15, 27  # Places in x86-64's `user_regs_struct`.
+_RESULT, _SECOND, _FIRST, _CALL, _REGISTERS = 10, 13, 14, 15, 27  # Indexes in x86-64's `user_regs_struct`.
 _RESTART_IF_ASKED, _RESTART_ALWAYS = -512, -513
 _SA_RESTART = 0x10000000
 
@@ -60,7 +60,10 @@ def _ptrace(request: int, thread: int, data: object = 0) -> bool:
 
 
 class Signals:
-    """`child` is our own, whose exit is for its starter to collect, and `mark` is on all of its processes."""
+    """Handles the calls that catch or send signals, and holds with ptrace each process that needs it.
+
+    `child` is the process that we started, whose exit our caller collects. `mark` identifies its descendants.
+    """
 
     child = 0
     mark: int | None = None
@@ -70,9 +73,9 @@ class Signals:
         self._names = {
             table.numbers[name]: name for name in syscalls.WATCHED.split() if name in table.numbers
         }
-        # Our caller's own handler might collect the stops that we wait for.
+        # A SIGCHLD handler in this process might collect the stops that we wait for.
         self._can_hold = os.uname().machine == "x86_64" and signal.getsignal(signal.SIGCHLD) == signal.SIG_DFL
-        self._interrupting: set[int] = set()  # The signals that any process has given such a handler.
+        self._interrupting: set[int] = set()  # The signals that any process catches without SA_RESTART.
         self._holders: list[_Holder] = []
         self.handlers: dict[str, Callable[..., None]] = {
             "rt_sigaction": self._set_handler,
@@ -93,7 +96,7 @@ class Signals:
         self._interrupting.add(number)
         if number == signal.SIGWINCH and os.path.exists("/proc/self/fd/0") and os.isatty(0):
             self._hold(thread)
-        # Where it cannot be held, a shell is still served well by restarting after SIGCHLD.
+        # If ptrace cannot hold the process, setting SA_RESTART on SIGCHLD is enough for a shell.
         elif number in _UNANNOUNCED and not (
             self._hold(thread)
             or (number == signal.SIGCHLD and self._memory.write(thread, address + 8, flags | _SA_RESTART))
@@ -126,7 +129,7 @@ class Signals:
                 self._send(thread, target, number)
 
     def _make_way(self, thread: int, request: int, target: int, _: int, options: int, *__: int) -> None:
-        """A process can have only one debugger, and our filter hides calls from a debugger's own."""
+        """Give up the trace if the command's own use of ptrace would clash with our hold or our filter."""
         wanted = {0: thread, _ATTACH: target, _SEIZE: target}.get(request)
         if holder := wanted and self._holder_of(wanted):
             holder.release(but=thread)
@@ -153,7 +156,7 @@ class Signals:
 
 
 class _Holder:
-    """A thread of ours that is the debugger of one process and its forks. They go free when it ends."""
+    """A thread of ours that holds one process and its forks with ptrace. They go free when it ends."""
 
     def __init__(self, process: int, child: int, names: dict[int, str]) -> None:
         self._child, self._names, self._memory, self._must_end = child, names, Memory(), False
@@ -177,7 +180,7 @@ class _Holder:
         try:
             while not self._must_end and (change := os.waitid(os.P_ALL, 0, _OF_THIS_THREAD | os.WNOWAIT)):
                 self._collect(change)
-        except ChildProcessError:  # None is left.
+        except ChildProcessError:  # No held process is left.
             pass
         finally:
             self.working.release()
@@ -225,11 +228,12 @@ class _Holder:
         return False
 
     def release(self, but: int = 0) -> None:
-        """It waits for its processes, so one of them must get a signal. This one does nothing by default."""
+        """End the holding thread. It wakes only when a held process stops, so send the harmless SIGURG."""
         self._must_end = True
-        for thread in self.threads - {but} if self.working.locked() else ():
-            with suppress(OSError):
-                os.kill(thread, signal.SIGURG)
+        if self.working.locked():
+            for thread in self.threads - {but}:
+                with suppress(OSError):
+                    os.kill(thread, signal.SIGURG)
         if self.working.acquire(timeout=1):
             self.working.release()
         deadline = time.monotonic() + 1

@@ -1,4 +1,4 @@
-"""A traced command may use the sockets that it has made itself. Any other makes its result depend on more."""
+"""Handles socket and IPC calls. A command that can reach anything but its own processes is not stored."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from buildcache.trace.kernel.memory import Memory
     from buildcache.trace.kernel.paths import Paths
 
-_MESSAGE_BYTES, _MOST_MESSAGES = 64, 1024  # Of a `struct mmsghdr`, and in one call.
+_MESSAGE_BYTES, _MOST_MESSAGES = 64, 1024  # The size of a `struct mmsghdr`, and the most in one call.
 _REMEDY = "have it work offline, or declare its files with -i and -o instead"
 
 
@@ -52,7 +52,8 @@ class Sockets:
         if family == AF_UNIX and name.startswith("\0"):
             self._own.add(name)
         elif family == AF_UNIX and name and (path := self._resolve(name, False)):
-            self._own.update([] if self._paths.state(path) else [path])
+            if not self._paths.state(path):
+                self._own.add(path)
             self._paths.note(CREATE, path)
 
     def _listen(self, socket: int, *_: int) -> None:

@@ -1,4 +1,4 @@
-"""What a trace does about each system call, and the filter that tells the kernel.
+"""Classes each system call as harmless, watched or refused, and builds the seccomp filter from that.
 
 Only a harmless call passes unseen. Any other, even one that is newer than these lists, comes to the tracer.
 """
@@ -46,7 +46,7 @@ WATCHED = """
     semget sendmmsg sendmsg sendto setxattr setxattrat shmget socket stat statfs statx symlink symlinkat
     tgkill tkill truncate unlink unlinkat utime utimensat utimes
 """
-# These reach beyond files, or change what a path means. They work as ever, and nothing is stored.
+# These reach beyond files, or change what a path means. They still work, but the run is not stored.
 REFUSED = """
     _sysctl acct add_key adjtimex afs_syscall bpf chroot clock_adjtime clock_settime create_module
     delete_module epoll_ctl_old epoll_wait_old file_getattr file_setattr finit_module fsconfig fsmount
@@ -65,7 +65,7 @@ HANDING_OVER = 0x4884
 
 _LOAD, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x20, 0x15, 0x35, 0x06
 _ALLOW, _NOTIFY, _ENOSYS = 0x7FFF0000, 0x7FC00000, 0x00050000 | 38
-_NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Places in `struct seccomp_data`.
+_NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets in `struct seccomp_data`.
 # The calls that are harmless if one argument has one value: no handler, no address, and the flags above.
 _HARMLESS_IF = {"rt_sigaction": (1, 0), "sendto": (4, 0), "sendmsg": (2, HANDING_OVER)}
 _MACHINES = {"x86_64": (0xC000003E, numbers.X86_64), "aarch64": (0xC00000B7, numbers.AARCH64)}
@@ -76,7 +76,7 @@ _step = struct.Struct("=HBBI").pack  # An operation, how far to skip if it holds
 
 
 class Table:
-    """`architecture` is as the kernel's audit code has it."""
+    """The system call numbers of one kind of machine. `architecture` is its `AUDIT_ARCH_` constant."""
 
     def __init__(self, machine: str) -> None:
         self.architecture, own = _MACHINES[machine]
@@ -84,7 +84,7 @@ class Table:
         self.names = {number: name for name, number in self.numbers.items()}
 
     def filter(self) -> bytes:
-        """A classic BPF program."""
+        """Return the seccomp filter, in classic BPF, which sends all but harmless calls to the tracer."""
         notify, allow = _step(_RETURN, 0, 0, _NOTIFY), _step(_RETURN, 0, 0, _ALLOW)
         steps = [_step(_LOAD, 0, 0, _ARCHITECTURE), _step(_IF_EQUAL, 1, 0, self.architecture), notify]
         # io_uring would hide calls. Told that there is none, programs use the ordinary ones.

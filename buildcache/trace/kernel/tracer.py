@@ -1,4 +1,4 @@
-"""From system calls to the histories of paths.
+"""Decodes each traced system call, and records what it does in the histories of its paths.
 
 Each call is seen before it is made, so a path's state is what the call finds.
 """
@@ -43,9 +43,10 @@ _EXCLUSIVE = os.O_CREAT | os.O_EXCL
 
 
 class Tracer:
-    """`problem` is the first reason why the histories do not explain the command.
+    """Handles the system calls of one command, and holds the recording.
 
-    `indexes` has what each of git's index files held, apart from times, when it was first opened.
+    `problem` says why the recording cannot be trusted, if it cannot. `indexes` has the digest of each git
+    index as it was when first opened.
     """
 
     def __init__(self, table: Table, base: str, rows: list[Row]) -> None:
@@ -110,7 +111,7 @@ class Tracer:
         self.handlers |= sockets.handlers
 
     def handle(self, thread: int, number: int, architecture: int, arguments: list[int]) -> None:
-        """It never raises. Once there is a problem, it still keeps the command from harm."""
+        """Record one call, and never raise. After a problem, only `exec` and signal calls are handled."""
         name = self._table.names.get(number, "")
         try:
             if architecture != self._table.architecture:
@@ -137,14 +138,14 @@ class Tracer:
     # Finding paths
 
     def _find(self, at: int, address: int, flags: int = 0, purpose: str = READ) -> str | None:
-        """Where the path at `address` leads. With none, or an empty one if allowed, it is `at` itself."""
+        """Resolve the path at `address`. A null one, or an empty one if `flags` allow, means `at` itself."""
         text = self._memory.text_at(self.paths.thread, address) if address else ""
         if text is None or (not text and address and not flags & AT_EMPTY_PATH):
             return None
         return self._resolve(at, text, not flags & _NO_FOLLOW, purpose)
 
     def _find_name(self, at: int, address: int, purpose: str = READ) -> str | None:
-        """For a call on the last name itself, which may have a slash after it."""
+        """Resolve the path at `address` without following its last name, even if a slash comes after it."""
         text = self._memory.text_at(self.paths.thread, address)
         return self._resolve(at, text.rstrip("/") or "/", False, purpose) if text else None
 
@@ -195,7 +196,7 @@ class Tracer:
         if action is READ and (state := self.paths.state(path)) and state.is_folder:
             action = LOOK
         elif action in (WRITE, AMEND) and not flags & os.O_CREAT:
-            # Whether it works depends on what is there.
+            # Without O_CREAT, the call works only if the file exists.
             self.paths.note(LOOK, path)
             action = action if self.paths.state(path) else UPDATE
         elif action is READ and path.endswith("/index") and ".git/" in path and path not in self.indexes:
@@ -205,7 +206,7 @@ class Tracer:
         self.paths.note(action, path)
 
     def _execute(self, at: int, address: int, argv: int, flags: int) -> None:
-        """The kernel opens the program's interpreter without a call."""
+        """Record a program as read, with its interpreters, which the kernel opens without a traced call."""
         chain: list[str] = []
         path = self._find(at, address, flags)
         while path and len(chain) < 6:
@@ -218,7 +219,7 @@ class Tracer:
             chain.append(path)
             path = (interpreter := programs.interpreter_of(path)) and self._resolve(_CWD, interpreter)
         if chain:
-            self.programs.starts(self.paths.thread, chain, self._memory.words_at(self.paths.thread, argv))
+            self.programs.starts(self.paths.thread, chain, self._memory.argv_at(self.paths.thread, argv))
 
     # Changing
 
@@ -247,17 +248,17 @@ class Tracer:
     def _delete(self, at: int, address: int, flags: int, *_: int) -> None:
         if path := self._find_name(at, address, LOOK):
             state = self.paths.state(path)
-            if state and state.is_folder != bool(flags & _REMOVE_FOLDER):  # It will fail.
+            if state and state.is_folder != bool(flags & _REMOVE_FOLDER):  # The call will fail.
                 self.paths.note(LOOK, path)
                 return
-            if state and state.is_folder:  # Whether that works depends on what is in it.
+            if state and state.is_folder:  # Removing a folder works only if it is empty.
                 self.paths.note_listing(path)
             self.paths.note(DELETE, path)
 
     def _rename(self, at: int, old: int, to: int, new: int, flags: int, *_: int) -> None:
         paths, source, target = self.paths, self._find_name(at, old), self._find_name(to, new, REPLACE)
         there = paths.state(target) if target else None
-        # Another process may be about to make a source that it has set out to.
+        # An absent source may yet appear, if another process has begun a call that makes it.
         may_move = source and (paths.state(source) or paths.note(READ, source).first_change)
         if not (source and target and may_move) or (flags & _NO_REPLACE and there):
             for path in filter(None, (source, target)):
@@ -277,7 +278,7 @@ class Tracer:
             history.was_updated |= bool(was and was.was_updated)
 
     def _moves(self, source: str, target: str) -> list[tuple[str, str]]:
-        """All that a rename moves, each with its new path."""
+        """Return the old and new path of everything that a rename moves, including a folder's content."""
         moves = [(source, target)]
         for old, new in moves:
             if (state := self.paths.state(old)) and state.is_folder:
