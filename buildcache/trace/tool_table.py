@@ -94,6 +94,6 @@ ROWS = [
     ),
     Row("make", skims=["$TMPDIR"], compares_times=True),
     *(Row(name, compares_times=True) for name in ("ninja", "cp", "mv", "rsync", "test", "[")),
-    *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip")),
+    *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip", "touch")),
     Row("git", unless=["diff-index", "diff-files", "--debug"]),  # Its index counts without its times.
 ]

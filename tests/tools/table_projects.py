@@ -135,6 +135,7 @@ TIMED = {
     "find": Case("find in -printf %t", "in", "111"),
     "stat": Case("stat -c %Y in", "in", "111"),
     "date": Case("date -r in", "in", "111"),
+    "touch": Case("sh -c 'touch -r in stamp; stat -c %Y stamp; rm stamp'", "in", "111"),
     "tar": copying("tar cf out in"),
     "zip": copying("zip -qX out.zip in", made=("out.zip",)),
 }

@@ -347,6 +347,24 @@ def test_explain_prints_a_declaration_that_can_be_pasted_and_leaves_out_installe
     assert "buildcache: hit" not in sh(f"touch src/new; {line}").stderr
 
 
+def test_a_declaration_names_the_symlinks_that_were_followed_and_warns_of_absent_files():
+    write(".", {"current": Link("in")})
+    absent, declaration = trace("cat current local.cfg > out; true").explanation[-2:]
+    assert "local.cfg" in absent and declaration == "declare it with -i current -i in -o out"
+    assert "undeclared input current" in trace("cat current > o", inputs=["in"], outputs=["o"]).explanation
+    assert trace("cat current > p", inputs=["current"], outputs=["p"]).explanation[1:] == []
+
+
+def test_the_time_that_touch_copies_from_a_file_counts():
+    script = "cat in > new; touch -r in new; mv -u new out; rm -f new"
+    for year, expected in ((30, b"old"), (40, Path("in").read_bytes())):
+        write(".", {"out": b"old"})
+        os.utime("out", (35 * 365 * 86400,) * 2)
+        os.utime("in", (year * 365 * 86400,) * 2)
+        trace(script)
+        assert Path("out").read_bytes() == expected
+
+
 @pytest.mark.parametrize("name", ["%up/escaped", "%root/tmp/escaped", "link/escaped"])
 def test_a_hit_writes_only_below_the_base(cache, name):
     write(".", {"link": Link("..")})

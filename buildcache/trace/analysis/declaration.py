@@ -6,13 +6,14 @@ import os
 import shlex
 from collections.abc import Collection, Iterable
 
+from buildcache.base.units import first_few
 from buildcache.format.nodes import parents
 from buildcache.step.model import Facts, Step, subjects
 from buildcache.trace.probes import FILE_KINDS, Prober
 
 
 def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> list[str]:
-    """`own` are the files that the command made, and the folders that hold nothing else."""
+    """The lines of advice. `own` has the files that the command made, and the folders with nothing else."""
     spec = step.spec
 
     def in_the_checkout(paths: Iterable[str]) -> set[str]:
@@ -24,15 +25,16 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
         return sorted(os.path.relpath(path, spec.cwd) for path in paths)
 
     read, listed = in_the_checkout(prober.paths(*FILE_KINDS)), in_the_checkout(prober.paths("listing"))
+    looked_at = in_the_checkout(prober.paths("path"))
+    links = set(filter(os.path.islink, looked_at))  # Pointing one elsewhere changes what is read.
     written = in_the_checkout(filter(os.path.lexists, prober.outputs))
     said = []
     if spec.declares_files:
-        inputs = {
-            os.path.realpath(spec.locate(spec.base.local(name))) for name in subjects(declared, "input")
-        }
+        given = [os.path.normpath(spec.locate(spec.base.local(name))) for name in subjects(declared, "input")]
+        inputs = {*map(os.path.realpath, given), *given}.union(*map(parents, given))
         tops = tuple(f"{os.path.normpath(path)}/" for path in spec.outputs.present().values())
         others = [path for path in written if not (f"{path}/".startswith(tops) or os.path.isdir(path))]
-        said += [f"undeclared input {name}" for name in names(read - inputs)]
+        said += [f"undeclared input {name}" for name in names((read | links) - inputs)]
         said += [f"undeclared output {name}" for name in names(others)]
         if not said:
             return []
@@ -41,7 +43,7 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
     )
     # A folder that was listed stands for all that is in it. For the working directory that is too much.
     wide = {folder for folder in listed if f"{spec.cwd}/".startswith(f"{folder}/")}
-    inputs = _outermost(read | (listed - wide) | outputs) - outputs
+    inputs = _outermost(read | links | (listed - wide) | outputs) - outputs
     options = [f"-i {_word(name)}" for name in names(inputs)] + [
         f"-o {_word(name)}" for name in names(outputs)
     ]
@@ -49,6 +51,8 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
         said += [
             f"it lists {name!r}, so use a pattern there if a new file would matter" for name in names(wide)
         ]
+        if absent := names(path for path in looked_at if not os.path.lexists(path)):
+            said.append(f"it finds no {first_few(absent)}, so add a pattern if such a file may appear")
         said.append(f"declare it with {' '.join(options)}")
     return said
 
