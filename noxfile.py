@@ -116,7 +116,7 @@ def fuzz(session: nox.Session) -> None:
 
 @nox.session(reuse_venv=False)
 def install(session: nox.Session) -> None:
-    """Install from a wheel and from a git URL, and run each outside the checkout."""
+    """Install from a wheel and from a git URL, and into a venv with a space in its path, and run each."""
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
         session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", str(PROJECT))
         for source in (str(next(Path(folder).glob("*.whl"))), f"git+{PROJECT.resolve().as_uri()}"):
@@ -125,3 +125,7 @@ def install(session: nox.Session) -> None:
             session.run("buildcache", "--root", "cache", "stats")
             session.run("python", str(PROJECT / "examples/compile_stdlib.py"))
             session.run("python", "-m", "pip", "uninstall", "-qy", "buildcache-engine")
+        session.run("python", "-m", "venv", "with a space")
+        pip, command = (f"{folder}/with a space/bin/{name}" for name in ("pip", "buildcache"))
+        session.run(pip, "install", "-q", str(next(Path(folder).glob("*.whl"))), external=True)
+        session.run(command, "--root", "cache", "run", "--", "echo", "hello", external=True)

@@ -59,14 +59,11 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         """Each name loads on first use, because importing is most of what a `buildcache run` hit costs."""
-        for module in (
-            ("errors", "results", "keys", "engine.content", "rules", "cache", "pool")
-            if name in __all__
-            else ()
-        ):
-            if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
-                globals()[name] = found
-                return found
+        if name in __all__:
+            for module in ("errors", "results", "keys", "engine.content", "rules", "cache", "pool"):
+                if found := getattr(__import__(f"buildcache.{module}", fromlist=[name]), name, None):
+                    globals()[name] = found
+                    return found
         raise AttributeError(f"module 'buildcache' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -271,10 +271,11 @@ class Cache:
         from buildcache.engine import needs
 
         key, session = keys.check_key(key), self._session
-        for entry_id in ids_of(key) if session.settings.enabled else ():
-            with suppress(Miss, OSError):
-                if needs.is_present(session.storage, entry_id):
-                    return True
+        if session.settings.enabled:
+            for entry_id in ids_of(key):
+                with suppress(Miss, OSError):
+                    if needs.is_present(session.storage, entry_id):
+                        return True
         return (remote := session.remote()) is not None and remote.peek(key) is not None
 
     def peek(self, key: str) -> EntryInfo | None:

@@ -32,7 +32,7 @@ PORTABLE = {
         urandom utime walk write
     """,
     "signal": "SIGINT SIGTERM raise_signal",
-    "time": "gmtime localtime mktime monotonic monotonic_ns process_time sleep strftime time time_ns timezone",
+    "time": "gmtime mktime monotonic monotonic_ns process_time sleep strftime time time_ns timezone",
 }
 FIELDS = {"st_blocks", "st_blksize", "st_rdev", "platform", "CDLL", "cdll", "windll"}
 KEYWORDS = {"dir_fd", "src_dir_fd", "dst_dir_fd", "preexec_fn"}

@@ -211,9 +211,10 @@ class Settings:
                 root=self.root,
                 remote_url=self.remote_url if self.sources["remote_url"] == "argument" else None,
             )
-            for name in ("remote_token", "remote_headers") if now.remote_url == self.remote_url else ():
-                if self.sources[name] != "argument" and getattr(now, name):
-                    setattr(renewed, name, getattr(now, name))
+            if now.remote_url == self.remote_url:
+                for name in ("remote_token", "remote_headers"):
+                    if self.sources[name] != "argument" and getattr(now, name):
+                        setattr(renewed, name, getattr(now, name))
             if now.remote_url == self.remote_url and now.remote_login:
                 renewed.remote_login = now.remote_login
         return renewed

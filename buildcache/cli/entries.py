@@ -176,8 +176,11 @@ def discard(
     for name in missing:
         complain(f"no entry has the key {name}")
     done = "Discarded" if len(chosen) == 1 else f"Discarded {count(len(found), 'key')}"
-    done += ", and withdrawn from the remote" * from_remote
-    lines = [f"Still held by pool {pool}" for pool in pools] or [done] * bool(found)
+    if from_remote:
+        done += ", and withdrawn from the remote"
+    lines = [f"Still held by pool {pool}" for pool in pools]
+    if found and not pools:
+        lines = [done]
     data = {"discarded": bool(found), "held_by": pools} | ({"missing": missing} if len(chosen) > 1 else {})
     report(context, as_json, data, lines, MISS if missing else 0)
 

@@ -1,6 +1,6 @@
 """`buildcache run` without typer. Any line that this parser does not take is left to typer.
 
-Importing typer takes about twice as long as a whole hit, and argparse would add a third to it.
+Importing typer takes longer than a whole hit, and argparse is slow to load too.
 """
 
 from __future__ import annotations

@@ -58,8 +58,9 @@ def _report_transfer(
     context: typer.Context, as_json: bool, verb: str, result: TransferReport, *, strict: bool
 ) -> None:
     """A miss fails a pull only if it was asked for by name. An error has been logged as a warning."""
-    for name, reason in result.missed.items() if not result.error else ():
-        complain(f"skipped {name}: {reason}")
+    if not result.error:
+        for name, reason in result.missed.items():
+            complain(f"skipped {name}: {reason}")
     if result.error and result.missed:
         complain(f"not {verb.lower()}: {first_few(list(result.missed))}")
     if result.withdrawn:

@@ -99,9 +99,9 @@ def list_(
         if pool is None:
             data: object = (pools := cache.pools())
             for info in pools:
-                owners = (
-                    f"{'lapsed, was ' * info.lapsed}owned by {', '.join(info.owners)}" if info.owners else ""
-                )
+                owners = f"owned by {', '.join(info.owners)}" if info.owners else ""
+                if owners and info.lapsed:
+                    owners = f"lapsed, was {owners}"
                 held = count(len(info.keys), "entry", "entries")
                 rows.append((info.name, count(len(info.names), "name"), held, owners))
         else:

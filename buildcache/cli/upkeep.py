@@ -251,7 +251,7 @@ def doctor(
         (
             "ok" if each.ok else "PROBLEM",
             each.check,
-            each.result + f". Remedy: {each.remedy}" * bool(each.remedy),
+            f"{each.result}. Remedy: {each.remedy}" if each.remedy else each.result,
         )
         for each in findings
     ]

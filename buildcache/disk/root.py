@@ -1,4 +1,4 @@
-"""The cache's root folder: recognising it, creating it, and making names appear in it atomically."""
+"""The cache's root folder: recognising it, creating it, and the permissions of what is made in it."""
 
 from __future__ import annotations
 

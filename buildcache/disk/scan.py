@@ -190,10 +190,11 @@ class Scan:
     def note_folders(self, paths: Mapping[str, str]) -> None:
         """Note which folders in these names are private, for a restore that has to make them."""
         seen = set()
-        for name, path in paths.items() if "/" in "".join(paths) else ():
-            while "/" in name and (name := name.rpartition("/")[0]) not in seen:
-                seen.add(name)
-                self._note_if_private(name, os.stat((path := os.path.dirname(path)) or ".").st_mode)
+        if "/" in "".join(paths):
+            for name, path in paths.items():
+                while "/" in name and (name := name.rpartition("/")[0]) not in seen:
+                    seen.add(name)
+                    self._note_if_private(name, os.stat((path := os.path.dirname(path)) or ".").st_mode)
 
     def _note_if_private(self, name: str, mode: int) -> bool:
         """Whether someone whom the umask would let read it may not."""

@@ -1,4 +1,4 @@
-"""A storage: entries and content in `meta/`, `files/` and `values/`. This module owns their paths.
+"""A storage: entries and content in `meta/`, `files/` and `values/`, with the checks on reading them.
 
 A root has two. The ordinary one is linked into build directories and trimmed. Behind it lies the
 vault, which holds the pools' data and shares no inode with any build.

@@ -99,8 +99,8 @@ class Intake:
                     return
                 if linking:
                     seal.apply(file.path, file.node, status)
-                    for _, failure in self.link([(file.path, file.node, status)]):
-                        raise failure
+                    if failures := self.link([(file.path, file.node, status)]):
+                        raise failures[0][1]
                     return
             except (FileExistsError, FileNotFoundError):
                 continue

@@ -108,7 +108,9 @@ def walk(
         below = []
         for entry_id, found in zip(level, read(level), strict=True):
             yield entry_id, found
-            for needed, fingerprint in () if isinstance(found, Miss) else found.needs.items():
+            if isinstance(found, Miss):
+                continue
+            for needed, fingerprint in found.needs.items():
                 if needed not in seen and not (skip and skip(needed, fingerprint)):
                     seen[needed] = None
                     below.append(needed)

@@ -78,9 +78,10 @@ def parents(name: str) -> Iterator[str]:
 def overlap(names: Collection[str]) -> tuple[str, str] | None:
     """A name and another that lies below it, if there are such."""
     for name in names:
-        for parent in parents(name) if "/" in name else ():
-            if parent in names:
-                return parent, name
+        if "/" in name:
+            for parent in parents(name):
+                if parent in names:
+                    return parent, name
     return None
 
 

@@ -86,7 +86,7 @@ class StepRecord:
         depfile, ignores_stdin, taken = fields = unpack(_THREE_FIELDS + file.read(), 3)
         if list(map(type, fields)) != [bytes, bool, int]:
             malformed()
-        notes = _decode_notes(tail) if tail else {"unused": ["0"] * ignores_stdin}
+        notes = _decode_notes(tail) if tail else {"unused": ["0"] if ignores_stdin else []}
         return cls(file, order, notes, depfile=depfile, stdin_taken=taken, start=start, is_old=not tail)
 
     def encode(self, depfile: bytes, more: Notes) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""Bytes that stay in memory while they are few. Importing `tempfile` would add a tenth to a miss."""
+"""A buffer that moves from memory to a temporary file once it is large. `tempfile` loads only then."""
 
 from __future__ import annotations
 

@@ -56,7 +56,7 @@ def discard(path: str) -> None:
 def remove(path: str) -> None:
     """Delete a file, a symlink or a whole tree, read-only folders included. No symlink is followed.
 
-    `shutil.rmtree` recurses, and so fails on a deep tree, and importing it would add half to a `run` hit.
+    `shutil.rmtree` recurses, and so fails on a deep tree, and importing it would slow every `run` hit.
     """
     try:
         os.unlink(path)

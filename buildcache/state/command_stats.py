@@ -1,6 +1,6 @@
 """What the cache has done for each command, for `stats --commands`.
 
-An argument can be a secret, so each user has a ledger that nobody else can read. A run appends one row.
+An argument can be a secret, so each user has a file that nobody else can read. A run appends one row.
 """
 
 from __future__ import annotations

@@ -50,7 +50,8 @@ def allowance(root: Root, max_size: int) -> float:
         return 0
     if spared:
         with suppress(OSError):  # What waited to be uploaded counts once no upload does.
-            spared *= not files.names_in(root.layout.pending_uploads)
+            if files.names_in(root.layout.pending_uploads):
+                spared = 0
     return max(max_size * SLACK, read * _BYTES_PER_FILE_READ) - spared
 
 

@@ -112,7 +112,9 @@ class Deleter:
                     report.failures.append(f"cannot delete: {error.strerror}: {survey.path(node)!r}")
 
     def remove_empty_folders(self) -> None:
-        for storage in () if self.report.dry_run else ordinary_storages(self.survey.root):
+        if self.report.dry_run:
+            return
+        for storage in ordinary_storages(self.survey.root):
             for area in (storage.meta, storage.files, storage.values):
                 for shard in [name for name in files.names_in(area) if len(name) == 2 and is_hex(name)]:
                     with suppress(OSError):

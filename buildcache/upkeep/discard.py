@@ -31,8 +31,8 @@ def discard(vault: Vault, keys: Collection[str]) -> set[str]:
         deleter.drop(
             [entry for entry in survey.present(ENTRY) if survey.name(entry) in found], with_files=True
         )
-        for failure in deleter.report.failures:
-            raise CacheError(failure)
+        if deleter.report.failures:
+            raise CacheError(deleter.report.failures[0])
     for entry_id in found:
         temp.remove(storage.entry_path(entry_id))
     return set(map(key_of, found.union(pooled)))

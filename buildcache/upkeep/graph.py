@@ -136,9 +136,10 @@ class Graph:
         for owner in compress(self.owners, map(flags.__getitem__, self.pieces)):
             flags[owner] = 1
         dependants = defaultdict(list)
-        for node, needed in self.needs.items() if through_needs else ():
-            for other in needed:
-                dependants[other].append(node)
+        if through_needs:
+            for node, needed in self.needs.items():
+                for other in needed:
+                    dependants[other].append(node)
         flagged = list(filter(flags.__getitem__, dependants))
         for node in flagged:
             for dependant in dependants.get(node, ()):

@@ -26,9 +26,10 @@ def check_policy(policy: str) -> str:
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
     """Each node's ctime or, if that dates from the root's arrival, its mtime; or else a referrer's use."""
     ctimes, used = graph.ctimes, graph.ctimes[:]
-    for node, ctime in enumerate(ctimes) if min(ctimes, default=arrived) <= arrived else ():
-        if ctime <= arrived:
-            used[node] = min(max(int(graph.mtimes[node] * 1e9), 0), ctime)
+    if min(ctimes, default=arrived) <= arrived:
+        for node, ctime in enumerate(ctimes):
+            if ctime <= arrived:
+                used[node] = min(max(int(graph.mtimes[node] * 1e9), 0), ctime)
     for owner, piece in graph.upward():
         # A hit that links a file leaves its mark there. If no other entry has that file, it was this one.
         if used[piece] > used[owner] and references[piece] == 1 and ctimes[piece] > arrived:
@@ -69,9 +70,10 @@ def eviction_order(
 def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]:
     """Values are small, so as in Dune they go last. But they keep that place only while they are in use."""
     ranks, logs = array("d", used), set(survey.logs.values())
-    for entry, piece in survey.upward() if VALUE in survey.kinds else ():
-        if survey.kinds[piece] == VALUE and used[entry] > in_use_since and entry not in logs:
-            ranks[entry] += _IN_USE
+    if VALUE in survey.kinds:
+        for entry, piece in survey.upward():
+            if survey.kinds[piece] == VALUE and used[entry] > in_use_since and entry not in logs:
+                ranks[entry] += _IN_USE
     return ranks
 
 
@@ -90,11 +92,12 @@ def _by_cost(survey: Survey, used: array[int]) -> array[float]:
 def _tie_to_files(survey: Survey, ranks: array[float]) -> None:
     """A listing, and what a command printed, is worth keeping until the first of its files goes."""
     kinds, links, pinned, previous = survey.kinds, survey.links, survey.pinned, -1
-    for owner, piece in survey.upward() if survey.logs or LISTING in kinds else ():
-        stays = kinds[piece] == FILE and (links[piece] > 1 or pinned[piece])
-        rank = math.inf if stays else ranks[piece]
-        if owner != previous or rank < ranks[owner]:
-            ranks[owner], previous = rank, owner
+    if survey.logs or LISTING in kinds:
+        for owner, piece in survey.upward():
+            stays = kinds[piece] == FILE and (links[piece] > 1 or pinned[piece])
+            rank = math.inf if stays else ranks[piece]
+            if owner != previous or rank < ranks[owner]:
+                ranks[owner], previous = rank, owner
     for rule, log in survey.logs.items():
         for value in survey.content(log):
             ranks[value] = max(ranks[value], ranks[rule])

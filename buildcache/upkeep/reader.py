@@ -157,9 +157,10 @@ class _Reader:
     ) -> range:
         """New nodes, which each refer to the content in a column of rows, and may carry it as a value."""
         graph, rows = self._graph, b"".join(columns)
-        for row_kind, digest, size in ROW.iter_unpack(rows) if TREE in rows[:: ROW.size] else ():
-            if row_kind == TREE and digest not in self._listings:
-                self._read_listings(Node(digest.hex(), TREE, digest.hex(), size))
+        if TREE in rows[:: ROW.size]:
+            for row_kind, digest, size in ROW.iter_unpack(rows):
+                if row_kind == TREE and digest not in self._listings:
+                    self._read_listings(Node(digest.hex(), TREE, digest.hex(), size))
         added, owners, pieces = graph.add(kind, names, statuses), graph.owners, graph.pieces
         carriers = () if self._storage.is_vault else set(compress(added, values))  # A pool keeps both copies.
         of_rows = chain.from_iterable(map(repeat, added, [len(column) // ROW.size for column in columns]))

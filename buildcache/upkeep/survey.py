@@ -78,8 +78,10 @@ class Survey(Graph):
                 own += blocks
             elif links:
                 shared += blocks
-                usage.linked_bytes += size * (links > 1)
-                usage.pooled_bytes += size * (links == 1)
+                if links > 1:
+                    usage.linked_bytes += size
+                else:
+                    usage.pooled_bytes += size
         usage.reclaimable_bytes = reclaimable
         root = self.root
         content = (f"{root.layout.vault}/files/", f"{root.layout.vault}/values/")
@@ -91,14 +93,16 @@ class Survey(Graph):
             if is_content or stat.S_ISDIR(status.st_mode) or status.st_nlink == 1:
                 shared += system.disk_usage(status)
         for _, status in _below(root.layout.temp):
-            usage.temporary_bytes += status.st_size * stat.S_ISREG(status.st_mode)
+            if stat.S_ISREG(status.st_mode):
+                usage.temporary_bytes += status.st_size
             shared += system.disk_usage(status)
         for area, folder in root.layout.versioned_folders().items():
             for version in sorted(files.names_in(folder)):
                 if version not in FORMATS and version.startswith("v") and version[1:].isdigit():
                     usage.unknown_versions.append(f"{area}/{version}")
                     for _, status in _below(f"{folder}/{version}"):
-                        usage.unknown_version_bytes += status.st_size * stat.S_ISREG(status.st_mode)
+                        if stat.S_ISREG(status.st_mode):
+                            usage.unknown_version_bytes += status.st_size
                         shared += system.disk_usage(status)
         usage.own_disk_bytes, usage.disk_bytes = own, own + shared
 

@@ -101,8 +101,8 @@ class Vault:
 
     def _copy_in(self, ids: list[str]) -> bool:
         missing = list(needs.missing(self.storage, ids))
-        for miss in Transfer(StorageSource(self.ordinary), self.storage).fill(missing).values():
-            raise miss
+        if misses := Transfer(StorageSource(self.ordinary), self.storage).fill(missing):
+            raise next(iter(misses.values()))
         return bool(missing)
 
     def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
@@ -119,7 +119,9 @@ class Vault:
         new = self._unheld((name for layer in layers for name in layer), pools)
         if new or rewritten:
             self.sync([node for entry in found.values() for node in entry.nodes], list(found))
-        for pool in pools if ids else ():
+        if not ids:
+            return
+        for pool in pools:
             self.use(pool)
             for name in new:
                 record = PoolRecord(key_of(name), pool_files.next_time())
