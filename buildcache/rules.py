@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 _TERMS = {"step": "step", "clean": "clean=True", "force": "force=True", "instead": "add_inputs"}
 
-# A look-up is many short system calls. Threads that make them at once pass the interpreter to and fro at
-# each, and take half as long again as they would in turn. One that takes longer is waiting for real work.
+# A look-up is many short system calls, and concurrent ones lose time handing over the GIL at each. So threads
+# look up one at a time, but wait only _PATIENCE seconds: a slower look-up is hashing or downloading.
 _looking_up = allocate_lock()
 _PATIENCE = 0.005
 
@@ -45,7 +45,7 @@ system.at_fork(after_in_child=_after_fork)
 
 
 class _Block:
-    """The action of a rule, which only its caller's description stands for."""
+    """The action of a rule: its `with` block, which the key knows only by the caller's description."""
 
     has_files, has_log, terms = True, False, _TERMS
 
@@ -64,7 +64,7 @@ class _Block:
         return rule_hash(["rule", self._description, facts])
 
     def key_with(self, snapshot: Snapshot, found: Facts) -> str:
-        """There may be hundreds of headers, and plain text packs much faster than any value does."""
+        """Add discovered facts to the key. They are packed as plain lists, which is fast for many headers."""
         probes = sorted(found)
         packed = msgpack.packb([probes, list(map(found.get, probes))], unicode_errors="surrogatepass")
         return rule_hash(["discovered", snapshot.key, packed])
@@ -112,7 +112,7 @@ class Rule:
 
     @property
     def value(self) -> bytes:
-        """Bytes that are kept with the outputs, such as a log. Set them on a miss, and a hit has them."""
+        """Bytes stored with the outputs, such as a log. Set them on a miss, and read them on a hit."""
         return self._value
 
     @value.setter
@@ -129,8 +129,8 @@ class Rule:
         self._check_open("add_inputs can be called")
         self._added += (added := check_paths(paths, "paths"))
         if self._missed:  # An output that turns out to be an input must be there to be read.
-            start = self._missed[2]
-            start.edited += start.set_aside.put_back(map(self._step.spec.locate, added))
+            before = self._missed[2]
+            before.edited += before.set_aside.put_back(map(self._step.spec.locate, added))
 
     def fail(self) -> None:
         """Store nothing when the block ends."""
@@ -145,17 +145,17 @@ class Rule:
         """Whether entering the block would hit. It changes no output and no counter."""
         try:
             return not isinstance(self._look_up(hit.verify)[1], Miss)
-        except MissingInput:  # In a dry run, an earlier step has not made it.
+        except MissingInput:  # In a dry run, an earlier step has not made that input yet.
             return False
 
     def _look_up(self, use: hit.Use) -> tuple[Snapshot, Result | Miss]:
-        has_turn = _looking_up.acquire(timeout=_PATIENCE)
+        has_lock = _looking_up.acquire(timeout=_PATIENCE)
         try:
             with reporting("read the inputs"):
                 snapshot = hit.observe(self._step)
             return snapshot, hit.find(self._step, snapshot, use)
         finally:
-            if has_turn:
+            if has_lock:
                 _looking_up.release()
 
     def __enter__(self) -> Self:
@@ -186,15 +186,15 @@ class Rule:
             return
         from buildcache.step import miss
 
-        step, (snapshot, cause, start), self._missed = self._step, self._missed, None
-        ran = miss.stop(step, start)
+        step, (snapshot, cause, before), self._missed = self._step, self._missed, None
+        after = miss.stop(step, before)
         try:
             if kind is None and cause.kind != "off":
-                self._store(snapshot, ran, replace=cause.kind in miss.REPLACING)
+                self._store(snapshot, after, replace=cause.kind in miss.REPLACING)
         finally:
-            miss.finish(step, snapshot, ran)
+            miss.finish(step, snapshot, after)
 
-    def _store(self, snapshot: Snapshot, ran: AfterRun, *, replace: bool) -> None:
+    def _store(self, snapshot: Snapshot, after: AfterRun, *, replace: bool) -> None:
         from buildcache.step import miss, refusals
 
         step = self._step
@@ -206,10 +206,10 @@ class Rule:
                 if self._value or step.discovery.discovers or replace
                 else None
             )
-            outcome = miss.judge(step, snapshot, ran, record)
+            outcome = miss.judge(step, snapshot, after, record)
             self.key = outcome.key
             self.artifacts = miss.save(
-                step, snapshot, outcome, record, ran, needed=self._needs, replace=replace
+                step, snapshot, outcome, record, after, needed=self._needs, replace=replace
             )
         except (refusals.Refusal, Miss, OSError, UsageError) as error:
             self.reason = miss.report(step, error)

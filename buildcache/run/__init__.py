@@ -42,9 +42,9 @@ def run(
     `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
     `force` runs it and replaces its result, and `clean` removes its outputs before it runs. `trace` finds
     its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. With
-    `strict_env` it gets only PATH, HOME, TMPDIR and the variables that those two name. Outputs are copied
-    unless the mode is `hardlink` or was passed to the cache. What it prints is in the result, and is passed
-    on too unless `echo` is false.
+    `strict_env` it gets only PATH, HOME, TMPDIR and the variables in `env` and `ignore_env`. Outputs are
+    copied unless the mode is `hardlink` or was passed to the cache. What the command prints is in the result,
+    and is passed on too unless `echo` is false.
     """
     from buildcache.cache import Cache, session_of
 
@@ -73,5 +73,5 @@ def run(
     if report.interruption:
         import signal
 
-        signal.raise_signal(report.interruption)  # The command has had it. Now it is our turn.
+        signal.raise_signal(report.interruption)  # It was forwarded; now the caller gets it too.
     return report.result

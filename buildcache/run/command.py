@@ -1,4 +1,4 @@
-"""A command as a step: its words, its environment and its tool, and what they add to the key."""
+"""A command as a step: its arguments, its environment and its tool, and what they add to the key."""
 
 from __future__ import annotations
 
@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from buildcache.trace.project import Project
 
 ALWAYS_PASSED = ("PATH", "HOME", "TMPDIR")  # Even with --strict-env.
-_COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # They put colours in what is printed to a pipe, as ours is.
+_COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # These make tools print colours even to our pipe.
 _COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as it starts (PEP 538).
 _TERMS = {"step": "command", "clean": "--clean", "force": "--force", "instead": "-i or --trace"}
 
 
 class Command:
-    """The action of `buildcache run`. Of a traced one, the tool and the files are left to the trace."""
+    """The action of `buildcache run`. If it is traced, the trace finds its tool and its files."""
 
     has_log, terms = True, _TERMS
 
@@ -53,7 +53,7 @@ class Command:
         facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.argv)}
         facts |= self.descriptors.facts() | ({"strict environment": ""} if self._is_strict else {})
         if "LC_CTYPE" in spec.variables and (locale := spec.given.get("LC_CTYPE")) is not None:
-            facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Release 1.0 passed on another.
+            facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Unlike release 1.0's keys.
         if self.is_traced:
             return facts, []
         from buildcache.run.tools import Tool
@@ -79,9 +79,11 @@ class Command:
             legacy_results.admit(self._spec, result, storage, snapshot)
 
     def named_file(self) -> str | None:
-        """An argument that names a file or folder, if no file is declared. It is surely read or written."""
-        for word in () if self.is_traced or self._spec.declares_files else self.argv[1:]:
-            after_option = word[2:] * word.startswith("-")
+        """Return an argument that names an existing path, if the command is untraced and declares no file."""
+        if self.is_traced or self._spec.declares_files:
+            return None
+        for word in self.argv[1:]:
+            after_option = word[2:] if word.startswith("-") else ""
             for name in filter(None, (word, word.partition("=")[2], word.removeprefix("@"), after_option)):
                 if os.path.isfile(path := self._spec.locate(name)) or os.path.isdir(path):
                     return name
@@ -105,8 +107,8 @@ def step_for(
     ignore_env: Iterable[str],
     strict_env: bool,
 ) -> tuple[Step, Command]:
-    """Raises UsageError for a caller's mistake."""
-    settings, argv, folder = session.settings, _check_words(command), working_directory(cwd)
+    """Build the step and its action from the options of `run`. Raises UsageError for an invalid one."""
+    settings, argv, folder = session.settings, _check_argv(command), working_directory(cwd)
     outputs, ignore_env = check_paths(outputs, "outputs"), check_paths(ignore_env, "ignore_env")
     if ignore_env and not (trace or strict_env):
         raise UsageError("--ignore-env needs --trace or --strict-env: otherwise only what --env names counts")
@@ -169,14 +171,14 @@ def _project(folder: str) -> Project | None:
     return Project(path)
 
 
-def _check_words(command: Iterable[StrPath]) -> list[str]:
+def _check_argv(command: Iterable[StrPath]) -> list[str]:
     if isinstance(command, str | bytes) or not hasattr(command, "__iter__") or not (argv := list(command)):
         raise UsageError("give a command, as a list of words")
     return [check_path(argv[0]), *(word if word == "" else check_path(word) for word in argv[1:])]
 
 
 def _given_environment() -> dict[str, str]:
-    """Our variables, without the locale that Python chose for itself in place of C."""
+    """Return our environment, without the LC_CTYPE that Python sets for itself under the C locale."""
     environment = dict(os.environ)
     may_be_coerced = environment.get("LC_CTYPE") in _COERCED and not environment.get("LC_ALL")
     if may_be_coerced and (initial := system.initial_environment()) is not None:

@@ -21,10 +21,11 @@ if TYPE_CHECKING:
 
 
 class DescriptorUse:
-    """Make one just before the command starts. A terminal that cannot be watched is not passed on.
+    """Watches whether a command uses its inherited descriptors. Make one just before the command starts.
 
-    `relayed` are copies of our own output, as after `3>&1`. We write to those too, so a watch cannot tell
-    who did, and the command gets a pipe in place of each.
+    A terminal that cannot be watched is not passed on. `relayed` are copies of our own output, as after
+    `3>&1`. We write to those too, so a watch cannot tell who did, and the command gets a pipe in place of
+    each.
     """
 
     def __init__(self, descriptors: Descriptors, spec: Spec) -> None:
@@ -46,7 +47,7 @@ class DescriptorUse:
         self.passes_stdin = is_file or 0 in live or (os.isatty(0) and self._watch is not None)
 
     def check(self, written: Collection[int]) -> None:
-        """Raises Refusal, once the command has ended. `written` are the relayed ones that it wrote to."""
+        """Raise Refusal if the command used a descriptor. `written` are the relayed ones that it wrote to."""
         descriptors, events = self._descriptors, self._watch.finish() if self._watch else None
         if events is None:  # Nothing could be watched, so whatever was passed on may have been used.
             used = {path_of(each) for each in self._watched}
@@ -69,7 +70,7 @@ class DescriptorUse:
 
 
 def _may_write(descriptor: int) -> bool:
-    """Others write to a pipe that we can only read, and that is no use of it."""
+    """Whether the command can write to a descriptor. If it cannot, any write there is someone else's."""
     return bool(descriptor) and not is_read_only(descriptor)
 
 

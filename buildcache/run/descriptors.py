@@ -21,13 +21,14 @@ if TYPE_CHECKING:
     from buildcache.format.step_records import StepRecord
     from buildcache.step.model import Facts
 
-_LAST_OF_A_SHELL = 9
+_LAST_OF_A_SHELL = 9  # The highest descriptor that a POSIX shell can redirect.
 
 
 class Descriptors:
-    """`live` are those through which data may pass, with 0 if standard input is a stream.
+    """The descriptors that a command will inherit.
 
-    `stdin_start` is where reading would start, if standard input is a file.
+    `live` are those through which data may pass, with 0 if standard input is a stream, and `in_reach` those
+    of them that it may know of. `stdin_start` is the offset of standard input, if that is a file.
     """
 
     def __init__(self, arguments: str) -> None:
@@ -51,7 +52,7 @@ class Descriptors:
 
     def facts(self) -> Facts:
         facts = {} if self.stdin_start is None else {"standard input": _hash_from(0, self.stdin_start)}
-        for each in filter(None, self.in_reach):  # A mapping would read one unseen.
+        for each in filter(None, self.in_reach):  # Hash files, since no watch sees a read through mmap.
             status = os.fstat(each)
             if stat.S_ISREG(status.st_mode) and status.st_size and descriptors.is_read_only(each):
                 facts[f"descriptor {each}"] = _hash_from(each, 0)
@@ -67,7 +68,7 @@ class Descriptors:
         return 0 if self.stdin_start is None else max(0, os.lseek(0, 0, os.SEEK_CUR) - self.stdin_start)
 
     def skip_stdin(self, taken: int) -> None:
-        """Leave a file where the command would have, for whoever reads it next."""
+        """On a hit, seek standard input past what the command would have read, for its next reader."""
         if self.stdin_start is not None and 0 < taken < 2**62:
             os.lseek(0, self.stdin_start + taken, os.SEEK_SET)
 
@@ -80,14 +81,14 @@ def _inherited() -> list[int]:
 
 
 def is_redirected_to(path: str) -> bool:
-    """As in `run -o out -- tool > out`. Replaying fills that file, and replacing it would lose the text."""
+    """Whether our output goes to `path`, as in `run -o out -- tool > out`. A replay then fills that file."""
     with suppress(OSError):
         return stream_of(os.stat(path)) is not None
     return False
 
 
 def stream_of(status: os.stat_result) -> int | None:
-    """Our standard output or error, if it is that file."""
+    """Return 1 or 2 if our standard output or error is the file with this status, or else None."""
     for stream in (1, 2):
         with suppress(OSError):
             if os.path.samestat(os.fstat(stream), status):

@@ -13,7 +13,7 @@ from buildcache.run.recorder import Recorder
 from buildcache.run.report import emit
 from buildcache.step import hit, miss, refusals
 from buildcache.step.checkout import Base, local_pieces
-from buildcache.step.path_leaks import why_tied
+from buildcache.step.path_leaks import why_not_shared
 from buildcache.system.process import Process
 
 TYPE_CHECKING = False
@@ -47,9 +47,14 @@ def _report_end(process: Process, command: Command, report: Report) -> None:
 
 
 def run_and_store(
-    step: Step, command: Command, report: Report, snapshot: Snapshot, found: Result | Miss, turn: SingleFlight
+    step: Step,
+    command: Command,
+    report: Report,
+    snapshot: Snapshot,
+    found: Result | Miss,
+    flight: SingleFlight,
 ) -> None:
-    """`found` is a result only if that is to be rechecked."""
+    """Run the command and store its result. If `found` is a hit to recheck, compare with that instead."""
     cause, earlier = (
         (found, None) if isinstance(found, Miss) else (Miss("recheck", "rechecking a hit"), found)
     )
@@ -60,19 +65,19 @@ def run_and_store(
 
         report.explain(*(f"miss: {line}" for line in why_it_runs(step, snapshot, cause)))
 
-    start = miss.prepare(step, snapshot)
-    usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, turn)
+    before = miss.prepare(step, snapshot)
+    usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, flight)
     process = Process(
-        command.argv, step.spec.cwd, command.environment, turn.mark, step.discovery.launcher(step)
+        command.argv, step.spec.cwd, command.environment, flight.mark, step.discovery.launcher(step)
     )
     try:
         status = process.run(recorder.add, stdin=usage.passes_stdin, relayed=usage.relayed, echo=report.echo)
     finally:
-        ran = miss.stop(step, start)
+        after = miss.stop(step, before)
     report.result.returncode = status
     _report_end(process, command, report)
 
-    report.command_seconds, outcome, refusal = ran.cost, None, ""
+    report.command_seconds, outcome, refusal = after.cost, None, ""
     try:
         if status and earlier and not process.interruption and not process.output_error:
             raise _not_reproducible(step, snapshot, earlier, "it failed this time")
@@ -81,16 +86,16 @@ def run_and_store(
         if name := command.named_file():
             raise refusals.Undeclared(name)
         record = recorder.record(command.descriptors)
-        outcome = miss.judge(step, snapshot, ran, record)
+        outcome = miss.judge(step, snapshot, after, record)
         if earlier:
             _recheck(step, snapshot, earlier, outcome, record)
             report.result.reproducible = True
             report.explain("rechecked: the result is the same")
         else:
-            miss.save(step, snapshot, outcome, record, ran, replace=cause.kind in miss.REPLACING)
+            miss.save(step, snapshot, outcome, record, after, replace=cause.kind in miss.REPLACING)
             report.result.stored = True
             if outcome.embedded_path:
-                report.explain(f"stored for this directory alone, {why_tied(outcome.embedded_path)}")
+                report.explain(f"stored for this directory alone, {why_not_shared(outcome.embedded_path)}")
     except refusals.NotReproducible as error:
         report.result.reproducible = False
         events.warn(f"not reproducible: {command.argv[0]}: {error}")
@@ -99,7 +104,7 @@ def run_and_store(
     except (refusals.Refusal, Miss, OSError, UsageError) as error:
         report.explain(refusal := miss.report(step, error, quietly=report.is_explaining))
     finally:
-        miss.finish(step, snapshot, ran)
+        miss.finish(step, snapshot, after)
     _conclude(step, report, snapshot, outcome, refusal.removeprefix("not stored: "))
 
 

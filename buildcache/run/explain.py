@@ -1,14 +1,14 @@
-"""What has changed since the nearest of a command's stored results."""
+"""Explaining a miss, by comparing the command with the most similar of its earlier runs."""
 
 from __future__ import annotations
 
 from difflib import SequenceMatcher
 
 from buildcache.errors import Miss, suppress
-from buildcache.run.history import REFUSED, TIED, History, arguments
+from buildcache.run.history import LOCAL_TO, REFUSED, History, arguments
 from buildcache.step.checkout import readable
 from buildcache.step.model import Facts, Snapshot, Step, parts
-from buildcache.step.path_leaks import why_tied
+from buildcache.step.path_leaks import why_not_shared
 from buildcache.trace.probes import FILE_KINDS, OUTPUT_KINDS
 
 _MOST_CHANGES = 4
@@ -26,7 +26,7 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
             if notes
             else "this command has not run here before"
         ]
-        return found + [cause.reason] * (cause.kind != "absent")
+        return found if cause.kind == "absent" else [*found, cause.reason]
 
     (found, outputs), note = min(compared, key=lambda each: tuple(map(len, each[0])))
     if len(found) > _MOST_CHANGES + 1:
@@ -37,16 +37,18 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
     found = found or [f"output {name} is not as the stored run found it" for name in outputs[:1]]
     if cause.kind != "absent":
         return [*found, cause.reason]
-    if not found and note.get(TIED, step.spec.cwd) != step.spec.cwd:
-        return [f"its result serves only {note[TIED]}, {why_tied(note.get(f'{TIED} by', 'it'))}"]
+    if not found and note.get(LOCAL_TO, step.spec.cwd) != step.spec.cwd:
+        return [
+            f"its result serves only {note[LOCAL_TO]}, {why_not_shared(note.get(f'{LOCAL_TO} by', 'it'))}"
+        ]
     return found or ["nothing changed, but its result has been trimmed or withdrawn"]
 
 
 def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple[list[str], list[str]]:
-    """Lines on the inputs, and the names of the outputs that are in another state."""
-    before = {probe: answer for probe, answer in note.items() if not probe.startswith(TIED)}
+    """Compare with an earlier run's note. Returns lines on changed inputs, and names of changed outputs."""
+    before = {probe: answer for probe, answer in note.items() if not probe.startswith(LOCAL_TO)}
     now = snapshot.facts
-    if step.discovery.discovers:  # What was discovered then, as it is now.
+    if step.discovery.discovers:  # Answer again the probes that the earlier run discovered.
         probes = [probe for probe in before if probe not in now and step.discovery.knows(probe)]
         with suppress(OSError, Miss, ValueError):
             now = now | step.discovery.answer(step, probes, known)
@@ -71,13 +73,14 @@ def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple
 
 
 def _likelihood(probe: str) -> tuple[int, bool, str]:
-    """A variable changes much else, and the checkout's own files change more often than its tools."""
+    """Sort likely causes first: variables, then the checkout's own files, then tools and other far files."""
     kind, subject = parts(probe)
     is_far = (
         subject.startswith(("/", ".", "~", "$")) or "node_modules/" in subject or "site-packages/" in subject
     )
     is_of_a_path = kind in (*FILE_KINDS, "listing", "path", "dated", "time", "upward")
-    return is_of_a_path * (1 + is_far), kind not in FILE_KINDS, probe
+    distance = 2 if is_far else 1
+    return distance if is_of_a_path else 0, kind not in FILE_KINDS, probe
 
 
 def _argument_changes(before: list[str], now: list[str]) -> list[str]:

@@ -22,16 +22,16 @@ if TYPE_CHECKING:
     from buildcache.disk.root import Root
     from buildcache.step.model import Facts, Step
 
-TIED = "tied to"  # Beside the facts of a result that serves one directory alone, it has that directory.
-REFUSED = "not stored"  # Beside those of a run that left no result, it has the reason.
+LOCAL_TO = "tied to"  # A note's field for the only directory that its result serves, if it is not shared.
+REFUSED = "not stored"  # A note's field for the reason why its run was not stored.
 
 _KEY_BYTES = 64
 _MOST_BYTES = 2**28
-_EARLIER = "0123456789abcdef"  # A note that gives way takes the place that the start of its key names.
+_EARLIER = "0123456789abcdef"  # A replaced note is kept with its key's first digit as a suffix.
 
 
 class History:
-    """A step is known by its outputs, since its arguments may change. Each checkout has notes of it."""
+    """Notes of the facts of a step's recent runs, per checkout. They are found by outputs, not arguments."""
 
     def __init__(self, step: Step) -> None:
         self._root, self._cwd = step.session.root, step.spec.cwd
@@ -40,7 +40,7 @@ class History:
         self._latest = f"{self._folder}/{action_hash(identity)}"  # It holds the name of the latest note.
 
     def notes(self) -> list[Facts]:
-        """Those of this checkout, the last first, and then of the checkout that last ran the step."""
+        """Return this checkout's notes, latest first, then those of the checkout that last ran the step."""
         names = [self._name]
         with suppress(OSError, Miss):
             names.append(files.read(self._latest, 32).hex())
@@ -49,14 +49,14 @@ class History:
         return list(filter(None, found))
 
     def write(self, key: str, facts: Facts, *, embedded_path: str = "", refusal: str = "") -> None:
-        """The note starts with the key, so that a repeated hit need not read the rest."""
+        """Save a note of this run. It starts with the key, so that a repeated hit need not read the rest."""
         path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if refusal else key, ""
         with suppress(OSError), open(os.open(path, system.READ), "rb", buffering=0) as file:
             if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:
                 return
         noted = (
             facts
-            | ({TIED: self._cwd, f"{TIED} by": embedded_path} if embedded_path else {})
+            | ({LOCAL_TO: self._cwd, f"{LOCAL_TO} by": embedded_path} if embedded_path else {})
             | ({REFUSED: refusal} if refusal else {})
         )
         data = start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
@@ -82,6 +82,6 @@ def arguments(facts: Facts) -> list[str]:
 
 
 def commands_by_key(root: Root) -> dict[str, list[str]]:
-    """The command behind the latest results of each step that this user has run."""
+    """Map the key of each result in this user's history to the arguments of its command."""
     notes = (_read(f"{root.layout.runs}/{name}") for name in files.names_in(root.layout.runs))
     return {key: arguments(facts) for key, facts in notes if facts}

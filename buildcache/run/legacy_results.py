@@ -1,4 +1,4 @@
-"""The shared results of releases 1.0 and 1.1 that may hold another checkout's path.
+"""Rejecting shared results from releases 1.0 and 1.1 that may hold another checkout's path.
 
 Those releases did not search binary text for it, nor any output for the path of a venv outside the checkout.
 """
@@ -24,14 +24,14 @@ def admit(spec: Spec, result: Result, storage: Storage, snapshot: Snapshot) -> N
     searched = tuple(f"{place}/" for place in spec.base.places())
     names = [f"/{os.path.basename(path)}" for path in snapshot.tool_folders if not path.startswith(searched)]
     if any(b"/" in data or data.startswith(_COMPRESSED) for data in binary) or (
-        names and _mentions(names, result, storage)
+        names and _holds_any(names, result, storage)
     ):
         raise Miss(
             "mismatch", "an earlier release stored the result, and it may hold another checkout's path"
         )
 
 
-def _mentions(names: list[str], result: Result, storage: Storage) -> bool:
+def _holds_any(names: list[str], result: Result, storage: Storage) -> bool:
     from buildcache.step.path_leaks import Search
 
     assert result.record

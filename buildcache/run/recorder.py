@@ -1,4 +1,4 @@
-"""Taking down what a command prints, in bounded memory, while passing it on."""
+"""Recording what a command prints, in bounded memory, while passing it on."""
 
 from __future__ import annotations
 
@@ -24,22 +24,22 @@ _PIECE_BYTES = 2**20
 
 
 class Recorder:
-    """`relayed` has the other descriptors that the command wrote to."""
+    """Records one run's stdout and stderr. `relayed` has the other descriptors that the command wrote to."""
 
-    def __init__(self, step: Step, report: Report, turn: SingleFlight) -> None:
+    def __init__(self, step: Step, report: Report, flight: SingleFlight) -> None:
         self.relayed: set[int] = set()
-        self._step, self._report, self._turn = step, report, turn
+        self._step, self._report, self._flight = step, report, flight
         self._text: IO[bytes] = BytesIO()
         self._order, self._pending = bytearray(), bytearray()
         self._stream, self._size, self._problem = STDOUT, 0, ""
 
     def add(self, stream: int, data: bytes) -> None:
-        """Raises OSError if it cannot be passed on."""
+        """Pass on and record a chunk that the command printed. Raises OSError if it cannot be passed on."""
         if stream > STDERR:
             self.relayed.add(stream)
             return files.write_all(stream, data)
         if self._report.echo:
-            self._turn.will_print(len(data))
+            self._flight.will_print(len(data))
         self._report.print(stream, data)
         self._size += len(data)
         if self._size > MOST_BYTES:
@@ -70,7 +70,7 @@ class Recorder:
         return os.path.dirname(self._step.session.root.temp_name())
 
     def record(self, descriptors: Descriptors) -> StepRecord:
-        """Raises Refusal unless it is whole."""
+        """Return the record of all that was printed. Raises Refusal if any of it could not be kept."""
         self._flush()
         if self._problem:
             raise LogNotKept(self._problem)

@@ -11,10 +11,10 @@ from buildcache.fs import files
 
 
 class RunResult:
-    """`returncode` is negative for a signal. `reproducible` is None unless a hit was rechecked.
+    """What `run` returns. `returncode` is negative for a signal.
 
-    `explanation` has the reasons that `explain` prints. `stdout` and `stderr` are empty with caching off,
-    unless they were captured.
+    `reproducible` is None unless a hit was rechecked. `explanation` has the reasons that `explain` prints.
+    `stdout` and `stderr` are empty with caching off, unless they were captured.
     """
 
     def __init__(self) -> None:
@@ -32,10 +32,10 @@ class RunResult:
 
 
 class Report:
-    """`echo` passes on what the command prints, and `capture` keeps it in the result.
+    """Collects a run's result. `echo` passes on what the command prints, and `capture` keeps it.
 
-    `interruption` is the last signal that came while the command ran. Whatever time has passed since it
-    `began`, beyond the `command_seconds`, is ours.
+    `interruption` is the last signal that came while the command ran. The time since `began`, less
+    `command_seconds`, is buildcache's overhead.
     """
 
     def __init__(self, *, explain: bool, echo: bool = True, capture: bool = False) -> None:
@@ -46,16 +46,17 @@ class Report:
         self._captured = {STDOUT: bytearray(), STDERR: bytearray()} if capture else None
 
     def print(self, stream: int, data: bytes) -> None:
-        """Raises OSError if it cannot be passed on."""
+        """Echo or capture a chunk of the command's output. Raises OSError if it cannot be passed on."""
         if self.echo:
             emit(stream, data)
         if self._captured:
             self._captured[stream] += data
 
     def explain(self, *lines: str) -> None:
-        for line in lines if self.is_explaining else ():
-            self.result.explanation.append(line)
-            self._say(line)
+        if self.is_explaining:
+            for line in lines:
+                self.result.explanation.append(line)
+                self._say(line)
 
     def set_key(self, key: str) -> None:
         self.result.key = key

@@ -1,4 +1,4 @@
-"""One cached run, from top to bottom."""
+"""The flow of one cached run: look the command up, then replay it or execute it."""
 
 from __future__ import annotations
 
@@ -47,17 +47,17 @@ def _run(step: Step, command: Command, report: Report, recheck: float) -> None:
         from buildcache.run.execution import run_and_store
         from buildcache.run.single_flight import SingleFlight
 
-        with SingleFlight(step, command, snapshot) as turn:
-            if isinstance(found, Miss) and turn.follows_another(since=began):
-                snapshot, report.began = hit.observe(step), time.monotonic()  # The other's time is not ours.
+        with SingleFlight(step, command, snapshot) as flight:
+            if isinstance(found, Miss) and flight.follows_another(since=began):
+                snapshot, report.began = hit.observe(step), time.monotonic()  # Waiting is not our overhead.
                 found, is_rechecking = hit.find(step, snapshot, hit.apply), False
             if isinstance(found, Miss) or is_rechecking:
-                return run_and_store(step, command, report, snapshot, found, turn)
+                return run_and_store(step, command, report, snapshot, found, flight)
     return _replay(step, command, report, snapshot, found)
 
 
 def _observe(step: Step, command: Command) -> Snapshot | Exception:
-    """Or why the command must run without the cache."""
+    """Return the step's snapshot, or the reason why the command must run without the cache."""
     if not step.session.settings.enabled:
         return Miss("off", "caching is turned off")
     if name := command.named_file():
@@ -80,7 +80,8 @@ def _replay(step: Step, command: Command, report: Report, snapshot: Snapshot, re
     if report.is_explaining:
         report.explain("hit", *step.discovery.audit(step, snapshot, result.found))
     report.set_key(result.key)
-    History(step).write(result.key, snapshot.facts | result.found, embedded_path="it" * result.is_local)
+    embedded_path = "it" if result.is_local else ""
+    History(step).write(result.key, snapshot.facts | result.found, embedded_path=embedded_path)
     command.descriptors.skip_stdin(result.record.stdin_taken)
     for stream, data in local_pieces(result.record, step.spec.base):
         report.print(stream, data)

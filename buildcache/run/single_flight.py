@@ -1,6 +1,6 @@
-"""Identical commands that start together take turns, so that only one of them need run.
+"""Making identical commands that start together wait for the first, so that only one of them need run.
 
-That saves time and nothing depends on it, so no command waits where the other could be waiting for it.
+Waiting only saves time, so a command never waits where the first could be waiting for it.
 """
 
 from __future__ import annotations
@@ -23,19 +23,19 @@ if TYPE_CHECKING:
     from buildcache.run.command import Command
     from buildcache.step.model import Snapshot, Step
 
-IDLE_SECONDS = 5.0  # Of waiting for a command that does next to nothing, which may be waiting itself.
+IDLE_SECONDS = 5.0  # How long to wait for an idle command, which may itself be waiting for us.
 MOST_SECONDS = 600.0
 
-_BUSY = 0.1  # Of a core.
+_BUSY = 0.1  # The share of a core below which a command counts as idle.
 _FITS_IN_A_PIPE = 2**14
 
 
 class SingleFlight:
-    """`mark` is for the command's processes, by which another run can see whether they are at work."""
+    """The lock on one command's key. `mark` tags its processes, so waiters can see whether they are busy."""
 
     def __init__(self, step: Step, command: Command, snapshot: Snapshot) -> None:
         self._step, self._key, root = step, snapshot.key, step.session.root
-        # Until the inputs are discovered, the same words in another folder may be quite another step.
+        # Until the inputs are discovered, the same command in another folder may be a different step.
         name = f"run-{action_hash([self._key, step.spec.cwd]) if step.discovery.discovers else self._key}"
         self._path = root.layout.lock(name)
         self._lock = locks.Lock(root, self._path, wait=False, keep=False, direct=True)
@@ -72,7 +72,7 @@ class SingleFlight:
         return 0.0
 
     def follows_another(self, since: int) -> bool:
-        """Whether an identical command may have finished since then."""
+        """Whether an identical command may have finished after `since`, so that a new look-up may hit."""
         key = self._key
         if self._step.discovery.discovers:
             from buildcache.step import manifests
@@ -84,7 +84,7 @@ class SingleFlight:
         return self._has_waited
 
     def will_print(self, size: int) -> None:
-        """Whoever reads our output may be waiting for its turn."""
+        """Release the lock before our output can fill a pipe, whose reader may be waiting for that lock."""
         self._printed += size
         if self._printed > _FITS_IN_A_PIPE and not all(map(_never_blocks, (1, 2))):
             self._lock.release()

@@ -11,22 +11,22 @@ T = TypeVar("T")
 
 
 async def off_the_loop(work: Callable[[], T], undo: Callable[[], object] | None = None) -> T:
-    """A thread cannot be stopped, so a task that is cancelled waits for the work, and then undoes it.
+    """Run `work` in a thread. If the task is cancelled, wait for the work to end, and then call `undo`.
 
-    Otherwise outputs could still appear once the task had ended.
+    A thread cannot be stopped, so without the wait its outputs could appear after the task had ended.
     """
     loop = asyncio.get_running_loop()
     running = loop.run_in_executor(None, work)
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:
-        await _outwait(running)
+        await _wait_despite_cancellation(running)
         if undo and not running.exception():
-            await _outwait(loop.run_in_executor(None, undo))
+            await _wait_despite_cancellation(loop.run_in_executor(None, undo))
         raise
 
 
-async def _outwait(future: asyncio.Future[T]) -> None:
+async def _wait_despite_cancellation(future: asyncio.Future[T]) -> None:
     while not future.done():
         with suppress(asyncio.CancelledError):
             await asyncio.wait([future])

@@ -1,4 +1,4 @@
-"""Whether a step's inputs stayed as they were for all of the time that it ran.
+"""Detecting inputs that changed while a step ran.
 
 Looking again afterwards is not enough, since an edit may have been undone, or a file may have come and gone.
 """
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def between(before: Snapshot, facts: Facts, inputs: Inputs, events: list[watch.Event] | None) -> list[str]:
-    """What has changed since a snapshot, given a second look."""
+    """Name the facts, files or folders that differ between a snapshot and a second look after the run."""
     if facts != before.facts:
         return [probe for probe in before.facts | facts if before.facts.get(probe) != facts.get(probe)]
     if inputs.stamps != before.inputs.stamps and (names := list(_in_stamps(before.inputs, inputs))):
@@ -33,7 +33,7 @@ def between(before: Snapshot, facts: Facts, inputs: Inputs, events: list[watch.E
 def _in_stamps(before: Inputs, now: Inputs) -> Iterator[str]:
     for name, stamp in now.stamps.items():
         old = before.stamps.get(name, stamp)
-        # A link that is made or removed moves the ctime too, and other builds do that to the cache's files.
+        # Adding or removing a hard link moves the ctime too, and other builds link to the cache's files.
         is_linked = stamp[2] in seal.MODES or stamp[3] != old[3]
         if old[:3] != stamp[:3] or (old != stamp and not is_linked):
             yield name
@@ -47,8 +47,8 @@ def watch_folders(folders: list[str]) -> watch.Watch | None:
 
 
 def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str]:
-    """The paths that came or went among the inputs, but for a temporary file that became an output."""
-    if events is None:  # A folder's mtime gives no name, and the step's own outputs move it too.
+    """Yield the paths that came or went in input folders, except temporary files that became outputs."""
+    if events is None:  # With no watch, use the mtimes of the folders that the step does not write in.
         for path, mtime, _, walk in inputs.listed:
             status = files.status_of(f"{path}/.")
             if not walk.holds_outputs(path) and (status is None or status.st_mtime_ns != mtime):
@@ -67,27 +67,29 @@ def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str
 
 
 def in_new_folders(inputs: Inputs, window: RunWindow) -> list[str]:
-    """`in_folders`, for those that were first walked once the step had run."""
+    """Return the paths that came or went in folders that were first walked after the step had run."""
     moved = [path for path, mtime, *_ in inputs.listed if mtime > window.began]
     unwatched = [path for path in moved if not window.has_watched(path)]
     return unwatched or list(in_folders(inputs, window.events or []))
 
 
 def in_new_paths(paths: list[str], window: RunWindow, settled: Iterable[str] = ()) -> Iterator[str]:
-    """Those that may not have been as they are now when the step began.
+    """Yield the discovered paths, and the folders above them, that may have changed since the step began.
 
-    `settled` are files that are known to be older than the step, so only their folders are in doubt.
+    `settled` are files that are known to be older than the step, so only their folders are checked.
     """
     started = window.began
     for path in paths:
         if not (status := files.status_of(path)):
-            yield from [path] * _may_have_gone(path, window)
+            if _may_have_gone(path, window):
+                yield path
         elif stat.S_ISLNK(status.st_mode):
             target = os.path.join(os.path.dirname(path), os.readlink(path))
             is_loop = not os.path.exists(path) and os.path.lexists(os.path.realpath(path))
-            yield from (
-                [path] if status.st_ctime_ns > started else in_new_paths([target] * (not is_loop), window)
-            )
+            if status.st_ctime_ns > started:
+                yield path
+            elif not is_loop:
+                yield from in_new_paths([target], window)
         elif status.st_ctime_ns > started and not stat.S_ISDIR(status.st_mode):
             yield path
     for folder in _folders_above([*paths, *settled]):
@@ -106,6 +108,7 @@ def _folders_above(paths: Iterable[str]) -> set[str]:
 
 
 def _may_have_gone(path: str, window: RunWindow) -> bool:
+    """Whether a path that is absent now may have been deleted while the step ran."""
     while not os.path.lexists(folder := os.path.dirname(path)):
         path = folder
     if not (status := files.status_of(f"{folder}/.")):  # A file or a broken link is in the way.

@@ -1,6 +1,7 @@
-"""Paths that mean the same in every checkout.
+"""Rewriting paths so that they mean the same in every checkout.
 
-Within the base directory, an absolute path counts by where it lies from the working directory.
+Within the base directory, the start of an absolute path is replaced by a marker: its relative path from the
+working directory, between two NULs. Text in that form is called portable.
 """
 
 from __future__ import annotations
@@ -22,7 +23,10 @@ _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
 
 class Base:
-    """Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it."""
+    """The base directory, which converts text to and from its portable form.
+
+    Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it.
+    """
 
     def __init__(self, cwd: str, declared: Iterable[str], given: str | None) -> None:
         if given is None:
@@ -35,7 +39,7 @@ class Base:
         self._labels = {cwd: "."} if self.top == cwd != "/" else _labels(cwd, self.top)
 
     def are_own_names(self, paths: list[str]) -> bool:
-        """True of the usual, tidy paths from the working directory, which `portable` would give back."""
+        """Whether all the paths are plain relative ones, which need no rewriting to serve as names."""
         joined = "/".join(["", *paths])
         return (
             "/." not in joined
@@ -50,7 +54,7 @@ class Base:
         return [folder for folder in self._labels if self._labels.keys().isdisjoint(parents(folder))]
 
     def aliases(self) -> dict[str, str]:
-        """The symlinked paths by which the shell knows the working directory and those above it, if any."""
+        """Map each symlinked path by which $PWD names `cwd`, or a folder above it, to the real path."""
         if self._aliases is None:
             self._aliases = self._find_aliases()
         return self._aliases
@@ -80,7 +84,7 @@ class Base:
         )
 
     def portable(self, text: str, spell: Callable[[str], str] = str) -> str:
-        """`text` with a marker for each path that starts with a folder from `cwd` up to the base."""
+        """Return `text` with a marker in place of the path of each folder from `cwd` up to the base."""
         for folder, label in self._labels.items():
             if (written := spell(folder)) not in text:
                 continue
@@ -93,7 +97,7 @@ class Base:
         return text
 
     def portable_value(self, value: object) -> object:
-        """`portable` of all the text and paths in some lists and mappings."""
+        """Apply `portable` to every string and path in nested lists and mappings."""
         if isinstance(value, str):
             return self.portable(value)
         if isinstance(value, (list, tuple)):
@@ -102,18 +106,18 @@ class Base:
             try:
                 return list(map(self.portable_value, value))
             except RecursionError:
-                return value  # Making the key refuses it.
+                return value  # It is nested too deeply, which is reported when the key is made.
         if isinstance(value, dict):
             return {name: self.portable_value(item) for name, item in value.items()}
         return self.portable_value(os.fspath(value)) if isinstance(value, os.PathLike) else value
 
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
-        """`portable` of each. Usually none holds the base's path, and one search shows that."""
+        """Apply `portable` to each name, unless one search shows that none needs it."""
         joined = "\0".join(names)
         return map(self.portable, names) if any(map(joined.__contains__, self._labels)) else names
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
-        """The inverse of `portable`, for this checkout."""
+        """Replace each marker with its path in this checkout. This is the inverse of `portable`."""
         for folder, label in self._labels.items():
             text = text.replace(f"{MARK}{label}{MARK}", spell(folder))
         return text
@@ -127,7 +131,7 @@ def _are_one(path: str, other: str) -> bool:
 
 
 def _above(cwd: str) -> dict[str, str]:
-    """The way to each folder from `cwd` up to, but not including, the root."""
+    """Map each folder from `cwd` up to, but not including, the root to its relative path."""
     folders = [cwd, *reversed(list(parents(cwd)))]
     return {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if folder.strip("/")}
 
@@ -138,7 +142,7 @@ def _guess(cwd: str, declared: list[str]) -> str:
 
 
 def _labels(cwd: str, base: str) -> dict[str, str]:
-    """What stands for each folder that has a marker, the deepest first."""
+    """Map each folder that gets a marker to the marker's text, the deepest folder first."""
     labels = _above(cwd)
     if base not in labels and base != "/":
         labels[base] = "$BASE"
@@ -156,7 +160,7 @@ def checkout_top(cwd: str) -> str | None:
 
 
 def _may_precede_a_path(text: str) -> bool:
-    """True after a separator or an option such as `-I`, and false in the middle of a longer path."""
+    """Whether a path can start after `text`: after a separator or `-I`, but not inside a longer path."""
     word = text[max(map(text.rfind, _SEPARATORS)) + 1 :]
     return "/" not in word.removeprefix("//") and not word.startswith(".")
 
@@ -170,7 +174,7 @@ def is_local(text: str) -> bool:
 
 
 def shared_start(path: str, cwd: str) -> str:
-    """The folders that an absolute path has in common with `cwd`, with a slash at the end. Else nothing."""
+    """Return the leading folders that an absolute path shares with `cwd`, ending in a slash, or ""."""
     if not (cwd and path.startswith("/")):
         return ""
     above = (f"{folder}/" for folder in parents(f"{cwd.rstrip('/')}/"))
@@ -178,14 +182,14 @@ def shared_start(path: str, cwd: str) -> str:
 
 
 def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
-    """Whether it is text, and if so that text with a marker for each path in the checkout."""
+    """Return whether a piece of printed output is text, and the piece, made portable if it is text."""
     if 0 in data:
         return False, data
     return True, os.fsencode(base.portable(base.physical(os.fsdecode(data))))
 
 
 def local_pieces(record: StepRecord, base: Base) -> Iterator[tuple[int, bytes]]:
-    """What a command printed, piece by piece with its stream, and with this checkout's paths put back."""
+    """Yield the stream and bytes of each piece that a command printed, with this checkout's paths."""
     for stream, is_text, data in record.stored_pieces():
         if is_text and 0 in data:
             data = os.fsencode(base.local(os.fsdecode(data)).replace("\0", ""))

@@ -22,14 +22,14 @@ if TYPE_CHECKING:
 
 
 class Plan:
-    """`paths` are to go, with all that is below them. `spared` says why, for each that must stay."""
+    """What to delete: `paths` and all below them. `spared` gives the reason for each path that must stay."""
 
     def __init__(self, paths: list[str], spared: dict[str, str]) -> None:
         self.paths, self.spared = paths, spared
 
 
 def plan_clean(step: Step, kept: Collection[str] = (), result: Mapping[str, Node] | None = None) -> Plan:
-    """What `clean` removes of the declared outputs. A hit names those that are `kept`, and its `result`."""
+    """Plan what `clean` removes of the declared outputs. A hit passes its `result` and the names `kept`."""
     outputs, receipt = step.spec.outputs, ownership.receipt_of(step)
     tops, spared = [], {}
     for name, path in outputs.present().items():
@@ -46,14 +46,14 @@ def plan_clean(step: Step, kept: Collection[str] = (), result: Mapping[str, Node
 
 
 def plan_own(step: Step, paths: Iterable[str]) -> Plan:
-    """For what the step is known to have made, beside its declared outputs."""
+    """Plan the removal of paths that the step is known to have made, beyond its declared outputs."""
     paths = list(paths)
     edited = {receipts.real(step.spec.locate(name)) for name in step.spec.written_among(step.spec.inputs)}
     return _around(step, paths, edited, _sparing_exclusions(step.spec) if step.clean else None)
 
 
 def files_to_set_aside(step: Step) -> list[str]:
-    """A rule's old outputs that are files, since a tool such as `ar` adds to the one that it finds."""
+    """List the old output files to move away before a rule runs, since `ar` would add to an old archive."""
     declared = step.spec.outputs.declared.values()
     paths = [path for path in declared if os.path.isfile(path) and not os.path.islink(path)]
     return _around(step, paths, _inputs_among(step, paths, None), None).paths
@@ -72,7 +72,7 @@ def _children_unless_it_holds(link: str, cwd: str) -> list[str]:
 
 
 def _around(step: Step, tops: list[str], inputs: Collection[str], excluded: Matcher | None) -> Plan:
-    """Remove `tops`, but for what must stay and the folders that lead to it. `inputs` are real paths."""
+    """Plan to remove `tops`, except protected paths and the folders above them. `inputs` are real paths."""
     streams, root = files.open_streams(), os.path.realpath(step.session.root.path)
     ahead = [(path, receipts.real(path)) for path in tops]
     doomed, spared, staying = [], {}, set[str]()
@@ -97,7 +97,7 @@ def _around(step: Step, tops: list[str], inputs: Collection[str], excluded: Matc
 
 
 def _sparing_exclusions(spec: Spec) -> Matcher | None:
-    """The exclusions, without any that covers a whole output. Such a one is meant for the inputs."""
+    """Match the exclusions that `clean` respects. One that covers a whole output is only for the inputs."""
     if not spec.excluded:
         return None
     from buildcache.step.patterns import Exclusions
@@ -136,8 +136,8 @@ def carry_out(spec: Spec, paths: list[str]) -> None:
         try:
             temp.remove(path)
         except OSError:
-            if not os.path.isdir(path) or os.listdir(path):  # A volume can only be emptied.
+            if not os.path.isdir(path) or os.listdir(path):  # A mount point can only be emptied.
                 raise
-        with suppress(OSError):  # A folder that is now empty would be a match itself.
+        with suppress(OSError):  # Remove emptied folders, which an output pattern would now match.
             while spec.outputs.is_inner_match(path := os.path.dirname(path)):
                 os.rmdir(path)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from buildcache.step.spec import Spec
 
 _TOKEN = r"""
-    (?P<names> (?: (?: [ ] | \\\n )++ [\w./+-]++ (?= [ \n] ) )++ )  # Most of a usual depfile, at once.
+    (?P<names> (?: (?: [ ] | \\\n )++ [\w./+-]++ (?= [ \n] ) )++ )  # A run of plain names, in one match.
   | (?P<continuation> \\\n )
   | (?P<comment> (?<! [^\n] ) (?<! \\\n ) (?: \# | \w+ [ ] \+= ) (?: \\\n | [^\n] )* )
   | (?P<slashes> \\+ ) (?P<blank> [ \t] )
@@ -33,7 +33,7 @@ _MODULE_SUFFIXES = (".c++m", ".c++-module", ".c++-header-unit")
 
 
 def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
-    """The files and the variables that the step has just listed, and the text in a form for any checkout."""
+    """Return the files and variables that the step's new depfile lists, and its text in portable form."""
     from buildcache.step import refusals
 
     if not (path := spec.depfile):
@@ -55,7 +55,10 @@ def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
 
 
 def admit(step: Step, result: Result) -> None:
-    """Release 1.0 left a depfile's variables out of the key, and 1.1 too took no bare CR for a line's end."""
+    """Raise Miss unless a result's depfile can be restored here, and its key covers all that it lists.
+
+    Keys from release 1.0 lack the variables, and those from 1.0 and 1.1 lack what follows a bare CR.
+    """
     if not (result.record and step.spec.depfile):
         raise Miss("mismatch", "the entry was stored without its depfile")
     text = os.fsdecode(result.record.depfile)
@@ -71,18 +74,18 @@ def admit(step: Step, result: Result) -> None:
 
 
 def restore(step: Step, path: str, portable: bytes) -> None:
-    """A depfile that named another checkout's headers would make the build tool watch those instead."""
+    """Write a stored depfile with this checkout's paths, so that the build tool watches these headers."""
     data = os.fsencode(step.spec.base.local(os.fsdecode(portable), escape))
     staging.BuildFolderWriter(step.session.root).write(path, data, replace=True)
 
 
 def escape(path: str) -> str:
-    """A folder's name as a compiler writes it."""
+    """Escape a path as a compiler does in a depfile."""
     return path.replace("$", "$$").replace("#", "\\#").replace(" ", "\\ ")
 
 
 def variables(text: str) -> list[str]:
-    """Those that rustc says the program read with `env!`."""
+    """List the environment variables that rustc says the program read with `env!`."""
     rests = f"\n{_with_newlines(text)}".split(f"\n{_VARIABLE}")[1:]
     return [rest.partition("\n")[0].partition("=")[0].strip() for rest in rests]
 
@@ -104,7 +107,7 @@ def _with_newlines(text: str) -> str:
 
 
 def _file_of(name: str) -> str:
-    """g++ lists an imported module by a made-up name. This is where it keeps the compiled interface."""
+    """Map g++'s made-up name for an imported module to its compiled interface. Return other names as is."""
     if not name.endswith(_MODULE_SUFFIXES):
         return name
     module = name.rpartition(".")[0]
@@ -118,8 +121,8 @@ def _file_of(name: str) -> str:
 def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
     targets: list[str] = []
     prerequisites: list[str] | None = None
-    for kind, argv in _argv(text):
-        (targets if prerequisites is None else prerequisites).extend(filter(None, argv))
+    for kind, names in _names(text):
+        (targets if prerequisites is None else prerequisites).extend(filter(None, names))
         if kind == "colon" and prerequisites is None:
             prerequisites = []
         elif kind == "end":
@@ -129,8 +132,8 @@ def _rules(text: str) -> Iterator[tuple[list[str], list[str]]]:
             targets, prerequisites = [], None
 
 
-def _argv(text: str) -> Iterator[tuple[str | None, list[str]]]:
-    """The words, a few at a time, with the kind of token that ends them. Some are empty."""
+def _names(text: str) -> Iterator[tuple[str | None, list[str]]]:
+    """Yield a depfile's names in batches, each with the kind of token that ends it. Some names are empty."""
     import re
 
     word: list[str] = []
@@ -142,8 +145,9 @@ def _argv(text: str) -> Iterator[tuple[str | None, list[str]]]:
             continue
         if kind == "blank":  # Backslashes before a blank are doubled, and one more makes the blank literal.
             pairs, literal = divmod(len(token["slashes"]), 2)
-            word.append("\\" * pairs + token["blank"] * literal)
+            word.append("\\" * pairs)
             if literal:
+                word.append(token["blank"])
                 continue
         elif kind in ("escaped", "dollar", "text"):
             word.append(token[kind])

@@ -1,4 +1,4 @@
-"""The watcher for inputs that a step lists itself: in a depfile, or through `Rule.add_inputs`."""
+"""Discovery of the inputs that a step lists itself: in a depfile, or through `Rule.add_inputs`."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class DepfileDiscovery(InputDiscovery):
-    """`added` is the list to which the step adds paths as it runs, if it may."""
+    """Takes inputs from the depfile and from `added`, the list that `Rule.add_inputs` fills, if allowed."""
 
     discovers = True
 
@@ -58,14 +58,14 @@ class DepfileDiscovery(InputDiscovery):
         return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
-        """The step itself will move their times, so only their events can tell what came or went."""
+        """Watch the folders that the step writes in, whose mtimes cannot show whether inputs came or went."""
         if self._added is None:
             return []
         written = [*spec.outputs.present().values(), *spec.unkept]
         return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
 
     def finish(self, step: Step, window: RunWindow, record: StepRecord | None) -> Findings:
-        """Nobody hashed these before the step ran, so their times must show that they are older."""
+        """Hash the inputs that the step listed. Raises Refusal unless their times show they are older."""
         from buildcache.step import changes, depfile, refusals
 
         spec = step.spec
@@ -83,12 +83,12 @@ class DepfileDiscovery(InputDiscovery):
             subjects.append(subject := spec.base.portable(name))
             found[f"folder {subject}"] = _hash_folder(spec, inputs := _walk_afterwards(step, name, window))
             doubtful += map(spec.locate, inputs.found)
-        for path in changes.in_new_paths(doubtful, window, settled):
+        if path := next(changes.in_new_paths(doubtful, window, settled), None):
             raise refusals.DiscoveredInputChanged(path)
         return Findings(found, depfile=text, embedded_path=_found_above_the_base(step, subjects))
 
     def _sort_out_added(self, spec: Spec) -> tuple[list[str], list[str]]:
-        """The paths of single files, and the folders and patterns, without any that the step writes."""
+        """Split the added paths into single files, and folders or patterns. Drop those the step writes."""
         if not self._added:
             return [], []
         names = list(dict.fromkeys(map(tidy, self._added)))
@@ -98,13 +98,13 @@ class DepfileDiscovery(InputDiscovery):
 
 
 def _needs_a_walk(spec: Spec, name: str) -> bool:
-    """True of a folder, and of a pattern that is no file's own name."""
+    """Whether `name` is a folder, or a pattern that is not also the name of a file."""
     path = spec.locate(name)
     return os.path.isdir(path) or (is_pattern(name, spec.cwd) and not os.path.lexists(path))
 
 
 def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
-    """A depfile must list files, since only its tool knows what it read in a directory."""
+    """Refuse special files, and anything but files in a depfile: what was read in a folder is unknown."""
     from buildcache.step import refusals
 
     for probe, path in paths.items():
@@ -113,21 +113,21 @@ def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -
 
 
 def _walk_afterwards(step: Step, folder: str, window: RunWindow) -> Inputs:
-    """Raises Refusal unless the folder has the names that it had when the step began."""
+    """Walk a folder that the step listed. Raises Refusal if its names have changed since the step began."""
     from buildcache.step import changes, refusals
 
     inputs = _walk(step, folder)
     if inputs.covered and window.had_outputs:
         raise refusals.OutputAmongInputs(min(inputs.covered))
-    for path in changes.in_new_folders(inputs, window):
-        raise refusals.DiscoveredInputChanged(path)
+    if changed := changes.in_new_folders(inputs, window):
+        raise refusals.DiscoveredInputChanged(changed[0])
     return inputs
 
 
 def _settled(step: Step, paths: dict[str, str], started: int) -> Facts:
-    """The answers for the files that are older than the step and whose hashes are at hand.
+    """Answer the probes for files that are older than the step and whose hashes are already cached.
 
-    That is most of a build's headers, and one look at each shows both.
+    That covers most of a build's headers, at the cost of one `lstat` each.
     """
     try:
         statuses = list(map(os.lstat, paths.values()))
@@ -160,9 +160,9 @@ def _hash_folder(spec: Spec, inputs: Inputs) -> str:
 
 
 def _found_above_the_base(step: Step, paths: list[str]) -> str:
-    """An absolute path that the step found unprompted, which may be in the checkout but is not in the base.
+    """Return LISTED_INPUTS if a listed absolute path may be in the checkout but outside the base, or else "".
 
-    In another checkout it would have found another file, and we would be hashing this one.
+    In another checkout the step would read that checkout's file, while the key would still hash this one.
     """
     spec = step.spec
     aliases, ours = tuple(f"{alias}/" for alias in spec.base.aliases()), set(parents(spec.cwd))

@@ -23,12 +23,13 @@ _NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
 
 
 def observe(step: Step) -> Snapshot:
-    """Raises UsageError for an input that cannot be one."""
+    """Hash the declared inputs and compute the step's key. Raises UsageError for an invalid input."""
     facts, inputs, tool_folders = look(step)
     return Snapshot(step.action.key(facts), facts, inputs, tool_folders)
 
 
 def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
+    """Return the step's current facts, its inputs, and the tool folders whose paths the key leaves out."""
     spec, inputs = step.spec, Inputs(step.session, step.spec)
     facts = {f"output {name}": "" for name in spec.outputs.declared}
     for pattern in spec.outputs.unwanted:
@@ -48,7 +49,7 @@ def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
 
 
 def find(step: Step, snapshot: Snapshot, use: Use) -> Result | Miss:
-    """The first result for which `use` works: on this machine, or else once the remote has sent its own."""
+    """Return the first stored result that `use` accepts, trying this machine and then the remote."""
     if not step.session.settings.enabled:
         return Miss("off", "caching is turned off")
     if step.force:
@@ -82,7 +83,7 @@ def _find_here(
 
 
 def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]) -> Miss | None:
-    """Bring what the remote has, and forget the misses that this may mend. Returns any trouble."""
+    """Download the remote's results, and forget the misses that they may fix. Returns a Miss on failure."""
     if step.discovery.discovers:
         from buildcache.step import manifests
 
@@ -99,13 +100,17 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
 
 
 def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[str, Facts, bool]]:
-    """Each key that a result may have, with what it had discovered and whether it serves this place alone."""
-    for found in _discoveries(step, snapshot, known) if step.discovery.discovers else [{}]:
+    """Yield each key to try, with its discovered facts and whether it serves only this checkout."""
+    for found in _discoveries(step, snapshot, known):
         for number, key in enumerate(keys(step, snapshot, found)):
             yield key, found, number > 0
 
 
 def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
+    """Yield the current answers to each stored manifest, or one empty set if nothing is discovered."""
+    if not step.discovery.discovers:
+        yield {}
+        return
     from buildcache.step import manifests
 
     for manifest in manifests.read(step, snapshot.key):
@@ -116,7 +121,7 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
 
 
 def keys(step: Step, snapshot: Snapshot, found: Facts) -> Iterator[str]:
-    """That of a result for any checkout, then for this one alone, then for this one with these very tools."""
+    """Yield the keys to try: shared, tied to this checkout, and tied to its tools' paths too."""
     yield (shared := step.action.key_with(snapshot, found) if found else snapshot.key)
     facts, places = snapshot.facts | found, [step.spec.cwd, *step.spec.base.aliases()]
     yield step.action.local_key(facts, shared, places)
@@ -129,7 +134,7 @@ def tools_elsewhere(step: Step, snapshot: Snapshot) -> list[str]:
 
 
 def admit(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
-    """Where a result's files go. Raises Miss unless a run would put the same in place of what is there."""
+    """Return where a result's files go. Raises Miss if restoring them might differ from running the step."""
     if step.spec.depfile:
         from buildcache.step import depfile
 
@@ -179,7 +184,7 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
 def note_on_receipt(
     step: Step, snapshot: Snapshot, storage: Storage, nodes: list[Node], paths: dict[str, str]
 ) -> None:
-    """Note a result's files as the step's own. Of plain files, usually nothing will ask that."""
+    """Record a result's files as the step's own, unless they are plain files that nothing will ask about."""
     is_vital = snapshot.inputs.may_cover or step.clean
     if is_vital or step.discovery.finds_outputs or not all(node.is_file for node in nodes):
         ownership.note_result(step, storage, nodes, paths)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from buildcache.step.patterns import Matcher, MatchState
     from buildcache.step.spec import Spec
 
-    # A path, and what a pattern still asks below it. None asks nothing.
+    # A path, and the part of a pattern that is left to match below it. None matches everything.
     Place = tuple[str, MatchState | None]
 
 BYTECODE = "__pycache__"
@@ -33,11 +33,11 @@ _stamp = attrgetter("st_ino", "st_mtime_ns", "st_mode", "st_nlink", "st_ctime_ns
 
 
 class Inputs:
-    """One look at some paths. `found` has, by name, each file's hash, or a few words for anything else.
+    """The state of some input paths at one moment. `found` has each file's hash, or words such as MISSING.
 
-    The rest is in no key. A file's stamp shows a change even once that is undone. `listed` has each folder
-    that was walked, with its mtime. `covered` has the outputs that lay among the inputs, and `may_cover` says
-    that one would have, had it been there.
+    The other fields are in no key. `stamps` has each file's inode and times, which show even an undone edit.
+    `listed` has each walked folder, with its mtime. `covered` has the outputs that lay among the inputs, and
+    `may_cover` says that an output would lie there if it existed.
     """
 
     def __init__(self, session: Session, spec: Spec) -> None:
@@ -46,13 +46,13 @@ class Inputs:
         self.listed: list[tuple[str, int, MatchState | None, Walk]] = []
         self.covered: set[str] = set()
         self.may_cover = False
-        self.unmatched: list[str] = []  # Patterns.
+        self.unmatched: list[str] = []  # The input patterns that matched nothing.
         self._session, self._spec = session, spec
         self._names: list[str] = []
         self._statuses: list[os.stat_result] = []
 
     def add(self, name: str) -> os.stat_result | None:
-        """Take in what a path leads to, and return its status. Of a folder, only that it is one."""
+        """Add one path, following symlinks, and return its status. A folder's content is not added."""
         path = name if name[0] == "/" else f"{self._spec.cwd}/{name}"
         try:
             status = os.stat(path)
@@ -77,7 +77,7 @@ class Inputs:
             self.finish()
 
     def add_declared(self, names: Iterable[str], *, with_outputs: bool = False) -> None:
-        """Files, folders and patterns. Raises UsageError for what cannot be an input."""
+        """Add files, whole folders and patterns' matches. Raises UsageError for an invalid input."""
         walks, names = [], sorted(names)
         if statuses := self._statuses_if_files(names):
             self._names += names
@@ -104,7 +104,7 @@ class Inputs:
         matcher = None if with_outputs else spec.outputs.matcher
         entered: dict[tuple[int, int, MatchState | None], str] = {}
         for name, is_a_pattern in are_patterns.items():
-            # A folder or a pattern that is named as both is rewritten in place, so all of it is input.
+            # A folder or a pattern that is also an output is rewritten in place, so all of it is input.
             if not is_a_pattern:
                 path = os.path.normpath(spec.locate(name))
                 Walk(self, spec, name, left_out - {path, *nodes.parents(path)}, matcher, entered).add(
@@ -121,12 +121,13 @@ class Inputs:
                     asked_for = roots.intersection(nodes.parents(f"{os.path.normpath(path)}/*"))
                     walk = Walk(self, spec, name, left_out - asked_for, outputs, entered)
                     matched |= walk.add(start, None if state is patterns.EVERYTHING else state)
-            self.unmatched += [] if matched else [name]
+            if not matched:
+                self.unmatched.append(name)
         self.covered -= others
         self.may_cover |= bool(self.covered)
 
     def finish(self) -> dict[str, str]:
-        """Hash the files that wait, and return `found`."""
+        """Hash the files that are still queued, and return `found`."""
         names, statuses = self._names, self._statuses
         self.found.update(zip(names, self._hash(names, statuses), strict=True))
         self.stamps.update(zip(names, map(_stamp, statuses), strict=True))
@@ -136,7 +137,7 @@ class Inputs:
         return self.found
 
     def _statuses_if_files(self, names: list[str]) -> list[os.stat_result]:
-        """Nothing unless each is a file, as is usual."""
+        """Return the status of every path if all are regular files, or else an empty list."""
         cwd = self._spec.cwd
         try:
             statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
@@ -148,9 +149,10 @@ class Inputs:
         return self._session.hashes.hash(names, statuses, self._spec.cwd)
 
     def answer(self, paths: dict[str, str], *, with_stamps: bool = True) -> dict[str, str]:
-        """What the key says of the path that each probe stands for."""
+        """Map each probe to the hash of its path, or to words such as MISSING."""
         if statuses := self._statuses_if_files(names := list(paths.values())):
-            self.stamps.update(zip(names, map(_stamp, statuses), strict=True) if with_stamps else ())
+            if with_stamps:
+                self.stamps.update(zip(names, map(_stamp, statuses), strict=True))
             return dict(zip(paths, self._hash(names, statuses), strict=True))
         for name in names:
             self.add(name)
@@ -159,7 +161,7 @@ class Inputs:
 
 
 class Names(Inputs):
-    """Only the names in `found` mean anything, since no file is read."""
+    """Lists inputs without reading them, so only the keys of `found` mean anything."""
 
     def _hash(self, names: list[str], statuses: list[os.stat_result]) -> list[str]:
         return names
@@ -188,7 +190,7 @@ class Walk:
         self._has_matched = False
 
     def add(self, start: str, state: MatchState | None) -> bool:
-        """Returns whether anything matched. Symlinks come last, so that a folder goes by its real name."""
+        """Walk `start`, and return whether anything matched. Symlinks go last, so folders keep real names."""
         links = [(start, state)]
         while ahead := sorted(links, key=lambda place: place[0], reverse=True):
             links = []
@@ -253,7 +255,7 @@ class Walk:
     def _list(
         self, name: str, path: str, state: MatchState | None, is_plain: bool, links: list[Place]
     ) -> list[Place]:
-        """Add the files that need no further thought, and return the rest."""
+        """Add a folder's plain input files, queue its symlinks in `links`, and return the rest to visit."""
         prefix, below = "" if name == "." else f"{name.rstrip('/')}/", None
         others: list[Place] = []
         if state is not None:

@@ -1,7 +1,7 @@
-"""The lists of probes that a step's runs have discovered, which a look-up must know before the step runs.
+"""Manifests: the lists of probes that a step's runs discovered, which a look-up needs before the step runs.
 
-They are one set, under a key of the declared facts. The present answers to one list then give a result's key,
-so going back to an earlier header finds its result again.
+A step's manifests are stored as one set, under a key of its declared facts. The current answers to one
+manifest give a result's key, so going back to an earlier header finds its result again.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from buildcache.step.model import Step
 
 _OLD_SLOTS = 32
-_FIRST_SLOTS = 2  # Those that a remote is asked for in any case.
+_FIRST_SLOTS = 2  # A remote is asked for the other old slots only if one of these exists.
 
 
 def key_of(key: str) -> str:
@@ -33,7 +33,7 @@ def name_of(manifest: Iterable[str]) -> str:
 
 
 def read(step: Step, key: str) -> Iterator[list[str]]:
-    """The newest first."""
+    """Yield the manifests that are stored for a step's key, the newest first."""
     members = _members(step, key)
     if members and step.session.holding():  # The pool may hold an older copy.
         add(step, key, members[0])
@@ -51,13 +51,13 @@ def _members(step: Step, key: str) -> sets.Members:
 
 
 def _old_slots(step: Step, key: str) -> list[str]:
-    """Releases 1.0 and 1.1 kept each of a command's lists of headers in a numbered value."""
+    """Return the ids of the numbered values in which releases 1.0 and 1.1 stored lists of headers."""
     count = _OLD_SLOTS if step.action.has_log and step.spec.depfile else 0
     return [action_hash(["discovered inputs", key, slot]) + ACTION for slot in range(count)]
 
 
 def fetch(step: Step, key: str) -> Miss | None:
-    """Merge the remote's into ours. Returns any trouble."""
+    """Merge the remote's manifests into the local ones. Returns a Miss on failure."""
     session, slots = step.session, _old_slots(step, key)
     trouble = session.fetch([key_of(key) + ACTION, *slots[:_FIRST_SLOTS]])
     if not trouble and any(map(session.storage.has_entry, slots[:_FIRST_SLOTS])):
@@ -66,14 +66,14 @@ def fetch(step: Step, key: str) -> Miss | None:
 
 
 def add(step: Step, key: str, manifest: list[str]) -> None:
-    """Of two processes that add at one moment, one may lose its list, which costs one miss."""
+    """Store a manifest as the newest. Of two concurrent additions one may be lost, which costs one miss."""
     from buildcache.session import writes
 
     entry = sets.to_entry(key_of(key) + ACTION, [manifest, *_members(step, key)])
-    for tier in step.session.storage.tiers[: 1 + bool(step.session.holding())]:
+    for tier in step.session.storage.tiers[: 2 if step.session.holding() else 1]:
         with suppress(Miss):
             if tier.read_entry(entry.id).value == entry.value:
                 continue
         writes.replace_value(step.session, entry)
         return
-    step.session.upload_later(entry.id)  # The remote's copy may have lost such a race.
+    step.session.upload_later(entry.id)  # The remote's copy may have lost a manifest in such a race.

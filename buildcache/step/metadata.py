@@ -1,4 +1,4 @@
-"""What a copied output has beside its bytes: its permissions, its time among the others, and its hard links.
+"""Storing and restoring the metadata of copied outputs: permissions, order of mtimes, and hard links.
 
 A result's record keeps those as notes. Permissions that only follow from the umask are left to each machine.
 """
@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     Found = dict[str, tuple[str, os.stat_result]]  # Each path and its status, by its full name in the entry.
 
 _PERMISSIONS = 0o1777
-_TICK_NS = 1000  # The least that a time in floating point can tell apart.
+_TICK_NS = 1000  # The gap between restored mtimes, wide enough to survive conversion to a float.
 _INHERITED = "inherited modes"
 
 
 def find(outputs: Mapping[str, str], folders: Mapping[str, str] | None = None) -> Found:
-    """All that is at and below the `outputs`, and the `folders` themselves. Both give paths by name."""
+    """Stat all at and below the `outputs`, and the `folders` themselves. Both map names to paths."""
     found = {
         name + path[len(top) :]: (path, status)
         for name, top in outputs.items()
@@ -62,7 +62,7 @@ def notes_of(
     chmodded: Collection[str],
     before: dict[str, int],
 ) -> Notes:
-    """The notes on outputs that a step has just written.
+    """Return the notes that record the modes, times and links of outputs that a step has just written.
 
     `chmodded` are the paths whose mode it is known to have set, and `before` has the unusual modes that its
     old outputs had. A file that is written in place keeps its mode, so those may not be the step's doing.
@@ -83,13 +83,13 @@ def notes_of(
 
 
 def _times(regular: dict[str, os.stat_result], started: int, input_times: Collection[int]) -> list[str]:
-    """A date that the step chose is kept as it is. Of any other, only its place in the order is."""
+    """Return the notes on mtimes: the exact time if the step backdated a file, or else its rank."""
     newest_first = sorted({status.st_mtime_ns for status in regular.values()}, reverse=True)
     places = {time: place for place, time in enumerate(newest_first, start=1)}
     rows = []
     for name, status in regular.items():
         time = status.st_mtime_ns
-        if 0 <= time < started and time not in input_times:  # An input has its time in this checkout alone.
+        if 0 <= time < started and time not in input_times:  # An mtime copied from an input is not portable.
             rows.append(f"={time} {name}")
         elif len(places) > 1:
             rows.append(f"-{places[time]} {name}")
@@ -97,7 +97,7 @@ def _times(regular: dict[str, os.stat_result], started: int, input_times: Collec
 
 
 def _links(regular: dict[str, os.stat_result]) -> list[str]:
-    """The names of each file that has several among the outputs, with NUL between them."""
+    """Return a note for each group of outputs that are hard links to one file: their names, NUL-separated."""
     names: dict[tuple[int, int], list[str]] = {}
     for name, status in regular.items():
         if status.st_nlink > 1:
@@ -123,11 +123,11 @@ def check_old_modes(result: Result, nodes: Mapping[str, Node], old: Found) -> No
 
 
 def restore(root: Root, notes: Notes, found: Found) -> None:
-    """Apply the notes to what a hit has just made. A name that is not among those is ignored."""
+    """Apply the notes to the files that a hit has just made. A note on any other name is ignored."""
     paths = {name: path for name, (path, status) in found.items() if not stat.S_ISLNK(status.st_mode)}
     for row in notes.get("links", ()):
         _link(root, list(filter(None, map(paths.get, row.split("\0")))))
-    now = system.file_time()  # No later than that of an edit which follows.
+    now = system.file_time()  # The file system's clock, so that a later edit never looks older.
     for sign, value, name in _rows(notes.get("times", ()), 10):
         with suppress(KeyError, OSError, OverflowError):
             os.utime(paths[name], ns=(now, value if sign == "=" else now - value * _TICK_NS))
@@ -137,7 +137,7 @@ def restore(root: Root, notes: Notes, found: Found) -> None:
 
 
 def _rows(rows: Iterable[str], base: int) -> list[tuple[str, int, str]]:
-    """The sign, the number and the name in each row that has them."""
+    """Parse notes such as "=644 name" into a sign, a number and a name. Skip malformed ones."""
     parsed = []
     for row in rows:
         number, _, name = row.partition(" ")
@@ -147,11 +147,11 @@ def _rows(rows: Iterable[str], base: int) -> list[tuple[str, int, str]]:
 
 
 def _link(root: Root, paths: list[str]) -> None:
-    """Make all of them names of the first."""
+    """Replace every path after the first with a hard link to the first."""
     for path in paths[1:]:
         staged = staging.temp_beside(root, path)
         try:
-            with suppress(OSError):  # It stays a copy.
+            with suppress(OSError):  # If linking fails, the file stays a copy.
                 os.link(paths[0], staged, follow_symlinks=False)
                 os.rename(staged, path)
         finally:

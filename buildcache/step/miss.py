@@ -52,10 +52,11 @@ REPLACING = ("forced", "dropped", "mismatch")
 
 
 class BeforeRun:
-    """How things stood when the step began.
+    """Prepares the outputs for a run, and records the state in which the step begins.
 
-    `edited` are the inputs that are outputs too. `foreign` is an output that it may have read as an input.
-    `spared` says why `clean` left an old output, and `old_modes` has those with unusual permissions.
+    `edited` are the inputs that are outputs too. `foreign` is an output among the inputs that may be a
+    source. `spared` says why `clean` left each old output. `old_modes` has the old outputs' unusual
+    permissions.
     """
 
     def __init__(self, step: Step, snapshot: Snapshot, set_aside: SetAside) -> None:
@@ -65,7 +66,7 @@ class BeforeRun:
         self.spared = clear_the_way(step, set_aside) if has_old else {}
         keeps_modes = has_old and _notes_metadata(step) and not step.discovery.finds_outputs
         self.old_modes = metadata.unusual_modes(metadata.find(spec.outputs.present())) if keeps_modes else {}
-        are_apart = not (has_old or spec.unkept or inputs.unmatched)  # Each input exists, and no output does.
+        are_apart = not (has_old or spec.unkept or inputs.unmatched)  # Inputs exist, and outputs do not.
         self.edited = [] if are_apart else spec.written_among(spec.inputs)
         covered = list(filter(_exists, inputs.covered))
         self.foreign = min(covered) if covered and not ownership.are_own(step) else None
@@ -79,20 +80,21 @@ class BeforeRun:
 
 
 class AfterRun:
-    """`untouched` are the old outputs that the step did not write."""
+    """What is known when a step ends: its `cost` in seconds, and the old outputs that it left `untouched`."""
 
     def __init__(
-        self, start: BeforeRun, cost: float, untouched: list[str], events: list[Event] | None
+        self, before: BeforeRun, cost: float, untouched: list[str], events: list[Event] | None
     ) -> None:
-        self.start, self.cost, self.untouched = start, cost, untouched
-        self.window = RunWindow(start.time, start.watched, events, start.had_outputs)
+        self.before, self.cost, self.untouched = before, cost, untouched
+        self.window = RunWindow(before.time, before.watched, events, before.had_outputs)
         self.is_stored = False
 
 
 class Outcome:
-    """A result that follows from its key. `embedded_path` ties it to this checkout, if it is set.
+    """A result that `judge` has accepted for storing.
 
-    `statuses` has those of its files that the store need not look at again before it opens them.
+    `embedded_path` names the part of it that holds the checkout's path, if any does. `statuses` has the files
+    that the store need not stat again before it opens them.
     """
 
     def __init__(
@@ -113,7 +115,7 @@ def _exists(path: str) -> bool:
 
 
 def _notes_metadata(step: Step) -> bool:
-    """A rule that links its outputs does not, since a link's mode and time are the cache's."""
+    """Whether to store modes and times. A rule that links its outputs cannot: a link has the cache's."""
     return step.action.has_log or step.mode == "copy"
 
 
@@ -134,7 +136,7 @@ def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
 
 
 class uncached:
-    """For the `with` block of a command that runs with no cache. `clean` must know its outputs next time."""
+    """Wraps a command that runs uncached: clears the way, then records its outputs for the next `clean`."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
@@ -153,7 +155,9 @@ class uncached:
 def prepare(step: Step, snapshot: Snapshot) -> BeforeRun:
     if step.force:
         with suppress(OSError):
-            if step.discovery.discovers:  # The remote may have a result under a list that we have not seen.
+            if (
+                step.discovery.discovers
+            ):  # The remote may have a result under a manifest that we have not seen.
                 from buildcache.step import manifests
 
                 manifests.fetch(step, snapshot.key)
@@ -167,43 +171,43 @@ def prepare(step: Step, snapshot: Snapshot) -> BeforeRun:
         raise
 
 
-def stop(step: Step, start: BeforeRun) -> AfterRun:
-    """Call this when the step has ended, however it did."""
-    cost, seen = time.monotonic() - start.clock, start.watch.finish() if start.watch else None
-    untouched = stale_outputs.unmark(step.spec, start.old, start.time) if start.had_outputs else []
+def stop(step: Step, before: BeforeRun) -> AfterRun:
+    """Stop the clock and the watches. Call this when the step has ended, even if it failed."""
+    cost, seen = time.monotonic() - before.clock, before.watch.finish() if before.watch else None
+    untouched = stale_outputs.unmark(step.spec, before.old, before.time) if before.had_outputs else []
     cost = max(cost / 10, cost - step.discovery.stop(step))
-    return AfterRun(start, cost, untouched, seen)
+    return AfterRun(before, cost, untouched, seen)
 
 
-def finish(step: Step, snapshot: Snapshot, ran: AfterRun) -> None:
-    """Call this last of all. What a step made is its own even if it failed."""
-    start, is_vital = ran.start, snapshot.inputs.may_cover or step.clean
+def finish(step: Step, snapshot: Snapshot, after: AfterRun) -> None:
+    """Record the outputs as the step's own, even if it failed, and settle set-aside files. Call this last."""
+    before, is_vital = after.before, snapshot.inputs.may_cover or step.clean
     try:
-        if ran.is_stored or start.edited or start.foreign or step.discovery.finds_outputs:
+        if after.is_stored or before.edited or before.foreign or step.discovery.finds_outputs:
             return
         with suppress(OSError):
-            if is_vital and not start.spared and not ran.untouched:
+            if is_vital and not before.spared and not after.untouched:
                 ownership.note_in_attribute(step)
             if is_vital or step.session.settings.enabled:
                 # An old file that the step only changed may be the user's.
-                others = () if snapshot.inputs.may_cover and not start.spared else start.old.paths
-                ownership.note_written(step, but={*ran.untouched, *others})
+                others = () if snapshot.inputs.may_cover and not before.spared else before.old.paths
+                ownership.note_written(step, but={*after.untouched, *others})
     finally:
-        start.set_aside.finish()
+        before.set_aside.finish()
 
 
-def judge(step: Step, snapshot: Snapshot, ran: AfterRun, record: StepRecord | None) -> Outcome:
-    """Raises Refusal unless the result follows from its key alone."""
-    spec, start = step.spec, ran.start
-    if start.edited:
-        raise refusals.InputIsOutput(start.edited[0])
-    if start.foreign:
-        raise refusals.OutputAmongInputs(start.foreign)
-    findings = step.discovery.finish(step, ran.window, record)
+def judge(step: Step, snapshot: Snapshot, after: AfterRun, record: StepRecord | None) -> Outcome:
+    """Choose the key to store a run under. Raises Refusal unless the result follows from that key alone."""
+    spec, before = step.spec, after.before
+    if before.edited:
+        raise refusals.InputIsOutput(before.edited[0])
+    if before.foreign:
+        raise refusals.OutputAmongInputs(before.foreign)
+    findings = step.discovery.finish(step, after.window, record)
     facts, inputs, _ = hit.look(step)
-    if changed := changes.between(snapshot, facts, inputs, ran.window.events):
+    if changed := changes.between(snapshot, facts, inputs, after.window.events):
         raise refusals.InputChanged(readable(min(changed)))
-    outputs, statuses = _outputs(step, ran)
+    outputs, statuses = _outputs(step, after)
     if findings.outputs:
         outputs |= {spec.outputs.name_of(path): path for path in findings.outputs}
         statuses.update(files.leaves(findings.outputs))
@@ -213,12 +217,12 @@ def judge(step: Step, snapshot: Snapshot, ran: AfterRun, record: StepRecord | No
             raise refusals.MoreThanBytes(path, "a set-id bit")
 
     def wait_for_writers(path: str, descriptor: int) -> None:
-        statuses.clear()  # They may yet change any of the files.
+        statuses.clear()  # The writers may yet change any of the files.
         if not files.wait_for_writers(path, descriptor, 0.25):
             raise refusals.OutputOpen(path)
 
-    def mention(places: list[str]) -> str:
-        """The part of the result that holds the path of one of the places."""
+    def find_leak(places: list[str]) -> str:
+        """Name the part of the result that holds the path of one of `places`, or return ""."""
         search = path_leaks.Search(places)
         if path := search.in_leaves(leaves, wait_for_writers):
             return repr(os.path.relpath(path, spec.cwd))
@@ -234,36 +238,37 @@ def judge(step: Step, snapshot: Snapshot, ran: AfterRun, record: StepRecord | No
 
     keys = hit.keys(step, snapshot, findings.found)
     key = next(keys)
-    holder = mention([] if findings.embedded_path else [*spec.base.places(), *snapshot.tool_folders])
-    if embedded_path := findings.embedded_path or holder:
+    leak = find_leak([] if findings.embedded_path else [*spec.base.places(), *snapshot.tool_folders])
+    if embedded_path := findings.embedded_path or leak:
         key = next(keys)
-        if mention(hit.tools_elsewhere(step, snapshot)):
+        if find_leak(hit.tools_elsewhere(step, snapshot)):
             key = next(keys)
     notes: Notes = {}
     if _notes_metadata(step) and (outputs or findings.folders):
         found = metadata.find(outputs, {spec.outputs.name_of(path): path for path in findings.folders})
         input_times = findings.input_times.union(stamp[1] for stamp in inputs.stamps.values())
-        notes = metadata.notes_of(found, start.time, input_times, findings.chmodded, start.old_modes)
+        notes = metadata.notes_of(found, before.time, input_times, findings.chmodded, before.old_modes)
     return Outcome(key, findings, outputs, statuses, embedded_path, notes)
 
 
-def _outputs(step: Step, ran: AfterRun) -> tuple[dict[str, str], Statuses]:
-    """The path of each declared output by name, and all that is in them.
+def _outputs(step: Step, after: AfterRun) -> tuple[dict[str, str], Statuses]:
+    """Return each declared output's path by name, and the status of every file in them.
 
-    An old one may be left from a build with other inputs.
+    Raises Refusal if an output is missing, or is left from an earlier build.
     """
     paths = step.spec.outputs.present()
     leaves = dict(files.leaves(paths.values()))
     missing = [path for path in paths.values() if path not in leaves and not _exists(path)]
     if absent := missing[0] if missing else step.spec.outputs.unmatched(paths.values()):
         raise refusals.OutputMissing(absent)
-    for path, reason in ran.start.spared.items():
+    for path, reason in after.before.spared.items():
         if _exists(path):
             raise refusals.NotCleaned(path, reason)
-    for path in ran.untouched or [path for path in leaves if leaves[path].st_ctime_ns <= ran.start.time]:
+    if stale := after.untouched or [path for path in leaves if leaves[path].st_ctime_ns <= after.before.time]:
+        path = stale[0]
         if os.path.islink(path) and path in paths.values():
-            raise refusals.LeftoverLink(path)
-        raise refusals.Leftover(path)
+            raise refusals.StaleLink(path)
+        raise refusals.StaleOutput(path)
     return paths, leaves
 
 
@@ -272,16 +277,16 @@ def save(
     snapshot: Snapshot,
     outcome: Outcome,
     record: StepRecord | None,
-    ran: AfterRun,
+    after: AfterRun,
     *,
     needed: Sequence[str] = (),
     replace: bool = False,
 ) -> dict[str, str]:
-    """Store the record, then the files that commit it. Returns their hashes, or raises Refusal or Miss."""
-    session, key, findings, cost = step.session, outcome.key, outcome.findings, ran.cost
+    """Store the record, then the files' entry. Returns the outputs' hashes, or raises Refusal or Miss."""
+    session, key, findings, cost = step.session, outcome.key, outcome.findings, after.cost
     if record is None and outcome.notes:
         record = StepRecord.of_value(b"")
-    # The store compares the files too, but by then a new record has replaced that of the old ones.
+    # Compare before storing: by the time the store compares the files, the old record has been replaced.
     exists = record is not None and step.action.has_files and session.storage.has_anywhere(key)
     if exists and not replace and (names := _differences_from_stored(step, outcome)):
         raise refusals.NotReproducible(came_out_differently(names))
@@ -333,14 +338,14 @@ def save(
         raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None
     if isinstance(result, NotStored):
         raise Miss("error", result.reason)
-    ran.is_stored = True
+    after.is_stored = True
     if not step.discovery.finds_outputs:  # A trace has noted what it saw the command make.
         hit.note_on_receipt(step, snapshot, session.storage, stored_nodes, outcome.outputs)
     return result.artifacts
 
 
 def _differences_from_stored(step: Step, outcome: Outcome) -> list[str]:
-    """Damage is not non-determinism, so only a result that can still be restored counts."""
+    """Name the outputs that differ from the stored result. A damaged result counts as no difference."""
     try:
         storage, entry = needs.Finder(step.session.storage, rehash=True).find(outcome.key)
         needs.closure(storage, entry.needs)
@@ -370,7 +375,7 @@ def drop(step: Step, keys: Iterable[str]) -> None:
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:
-    """Count a refusal or some trouble, warn of it unless that has been done, and return it as a line."""
+    """Count why a result was not stored, warn of it unless that has been done, and return it as a line."""
     is_refusal = isinstance(error, refusals.Refusal)
     reason = error.worded(step.action.terms) if isinstance(error, refusals.Refusal) else describe(error)
     if not isinstance(error, refusals.Failed):

@@ -1,4 +1,4 @@
-"""What the stages hand to one another. The classes are written out, since `dataclasses` is slow to import."""
+"""The values that a step's stages pass on. They avoid `dataclasses`, which is slow to import."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
     class Action(Protocol):
         """What a step does: a command, or a rule's block."""
 
-        identity: list[str]  # What stays the same when its arguments and inputs change.
-        has_files: bool  # Otherwise its result is a record alone.
-        has_log: bool  # Then no result is whole without a record.
+        identity: list[str]  # Names the step across runs, even when its arguments and inputs change.
+        has_files: bool  # Whether its result has output files, and not just a record.
+        has_log: bool  # Whether what it prints is stored, so that every result needs a record.
         terms: dict[str, str]  # How its user spells each option that a message may name.
 
         @property
         def text(self) -> str:
-            """All that it was told, such as its arguments."""
+            """The action's arguments or description, as one string to search for paths."""
 
         def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
-            """Its own facts, and the folders that it runs from but whose place they leave out."""
+            """Return the action's facts for the key, and the tool folders whose paths those leave out."""
 
         def key(self, facts: Facts) -> str: ...
 
@@ -59,7 +59,7 @@ def subjects(probes: Iterable[str], *kinds: str) -> list[str]:
 
 
 class Step:
-    """What to cache, and how."""
+    """One step to cache: its declared files (`spec`), its `action`, and the options that apply to it."""
 
     __slots__ = ("action", "clean", "discovery", "force", "mode", "session", "spec")
 
@@ -79,9 +79,9 @@ class Step:
 
 
 class Snapshot:
-    """All that can be known before the step runs.
+    """A step's key and facts, as they are before it runs.
 
-    `inputs` has what the key leaves out about them, and `tool_folders` the places that it leaves out.
+    `inputs` also has file times, and `tool_folders` the tools' locations. Neither of those is in the key.
     """
 
     __slots__ = ("facts", "inputs", "key", "tool_folders")
@@ -91,7 +91,7 @@ class Snapshot:
 
 
 class Result:
-    """A stored result. `entry` has its files or, if it has none, its record. `found` was discovered."""
+    """A stored result. `entry` has its files, or else its record. `found` has its discovered facts."""
 
     __slots__ = ("entry", "found", "is_local", "key", "record")
 
@@ -102,26 +102,26 @@ class Result:
 
 
 class InputDiscovery:
-    """How a step's inputs become known. This one takes the declared ones for all that there are.
+    """How a step's inputs become known. This base class assumes that the declared inputs are complete.
 
-    `listed.py` and `trace/` have the two that discover more. A run then yields a manifest, which is the list
-    of the probes that it found to matter. A look-up answers those probes again.
+    `DepfileDiscovery` and `TraceDiscovery` find more. A run then yields a manifest, which is the list of the
+    probes that it found to matter. A look-up answers those probes again.
     """
 
     discovers = False
-    finds_outputs = False  # If it does, it also keeps the step's `receipt`.
+    finds_outputs = False  # A discovery that finds outputs also keeps the step's `receipt`.
     receipt: Receipt | None = None
 
     def facts(self, spec: Spec) -> Facts:
-        """What it adds to the key."""
+        """Return the facts that this kind of discovery adds to the key."""
         return {}
 
     def knows(self, probe: str) -> bool:
-        """Whether it is one that `answer` takes."""
+        """Whether `answer` can answer this probe."""
         return parts(probe)[0] in ("input", "folder", "variable")
 
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
-        """Raises Miss if they make no sense here. `known` keeps the answers for the rest of one look-up."""
+        """Answer probes, or raise Miss if one cannot apply here. `known` caches answers for one look-up."""
         return {}
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
@@ -129,34 +129,35 @@ class InputDiscovery:
         return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])
 
     def complete(self, step: Step, result: Result) -> dict[str, str]:
-        """Repeat whatever else the step did, once its files are restored. Returns the folders it made."""
+        """After a hit's files are restored, repeat the step's other effects. Returns the folders made."""
         return {}
 
     def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
-        """Lines on what the step used beyond what was declared."""
+        """Return lines for `--explain` on what the step used beyond what was declared."""
         return []
 
     def launcher(self, step: Step) -> Launcher | None:
         return None
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
-        """Those, beside the declared inputs, whose events `finish` needs."""
+        """Return the folders, beyond the declared inputs, whose events `finish` needs."""
         return []
 
     def stop(self, step: Step) -> float:
-        """The step has ended, however it did. Returns the seconds that watching it has added."""
+        """Stop observing the step, even if it failed. Returns the seconds that observing added to its run."""
         return 0.0
 
     def finish(self, step: Step, window: RunWindow, record: StepRecord | None) -> Findings:
-        """What the step has turned out to use, now that it has run. Raises Refusal."""
+        """Return what the step used and made, now that it has run. Raises Refusal if that is unsure."""
         return Findings({})
 
 
 class Findings:
-    """`outputs` are beyond the declared ones, and a hit is to make the `folders`.
+    """What discovery learned from one run. `found` has the facts to add to the key.
 
-    `embedded_path` names whatever makes the result depend on where the checkout lies.
-    `chmodded` are the outputs whose mode the step set, and `input_times` the mtimes of what it read.
+    `outputs` are the undeclared outputs, and `folders` the folders that a hit must make. `embedded_path`
+    names whatever makes the result depend on where the checkout lies. `chmodded` are the outputs whose mode
+    the step set, and `input_times` the mtimes of what it read.
     """
 
     __slots__ = ("chmodded", "depfile", "embedded_path", "folders", "found", "input_times", "outputs")

@@ -1,4 +1,4 @@
-"""Whether what already lies at a step's outputs allows a hit."""
+"""Checking that the files already at a step's output paths allow a hit."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def _present(nodes: list[Node], paths: dict[str, str]) -> list[Node]:
 
 
 def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dict[str, str]) -> None:
-    """A hit replaces a folder whole, so all that is in it must be in the result, or be free to go."""
+    """Raise Miss if replacing an output folder whole would remove a file that the step may not delete."""
     from buildcache.step import deletions, receipts
 
     result = receipts.in_result(storage, folders, paths)
@@ -67,7 +67,8 @@ def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dic
         return
     clean = step.action.terms["clean"]
     if step.clean:
-        for path, reason in deletions.plan_clean(step, result=result).spared.items():
+        if spared := deletions.plan_clean(step, result=result).spared:
+            path, reason = next(iter(spared.items()))
             raise Miss("blocked", f"{clean} leaves {path!r}, since {reason}")
         return
     receipt = ownership.receipt_of(step)

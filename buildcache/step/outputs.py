@@ -22,15 +22,16 @@ _ORIGINALS = {stand_in: part for part, stand_in in _STAND_INS.items()}
 
 
 def is_pattern(text: str, cwd: str = "") -> bool:
-    """Only the part of a path that it does not share with `cwd` can make it one."""
+    """Whether `text` has wildcards, brackets or braces, outside the folders that it shares with `cwd`."""
     text = text.removeprefix(shared_start(text, cwd))
     return "*" in text or "?" in text or "[" in text or "{" in text
 
 
 class DeclaredOutputs:
-    """`declared` has each absolute path or pattern by its name in the key. `named` has those that are paths.
+    """A step's declared outputs, and the conversion between their paths and their names in an entry.
 
-    An entry names an output by its path from the working directory, with a stand-in for what it cannot say.
+    `declared` has each absolute path or pattern by its name in the key, and `named` has only the paths. A
+    name is the path from the working directory, with stand-ins such as `%up` for `..`.
     """
 
     def __init__(self, written: list[str], unwanted: list[str], cwd: str, base: Base) -> None:
@@ -38,19 +39,20 @@ class DeclaredOutputs:
         self._base = base
         self.declared: dict[str, str] = {}
         self.named: dict[str, str] = {}
-        self.unwanted = unwanted  # Patterns for what is no output, though it lies in one.
+        self.unwanted = unwanted  # Patterns for the parts of outputs that are excluded.
         self._patterns: list[str] = []
         self.matcher: Matcher | None = None  # For the outputs that are patterns, if there are any.
         self._unwanted = self._compile(unwanted) if unwanted else None
         if is_plain := not unwanted and base.are_own_names(written):
             self.declared = self.named = {name: f"{cwd}/{name}" for name in written}
-        for text in () if is_plain else written:
-            name = self.name_of(path := os.path.join(cwd, text))
-            self.declared[name] = path
-            if is_pattern(text, cwd) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
-                self._patterns.append(text)
-            else:
-                self.named[name] = path
+        else:
+            for text in written:
+                name = self.name_of(path := os.path.join(cwd, text))
+                self.declared[name] = path
+                if is_pattern(text, cwd) or (self._unwanted and self._unwanted.state(os.path.normpath(path))):
+                    self._patterns.append(text)
+                else:
+                    self.named[name] = path
         if self._patterns:
             self.matcher, self._clear = self._compile(self._patterns), self._compile(self._patterns, True)
         if pair := nodes.overlap(self.named if is_plain else set(map(os.path.normpath, self.named.values()))):
@@ -70,11 +72,12 @@ class DeclaredOutputs:
             raise UsageError(f"the output {plain!r} holds the working directory")
         parts = readable(self._base.portable(plain)).split("/")
         return "/".join(
-            _STAND_INS.get(part, "%" * part.startswith(("%", temp.PREFIX)) + part) for part in parts
+            _STAND_INS.get(part, f"%{part}" if part.startswith(("%", temp.PREFIX)) else part)
+            for part in parts
         )
 
     def path_of(self, name: str, start: str) -> str:
-        """Where an entry's output goes. Raises Miss unless that is below `start`, by way of real folders."""
+        """Map an output's name to its path. Raises Miss unless it is below `start`, through no symlink."""
         text = "/".join(_ORIGINALS.get(part, part.removeprefix("%")) for part in name.split("/"))
         path = os.path.normpath(os.path.join(self._cwd, self._base.unlabelled(text)))
         is_below = f"{path}/".startswith(os.path.join(start, "")) and not f"{self._cwd}/".startswith(
@@ -88,7 +91,7 @@ class DeclaredOutputs:
         return path
 
     def paths_for(self, names: Collection[str]) -> dict[str, str]:
-        """The path for each of an entry's outputs. Raises Miss unless they are the declared ones."""
+        """Map an entry's output names to paths. Raises Miss unless they are the declared outputs."""
         paths = {name: self.declared.get(name) or self.matching(name) for name in names}
         if not self.named.keys() <= paths.keys():
             raise Miss("mismatch", "the entry has other outputs than the expected ones")
@@ -96,13 +99,11 @@ class DeclaredOutputs:
 
     def matching(self, name: str) -> str:
         miss = Miss("mismatch", "the entry has other outputs than the expected ones")
-        for start, _ in self.matcher.starts if self.matcher else ():
+        if not self.matcher:
+            raise miss
+        for start, _ in self.matcher.starts:
             try:
-                if (
-                    self.matcher
-                    and self.matcher.covers(path := self.path_of(name, start))
-                    and not self.is_unwanted(path)
-                ):
+                if self.matcher.covers(path := self.path_of(name, start)) and not self.is_unwanted(path):
                     return path
             except Miss as error:
                 miss = error if error.kind == "blocked" else miss
@@ -112,15 +113,15 @@ class DeclaredOutputs:
         return bool(self._unwanted and self._unwanted.covers(path))
 
     def is_clear(self, name: str, path: str) -> bool:
-        """Whether an output is one even if the braces and brackets in a name with no wildcard are its own."""
+        """Whether a path is still an output if braces and brackets are literal in names with no wildcard."""
         return name in self.named or self._clear.covers(path)
 
     def is_inner_match(self, folder: str) -> bool:
-        """Whether a pattern clearly matches a folder, other than the one that it starts from."""
+        """Whether a pattern matches a folder below its start, in the strict sense of `is_clear`."""
         return bool(self.matcher) and self._clear.covers(folder) and folder not in dict(self._clear.starts)
 
     def present(self) -> dict[str, str]:
-        """By name, each named output whether or not it is there, and whatever the patterns match now."""
+        """Map names to paths, for each named output even if it is absent, and the patterns' matches now."""
         paths = dict(self.named)
         if self._patterns:
             covered = tuple(f"{os.path.normpath(path)}/" for path in paths.values())
@@ -130,8 +131,8 @@ class DeclaredOutputs:
         return paths
 
     def _matches(self) -> Iterator[str]:
-        """Files, symlinks and empty folders. A folder with anything in it may be shared with other steps."""
-        wanted, streams = self._compile(self._patterns), files.open_streams()  # A name may exist by now.
+        """Yield the matching files, symlinks and empty folders. Other steps may share a non-empty folder."""
+        wanted, streams = self._compile(self._patterns), files.open_streams()  # The run may have added names.
         paths = list(seen := dict.fromkeys(start for start, _ in wanted.starts))
         for path in paths:
             is_start = path in seen and not wanted.covers(path)
@@ -145,7 +146,7 @@ class DeclaredOutputs:
                 yield path
 
     def unmatched(self, paths: Collection[str]) -> str | None:
-        """A pattern that none of the paths matches."""
+        """Return the first output pattern that matches none of `paths`, if there is one."""
         for pattern in self._patterns:
             if not any(map(self._compile([pattern]).covers, map(os.path.normpath, paths))):
                 return pattern

@@ -1,6 +1,6 @@
-"""Whether a step's declared outputs are its own work, and not the user's.
+"""Telling whether the files at a step's declared outputs were made by the step, or by the user.
 
-The step's receipt records that. The whole root may be deleted, so where a step cannot do without the answer,
+The step's receipt records that. The whole cache may be deleted, so where a step cannot do without the answer,
 its working directory also gets an extended attribute with a hash of the latest outputs.
 """
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def receipt_of(step: Step) -> Receipt:
-    """A declared step is known by its outputs, since its arguments may change."""
+    """Return the step's receipt. An untraced step's is found by its outputs, since arguments may change."""
     return step.discovery.receipt or Receipt(step.session, step.action.identity, step.spec.cwd, "declared")
 
 
@@ -47,13 +47,13 @@ def has_last_outputs(step: Step) -> bool:
 
 
 def note_result(step: Step, storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> None:
-    """Add a result that has just been stored or restored."""
+    """Add the files of a result that has just been stored or restored to the step's receipt."""
     with suppress(OSError, Miss):
         receipt_of(step).note((), in_result(storage, nodes, paths))
 
 
 def note_written(step: Step, but: Container[str]) -> None:
-    """Add the declared outputs as they lie after a run whose result is not stored."""
+    """Add the declared outputs, except `but`, to the receipt after a run whose result is not stored."""
     if step.session.settings.enabled or not _has_attribute(step):
         tops = step.spec.outputs.present().values()
         receipt_of(step).note(
@@ -62,7 +62,7 @@ def note_written(step: Step, but: Container[str]) -> None:
 
 
 def note_in_attribute(step: Step, nodes: list[Node] | None = None, but: Container[str] = ()) -> None:
-    """Record the outputs in the working directory too: `nodes`, or else those that are there."""
+    """Record a hash of `nodes`, or else of the current outputs, in the working directory's attribute."""
     with suppress(OSError, Miss, UsageError):
         system.set_attribute(step.spec.cwd, _attribute(step), _digest(nodes or _present(step, but)))
 

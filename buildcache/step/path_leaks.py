@@ -49,18 +49,18 @@ class _CannotTell(Exception):
     pass
 
 
-def why_tied(holder: str) -> str:
-    """The cause and the remedy, for a result that serves one directory because `holder` has its path."""
-    if holder == LISTED_INPUTS:
-        return f"since {holder} holds that path: set the base directory to the top of the checkout"
+def why_not_shared(part: str) -> str:
+    """Explain why a result serves one directory only, and the remedy. `part` is what holds the path."""
+    if part == LISTED_INPUTS:
+        return f"since {part} holds that path: set the base directory to the top of the checkout"
     return (
-        f"since {holder} holds that path: have the tool write relative paths, "
+        f"since {part} holds that path: have the tool write relative paths, "
         "as -ffile-prefix-map does for a compiler, or build at one path everywhere"
     )
 
 
 def _spellings(folder: str) -> list[bytes]:
-    """A folder as it is, as URLs and JSON have it, and in UTF-16."""
+    """Return each way that a file may spell a folder's path: plain, as in URLs and JSON, and in UTF-16."""
     # Without its last byte, which is usually 0, the wide form is found in either byte order.
     wide = utf_16_le_encode(folder, "surrogatepass")[0][:-1]
     if not folder.strip(_NEVER_ESCAPED):
@@ -73,7 +73,7 @@ def _spellings(folder: str) -> list[bytes]:
 
 
 class Search:
-    """For some folders' paths. What cannot be searched within the bounds counts as holding one."""
+    """Searches files and logs for some folders' paths. Whatever is too big to search counts as a match."""
 
     def __init__(self, folders: Iterable[str]) -> None:
         self._needles = {needle for folder in set(folders) for needle in _spellings(folder)}
@@ -85,7 +85,7 @@ class Search:
     def in_leaves(
         self, leaves: Iterable[tuple[str, os.stat_result]], on_busy: Callable[[str, int], None] | None = None
     ) -> str:
-        """The first file that holds one. `on_busy` gets any that has a writer, before it is read."""
+        """Return the first file that holds a path, or "". Call `on_busy` first on each file with a writer."""
         found = ""
         for path, status in leaves:
             is_wanted = self._needles and not found
@@ -99,12 +99,12 @@ class Search:
                 finally:
                     os.close(descriptor)
             elif is_wanted and stat.S_ISLNK(status.st_mode):
-                found = path * self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH)
+                found = path if self._finds(BytesIO(os.readlink(os.fsencode(path))), MOST_DEPTH) else ""
         return found
 
     def _finds_in_file(self, descriptor: int, size: int) -> bool:
         if size < _CHUNK and len(data := system.read_at(descriptor, size + 1, 0)) == size:
-            if max(map(data.rfind, self._needles)) >= 0:  # In a small file, that is twice as fast as `in`.
+            if max(map(data.rfind, self._needles)) >= 0:  # In a small file, `rfind` is faster than `in`.
                 return True
             may_be_a_container = data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
             return may_be_a_container and self._finds(BytesIO(data), 0)
@@ -113,13 +113,15 @@ class Search:
 
     def in_record(self, record: StepRecord) -> bool:
         """Whether a path is left in what was printed, once those that a replay rewrites are taken out."""
-        for stream in (STDOUT, STDERR) if self._needles and record.order else ():
+        if not (self._needles and record.order):
+            return False
+        for stream in (STDOUT, STDERR):
             if self._finds_in(data for where, _, data in record.stored_pieces() if where == stream):
                 return True
         return False
 
     def in_printed_result(self, record: StepRecord, base: Base) -> bool:
-        """Whether standard output had a path, as it was printed."""
+        """Whether standard output held one of the paths before it was made portable."""
         pieces = (data for where, data in local_pieces(record, base) if where == STDOUT)
         return bool(self._needles) and self._finds_in(pieces)
 
@@ -154,7 +156,7 @@ class Search:
 
 
 def _members(file: IO[bytes], head: bytes, tail: bytes) -> Iterator[Stream]:
-    """What a container holds. Nothing, for any other file."""
+    """Yield a reader for each member of an archive or compressed file, and none for any other file."""
     file.seek(0)
     if head.startswith(_GZIP):
         import gzip
@@ -209,7 +211,7 @@ def _slice(file: IO[bytes], start: int, size: int) -> Stream:
 
 
 def _archive_members(file: IO[bytes]) -> Iterator[Stream]:
-    """Of a static library, or a Debian package."""
+    """Yield a reader for each member of an `ar` archive, such as a static library or a Debian package."""
     start = file.seek(8)
     while len(header := file.read(60)) == 60:
         yield _slice(file, start + 60, size := abs(int(header[48:58])))
@@ -217,11 +219,11 @@ def _archive_members(file: IO[bytes]) -> Iterator[Stream]:
 
 
 def _compressed_sections(file: IO[bytes], head: bytes) -> Iterator[Stream]:
-    """Of an ELF file: debug information, as `-gz` leaves it."""
+    """Yield a reader for each compressed section of an ELF file, such as debug information from `-gz`."""
     order, is_wide = "<" if head[5] == 1 else ">", head[4] == 2
     table, width, count = struct.unpack_from(order + ("40xQ10xHH" if is_wide else "32xI10xHH"), head)
     row = struct.Struct(order + ("8xQ8xQQ" if is_wide else "8xI4xII"))
-    if table and not count:  # It does not fit there, so it is the size of the first section.
+    if table and not count:  # A count too large for the header is stored as the first section's size.
         count = row.unpack(_slice(file, table, row.size)(row.size))[2]
     for number in range(count):
         flags, start, size = row.unpack(_slice(file, table + number * width, row.size)(row.size))

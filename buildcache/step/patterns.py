@@ -24,7 +24,7 @@ MatchState = frozenset[tuple[str, ...]]
 EVERYTHING: MatchState = frozenset({()})
 NOTHING: MatchState = frozenset()
 
-_EXACT = "\0"  # Marks a part that stands for itself alone.
+_EXACT = "\0"  # Prefixes a part that must match literally.
 _MOST_ALTERNATIVES = 1000
 
 _compiled: dict[str, Callable[[str], bool]] = {}
@@ -54,7 +54,7 @@ def matches(part: str, name: str) -> bool:
 
 def _compile(part: str) -> Callable[[str], bool]:
     start, star, end = part.partition("*")
-    if not any(char in start + end for char in "*?[\\"):  # Importing wcmatch takes as long as a whole hit.
+    if not any(char in start + end for char in "*?[\\"):  # Avoid wcmatch, which is slow to import.
         return lambda name: bool(star) and name.startswith(start) and name[len(start) :].endswith(end)
     from wcmatch import fnmatch
 
@@ -62,9 +62,9 @@ def _compile(part: str) -> Callable[[str], bool]:
 
 
 def split(pattern: str, cwd: str, *, cautiously: bool = False) -> list[tuple[str, MatchState]]:
-    """For each alternative, the path that it starts from, and what must follow that.
+    """Split each alternative of a pattern into the literal path that it starts from and the rest to match.
 
-    To split it `cautiously` is to take each name that has no wildcard for itself alone.
+    With `cautiously`, brackets and braces are literal in any name that has no `*` or `?`.
     """
     found = []
     shared = shared_start(pattern, cwd)
@@ -84,10 +84,10 @@ def split(pattern: str, cwd: str, *, cautiously: bool = False) -> list[tuple[str
 
 
 def _expand(pattern: str, cwd: str, cautiously: bool) -> list[str]:
-    """The braces of each name stand for their alternatives, and for themselves if a file has that name."""
+    """Expand a pattern's braces, keeping the literal name too. A name that exists on disk is not expanded."""
     if "{" not in pattern:
         return [pattern]
-    alternatives(pattern)  # It refuses too many.
+    alternatives(pattern)  # Raises UsageError if there are too many.
     names: list[str] = []
     for name in pattern.split("/"):
         if names and names[-1].count("{") > names[-1].count("}"):  # A slash within braces.
@@ -118,7 +118,7 @@ def _is_plain(part: str, folder: str) -> bool:
 
 
 def step(state: MatchState, name: str) -> MatchState:
-    """The state of `name` in a folder that has `state`."""
+    """Advance a match by one name: return the state of `name` in a folder that has `state`."""
     if not state or state is EVERYTHING:
         return state
     return _settle(
@@ -158,7 +158,7 @@ class Matcher:
 
 
 class Exclusions(Matcher):
-    """A pattern that covers the whole checkout, as `/tmp` may, is meant for what lies beside it."""
+    """Matches excluded paths. A pattern that covers the whole checkout, as `/tmp` may, applies outside it."""
 
     def __init__(self, patterns: list[str], cwd: str, top: str) -> None:
         super().__init__(patterns, cwd)

@@ -1,4 +1,4 @@
-"""A step's receipt: the files that it has made in one checkout, which tells its own from the user's.
+"""Receipts, which list the files that a step has made in one checkout, to tell them from the user's.
 
 `clear` and trim spare receipts.
 """
@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from buildcache.session import Session
 
 _FOLDER = "a folder"
-_MOST_VERSIONS = 8  # Of one path.
-_MOST_GONE = 1000  # Paths that are no longer there.
+_MOST_VERSIONS = 8  # How many marks are kept for one path.
+_MOST_GONE = 1000  # How many extra paths a receipt may gather before the deleted ones are dropped.
 _MOST_BYTES = 2**28
 
 
 class Receipt:
-    """By real path, a mark for each of the latest versions of what the step has left there.
+    """One step's receipt, which maps each real path to marks of the latest versions that the step left there.
 
     A trace keeps three more things here. `programs` are the tools that the last run used. `obstacle` says why
     a trace broke the command. `misleading` has the sources, with their times, that may fool a tool's cache.
@@ -58,7 +58,7 @@ class Receipt:
                 self.obstacle, self._saved = str(obstacle), data
 
     def owns(self, path: str) -> bool:
-        """Whether it is there as some run left it. For a folder, that says nothing of what is in it."""
+        """Whether `path` is as some run of the step left it. For a folder, its content is not checked."""
         return path in self._versions and self.mark(path) in self._versions[path]
 
     def owned(self) -> set[str]:
@@ -75,7 +75,7 @@ class Receipt:
         return found
 
     def mark(self, path: str) -> str:
-        """What is at a path now, or nothing if that is absent or cannot be told."""
+        """Return a path's mark: a short hash, a link's target or "a folder". It is "" if unreadable."""
         with suppress(OSError, UsageError):
             status = os.lstat(path)
             if stat.S_ISREG(status.st_mode):
@@ -84,7 +84,7 @@ class Receipt:
         return ""
 
     def note(self, paths: Iterable[str], nodes: Mapping[str, Node] | None = None) -> None:
-        """Add paths as they are now, and `nodes` by path as they were just stored or restored, and save."""
+        """Record `paths` as they are now and `nodes` as just stored or restored, and save the receipt."""
         marks = {path: self.mark(path) for path in paths}
         marks |= {path: mark_of(node) for path, node in (nodes or {}).items()}
         for path, mark in marks.items():
@@ -97,7 +97,7 @@ class Receipt:
         )
         with suppress(OSError):
             if data == self._saved:
-                os.utime(self._path)  # A trim deletes those that have gone unused for months.
+                os.utime(self._path)  # A trim deletes receipts that have gone unused for months.
             elif self._versions or self.obstacle or self.misleading or self._saved:
                 self._session.root.write(self._path, data, mode=PRIVATE, replace=True)
                 self._session.root.grew(len(data))
@@ -117,7 +117,7 @@ def real(path: str) -> str:
 
 
 def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict[str, Node]:
-    """Every node of an entry, those in its trees too. Each is keyed from what `tops` gives for its top."""
+    """Map paths to all of an entry's nodes, those in its trees too. `tops` has each top node's path."""
     listings = trees.load(storage.read_listing, nodes)
     found = {tops[node.name]: node for node in nodes}
     for tree in (node for node in nodes if node.kind == TREE):

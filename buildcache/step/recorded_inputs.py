@@ -15,7 +15,7 @@ from buildcache.step.checkout import readable
 
 
 def probes_of(session: Session, key: str) -> list[str] | None:
-    """None if the result discovered nothing, or if newer lists have taken the place of its own."""
+    """Return the probes that a result discovered. None if it has none, or its manifest has been evicted."""
     found = session.find(
         key + ACTION, lambda storage, entry: StepRecord.decode(restore.open_value(storage, entry))
     )
@@ -24,7 +24,9 @@ def probes_of(session: Session, key: str) -> list[str] | None:
     notes = found[1].notes
     for companion in notes.get("companions", ()):
         held = session.find(companion + ACTION, lambda _, entry: sets.members_of(entry))
-        for member in () if isinstance(held, Miss) else held[1]:
+        if isinstance(held, Miss):
+            continue
+        for member in held[1]:
             if [manifests.name_of(member)] == notes.get("manifest"):
                 return list(map(readable, member))
     with suppress(ValueError):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 
 class Refusal(Exception):
-    """The result may not follow from its key. `stats` counts refusals by their `kind`."""
+    """A reason not to store a result, which its key may not explain. `stats` counts refusals by `kind`."""
 
     kind = "error"
     text = "{}"
@@ -17,7 +17,7 @@ class Refusal(Exception):
 
 
 class Failed(Refusal):
-    """The user knows already, so it is neither counted nor warned of."""
+    """The step failed or was interrupted. The user knows that, so it is neither counted nor warned of."""
 
     kind = "failed"
 
@@ -59,14 +59,14 @@ class OutputMissing(Refusal):
     text = "the {step} did not write its output {!r}: check its name, and its folder"
 
 
-class Leftover(Refusal):
+class StaleOutput(Refusal):
     kind = "leftover"
     text = (
         "the output {!r} is older than the {step}, which did not write it: delete it, or have {clean} do so"
     )
 
 
-class LeftoverLink(Refusal):
+class StaleLink(Refusal):
     kind = "leftover"
     text = "the output {!r} is a symlink that the {step} did not make: name what it leads to"
 

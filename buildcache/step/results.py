@@ -1,8 +1,8 @@
-"""How a result lies in the cache.
+"""Reading a step's result from the cache, where it has two parts.
 
-Its files are the entry under its key. Its record is the value under the same key, and is stored first. The
-entry commits both, because it needs that very record, by fingerprint. So text and files are always of one
-run, and whatever trims, holds or sends the entry does the same to the record.
+Its files are the entry under its key. Its record (log, depfile and notes) is the value under the same key,
+and is stored first. The entry needs that exact record, by fingerprint. So record and files are always from
+one run, and whatever trims, holds or sends the entry does the same to the record.
 
 A command with no outputs has only a record, and a rule with nothing to put in one has only the entry.
 """
@@ -33,7 +33,7 @@ def ids(step: Step, key: str) -> list[str]:
 def use(
     step: Step, key: str, found: Facts, is_local: bool, take: Callable[[Result, Storage], None]
 ) -> Result | Miss:
-    """Call `take` on the nearest whole copy of a result on this machine."""
+    """Call `take` on the nearest complete copy of a result on this machine. Returns the result, or a Miss."""
     session, record_id = step.session, key + ACTION
     entry_id = key if step.action.has_files else record_id
     if session.storage.has_entry(record_id):
@@ -41,7 +41,7 @@ def use(
             if mark_of(session.storage.find_entry(record_id)) == DROPPED:
                 return Miss("dropped", "its result was found to be wrong, and was dropped")
     elif is_local and not session.storage.has_anywhere(entry_id):
-        return ABSENT  # Every miss comes here, and the shared key has shown any trouble with the cache.
+        return ABSENT  # Skip the full look-up: that of the shared key has already shown any cache error.
 
     def with_record(storage: Storage, entry: Entry) -> Result:
         pin, record = entry.needs.pop(record_id, None), None
@@ -63,7 +63,7 @@ def _read(storage: Storage, entry: Entry, pin: str | None, step: Step) -> StepRe
     if mark_of(entry):
         raise Miss("absent", "no entry has this key")
     record = StepRecord.decode(restore.open_value(storage, entry))
-    # Only the results of releases 1.0 and 1.1 have nothing to tie their two halves together.
+    # Only the results of releases 1.0 and 1.1 have an entry that does not pin its record.
     if step.action.has_files and (entry.fingerprint() != pin if pin else not record.is_old):
         raise Miss("needs", "the outputs and the log are not of one run")
     return record

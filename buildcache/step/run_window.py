@@ -8,9 +8,9 @@ if TYPE_CHECKING:
 
 
 class RunWindow:
-    """A file with a timestamp above `began` changed during the run. `events` is None if the watch failed.
+    """When a step ran, and the `events` in its watched folders, which are None if the watch failed.
 
-    `had_outputs` says whether any declared output was there when it began.
+    A file with a time above `began` changed during the run. `had_outputs` says that old outputs existed.
     """
 
     def __init__(self, began: int, watched: list[str], events: list[Event] | None, had_outputs: bool) -> None:

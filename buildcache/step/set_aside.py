@@ -1,4 +1,4 @@
-"""Keeping a rule's old outputs out of its block's way, so that any which it does not write can come back."""
+"""Moving a rule's old outputs away while its block runs, and bringing back any that it does not write."""
 
 from __future__ import annotations
 

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 
 class Spec:
-    """`given` has the variables whose values for the step are not this process's.
+    """A step's declared inputs, outputs, variables and exclusions.
 
-    `unkept` are the paths that the step writes but that are not stored as files: its depfile, and any output
-    that is `redirected` from what it prints.
+    `given` has the variables whose values for the step differ from this process's. `unkept` are paths that
+    the step writes but that are not stored as files: its depfile, and any file that its output is
+    `redirected` to.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Spec:
             self.exclusions = Exclusions(self.excluded, cwd, self.base.top)
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
-        """The paths, and the patterns that a leading `!` takes away from them."""
+        """Split a list into the wanted paths, and the patterns that a leading `!` excludes."""
         if "!" not in (joined := "".join(paths)):
             return list(map(tidy, paths)) if "/" in joined else paths, []
         negated = [path for path in paths if path[0] == "!" and not os.path.lexists(self.locate(path))]
@@ -75,7 +76,7 @@ class Spec:
         return hashing.hash_bytes(hashing.VALUE, os.fsencode(self.base.portable(value)))
 
     def written_among(self, names: list[str]) -> list[str]:
-        """Those that are declared as outputs too, or as parts of one."""
+        """Return the `names` that are also declared as outputs, or lie inside one."""
         outputs, matcher = self.outputs, self.outputs.matcher
         written = tuple(self._with_slashes([*outputs.declared.values(), *self.unkept]))
         return [
@@ -86,7 +87,7 @@ class Spec:
         ]
 
     def _with_slashes(self, names: list[str]) -> list[str]:
-        """Their normal, absolute paths, each with a slash at its end."""
+        """Return each name as a normalised, absolute path that ends in a slash."""
         start = self.cwd.rstrip("/")
         paths = [f"{name}/" if name[0] == "/" else f"{start}/{name}/" for name in names]
         joined = "\0".join(paths)
@@ -106,7 +107,7 @@ def working_directory(cwd: StrPath | None) -> str:
 
 
 def choose_variables(given: Iterable[str], option: str) -> set[str]:
-    """The names that are given, and those in the environment that match a pattern but none with a `!`."""
+    """Return the variables that `given` names, and those that match its patterns but no `!` pattern."""
     if given == ():
         return set()
     if hasattr(given, "values"):
@@ -130,7 +131,7 @@ def choose_variables(given: Iterable[str], option: str) -> set[str]:
 
 
 def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
-    """Of variables. None stands for one that is unset."""
+    """Validate a mapping of variables to values, and return it as text. None means unset."""
     for name, value in given.items():
         if not (isinstance(name, str) and name and isinstance(value, str | os.PathLike | None)):
             raise UsageError(f"env must map names to text or None, not {name!r} to {type(value).__name__}")
@@ -138,9 +139,9 @@ def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
 
 
 def job_server() -> str:
-    """As make names it: two descriptors with a comma between, or `fifo:PATH`."""
-    argv = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
-    return next((word.partition("=")[2] for word in argv[::-1] if word.startswith("--jobserver-")), "")
+    """Return make's job server from MAKEFLAGS: two descriptors with a comma between, `fifo:PATH`, or ""."""
+    flags = " ".join(os.environ.get(name, "") for name in ("MAKEFLAGS", "CARGO_MAKEFLAGS")).split()
+    return next((flag.partition("=")[2] for flag in flags[::-1] if flag.startswith("--jobserver-")), "")
 
 
 def _cuts_into(pattern: str, outputs: list[str]) -> bool:
@@ -156,8 +157,8 @@ def _cuts_into(pattern: str, outputs: list[str]) -> bool:
 
 
 def tidy(path: str) -> str:
-    """`./a//b/` as `a/b`. Unlike normpath it keeps `..`, which after a symlink leads somewhere else."""
+    """Simplify `./a//b/` to `a/b`. Unlike normpath, keep `..`, which after a symlink leads somewhere else."""
     if "/" not in path:
         return path or "."
     parts = [part for part in path.split("/") if part not in ("", ".")]
-    return "/" * path.startswith("/") + "/".join(parts) or "."
+    return ("/" if path.startswith("/") else "") + "/".join(parts) or "."

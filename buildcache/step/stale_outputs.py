@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 class Marks:
     """What lay in the outputs before a step ran.
 
-    `paths` are the files, symlinks and empty folders, and `folders` those that were not empty. `times` has
-    each true mtime, by inode and marked mtime.
+    `paths` are the files, symlinks and empty folders, and `folders` the folders above them. `times` maps each
+    inode and marked mtime to the original mtime.
     """
 
     def __init__(self) -> None:
@@ -29,10 +29,10 @@ class Marks:
 
 
 def mark(spec: Spec) -> Marks:
-    """Set each old output's mtime back by the least amount.
+    """Mark each old output by setting its mtime back a nanosecond, so that `unmark` can detect a write.
 
-    Only a write or a new file can undo that, whereas chmod moves the ctime, and `cp -p` gives a new file the
-    old one's mtime and often its inode.
+    Only a write or a new file removes the mark. Unmarked times would mislead: chmod moves the ctime, and `cp
+    -p` gives a new file the old one's mtime and often its inode.
     """
     marks = Marks()
     for path, status in _ends(spec):
@@ -46,7 +46,7 @@ def mark(spec: Spec) -> Marks:
 
 
 def unmark(spec: Spec, marks: Marks, started: int) -> list[str]:
-    """Returns the old outputs that the step did not write, and the old folders that it only emptied."""
+    """Undo the marks. Returns the old outputs that the step did not write, and folders it only emptied."""
     untouched = []
     with suppress(OSError):
         for path, status in _ends(spec):
@@ -60,11 +60,11 @@ def unmark(spec: Spec, marks: Marks, started: int) -> list[str]:
 
 
 def _ends(spec: Spec) -> Iterator[tuple[str, os.stat_result]]:
-    """The files, symlinks and empty folders of the outputs. A folder that is declared by name is expected."""
+    """Yield the outputs' files, symlinks and empty folders, except folders that are declared by name."""
     named = set(spec.outputs.named.values())
     for path in (ahead := list(spec.outputs.present().values())):
         if (status := files.status_of(path)) and stat.S_ISDIR(status.st_mode):
-            with suppress(PermissionError):  # A store will say so.
+            with suppress(PermissionError):  # Storing the outputs will report it.
                 names = [name for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
                 ahead += [f"{path}/{name}" for name in names]
                 if not names and path not in named and not path.endswith("/lost+found"):

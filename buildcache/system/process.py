@@ -23,10 +23,10 @@ if TYPE_CHECKING:
         """Another way to start a command, such as under the tracer."""
 
         def spawn(self, argv: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
-            """The process's id, or 0 if the command must be started in the ordinary way."""
+            """Start the command and return its pid, or return 0 if it must be started in the ordinary way."""
 
         def finish(self, seconds: float) -> bool | None:
-            """Whether its last process has ended after that long. None if it was started otherwise."""
+            """Wait up to `seconds`, and say whether all its processes ended. None if `spawn` declined."""
 
 
 STDOUT, STDERR = 1, 2
@@ -62,7 +62,7 @@ class Process:
     def run(
         self, sink: Sink | None, *, stdin: bool = True, relayed: Iterable[int] = (), echo: bool = False
     ) -> int:
-        """Returns the exit status: negative for a signal, and as a shell has it if nothing could start."""
+        """Run the command and return its status: negative for a signal, 126 or 127 if it cannot start."""
         previous, pipes = self._take_signals(), {}
         given = {} if stdin else {0: _high(os.open(os.devnull, os.O_RDONLY))}
         try:
@@ -99,10 +99,10 @@ class Process:
         except OSError as error:
             if error.errno != errno.ENOEXEC:
                 raise
-        return start(["/bin/sh", "-c", 'exec "$0" "$@"', *self._argv])  # It has no `#!`.
+        return start(["/bin/sh", "-c", 'exec "$0" "$@"', *self._argv])  # A script with no `#!`.
 
     def _relay(self, pipes: dict[int, int], sink: Sink | None) -> None:
-        """Leaves in `pipes` those that some process still has open, well after the command's exit."""
+        """Pass output to `sink` until the command ends. Pipes that its children hold open stay in `pipes`."""
         poller, linger, exit_notice = select.poll(), LINGER, None
         with suppress(OSError, AttributeError):
             exit_notice = os.pidfd_open(self._id)
@@ -137,7 +137,7 @@ class Process:
         return self._status is not None
 
     def _pass_on(self, pipe: int, stream: int, sink: Sink) -> bool:
-        """False at the pipe's end, or if nobody can take more, which the command then finds too."""
+        """Copy one chunk to `sink`. Returns False if the pipe has ended or `sink` failed, so must close."""
         if data := os.read(pipe, 65536):
             try:
                 sink(stream, data)
@@ -147,7 +147,7 @@ class Process:
         return bool(data)
 
     def _leave(self, pipes: dict[int, int], mark: int | None, echo: bool) -> None:
-        """Deal with what the command has left running, which would die of its next line if nobody read it."""
+        """Set `left_running`, and keep draining open pipes so that their writers do not die of SIGPIPE."""
         seconds = 0 if pipes else LINGER
         if self._launcher and (has_ended := self._launcher.finish(seconds)) is not None:
             self.left_running = not has_ended
@@ -157,7 +157,7 @@ class Process:
             _keep_reading(pipe, stream if echo and self.left_running else None)
 
     def _take_signals(self) -> dict[int, Any]:
-        """Returns their handlers. Only the main thread can have any."""
+        """Forward signals to the command, and return the old handlers. Off the main thread, do nothing."""
         previous: dict[int, Any] = {}
         with suppress(ValueError):
             for number in _FORWARDED:
@@ -176,10 +176,13 @@ class Process:
 
 
 def spawn(argv: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
-    """`given` has what is to take each descriptor's place. The others stay open, for make's job server."""
+    """Start a command and return its pid. `given` maps the child's descriptors to ours.
+
+    Other inheritable descriptors stay open, for make's job server.
+    """
     if _is_here(cwd):
         actions = [(os.POSIX_SPAWN_DUP2, ours, theirs) for theirs, ours in given.items()]
-        ignored = signal.SIGPIPE, signal.SIGXFSZ  # By Python.
+        ignored = signal.SIGPIPE, signal.SIGXFSZ  # Python ignores these, and the command must not.
         return os.posix_spawnp(argv[0], argv, environment, file_actions=actions, setsigdef=ignored)
     import subprocess
 
@@ -209,7 +212,7 @@ def _is_here(folder: str) -> bool:
 
 
 def _high(descriptor: int) -> int:
-    """With a standard stream closed, a new descriptor takes its number."""
+    """Move a descriptor above 2. A new one gets a standard stream's number if that stream is closed."""
     if descriptor > STDERR:
         return descriptor
     try:
@@ -219,13 +222,13 @@ def _high(descriptor: int) -> int:
 
 
 def _is_alive(process: int) -> bool:
-    """Unlike `waitpid`, this leaves a stop of the process for its tracer to collect."""
+    """Whether a child has yet to exit. Unlike `waitpid`, this leaves its stops for the tracer to collect."""
     change = os.waitid(os.P_PID, process, os.WEXITED | os.WNOHANG | os.WNOWAIT)
     return not change or change.si_code not in (os.CLD_EXITED, os.CLD_KILLED, os.CLD_DUMPED)
 
 
 def _keep_reading(pipe: int, target: int | None) -> None:
-    """Start a `cat` that belongs to nobody, and ends when the pipe does."""
+    """Start a detached `cat` that copies `pipe` to `target`, or discards it, until the pipe ends."""
     import subprocess
 
     with suppress(OSError):

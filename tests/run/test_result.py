@@ -37,7 +37,7 @@ def site(then="", **options):
 
 
 @pytest.mark.parametrize("then", ["", "chmod -R a+r site", "mv site moved; mv moved site"])
-def test_a_leftover_is_never_stored_and_clean_removes_it(caplog, then):
+def test_a_stale_output_is_never_stored_and_clean_removes_it(caplog, then):
     site(then)
     before = os.stat("site/c.md").st_mtime_ns
     os.unlink("src/c.md")
@@ -48,7 +48,7 @@ def test_a_leftover_is_never_stored_and_clean_removes_it(caplog, then):
     assert site(then, clean=True).stored and os.listdir("site") == ["a.txt"]
 
 
-def test_a_file_that_is_written_again_with_its_old_mtime_is_no_leftover():
+def test_a_file_that_is_written_again_with_its_old_mtime_is_not_stale():
     site()
     write(".", {"src/new.txt": b""})
     assert site().stored

@@ -20,7 +20,7 @@ from tests.support import Executable, Link, need_programs, sh, shell, write
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
 
-def may_mention(paths, folders):
+def may_hold_path(paths, folders):
     return bool(path_leaks.Search(folders).in_files(paths))
 
 
@@ -120,7 +120,7 @@ PACKERS = {
 @pytest.mark.parametrize("folder", ["/some/checkout", "/elsewhere"])
 def test_the_checkouts_path_is_found_inside_containers(packer, folder):
     write(".", {"out": PACKERS[packer](b"x" * 1000 + b"/some/checkout/src" * 9)})
-    assert may_mention(["out"], [folder]) == (folder == "/some/checkout")
+    assert may_hold_path(["out"], [folder]) == (folder == "/some/checkout")
 
 
 @pytest.mark.parametrize("flag", ["-gz=zlib", "-gz=zlib-gnu", "-Wa,--compress-debug-sections=zstd"])
@@ -130,7 +130,7 @@ def test_and_in_compressed_debug_sections(project, flag, output):
     write(".", {"a.c": b"".join(b"int a_long_name_%d;\n" % number for number in range(200))})
     sh(f"gcc -g -gdwarf-4 {flag} -c a.c && ar rc liba.a a.o")
     assert bytes(project) not in Path(output).read_bytes()
-    assert may_mention([output], [str(project)]) and not may_mention([output], ["/elsewhere"])
+    assert may_hold_path([output], [str(project)]) and not may_hold_path([output], ["/elsewhere"])
 
 
 def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypatch):
@@ -140,7 +140,7 @@ def test_what_cannot_be_searched_within_the_bounds_counts_as_holding_it(monkeypa
         nested = gzip.compress(nested)
     for data in (gzip.compress(bytes(20_000)), nested, gzip.compress(b"cut short")[:-9]):
         write(".", {"out": data})
-        assert may_mention(["out"], ["/checkout"])
+        assert may_hold_path(["out"], ["/checkout"])
 
 
 def test_the_path_by_which_a_symlinked_checkout_was_entered_is_found_too(tmp_path, monkeypatch):

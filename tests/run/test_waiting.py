@@ -1,4 +1,4 @@
-"""Identical commands take turns, but none ever waits for one that is waiting for it."""
+"""Identical commands wait for the first, unless it may be waiting for them."""
 
 import os
 from pathlib import Path

@@ -222,10 +222,10 @@ def test_async_with_lets_the_loop_go_on(cache, slow_look_up):
         return rule.hit
 
     async def main():
-        task, turns = asyncio.create_task(step()), 0
+        task, ticks = asyncio.create_task(step()), 0
         while not task.done():
-            turns += await asyncio.sleep(0.001, 1)
-        return task.result(), turns > 2
+            ticks += await asyncio.sleep(0.001, 1)
+        return task.result(), ticks > 2
 
     assert [asyncio.run(main()) for _ in range(2)] == [(False, True), (True, True)]
 

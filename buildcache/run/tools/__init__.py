@@ -1,4 +1,4 @@
-"""Which tool a command runs. An upgrade often leaves the executable's own bytes alone.
+"""Identifying a command's tool for the key. An upgrade often leaves the executable's own bytes alone.
 
 The other modules here each know what else to look at for one family of tools.
 """
@@ -22,9 +22,9 @@ _NODE = ("node", "npx", "npm", "pnpm", "yarn", "bun", "bunx")
 
 
 class Tool:
-    """`files` has the paths to hash, by their names in the key, and `facts` the rest of what is known.
+    """What identifies a command's tool: `files` has the paths to hash, by probe, and `facts` has the rest.
 
-    `folders` are the installations whose place is left out of the key.
+    `folders` are the installations, such as a venv, whose location is left out of the key.
     """
 
     def __init__(self, argv: list[str], spec: Spec, inputs: Collection[str]) -> None:
@@ -47,7 +47,7 @@ class Tool:
             self._add_environment()
 
     def _add_environment(self) -> None:
-        """For `uv run` and its like, which start a program in a Python environment that they manage."""
+        """Add the Python environment in which `uv run` or a similar manager will start the program."""
         from buildcache.run.tools import environments
 
         if found := environments.find(self._argv, self._spec.cwd):
@@ -67,7 +67,7 @@ class Tool:
         return program
 
     def _add(self, label: str, program: str) -> str | None:
-        """Returns the program's interpreter, if it is a script."""
+        """Add a program and its packages under `label`. Returns its interpreter, if it is a script."""
         with open(program, "rb", buffering=0) as file:
             head = file.read(256)
             script = os.fsdecode(head + file.read(_LAUNCHER_BYTES)) if head.startswith(b"#!") else ""
@@ -104,7 +104,7 @@ class Tool:
 
 
 def _links_from(path: str) -> list[str]:
-    """The path, and each that it leads to in turn."""
+    """Return `path`, and each target in its chain of symlinks."""
     paths = [path]
     while len(paths) < 40 and os.path.islink(path):
         paths.append(path := os.path.join(os.path.realpath(os.path.dirname(path)), os.readlink(path)))

@@ -16,22 +16,22 @@ _MANAGERS = {
     "pipenv": ("--py", "Pipfile Pipfile.lock .env"),
     "hatch": ("env find", "hatch.toml"),
 }
-# These send a manager to another project, Python or environment than the one that it would print.
+# These options send a manager to another project, Python or environment than the one that it would print.
 _ELSEWHERE = "--project --directory --python --isolated --script --with --with-editable --with-requirements"
 _ELSEWHERE += " --active --no-project --gui-script --env --venv --global -p -C -P -w -s -e -g"
 # So do these variables, each of which starts with its manager's name.
 _VARIABLES = "UV_PROJECT_ENVIRONMENT UV_PROJECT UV_NO_PROJECT UV_WORKING_DIR UV_ISOLATED"
 _VARIABLES += " HATCH_ENV HATCH_ENV_ACTIVE"
-# These take no value, so the next word may be the program. Any other option is taken to have one.
+# These options take no value, so the next argument may be the program. Others are taken to have one.
 _SWITCHES = "--no-sync --locked --frozen --offline --exact --no-dev --all-extras --all-groups --all-packages"
 _SWITCHES += " --quiet --verbose --module -q -v -m --"
 _ACTIVATED = ("VIRTUAL_ENV", "CONDA_PREFIX")
 
 
 def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
-    """The Python and the files that decide what is installed for it. None if the command is no such one.
+    """Return the manager's Python and its project and lock files, or None if `argv` runs no manager.
 
-    Raises Miss if the environment cannot be told.
+    Raises Miss if the environment cannot be determined.
     """
     if (manager := os.path.basename(argv[0])) not in _MANAGERS:
         return None
@@ -50,7 +50,7 @@ def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
 
 
 def _other_environment(argv: list[str]) -> str | None:
-    """The manager's own options end at the program, which is the first word after `run` that is no value."""
+    """Return an argument before the program's name that selects another environment, if there is one."""
     for index, (before, word) in enumerate(pairwise(argv), 1):
         if (option := word.partition("=")[0] if word.startswith("--") else word[:2]) in _ELSEWHERE.split():
             return option
@@ -62,6 +62,7 @@ def _other_environment(argv: list[str]) -> str | None:
 
 
 def _other_by_variable(manager: str, asking: list[str], above: list[str], python: str) -> str | None:
+    """Return the name of a variable that sends the manager to another environment, if one does."""
     for name in _VARIABLES.split():
         if name.startswith(f"{manager.upper()}_") and os.getenv(name):
             return name

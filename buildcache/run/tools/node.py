@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from buildcache.step.spec import Spec
 
-# What each package manager writes in `node_modules` of the tree that it installed, and else its lock file.
+# The files that describe an installed tree: each manager's own in `node_modules`, or else its lock file.
 _LOCKS = [".package-lock.json", ".pnpm/lock.yaml", ".yarn-state.yml", ".yarn-integrity"]
 _LOCKS += ["../package-lock.json", "../pnpm-lock.yaml", "../yarn.lock", "../bun.lock", "../bun.lockb"]
 _PLUG_AND_PLAY = (".pnp.cjs", ".pnp.js", ".pnp.data.json")
@@ -35,7 +35,7 @@ def describe(
             nearest.append(f"{top}/node_modules")
             further += [tree for each in parents(top) if os.path.isdir(tree := f"{each}/node_modules")][::-1]
             folder, _, below = path.rpartition("/node_modules/")
-            if (package := "/".join(below.split("/")[: 1 + below.startswith("@")])) != ".bin":
+            if (package := "/".join(below.split("/")[: 2 if below.startswith("@") else 1])) != ".bin":
                 files[f"package {package}"] = f"{folder}/node_modules/{package}/package.json"
     for tree in nearest + further:  # A workspace hoists its members' packages to a tree further up.
         lock = next((path for name in _LOCKS if os.path.isfile(path := f"{tree}/{name}")), None)

@@ -1,6 +1,6 @@
 """The distributions that are installed for a Python interpreter, found without running it.
 
-Importing importlib.metadata alone takes longer than a whole hit, and it reads our own interpreter's paths.
+importlib.metadata is not used: it is slow to import, and it reads our own interpreter's paths.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def describe(python: str, excluded: Matcher | None, facts: Facts, paths: dict[st
 
 
 def _is_excluded(path: str, excluded: Matcher) -> bool:
-    """A venv's `lib64` is a symlink to its `lib`, and an exclusion may name either."""
+    """Whether a path or its real path is excluded. A venv's `lib64` is a symlink to its `lib`."""
     return excluded.covers(os.path.normpath(path)) or excluded.covers(os.path.realpath(path))
 
 
@@ -58,11 +58,11 @@ def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
 
 
 def _contents(metadata: str) -> str:
-    """What came from a folder or a URL can change under one version. Its list of files has their hashes."""
+    """Hash the RECORD of a package from a folder or URL, which can change under one version. Else ""."""
     with suppress(OSError):
         if os.access(f"{metadata}/direct_url.json", os.F_OK):
             with open(f"{metadata}/RECORD", "rb") as file:
-                # These others hold the path of the checkout or of the environment.
+                # Skip the rows that depend on the path of the checkout or of the environment.
                 local = (b"../", b".pyc,", b".pth,", b"direct_url.json", b"__editable__", b"uv_cache.json")
                 rows = [row for row in file if not any(mark in row for mark in local)]
             return " " + hashing.hash_bytes(hashing.VALUE, b"".join(sorted(rows)))

@@ -11,7 +11,7 @@ _MANAGERS = ("pyenv", "rbenv", "nodenv", "asdf", "mise")
 
 
 def resolve(program: str, argv: list[str], cwd: str) -> str | None:
-    """None if it is no shim. Raises Miss if its manager cannot say."""
+    """Return the program behind a shim, or None for a non-shim. Raises Miss if its manager cannot say."""
     if not (question := _question(program, argv)):
         return None
     answer = subprocess.run(question, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True)
