@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 MARK = "\0"  # No path or argument can hold one.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
+_PRINTED_ENDS = f"{_SEPARATORS}\x1b"  # A colour code ends a path too, but only in logs: keys must not change.
 
 
 class Base:
@@ -83,7 +84,7 @@ class Base:
             else path
         )
 
-    def portable(self, text: str, spell: Callable[[str], str] = str) -> str:
+    def portable(self, text: str, spell: Callable[[str], str] = str, ends: str = _SEPARATORS) -> str:
         """Return `text` with a marker in place of the path of each folder from `cwd` up to the base."""
         for folder, label in self._labels.items():
             if (written := spell(folder)) not in text:
@@ -91,7 +92,7 @@ class Base:
             pieces = text.split(written)
             joined = pieces[:1]
             for before, after in pairwise(pieces):
-                is_whole = after[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
+                is_whole = after[:1] in ("", "/", *ends) and _may_precede_a_path(before)
                 joined += [f"{MARK}{label}{MARK}" if is_whole else written, after]
             text = "".join(joined)
         return text
@@ -185,7 +186,7 @@ def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
     """Return whether a piece of printed output is text, and the piece, made portable if it is text."""
     if 0 in data:
         return False, data
-    return True, os.fsencode(base.portable(base.physical(os.fsdecode(data))))
+    return True, os.fsencode(base.portable(base.physical(os.fsdecode(data)), ends=_PRINTED_ENDS))
 
 
 def local_pieces(record: StepRecord, base: Base) -> Iterator[tuple[int, bytes]]:

@@ -351,3 +351,26 @@ def test_list_has_one_row_for_each_result():
     assert (
         sorted(row.split()[8] for row in cli("list").stdout.splitlines()[1:]) == ["out"] * 3 + ["traced"] * 3
     )
+
+
+@pytest.mark.parametrize("colour", ["90", "1;38;5;208", ""])
+@pytest.mark.parametrize("below", ["", "/src"])
+def test_a_printed_path_between_colour_codes_is_rewritten(fresh, colour, below):
+    command = shell(f"printf '\\033[{colour}m%s\\033[39m\\n' \"$(pwd -P){below}\"")
+    assert run(command, cwd=fresh(), echo=False).stored
+    result = run(command, cwd=(other := fresh()), echo=False)
+    assert result.hit and result.stdout == f"\033[{colour}m{other}{below}\033[39m\n".encode()
+
+
+def test_a_colour_code_ends_no_path_in_an_argument(fresh):
+    """Arguments are in the key, which must stay as earlier releases made it."""
+    results = [run(["echo", f"{folder}\033[0m"], cwd=folder, echo=False) for folder in (fresh(), fresh())]
+    assert [result.hit for result in results] == [False, False]
+
+
+def test_an_output_that_is_appended_to_and_declared_as_an_input_grows_on_every_run():
+    Path("log").write_bytes(b"")
+    for _ in range(3):
+        result = run(shell("echo x >> log"), inputs=["log"], outputs=["log"])
+        assert not (result.hit or result.stored or result.returncode)
+    assert Path("log").read_bytes() == b"x\n" * 3
