@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 MARK = "\0"  # No path or argument can hold one.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
-_PRINTED_ENDS = f"{_SEPARATORS}\x1b"  # A colour code ends a path too, but only in logs: keys must not change.
 
 
 class Base:
@@ -84,15 +83,19 @@ class Base:
             else path
         )
 
-    def portable(self, text: str, spell: Callable[[str], str] = str, ends: str = _SEPARATORS) -> str:
-        """Return `text` with a marker in place of the path of each folder from `cwd` up to the base."""
+    def portable(self, text: str, spell: Callable[[str], str] = str, *, is_log: bool = False) -> str:
+        """Return `text` with a marker in place of the path of each folder from `cwd` up to the base.
+
+        In a log, a colour code after a path counts for nothing. Keys must not change, so elsewhere it does.
+        """
         for folder, label in self._labels.items():
             if (written := spell(folder)) not in text:
                 continue
             pieces = text.split(written)
             joined = pieces[:1]
             for before, after in pairwise(pieces):
-                is_whole = after[:1] in ("", "/", *ends) and _may_precede_a_path(before)
+                following = _past_colour_codes(after) if is_log else after
+                is_whole = following[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
                 joined += [f"{MARK}{label}{MARK}" if is_whole else written, after]
             text = "".join(joined)
         return text
@@ -182,11 +185,17 @@ def shared_start(path: str, cwd: str) -> str:
     return max((folder for folder in above if f"{path}/".startswith(folder)), key=len)
 
 
+def _past_colour_codes(text: str) -> str:
+    while text.startswith("\x1b[") and (rest := text[2:].lstrip("0123456789;")).startswith(("m", "K")):
+        text = rest[1:]
+    return text
+
+
 def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
     """Return whether a piece of printed output is text, and the piece, made portable if it is text."""
     if 0 in data:
         return False, data
-    return True, os.fsencode(base.portable(base.physical(os.fsdecode(data)), ends=_PRINTED_ENDS))
+    return True, os.fsencode(base.portable(base.physical(os.fsdecode(data)), is_log=True))
 
 
 def local_pieces(record: StepRecord, base: Base) -> Iterator[tuple[int, bytes]]:

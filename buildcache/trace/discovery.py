@@ -64,7 +64,7 @@ class TraceDiscovery(InputDiscovery):
         facts |= {
             name: value
             for name, value in self._context.variables.facts().items()
-            if name[9:] not in spec.variables
+            if name.removeprefix("variable ") not in spec.variables
         }
         place = f"{os.path.relpath(spec.cwd, spec.base.top)} on {os.uname().machine}"
         return facts | {"tracing rules": _RULES, "traced from": place}

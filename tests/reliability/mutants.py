@@ -160,7 +160,7 @@ MUTANTS = {
         ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
         (
             "the search for the checkout's path",
-            "findings.embedded_path or holder",
+            "findings.embedded_path or leak",
             "findings.embedded_path",
             "one_part and place",
         ),

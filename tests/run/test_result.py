@@ -362,6 +362,11 @@ def test_a_printed_path_between_colour_codes_is_rewritten(fresh, colour, below):
     assert result.hit and result.stdout == f"\033[{colour}m{other}{below}\033[39m\n".encode()
 
 
+def test_a_colour_code_inside_a_longer_name_does_not_make_it_the_checkouts(fresh):
+    command = shell("printf '%s\\033[0m-other\\n' \"$(pwd -P)\"")
+    assert [run(command, cwd=fresh(), echo=False).hit for _ in range(2)] == [False, False]
+
+
 def test_a_colour_code_ends_no_path_in_an_argument(fresh):
     """Arguments are in the key, which must stay as earlier releases made it."""
     results = [run(["echo", f"{folder}\033[0m"], cwd=folder, echo=False) for folder in (fresh(), fresh())]
