@@ -27,7 +27,7 @@ from benchmarks import (
     upkeep,
 )
 from benchmarks.harness import Figure, Suite, execute
-from buildcache.fs import temp
+from benchmarks.internals import temp
 
 GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
     "engine": (

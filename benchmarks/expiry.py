@@ -9,8 +9,8 @@ from pathlib import Path
 
 from benchmarks import servers
 from benchmarks.harness import Suite, require
+from benchmarks.internals import temp
 from buildcache import Cache, action_hash
-from buildcache.fs import temp
 
 _JOBS = 4  # Each day, and each on a new machine.
 _DAY = 86_400

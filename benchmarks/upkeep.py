@@ -16,12 +16,10 @@ from typing import TYPE_CHECKING
 from benchmarks.contenders import Ours
 from benchmarks.data import Build, Rule
 from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, Work, execute, measure, require
+from benchmarks.internals import FILE, Entry, Node
 from benchmarks.servers import program
 from buildcache import Cache, action_hash
 from buildcache.disk.root import Root
-from buildcache.format.entries import Entry
-from buildcache.format.hashing import FILE
-from buildcache.format.nodes import Node
 
 if TYPE_CHECKING:
     from buildcache.disk.storage import Storage

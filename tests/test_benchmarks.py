@@ -43,5 +43,6 @@ def test_release_1_1_has_all_that_the_workloads_import_so_that_it_can_be_raced(t
     sh(f"git archive {RELEASE} buildcache | tar -xC {tmp_path}", cwd=PROJECT)
     texts = (path.read_text() for path in PROJECT.glob("benchmarks/*.py"))
     imports = [line for text in texts for line in re.findall(r"(?m)^from buildcache\b.*", text)]
+    imports.append(f"import runpy; runpy.run_path({str(PROJECT / 'benchmarks/internals.py')!r})")
     loaded = python("\n".join([*imports, "import buildcache; print(buildcache.__file__)"]), cwd=tmp_path)
     assert imports and loaded.stdout.startswith(str(tmp_path))

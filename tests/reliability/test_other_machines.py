@@ -12,6 +12,7 @@ import pytest
 
 from buildcache import Cache, UsageError, hash_file, system
 from buildcache.state import hash_cache
+from buildcache.system import libc
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, edit, need_root, read, sh, tick, write
 from tests.support.machine import as_user, disk, mounted
 
@@ -78,9 +79,7 @@ def test_without_proc_processes_agree_on_the_boot():
 
 
 def test_a_c_library_without_renameat2_still_swaps_atomically(fresh, monkeypatch):
-    monkeypatch.setattr(
-        system, "_library", SimpleNamespace(syscall=ctypes.CDLL(None, use_errno=True).syscall)
-    )
+    monkeypatch.setattr(libc, "_library", SimpleNamespace(syscall=ctypes.CDLL(None, use_errno=True).syscall))
     folder = fresh({"a/file": b"in a folder", "b": b"alone"})
     assert system.exchange(f"{folder}/a", f"{folder}/b")
     assert read(folder) == {"b/file": b"in a folder", "a": b"alone"}
