@@ -1,8 +1,11 @@
-"""Uploads that follow stores, on a thread that lives only while there are any."""
+"""The queue that uploads newly stored results, on a thread that runs only while the queue has work."""
 
 from __future__ import annotations
 
 import threading
+
+# zstandard would import this on the upload thread, and a half-loaded `typing` breaks `dataclass` on others.
+import typing  # noqa: F401
 from collections import deque
 
 from buildcache.base import events
@@ -14,7 +17,7 @@ from buildcache.remote.upload import Uploader
 from buildcache.reports import TransferReport
 from buildcache.state.pending_uploads import Pending
 
-_MOST_WAITING = 100_000  # Only names wait here. Past this many, a store waits for room.
+_MOST_WAITING = 100_000  # The queue holds only names. When it has this many, `add` blocks.
 _BATCH = 512
 
 Upload = str | tuple[str, str] | tuple[str]  # An entry's id, a pool and a name in it, or a superseded key.
@@ -39,7 +42,7 @@ class UploadQueue:
             self._is_served = self._is_served or workers.start(self._serve)
 
     def close(self) -> None:
-        """Wait until all has been sent or given up on, and say what was not."""
+        """Wait until every queued upload has succeeded or failed, and warn of those that failed."""
         with self._changed:
             self._changed.wait_for(lambda: not self._is_served)
         self._serve()  # In case no thread could start.
@@ -48,7 +51,7 @@ class UploadQueue:
             return
         names, reason = first_few(list(unsent)), next(iter(unsent.values()))
         message = f"{reason}. Not uploaded: {names}. `buildcache push` sends what is still here"
-        if self._uploader.connection.health.is_explicit_transfer:  # That may have told of the same trouble.
+        if self._uploader.connection.health.is_explicit_transfer:  # A push or pull may have warned already.
             self._root.warnings.once("remote", message)
         else:
             events.warn(message)
