@@ -1,4 +1,7 @@
-"""Partial artifacts over Julia's Pkg protocol. Git tree hashes and tarballs stay inside this package."""
+"""The public API for artifacts, whole or partial, that are shared over Julia's Pkg protocol.
+
+Git tree hashes and tarballs stay inside this package.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _KINDS = {FILE: "file", EXECUTABLE: "executable", SYMLINK: "symlink", TREE: "dir
 
 @dataclass(frozen=True, kw_only=True)
 class Primal:
-    """One node of an artifact. The root's path is `.`."""
+    """A file, symlink or directory of an artifact, with its git ("primal") hash. The root's path is `.`."""
 
     hash: str
     kind: str
@@ -36,7 +39,7 @@ def add(cache: Cache, directory: StrPath) -> str:
 
 
 def listing(cache: Cache, hash: str) -> list[Primal]:
-    """The primal hash of every node of an artifact that is here, whole or in part."""
+    """List every node of a local artifact with its primal hash, even if only a part is installed."""
     with reporting("list the artifact"):
         artifact = Artifacts(session_of(cache)).find(git.check_hash(hash))
         if artifact is None:
@@ -55,10 +58,10 @@ def fetch(
     token: str | None = None,
     max_size: int | str = client.MAX_SIZE,
 ) -> Path:
-    """The read-only path of an artifact, with at least the primal hashes in `only` (by default, all) in it.
+    """Fetch an artifact, or just the primal hashes in `only`, and return its read-only path.
 
-    Only what is missing is fetched. From a server that cannot slice, that is the whole tarball, unless
-    `force_partial` makes it an error. `max_size` bounds the unpacked bytes.
+    Only what is missing is fetched. A server that cannot send parts sends the whole tarball, unless
+    `force_partial` makes that an error. `max_size` bounds the unpacked bytes.
     """
     wanted = [git.check_hash(piece) for piece in check_paths(only or [hash], "only")]
     source = client.Server(server, token or os.environ.get("BUILDCACHE_PKG_TOKEN"), parse_size(max_size))

@@ -1,7 +1,7 @@
-"""Artifacts on this machine: each is one binding in the pool `pkg`, named by its git tree hash.
+"""Storing artifacts on this machine: each is one binding in the pool `pkg`, named by its git tree hash.
 
-While an artifact is partial, the binding's metadata holds its skeleton. So the record of what is
-installed and the tree itself come and go together.
+While an artifact is partial, the binding's metadata holds its skeleton (all of its git tree objects). So the
+installed files and the record of what is still missing always change together.
 """
 
 from __future__ import annotations
@@ -36,10 +36,7 @@ POOL = "pkg"
 
 
 class Artifact:
-    """`tree` has what is installed, with the engine's hashes.
-
-    Its listings are read only as they are needed.
-    """
+    """A local artifact: `skeleton` lists all of it by git hash, and `tree` is the installed part."""
 
     def __init__(self, vault: Storage, skeleton: Skeleton, tree: Node | None, lacking: int | None) -> None:
         self.skeleton = skeleton
@@ -65,6 +62,8 @@ class Artifact:
 
 
 class Artifacts:
+    """Adds, extends and finds the artifacts in one cache's vault."""
+
     def __init__(self, session: Session) -> None:
         self.session = session
         self.vault = session.storage.vault
@@ -90,7 +89,7 @@ class Artifacts:
         if link := trees.escaping_link(leaves.items()):
             events.warn(f"the symlink {link!r} leaves the tree, so clients will refuse this artifact")
         skeleton = Skeleton.of({path: _as_git(leaf, f"{top}/{path}") for path, leaf in leaves.items()})
-        for file in content.files:  # Both hashes must be of the same bytes.
+        for file in content.files:  # Git's hash and the engine's must cover the same bytes.
             file.confirm()
         self.install(Artifact(self.vault, skeleton, None, len(leaves)), leaves, content.files, "copy")
         return skeleton.root.digest
@@ -137,10 +136,7 @@ class Artifacts:
             raise DamagedError(f"the artifact {name} is damaged: {error}") from None
 
     def still_loaded(self, name: str) -> Leaves:
-        """What processes have loaded of an artifact that has been removed since.
-
-        Its tree must not lose that.
-        """
+        """Return the leaves of a removed artifact that processes still use. A reinstall must keep them."""
         leaves: Leaves = {}
         for holder in holders.processes(self.vault.root):
             for record in holder.holds.values():
@@ -158,7 +154,7 @@ class Artifacts:
         }
 
     def _skeleton(self, name: str, tree: Node) -> Skeleton:
-        """A whole artifact's skeleton can be worked out again, so it is kept as an ordinary value."""
+        """Return a whole artifact's skeleton. It is cached as an ordinary value, and rebuilt if evicted."""
         found = self.session.find(_skeleton_key(tree) + ACTION, restore.restore_value)
         with suppress(Miss):
             if not isinstance(found, Miss):
@@ -172,7 +168,7 @@ class Artifacts:
         return skeleton
 
     def _remember(self, tree: Node, skeleton: Skeleton) -> None:
-        with suppress(NonDeterminismError):  # The same objects in another order.
+        with suppress(NonDeterminismError):  # The stored skeleton may list its trees in another order.
             writes.store_value(self.session, _skeleton_key(tree), skeleton.encode())
 
 

@@ -1,4 +1,4 @@
-"""Fetching an artifact, or pieces of one. Nothing is visible until it is proved against the root hash."""
+"""Fetching an artifact, or pieces of it, from a Pkg server. Only what matches the root hash is installed."""
 
 from __future__ import annotations
 
@@ -31,17 +31,17 @@ class Server:
     def __post_init__(self) -> None:
         urls.check_url(self.url)
         if self.token:
-            object.__setattr__(self, "token", check_token(self.token))  # Without any space around it.
+            object.__setattr__(self, "token", check_token(self.token))  # This strips surrounding space.
 
 
 class _CannotSlice(Exception):
-    pass
+    """The server cannot send just a part of an artifact."""
 
 
 def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool) -> Leaves:
-    """Fetch whatever of the wanted pieces is missing, and return their leaves.
+    """Fetch whichever of the wanted pieces are missing, and return the leaves of all the wanted ones.
 
-    Two processes that want one artifact take turns.
+    A lock makes two processes that want the same artifact take turns.
     """
     with artifacts.session.vault().lock_if_writable(f"pkg-{name}", shared=False):
         try:
@@ -54,7 +54,7 @@ def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], f
 def _install_pieces(
     artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool
 ) -> Artifact | None:
-    """None if the whole tarball is what must be fetched."""
+    """Install the missing pieces by partial requests. Return None if the whole tarball is needed instead."""
     try:
         have = artifacts.find(name)
         pieces = _missing(artifacts, have, wanted) if have else sorted(wanted)
@@ -74,7 +74,7 @@ def _install_pieces(
 
 
 def _missing(artifacts: Artifacts, have: Artifact, wanted: set[str]) -> list[str]:
-    """The pieces that cover what is wanted but is absent or damaged. Nothing else is looked at."""
+    """Return the hashes to request for the wanted leaves that are absent or damaged."""
     missing = {
         path
         for path in have.skeleton.leaves(wanted)
@@ -86,17 +86,17 @@ def _missing(artifacts: Artifacts, have: Artifact, wanted: set[str]) -> list[str
 def _receive(
     artifacts: Artifacts, server: Server, name: str, have: Artifact | None, pieces: list[str] | None
 ) -> Artifact:
-    """Ask for `pieces`, or with None for the whole artifact, and install the answer if all of it is right."""
+    """Request `pieces`, or the whole artifact if that is None, then verify and install the response."""
     os.mkdir(folder := artifacts.vault.root.temp_name())
     try:
         received = _download(server, name, pieces, have is not None, folder)
         skeleton = _prove(name, received, have, whole=pieces is None)
         if lacking := skeleton.leaves(pieces or [name]).keys() - received.leaves.keys():
-            # A CDN that ignores the body may have answered with the pieces that someone else asked for.
+            # A CDN that ignores the request's body may have sent the pieces that another client requested.
             raise _CannotSlice(f"refused the tarball, which lacks {min(lacking)!r}")
         leaves = received.leaves if have else artifacts.still_loaded(name) | received.leaves
         have = have or Artifact(artifacts.vault, skeleton, None, None)
-        if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # One can lead out by way of another.
+        if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # A link can escape through another link.
             links = (path for path, node in skeleton.nodes().items() if node.kind == SYMLINK)
             if link := trees.escaping_link(
                 (path, leaf) for path in links if (leaf := leaves.get(path) or have.at(path))
@@ -118,14 +118,14 @@ def _download(
         with urls.get(url, token=server.token, body=body, headers=headers) as response:
             return Unpacked(io.BufferedReader(response), folder, server.max_size)
     except (NotFoundError, urls.Refused, UsageError) as error:
-        # A mirror has no such route, and a CDN may forbid a GET with a body, or pass it on without.
+        # A mirror has no such route, and a CDN may forbid a GET with a body, or drop the body.
         if pieces is None or "is not a primal hash" in str(error):
             raise
         raise _CannotSlice(error) from None
 
 
 def _prove(name: str, received: Unpacked, have: Artifact | None, *, whole: bool) -> Skeleton:
-    """The artifact's skeleton, once every file received has been found in it with its path, mode and hash."""
+    """Check each received file's path, mode and hash against the skeleton, and return that skeleton."""
     if have:
         skeleton = have.skeleton
     elif received.skeleton is not None and not whole:

@@ -1,6 +1,6 @@
-"""Git tree hashes by Julia's rules: no `.git`, no empty directories, only the owner's executable bit.
+"""Computing git tree hashes by Julia's rules: no `.git`, no empty directories, only the owner's execute bit.
 
-A folder whose only files are in a `.git` is not empty to Julia, so it counts, as an empty tree.
+Julia does not consider a folder empty if it has files in a `.git`, so that folder hashes as an empty tree.
 
 A git tree is held as the engine's nodes with git's hashes in them, so the engine's walks and limits apply.
 """
@@ -56,15 +56,12 @@ def is_safe_name(name: str) -> bool:
 
 
 def empty_trees(beside_git: Collection[str], leaves: Collection[str]) -> set[str]:
-    """Which of the folders that have files in a `.git` have nothing else."""
+    """Return the folders in `beside_git` that hold nothing but their `.git`, and so hash as empty trees."""
     return set(beside_git) - {"", *(parent for path in (*leaves, *beside_git) for parent in parents(path))}
 
 
 def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node]) -> Node:
-    """Build the folders above `leaves`, deepest first, and return the root.
-
-    `make_tree` gets each one's path.
-    """
+    """Build each folder above `leaves` with `make_tree(path, children)`, deepest first. Return the root."""
     children: dict[str, list[Node]] = {"": []}
     for path, leaf in leaves.items():
         folder, _, name = path.rpartition("/")
@@ -79,7 +76,7 @@ def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node
 
 
 class Skeleton:
-    """Every tree object of an artifact: the proof of each piece's path, mode and hash."""
+    """All the git tree objects of an artifact. They prove each piece's path, mode and hash."""
 
     def __init__(self, root: str, listings: trees.Listings) -> None:
         self.root = Node("", TREE, root, 0)
@@ -102,7 +99,7 @@ class Skeleton:
 
     @classmethod
     def decode(cls, root: str, data: bytes) -> Skeleton:
-        """Each object is filed under its own hash, so only the true ones can be reached from `root`."""
+        """Parse untrusted tree objects. Each is indexed by its hash, so `root` never leads to a forgery."""
         bodies: dict[str, bytes] = {}
         offset = 0
         while offset < len(data):
@@ -120,12 +117,12 @@ class Skeleton:
         return cls(root, trees.load(read, [Node("", TREE, root, 0)]))
 
     def nodes(self) -> dict[str, Node]:
-        """Every node by path, each folder before what it holds. The root's path is empty."""
+        """Return every node by path, each folder before what it holds. The root's path is empty."""
         self._nodes = self._nodes or {"": self.root} | dict(trees.walk(self._listings, self.root))
         return self._nodes
 
     def leaves(self, wanted: Collection[str]) -> Leaves:
-        """The union of the pieces with the wanted hashes, wherever each occurs."""
+        """Return the leaves at or below every node that has one of the wanted hashes."""
         nodes = self.nodes()
         if unknown := set(wanted) - {node.digest for node in nodes.values()}:
             raise UsageError(f"{min(unknown)} is not a primal hash of the artifact {self.root.digest}")
@@ -136,7 +133,7 @@ class Skeleton:
         return {path: node for path, node in chosen.items() if _is_leaf(path, node)}
 
     def cover(self, missing: Collection[str]) -> list[str]:
-        """The hashes of the largest pieces that consist of `missing` leaves alone."""
+        """Return the hashes of the largest pieces that consist of `missing` leaves alone."""
         nodes = self.nodes()
         others = [path for path, node in nodes.items() if _is_leaf(path, node) and path not in missing]
         mixed = {*others, *(parent for path in others for parent in parents(path)), *([""] if others else [])}
@@ -152,7 +149,7 @@ def _is_leaf(path: str, node: Node) -> bool:
 
 def _tree_object(children: list[Node]) -> bytes:
     # Git sorts a folder as if its name ended in a slash.
-    ordered = sorted(children, key=lambda child: os.fsencode(child.name) + b"/" * (child.kind == TREE))
+    ordered = sorted(children, key=lambda each: os.fsencode(each.name) + (b"/" if each.kind == TREE else b""))
     body = b"".join(
         b"%b %b\0%b" % (_MODES[child.kind], os.fsencode(child.name), bytes.fromhex(child.digest))
         for child in ordered

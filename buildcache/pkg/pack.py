@@ -16,16 +16,16 @@ from buildcache.format.hashing import FILE, SYMLINK, TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.pkg.git import IGNORED, Leaves
 
-# The skeleton rides in the comment of a global pax header, where `git archive` puts a commit id.
-# Every tar skips that.
+# The skeleton is sent in the comment of a global pax header, where `git archive` puts a commit id.
+# Every tar program ignores that comment.
 SKELETON_PREFIX = "git-trees "
 CHUNK = 256 * 1024
 
-_LEVEL = 1  # The first client waits for the compressor.
+_LEVEL = 1  # The fastest gzip level, because the first client waits for the compression.
 
 
 def tarball(vault: Storage, leaves: Leaves, skeleton: bytes | None) -> Iterator[bytes]:
-    """Raises Miss, part-way, on meeting a damaged file. The stream then has no valid end."""
+    """Yield a gzipped tarball of `leaves`. A damaged file raises Miss, leaving the stream truncated."""
     compressor = zlib.compressobj(_LEVEL, wbits=31)
     pending = bytearray()
     for block in _blocks(vault, leaves, skeleton):

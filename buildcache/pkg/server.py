@@ -1,4 +1,4 @@
-"""`buildcache serve`: the Pkg protocol, and the cache as a read-only remote.
+"""The HTTP server behind `buildcache serve`: it speaks the Pkg protocol, and acts as a read-only remote.
 
 A route's pattern admits only hex digits, so no request can name a path of its own choosing.
 """
@@ -72,6 +72,7 @@ class _Routes:
         return application
 
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Check a request's token and method, run its handler, and turn errors into HTTP statuses."""
         given = request.headers.get("Authorization", "").encode(errors="replace")
         if self._token and not compare_digest(given, f"Bearer {self._token}".encode()):
             raise web.HTTPUnauthorized(
@@ -134,12 +135,12 @@ class _Routes:
         )
         headers = {"Content-Type": "application/gzip"}
         if request.path.endswith("/partial"):
-            # It depends on the request's body, which no HTTP cache looks at.
+            # The response depends on the request's body, which HTTP caches ignore.
             headers["Cache-Control"] = "no-store"
         return await _stream(request, web.StreamResponse(headers=headers), chunks)
 
     async def _fetch(self, name: str) -> Artifact | None:
-        """On threads of its own, so that a slow upstream holds up neither other requests nor our exit."""
+        """Fetch an artifact from upstream on a new thread, so it delays neither other requests nor exit."""
         if (upstream := self._upstream) is None:
             return None
         fetched: Future[Artifact | None] = Future()
@@ -162,7 +163,7 @@ class _Routes:
         artifact = record and self._recent(name, record.content_id)
         return artifact if artifact and not artifact.lacking else None
 
-    # The cache as a remote. Clients check every byte, so it is sent as it lies.
+    # The cache as a remote. Clients check every byte, so stored files are sent unverified.
 
     async def _record(self, request: web.Request) -> web.StreamResponse:
         name = request.match_info["name"]
@@ -211,7 +212,7 @@ async def _stream(
             return next(chunks, None)
 
     try:
-        if request.transport:  # A write then ends only once it is sent, so the timeout covers the last one.
+        if request.transport:  # With no write buffer, the timeout covers the last chunk too.
             request.transport.set_write_buffer_limits(0)
         await response.prepare(request)
         while request.method != "HEAD" and (chunk := await asyncio.to_thread(advance)) is not None:

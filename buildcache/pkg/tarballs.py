@@ -1,4 +1,4 @@
-"""The tarballs that a server sends. Each is made once, and kept as an ordinary entry that trim can evict."""
+"""Caching the tarballs that the server sends. Each is made once, and kept as an entry that trim can evict."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _drafts_lock = threading.Lock()
 def open_tarball(
     session: Session, artifact: Artifact, wanted: set[str], with_skeleton: bool
 ) -> Generator[bytes]:
-    """The union of the wanted pieces. A hash that is not primal, or a damaged file, raises at once."""
+    """Open a tarball of the wanted pieces. An unknown hash or a damaged file raises before any chunk."""
     key = rule_hash(["pkg tarball", artifact.skeleton.root.digest, wanted, with_skeleton], outputs=[_NAME])
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(session.storage).find(key)
@@ -64,7 +64,7 @@ def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Ge
             yield chunk
         if not draft.has_failed:
             return
-    for chunk in make():  # It gives the same bytes each time.
+    for chunk in make():  # `make` gives the same bytes each time, so skip those already sent.
         if offset < len(chunk):
             yield chunk[offset:]
         offset = max(0, offset - len(chunk))
@@ -72,7 +72,7 @@ def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Ge
 
 @contextmanager
 def _sharing(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Iterator[_Draft]:
-    """The first client starts a tarball's draft, and the last one to leave deletes it."""
+    """Yield the draft that all clients of a tarball share. The first creates it, and the last deletes it."""
     with _drafts_lock:
         if (session, key) not in _drafts:
             _drafts[session, key] = _Draft(session, key, make())
@@ -107,7 +107,7 @@ class _Draft:
             raise
 
     def read(self, offset: int) -> bytes:
-        """Return the next bytes, or none at the end or after a failure."""
+        """Return the chunk at `offset`. It is empty at the end of the tarball, or after a failure."""
         if offset >= self._size:
             with self._lock:
                 if offset >= self._size and not self._writer.closed:
@@ -127,7 +127,7 @@ class _Draft:
             self._writer.close()
             with suppress(CacheError):
                 writes.store_artifacts(self._session, self._key, {_NAME: self._path}, "auto")
-        except Exception:  # Each client goes on alone, and so meets any fault that is not this file's.
+        except Exception:  # Each client then makes the rest in memory, where a lasting error recurs.
             self.has_failed = True
         self._stop_writing()
 

@@ -1,4 +1,4 @@
-"""Reading an untrusted tarball. Its files land under numbers: no name in it ever reaches the file system."""
+"""Unpacking an untrusted tarball. Files are staged under numbers, so its names never reach the disk."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _HEADER_BYTES = 2**20
 
 
 class _Metered:
-    """tarfile reads a header of any claimed length into memory, so each step gets an allowance."""
+    """A stream that limits reads to an `allowance`, since tarfile would load a header of any length."""
 
     def __init__(self, stream: BufferedIOBase) -> None:
         self._stream = stream
@@ -53,7 +53,7 @@ class Unpacked:
         self._size = 0
         self._beside_git: set[str] = set()
         try:
-            # A server may call the tarball's own gzip a Content-Encoding, which has then been undone.
+            # If the server labelled the gzip as a Content-Encoding, the HTTP client has already undone it.
             is_gzipped = stream.peek(1).startswith(b"\x1f")
             self._read(_Metered(gzip.GzipFile(fileobj=stream) if is_gzipped else stream))
         except (
@@ -90,7 +90,9 @@ class Unpacked:
 
     def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> None:
         path = _check_path(member.name)
-        if git.IGNORED in (parts := path.split("/")):  # The hash covers only that its folder is there.
+        if git.IGNORED in (
+            parts := path.split("/")
+        ):  # A `.git` is dropped, but keeps its parent in the tree.
             if not member.isdir():
                 self._beside_git.add("/".join(parts[: parts.index(git.IGNORED)]))
             return

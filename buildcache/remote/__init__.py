@@ -1,1 +1,1 @@
-"""A team's cache, in an object store or on a web server."""
+"""The client of a team's remote cache, which lives in a bucket, on a web server or in a folder."""

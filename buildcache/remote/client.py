@@ -1,4 +1,4 @@
-"""One open cache's dealings with its remote. A hit loads nothing that only uploads need."""
+"""`Remote`, through which a session does all its remote work. Upload code is imported only when needed."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ if TYPE_CHECKING:
 
 
 class Remote:
-    """Its reading methods are for a build, and raise Miss. `downloader` and `uploader` are for a transfer."""
+    """One session's client of its remote: look-ups for builds, background uploads and `doctor`'s checks.
+
+    A build's look-ups wait only briefly. `push` and `pull` use `uploader` and `downloader`, which persist.
+    """
 
     def __init__(self, settings: Settings, storage: Storage, progress: Progress) -> None:
         self._settings = settings
@@ -42,7 +45,7 @@ class Remote:
         self._seen = Seen(is_writer=settings.remote_write)
         renew = settings.remote_renew if settings.remote_write else None
         self._checked = None if renew is None else Checked(storage.root, settings.remote_url or "", renew)
-        self._fetched: set[str] = set()  # And not yet used.
+        self._fetched: set[str] = set()  # The ids that were downloaded, but not yet counted as hits.
         self._budget = waiting.WaitBudget(self._health.shared("debt"))
         reading = Connection(self._health, self._budget, progress, writing=False)
         self._reader = Downloader(reading, settings.signing_key, self._seen)
@@ -53,7 +56,7 @@ class Remote:
         self._guard = allocate_lock()
 
     def read_through(self, ids: list[str], only: list[str] | None) -> dict[str, Miss]:
-        """Returns why, for each entry that did not arrive."""
+        """Download entries and their content to local storage. Return a Miss for each id that failed."""
         self._reader.connection.check()
         failed = (transfer := Transfer(self._reader, self._storage)).fill(ids, only)
         self._fetched.update(entry.id for entry in transfer.written)
@@ -61,7 +64,7 @@ class Remote:
         return failed
 
     def renew(self, fetched: list[Entry]) -> None:
-        """Send again those that came with an old date, or whose content did."""
+        """Queue for upload each fetched entry whose remote record or content is older than `remote_renew`."""
         if not self._checked:
             return
         for entry in fetched:
@@ -73,15 +76,17 @@ class Remote:
                     self.upload_later(entry.id)
 
     def note_hit(self, entry_id: str, companions: Iterable[str]) -> None:
-        """A writer also sees to it, now and then, that the remote still has what it hits locally."""
+        """Count a remote hit. A writer also queues for upload any hit entry not checked lately."""
         if entry_id in self._fetched:
             self._fetched.discard(entry_id)
             self._health.count("hits")
-        for each in (entry_id, *companions) if self._checked else ():
-            if self._checked and not self._checked.has(each):
-                self.upload_later(each)
+        if self._checked:
+            for each in (entry_id, *companions):
+                if not self._checked.has(each):
+                    self.upload_later(each)
 
     def results_under(self, ids: list[str]) -> dict[str, Entry | Miss]:
+        """Fetch the remote's current entry for each id, without storing it or its content."""
         try:
             self._reader.connection.check()
             return dict(zip(ids, self._reader.entries(ids), strict=True))
@@ -137,7 +142,7 @@ class Remote:
         return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._seen)
 
     def uploader(self) -> Uploader:
-        self._seen.forget_all()  # The user wants to be sure.
+        self._seen.forget_all()  # An explicit push checks the remote afresh.
         return self._uploader(self._for_a_transfer(writing=True))
 
     def _uploader(self, connection: Connection) -> Uploader:
@@ -147,7 +152,7 @@ class Remote:
         return Uploader(connection, self._storage, self._settings.signing_key, self._seen)
 
     def try_reading(self) -> None:
-        """Ask for an entry that nobody has. Raises Miss if the answer is not that it is absent."""
+        """Test read access by requesting a random entry. Raise Miss unless the remote reports it absent."""
         self._health.try_again()
         self._reader.connection.check(own_only=True)
         (miss,) = self._reader.entries([os.urandom(16).hex()])
@@ -155,7 +160,7 @@ class Remote:
             raise miss
 
     def try_writing(self) -> str | None:
-        """Write an object, read it back and delete it. Returns its name if the remote would not let it go."""
+        """Test write access: put an object, read it back and delete it. Return its name if it remains."""
         name = f"doctor-{os.urandom(8).hex()}"
         self._health.try_again()
         connection = Connection(self._health, self._budget, self._progress, writing=True)
@@ -167,20 +172,20 @@ class Remote:
         return name if connection.map("Deleting", connection.delete, [name])[0] else None
 
     def sample_records(self, known: list[str], most: int) -> dict[str, bytes]:
-        """Fetch some entries as they lie, by name. If the remote cannot list its own, ask for the `known`."""
+        """Return up to `most` raw entries by name. If the remote cannot list, request the `known` ids."""
         connection = self._reader.connection
         connection.check(own_only=True)
         if stores.can_list(self._settings):
             (listed,) = connection.map("", lambda top: connection.names_below(top, most), [f"meta/{CURRENT}"])
             known = list(map(os.path.basename, listed)) if isinstance(listed, list) else known
         names = [entry_name(each) for each in known if is_id(each)][:most]
-        answers = connection.map("", lambda name: connection.get_small(name, stores.CHUNK), names)
+        responses = connection.map("", lambda name: connection.get_small(name, stores.CHUNK), names)
         return {
-            name: found[0] for name, found in zip(names, answers, strict=True) if isinstance(found, tuple)
+            name: found[0] for name, found in zip(names, responses, strict=True) if isinstance(found, tuple)
         }
 
     def _for_a_transfer(self, *, writing: bool) -> Connection:
-        """The user has asked for it, so it tries even a remote that is in its cooldown."""
+        """Open a connection for `push` or `pull`. It ignores any cooldown, since the user asked for it."""
         self._health.try_again()
         connection = Connection(
             self._health, waiting.Backoff(waiting.TRANSFER_LIMIT), self._progress, writing=writing
@@ -195,6 +200,6 @@ class Remote:
 
 
 def absent(storage: Storage, keys: Sequence[str]) -> list[str]:
-    """The keys that have no whole entry here."""
+    """Return the keys that have no complete entry in local storage."""
     missing = needs.missing(storage, [entry_id for key in keys for entry_id in ids_of(key)])
     return [key for key in dict.fromkeys(keys) if all(map(missing.__contains__, ids_of(key)))]

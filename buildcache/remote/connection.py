@@ -1,4 +1,4 @@
-"""Requests for objects, many at once, with one rule for waiting. Every way in which one fails is a Miss."""
+"""Parallel requests to any kind of store, with retries, time limits and logins. Every failure is a Miss."""
 
 from __future__ import annotations
 
@@ -28,16 +28,17 @@ if TYPE_CHECKING:
     T = TypeVar("T")
     R = TypeVar("R")
 
-_DOWNLOADS, _UPLOADS = 32, 16  # At once.
-_TRIES = 5  # After which a fault that goes on may be one of the object, and not of the remote.
+_DOWNLOADS, _UPLOADS = 32, 16  # How many requests run in parallel.
+_TRIES = 5  # After this many retries, test whether the fault lies with one object and not with the remote.
 _SLOW_FAILURE = 1.5  # Seconds. A login that takes longer to fail is not tried again for each look-up.
-_UPLOAD_SILENCE = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
+_UPLOAD_TIMEOUT = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
 class Connection:
-    """Call `get`, `head`, `put` and `names_below` from work that is given to `map`.
+    """Makes requests to the remote's store, and retries them for as long as `waiting` allows.
 
-    A `quiet` connection leaves the warning to its user.
+    Call `check` first. Then call `get`, `head`, `put` and `names_below` from work that is given to `map`. A
+    `quiet` connection records faults, but leaves it to the caller to warn of them.
     """
 
     def __init__(
@@ -61,13 +62,13 @@ class Connection:
         if not self._backs_off:
             self._stopped_by.append(BUILDS)
         self._store: Store | None = None
-        self._login = ""  # The name of the health with which the store was opened.
+        self._login = ""  # `health.name` when the store was opened. It changes with the credentials.
         self._is_trusted = False
         self._takes_conditions = True
         self._last_probe = {False: (0.0, False), True: (0.0, False)}
 
     def check(self, *, own_only: bool = False) -> None:
-        """Raise Miss if the remote is in its cooldown or cannot be used."""
+        """Open the store, or raise Miss if the remote is in its cooldown or cannot be used."""
         try:
             self.health.check(self._stopped_by, own_only=own_only)
         except Miss:
@@ -80,7 +81,7 @@ class Connection:
         if self._store and self._login == self.health.name:
             return
         settings, login, limit = self.health.settings, self.health.name, self._waiting.limit
-        timeout = _UPLOAD_SILENCE if self._writing else limit + 1
+        timeout = _UPLOAD_TIMEOUT if self._writing else limit + 1
         started = time.monotonic()
 
         def log_in(writing: bool) -> Store:
@@ -103,7 +104,7 @@ class Connection:
         self._store, self._login = store, login
 
     def is_due(self, age: float) -> bool:
-        """Whether an object of that age should be sent again."""
+        """Whether an object of `age` seconds is older than `remote_renew`, and so should be sent again."""
         return (renew := self.health.settings.remote_renew) is not None and age > renew
 
     def map(
@@ -113,9 +114,10 @@ class Connection:
         items: Sequence[T],
         meanwhile: Callable[[], object] = lambda: None,
     ) -> list[R | Miss]:
-        """Work with no `task` shows no progress, and may go on beside other work.
+        """Run `work` on each item in parallel, with retries, and return each item's result or Miss.
 
-        This thread calls `meanwhile` now and then, while it waits.
+        `task` labels the progress display. A call with an empty one shows none, and may overlap other calls.
+        The calling thread runs `meanwhile` now and then, while it waits.
         """
 
         def watch(done: int) -> None:
@@ -134,6 +136,7 @@ class Connection:
         )
 
     def _persist(self, work: Callable[[T], R], item: T) -> R:
+        """Run `work` on one item, and retry after each fault until `waiting` or the fault says to stop."""
         attempts = 0
         while True:
             login = self._login
@@ -154,16 +157,17 @@ class Connection:
                     continue
                 gave_up = self._backs_off and fault.retries == ALWAYS
                 final = Fault(f"{fault.reason}, and went on doing so") if gave_up else fault
-                self._login = "" if fault.is_of_the_login else self._login  # It may give another next time.
+                if fault.is_of_the_login:  # Logging in again may give new credentials.
+                    self._login = ""
                 raise self.health.report(final, quietly=self._quiet) from None
             except Miss:
-                self._waiting.succeeded()  # It has answered.
+                self._waiting.succeeded()  # A miss is still a response, so the remote is alive.
                 raise
             self._waiting.succeeded()
             return result
 
     def _passes_a_probe(self, *, writing: bool) -> bool:
-        """Whether the remote does for another name what it has just failed to do."""
+        """Whether the same kind of request works for a random name, which puts the blame on one object."""
         when, has_passed = self._last_probe[writing]
         if time.monotonic() > when + 1:
             name, has_passed = f"probe-{os.urandom(8).hex()}", False
@@ -177,7 +181,7 @@ class Connection:
         return has_passed
 
     def get_small(self, name: str, most: int = 4096) -> tuple[bytes, float] | None:
-        """One of our own records, with its age. None if it is absent."""
+        """Return a record of at most `most` bytes and its age, or None if the remote lacks it."""
         try:
             found = self.get(name, most)
         except Miss as miss:
@@ -192,7 +196,7 @@ class Connection:
         return b"".join(chunks), found.age
 
     def get(self, name: str, most: int) -> Found:
-        """An object's length stays unknown only if the server does not state it and it is over `most`."""
+        """Start to download an object. Its length is None only if it is unstated and exceeds `most`."""
 
         def fetch(store: Store) -> Found:
             found = store.get(name)
@@ -230,7 +234,7 @@ class Connection:
             except Fault as fault:
                 if fault.retries or not fault.status:
                     raise
-            # The answer to HEAD has no body to say why it was refused, and some servers allow only GET.
+            # A response to HEAD has no body to say why it was refused, and some servers allow only GET.
             found = store.get(name)
             return stores.Found(found.length, found.age)
 
@@ -244,9 +248,10 @@ class Connection:
     def put(
         self, name: str, data: bytes, what: str = "", *, is_read_back: bool = False, if_absent: bool = False
     ) -> None:
-        """`what` it is, for a message. A 200 proves nothing, so the first record is read back.
+        """Upload an object, which error messages call `what`.
 
-        With `if_absent`, this raises Taken if the server can tell that the name is in use.
+        `is_read_back` reads the first such upload back, since some servers return 200 and keep nothing. With
+        `if_absent`, this raises Taken if the server can tell that the name is in use.
         """
 
         def send(store: Store) -> None:

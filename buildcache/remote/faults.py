@@ -1,13 +1,13 @@
-"""What went wrong with a request, and what to do about it.
+"""`Fault`, the error of a failed request, and the message and retry policy for each cause.
 
-A server's answer can quote a key, so none of its text is kept.
+A server's response can quote a secret key, so none of its text is kept.
 """
 
 from __future__ import annotations
 
 from buildcache.errors import Miss
 
-# What a fault puts a stop to, for a while. With BUILDS, push, pull and uploads keep trying.
+# The work that a fault suspends during its cooldown. BUILDS stops look-ups, but not push, pull or uploads.
 NOTHING, BUILDS, WRITING, EVERYTHING = "", "busy", "read-only", "down"
 ALWAYS = float("inf")
 
@@ -25,10 +25,10 @@ _REMEDIES = {405: "allow PUT there, or turn remote_write off", 413: "raise its l
 
 
 class Fault(Miss):
-    """`reason` goes on from the words "the remote URL", and has any remedy after a colon.
+    """A failed request. `reason` completes the sentence "the remote URL ...", with any remedy after a colon.
 
-    `retries` is how often a transfer may try again. `sent` says what was being uploaded, if anything was.
-    `status` is the server's answer, and `retry_after` the seconds for which it asks to be left alone.
+    `stops` names the work that the cooldown suspends, and `retries` is how often a transfer may try again.
+    `sent` describes the upload, if there was one. `status` and `retry_after` come from the HTTP response.
     """
 
     is_of_the_login = may_be_of_the_object = may_be_there = False
@@ -42,8 +42,9 @@ class Fault(Miss):
         self.retries = retries
 
     def of_the_object(self) -> Fault:
+        """Return this fault reworded to blame one object, so that it starts no cooldown."""
         cause = "refused it" if self.is_of_the_login or self.may_be_there else self.reason.partition(":")[0]
-        remedy = f": {_REMEDIES[413]}" * ("413" in cause)
+        remedy = f": {_REMEDIES[413]}" if "413" in cause else ""
         when = f"sent {self.sent}" if self.sent else "asked for it"
         return Fault(f"{cause.removesuffix(' for writing')} when {when}{remedy}", NOTHING)
 
@@ -84,8 +85,8 @@ def keeps_nothing() -> Fault:
     )
 
 
-def proxy_in(variable: str, answer: str = "") -> Fault:
-    proxy = f"the proxy in {variable}, which {answer}" if answer else f"the proxy in {variable}"
+def proxy_in(variable: str, response: str = "") -> Fault:
+    proxy = f"the proxy in {variable}, which {response}" if response else f"the proxy in {variable}"
     return Fault(f"cannot be reached through {proxy}: correct that, or add the host to NO_PROXY")
 
 
@@ -95,7 +96,7 @@ def asks_for_a_pause(stops: str) -> Fault:
 
 def reset() -> Fault:
     fault = Fault("broke off the connection", BUILDS, ALWAYS)
-    fault.may_be_of_the_object = True  # So some servers refuse a large one.
+    fault.may_be_of_the_object = True  # Some servers refuse a large upload in this way.
     return fault
 
 

@@ -1,4 +1,4 @@
-"""The remote as a source of entries and content. Nothing that it sends is used unchecked."""
+"""Downloading entries, pool records and content. Signatures and hashes are checked before any use."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ _MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
 
 
 class Downloader:
+    """The remote as a source from which a `Transfer` fills local storage."""
+
     def __init__(self, connection: Connection, signing_key: str | None, seen: Seen) -> None:
         self.connection = connection
         self._signing_key = signing_key
@@ -39,7 +41,7 @@ class Downloader:
         self.withdrawals = Withdrawals(connection, signing_key)
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
-        """Withdrawn ones too."""
+        """Fetch the entry with each id, even if it was withdrawn. `vet` checks for withdrawals."""
         return self.connection.map("Fetching entries", self._entry, ids)
 
     def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
@@ -61,8 +63,9 @@ class Downloader:
         return self.connection.map("Fetching names", self._pool_record, names)
 
     def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
-        """Small pieces are written from this thread. If the downloading threads wrote them, they would pass
-        the interpreter round at each system call, and a pull would take half as long again.
+        """Download each node's content into `storage`, and return None or a Miss for each.
+
+        The calling thread writes the small pieces, since workers would contend for the GIL at each write.
         """
         arrived: list[tuple[int, bytes]] = []
         refused: dict[int, Miss] = {}
@@ -93,22 +96,22 @@ class Downloader:
         return names
 
     def names_in_shards(self, folder: str) -> tuple[list[str], Miss | None]:
-        """List a folder of `ab/ab...` names. Also return why, if a stray object has hidden some of them."""
+        """List a folder of `ab/ab...` names. Also return a Miss if a stray object hid some of them."""
         try:
             return self.names_below(folder), None
         except Miss as miss:
             if not miss.is_bad_data:
                 raise
         shards = [f"{folder}/{number:02x}" for number in range(256)]
-        answers = self.connection.map("Listing", self.connection.names_below, shards)
-        names = [name for answer in answers if isinstance(answer, list) for name in answer]
-        return names, next((answer for answer in answers if isinstance(answer, Miss)), None)
+        responses = self.connection.map("Listing", self.connection.names_below, shards)
+        names = [name for response in responses if isinstance(response, list) for name in response]
+        return names, next((response for response in responses if isinstance(response, Miss)), None)
 
     def bring_data(self, record: PoolRecord, vault: Storage) -> int:
-        """Returns the bytes fetched."""
+        """Download a pool record's data into the vault, and return the number of bytes fetched."""
         transfer = Transfer(self, vault)
-        for miss in transfer.fetch_content({record.name: [record.node] if record.node else []}).values():
-            raise miss
+        if failed := transfer.fetch_content({record.name: [record.node] if record.node else []}):
+            raise failed[record.name]
         return transfer.fetched_bytes
 
     def _entry(self, entry_id: str) -> Entry:
@@ -126,7 +129,7 @@ class Downloader:
         return record
 
     def _record(self, name: str, decode: Callable[[bytes], T]) -> tuple[T, float]:
-        """With its age."""
+        """Fetch a record, check its signature, and return it decoded, with its age."""
         try:
             if not (found := self.connection.get_small(name, limits.RECORD_BYTES + signing.OVERHEAD)):
                 raise absent()
@@ -137,7 +140,7 @@ class Downloader:
             raise
 
     def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
-        """A small piece's bytes, unverified. A large one goes straight into the storage."""
+        """Return a small piece's bytes, unverified. Stream a large one into `storage`, and return None."""
         chunks = wire.download(self.connection, node, self._seen, folder)
         try:
             if node.size <= _SMALL:
@@ -145,7 +148,7 @@ class Downloader:
             storage.add_stream(node, chunks)
             return None
         except Miss as miss:
-            # The remote may be a cache's own root.
+            # The remote may be another cache's root, which keeps pool data in its vault folder.
             if miss.kind == "absent" and storage.is_vault and not folder:
                 return self._download(node, storage, f"{layout.VAULT}/")
             if miss.kind == "absent":
@@ -164,7 +167,8 @@ class Downloader:
 def _batches(nodes: list[Node]) -> Iterator[range]:
     start = held = 0
     for end, node in enumerate(nodes, 1):
-        held += node.size * (node.size <= _SMALL)
+        if node.size <= _SMALL:
+            held += node.size
         if held >= _MOST_HELD or end == len(nodes):
             yield range(start, end)
             start, held = end, 0

@@ -1,7 +1,4 @@
-"""Whether the remote can be used now.
-
-A troubled one gets a cooldown, which every process on the root observes.
-"""
+"""The remote's circuit breaker: a fault starts a cooldown that every process on the root observes."""
 
 from __future__ import annotations
 
@@ -53,22 +50,24 @@ class SharedText:
 
 
 class Health:
+    """Tracks one remote's cooldowns, pauses, warnings and counters."""
+
     def __init__(self, settings: Settings, root: Root) -> None:
         self.settings = settings
         self._root = root
         self._counts = counters.of(root)
         self._start(action_hash(identity(settings))[:12])
-        self.is_explicit_transfer = False  # The user has asked for one, and so should hear of all trouble.
+        self.is_explicit_transfer = False  # True once the user runs push, pull or doctor, which always warn.
         self._paused_until = 0.0
 
     def _start(self, name: str) -> None:
-        """A correction to any setting makes it another remote, which is tried at once."""
+        """Use the cooldowns under `name`, a hash of the settings, so new settings are tried at once."""
         self.name = name
         self._cooldowns = {stops: self.shared(stops) for stops in (BUILDS, WRITING, EVERYTHING)}
         self._warned: dict[str, SharedText] = {}
 
     def take_new_login(self) -> bool:
-        """Whether the credentials have been renewed, in a file or in the environment."""
+        """Reload the credentials from their files and the environment, and return whether they changed."""
         self.settings = self.settings.with_renewed_secrets()
         if is_new := (name := action_hash(identity(self.settings))[:12]) != self.name:
             self._start(name)
@@ -103,6 +102,7 @@ class Health:
             cooldown.forget()
 
     def report(self, fault: Fault, *, quietly: bool) -> Miss:
+        """Record a fault, start its cooldown, and warn unless `quietly`. Return the Miss to raise."""
         what = fault.reason
         if fault.stops and not self.is_explicit_transfer:
             what += f"; leaving it alone for {COOLDOWN:.0f} s"

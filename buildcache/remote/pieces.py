@@ -19,7 +19,7 @@ from buildcache.remote.connection import Connection
 from buildcache.remote.renewal import Seen
 from buildcache.reports import TransferReport
 
-_LARGE_AT_ONCE = 4  # Parts in memory.
+_LARGE_AT_ONCE = 4  # The most large parts that are held in memory at once.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class _Part:
     size: int
     node: Node
     path: str
-    data: bytes | None  # A value that its entry carries, whose own file a trim may have shed.
+    data: bytes | None  # Set for a value that is inline in its entry, since a trim may delete its file.
 
 
 class PieceSender:
@@ -40,7 +40,7 @@ class PieceSender:
     def send(
         self, groups: dict[str, tuple[Storage, list[Node], bytes | None]], report: TransferReport, force: bool
     ) -> dict[str, Miss]:
-        """Returns why, for each group whose content is not all on the remote."""
+        """Upload the content of each group of nodes. Return a Miss for each group left incomplete."""
         failed: dict[str, Miss] = {}
         digests: dict[str, list[str]] = {}
         parts: dict[str, _Part] = {}
@@ -51,7 +51,8 @@ class PieceSender:
                 failed[group] = miss
                 continue
             digests[group] = [piece.digest for piece in pieces]
-            self._seen.suspect.update(digests[group] if force else ())
+            if force:
+                self._seen.suspect.update(digests[group])
             for piece in pieces:
                 parts |= {part[0]: _Part(*part, piece, tier.path(piece), value) for part in wire.parts(piece)}
         problems = self._send_parts(list(parts.values()), report)
@@ -82,8 +83,8 @@ class PieceSender:
                 except Miss as miss:
                     problems[part.node.digest] = miss
         missing = [part for part in missing if part.node.digest not in problems]
-        answers = self._connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
-        for part, problem in zip(missing, answers, strict=True):
+        responses = self._connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
+        for part, problem in zip(missing, responses, strict=True):
             if problem:
                 problems[part.node.digest] = problem
             else:
@@ -94,7 +95,7 @@ class PieceSender:
         return problems
 
     def _is_lacking(self, part: _Part) -> bool:
-        """Or so old that it is due to be sent again."""
+        """Whether a part is absent from the remote, or so old that it should be sent again."""
         if seen := self._seen.recall(part.name):
             return seen[0]
         return (found := self._connection.head(part.name)) is None or self._connection.is_due(found.age)

@@ -1,7 +1,7 @@
-"""Making an object's age on the remote the time since a writer last used it.
+"""Tracking which remote objects are due for renewal, so that a bucket's age rule evicts only unused ones.
 
-A writer sends again what it uses, if that is older than `remote_renew`. An age rule then evicts only what is
-unused. A download has its date with it, so a remote hit asks nothing more. A local hit asks now and then.
+A writer uploads again any object that it uses and that is older than `remote_renew`. A download carries its
+date, so a remote hit needs no extra request. A local hit checks the remote only now and then.
 """
 
 from __future__ import annotations
@@ -24,9 +24,9 @@ _ID_BYTES = 24
 
 
 class Seen:
-    """What a writer's downloads have shown of the remote, which its uploads need not ask again.
+    """A short-lived memory of the objects that a writer has downloaded, which saves its uploads a request.
 
-    `suspect` is content that the remote has, but sent us wrong.
+    `suspect` holds the digests of content to upload even though the remote has it, as when it came damaged.
     """
 
     def __init__(self, *, is_writer: bool) -> None:
@@ -41,7 +41,7 @@ class Seen:
             self._objects[name] = time.monotonic(), is_due, entry
 
     def recall(self, name: str) -> tuple[bool, Entry | None] | None:
-        """Whether it is due to be renewed, and the entry that it is."""
+        """Return whether a recently seen object is due for renewal, and any entry in it. None if unseen."""
         when, is_due, entry = self._objects.get(name, (-_TRUSTED_SECONDS, False, None))
         return (is_due, entry) if when > max(0, time.monotonic() - _TRUSTED_SECONDS) else None
 
@@ -53,9 +53,7 @@ class Seen:
 
 
 class Checked:
-    """The entries that this root has lately found on the remote, or put there. The list starts anew when
-    half of `remote_renew` has passed.
-    """
+    """The entries that this root has lately found on the remote or sent to it, for half of `remote_renew`."""
 
     def __init__(self, root: Root, url: str, renew: float) -> None:
         self._root, self._period = root, renew / 2

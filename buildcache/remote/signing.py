@@ -8,7 +8,7 @@ from blake3 import blake3
 
 from buildcache.errors import Miss
 
-_MARK = b"S"  # No record starts so: each is a msgpack array.
+_MARK = b"S"  # The prefix of a signed record. An unsigned one is a msgpack array, so it starts otherwise.
 OVERHEAD = len(_MARK) + 32
 
 
@@ -18,7 +18,7 @@ def _signature(key: str, name: str, record: bytes) -> bytes:
 
 
 def sign(key: str | None, name: str, record: bytes) -> bytes:
-    """The signature covers the object's name, so a record cannot be moved to another key."""
+    """Sign a record if there is a key. The signature covers `name`, so the record cannot be moved."""
     return record if key is None else _MARK + _signature(key, name, record) + record
 
 
@@ -31,7 +31,7 @@ def is_signed_with(key: str, name: str, data: bytes) -> bool:
 
 
 def unwrap(key: str | None, name: str, data: bytes) -> bytes:
-    """The record in `data`. A reader with a key takes only what is signed with it; any other takes all."""
+    """Return the record without its signature. With a `key`, raise Miss unless that key signed it."""
     signed = is_signed(data)
     record = data[OVERHEAD:] if signed else data
     if key is not None and not signed:

@@ -1,6 +1,7 @@
-"""Uploading: content before its entry, and needed entries before their dependants.
+"""Uploading entries, pool records and withdrawals. Content and dependencies go before their entry.
 
-An upload only creates, mends or renews. It replaces another result only once that has been withdrawn.
+An upload only creates, repairs or renews. It replaces a different result only if that one was withdrawn or
+can no longer be restored.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from buildcache.remote.stores import Taken
 from buildcache.reports import TransferReport
 from buildcache.state import superseded
 
-_FRESH = 600  # Seconds for which an entry that we sent is taken to be there still, when another needs it.
+_FRESH = 600  # Seconds for which we assume that a dependency which we uploaded is still on the remote.
 # A step's result is two entries, so a writer can lose two races for it. The third upload is unconditional,
 # in case the server holds something under the name that it does not show.
 _IF_ABSENT = (True, True, False)
@@ -41,7 +42,7 @@ class Uploader:
         self._sent: dict[tuple[str, str], float] = {}
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
-        """`force` sends content again."""
+        """Upload entries with their content and dependencies. `force` resends what the remote already has."""
         found, failed = self._gather(ids)
         for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids))), []).items():
             failed |= dict.fromkeys(ids_of(key), miss)
@@ -81,13 +82,13 @@ class Uploader:
     def _send(
         self, found: Found, failed: dict[str, Miss], report: TransferReport, *, force: bool, if_absent: bool
     ) -> set[str]:
-        """Upload what the remote lacks, and add to `failed`. Return the ids whose remote result stays."""
+        """Upload what the remote lacks, adding errors to `failed`. Return ids whose remote result stays."""
         there, to_put, absent = self._compare(found, failed, report)
         found = {name: pair for name, pair in found.items() if name not in there}
         groups = {
             name: (tier, entry.nodes, entry.carried_value())
             for name, (tier, entry) in found.items()
-            # A set lies whole in its entry, and no earlier release asks for one.
+            # A set is stored whole in its entry, so no reader requests its content.
             if name not in failed and not sets.is_set(entry)
         }
         failed |= self._pieces.send(groups, report, force)
@@ -106,11 +107,12 @@ class Uploader:
                 for entry_id in layer
                 if entry_id not in failed and (force or entry_id in to_put)
             ]
-            answers = self.connection.map("Uploading entries", put, ready)
-            failed |= {entry.id: miss for entry, miss in zip(ready, answers, strict=True) if miss}
+            responses = self.connection.map("Uploading entries", put, ready)
+            failed |= {entry.id: miss for entry, miss in zip(ready, responses, strict=True) if miss}
         return there
 
     def _gather(self, ids: list[str]) -> tuple[Found, dict[str, Miss]]:
+        """Read local entries and those that they need. Return the ones found, and a Miss for each other."""
         finder, recently = needs.Finder(self._storage), time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
         found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
@@ -129,7 +131,7 @@ class Uploader:
         self._report(self._tell(keys, report.withdrawn), report)
 
     def _tell(self, keys: list[str], withdrawn: list[str]) -> dict[str, Miss]:
-        """Return why, for each key that failed. Add to `withdrawn` each that had a result to withdraw."""
+        """Send the withdrawals noted for `keys`, listing them in `withdrawn`. Return the failures by key."""
         root = self._storage.root
         noted = set(superseded.keys(root))
         notes = {key: superseded.Note(root, key) for key in keys if key in noted}
@@ -137,10 +139,10 @@ class Uploader:
         theirs = dict(zip(ids, self._reader.entries(ids), strict=True))
 
         def tell(key: str) -> None:
-            answers = [theirs[each] for each in ids_of(key)]
-            for miss in (each for each in answers if isinstance(each, Miss) and each.kind == "remote"):
-                raise miss
-            there = superseded.identities(*(each if isinstance(each, Entry) else None for each in answers))
+            responses = [theirs[each] for each in ids_of(key)]
+            if faults := [each for each in responses if isinstance(each, Miss) and each.kind == "remote"]:
+                raise faults[0]
+            there = superseded.identities(*(each if isinstance(each, Entry) else None for each in responses))
             if named := notes[key].wrong(there):
                 if not self._signing_key and self._reader.has_seen_signatures:  # The team would ignore ours.
                     raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
@@ -150,8 +152,8 @@ class Uploader:
                 self._delete_entries(key)
             notes[key].forget()
 
-        answers = self.connection.map("Withdrawing", tell, list(notes))
-        return {key: miss for key, miss in zip(notes, answers, strict=True) if miss}
+        responses = self.connection.map("Withdrawing", tell, list(notes))
+        return {key: miss for key, miss in zip(notes, responses, strict=True) if miss}
 
     def _delete_entries(self, key: str) -> None:
         """Delete a withdrawn result's entries, for the sake of releases that know nothing of withdrawals."""
@@ -172,37 +174,41 @@ class Uploader:
     def _compare(
         self, found: Found, failed: dict[str, Miss], report: TransferReport
     ) -> tuple[set[str], set[str], set[str]]:
-        """Return the ids whose result on the remote stays, those to be sent, and those that it lacks."""
+        """Return three sets of ids: the remote's result stays, ours must be sent, the remote has none."""
         recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
-        asked = [
+        requested = [
             name
             for name in {**found, **failed}
             if name not in recalled and getattr(failed.get(name), "kind", "") != "remote"
         ]
-        objections = self._reader.vet([found[name][1] for name in asked if name in found])
-        theirs, barred = dict(zip(asked, self._reader.entries(asked), strict=True)), objections()
+        objections = self._reader.vet([found[name][1] for name in requested if name in found])
+        theirs, barred = dict(zip(requested, self._reader.entries(requested), strict=True)), objections()
         theirs |= {name: entry for name, (_, entry) in recalled.items() if entry}
         there, to_put = set(), set()
         for name, miss in barred.items():
             self._give_way(found[name][1], miss, failed, report)
         for name, other in theirs.items():
             if name not in found or name in failed:
-                there.update([name] * (isinstance(other, Entry) and name not in barred and name not in found))
+                if isinstance(other, Entry) and name not in barred and name not in found:
+                    there.add(name)
             elif isinstance(other, Miss):
-                failed.update({name: other} if other.kind == "remote" else {})
+                if other.kind == "remote":
+                    failed[name] = other
                 to_put.add(name)
             elif sets.is_set(ours := found[name][1]):
                 found[name] = found[name][0], sets.merged(ours, other)
-                to_put.update([name] * (self._is_due(name) or not sets.includes(other, ours)))
+                if self._is_due(name) or not sets.includes(other, ours):
+                    to_put.add(name)
             elif other.fingerprint() == ours.fingerprint() and other.needs.items() <= ours.needs.items():
                 adds = other.needs != ours.needs or not ours.private.items() <= other.private.items()
-                to_put.update([name] * (adds or self._is_due(name)))
+                if adds or self._is_due(name):
+                    to_put.add(name)
             elif self._stands(other):
                 there.add(name)
             else:
                 to_put.add(name)
         for name in [name for name, (_, entry) in found.items() if name + ACTION in entry.needs]:
-            if name in there:  # Files and their record go together.
+            if name in there:  # A step's files and its record must come from the same run.
                 there.add(name + ACTION)
             elif name + ACTION in there and name not in failed:
                 there.remove(name + ACTION)
@@ -221,9 +227,10 @@ class Uploader:
         return bool((seen := self._seen.recall(entry_name(entry_id))) and seen[0])
 
     def _give_way(self, entry: Entry, miss: Miss, failed: dict[str, Miss], report: TransferReport) -> None:
-        """Our own copy of a withdrawn result goes too."""
-        doomed = [entry.id, *[entry.id + ACTION] * (entry.id + ACTION in entry.needs)]
-        failed |= dict.fromkeys(doomed, miss)
+        """Fail the upload of an entry that was, or may have been, withdrawn. If it was, delete it locally."""
+        failed[entry.id] = miss
+        if entry.id + ACTION in entry.needs:
+            failed[entry.id + ACTION] = miss
         if miss.kind == withdrawals.KIND:
             report.withdrawn.append(key_of(entry.id))
             withdrawals.forget_here(self._storage, entry)
@@ -232,7 +239,7 @@ class Uploader:
         """Whether another machine's result can still be restored, as far as a few requests show."""
         if objection := self._reader.withdrawals.among([entry]).get(entry.id):
             return objection.kind != withdrawals.KIND
-        record = [entry.id + ACTION] * (not entry.id.endswith(ACTION))
+        record = [] if entry.id.endswith(ACTION) else [entry.id + ACTION]
         needed = dict(zip(ids := list({*entry.needs, *record}), self._reader.entries(ids), strict=True))
         if any(isinstance(each, Entry) and superseded.mark_of(each) for each in (entry, *needed.values())):
             return False
@@ -247,10 +254,10 @@ class Uploader:
             )
         except Miss as miss:
             return miss.kind == "remote"
-        answers = self.connection.map(
+        responses = self.connection.map(
             "Comparing", self.connection.head, [part[0] for each in pieces for part in wire.parts(each)]
         )
-        return None not in answers and self._seen.suspect.isdisjoint(each.digest for each in pieces)
+        return None not in responses and self._seen.suspect.isdisjoint(each.digest for each in pieces)
 
     # Pools
 
@@ -272,29 +279,30 @@ class Uploader:
             {where: (vault, nodes, None) for where, (_, _, nodes) in found.items()}, report, force
         )
         ready = [where for where in found if where not in failed]
-        answers = self.connection.map(
+        responses = self.connection.map(
             "Uploading names",
             lambda where: self._put_record(where, pool_records.encode(found[where][1], where)),
             ready,
         )
-        failed |= {where: problem for where, problem in zip(ready, answers, strict=True) if problem}
+        failed |= {where: problem for where, problem in zip(ready, responses, strict=True) if problem}
         report.bindings += len(found) - len(failed)
         self._report({found[where][0]: problem for where, problem in failed.items()}, report)
 
     def send_holds(self, held: Mapping[str, PoolRecord], report: TransferReport) -> None:
-        """Upload a pool's records, by their paths here, of the entries that have been sent."""
+        """Upload the records by which a pool holds entries, except for entries that failed to upload."""
         chosen = {
             os.path.relpath(path, self._storage.root.path): record
             for path, record in held.items()
             if record.node is None and record.name not in report.missed
         }
-        answers = self.connection.map(
+        responses = self.connection.map(
             "Uploading names",
             lambda name: self._put_record(name, pool_records.encode(chosen[name], name)),
             list(chosen),
         )
         self._report(
-            {record.name: miss for record, miss in zip(chosen.values(), answers, strict=True) if miss}, report
+            {record.name: miss for record, miss in zip(chosen.values(), responses, strict=True) if miss},
+            report,
         )
 
     def _put_record(self, name: str, data: bytes, *, if_absent: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""Downloading one URL: a tarball for `pkg fetch`, or a file for a pool. The caller checks its hash."""
+"""Downloading one URL outside the remote: a tarball for `pkg fetch`, or a file for `Pool.add_url`."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from buildcache.remote.waiting import Backoff
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-_SILENCE = 60  # Seconds.
+_TIMEOUT = 60  # Seconds.
 _ERRORS: dict[int, type[CacheError]] = {400: UsageError, **dict.fromkeys((404, 405, 410, 501), NotFoundError)}
 
 
 def check_url(url: str) -> str:
-    """The URL as it may be shown: a query can hold a signature."""
+    """Validate a URL, and return it for use in messages: without its query, which can hold a signature."""
     shown = str(url).partition("?")[0]
     if not isinstance(url, str) or not url.startswith(("http://", "https://")) or "@" in shown.split("/")[2]:
         raise UsageError("the URL must start with http:// or https://, and have no login in it")
@@ -34,7 +34,7 @@ def check_url(url: str) -> str:
 
 
 class Refused(RemoteError):
-    """The server, or something in front of it, answered with an error."""
+    """The server, or a proxy in front of it, responded with an error status."""
 
 
 class Body(io.RawIOBase):
@@ -64,37 +64,37 @@ def get(
     headers: dict[str, str] | None = None,
     decodes: bool = True,
 ) -> Iterator[Body]:
-    """Yield a body to read. Failures to connect or to read it become errors that name the server's answer."""
+    """Request a URL and yield its body. A network failure or an error status raises a CacheError."""
     shown = check_url(url)
     try:
         target = Url(url)
     except ValueError:
         raise UsageError(f"{shown} is not a URL: check its host and port") from None
     secrets = {"Authorization": f"Bearer {token}"} if token else {}
-    client, backoff = HttpClient(target, secrets, _SILENCE, may_leave_tls=True), Backoff(_SILENCE)
+    client, backoff = HttpClient(target, secrets, _TIMEOUT, may_leave_tls=True), Backoff(_TIMEOUT)
     try:
-        answer = client.request("GET", target.path, headers or {}, body)
-        while answer.status in (429, 503) and (seconds := answer.retry_after()):
-            client.drain(answer)
+        response = client.request("GET", target.path, headers or {}, body)
+        while response.status in (429, 503) and (seconds := response.retry_after()):
+            client.drain(response)
             if not backoff.pause(seconds):
                 raise faults.asks_for_a_pause(faults.NOTHING)
-            answer = client.request("GET", target.path, headers or {}, body)
-        with closing(answer.connection):
-            found = Found(answer.length, 0.0, client.chunks(answer))
-            if answer.status >= 300:
-                raise _error(shown, answer, found)
-            coding = answer.headers.get("content-encoding", "")
+            response = client.request("GET", target.path, headers or {}, body)
+        with closing(response.connection):
+            found = Found(response.length, 0.0, client.chunks(response))
+            if response.status >= 300:
+                raise _error(shown, response, found)
+            coding = response.headers.get("content-encoding", "")
             yield Body(found.decoded(coding) if decodes else found, coding)
     except Fault as fault:
         raise RemoteError(f"{shown} {fault.reason}") from None
 
 
-def _error(shown: str, answer: Response, found: Found) -> CacheError:
-    status = answer.status
+def _error(shown: str, response: Response, found: Found) -> CacheError:
+    status = response.status
     if status in (401, 403):
         return (RemoteError if status == 401 else Refused)(f"{shown} refused the login ({status})")
     message = f"{shown} answered {status} {responses.get(status, '')}".strip()
-    if status == 400 and answer.headers.get("content-type", "").startswith("text/plain"):
+    if status == 400 and response.headers.get("content-type", "").startswith("text/plain"):
         message += f": {next(found.chunks, b'')[:200].decode(errors='replace').strip()}"
     return _ERRORS.get(status, Refused)(message)
 
@@ -107,7 +107,7 @@ def check_expected(expected: str) -> str:
 
 
 def download(url: str, expected: str, path: str, limit: int) -> None:
-    """Save a file that has the expected hash.
+    """Save a URL's body at `path`, and raise RemoteError unless it has the expected hash.
 
     A `Content-Encoding` often just labels a `.gz` file, so the bytes are first tried as they were sent.
     """

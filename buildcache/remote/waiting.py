@@ -1,4 +1,4 @@
-"""How long a remote may keep us waiting. A build hardly waits at all, whereas a transfer goes on trying."""
+"""The two policies for waiting on a remote: a build soon gives up, whereas a transfer goes on trying."""
 
 from __future__ import annotations
 
@@ -12,19 +12,18 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.remote.health import SharedText
 
-LIMIT = 4.0  # Seconds that a build, or the uploads at its end, wait for an answer.
-PROMPT = 0.45  # Seconds in which a request counts as promptly answered: an ocean and back, with TLS.
-SLOWEST = 128 * 1024  # Bytes that are worth one more second.
-TRANSFER_LIMIT = 15.0  # Seconds that a push or pull waits for an answer.
+LIMIT = 4.0  # Seconds that a build, or the uploads at its end, wait for a response.
+PROMPT = 0.45  # Seconds within which a response counts as prompt: an intercontinental round trip, with TLS.
+SLOWEST = 128 * 1024  # The slowest acceptable link, in bytes a second.
+TRANSFER_LIMIT = 15.0  # Seconds that a push or pull waits for a response.
 RETRY_LIMIT = 30.0  # Seconds of backing off with no success at all.
 
 
 class WaitBudget:
-    """For a build. No timeout on single requests catches a server that answers each just in time.
+    """Limits a build's total wait, since a timeout per request misses a server that is always just in time.
 
-    So waiting uses up a budget, while any request is open and however many are. Prompt answers and moving
-    bytes earn it back. It is passed on through the root, so that a thousand processes do not each wait
-    afresh.
+    The budget drains while any request is open, however many are. Prompt responses and received bytes earn it
+    back. It is shared through the root, so that a thousand processes do not each wait afresh.
     """
 
     def __init__(self, shared: SharedText) -> None:
@@ -48,19 +47,21 @@ class WaitBudget:
 
     def has_run_out(self) -> bool:
         if has_run_out := self._account() > self.limit:
-            self._account(earned=float("inf"))  # The remote gets a rest, and then a new start.
+            self._account(earned=float("inf"))  # Refill the budget, for use after the cooldown.
         return has_run_out
 
     def succeeded(self) -> None:
         pass
 
     def back_off(self, attempts: int) -> bool:
-        """Two more tries are over in a fifth of a second."""
-        time.sleep(0.05 * attempts * (attempts <= 2))
-        return attempts <= 2
+        """Sleep briefly before a retry. Return False once the request has had its two retries."""
+        if attempts > 2:
+            return False
+        time.sleep(0.05 * attempts)
+        return True
 
     def pause(self, seconds: float) -> bool:
-        """A build goes on without the remote, rather than wait for it."""
+        """Refuse to pause, by returning False: a build goes on without the remote rather than wait."""
         return False
 
     def close(self) -> None:
@@ -71,14 +72,15 @@ class WaitBudget:
     def _account(self, *, opened: int = 0, earned: float = 0.0) -> float:
         with self._guard:
             now = time.monotonic()
-            self._used = max(0.0, self._used + (now - self._since) * bool(self._open) - earned)
+            waited = now - self._since if self._open else 0.0
+            self._used = max(0.0, self._used + waited - earned)
             self._since = now
             self._open += opened
             return self._used
 
 
 class Backoff:
-    """For uploads, `push` and `pull`: go on for as long as anything is getting through."""
+    """The waiting policy of uploads, `push` and `pull`: retry for as long as anything is getting through."""
 
     def __init__(self, limit: float) -> None:
         self.limit = limit
@@ -86,7 +88,7 @@ class Backoff:
         self._failing_since: float | None = None
 
     def opened(self, size: int) -> None:
-        """A server says nothing until it has the whole body of an upload, and all of them share one link."""
+        """Extend the deadline by the time to send all open uploads, which share one link."""
         with self._guard:
             self._on_their_way += size
             self._allow(self._on_their_way / SLOWEST)
@@ -105,11 +107,11 @@ class Backoff:
         return 0 < self._deadline < time.monotonic()
 
     def back_off(self, attempts: int) -> bool:
-        """Wait before a request is made again. False when it is time to give up."""
+        """Sleep before a retry, for longer each time. Return False when it is time to give up."""
         return self.pause(min(0.025 * 2 ** min(attempts, 10), 2.0) * (0.5 + os.urandom(1)[0] / 512))
 
     def pause(self, seconds: float) -> bool:
-        """Sleep, or return False at once if nothing would then have got through for `RETRY_LIMIT`."""
+        """Sleep, or return False at once if that would make `RETRY_LIMIT` seconds without a success."""
         now = time.monotonic()
         since = self._failing_since = self._failing_since or now
         if now + seconds > since + RETRY_LIMIT:

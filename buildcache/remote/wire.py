@@ -1,7 +1,7 @@
-"""Content as a remote holds it: in parts, each compressed where that pays.
+"""The format of content on a remote: split into parts, each compressed if that makes it smaller.
 
-Part 0 has the content's name, and part N adds `.N`. A part is compressed exactly when it is shorter than
-its share of the recorded size, so no header is needed, and a plain copy of a cache is a valid remote.
+Part 0 has the content's name, and part N adds `.N`. A part is compressed exactly when it is shorter than its
+share of the recorded size, so no header is needed, and a plain copy of a cache is a valid remote.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _LEVEL = 1
 
 
 def parts(node: Node) -> Iterator[tuple[str, int, int]]:
-    """The name, offset and size of each part."""
+    """Yield the name, offset and size of each part of a node's content."""
     name = content_name(node)
     for offset in range(0, node.size or 1, PART):
         yield f"{name}.{offset // PART}" if offset else name, offset, min(PART, node.size - offset)
@@ -50,7 +50,7 @@ def compress(data: bytes) -> bytes:
 
 
 def download(connection: Connection, node: Node, seen: Seen, folder: str = "") -> Generator[bytes]:
-    """The content's bytes, unverified."""
+    """Yield a node's content from the remote, decompressed. The caller verifies its hash."""
     for name, offset, size in parts(node):
         found = connection.get(folder + name, size)
         seen.note(folder + name, connection.is_due(found.age))

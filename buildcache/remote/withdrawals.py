@@ -1,10 +1,10 @@
-"""Results that have been withdrawn from the team.
+"""Reading and writing withdrawals: the markers on a remote that tell the team not to use a wrong result.
 
-Each has an object of its own, so no two writers can undo each other, and both readers and writers ask for it.
-A writer that overwrites a replacement in a race thus costs a miss, and never brings the old result back.
+Each marker is an object of its own, so no two writers can undo each other, and both readers and writers check
+for it. A writer that overwrites a replacement in a race thus causes a miss, and never a wrong hit.
 
-A reader asks while it downloads the content, so that adds no round trip. One more object says that there is
-any withdrawal at all, which usually spares a large transfer from asking for each.
+A reader checks while it downloads the content, so that adds no round trip. One more object says whether there
+is any withdrawal at all, which usually spares a large transfer a request for each entry.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ KIND: Final = "withdrawn"
 
 FOLDER = "withdrawn/v1"
 _ANY = f"{FOLDER}/any"
-_FEW = 16  # Entries that are asked about without first asking whether there is any.
+_FEW = 16  # Up to this many entries are checked directly, without first requesting `_ANY`.
 _WITHDRAWN, _REINSTATED = b"withdrawn", b"reinstated"
 
 
@@ -38,11 +38,12 @@ def miss() -> Miss:
 
 
 def forget_here(storage: Storage, entry: Entry) -> None:
-    """Unless it has been replaced meanwhile. A pool keeps its own copy."""
+    """Delete the local copy of a withdrawn entry, unless it was replaced meanwhile. Pools keep theirs."""
     with suppress(Miss, OSError):
         if superseded.identity(storage.read_entry(entry.id)) == superseded.identity(entry):
-            for entry_id in (entry.id, *[entry.id + ACTION] * (entry.id + ACTION in entry.needs)):
-                temp.discard(storage.entry_path(entry_id))
+            temp.discard(storage.entry_path(entry.id))
+            if entry.id + ACTION in entry.needs:
+                temp.discard(storage.entry_path(entry.id + ACTION))
 
 
 def _name(key: str, identity: str) -> str:
@@ -50,22 +51,22 @@ def _name(key: str, identity: str) -> str:
 
 
 class Withdrawals:
-    """`old` has those that have been met and are due to be renewed."""
+    """Checks, announces and undoes withdrawals. `old` collects the markers that are due for renewal."""
 
     def __init__(self, connection: Connection, signing_key: str | None) -> None:
         self._connection, self._signing_key = connection, signing_key
         self.old: set[tuple[str, str]] = set()
 
     def among(self, entries: Collection[Entry]) -> dict[str, Miss]:
-        """Why, by id, for each that is withdrawn or of which that cannot be told."""
+        """Return a Miss, by id, for each entry that is withdrawn or that could not be checked."""
         records = {entry.id + ACTION for entry in entries if entry.id + ACTION in entry.needs}
         results = [entry for entry in entries if entry.id not in records and not sets.is_set(entry)]
         if len(results) > _FEW:
             (found,) = self._connection.map("", self._connection.get_small, [_ANY])
             if found is None or isinstance(found, Miss):
                 return {entry.id: found for entry in results if found}
-        answers = self._connection.map("", self._check, results)
-        return {entry.id: miss for entry, miss in zip(results, answers, strict=True) if miss}
+        responses = self._connection.map("", self._check, results)
+        return {entry.id: miss for entry, miss in zip(results, responses, strict=True) if miss}
 
     def _check(self, entry: Entry) -> None:
         key, identity = key_of(entry.id), superseded.identity(entry)
@@ -75,11 +76,12 @@ class Withdrawals:
             except Miss:  # Only the team can withdraw a result.
                 return
             if is_withdrawn:
-                self.old.update([(key, identity)] * self._connection.is_due(found[1]))
+                if self._connection.is_due(found[1]):
+                    self.old.add((key, identity))
                 raise miss()
 
     def announce(self, key: str, identities: Iterable[str]) -> None:
-        """From work that is given to `map`."""
+        """Upload a marker for each of a key's wrong results. Call this from within `Connection.map`."""
         self._connection.put(_ANY, b"any")
         for identity in identities:
             self._put(_name(key, identity), _WITHDRAWN)

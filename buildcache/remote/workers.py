@@ -1,9 +1,8 @@
-"""Threads that make requests, so that whoever waits for them can walk away from one that hangs.
+"""Daemon threads for requests, so that a caller can abandon a request that hangs.
 
-The standard executor will not do. It takes no work while the interpreter exits, which is when uploads are
+`ThreadPoolExecutor` will not do. It takes no work while the interpreter exits, which is when uploads are
 finished, and it waits for a stuck request before it lets the process end. obstore's async interface would
-need asyncio, which takes as long to import as a whole `run` hit, and a thread as well under a loop that is
-running.
+need asyncio, which is slow to import, and still a thread if the caller already runs an event loop.
 """
 
 from __future__ import annotations
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def start(work: Callable[[], object]) -> bool:
-    """False if no thread can start."""
+    """Run `work` on a new daemon thread. Return False if no thread can start."""
     with suppress(RuntimeError, MemoryError):
         threading.Thread(target=work, name="buildcache transfer", daemon=True).start()
         return True
@@ -33,9 +32,10 @@ def start(work: Callable[[], object]) -> bool:
 def map_on_threads(
     work: Callable[[T], R], items: Sequence[T], width: int, watch: Callable[[int], None], *, or_here: bool
 ) -> list[R | Miss]:
-    """Each item's result, or its Miss. `watch` gets the number done, and may raise Miss to give up.
+    """Run `work` on each item, on up to `width` threads, and return each item's result or Miss.
 
-    The threads end with the work. If none can start, it is done here or else is all a miss.
+    `watch` is polled with the number done, and may raise Miss to give up. If no thread can start, the calling
+    thread does the work when `or_here` is set, and otherwise every item is a Miss.
     """
     results: dict[int, R | Miss] = {}
     errors: list[BaseException] = []
@@ -73,7 +73,7 @@ def map_on_threads(
 
 
 def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
-    """Start the work, and return what waits for its result."""
+    """Start `work` in the background, and return a function that waits for its result."""
     results: list[R] = []
     finished = threading.Event()
 

@@ -1,7 +1,7 @@
-"""An open cache: the ordinary storage, and behind it the vault and the remote.
+"""`Session`, an open cache: look-ups go to the ordinary storage, then to the vault, then to the remote.
 
-This is where trouble in the cache becomes a miss and a warning. `Cache` and `run`
-check their callers' arguments and come here. Pools, upkeep and the remote load on first use.
+This is where an error in the cache becomes a miss and a warning. `Cache` and `run` check their callers'
+arguments and then call the session. Pools, upkeep and the remote load on first use.
 """
 
 from __future__ import annotations
@@ -38,16 +38,18 @@ if TYPE_CHECKING:
 
 OFF = "caching is turned off"
 ABSENT = Miss("absent", "no entry has this key")
-_IN_THE_BUILD_DIRECTORY = ("blocked", "mismatch")  # No other copy of the entry would fare better.
+_IN_THE_BUILD_DIRECTORY = ("blocked", "mismatch")  # Misses that no other copy of the entry would avoid.
 
-_sessions: WeakSet[Session] = WeakSet()  # All of them, for a forked child to reset.
-_unclosed: set[Session] = set()  # Those with something to finish. They are kept alive until they have.
+_sessions: WeakSet[Session] = WeakSet()  # Every session, for a forked child to reset.
+_unclosed: set[Session] = set()  # Sessions with work to finish, kept alive until they are closed.
 
 # Held while a session loads its vault, remote or upkeep. A fork waits, or its child would find it half made.
 _loading = RLock()
 
 
 class Session:
+    """The state of one open cache: its settings, storage, counters and the work to finish on closing."""
+
     def __init__(self, settings: Settings, progress: events.Progress | None = None) -> None:
         self.settings = settings
         self.progress = progress or events.no_progress
@@ -79,8 +81,9 @@ class Session:
         *,
         may_fetch: bool = True,
     ) -> tuple[Entry, T] | Miss:
-        """Call `use(storage, entry, *arguments)` on the nearest storage in which that works: the ordinary
-        one, the vault, or the ordinary one once the remote has filled it.
+        """Look an entry up, and return it with the result of `use(storage, entry, *arguments)`, or a Miss.
+
+        This tries the ordinary storage, then the vault, then the ordinary storage after a download.
         """
         if not self.settings.enabled:
             return Miss("off", OFF)
@@ -133,7 +136,7 @@ class Session:
             self.trouble(error, "hold an entry in a pool")
 
     def fetch(self, ids: list[str]) -> Miss | None:
-        """Bring those of the entries that the remote has, all at once. Returns any trouble."""
+        """Download whichever of the entries the remote has, in parallel. Return a Miss only for an error."""
         try:
             failed = remote.read_through(ids, None) if ids and (remote := self.remote()) else {}
         except Miss as miss:
@@ -143,7 +146,7 @@ class Session:
         return next((miss for miss in failed.values() if miss.kind not in ("absent", "withdrawn")), None)
 
     def hit(self, entry: Entry, companions: Iterable[str] = ()) -> None:
-        """`companions` are the ids of the other entries that led to it."""
+        """Count a hit, and renew it on the remote with its `companions`, the other entries that led to it."""
         self._counts["hits"] += 1
         if self._remote:
             self._remote.note_hit(entry.id, companions)
@@ -154,7 +157,7 @@ class Session:
         events.debug("hit %s", entry.id)
 
     def _renew(self, entry_id: str, companions: Iterable[str]) -> None:
-        """Usually nothing is due, and then the remote's client need not be loaded."""
+        """Renew a hit's entries on the remote, but load the remote's client only if one of them is due."""
         from buildcache.remote.renewal import Checked
 
         if (renew := self.settings.remote_renew) is not None:
@@ -171,7 +174,9 @@ class Session:
         return miss.reason
 
     def peek(self, key: str) -> Entry | None:
-        for entry_id in ids_of(key) if self.settings.enabled else ():
+        if not self.settings.enabled:
+            return None
+        for entry_id in ids_of(key):
             for tier in self.storage.tiers:
                 with suppress(Miss, OSError):
                     return tier.read_entry(entry_id)
@@ -180,11 +185,11 @@ class Session:
     # Storing
 
     def holding(self) -> Vault | None:
-        """The vault, while a pool's `with` block is open."""
+        """Return the vault while a pool's `with` block is open, and None otherwise."""
         return self._vault if self._vault is not None and self._vault.active else None
 
     def stored(self, entry: Entry, is_new: bool, is_sent: bool = True) -> None:
-        self._counts["stores"] += is_new
+        self._counts["stores"] += 1 if is_new else 0
         events.debug("stored %s", entry.id)
         if entry.id in self.forced:
             self._reinstate(entry)
@@ -194,9 +199,9 @@ class Session:
             self.start_upkeep()
 
     def _reinstate(self, entry: Entry) -> None:
-        """A forced run that gives a withdrawn result again undoes the withdrawal.
+        """Undo the withdrawal of a result that a forced run has produced again.
 
-        That happens once, and before the result is sent, so any withdrawal that follows it stands.
+        This happens once, and before the result is sent, so any later withdrawal stands.
         """
         from buildcache.state import superseded
 
@@ -225,11 +230,12 @@ class Session:
         self._counts["not_stored." + kind.replace(" ", "_")] += 1
 
     def trouble(self, error: OSError, task: str) -> Miss:
+        """Warn once of an OSError that was met during `task`, and return it as a Miss."""
         self.root.warnings.once(error.errno, f"cannot {task}: {describe(error)}")
         return Miss("error", describe(error))
 
     def maintenance(self, task: str) -> reporting:
-        """For work on the root itself, to which a root that cannot be opened is an error and not a miss."""
+        """Claim the root for work such as a trim. Return a context that reports failure as an error."""
         self.storage.recently_whole.clear()
         with reporting(task):
             self.root.claim()
@@ -238,7 +244,7 @@ class Session:
     def close_at_exit(self) -> None:
         _unclosed.add(self)
 
-    # The parts that most processes never need
+    # Parts that load on first use, and closing
 
     def vault(self) -> Vault:
         with _loading:
@@ -275,7 +281,7 @@ class Session:
             self.close_at_exit()
 
     def close(self) -> None:
-        """Any number of threads may call this at once. Each returns when the work is finished."""
+        """Finish uploads and upkeep, and save counters. Concurrent callers all wait until that is done."""
         with self._closing:
             _unclosed.discard(self)  # First, so that what another thread starts meanwhile is not forgotten.
             try:
@@ -301,7 +307,7 @@ class Session:
                 self.upkeep().close()
             except OSError as error:
                 self.trouble(error, "look after the cache")
-        if self.open_copies:  # They may be using what this process has loaded.
+        if self.open_copies:  # Unpickled copies may still use the pool data that this process has loaded.
             self.close_at_exit()
         elif self._vault:
             self._vault.process.close()
@@ -309,7 +315,7 @@ class Session:
         staging.finish(self.root)
 
     def _after_fork(self) -> None:
-        """Threads, and what they were doing, stay with the parent."""
+        """Reset the session in a forked child, since threads and their work stay with the parent."""
         self._closing = RLock()
         self._remote, self._superseded = None, []
         self.root.grown = 0
@@ -328,14 +334,14 @@ def _close_all() -> None:
 
 
 def _close_when_a_worker_ends() -> None:
-    """A process that `multiprocessing` has forked ends without running atexit, but does run its own list."""
+    """Close sessions from a `multiprocessing` finalizer, since its forked workers do not run atexit."""
     if workers := sys.modules.get("multiprocessing.util"):
 
         def enlist(close: Callable[[], None]) -> None:
             workers.Finalize(None, close, exitpriority=0)
 
         enlist(_close_all)
-        workers.register_after_fork(_close_all, enlist)  # A worker empties that list as it starts.
+        workers.register_after_fork(_close_all, enlist)  # A new worker clears its finalizers.
 
 
 def _after_fork() -> None:

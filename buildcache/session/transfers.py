@@ -69,14 +69,15 @@ def push(session: Session, keys: list[str] | None, pools: list[str], force: bool
 
 
 def withdraw(session: Session, keys: list[str]) -> set[str]:
-    """Returns the keys that had results, here or there. Raises RemoteError if the remote was not told."""
+    """Withdraw the keys' results, and return the keys that had one. Raises RemoteError if that fails."""
     remote, report = _remote_of(session), TransferReport()
     found = session.supersede([each for key in keys for each in ids_of(key)])
     try:
         remote.uploader().withdraw(found, report)
     except Miss as miss:
         report.missed = dict.fromkeys(found, miss.reason)
-    for reason in report.missed.values():
+    if report.missed:
+        reason = next(iter(report.missed.values()))
         raise RemoteError(f"{reason}. Not withdrawn: {first_few(list(report.missed))}")
     return set(found)
 
@@ -123,7 +124,7 @@ class _Pull:
         return list(map(os.path.basename, names))
 
     def _drop_withdrawn(self, keys: Iterable[str]) -> None:
-        """Our own copies. Their replacements are then fetched like anything else that is missing."""
+        """Delete local copies of withdrawn results, so that the pull fetches their replacements."""
         held: list[entries.Entry] = []
         for entry_id in (each for key in keys for each in ids_of(key)):
             with suppress(Miss):
@@ -137,10 +138,10 @@ class _Pull:
                 self._note({entry.id: objections[entry.id]})
 
     def keys(self, keys: list[str]) -> None:
-        """Most keys are a rule's alone.
+        """Pull the entries under the given keys, and the companions that their look-ups need.
 
-        So ask for an action only where there is no rule, or where `run` may have left one beside it: that
-        always records a cost.
+        Most keys have only a rule's entry. So an action's entry is requested only where there is no rule's,
+        or where the rule's records a cost, as one from `run` always does.
         """
         self._drop_withdrawn(keys)
         lacking = list(dict.fromkeys(absent(self._storage, keys) + self._report.withdrawn))
@@ -231,7 +232,7 @@ class _Pull:
 
 
 def _companions(storage: Storage, key: str) -> list[str]:
-    """The other keys that a step's look-up goes through on its way to this one."""
+    """Return the other keys that a step's look-up reads on its way to `key`."""
     found = []
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(storage).find(key + ACTION)
@@ -243,7 +244,7 @@ def _companions(storage: Storage, key: str) -> list[str]:
 
 
 def _old_companions(key: str) -> str:
-    """Where release 1.1 listed those."""
+    """Return the key under which release 1.1 stored the list of a key's companions."""
     return action_hash(["companions", key])
 
 
@@ -261,7 +262,7 @@ def _raise_trouble(connection: Connection, report: TransferReport) -> None:
 
 
 def _fail(session: Session, report: TransferReport, miss: Miss, keys: Iterable[str]) -> None:
-    session.root.warnings.once("remote", miss.reason)  # A background upload may have met it first, quietly.
+    session.root.warnings.once("remote", miss.reason)  # A background upload may have recorded it unwarned.
     report.error = miss.reason
     if not report.entries:
         report.missed = dict.fromkeys(keys, miss.reason) | report.missed

@@ -1,4 +1,4 @@
-"""Storing through an open cache: into the storage, into any open pool, and on to the remote."""
+"""Storing files and values through a session: in local storage, in any open pool, and on the remote."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def store_artifacts(
 ) -> StoreResult:
     """Store the file at each path under its name. `check` sees the content first, and may raise.
 
-    The entry needs the keys that are `needed` as they are now, and the `pins` with those fingerprints.
+    The entry depends on the current results of the `needed` keys, and on the fingerprints in `pins`.
     """
 
     def refuse_root(path: str) -> bool:
@@ -80,7 +80,7 @@ def store_value(
 
 
 def mark(session: Session, key: str, data: bytes) -> None:
-    """Replace a key's value with one that is not for the remote."""
+    """Replace a key's value with a local marker, which is not queued for upload."""
     content = scan.of_value(data)
     entry = Entry(key + ACTION, content.nodes, 0.0, {}, data)
     with suppress(Miss, OSError):
@@ -90,16 +90,16 @@ def mark(session: Session, key: str, data: bytes) -> None:
 
 
 def replace_value(session: Session, entry: Entry) -> None:
-    """For an entry that carries its value. Like `replace_stream`, it raises Miss or OSError."""
+    """Store an entry whose value is inline, replacing any other. Raises Miss or OSError."""
     _store(session, entry, scan.of_value(entry.value or b""), "copy", (), True)
 
 
 def replace_stream(
     session: Session, key: str, chunks: Callable[[], Iterable[bytes]], cost: float, *, is_sent: bool
 ) -> Entry:
-    """Replace a key's value, in bounded memory. Each call of `chunks` gives all of the bytes.
+    """Replace a key's value, in bounded memory. Each call of `chunks` must give all of the bytes.
 
-    Unless it `is_sent` to the remote now, it goes with the entry that needs it.
+    With `is_sent`, it is queued for upload now. Otherwise it is uploaded with the entry that needs it.
     """
     content = scan.of_stream(chunks)
     value = b"".join(chunks()) if content.nodes[0].size <= INLINE_BYTES else None
@@ -121,7 +121,7 @@ def _store(
         entry.needs = _pin(session, needed) | entry.needs
         entry.needs.pop(entry.id, None)
     if vault := session.holding():
-        content.hash()  # The vault needs every file, and not only those that the storage leaves.
+        content.hash()  # The vault needs every file's hash, even where the storage would skip the file.
     is_new = store_entry(session.storage, entry, content, mode, replace)
     if vault:
         vault.hold_stored(entry, content, replace)

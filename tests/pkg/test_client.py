@@ -15,17 +15,17 @@ from tests.support.web import serving
 
 @pytest.fixture
 def relay(server):
-    """Our server behind a relay, which notes each request's hashes and can change the answer."""
+    """Our server behind a relay, which notes each request's hashes and can change the response."""
 
-    def answer(request):
-        answer.asked.append(set(request.body.decode().split()) or "whole")
-        body = answer.rewrite_request(request.body) or None
+    def respond(request):
+        respond.requested.append(set(request.body.decode().split()) or "whole")
+        body = respond.rewrite_request(request.body) or None
         forwarded = urllib.request.Request(server + request.path, body, method="GET")
-        request.reply(200, answer.rewrite(urllib.request.urlopen(forwarded).read()))
+        request.reply(200, respond.rewrite(urllib.request.urlopen(forwarded).read()))
 
-    answer.asked, answer.rewrite, answer.rewrite_request = [], bytes, bytes
-    with serving(answer) as answer.url:
-        yield answer
+    respond.requested, respond.rewrite, respond.rewrite_request = [], bytes, bytes
+    with serving(respond) as respond.url:
+        yield respond
 
 
 def below(tree, *prefixes):
@@ -43,7 +43,7 @@ def test_pieces_add_up_at_one_path_and_only_what_is_missing_is_asked_for(origin,
     assert cache.pool("pkg").get(origin.name).metadata == {}
     assert fetch() == fetch() == path and read(path) == origin.tree
     rest = ["include/antic/nf.h", "include/antic.h", "share"]
-    assert relay.asked == [
+    assert relay.requested == [
         {origin.hashes[path] for path in paths} for paths in (["lib"], ["include/antic/qfb.h"], rest)
     ]
 
@@ -57,7 +57,7 @@ def test_extra_pieces_of_the_same_tree_are_accepted(origin, relay, cache):
     relay.rewrite_request = lambda body: body + origin.hashes["include"].encode()
     pkg.fetch(cache, origin.name, relay.url, only=[origin.hashes["lib"]])
     path = pkg.fetch(cache, origin.name, relay.url, only=[origin.hashes["include"]])
-    assert len(relay.asked) == 1 and below(origin.tree, "lib", "include").items() <= read(path).items()
+    assert len(relay.requested) == 1 and below(origin.tree, "lib", "include").items() <= read(path).items()
 
 
 def test_gc_removes_the_tree_and_its_record_together(origin, server):
@@ -100,12 +100,12 @@ def test_a_static_mirror_gives_the_whole_tarball_unless_that_is_forbidden(origin
 def test_a_tarball_may_come_with_a_content_encoding_and_after_a_pause(origin, server, cache, encode):
     tarball, pauses = urllib.request.urlopen(f"{server}/artifact/{origin.name}").read(), ["1", "3600"]
 
-    def answer(request):
+    def respond(request):
         if pauses:
             return request.reply(429, headers={"Retry-After": pauses.pop()})
         return request.reply(200, encode(tarball), headers={"Content-Encoding": "gzip"})
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         with pytest.raises(RemoteError, match="longer pause"):
             pkg.fetch(cache, origin.name, url, only=[origin.hashes["lib"]])
         assert read(pkg.fetch(cache, origin.name, url)) == origin.tree

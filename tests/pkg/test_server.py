@@ -111,7 +111,8 @@ def test_silent_clients_are_dropped_and_a_lack_of_descriptors_is_one_line(cache,
             client.sendall(text.encode())
             return client
 
-        connect(f"GET /artifact/{name} HTTP/1.1\r\nHost: h\r\n\r\n").recv(1)
+        with connect(f"GET /artifact/{name} HTTP/1.1\r\nHost: h\r\n\r\n").makefile("rb") as response:
+            response.read(1000)  # Past the headers, which are sent before the tarball's draft exists.
         wait_for(lambda: not os.listdir(cache.root / "temp"))
         assert not stored(cache.root)
         clients = [connect(text) for text in ("", "GET / HTTP/1.1\r\nHo") * 30]

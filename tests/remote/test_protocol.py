@@ -18,7 +18,7 @@ from tests.support.web import keeping, serving
 
 @pytest.mark.parametrize("form", ["seconds", "date"])
 def test_one_retry_after_holds_back_every_worker(machine, form):
-    """Only the first request is refused. The others are slow, so that the refusal is the first answer."""
+    """Only the first request is refused. The others are slow, so that the refusal is the first response."""
     arrivals = []
 
     def intercept(request):
@@ -35,18 +35,18 @@ def test_one_retry_after_holds_back_every_worker(machine, form):
 
 
 def test_a_pause_past_the_limit_ends_a_transfer_and_a_build_waits_for_none(machine):
-    asked = []
+    requested = []
 
-    def answer(request):
-        asked.append(request.path)
+    def respond(request):
+        requested.append(request.path)
         request.reply(429, headers={"Retry-After": pause})
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         pause = "86400"
         assert "longer pause" in machine(url).prefetch([KEY]).error
         pause = "20"
         assert "longer pause" in machine(url).restore_value(KEY).reason
-    assert len(asked) == len(set(asked))
+    assert len(requested) == len(set(requested))
 
 
 @pytest.mark.parametrize(

@@ -254,25 +254,27 @@ def test_a_tls_remote_works_through_a_proxy_that_gets_its_own_password_alone(
     tls, download, machine, tmp_path, monkeypatch, is_secure
 ):
     """The `https://` proxy can read no request before TLS has started."""
-    asked, data = [], os.urandom(600_000)
+    requested, data = [], os.urandom(600_000)
 
-    def answer(request):
-        asked.append(
+    def respond(request):
+        requested.append(
             (request.command, request.headers["Proxy-Authorization"], request.headers["Authorization"])
         )
         request.tunnel()
 
-    with serving(answer, tmp_path / "both.pem" if is_secure else None) as proxy:
+    with serving(respond, tmp_path / "both.pem" if is_secure else None) as proxy:
         monkeypatch.setenv("https_proxy", proxy.replace("//", "//me:se?cret@"))
         reason = machine(tls.url).restore_value(KEY).reason
-        assert "not trusted" in reason and ("the proxy in https_proxy" in reason) == (not asked) == is_secure
+        assert (
+            "not trusted" in reason and ("the proxy in https_proxy" in reason) == (not requested) == is_secure
+        )
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
         with machine(tls.url, remote_write=True, remote_token="token") as ci:
             ci.store_value(KEY, data)
         assert machine(tls.url).restore_value(KEY).value == data
-        asked.clear()
+        requested.clear()
         assert download(tls.url)
-    assert asked == [("CONNECT", logins.basic(b"me:se?cret"), None)]
+    assert requested == [("CONNECT", logins.basic(b"me:se?cret"), None)]
 
 
 @pytest.mark.parametrize(
@@ -290,12 +292,15 @@ def test_a_tls_remote_works_through_a_proxy_that_gets_its_own_password_alone(
 def test_a_login_goes_to_no_proxy_that_urllib_or_curl_would_bypass(
     remote_at, machine, monkeypatch, variables, is_proxied
 ):
-    asked = set()
-    with keeping(lambda _: asked.add("server")) as url, keeping(lambda _: asked.add("proxy")) as proxy:
+    requested = set()
+    with (
+        keeping(lambda _: requested.add("server")) as url,
+        keeping(lambda _: requested.add("proxy")) as proxy,
+    ):
         for name, value in ({"HTTP_PROXY": proxy} | variables).items():
             monkeypatch.setenv(name, value.format(place=url.removeprefix("http://")))
         assert "no entry" in machine(remote_at(url)).restore_value(KEY).reason
-    assert asked == {"proxy" if is_proxied else "server"}
+    assert requested == {"proxy" if is_proxied else "server"}
 
 
 @pytest.mark.parametrize(
@@ -335,11 +340,11 @@ def test_plain_http_needs_no_certificates(http, tls, publish, tmp_path, monkeypa
 def test_s3s_errors_are_named_and_a_correction_is_tried_at_once(s3, monkeypatch, status, code, named):
     seen = []
 
-    def answer(request):
+    def respond(request):
         seen.append(request.path)
         request.reply(status, f"<Error><Code>{code}</Code><Token>hunter2</Token></Error>".encode())
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         monkeypatch.setenv("AWS_ENDPOINT", url)
         reason = Cache(remote=s3).restore_value(KEY).reason
         assert named in reason and "hunter2" not in reason

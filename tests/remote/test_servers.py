@@ -1,4 +1,4 @@
-"""Servers as they really are: with limits, gateways, sign-in pages and odd answers."""
+"""Servers as they really are: with limits, gateways, sign-in pages and odd responses."""
 
 import json
 import os

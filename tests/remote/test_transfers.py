@@ -17,7 +17,7 @@ from tests.support.web import serving
 def test_push_and_pull_lose_nothing_to_passing_trouble(machine, trouble):
     objects, numbers = {}, itertools.count()
 
-    def answer(request):
+    def respond(request):
         if next(numbers) % 3:
             if request.command == "PUT":
                 objects[request.path] = request.body
@@ -31,7 +31,7 @@ def test_push_and_pull_lose_nothing_to_passing_trouble(machine, trouble):
             request.reply(trouble)
 
     keys = [key(number) for number in range(20)]
-    with serving(answer) as url:
+    with serving(respond) as url:
         with machine(url, remote_write=True) as ci:
             for each in keys[:10]:
                 ci.store_value(each, each.encode())
@@ -55,19 +55,19 @@ def test_endless_throttling_ends_and_what_was_not_sent_is_named(machine, monkeyp
 def test_close_gives_up_on_uploads_that_stall(machine, monkeypatch, caplog):
     """The server answers each upload just after the stated bound, so only a longer wait would see it."""
     monkeypatch.setattr(waiting, "LIMIT", 1.0)
-    answered = threading.Event()
+    responded = threading.Event()
 
-    def answer(request):
+    def respond(request):
         if request.command == "PUT":
             time.sleep(waiting.LIMIT + 3)
-            answered.set()
+            responded.set()
         request.reply(201 if request.command == "PUT" else 404)
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         with machine(url, remote_write=True) as ci:
             for number in range(50):
                 ci.store_value(key(number), b"%d" % number)
-        assert not answered.is_set() and "Not uploaded" in caplog.text
+        assert not responded.is_set() and "Not uploaded" in caplog.text
 
 
 def test_caches_that_are_dropped_unclosed_leave_no_threads(http, tmp_path):

@@ -54,17 +54,18 @@ def test_a_bad_download_is_a_miss_and_the_rebuild_mends_the_remote(
 def test_an_endless_download_is_a_miss(file, publish, machine, fresh, tmp_path, area, stated):
     publish(file, KEY, NOISE)
 
-    def answer(request):
+    def respond(request):
         if "withdrawn" in request.path:
             return request.reply(404)
         if area not in request.path:
             return request.reply(200, (tmp_path / "www" / request.path[1:]).read_bytes())
-        request.wfile.write(b"HTTP/1.1 200 OK\r\n" + b"Content-Length: 1000000000000\r\n" * stated + b"\r\n")
+        length = b"Content-Length: 1000000000000\r\n" if stated else b""
+        request.wfile.write(b"HTTP/1.1 200 OK\r\n" + length + b"\r\n")
         for _ in range(10_000):
             request.wfile.write(bytes(2**16))
         return None
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         laptop = machine(url)
         assert not laptop.restore_artifacts(KEY, fresh()) and is_clean(laptop)
 
@@ -111,7 +112,7 @@ def troubled(request):
     """A remote's URL, and the requests that it has had."""
     seen = []
 
-    def answer(handler):
+    def respond(handler):
         seen.append(handler.path)
         if request.param == "trickles":
             handler.reply(200, length=1000)
@@ -121,7 +122,7 @@ def troubled(request):
             time.sleep({"hangs": 30, "slow": 0.9, "fails": 0}[request.param])
             handler.reply(500 if request.param == "fails" else 404)
 
-    with serving(answer) as url, socket.socket() as closed:
+    with serving(respond) as url, socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         yield (f"http://127.0.0.1:{closed.getsockname()[1]}" if request.param == "down" else url), seen
 
@@ -149,12 +150,12 @@ def test_after_its_rest_the_remote_is_tried_again(file, publish, fresh, tmp_path
     publish(file, KEY, {"empty": b""})
     statuses = [500, 500, 500]
 
-    def answer(request):
+    def respond(request):
         if not (path := tmp_path / "www" / request.path[1:]).exists():
             return request.reply(404)
         return request.reply(statuses.pop() if statuses else 200, path.read_bytes())
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         assert not Cache(remote=url).restore_artifacts(KEY, fresh())
         for note in (tmp_path / "cache/state/remotes").iterdir():
@@ -166,12 +167,13 @@ def test_a_slow_upload_to_a_live_server_is_waited_for(machine, monkeypatch):
     monkeypatch.setattr(waiting, "LIMIT", 2.0)
     kept = set()
 
-    def answer(request):
+    def respond(request):
         time.sleep(3 if len(request.body) > 10**6 else 0)
-        kept.update([request.path] * (request.command == "PUT"))
+        if request.command == "PUT":
+            kept.add(request.path)
         request.reply(200 if request.path in kept else 404)
 
-    with serving(answer) as url:
+    with serving(respond) as url:
         cache = machine(url)
         cache.store_value(KEY, os.urandom(2**21))
         assert cache.push().entries == 1

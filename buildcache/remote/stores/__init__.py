@@ -1,4 +1,4 @@
-"""Where a remote's objects lie: in a bucket, on a web server or in a folder."""
+"""The backends that hold a remote's objects (bucket, web server, folder), and the interface they share."""
 
 from __future__ import annotations
 
@@ -13,29 +13,30 @@ if TYPE_CHECKING:
     from buildcache.base.config import Settings
 
     class Store(Protocol):
-        """Any number of threads may call it. Each failure is a Fault, or the Miss of an absent object."""
+        """A thread-safe backend of named objects. A call raises Fault, or Miss for an absent object."""
 
         def get(self, name: str) -> Found: ...
 
         def head(self, name: str) -> Found: ...
 
         def put(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
-            """With `if_absent`, raise Taken if the name is in use. A server may ignore that condition."""
+            """Write an object. With `if_absent`, raise Taken if it exists and the server can tell."""
 
         def delete(self, name: str) -> None: ...
 
         def names_below(self, prefix: str) -> Iterator[list[str]]:
-            """A page at a time."""
+            """Yield the names of the objects below `prefix`, a page at a time."""
 
 
 CHUNK = 256 * 1024
 AUTHORITIES = ("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE")
-PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}  # Of each kind of bucket's variables.
+PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}  # How each provider's variables begin.
 
 
 class Found:
-    """An object. Its `chunks` are fetched only as they are read. Its `length` may be unknown, and its `age`,
-    in seconds, is 0 if that is.
+    """An object in a store, whose `chunks` are fetched only as they are read.
+
+    `length` is None if it is unknown. `age` is in seconds, and is 0 if it is unknown.
     """
 
     __slots__ = ("age", "chunks", "length")

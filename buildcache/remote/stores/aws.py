@@ -1,4 +1,4 @@
-"""AWS profiles. Their logins come through botocore: keys, `credential_process`, roles and single sign-on."""
+"""Reading AWS profiles. botocore does their logins: keys, `credential_process`, roles and single sign-on."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from buildcache.errors import RemoteError, describe, missing_extra
 
-_OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's steps that ask a metadata address.
+_OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's providers that query a metadata address.
 _ASK_AGAIN = timedelta(minutes=10)  # botocore renews credentials a quarter of an hour before they expire.
 # The domains of the regions that are not under amazonaws.com, by how their names begin.
 _PARTITIONS = {
@@ -23,7 +23,7 @@ _PARTITIONS = {
 
 
 def _paths() -> list[str]:
-    """Of the config file and the credentials file."""
+    """Return the paths of AWS's config file and credentials file."""
     names = (("AWS_CONFIG_FILE", "config"), ("AWS_SHARED_CREDENTIALS_FILE", "credentials"))
     return [
         os.path.expanduser(os.path.expandvars(os.getenv(variable) or f"~/.aws/{name}"))
@@ -32,7 +32,7 @@ def _paths() -> list[str]:
 
 
 def files() -> dict[str, int]:
-    """The shared files that exist, with their mtimes."""
+    """Return the mtime, by path, of AWS's config and credentials files, where they exist."""
     found = {}
     for path in _paths():
         with suppress(OSError):
@@ -49,7 +49,7 @@ def has_profile(auth: str) -> bool:
 
 
 class Profile:
-    """Where the chosen profile says that requests go, whatever gives the keys.
+    """The chosen AWS profile's endpoint, region and CA bundle, which apply wherever the keys come from.
 
     It is read without botocore, which may not be installed. Any doubt is a RemoteError, since a dropped
     endpoint would send a private store's uploads to AWS.
@@ -57,7 +57,8 @@ class Profile:
 
     def __init__(self) -> None:
         name, (config, credentials) = _name() or "default", map(_sections, _paths())
-        found = [config.get(title) for title in (f"profile {name}", *["default"] * (name == "default"))]
+        titles = ["profile default", "default"] if name == "default" else [f"profile {name}"]
+        found = [config.get(title) for title in titles]
         if _name() and found == [None] * len(found) and name not in credentials:
             raise RemoteError(f"cannot be used with the AWS profile {name!r}: there is no such profile")
         settings = {
@@ -82,7 +83,7 @@ class Profile:
 
 
 def partition_options(region: str | None) -> dict[str, Any]:
-    """obstore's options for a region such as China's, since it takes every region to be at amazonaws.com."""
+    """Return the endpoint options that obstore needs for a region outside amazonaws.com, such as China's."""
     for start, domain in _PARTITIONS.items():
         if region and region.startswith(start):
             return {
@@ -102,7 +103,7 @@ def _sections(path: str) -> dict[str, dict[str, str]]:
     try:
         with open(path, encoding="utf-8-sig") as file:
             parser.read_file(file)
-    except (OSError, ValueError, configparser.Error) as error:  # Its text may quote a key.
+    except (OSError, ValueError, configparser.Error) as error:  # The error's text may quote a secret key.
         raise RemoteError(f"cannot be used: {path} cannot be read ({type(error).__name__})") from None
     return {
         " ".join(title.replace('"', " ").replace("'", " ").split()): dict(parser[title])
@@ -111,7 +112,7 @@ def _sections(path: str) -> dict[str, dict[str, str]]:
 
 
 def options(auth: str) -> dict[str, Any] | None:
-    """obstore's options for the chosen profile's login, or None if it has none."""
+    """Return obstore's options for the chosen profile's login, or None if the profile has no login."""
     for path in files():
         with suppress(OSError), open(path, "rb") as file:
             if file.read(3) == b"\xef\xbb\xbf":
@@ -136,7 +137,7 @@ def options(auth: str) -> dict[str, Any] | None:
         credentials.get_frozen_credentials()
     except RemoteError:
         raise
-    except Exception as error:  # Its text may hold what a credential_process printed.
+    except Exception as error:  # The error's text may hold what a credential_process printed.
         raise RemoteError(f"cannot be used with the AWS profile {name!r}: {_remedy(error)}") from None
 
     def provide() -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""An `s3://`, `gs://` or `az://` remote, through obstore, with the credentials that its users have."""
+"""The store for an `s3://`, `gs://` or `az://` remote. It uses obstore, with each provider's usual logins."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ class Bucket:
         if self.endpoint.startswith("http://"):
             self._client["allow_http"] = True
         elif trusted := network.certificates(
-            [*["AWS_CA_BUNDLE"] * (self._scheme == "s3"), *AUTHORITIES], bundles
+            ["AWS_CA_BUNDLE", *AUTHORITIES] if self._scheme == "s3" else AUTHORITIES, bundles
         ):
             self._client["root_certificate"] = trusted
         for option in _CLIENT_OPTIONS:
@@ -129,15 +129,19 @@ class Bucket:
             *_ENDPOINTS.get(self._scheme, ()),
             *_IN_HEADERS,
         ]
-        for name in names if self._scheme != "gs" else ():
-            if name.startswith(self._prefix) and not os.getenv(name, "").isprintable():
+        for name in names:
+            if (
+                self._scheme != "gs"
+                and name.startswith(self._prefix)
+                and not os.getenv(name, "").isprintable()
+            ):
                 raise RemoteError(
                     f"cannot be used: {name} has a line break or another control character in it"
                 )
         if auth == "anonymous":
             self._options["skip_signature"] = True
-            # No shared HTTP cache may keep a signed request's answer, and a gateway that changed one of these
-            # headers would break its signature. So only unsigned requests have them.
+            # Only unsigned requests get these headers. Shared HTTP caches keep no response to a signed one,
+            # and a gateway that changed a header would break its signature.
             self._client["default_headers"] = {"Cache-Control": "no-cache", "Accept-Encoding": "identity"}
         elif any(all(map(os.getenv, group)) for group in groups):
             if self._scheme == "gs" and (path := os.getenv("GOOGLE_APPLICATION_CREDENTIALS")):
@@ -179,7 +183,7 @@ class Bucket:
 
     def delete(self, name: str) -> None:
         def remove(objects: ObjectStore) -> None:
-            with suppress(FileNotFoundError):  # Azure and GCS say so if it has gone already.
+            with suppress(FileNotFoundError):  # Azure and GCS raise this if the object is already gone.
                 objects.delete(name)
 
         self._request(remove, writing=True)
@@ -194,7 +198,7 @@ class Bucket:
             return make((self._objects or self._open()).value)
         except Miss:
             raise
-        except BaseException as error:  # A panic in obstore is no Exception.
+        except BaseException as error:  # A Rust panic in obstore does not derive from Exception.
             if self._objects is None and "certificate" not in str(error) and isinstance(error, Exception):
                 raise faults.Fault("cannot be opened: check its URL and its provider's variables") from None
             may_make_bucket = self._settings.remote_write and not writing
@@ -212,7 +216,7 @@ class Bucket:
         hidden = [name for name, value in os.environ.items() if name.startswith(self._prefix) and not value]
         if self._scheme == "s3":
             hidden += _ENDPOINTS["s3"]
-        once: Any = {"max_retries": 0}  # `Connection` tries again.
+        once: Any = {"max_retries": 0}  # `Connection` does the retrying.
         with self._guard:
             _runtime_owner = os.getpid()
             try:
@@ -220,24 +224,24 @@ class Bucket:
             except Exception as error:
                 if "No CA certificates" not in str(error) or not self.endpoint.startswith("http://"):
                     raise
-                # It will meet no certificate.
+                # A plain HTTP endpoint presents no certificate, so skipping the check is safe.
                 self._objects = opened(self._client | {"allow_invalid_certificates": True})
             return self._objects
 
     def _origin(self) -> tuple[str, str, int]:
         try:
             return Url(self.endpoint).origin
-        except ValueError:  # The provider's own endpoint.
+        except ValueError:  # No endpoint is set, so obstore uses the provider's own.
             return "https", "", 443
 
     def _proxy(self) -> str:
-        """The variable that sends our requests through a proxy, if any does."""
+        """Return the name of the variable that sends our requests through a proxy, or "" if none does."""
         if "proxy_url" in self._client:
             return f"{self._prefix}PROXY_URL"
         return network.proxy_for(*self._origin())[0]
 
     def _proxy_variables(self) -> dict[str, str]:
-        """Values that make obstore choose the proxy as we do. It prefers capitals, and knows no ports."""
+        """Return variables that make obstore pick our proxy: it prefers capitals, and ignores ports."""
         chosen = network.proxies()
         if chosen and not self._proxy():
             chosen["no"] = f"{chosen.get('no', '')},{self._origin()[1]}".strip(",")
@@ -247,7 +251,7 @@ class Bucket:
 
 @contextmanager
 def _environment_with(changes: dict[str, str]) -> Iterator[None]:
-    """Change variables for obstore, which reads them itself. Empty text hides one. `os.environ` stays."""
+    """Change the C environment, which obstore reads, but not `os.environ`. An empty value unsets one."""
     with _environment:
         try:
             for name, value in changes.items():
@@ -266,7 +270,7 @@ def _set_variable(name: str, value: str | None) -> None:
 
 
 def _age(meta: ObjectMeta) -> float:
-    """obstore gives the epoch where a server gives no date."""
+    """Return an object's age in seconds, or 0 if it has no date, which obstore shows as the epoch."""
     then = meta["last_modified"].timestamp()
     return time.time() - then if then else 0.0
 

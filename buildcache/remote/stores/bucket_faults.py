@@ -1,4 +1,4 @@
-"""From obstore's errors to faults. Its messages can quote a server's answer, so they are only searched."""
+"""Translating obstore's errors into faults. Their text can quote a secret, so it is searched, not shown."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from buildcache.remote.stores import absent
 
 _OTHER_REGION = "is in another region: set AWS_REGION to the bucket's"
 
-# What each cause leaves in an error's text, and what we say. The first that fits counts.
+# Patterns in an error's text, each with the reason that we report. The first match wins.
 _CAUSES = [
     (
         "ExpiredToken|TokenRefreshRequired|Signature not valid in the specified time",
@@ -36,11 +36,11 @@ _RESET = "ConnectionReset|BrokenPipe|IncompleteMessage|UnexpectedEof|ConnectionA
 
 
 def diagnose(error: BaseException, writing: bool, proxy: str, may_make_bucket: bool) -> Miss:
-    """`proxy` is the variable that sends requests through one, if any does."""
+    """Return the Fault or Miss for an obstore error. `proxy` names the proxy variable in use, if any."""
     text, name = str(error), type(error).__name__
     status = int(found[1]) if (found := re.search(_STATUS, text)) else 0
     is_absent = isinstance(error, FileNotFoundError) and not writing
-    if is_absent and may_make_bucket and "NoSuchBucket" in text:  # Some servers make it on the first write.
+    if is_absent and may_make_bucket and "NoSuchBucket" in text:  # Some servers create it on the first write.
         return absent()
     if name == "InvalidPathError" and (stray := re.search(r'Path "(.{0,200}?)"', text)):
         # obstore gives up a whole listing for one name such as `a//b`, although a bucket allows that.
@@ -58,8 +58,8 @@ def diagnose(error: BaseException, writing: bool, proxy: str, may_make_bucket: b
         return absent()
     if status == 301:
         return Fault(_OTHER_REGION)
-    is_unanswered = not status and "HttpError" in text
-    if proxy and (status == 407 or (is_unanswered and not re.search(_RESET, text))):
+    has_no_response = not status and "HttpError" in text
+    if proxy and (status == 407 or (has_no_response and not re.search(_RESET, text))):
         return faults.proxy_in(proxy)
     implied = {
         "UnauthenticatedError": 401,
@@ -82,6 +82,6 @@ def diagnose(error: BaseException, writing: bool, proxy: str, may_make_bucket: b
         return Fault(faults.NO_LISTENER)
     if "TimedOut" in text:
         return Fault(faults.SILENT)
-    if is_unanswered:
+    if has_no_response:
         return Fault("cannot be reached")
     return Fault(f"cannot be used, since obstore raised {name}: check the endpoint and the login")

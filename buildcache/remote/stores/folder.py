@@ -1,4 +1,4 @@
-"""A `file://` remote."""
+"""The store for a `file://` remote: a folder, which several users may share."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def path_of(settings: Settings) -> str:
-    """Empty for any other kind of remote."""
+    """Return the folder of a `file://` remote, or "" for any other kind of remote."""
     scheme, _, rest = (settings.remote_url or "").partition("://")
     if "%" in rest:
         from urllib.parse import unquote
@@ -88,13 +88,13 @@ class Folder:
 
 
 class _Writer(AtomicWriter):
-    """If the remote's top folder is writable by its group, so is all below it, whatever the umask."""
+    """Writes a remote's files, and makes them group-writable if its top folder is, whatever the umask."""
 
     def __init__(self, top: os.stat_result) -> None:
         self._top, self._is_shared = top, bool(top.st_mode & stat.S_IWGRP)
 
     def make_folder(self, path: str) -> None:
-        """A folder gets its name only once it has its permissions."""
+        """Create a folder under a temporary name, so that nobody sees it before it has its permissions."""
         if os.path.isdir(path):
             return
         self.make_folder(os.path.dirname(path))
@@ -122,7 +122,8 @@ def _diagnose(error: OSError, *, writing: bool) -> Exception:
     if isinstance(error, FileNotFoundError | NotADirectoryError) and not writing:
         return absent()
     what = "permissions" if isinstance(error, PermissionError) else "disk"
-    reason = f"cannot be used{' for writing' * writing} ({error.strerror}): check its folder's {what}"
+    doing = " for writing" if writing else ""
+    reason = f"cannot be used{doing} ({error.strerror}): check its folder's {what}"
     fault = Fault(reason, WRITING if writing else EVERYTHING)
     fault.may_be_of_the_object = True
     return fault

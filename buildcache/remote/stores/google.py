@@ -1,4 +1,4 @@
-"""Google's credentials files."""
+"""Finding and checking the credentials file for a `gs://` remote."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ LOGIN = "`gcloud auth application-default login`"
 
 
 def files() -> dict[str, int]:
-    """The file that the `LOGIN` command writes, with its mtime, if there is one."""
+    """Return the mtime, by path, of the file that the `LOGIN` command writes, if it exists."""
     folder = os.getenv("CLOUDSDK_CONFIG") or os.path.expanduser("~/.config/gcloud")
     path = f"{folder}/application_default_credentials.json"
     with suppress(OSError):
@@ -21,7 +21,7 @@ def files() -> dict[str, int]:
 
 
 def check_file(path: str, shown: str) -> None:
-    """Raise RemoteError, which calls the file `shown`, unless obstore can log in with it."""
+    """Raise RemoteError unless obstore can log in with the file at `path`. Messages call it `shown`."""
     try:
         with open(path, "rb") as file:
             kind = str(json.loads(file.read(2**20))["type"])

@@ -1,7 +1,7 @@
-"""As much of HTTP/1.1 as a cache needs: one request at a time on a connection that is kept open.
+"""A minimal HTTP/1.1 implementation: URLs, keep-alive connections and response parsing.
 
-Importing `http.client`, pycurl or obstore takes one or two times as long as starting Python, which would be
-most of what a remote adds to a `run` hit. And obstore's client needs a length for every answer.
+Importing `http.client`, pycurl or obstore would be most of what a remote adds to a `run` hit. Besides,
+obstore's client needs a length for every response.
 """
 
 from __future__ import annotations
@@ -26,11 +26,11 @@ _PORTS = {"http": 80, "https": 443}
 
 
 class Malformed(Exception):
-    """What came is not HTTP."""
+    """The server's response is not valid HTTP."""
 
 
 class Url:
-    """Raises ValueError for anything but an `http://` or `https://` URL. `origin` says whom it reaches."""
+    """A parsed `http://` or `https://` URL; any other raises ValueError. `origin` is (scheme, host, port)."""
 
     def __init__(self, text: str) -> None:
         self.scheme, _, rest = text.partition("#")[0].partition("://")
@@ -63,14 +63,17 @@ def _is_plain(text: str) -> bool:
 
 
 class HttpConnection:
-    """Raises OSError or Malformed. `is_ready` says that the last answer was read and another may follow."""
+    """A socket to a server or proxy, for one request at a time. Its methods raise OSError or Malformed.
+
+    `is_ready` says that the last response was read to its end, so another request may follow.
+    """
 
     _socket: Any = None
     _is_secure = False
 
     def __init__(self, url: Url, proxy: Url | None, timeout: float) -> None:
         self.origin, url = url.origin, proxy or url
-        self.is_ready, self.has_answered, self._buffer = False, False, b""
+        self.is_ready, self.has_responded, self._buffer = False, False, b""
         *others, last = socket.getaddrinfo(url.host.encode(), url.port, 0, socket.SOCK_STREAM)
         for family, _, _, _, address in others:
             with suppress(OSError):
@@ -104,19 +107,20 @@ class HttpConnection:
     __del__ = close
 
     def ask(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Response:
-        self.is_ready = self.has_answered = False
+        """Send a request, and return its final response with the body still unread."""
+        self.is_ready = self.has_responded = False
         lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]
         lines += [] if body is None else [f"Content-Length: {len(body)}"]
         try:
             self._socket.sendall("\r\n".join([*lines, "", ""]).encode() + (body or b"")[:_CHUNK])
-            for start in range(_CHUNK, len(body or b""), _CHUNK):  # The timeout is for one call.
+            for start in range(_CHUNK, len(body or b""), _CHUNK):  # Each chunk gets the whole timeout.
                 self._socket.sendall(memoryview(body or b"")[start : start + _CHUNK])
             is_sent = True
         except ConnectionError:  # A server that refuses a body may have said why.
             is_sent = False
-        while (answer := Response(self, method, is_sent)).status < 200:
+        while (response := Response(self, method, is_sent)).status < 200:
             pass
-        return answer
+        return response
 
     def line(self) -> str:
         while (end := self._buffer.find(b"\n")) < 0:
@@ -124,12 +128,12 @@ class HttpConnection:
                 raise Malformed
             if not (more := self._socket.recv(_MOST_HEAD_BYTES)):
                 raise ConnectionResetError
-            self._buffer, self.has_answered = self._buffer + more, True
+            self._buffer, self.has_responded = self._buffer + more, True
         line, self._buffer = self._buffer[:end], self._buffer[end + 1 :]
         return line.decode("latin-1").strip()
 
     def lines(self) -> list[str]:
-        """Those up to the next empty one. Usually all have come together."""
+        """Read the header lines, up to the next empty line. Usually all are already in the buffer."""
         if (end := self._buffer.find(b"\r\n\r\n")) > 0 and self._buffer[0] not in b"\r\n":
             lines = self._buffer[:end].decode("latin-1").split("\r\n")
             if self._buffer.count(b"\n", 0, end) == len(lines) - 1 < _MOST_HEADERS:
@@ -143,7 +147,7 @@ class HttpConnection:
         return lines
 
     def read(self, count: int | None) -> Iterator[bytes]:
-        """That many bytes or, with no count, all until the other side closes."""
+        """Yield the next `count` bytes or, if `count` is None, all bytes until the other side closes."""
         while count is None or count > 0:
             most = _CHUNK if count is None else min(count, _CHUNK)
             chunk, self._buffer = self._buffer[:most] or self._socket.recv(most), self._buffer[most:]
@@ -156,7 +160,7 @@ class HttpConnection:
 
 
 class Response:
-    """`headers` are by their names in lower case. `length` is None if the server does not state one."""
+    """An HTTP response. `headers` has lower-case keys, and `length` is None if the server states none."""
 
     def __init__(self, connection: HttpConnection, method: str, is_sent: bool) -> None:
         version, _, rest = connection.line().partition(" ")
@@ -172,12 +176,12 @@ class Response:
         self._stays_open &= "close" not in self.headers.get("connection", "").lower()
 
     def age(self) -> float:
-        """By the server's own clock. It is 0 if the server does not say."""
+        """Return the seconds since `Last-Modified` by the server's clock, or 0 if that header is absent."""
         then = _seconds(self.headers.get("last-modified", ""))
         return self._now() - then if then else 0.0
 
     def retry_after(self) -> float:
-        """The seconds for which the server asks us to make no request. It is 0 if the server does not say."""
+        """Return the seconds for which `Retry-After` asks us to wait, or 0 if that header is absent."""
         if _is_number(value := self.headers.get("retry-after", "")):
             return float(value)
         return max(0.0, then - self._now()) if (then := _seconds(value)) else 0.0
@@ -214,7 +218,7 @@ def _is_number(text: str) -> bool:
 
 @lru_cache
 def _seconds(date: str) -> float | None:
-    """Of a date such as `Sun, 06 Nov 1994 08:49:37 GMT`. Answers in a row mostly have the same few."""
+    """Convert an HTTP date, such as `Sun, 06 Nov 1994 08:49:37 GMT`, to Unix time. None if it is invalid."""
     with suppress(ValueError, OverflowError):
         _, day, month, year, clock, _ = date.split()
         hour, minute, second = map(int, clock.split(":"))

@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from ssl import SSLContext
 
 _MOST_REDIRECTS = 10
-_MOST_DRAINED = 2**16  # Of an answer that we do not want. Past that, a new connection is cheaper.
+_MOST_DRAINED = 2**16  # Bytes of an unwanted body to read. Past that, a new connection is cheaper.
 _HEADERS = {"User-Agent": "buildcache", "Accept-Encoding": "identity"}
 
 
 class HttpClient:
-    """Makes requests from any number of threads, and raises a Fault for one that gets no answer.
+    """A thread-safe HTTP client, which raises a Fault for a request that gets no response.
 
     The headers in `secrets` go to the origin of `url` alone, wherever that redirects us. A redirect from
     `https://` to `http://` is followed only if the caller checks the body, and says so with `may_leave_tls`.
@@ -38,36 +38,37 @@ class HttpClient:
         self._context: SSLContext | None = None
 
     def request(self, method: str, path: str, headers: dict[str, str], body: bytes | None = None) -> Response:
-        """Return the answer after any redirects. The caller passes it to `chunks` or `drain`."""
+        """Send a request, follow redirects, and return the response, to be passed to `chunks` or `drain`."""
         url = self._url
         redirects = (301, 302, 303, 307, 308) if method in ("GET", "HEAD") else (307, 308)
         for _ in range(_MOST_REDIRECTS):
-            answer = self._ask(method, url, path or "/", self._headers_for(url, headers), body)
-            if answer.status not in redirects or "location" not in answer.headers:
-                return answer
-            self.drain(answer)
-            target = _redirected(url, path, answer.headers["location"])
+            response = self._request_once(method, url, path or "/", self._headers_for(url, headers), body)
+            if response.status not in redirects or "location" not in response.headers:
+                return response
+            self.drain(response)
+            target = _redirected(url, path, response.headers["location"])
             if (url.scheme, target.scheme) == ("https", "http") and not self._may_leave_tls:
                 raise Fault("redirects from https:// to http://: correct the server")
             url, path = target, target.path
         raise Fault("redirects without end: correct the URL")
 
-    def chunks(self, answer: Response) -> Iterator[bytes]:
+    def chunks(self, response: Response) -> Iterator[bytes]:
         """Yield the body as it was sent, and then keep the connection for another request."""
         try:
-            yield from answer.body()
+            yield from response.body()
         except (OSError, Malformed):
             raise faults.broken_off() from None
-        if answer.connection.is_ready:
-            self._idle[answer.connection.origin].append(answer.connection)
+        if response.connection.is_ready:
+            self._idle[response.connection.origin].append(response.connection)
 
-    def drain(self, answer: Response) -> None:
+    def drain(self, response: Response) -> None:
+        """Discard a response's body, so that its connection can be used again."""
         count = 0
         try:
-            for chunk in self.chunks(answer):
+            for chunk in self.chunks(response):
                 if (count := count + len(chunk)) > _MOST_DRAINED:
                     return
-        except Fault:  # Its status is all that we wanted.
+        except Fault:  # The caller needs only the status, which has arrived.
             pass
 
     def _headers_for(self, url: Url, given: dict[str, str]) -> dict[str, str]:
@@ -78,7 +79,9 @@ class HttpClient:
         kept = {name: value for name, value in headers.items() if name.lower() not in self._overridden}
         return kept | self._secrets
 
-    def _ask(self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None) -> Response:
+    def _request_once(
+        self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None
+    ) -> Response:
         if url.origin not in self._proxies:
             self._proxies[url.origin] = network.proxy_for(*url.origin)
         variable, address = self._proxies[url.origin]
@@ -86,24 +89,24 @@ class HttpClient:
             proxy = Url(address if "://" in address else f"http://{address}") if variable else None
             if proxy and url.scheme == "http":
                 path, headers = f"http://{url.place}{path}", headers | _proxy_login(proxy)
-            answer = self._ask_on_an_idle_connection(method, url, path, headers, body)
-            answer = answer or self._connect(url, proxy, variable).ask(method, path, headers, body)
+            response = self._request_on_an_idle_connection(method, url, path, headers, body)
+            response = response or self._connect(url, proxy, variable).ask(method, path, headers, body)
         except RemoteError as error:
             raise Fault(str(error)) from None
         except (OSError, Malformed, ValueError) as error:
             raise _diagnose(error, variable) from None
-        if answer.status == 407 and variable:
+        if response.status == 407 and variable:
             raise faults.proxy_in(variable, "answered 407")
-        return answer
+        return response
 
-    def _ask_on_an_idle_connection(
+    def _request_on_an_idle_connection(
         self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None
     ) -> Response | None:
         while connection := _take(self._idle.setdefault(url.origin, [])):
             try:
                 return connection.ask(method, path, headers, body)
             except OSError as error:  # A server may close an idle connection at any time.
-                if connection.has_answered or isinstance(error, TimeoutError | BlockingIOError):
+                if connection.has_responded or isinstance(error, TimeoutError | BlockingIOError):
                     raise
         return None
 
@@ -149,14 +152,14 @@ def _redirected(url: Url, path: str, location: str) -> Url:
     from urllib.parse import quote, urljoin
 
     try:
-        escaped = quote(location, safe="/%?#&=:@+,;~!$'()*[]", encoding="latin-1")  # As the server's bytes.
+        escaped = quote(location, safe="/%?#&=:@+,;~!$'()*[]", encoding="latin-1")  # Keeps the raw bytes.
         return Url(urljoin(f"{url.scheme}://{url.place}{path}", escaped))
     except ValueError:
         raise Fault("redirects to what is no HTTP URL: correct the server") from None
 
 
 def _tls_cause(error: Exception) -> str | None:
-    if (code := getattr(error, "verify_code", None)) is not None:  # As OpenSSL numbers the causes.
+    if (code := getattr(error, "verify_code", None)) is not None:  # OpenSSL's X509_V_ERR_* number.
         return {10: faults.EXPIRED, 62: faults.OTHER_NAME, 64: faults.OTHER_NAME}.get(code, faults.UNTRUSTED)
     if getattr(error, "reason", None) in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
         return faults.NO_TLS

@@ -1,4 +1,4 @@
-"""The headers that say who we are to an HTTP remote."""
+"""Choosing the authentication headers for an HTTP remote, from the settings or from `.netrc`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def basic(login: bytes) -> str:
 
 
 def headers(settings: Settings, host: str) -> dict[str, str]:
-    """A token comes first, then the URL's login, a header of the user's, and `.netrc`."""
+    """Return the login headers. The first of a token, the URL's login, a user's header and `.netrc` wins."""
     given = settings.remote_headers or {}
     others = {name: value for name, value in given.items() if name.lower() != "authorization"}
     if settings.remote_token:
@@ -31,7 +31,7 @@ def headers(settings: Settings, host: str) -> dict[str, str]:
 
 
 def netrc_files() -> dict[str, int]:
-    """That file with its mtime, if there is one."""
+    """Return the mtime, by path, of the `.netrc` file, if it exists."""
     with suppress(OSError):
         return {(path := os.getenv("NETRC") or os.path.expanduser("~/.netrc")): os.stat(path).st_mtime_ns}
     return {}
@@ -57,7 +57,7 @@ def _from_netrc(host: str) -> bytes | None:
 
 
 def _netrc_entries(data: bytes) -> list[dict[bytes, bytes]]:
-    """Parse the file as curl does. Python's `netrc` drops backslashes, and fails on an unknown keyword."""
+    """Parse a `.netrc` as curl does. Python's `netrc` drops backslashes, and fails on an unknown keyword."""
     entries: list[dict[bytes, bytes]] = [{}]
     keyword, is_in_macro = b"", False
     for line in data.splitlines():
@@ -80,7 +80,7 @@ def _netrc_entries(data: bytes) -> list[dict[bytes, bytes]]:
 
 
 def _netrc_words(line: bytes) -> Iterator[bytes]:
-    """A backslash escapes a character only between double quotes."""
+    """Split a `.netrc` line into words. A backslash escapes a character only between double quotes."""
     import re
 
     for quoted, plain in re.findall(rb'"((?:\\.|[^"\\])*)"|(\S+)', line):

@@ -9,10 +9,10 @@ T = TypeVar("T")
 
 
 class Native(Generic[T]):
-    """Frees `value` only in the process that made it.
+    """A holder for an obstore object, which frees it only in the process that made it.
 
-    Freeing a client or a response takes a lock of obstore's runtime. If one of its threads held that lock
-    at the fork, the child would wait for ever.
+    Freeing a client or a response takes a lock of obstore's runtime. If one of its threads held that lock at
+    the fork, the child would wait for ever.
     """
 
     def __init__(self, value: T) -> None:
@@ -20,7 +20,7 @@ class Native(Generic[T]):
 
         self.value = value
         self._owner = os.getpid()
-        # Bound now, because modules are emptied as Python exits. So would be a list of values to keep.
+        # Python clears module globals at exit, so bind these now, and leak by refcount, not by a global list.
         self._getpid, self._leak, self._pointer = os.getpid, pythonapi.Py_IncRef, py_object
 
     def __del__(self) -> None:

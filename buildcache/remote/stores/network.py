@@ -1,4 +1,4 @@
-"""What the environment says of the way to a server: its proxy, and the authorities to trust."""
+"""Reading the proxy and the trusted certificate authorities from environment variables."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def proxies() -> dict[str, str]:
     """Return urllib's reading of the proxy variables, with the keys `http`, `https`, `all` and `no`."""
     if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
-        return {}  # Importing urllib would cost more than a whole `run` hit.
+        return {}  # This spares the slow import of urllib.
     from urllib.request import getproxies_environment
 
     return getproxies_environment()
@@ -47,7 +47,7 @@ def _is_exempt(host: str, port: int, rules: str) -> bool:
 
 
 def certificates(variables: Iterable[str], more: dict[str, str] | None = None) -> bytes:
-    """Those in the files that the variables name, and in `more`. Raises RemoteError."""
+    """Return the PEM certificates in the files that `variables` and `more` name. Raises RemoteError."""
     paths = (more or {}) | {name: os.environ[name] for name in variables if os.getenv(name)}
     return b"\n".join(_read(name, path) for name, path in paths.items())
 
@@ -65,7 +65,7 @@ def _read(name: str, path: str) -> bytes:
 
 
 def tls_context(variables: Iterable[str]) -> SSLContext:
-    """Trust the system's authorities, and those in the files that the variables name. Raises RemoteError."""
+    """Return a context that trusts the system's authorities, and those in the files that `variables` name."""
     import ssl
 
     context = ssl.create_default_context()

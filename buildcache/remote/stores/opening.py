@@ -1,4 +1,4 @@
-"""From the settings to a store. Each kind loads only when it is used."""
+"""Choosing and opening the store that the settings name. Each backend is imported only when it is used."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 
 def open_store(settings: Settings, timeout: float, *, writing: bool) -> Store:
-    """Log in, without a request to the remote itself. Raises RemoteError for a wrong setting or login.
+    """Open the store and log in, without a request to it. A wrong setting or login raises RemoteError.
 
-    `timeout` is how many seconds a request may go without an answer before its thread gives up.
+    `timeout` is how many seconds a request may go without a response before its thread gives up.
     """
     if (scheme := scheme_of(settings)) == "file":
         from buildcache.remote.stores.folder import Folder
@@ -31,7 +31,7 @@ def open_store(settings: Settings, timeout: float, *, writing: bool) -> Store:
 
 
 def identity(settings: Settings) -> list[object]:
-    """All that decides whom we reach, how, and as whom. It holds secrets, so it is only ever hashed."""
+    """Return all that decides which remote we reach, how, and as whom. It holds secrets, so only hash it."""
     prefixes = (PREFIXES.get(scheme_of(settings), "SSL_CERT_"), "SSL_CERT_", *AUTHORITIES)
     variables = {
         name: value

@@ -12,7 +12,7 @@ _READ = 2**16
 
 
 class Tunnel:
-    """Has the methods of a socket that `HttpConnection` calls."""
+    """A TLS stream through an HTTPS proxy, with the socket methods that `HttpConnection` calls."""
 
     def __init__(self, proxy: ssl.SSLSocket, context: ssl.SSLContext, host: str) -> None:
         self._proxy = proxy

@@ -1,4 +1,4 @@
-"""An `http://` or `https://` remote: GET, HEAD and PUT, with WebDAV's folders where a server wants them."""
+"""The store for an `http://` or `https://` remote. It creates WebDAV folders where a server needs them."""
 
 from __future__ import annotations
 
@@ -28,37 +28,37 @@ class Web:
         self._client = HttpClient(url, logins.headers(settings, url.host), timeout)
 
     def get(self, name: str) -> Found:
-        answer = self._read("GET", name)
-        found = Found(answer.length, answer.age(), self._client.chunks(answer))
-        return found.decoded(answer.headers.get("content-encoding", ""))
+        response = self._read("GET", name)
+        found = Found(response.length, response.age(), self._client.chunks(response))
+        return found.decoded(response.headers.get("content-encoding", ""))
 
     def head(self, name: str) -> Found:
-        self._client.drain(answer := self._read("HEAD", name))
-        return Found(answer.length, answer.age())
+        self._client.drain(response := self._read("HEAD", name))
+        return Found(response.length, response.age())
 
     def put(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
         condition = {"If-None-Match": "*"} if if_absent else {}
-        answer = self._write("PUT", name, condition, data)
-        if answer.status in (404, 409):  # WebDAV makes no folder unasked.
+        response = self._write("PUT", name, condition, data)
+        if response.status in (404, 409):  # WebDAV makes no folder unasked.
             parts = name.split("/")
             for depth in range(1, len(parts)):
                 self._write("MKCOL", "/".join([*parts[:depth], ""]), {}, b"")
-            answer = self._write("PUT", name, condition, data)
-        if if_absent and answer.status in (304, 412):
+            response = self._write("PUT", name, condition, data)
+        if if_absent and response.status in (304, 412):
             raise Taken
-        if answer.status in (301, 302, 303):
+        if response.status in (301, 302, 303):
             raise faults.of_the_login(
-                f"redirects uploads with {answer.status}, as a sign-in page does: "
+                f"redirects uploads with {response.status}, as a sign-in page does: "
                 "correct the login or the URL",
                 faults.WRITING,
             )
-        if answer.status >= 300:
-            raise _fault(answer, writing=True)
+        if response.status >= 300:
+            raise _fault(response, writing=True)
 
     def delete(self, name: str) -> None:
-        answer = self._write("DELETE", name, {}, None)
-        if answer.status >= 300 and answer.status not in (404, 410):
-            raise _fault(answer, writing=True)
+        response = self._write("DELETE", name, {}, None)
+        if response.status >= 300 and response.status not in (404, 410):
+            raise _fault(response, writing=True)
 
     def names_below(self, prefix: str) -> Iterator[list[str]]:
         raise Fault("cannot list what it has", faults.NOTHING)
@@ -68,19 +68,19 @@ class Web:
         # replaced or withdrawn, and a writer must learn what the server itself has.
         may_be_cached = method == "GET" and name.startswith(_CONTENT) and not self._is_writer
         headers = {} if may_be_cached else {"Cache-Control": "no-cache"}
-        answer = self._client.request(method, f"{self._top}/{name}", headers)
-        if answer.status in (200, 203):
-            return answer
-        self._client.drain(answer)
-        raise absent() if answer.status in (404, 410) else _fault(answer, writing=False)
+        response = self._client.request(method, f"{self._top}/{name}", headers)
+        if response.status in (200, 203):
+            return response
+        self._client.drain(response)
+        raise absent() if response.status in (404, 410) else _fault(response, writing=False)
 
     def _write(self, method: str, name: str, headers: dict[str, str], body: bytes | None) -> Response:
-        self._client.drain(answer := self._client.request(method, f"{self._top}/{name}", headers, body))
-        return answer
+        self._client.drain(response := self._client.request(method, f"{self._top}/{name}", headers, body))
+        return response
 
 
-def _fault(answer: Response, *, writing: bool) -> Fault:
-    fault = faults.of_status(answer.status, writing=writing)
+def _fault(response: Response, *, writing: bool) -> Fault:
+    fault = faults.of_status(response.status, writing=writing)
     if fault.retries:
-        fault.retry_after = answer.retry_after()
+        fault.retry_after = response.retry_after()
     return fault
