@@ -152,16 +152,26 @@ class uncached:
                 ownership.note_written(step, but=())
 
 
+def _drop_what_is_forced(step: Step, snapshot: Snapshot) -> None:
+    """Drop the results that these inputs would hit, with the outputs as they are or with none there."""
+    with suppress(OSError):
+        if step.discovery.discovers:
+            from buildcache.step import manifests
+
+            manifests.fetch(step, snapshot.key)  # The remote may have a manifest that we have not seen.
+        keys = {key for key, _, _ in hit.candidates(step, snapshot, {})}
+        if step.discovery.finds_outputs:
+            for manifest in manifests.read(step, snapshot.key):
+                with suppress(Miss, PermissionError):
+                    keys.update(
+                        hit.keys(step, snapshot, step.discovery.answer_without_outputs(step, manifest))
+                    )
+        drop(step, sorted(keys))
+
+
 def prepare(step: Step, snapshot: Snapshot) -> BeforeRun:
     if step.force:
-        with suppress(OSError):
-            if (
-                step.discovery.discovers
-            ):  # The remote may have a result under a manifest that we have not seen.
-                from buildcache.step import manifests
-
-                manifests.fetch(step, snapshot.key)
-            drop(step, [key for key, _, _ in hit.candidates(step, snapshot, {})])
+        _drop_what_is_forced(step, snapshot)
     set_aside = SetAside(step.session.root)
     try:
         with reporting("prepare the outputs"):
@@ -284,6 +294,8 @@ def save(
 ) -> dict[str, str]:
     """Store the record, then the files' entry. Returns the outputs' hashes, or raises Refusal or Miss."""
     session, key, findings, cost = step.session, outcome.key, outcome.findings, after.cost
+    if step.force and step.discovery.finds_outputs:  # The new outputs may lead to another old result.
+        _drop_what_is_forced(step, snapshot)
     if record is None and outcome.notes:
         record = StepRecord.of_value(b"")
     # Compare before storing: by the time the store compares the files, the old record has been replaced.

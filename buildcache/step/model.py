@@ -124,6 +124,10 @@ class InputDiscovery:
         """Answer probes, or raise Miss if one cannot apply here. `known` caches answers for one look-up."""
         return {}
 
+    def answer_without_outputs(self, step: Step, probes: list[str]) -> Facts:
+        """Answer probes as a new checkout would, where the outputs that they name do not exist yet."""
+        return self.answer(step, probes, {})
+
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
         """The path of each output, by name. Raises Miss if they may not go there."""
         return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])

@@ -15,6 +15,8 @@ from buildcache.trace.variables import Variables
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from buildcache.format.step_records import StepRecord
     from buildcache.session import Session
     from buildcache.step.model import Facts, Findings, Result, Snapshot, Step
@@ -74,9 +76,17 @@ class TraceDiscovery(InputDiscovery):
         return kind in _KNOWN and 0 < len(subject) <= limits.NAME_BYTES and "\0" not in subject
 
     def answer(self, step: Step, probes: list[str], known: Facts) -> Facts:
-        if not all(probe in known or self.knows(probe) for probe in probes):
-            raise Miss("damaged", "a list of traced paths is malformed")
+        self._check(probe for probe in probes if probe not in known)
         return Prober(step, self._context, probes, self._to_be_cleaned(step)).answer(probes, known)
+
+    def answer_without_outputs(self, step: Step, probes: list[str]) -> Facts:
+        self._check(probes)
+        outputs = Prober(step, self._context, probes).outputs
+        return Prober(step, self._context, probes, outputs).answer(probes, {})
+
+    def _check(self, probes: Iterable[str]) -> None:
+        if not all(map(self.knows, probes)):
+            raise Miss("damaged", "a list of traced paths is malformed")
 
     def _to_be_cleaned(self, step: Step) -> set[str]:
         if step.clean and self._cleaned is None:

@@ -157,6 +157,12 @@ MUTANTS = {
         ("the care for a kept mode", "if inherited:", "if False:", "mode_that_the_user_gave")
     ],
     "step/miss.py": [
+        (
+            "the drop after a forced run",
+            "step.force and step.discovery.finds_outputs",
+            "False",
+            "forcing_in_a_new",
+        ),
         ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
         (
             "the search for the checkout's path",

@@ -197,3 +197,16 @@ def test_forcing_a_discovered_step_replaces_what_only_the_remote_had(file, tmp_p
         with Cache(tmp_path / root, remote=file, remote_write=True) as cache:
             run(command, outputs=["out"], cache=cache, force=force, **options)
     assert Path("out").read_text() == "right\n"
+
+
+def test_forcing_in_a_new_checkout_replaces_a_trace_that_began_with_old_outputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(write(tmp_path / "app", {"h": b""}))
+
+    def build(word, **options):
+        monkeypatch.setenv("WORD", word)
+        run(["sh", "-c", "rm -f out; echo $WORD > out"], trace=True, ignore_env=["WORD"], **options)
+        return Path("out").read_text()
+
+    assert [build("wrong"), build("wrong"), build("right")] == ["wrong\n"] * 3
+    Path("out").unlink()
+    assert [build("right", force=True), build("right")] == ["right\n"] * 2
