@@ -77,9 +77,10 @@ class Scan:
         ignore: Callable[[str], bool] | None = None,
         statuses: Mapping[str, os.stat_result] | None = None,
     ) -> Scan:
-        """List the path of each name. Inside a directory, paths for which `ignore` is true are left out.
+        """Add a node for each name in `paths`, from the file, link or directory at its path.
 
-        `statuses` has those of any paths that the caller has just looked at.
+        Inside a directory, paths for which `ignore` is true are left out. `statuses` has any results of
+        `lstat` that the caller already holds, by path.
         """
         self._count += len(paths)
         if self._count > limits.FILES:

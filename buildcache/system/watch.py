@@ -38,7 +38,7 @@ class Watch:
             self._paths.setdefault(number, []).append(path)
 
     def finish(self) -> list[Event] | None:
-        """None if there were too many for the kernel to keep, or they cannot be read."""
+        """Stop watching and return the events, or None if the kernel dropped some or reading failed."""
         data, events, offset = b"", [], 0
         try:
             while chunk := os.read(self._descriptor, 2**16):

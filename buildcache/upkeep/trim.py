@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import typing  # noqa: F401 - `dataclass` fails if it finds this half loaded by another thread
 from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -12,7 +12,7 @@ from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
 from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
 from buildcache.format.pool_records import PoolRecord
-from buildcache.vault import layout
+from buildcache.vault import pooled_trees
 from buildcache.vault.vault import Vault
 
 
@@ -131,7 +131,7 @@ class Bindings:
                 if record.folder:
                     record = self.read(record.name) or record
                 assert record.node is not None
-                return layout.lay_out(self.vault.storage, record.node, record.tree_folder, only)
+                return pooled_trees.lay_out(self.vault.storage, record.node, record.tree_folder, only)
         except Miss as miss:
             raise self._damaged(record.name, f"{miss}; add it again to mend it") from None
 

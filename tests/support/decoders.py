@@ -77,7 +77,7 @@ def parse_http(body):
     connection = http.HttpConnection.__new__(http.HttpConnection)
     connection._socket, connection._buffer = Socket(body), b""
     with suppress(http.Malformed, ConnectionResetError):
-        answer = connection.ask("GET", "/", {}, None)
+        answer = connection.request("GET", "/", {}, None)
         assert sum(map(len, answer.body())) <= len(body) and type(answer.age()) is float
 
 

@@ -106,7 +106,7 @@ class HttpConnection:
 
     __del__ = close
 
-    def ask(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Response:
+    def request(self, method: str, target: str, headers: dict[str, str], body: bytes | None) -> Response:
         """Send a request, and return its final response with the body still unread."""
         self.is_ready = self.has_responded = False
         lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]

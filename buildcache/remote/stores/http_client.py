@@ -90,7 +90,7 @@ class HttpClient:
             if proxy and url.scheme == "http":
                 path, headers = f"http://{url.place}{path}", headers | _proxy_login(proxy)
             response = self._request_on_an_idle_connection(method, url, path, headers, body)
-            response = response or self._connect(url, proxy, variable).ask(method, path, headers, body)
+            response = response or self._connect(url, proxy, variable).request(method, path, headers, body)
         except RemoteError as error:
             raise Fault(str(error)) from None
         except (OSError, Malformed, ValueError) as error:
@@ -104,7 +104,7 @@ class HttpClient:
     ) -> Response | None:
         while connection := _take(self._idle.setdefault(url.origin, [])):
             try:
-                return connection.ask(method, path, headers, body)
+                return connection.request(method, path, headers, body)
             except OSError as error:  # A server may close an idle connection at any time.
                 if connection.has_responded or isinstance(error, TimeoutError | BlockingIOError):
                     raise
@@ -121,7 +121,7 @@ class HttpClient:
                 raise
         if proxy and url.scheme == "https":
             place = f"[{url.host}]:{url.port}" if ":" in url.host else f"{url.host}:{url.port}"
-            status = connection.ask("CONNECT", place, {"Host": place} | _proxy_login(proxy), None).status
+            status = connection.request("CONNECT", place, {"Host": place} | _proxy_login(proxy), None).status
             if status >= 300:
                 raise faults.proxy_in(variable, f"answered {status}")
         if url.scheme == "https":

@@ -94,10 +94,11 @@ class Paths:
             history.names = frozenset(names_in(folder))
 
     def resolve(self, path: str, *, follow: bool, purpose: str = LOOK) -> str | None:
-        """Return where an absolute path leads, or None at a dead end. The caller records the last name.
+        """Resolve an absolute path, or return None at a dead end. Records each component but the last.
 
-        A folder on the way may be absent. With a `purpose` of READ, the command then relies on that. A change
-        gets its whole path, since another process may make the folder before the call goes on.
+        If a folder on the way is missing and `purpose` is READ, its absence is recorded as an input. If
+        `purpose` is a change, the full path is still returned, since another process may create the folder
+        before the call runs.
         """
         folder, _, name = path.rpartition("/")
         if (known := self._folders.get(folder)) is None:
