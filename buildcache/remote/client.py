@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from _thread import allocate_lock
 
-from buildcache.disk import pool_files
 from buildcache.disk.storage import CURRENT, content_name, entry_name
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
@@ -112,6 +111,7 @@ class Remote:
 
     def fetch_binding(self, pool: str, name: str) -> PoolRecord:
         """Bring a binding's data into the vault. The caller holds the pools' lock."""
+        from buildcache.disk import pool_files
 
         self._reader.connection.check()
         (record,) = self._reader.records([pool_files.binding_name(pool, name)])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from hmac import compare_digest
-
 from blake3 import blake3
 
 from buildcache.errors import Miss
@@ -27,6 +25,8 @@ def is_signed(data: bytes) -> bool:
 
 
 def is_signed_with(key: str, name: str, data: bytes) -> bool:
+    from hmac import compare_digest  # It loads OpenSSL, which a remote with no key does without.
+
     return compare_digest(data[:OVERHEAD], _MARK + _signature(key, name, data[OVERHEAD:]))
 
 

@@ -163,9 +163,8 @@ def _drop_what_is_forced(step: Step, snapshot: Snapshot) -> None:
         if step.discovery.finds_outputs:
             for manifest in manifests.read(step, snapshot.key):
                 with suppress(Miss, PermissionError):
-                    keys.update(
-                        hit.keys(step, snapshot, step.discovery.answer_without_outputs(step, manifest))
-                    )
+                    found = step.discovery.answer_without_outputs(step, manifest)
+                    keys.update(hit.keys(step, snapshot, found))
         drop(step, sorted(keys))
 
 

@@ -100,3 +100,11 @@ def test_a_run_hit_imports_nothing_heavy(tmp_path):
     arguments = ["run", "-o", "out", "--", "sh", "-c", "echo 1 > out"]
     cli(*arguments)
     assert not imported_by(f"from buildcache.__main__ import start; assert start({arguments}) == 0") & HEAVY
+
+
+def test_a_hit_from_a_remote_imports_nothing_that_only_pools_or_uploads_need(tmp_path):
+    remote = f"file://{tmp_path}/remote"
+    with Cache(tmp_path / "writer", remote=remote, remote_write=True) as writer:
+        writer.store_value(key(1), b"value")
+    code = f"import buildcache; assert buildcache.Cache(remote='{remote}').restore_value('{key(1)}')"
+    assert not imported_by(code) & {"dataclasses", "hmac", "typing", "buildcache.remote.upload"}
