@@ -103,7 +103,7 @@ def team_soak(session: nox.Session) -> None:
 @nox.session
 def mutants(session: nox.Session) -> None:
     """Take out each main safeguard and see a test go red."""
-    session.install("-e", ".[all]", "pytest", "pytest-xdist", "hypothesis")
+    session.install("-e", ".[test]")
     session.run("python", "-m", "tests.reliability.mutants")
 
 

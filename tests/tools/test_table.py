@@ -67,7 +67,7 @@ class Project:
         for name in self.case.made if clean else ():
             temp.remove(str(self.checkout / name))
         done = sh(f"{prefix} {self.case.command}", cwd=self.checkout)
-        said = re.findall(r"buildcache: (?!key |it lists |declare it with )(.*)", done.stderr)
+        said = re.findall(r"buildcache: (?!key |it lists |it finds no |declare it with )(.*)", done.stderr)
         if not self.case.made:
             return re.sub(r"\d+\.\d+s|\(cached\)", "", done.stdout), said
         made = self.checkout / self.case.made[0]
