@@ -235,15 +235,20 @@ def test_s3s_endpoint_is_chosen_in_botocores_order_whatever_gives_the_keys(
         assert [value for name, value in chosen.items() if "endpoint" in name] == [f"http://127.0.0.1:{port}"]
 
 
-@pytest.mark.parametrize("region", ["cn-north-1", "cn-northwest-1", "eusc-de-east-1", "us-isob-east-1"])
-def test_a_region_outside_amazonaws_com_gets_botocores_endpoint(monkeypatch, region):
-    """It makes no request."""
-    session = pytest.importorskip("botocore.session").Session()
+DOMAINS = {
+    "cn-north-1": "amazonaws.com.cn",
+    "cn-northwest-1": "amazonaws.com.cn",
+    "eusc-de-east-1": "amazonaws.eu",
+    "us-isob-east-1": "sc2s.sgov.gov",
+}
+
+
+@pytest.mark.parametrize(("region", "domain"), DOMAINS.items())
+def test_a_region_outside_amazonaws_com_gets_its_own_endpoint(monkeypatch, region, domain):
+    """It makes no request. The domains are those of botocore, whose older releases lack some regions."""
     for name, value in (servers.S3_LOGIN | {"AWS_DEFAULT_REGION": region}).items():
         monkeypatch.setenv(name, value)
     chosen = Bucket(session_of(Cache(remote="s3://bucket")).settings, 1)._open().value.config
-    partitions = {each["id"]: each for each in session.get_data("partitions")["partitions"]}
-    domain = partitions[session.get_partition_for_region(region)]["outputs"]["dnsSuffix"]
     assert chosen["endpoint"] == f"https://s3.{region}.{domain}"
     assert chosen["endpoint_url_sts"] == f"https://sts.{region}.{domain}"
 
