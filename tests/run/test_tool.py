@@ -234,6 +234,18 @@ def test_a_run_whose_environment_is_unknown_is_not_cached(tmp_path, manager, opt
     assert not run([manager, "run", *options, "tool"]).stored and "not cached" in caplog.text
 
 
+@pytest.mark.parametrize("manager", ["uv"], indirect=True)
+def test_no_project_is_cached_only_if_it_leads_to_the_same_python(tmp_path, manager, caplog):
+    install(tmp_path / "venv", "1")
+    command = [manager, "run", "--no-project", "tool"]
+    assert [run(command, outputs=["out"]).hit for _ in range(2)] == [False, True]
+    script = (
+        (tmp_path / "bin/uv").read_text().replace("\n", '\n[ "$3" = --no-project ] && exec echo /bin/sh\n', 1)
+    )
+    (tmp_path / "bin/uv").write_text(script)
+    assert not run(command, outputs=["out"]).stored and "with --no-project" in caplog.text
+
+
 def test_an_excluded_distribution_does_not_count(project):
     for version in ("1.dev1", "1.dev2"):
         install(project / ".venv", version, "'same'")

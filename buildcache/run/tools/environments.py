@@ -18,13 +18,13 @@ _MANAGERS = {
 }
 # These options send a manager to another project, Python or environment than the one that it would print.
 _ELSEWHERE = "--project --directory --python --isolated --script --with --with-editable --with-requirements"
-_ELSEWHERE += " --active --no-project --gui-script --env --venv --global -p -C -P -w -s -e -g"
+_ELSEWHERE += " --active --gui-script --env --venv --global -p -C -P -w -s -e -g"
 # So do these variables, each of which starts with its manager's name.
 _VARIABLES = "UV_PROJECT_ENVIRONMENT UV_PROJECT UV_NO_PROJECT UV_WORKING_DIR UV_ISOLATED"
 _VARIABLES += " HATCH_ENV HATCH_ENV_ACTIVE"
 # These options take no value, so the next argument may be the program. Others are taken to have one.
 _SWITCHES = "--no-sync --locked --frozen --offline --exact --no-dev --all-extras --all-groups --all-packages"
-_SWITCHES += " --quiet --verbose --module -q -v -m --"
+_SWITCHES += " --no-project --quiet --verbose --module -q -v -m --"
 _ACTIVATED = ("VIRTUAL_ENV", "CONDA_PREFIX")
 
 
@@ -39,7 +39,10 @@ def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
     above = [cwd, *reversed(list(parents(cwd)))]
     asking = [argv[0], *question.split()]
     python = _ask(asking, above)
-    if cause := _other_environment(argv) or _other_by_variable(manager, asking, above, python):
+    cause = _other_environment(argv) or _other_by_variable(manager, asking, above, python)
+    if not cause and "--no-project" in argv and _ask([*asking, "--no-project"], above) != python:
+        cause = "--no-project"
+    if cause:
         raise Miss(
             "error", f"with {cause}, {manager}'s environment is unknown: run that venv's program itself"
         )
