@@ -95,11 +95,7 @@ class Lock:
         # No Python runs between the open and the list, so Ctrl-C never finds the descriptor without an owner.
         self._opened.extend(map(FileIO, map(os.open, [self._path], [_OPEN], [0o666])))
         file = self._opened[0]
-        if self._root.is_shared:
-            with suppress(OSError):  # Another user's file has had this done.
-                system.set_mode(file.fileno(), 0o664)
-        if not os.fstat(file.fileno()).st_size:
-            self._root.hand_over(file.fileno())
+        self._root.set_permissions(file.fileno(), 0o666)
         return file
 
     def _let_go(self) -> None:

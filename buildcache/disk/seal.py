@@ -41,9 +41,10 @@ def _check_value(digest: str, second: int) -> int:
 
 
 def _sealed_time(digest: str, written: int) -> int:
-    """The last sealed time before `written`. To make, a later one would hide the next edit of an input.
+    """Return the latest mtime that carries the seal and is no later than `written`, within its second.
 
-    Each tenth of a second has one. So has the first millisecond, for a file that is older than all of those.
+    A later one could hide the next edit of an input from make. Each tenth of a second has one such time. A
+    file that was written before the first of them gets a time in the second's first millisecond.
     """
     second, fraction = divmod(written, _SECOND)
     check = _check_value(digest, second)

@@ -122,7 +122,7 @@ class Intake:
 
 
 def _is_linkable(node: Node, status: os.stat_result) -> bool:
-    """A file that already has another hard link is not, since sealing it would change that other file too."""
+    """Whether sealing the file is harmless. If it has another hard link, that file would change too."""
     return status.st_nlink == 1 and 0 < node.size == status.st_size and seal.has_plausible_date(status)
 
 

@@ -89,7 +89,7 @@ def _was_just_whole(storage: Storage, entry: Entry) -> bool:
 
 
 def _most_telling(misses: list[Miss]) -> Miss:
-    """The first that says more than that there is no entry."""
+    """Return the first miss with a better reason than "no such entry", or else the first of all."""
     return max(misses, key=lambda miss: miss.kind != "absent")
 
 

@@ -68,9 +68,8 @@ class Placement:
                     raise _blocked(folder, status)
         elif node.kind == TREE and stat.S_ISLNK(old.st_mode):
             raise _blocked(path, old)
-        staged = staging.temp_beside(
-            self._storage.root, path
-        )  # Also the moment to sweep up after a killed restore.
+        # Asking for this name also sweeps up after a killed restore.
+        staged = staging.temp_beside(self._storage.root, path)
         if old is None or not self._outputs.is_in_place(node, path, old):
             if old:
                 self._check_replaceable(node, path, old)
