@@ -184,18 +184,18 @@ class Rule:
         self._is_open = False
         if self._missed is None:
             return
-        from buildcache.step import miss
+        from buildcache.step import miss, saving
 
         step, (snapshot, cause, before), self._missed = self._step, self._missed, None
         after = miss.stop(step, before)
         try:
             if kind is None and cause.kind != "off":
-                self._store(snapshot, after, replace=cause.kind in miss.REPLACING)
+                self._store(snapshot, after, replace=cause.kind in saving.REPLACING)
         finally:
             miss.finish(step, snapshot, after)
 
     def _store(self, snapshot: Snapshot, after: AfterRun, *, replace: bool) -> None:
-        from buildcache.step import miss, refusals
+        from buildcache.step import miss, refusals, saving
 
         step = self._step
         try:
@@ -208,7 +208,7 @@ class Rule:
             )
             outcome = miss.judge(step, snapshot, after, record)
             self.key = outcome.key
-            self.artifacts = miss.save(
+            self.artifacts = saving.save(
                 step, snapshot, outcome, record, after, needed=self._needs, replace=replace
             )
         except (refusals.Refusal, Miss, OSError, UsageError) as error:

@@ -11,7 +11,7 @@ from buildcache.run.descriptor_use import DescriptorUse
 from buildcache.run.history import History
 from buildcache.run.recorder import Recorder
 from buildcache.run.report import emit
-from buildcache.step import hit, miss, refusals
+from buildcache.step import dropping, hit, miss, refusals, saving
 from buildcache.step.checkout import Base, local_pieces
 from buildcache.step.path_leaks import why_not_shared
 from buildcache.system.process import Process
@@ -92,7 +92,7 @@ def run_and_store(
             report.result.reproducible = True
             report.explain("rechecked: the result is the same")
         else:
-            miss.save(step, snapshot, outcome, record, after, replace=cause.kind in miss.REPLACING)
+            saving.save(step, snapshot, outcome, record, after, replace=cause.kind in saving.REPLACING)
             report.result.stored = True
             if outcome.embedded_path:
                 report.explain(f"stored for this directory alone, {why_not_shared(outcome.embedded_path)}")
@@ -127,15 +127,15 @@ def _recheck(
     step: Step, snapshot: Snapshot, earlier: Result, outcome: miss.Outcome, record: StepRecord
 ) -> None:
     assert earlier.record
-    if step.action.has_files and (names := miss.differences(earlier.entry, outcome)):
-        raise _not_reproducible(step, snapshot, earlier, miss.came_out_differently(names))
+    if step.action.has_files and (names := saving.differences(earlier.entry, outcome)):
+        raise _not_reproducible(step, snapshot, earlier, saving.came_out_differently(names))
     base = step.spec.base
     if not outcome.outputs and _stdout(earlier.record, base) != _stdout(record, base):
         raise _not_reproducible(step, snapshot, earlier, "its standard output differs")
 
 
 def _not_reproducible(step: Step, snapshot: Snapshot, earlier: Result, how: str) -> refusals.Refusal:
-    miss.drop(step, hit.keys(step, snapshot, earlier.found))
+    dropping.drop(step, hit.keys(step, snapshot, earlier.found))
     return refusals.NotReproducible(f"{how}, so its stored result was dropped")
 
 

@@ -1,4 +1,4 @@
-"""The stages of a miss: prepare, and once the step has run, judge and save."""
+"""The stages of a miss: prepare for the run, and then judge whether its result may be stored."""
 
 from __future__ import annotations
 
@@ -9,26 +9,19 @@ from operator import itemgetter
 
 from buildcache import system
 from buildcache.base import events
-from buildcache.base.units import first_few
-from buildcache.disk import scan
-from buildcache.engine import needs
 from buildcache.engine.unshare import unshare_all
-from buildcache.errors import Miss, NonDeterminismError, describe, reporting, suppress
-from buildcache.format.entries import ACTION, Entry, artifacts
+from buildcache.errors import describe, reporting, suppress
 from buildcache.format.step_records import StepRecord
-from buildcache.fs import files, temp
-from buildcache.results import NotStored
-from buildcache.session import writes
-from buildcache.state import superseded
+from buildcache.fs import files
 from buildcache.step import (
     changes,
     deletions,
+    dropping,
     hit,
     metadata,
     ownership,
     path_leaks,
     refusals,
-    results,
     stale_outputs,
 )
 from buildcache.step.checkout import readable
@@ -37,18 +30,11 @@ from buildcache.step.set_aside import SetAside
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
-
-    from buildcache.format.nodes import Node
     from buildcache.format.step_records import Notes
     from buildcache.step.model import Findings, Snapshot, Step
     from buildcache.system.watch import Event
 
     Statuses = dict[str, os.stat_result]  # By path.
-
-
-# After one of these kinds of miss, whatever the key has is of no use, and a new result takes its place.
-REPLACING = ("forced", "dropped", "mismatch")
 
 
 class BeforeRun:
@@ -152,25 +138,9 @@ class uncached:
                 ownership.note_written(step, but=())
 
 
-def _drop_what_is_forced(step: Step, snapshot: Snapshot) -> None:
-    """Drop the results that these inputs would hit, with the outputs as they are or with none there."""
-    with suppress(OSError):
-        if step.discovery.discovers:
-            from buildcache.step import manifests
-
-            manifests.fetch(step, snapshot.key)  # The remote may have a manifest that we have not seen.
-        keys = {key for key, _, _ in hit.candidates(step, snapshot, {})}
-        if step.discovery.finds_outputs:
-            for manifest in manifests.read(step, snapshot.key):
-                with suppress(Miss, PermissionError):
-                    found = step.discovery.answer_without_outputs(step, manifest)
-                    keys.update(hit.keys(step, snapshot, found))
-        drop(step, sorted(keys))
-
-
 def prepare(step: Step, snapshot: Snapshot) -> BeforeRun:
     if step.force:
-        _drop_what_is_forced(step, snapshot)
+        dropping.drop_forced(step, snapshot)
     set_aside = SetAside(step.session.root)
     try:
         with reporting("prepare the outputs"):
@@ -279,110 +249,6 @@ def _outputs(step: Step, after: AfterRun) -> tuple[dict[str, str], Statuses]:
             raise refusals.StaleLink(path)
         raise refusals.StaleOutput(path)
     return paths, leaves
-
-
-def save(
-    step: Step,
-    snapshot: Snapshot,
-    outcome: Outcome,
-    record: StepRecord | None,
-    after: AfterRun,
-    *,
-    needed: Sequence[str] = (),
-    replace: bool = False,
-) -> dict[str, str]:
-    """Store the record, then the files' entry. Returns the outputs' hashes, or raises Refusal or Miss."""
-    session, key, findings, cost = step.session, outcome.key, outcome.findings, after.cost
-    if step.force and step.discovery.finds_outputs:  # The new outputs may lead to another old result.
-        _drop_what_is_forced(step, snapshot)
-    if record is None and outcome.notes:
-        record = StepRecord.of_value(b"")
-    # Compare before storing: by the time the store compares the files, the old record has been replaced.
-    exists = record is not None and step.action.has_files and session.storage.has_anywhere(key)
-    if exists and not replace and (names := _differences_from_stored(step, outcome)):
-        raise refusals.NotReproducible(came_out_differently(names))
-    if step.force and step.discovery.discovers:  # Only now is its key known for sure.
-        session.supersede(results.ids(step, key)[:1])
-    if step.force:
-        session.forced.add(results.ids(step, key)[0])
-    notes, pins = dict(outcome.notes), {}
-    if step.discovery.discovers:
-        from buildcache.step import manifests
-
-        manifests.add(step, snapshot.key, list(findings.found))
-        notes |= {
-            "companions": [manifests.key_of(snapshot.key)],
-            "manifest": [manifests.name_of(findings.found)],
-        }
-    if record is not None:
-        stored = writes.replace_stream(
-            session,
-            key,
-            lambda: record.encode(findings.depfile, notes),
-            cost,
-            is_sent=not step.action.has_files,
-        )
-        pins[stored.id] = stored.fingerprint()
-    if not step.action.has_files:
-        return {}
-
-    stored_nodes: list[Node] = []
-
-    def on_listing(content: scan.Scan) -> None:
-        stored_nodes.extend(content.nodes)  # The store fills in their hashes.
-        content.note_folders({f"{step.spec.outputs.name_of(path)}/": f"{path}/" for path in findings.folders})
-
-    try:
-        result = writes.store_artifacts(
-            session,
-            key,
-            outcome.outputs,
-            step.mode,
-            cost,
-            needed,
-            on_listing,
-            pins,
-            replace or exists,
-            outcome.statuses,
-        )
-    except NonDeterminismError as error:
-        raise refusals.NotReproducible(came_out_differently(list(error.differences))) from None
-    if isinstance(result, NotStored):
-        raise Miss("error", result.reason)
-    after.is_stored = True
-    if not step.discovery.finds_outputs:  # A trace has noted what it saw the command make.
-        hit.note_on_receipt(step, snapshot, session.storage, stored_nodes, outcome.outputs)
-    return result.artifacts
-
-
-def _differences_from_stored(step: Step, outcome: Outcome) -> list[str]:
-    """Name the outputs that differ from the stored result. A damaged result counts as no difference."""
-    try:
-        storage, entry = needs.Finder(step.session.storage, rehash=True).find(outcome.key)
-        needs.closure(storage, entry.needs)
-    except (Miss, OSError):
-        return []
-    return differences(entry, outcome)
-
-
-def differences(entry: Entry, outcome: Outcome) -> list[str]:
-    before, now = artifacts(entry.nodes), artifacts(scan.of_paths(outcome.outputs).nodes)
-    return [name for name in sorted(before | now) if before.get(name) != now.get(name)]
-
-
-def came_out_differently(names: list[str]) -> str:
-    return f"{first_few(names, 5)} came out differently"
-
-
-def drop(step: Step, keys: Iterable[str]) -> None:
-    """Forget results that are wrong, and hide any copy of them in a pool or on the remote."""
-    session, keys = step.session, list(keys)
-    session.supersede([results.ids(step, key)[0] for key in keys])
-    for key in keys:
-        is_kept = any(map(session.storage.has_anywhere, (key, key + ACTION)))
-        temp.discard(session.storage.entry_path(key))
-        if is_kept or session.settings.remote_url:
-            writes.mark(session, key, superseded.DROPPED)
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:

@@ -158,18 +158,20 @@ MUTANTS = {
     ],
     "step/miss.py": [
         (
+            "the search for the checkout's path",
+            "findings.embedded_path or leak",
+            "findings.embedded_path",
+            "one_part and place",
+        ),
+    ],
+    "step/saving.py": [
+        (
             "the drop after a forced run",
             "step.force and step.discovery.finds_outputs",
             "False",
             "forcing_in_a_new",
         ),
         ("the comparison before a record", "exists = record is not None", "exists = False", "came_meanwhile"),
-        (
-            "the search for the checkout's path",
-            "findings.embedded_path or leak",
-            "findings.embedded_path",
-            "one_part and place",
-        ),
         (
             "the care for a withdrawal",
             "if step.force:\n        session",
