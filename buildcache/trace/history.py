@@ -74,8 +74,8 @@ def state_of(path: str) -> PathState | None:
 class PathHistory:
     """A summary of the system calls on one path, whose size does not grow with the number of calls.
 
-    `lookers`, `listers` and `users` have a bit for each program that looked at the path, listed it, or did
-    more. `kernel.programs.Programs` assigns the bits.
+    `lookers` has a bit for each program that looked at the path, and `users` for each that did more.
+    `kernel.programs.Programs` assigns the bits.
     """
 
     was_looked_at = False  # The command looked at it before changing it.
@@ -85,7 +85,7 @@ class PathHistory:
     was_linked = was_absent = was_updated = had_its_mode_set = had_attributes_read = False
     first_change = ""
     names: frozenset[str] | None = None  # A folder's names, as its first listing found them.
-    lookers = listers = users = 0
+    lookers = users = 0
 
     def __init__(self, before: PathState | None) -> None:
         self.before = before

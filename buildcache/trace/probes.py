@@ -9,10 +9,10 @@ from __future__ import annotations
 import os
 import stat
 
-from buildcache.errors import Miss, suppress
+from buildcache.errors import suppress
 from buildcache.format import hashing
 from buildcache.format.nodes import parents
-from buildcache.fs import files, temp
+from buildcache.fs import temp
 from buildcache.step.metadata import usual_bits
 from buildcache.step.model import parts
 from buildcache.trace.history import PathState, state_of
@@ -27,9 +27,6 @@ if TYPE_CHECKING:
     from buildcache.trace.context import TraceContext
 
 FREE, MISSING = "free", "missing"
-# A file up to this long may hold the checkout's path, and still count as the same elsewhere.
-TEXT_BYTES = 2**16
-RECORD = ".dist-info/RECORD"
 
 # The kinds of probe for an output. Each says what the path must be beforehand for a hit to match a real run:
 OUTPUT_KINDS = (
@@ -41,7 +38,7 @@ OUTPUT_KINDS = (
     "made",  # As `found`, where a hit is to leave a folder.
     "examined",  # As `found`, and with the size and permissions that the run could see.
 )
-FILE_KINDS = ("input", "text", "large", "index")
+FILE_KINDS = ("input", "large")
 _OF_METADATA = ("dated", "time", "attributes")
 KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", *OUTPUT_KINDS)
 KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")
@@ -139,17 +136,6 @@ class Prober:
             return f"a link to {base.portable(os.readlink(path))}"
         if not stat.S_ISREG(mode):
             return "a special file"
-        if kind == "index":
-            from buildcache.trace import git_index
-
-            return git_index.digest(path)
-        with suppress(OSError, Miss):
-            if kind == "text":
-                text = os.fsdecode(files.read(path, 256 * TEXT_BYTES, status.st_size))
-                if path.endswith(RECORD):  # It has the hashes of scripts, which hold the venv's path.
-                    rows = text.split("\n")
-                    text = "\n".join(row.partition(",")[0] if _is_relocated(row) else row for row in rows)
-                return hashing.hash_bytes(hashing.file_kind(mode), os.fsencode(base.portable(text)))
         return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
 
     def describe(self, mode: int, is_installed: bool = False) -> str:
@@ -245,10 +231,6 @@ def _of_the_machine(subject: str) -> str:
         "user": (os.getuid(), os.geteuid(), os.getegid()),
     }
     return repr(answers.get(subject))
-
-
-def _is_relocated(row: str) -> bool:
-    return row.startswith("../") or any(mark in row for mark in (".pth,", "direct_url.json,", "__editable__"))
 
 
 def _attributes(path: str) -> str:

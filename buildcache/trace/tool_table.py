@@ -19,7 +19,6 @@ def _within(folders: list[str], names: list[str]) -> list[str]:
 
 _RERUNS = ["--lf", "--last-failed", "--ff", "--failed-first", "--nf", "--new-first", "--cache-show"]
 _RERUNS += ["--sw", "--stepwise", "--sw-skip", "--stepwise-skip", "--sw-reset", "--stepwise-reset"]
-_CONFIGS_ABOVE = ["package.json", "tsconfig.json", "jsconfig.json", "node_modules", ".pnp.cjs", ".pnp.js"]
 _NODE_CACHES = ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]
 # These two are libraries that any script may load. Both go by the content of a source.
 _NODE_CACHES += [f"$TMPDIR/tsx-{os.geteuid()}", f"$TMPDIR/v8-compile-cache-{os.getuid()}"]
@@ -43,7 +42,7 @@ ROWS = [
     Row("python", ["/**/__pycache__", "$PYTHONPYCACHEPREFIX"]),
     Row("pytest", ["**/.pytest_cache", "**/pytest-cache-files-*", "$TMPDIR/pytest-of-*"], unless=_RERUNS),
     Row("mypy", ["**/.mypy_cache", "$MYPY_CACHE_DIR"], by_time=True),
-    Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["^clean"], by_time=True, skims=[".git"]),
+    Row("ruff", ["**/.ruff_cache", "$RUFF_CACHE_DIR"], unless=["^clean"], by_time=True),
     Row("black", ["$XDG_CACHE_HOME/black", "$BLACK_CACHE_DIR"], by_time=True),
     Row("uv", [*_UV_CACHES, "$TMPDIR/uv-*.lock"], unless=["cache"]),
     # Node. ESLint has no row: its cache hides what an edit to one file does to the findings in another.
@@ -55,7 +54,6 @@ ROWS = [
         [f"$TMPDIR/jest_{_in_base_36(os.getuid())}"],  # A wildcard would take in a `jest_report.json` too.
         unless=["-f", "--onlyFailures", "--clearCache", "--shard"],
         by_time=True,
-        skims=[".git"],
     ),
     Row("vitest", ["**/node_modules/.vite/vitest"]),
     # Prettier can be told to go by time. It then still reads each source, so no trace can tell.
@@ -67,7 +65,6 @@ ROWS = [
         by_time=True,
         overlooks=True,
     ),
-    Row("esbuild", looks_for=[*_CONFIGS_ABOVE, ".pnp.data.json"]),
     # Go. It goes by time for the files that a test opens. The cache also holds what fuzzing has found, and
     # some options print paths that lead into it.
     Row(
@@ -92,8 +89,7 @@ ROWS = [
         unless=_CCACHE_UPKEEP,
         overlooks=True,  # A new header that hides another.
     ),
-    Row("make", skims=["$TMPDIR"], compares_times=True),
+    Row("make", compares_times=True),
     *(Row(name, compares_times=True) for name in ("ninja", "cp", "mv", "rsync", "test", "[")),
     *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip", "touch")),
-    Row("git", unless=["diff-index", "diff-files", "--debug"]),  # Its index counts without its times.
 ]

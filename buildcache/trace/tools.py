@@ -26,8 +26,6 @@ class Row:
     unless          arguments that disable the row. With `^` before it, one counts only in first place
     by_time         the tool trusts its cache for a source whose size and time it has seen before
     overlooks       with a warm cache it skips some sources, so the cache files that it read are inputs
-    skims           folders that it lists without using the names in them
-    looks_for       the only names that it seeks when it lists the folders above the checkout
     compares_times  it may decide what to do by which of two files is newer, whatever its flags
     reads_times     it may print a file's time or compare it with a date, whatever its flags
     clean           a command that runs the tool is treated as if it had `--clean`
@@ -43,15 +41,13 @@ class Row:
         unless: Sequence[str] = (),
         by_time: bool = False,
         overlooks: bool = False,
-        skims: Sequence[str] = (),
-        looks_for: Sequence[str] = (),
         compares_times: bool = False,
         reads_times: bool = False,
         clean: bool = False,
     ) -> None:
         self.program, self.caches, self.unless, self.by_time = program, caches, unless, by_time
         self.overlooks, self.reads_times = overlooks, reads_times
-        self.skims, self.looks_for, self.compares_times, self.clean = skims, looks_for, compares_times, clean
+        self.compares_times, self.clean = compares_times, clean
 
     def is_disabled_by(self, argv: list[str]) -> bool:
         given = [word.partition("=")[0] for word in argv] if self.unless else []
@@ -82,12 +78,12 @@ def matcher(patterns: Iterable[str], top: str, cwd: str, environment: dict[str, 
     """Build a matcher from a row's patterns, leaving out any that would cover the working directory."""
     from buildcache.step.patterns import Matcher
 
-    if (whole := Matcher(places := expand(patterns, cwd, environment), top)).covers(cwd):
+    if (whole := Matcher(places := _expand(patterns, cwd, environment), top)).covers(cwd):
         return Matcher([place for place in places if not Matcher([place], top).covers(cwd)], top)
     return whole
 
 
-def expand(patterns: Iterable[str], cwd: str, environment: dict[str, str]) -> list[str]:
+def _expand(patterns: Iterable[str], cwd: str, environment: dict[str, str]) -> list[str]:
     """Expand `~` and `$VARIABLE` in patterns. Each result is absolute, or relative to the checkout's top."""
     places = []
     for pattern in patterns:

@@ -16,7 +16,6 @@ from buildcache.format.nodes import Node
 from buildcache.format.step_records import StepRecord
 from buildcache.remote.stores import http
 from buildcache.step import depfile
-from buildcache.trace import git_index
 from tests.support import KEY, OTHER
 
 
@@ -63,10 +62,6 @@ def parse_depfile(body):
         assert all(depfile.parse(os.fsdecode(body)))
 
 
-def parse_git_index(body):
-    assert len(git_index.essence(body) or b"") <= len(body)
-
-
 def parse_http(body):
     class Socket(BytesIO):
         recv = BytesIO.read
@@ -104,7 +99,6 @@ PARSERS = {
     decode_set: [msgpack.packb([["a", "b"], [b"\1\0", b"\1\1"]])],
     decode_step_record: [b"".join(StepRecord.of_value(b"text").encode(b"a: b", {"notes": ["one"]}))],
     parse_depfile: [b"a.o: a.c b\\ c.h \\\n $$d.h | e\n# env-dep:A=1\nb.h:\n"],
-    parse_git_index: [b"DIRC\0\0\0\2\0\0\0\1" + bytes(61) + b"\1a\0TREE\0\0\0\1x" + bytes(20)],
     parse_http: [
         _HEAD + b"Content-Length: 1\r\n\r\nx",
         _HEAD + b"Transfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n",

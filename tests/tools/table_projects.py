@@ -93,7 +93,6 @@ CASES = {
     ),
     "prettier": node("prettier --cache --check value.js"),
     "webpack": node("webpack", {"webpack.config.js": WEBPACK}, ("dist",)),
-    "esbuild": node("esbuild --bundle show.js"),
     "go": go("go build -o out", "main.go", "package main\nfunc main() { println(111) }\n", {}, ("out",)),
     "go test": go("go test -v .", "testdata/value", "111", {"it_test.go": GO_TEST}),
     "cargo": Case(
@@ -127,7 +126,6 @@ CASES = {
     # Through `env`, the program runs and not the shell's built-in command.
     "test": Case("sh -c 'env test out -nt in || cat in > out'", "in", "111", made=("out",)),
     "[": Case("sh -c 'env [ out -nt in ] || cat in > out'", "in", "111", made=("out",)),
-    "git": Case("git diff", "in", "111"),
 }
 # The result of each of these shows the time of `in`.
 TIMED = {

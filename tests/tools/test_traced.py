@@ -41,7 +41,7 @@ def test_a_tool_hits_after_a_clean_and_misses_after_an_edit_or_an_upgrade(tmp_pa
     _, built = build(first, "")
     assert (build(first), build(first)) == ((False, built), (True, built))
     install(tool, second)
-    assert build(second) == (tool != "sphinx", built)  # Those pickles hold the checkout's path too.
+    assert build(second) == (tool in ("tsc", "generator"), built)  # A venv's files hold the checkout's path.
     hit, rebuilt = build(write(second, edit))
     assert not hit and rebuilt == build(second, "")[1] != built
     if tool in ("tsc", "cython"):

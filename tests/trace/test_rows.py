@@ -6,7 +6,6 @@ import os
 import pytest
 
 from buildcache import UsageError
-from buildcache.trace import git_index
 from tests.support import Executable, bash, cli, need_programs, read, sh, tick, write
 from tests.trace.tracing import trace
 
@@ -82,14 +81,17 @@ def test_a_mistake_names_its_line_or_key(text, named):
         trace("true")
 
 
-def test_gits_index_counts_by_what_is_staged_and_not_by_its_times():
+def test_gits_index_is_an_input_like_any_other():
     need_programs("git")
     sh("rm -r .git; git init -q; git add in; git -c user.name=a -c user.email=a@b commit -qm first")
-    assert git_index.essence(read(".git")["index"]) and trace("git status --short").stored
-    os.utime("in", (1, 1)), sh("git status")
-    assert trace("git status --short").hit
+    assert trace("git ls-files").stored and trace("git ls-files").hit
     sh("git rm -q --cached in")
-    assert b"D  in" in trace("git status --short").stdout
+    assert not trace("git ls-files").stdout
+
+
+def test_a_listing_of_the_repository_is_not_advised_as_an_input():
+    said = trace("ls .git > /dev/null; cat in > out").explanation
+    assert said[-1] == "declare it with -i in -o out" and "it lists '.git'" in " ".join(said)
 
 
 def test_a_folder_on_the_path_or_for_temporary_files_counts_where_it_is(tmp_path, monkeypatch):

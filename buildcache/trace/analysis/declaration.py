@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable
 from buildcache.base.units import first_few
 from buildcache.format.nodes import parents
 from buildcache.step.model import Facts, Step, subjects
+from buildcache.trace.places import repository_of
 from buildcache.trace.probes import FILE_KINDS, Prober
 
 
@@ -41,8 +42,8 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
     outputs = _outermost(
         written.union(folder for path in written for folder in parents(path) if folder in own)
     )
-    # A folder that was listed stands for all that is in it. For the working directory that is too much.
-    wide = {folder for folder in listed if f"{spec.cwd}/".startswith(f"{folder}/")}
+    # A listed folder stands for all that is in it. For the working directory or `.git`, that is too much.
+    wide = {each for each in listed if f"{spec.cwd}/".startswith(f"{each}/") or repository_of(f"{each}/")}
     inputs = _outermost(read | links | (listed - wide) | outputs) - outputs
     options = [f"-i {_word(name)}" for name in names(inputs)] + [
         f"-o {_word(name)}" for name in names(outputs)

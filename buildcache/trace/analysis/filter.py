@@ -15,10 +15,7 @@ from buildcache.trace.history import READ, UPDATE, PathHistory, PathState, state
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
-
     from buildcache.step.model import Step
-    from buildcache.step.patterns import Matcher
     from buildcache.trace.context import TraceContext
     from buildcache.trace.kernel.tracer import Tracer
 
@@ -27,8 +24,6 @@ class FilteredTrace:
     """A trace without the paths that do not count, and what was learnt while removing them.
 
     histories   the histories that remain
-    indexes     the digest of each git index that only git used, and whose entries did not change
-    upward      the names that a tool looked for in every folder above the checkout
     relied_on   the cache files that were read by a tool whose row has `overlooks`
     doubt       a refusal to raise, as when a tool's cache may have misled it
     misleading  the mtime of each source that such a cache may have taken for unchanged
@@ -43,15 +38,10 @@ class FilteredTrace:
         self.rows = sorted(active, key=lambda row: row.program)
         self.relied_on: list[str] = []
         self.misleading: dict[str, int] = {}
-        self.indexes: dict[str, str] = {}
-        self.upward: set[str] = set()
         self.doubt: Exception | None = None
         self.keeps_bytecode = self._is_bytecode_the_purpose()
         for row in self.rows:
             self._drop_caches(row)
-            self._drop_skimmed(row)
-            if row.program == "git":
-                self._set_indexes_aside(tracer.indexes, self._programs.running(row))
         self._drop_excluded()
         if self._spec.exclusions:
             for path in list(filter(self._spec.exclusions.covers, tracer.paths.kernel_files)):
@@ -78,11 +68,6 @@ class FilteredTrace:
                     ]
         return "\n".join(texts)
 
-    def _matcher(self, patterns: Iterable[str]) -> Matcher:
-        return tools.matcher(
-            patterns, self._spec.base.top, self._spec.cwd, self._context.variables.environment
-        )
-
     def _is_bytecode_the_purpose(self) -> bool:
         named = any(
             word in self._step.action.text for word in ("compileall", "py_compile", "__pycache__", ".pyc")
@@ -92,7 +77,8 @@ class FilteredTrace:
     def _drop_caches(self, row: tools.Row) -> None:
         if not row.caches:
             return
-        caches, others = self._matcher(row.caches), ~self._programs.running(row, or_below=True)
+        spec, others = self._spec, ~self._programs.running(row, or_below=True)
+        caches = tools.matcher(row.caches, spec.base.top, spec.cwd, self._context.variables.environment)
         inside, is_python = os.path.join(self._spec.base.top, ""), row.program == "python"
         above = {folder for start, _ in caches.starts for folder in parents(f"{start}/")}
         written = 0  # The latest mtime among the cache files that the tool read.
@@ -161,31 +147,6 @@ class FilteredTrace:
                 and not history.first_change
             ):
                 self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
-
-    def _drop_skimmed(self, row: tools.Row) -> None:
-        if not (row.skims or row.looks_for):
-            return
-        top, cwd = self._spec.base.top, self._spec.cwd
-        places = tools.expand(row.skims, cwd, self._context.variables.environment)
-        folders = {os.path.join(top, place) for place in places} - {cwd, top}
-        folders |= {"/", *parents(top)} if row.looks_for else set()
-        others = ~self._programs.running(row)
-        for folder in folders & self.histories.keys():
-            if (history := self.histories[folder]).names is not None and not history.listers & others:
-                history.names = None
-                self.upward.update(row.looks_for)
-
-    def _set_indexes_aside(self, indexes: dict[str, str], gits: int) -> None:
-        for path, digest in indexes.items():
-            from buildcache.trace import git_index
-
-            if (
-                path in self.histories
-                and not self.histories[path].users & ~gits
-                and git_index.digest(path) == digest
-            ):
-                del self.histories[path]
-                self.indexes[path] = digest
 
     def _drop_excluded(self) -> None:
         """Drop excluded paths. An undeclared write in the base stays, unless `-o '!...'` covers it."""

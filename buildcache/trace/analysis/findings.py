@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from buildcache.errors import Miss, suppress
+from buildcache.errors import suppress
 from buildcache.fs import files
 from buildcache.step import depfile
 from buildcache.step.model import Findings, subjects
@@ -15,7 +15,7 @@ from buildcache.trace.analysis.implicit_inputs import ImplicitInputs, chunks_of
 from buildcache.trace.analysis.judge import judge
 from buildcache.trace.history import state_of
 from buildcache.trace.places import repository_of
-from buildcache.trace.probes import RECORD, TEXT_BYTES, Prober, order_in_time
+from buildcache.trace.probes import Prober, order_in_time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class Analysis:
         kinds = [(self._kind_of_input(path, state), path) for path, state in verdict.inputs.items()]
         kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
         kinds += [("input", path) for path in filtered.relied_on]
-        kinds += [("index", path) for path in filtered.indexes] + self._timed()
+        kinds += self._timed()
         kinds += [
             ("attributes", path)
             for path in (*verdict.inputs, *verdict.looks)
@@ -129,10 +129,7 @@ class Analysis:
         ]
         above = self._spec.base.top.rpartition("/")[0]
         sought = [path[1:] for path, state in verdict.looks.items() if not state and path.count("/") == 1]
-        probes += [
-            f"upward {name}"
-            for name in filtered.upward.union(name for name in sought if f"{above}/{name}" in verdict.looks)
-        ]
+        probes += [f"upward {name}" for name in sought if f"{above}/{name}" in verdict.looks]
 
         for path, state in verdict.outputs.items():
             self._implicit.add_result(chunks_of(path) if state.is_file else [os.fsencode(state.target)])
@@ -163,24 +160,18 @@ class Analysis:
     def _kind_of_input(self, path: str, state: PathState) -> str:
         """Choose an input file's kind of probe, and search the file for implicit inputs.
 
-        A venv's scripts differ between checkouts only by the checkout's path, so they are hashed without it.
-        Any other file with that path may have passed it on, so the result then holds for this checkout alone.
+        A file that has the checkout's path may pass it on, so the result holds for this checkout alone.
         """
         was_read, is_inside = self._histories[path].was_read, path.startswith(self._inside)
-        is_package = is_inside and is_installed(path)
         if not was_read and ((state.size > _LARGE and not is_inside) or not os.access(path, os.R_OK)):
             return "large"
         if was_read and path != self._context.project_file:
-            if is_inside and not is_package:
+            if is_inside and not is_installed(path):
                 holds_the_path = self._implicit.add_source(chunks_of(path))
             else:
                 holds_the_path = self._implicit.add_other(path, state.size)
-        else:
-            holds_the_path = False
-        if is_package and (path.endswith(RECORD) or _is_text_with(path, state, self._inside[:-1])):
-            return "text"
-        if holds_the_path and self._inside != "/":
-            self._embedded_path = repr(path)
+            if holds_the_path and self._inside != "/":
+                self._embedded_path = repr(path)
         return "input"
 
     def _facts(self, verdict: Verdict, probes: list[str], started: int) -> Facts:
@@ -213,13 +204,6 @@ class Analysis:
 
     def _before(self, path: str) -> PathState | None:
         return self._histories[path].before if path in self._histories else state_of(path)
-
-
-def _is_text_with(path: str, state: PathState, folder: str) -> bool:
-    with suppress(OSError, Miss):
-        data = files.read(path, TEXT_BYTES, state.size) if state.size <= TEXT_BYTES else b""
-        return bool(folder) and os.fsencode(folder) in data and 0 not in data
-    return False
 
 
 def _more_than_bytes(path: str) -> str:

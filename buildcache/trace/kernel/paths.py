@@ -89,7 +89,6 @@ class Paths:
 
     def note_listing(self, folder: str) -> None:
         history = self.note(LOOK, folder)
-        history.listers |= self.program
         if history.names is None and history.before:
             history.names = frozenset(names_in(folder))
 

@@ -45,8 +45,7 @@ _EXCLUSIVE = os.O_CREAT | os.O_EXCL
 class Tracer:
     """Handles the system calls of one command, and holds the recording.
 
-    `problem` says why the recording cannot be trusted, if it cannot. `indexes` has the digest of each git
-    index as it was when first opened.
+    `problem` says why the recording cannot be trusted, if it cannot.
     """
 
     def __init__(self, table: Table, base: str, rows: list[Row]) -> None:
@@ -54,7 +53,6 @@ class Tracer:
         self._table, self._memory = table, Memory()
         self.paths, self.programs = Paths(base), programs.Programs(rows)
         self.signals = Signals(table, self._memory)
-        self.indexes: dict[str, str] = {}
         self.loses_privileges = programs.loses_privileges()
 
         look, update, make, ask = self._look, self._update, self._make, self._read_attributes
@@ -199,10 +197,6 @@ class Tracer:
             # Without O_CREAT, the call works only if the file exists.
             self.paths.note(LOOK, path)
             action = action if self.paths.state(path) else UPDATE
-        elif action is READ and path.endswith("/index") and ".git/" in path and path not in self.indexes:
-            from buildcache.trace import git_index
-
-            self.indexes[path] = git_index.digest(path)
         self.paths.note(action, path)
 
     def _execute(self, at: int, address: int, argv: int, flags: int) -> None:
