@@ -1,5 +1,6 @@
 """`nox` runs the checks and the tests. `nox --list` shows the rest."""
 
+import re
 import tempfile
 import tomllib
 from itertools import chain
@@ -12,8 +13,6 @@ nox.options.reuse_venv = "yes"
 
 PROJECT = Path(__file__).parent
 PEERS = ["diskcache", "dvc-data", "matplotlib"]
-PORTABLE = ["tests/engine/test_store_and_restore.py", "tests/engine/test_needs.py", "tests/test_rules.py"]
-PORTABLE += ["tests/reliability/test_model.py", "tests/formats"]
 ENGINE = ["tests/engine", "tests/disk", "tests/pools", "tests/upkeep", "tests/formats", "tests/test_keys.py"]
 ENGINE += [f"tests/reliability/test_{name}.py" for name in ("damage", "errors", "model", "races")]
 
@@ -36,9 +35,10 @@ def lowest(session: nox.Session) -> None:
 
 @nox.session
 def portable(session: nox.Session) -> None:
-    """The engine's tests, with every Linux-only call switched off."""
+    """The tests of the engine and of steps, with macOS's bodies and with Linux's own calls taken away."""
     session.install("-e", ".[test]")
-    session.run("python", "-m", "pytest", "-q", "-n", "auto", "-p", "tests.support.elsewhere", *PORTABLE)
+    env = {"PYTHONPATH": str(PROJECT / "tests/support/as_macos")}
+    session.run("pytest", "-q", "-n", "auto", *(session.posargs or ["@tests/portable.txt"]), env=env)
 
 
 @nox.session(python="3.14", venv_backend="micromamba", venv_params=["--channel", "conda-forge"])
@@ -70,12 +70,40 @@ def tools(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """ruff, mypy --strict and import-linter."""
+    """ruff, mypy --strict for each system, and import-linter."""
     session.install("-e", ".[all]", "ruff", "mypy", "import-linter", "msgpack-types", "matplotlib", "nox")
     session.run("ruff", "check")
     session.run("ruff", "format", "--check")
     session.run("mypy")
+    # The tracer is for Linux alone, and each system has a folder of its own.
+    for platform, others in (
+        ("win32", "trace|system/posix"),
+        ("darwin", "trace|system/windows|system/posix/linux"),
+    ):
+        sources = [
+            path
+            for path in Path("buildcache").rglob("*.py")
+            if not re.match(f"buildcache/({others})", path.as_posix())
+        ]
+        session.run("mypy", f"--platform={platform}", "--follow-imports=silent", *sources, log=False)
     session.run("lint-imports")
+
+
+@nox.session(venv_backend="micromamba", venv_params=["--channel", "conda-forge"])
+def workflow(session: nox.Session) -> None:
+    """actionlint, on the workflow for GitHub Actions."""
+    session.conda_install("actionlint", channel="conda-forge")
+    session.run("actionlint")
+
+
+@nox.session(python=False)
+def windows(session: nox.Session) -> None:
+    """The README's two commands for Windows, under Wine."""
+    for line in re.findall(r"^python -m venv .*", (PROJECT / "README.md").read_text(), re.MULTILINE):
+        printed = str(session.run(".ci/wine", line, external=True, silent=True))
+        print(printed[-600:])
+    if not re.search(r"\b\d{4} passed", printed):
+        session.error("too few tests ran on Windows")
 
 
 @nox.session

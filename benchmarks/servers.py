@@ -58,7 +58,10 @@ def _running(command: list[str], port: int, log: Path, env: dict[str, str] | Non
             time.sleep(0.02)
         yield server
     finally:
-        server.signal(signal.SIGKILL)
+        if sys.platform == "win32":
+            subprocess.run(["taskkill", "/f", "/t", "/pid", str(process.pid)], capture_output=True)
+        else:
+            server.signal(signal.SIGKILL)
         process.wait()
 
 

@@ -1,12 +1,12 @@
 """The `buildcache` command."""
 
 import gc
-import os
 import sys
 from io import TextIOWrapper
 
 from buildcache.cli import FAILURE, MISS, USAGE, complain, fast_run
 from buildcache.errors import CacheError, DamagedError, NotFoundError, UsageError, describe
+from buildcache.system import os
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # As a shell reports those signals.
 

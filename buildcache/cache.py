@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 
-from buildcache import keys
+from buildcache import keys, system
 from buildcache.base.config import Settings
 from buildcache.base.units import parse_duration, parse_size
 from buildcache.engine import content, restore
@@ -16,6 +15,7 @@ from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredVal
 from buildcache.rules import Rule
 from buildcache.session import Session, writes
 from buildcache.step.spec import Spec, check_values, choose_variables, working_directory
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -174,7 +174,13 @@ class Cache:
         paths = keys.check_names(names, keys.check_path(build_dir))
         check = _hash_check(names, paths) if type(names) is not list and isinstance(names, Mapping) else None
         return writes.store_artifacts(
-            session, key, paths, session.settings.mode, keys.check_cost(cost), keys.check_keys(needs), check
+            session,
+            key,
+            paths,
+            session.settings.effective_mode,
+            keys.check_cost(cost),
+            keys.check_keys(needs),
+            check,
         )
 
     def restore_artifacts(
@@ -198,7 +204,7 @@ class Cache:
         self, key: str, folder: str, paths: dict[str, str] | None, only: list[str] | None, copy: bool = False
     ) -> Restored | NotFoundInCache:
         session = self._session
-        mode = "copy" if copy else session.settings.mode
+        mode = "copy" if copy else session.settings.effective_mode
         found = session.find(key, restore.restore_artifacts, (folder, paths, only, mode), only)
         if isinstance(found, Miss):
             return NotFoundInCache(session.missed(key, found))
@@ -209,13 +215,16 @@ class Cache:
         self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False
     ) -> Stored | AlreadyPresent | NotStored:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
-        paths, mode = {_FILE: keys.check_path(path)}, "copy" if copy else self._session.settings.mode
+        paths, mode = (
+            {_FILE: keys.check_path(path)},
+            "copy" if copy else self._session.settings.effective_mode,
+        )
         return writes.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
         """Put what `store_file` stored at `path`, or change nothing and say why."""
         key, paths = keys.check_key(key), {_FILE: os.path.join(".", keys.check_path(path))}
-        return self._restore(key, "", paths, None, copy)
+        return self._restore(key, "", paths, None, copy or not system.may_link(paths[_FILE]))
 
     def peek_file(self, key: str) -> Path | None:
         """Where this machine's cache keeps what `store_file` stored, for a dry run.
@@ -454,7 +463,7 @@ def session_of(cache: Cache) -> Session:
 
 
 def _check_selection(given: Iterable[str] | None, pools: Iterable[str]) -> tuple[list[str] | None, list[str]]:
-    names = keys.check_paths(pools, "pools")
+    names = keys.check_words(pools, "pools")
     return ([] if names else None) if given is None else keys.check_keys(given), names
 
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping, Set
 
 import msgpack
 from blake3 import blake3
 
+from buildcache import system
 from buildcache.base import limits
 from buildcache.base.units import parse_duration
 from buildcache.errors import UsageError
 from buildcache.format import entries, hashing, nodes
 from buildcache.fs import temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
 
 StrPath = str | os.PathLike[str]
@@ -136,11 +138,12 @@ def check_keys(keys: Iterable[str]) -> list[str]:
     return [check_key(key) for key in keys]
 
 
-def check_path(path: StrPath) -> str:
+def check_path(path: StrPath, convert: Callable[[str], str] = system.own_path) -> str:
+    """A path as the package writes it. A word that may be no path takes `str` to `convert` it."""
     try:
         text = path if type(path) is str else os.fsdecode(path)
         if text and "\0" not in text and (text.isascii() or os.fsencode(text)):
-            return text
+            return convert(text)
     except (TypeError, UnicodeError):
         pass
     raise UsageError(f"{path!r} is not a path")
@@ -154,13 +157,20 @@ def check_paths(paths: Iterable[StrPath], what: str) -> list[str]:
     return list(map(check_path, paths))
 
 
+def check_words(words: Iterable[StrPath], what: str) -> list[str]:
+    """`check_paths` for the names of variables or pools, in which a backslash is no separator."""
+    if isinstance(words, _SINGLE) or not isinstance(words, Iterable):
+        raise UsageError(f"{what} must be a list of names, not {words!r}")
+    return [check_path(word, str) for word in words]
+
+
 def check_name(given: StrPath) -> str:
     """An output's name in its one spelling: `./a//b/` is `a/b`."""
     name = check_path(given)
     if "/" not in name and name[0] != "." and len(name) < 256:
         return name
     parts = [part for part in name.split("/") if part not in ("", ".")]
-    if name.startswith("/") or ".." in parts or not parts:
+    if system.is_absolute(name) or ".." in parts or not parts:
         raise UsageError(f"{name!r} is not a relative path inside the build directory")
     if any(part.startswith(temp.PREFIX) for part in parts):
         raise UsageError(f"{name!r} has a name that is reserved for temporary files")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -22,6 +21,7 @@ from buildcache.fs import files, temp
 from buildcache.keys import StrPath, check_path
 from buildcache.reports import Binding, PoolInfo
 from buildcache.session import Session
+from buildcache.system import os
 from buildcache.vault import holders
 from buildcache.vault.bindings import Bindings
 from buildcache.vault.owners import owner_path

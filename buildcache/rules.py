@@ -102,7 +102,7 @@ class Rule:
         self._value, self._needs = b"", needs
         self._added: list[str] | None = [] if discover else None
         discovery = DepfileDiscovery(self._added) if discover or spec.depfile else InputDiscovery()
-        block, mode = _Block(action, spec, needs), session.settings.mode
+        block, mode = _Block(action, spec, needs), session.settings.effective_mode
         self._step = Step(session, spec, block, discovery, mode=mode, clean=clean, force=force)
         self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
         self._is_open = self._has_failed = False

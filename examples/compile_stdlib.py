@@ -62,7 +62,12 @@ def report_disk(*build_dirs: Path) -> None:
     statuses = [path.stat() for folder in build_dirs for path in folder.rglob("*.pyc")]
     as_copies = sum(status.st_size for status in statuses) / 1e6
     on_disk = sum({status.st_ino: status.st_size for status in statuses}.values()) / 1e6
-    print(f"Disk saved:   {as_copies - on_disk:.1f} MB; both builds and the cache share {on_disk:.1f} MB")
+    how = (
+        f"both builds and the cache share {on_disk:.1f} MB"
+        if on_disk < as_copies
+        else "outputs are copied here"
+    )
+    print(f"Disk saved:   {as_copies - on_disk:.1f} MB; {how}")
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import signal
 import sys
 import tempfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -16,8 +17,12 @@ from buildcache.fs import temp
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support import tops, write  # noqa: E402
+from tests.support import WINDOWS, delete, need_linux, need_posix, tops, write  # noqa: E402
 from tests.support.machine import Child  # noqa: E402
+
+# The tests in these folders expect links, and delete read-only files. On Windows, neither is the default.
+OF_LINKS = ("cli", "disk", "engine", "formats", "pools", "reliability", "upkeep")
+CALLS_OF_POSIX = {"fork": "fork", "mkfifo": "FIFOs", "symlink": "symlinks", "umask": "a umask"}
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -42,7 +47,7 @@ def pytest_xdist_auto_num_workers():
 
 
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
+def isolated(tmp_path, monkeypatch, request):
     """No test sees the user's cache, settings, credentials or proxy."""
     for name in list(os.environ):
         if name.startswith(("BUILDCACHE_", "AWS_", "AZURE_", "GOOGLE_")) or name.lower().endswith("_proxy"):
@@ -50,14 +55,44 @@ def isolated(tmp_path, monkeypatch):
     for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
         monkeypatch.setenv(name, str(tmp_path / name.lower()))
     monkeypatch.setenv("BUILDCACHE_ROOT", str(tmp_path / "cache"))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg-cache"))
-    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
+    if WINDOWS and request.path.parent.name in OF_LINKS:
+        monkeypatch.setenv("BUILDCACHE_MODE", "hardlink")
+        monkeypatch.setattr(os, "unlink", lambda path, dir_fd=None: delete(path))
+    monkeypatch.setenv("LOCALAPPDATA" if WINDOWS else "XDG_CACHE_HOME", str(tmp_path / "xdg-cache"))
+    monkeypatch.setenv("APPDATA" if WINDOWS else "XDG_CONFIG_HOME", str(tmp_path / "xdg-config"))
     monkeypatch.setenv(
         "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
     )
     monkeypatch.chdir(tmp_path)
     for name in ("PWD", "OLDPWD"):  # A shell looks at these, and a trace would record that.
         monkeypatch.delenv(name, raising=False)
+
+
+def _skip_unless_pytests_own(what, *arguments, **options):
+    if not any(str(each).endswith("current") for each in arguments):  # Its link to the latest `tmp_path`.
+        need_posix(what)
+
+
+@pytest.fixture(autouse=WINDOWS)
+def calls_of_posix(monkeypatch):
+    """The package itself makes none of these on Windows. Wine would ignore `symlink` in silence."""
+    for name, what in CALLS_OF_POSIX.items():
+        monkeypatch.setattr(os, name, partial(_skip_unless_pytests_own, what), raising=False)
+    utime = os.utime
+
+    def even_if_read_only(path, times=None, **options):
+        """Windows allows that, and Wine does not."""
+        mode = os.stat(path).st_mode
+        os.chmod(path, mode | 0o200), utime(path, times, **options), os.chmod(path, mode)
+
+    monkeypatch.setattr(os, "utime", even_if_read_only)
+
+
+@pytest.fixture(autouse=not system.CAN_TRACE)
+def skips_a_traced_case(request):
+    given = getattr(getattr(request.node, "callspec", None), "params", {})
+    if any(isinstance(each, dict) and each.get("trace") for each in (given, *given.values())):
+        need_linux("a tracer")
 
 
 @pytest.fixture(autouse=True)

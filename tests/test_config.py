@@ -24,7 +24,7 @@ def test_arguments_override_the_environment_which_overrides_the_file(configure, 
     shown = json.loads(cli("--mode", "hardlink", "config", "--json").stdout)
     assert shown["mode"] == {"value": "hardlink", "source": "argument"}
     assert shown["max_size"] == {"value": 2**30, "source": "BUILDCACHE_MAX_SIZE"}
-    assert shown["remote_write"] == {"value": True, "source": str(path)}
+    assert shown["remote_write"] == {"value": True, "source": path.as_posix()}
     assert shown["verify"] == {"value": "seal", "source": "default"}
     assert "hush" not in str(shown) + cli("config").stdout
 
@@ -110,9 +110,9 @@ def test_variables_in_a_path_are_filled_in_or_named(configure, monkeypatch, tmp_
     with pytest.raises(UsageError, match="the variable PLACE, which is not set"):
         Settings()
     monkeypatch.setenv("PLACE", str(tmp_path))
-    assert Settings().root == Settings().base_dir == f"{tmp_path}/cache"
+    assert Settings().root == Settings().base_dir == (tmp_path / "cache").as_posix()
     (folder / text).mkdir(parents=True)
-    assert Settings().root == str(folder / text)
+    assert Settings().root == (folder / text).as_posix()
 
 
 def test_a_capital_m_in_a_duration_is_refused_with_both_readings(cache):

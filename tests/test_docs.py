@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from benchmarks.servers import free_ports
 from buildcache import Cache
 from buildcache.base.config import Settings
 from buildcache.trace.project import Project
-from tests.support import PROJECT, need_programs, sh, write
+from tests.support import PROJECT, WINDOWS, need_programs, sh, write
 from tests.test_public_surface import commands, surface
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
@@ -20,7 +21,9 @@ TOOLS = {"embedding.md": ("cc",), "recipes.md": ("make", "ninja", "cmake", "cc")
 
 
 def blocks(page):
-    return re.findall(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def checked(command, printed):
@@ -54,7 +57,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypa
         elif language == "sh" and not title and not code.startswith("python3 -m venv"):  # CI runs those two.
             script += code.replace(" && ", "\n")  # `set -e` overlooks a failure inside such a list.
         else:
-            assert title or language in ("text", "sh", "pycon"), f"nothing runs this {language} block"
+            assert title or language in ("text", "sh", "bat", "pycon"), f"nothing runs this {language} block"
     result = sh(["bash", "-e", "-o", "pipefail", "-c", script.replace("8000", str(free_ports(1)[0]))])
     said = re.sub(r"key [0-9a-f]{64}", "key ...", result.stderr)
     assert said.splitlines() == re.findall(r"# (buildcache: .*)", script)
@@ -100,14 +103,15 @@ def test_a_recipe_rebuilds_wholly_from_the_cache_and_then_has_nothing_to_do(tool
     assert (second / output).read_bytes() != built
 
 
+@pytest.mark.skipif(WINDOWS, reason="is slow under Wine, where CI runs it from the README")
 def test_the_example_build_tool():
-    printed = sh(["python", PROJECT / "examples/compile_stdlib.py"]).stdout
+    printed = sh([sys.executable, PROJECT / "examples/compile_stdlib.py"]).stdout
     assert re.search(r"Nothing changed: .* 0 compiled, \d+ restored, 0 sources read", printed)
     assert "identical" in printed and not Path("cache").exists()
 
 
 def test_the_manual_names_every_command_and_setting_and_help_explains_every_flag():
-    text = "".join(page.read_text() for page in PAGES)
+    text = "".join(page.read_text("utf-8") for page in PAGES)
     for words, command in commands():
         assert not words or words[0] in text
         assert all(each.help for each in command.params if each.opts[0].startswith("-")), words
@@ -118,7 +122,7 @@ def test_the_manual_names_every_command_and_setting_and_help_explains_every_flag
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:

@@ -1,5 +1,6 @@
 """`Cache.rule`, and the other calls that an embedding tool needs."""
 
+import multiprocessing
 import os
 import pickle
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 
 from buildcache import Cache, UsageError, hash_file
 from buildcache.run import run
-from tests.support import KEY, Executable, Link, key, python, read, write
+from tests.support import KEY, Executable, Link, key, portable, posix_only, python, read, write
 
 
 def upper(cache, folder, then=lambda: None, **declared):
@@ -20,7 +21,8 @@ def upper(cache, folder, then=lambda: None, **declared):
     return rule
 
 
-def test_a_rule_hits_in_another_checkout_and_a_rebuild_never_writes_through_its_link(cache, fresh):
+def test_a_rule_hits_in_another_checkout_and_a_rebuild_never_writes_through_its_link(fresh):
+    cache = Cache(mode="hardlink")
     built, restored = upper(cache, first := fresh({"in": b"a"})), upper(cache, second := fresh({"in": b"a"}))
     assert (built.hit, built.reason) == (False, "no entry has this key") and (
         restored.hit,
@@ -137,6 +139,7 @@ def test_a_rule_with_no_outputs_remembers_that_it_succeeded(cache, fresh):
     assert hits == [False, True]
 
 
+@posix_only("permissions for others")
 def test_a_private_output_comes_back_private(cache, fresh):
     upper(cache, first := fresh({"in": b"a"}), then=lambda: (first / "out").chmod(0o600))
     assert upper(cache, second := fresh({"in": b"a"})).hit
@@ -153,21 +156,23 @@ def test_an_unpickled_cache_has_the_senders_settings(tmp_path, monkeypatch):
     sent = pickle.dumps(Cache("relative", "copy", progress=lambda *_: None))
     monkeypatch.chdir("/"), monkeypatch.setenv("BUILDCACHE_ENABLED", "false")
     received = pickle.loads(sent)
-    assert repr(received) == f"Cache('{tmp_path}/relative', mode='copy')" and received.store_value(KEY, b"v")
+    assert repr(received) == f"Cache('{tmp_path.as_posix()}/relative', mode='copy')" and received.store_value(
+        KEY, b"v"
+    )
 
 
-@pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_workers_finish_their_uploads_and_counts_as_they_end(tmp_path, method):
     """A process of its own, since one that has used a remote cannot use it again after a fork."""
     code = f"""
 import multiprocessing, concurrent.futures, buildcache
-cache = buildcache.Cache(remote="file://{tmp_path}/team", remote_write=True)
+cache = buildcache.Cache(remote="{tmp_path.as_uri()}/team", remote_write=True)
 with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("{method}")) as workers:
     assert all(workers.map(cache.store_value, {[key(n) for n in range(20)]}, [b"v"] * 20))
 """
     python(code)
     assert Cache().stats().stores == 20
-    assert Cache(tmp_path / "laptop", remote=f"file://{tmp_path}/team").prefetch().entries == 20
+    assert Cache(tmp_path / "laptop", remote=f"{tmp_path.as_uri()}/team").prefetch().entries == 20
 
 
 def test_a_stored_file_comes_back_at_any_path_as_a_link_or_a_copy(cache, fresh):
@@ -183,7 +188,7 @@ def test_a_stored_file_comes_back_at_any_path_as_a_link_or_a_copy(cache, fresh):
 
 
 def test_run_can_capture_without_printing(capfd):
-    results = [run(["sh", "-c", "echo out; echo err >&2"], echo=False) for _ in range(2)]
+    results = [run(portable("echo out; echo err >&2"), echo=False) for _ in range(2)]
     assert [(each.hit, each.stdout, each.stderr) for each in results] == [
         (hit, b"out\n", b"err\n") for hit in (False, True)
     ]
@@ -222,3 +227,17 @@ def test_a_clean_rule_hits_over_its_own_matches_among_the_inputs(cache, fresh):
             assert rule.hit == hit
             if not hit:
                 write(folder, {"a.o": b"x"})
+
+
+def test_every_system_gives_a_rule_the_same_key(cache):
+    """Release 1.2 gave this key on Linux."""
+    write(".", {"src/a.txt": b"a\r\n", "src/deep/\u00e9.txt": b"b"})
+    action = ["upper", Path("src", "a.txt"), Path.cwd() / "src"]
+    with cache.rule(
+        action, inputs=[Path("src", "*.txt"), Path("src", "deep")], outputs=[Path("out", "a")]
+    ) as rule:
+        write("out", {"a": b"A"})
+    assert (rule.key, list(rule.artifacts)) == (
+        "d64cc0ef346f9b666840607586826f44b6acd8b25c8688e33eb55e0134d18061",
+        ["out/a"],
+    )

@@ -5,7 +5,8 @@ import time
 
 import pytest
 
-from tests.support import Link, need_programs, read, sh, stored, write
+from buildcache import hash_file
+from tests.support import Link, cached, delete, need_programs, posix_only, read, sh, stored, write
 
 SCONSTRUCT = b"""
 import os
@@ -120,12 +121,14 @@ env = Environment(tools=[])
 env.Decider("{decider}")
 buildcache.scons.enable(env)
 both = [env.Command(name, [], f"echo {{name}} > $TARGET") for name in "ab"]
-env.Command("out", env.Command("chosen", both, "cp %s $TARGET" % ARGUMENTS["pick"]), "cp $SOURCE $TARGET")
+show = "type" if env["PLATFORM"] == "win32" else "cat"
+chosen = env.Command("chosen", both, "%s %s > $TARGET" % (show, ARGUMENTS["pick"]))
+env.Command("out", chosen, show + " $SOURCE > $TARGET")
 """
     folder = fresh({"SConstruct": script.encode()})
     for pick in "ab":
         scons(folder, f"pick={pick}")
-        assert (folder / "out").read_text() == f"{pick}\n"
+        assert (folder / "out").read_text().strip() == pick
         time.sleep(1.1 * (pick == "a"))  # SCons compares whole seconds.
 
 
@@ -157,6 +160,7 @@ def test_versioned_libraries_and_installs_leave_the_tree_of_an_uncached_build(pr
     assert retrieved(said) == {"util.os", "libutil.so.1.2.3", "main.o", "hello"}
 
 
+@posix_only("a umask")
 def test_a_private_target_stays_private(fresh):
     script = b"""
 import buildcache.scons
@@ -173,20 +177,24 @@ PAIR = b"""
 import buildcache.scons
 env = Environment(tools=[])
 buildcache.scons.enable(env)
-pair = env.Command(["first", "second"], [], "date +%N > first; (cat first; echo again) > second")
-env.Command("both", pair, "cat $SOURCES > $TARGET")
+def make(target, source, env):
+    import os, pathlib
+    text = "".join(each.get_text_contents() for each in source) or os.urandom(8).hex()
+    for each, more in zip(target, ("", "again")):
+        pathlib.Path(str(each)).write_text(text + more)
+env.Command("both", env.Command(["first", "second"], [], make), make)
 """
 
 
 @pytest.mark.parametrize("lost", ["first", "second"])
 def test_the_targets_of_one_action_are_of_one_run_after_a_trim_took_one(cache, fresh, lost):
     scons(one := fresh({"SConstruct": PAIR}))
-    (one / lost).unlink(), cache.trim(0)
+    delete(cached(cache.root, hash_file(one / lost)))
     assert not retrieved(scons(two := fresh({"SConstruct": PAIR})))
     assert retrieved(scons(three := fresh({"SConstruct": PAIR}), "-n")) == {"first", "second", "both"}
     assert retrieved(scons(three)) == {"first", "second", "both"}
     assert (three / "both").read_bytes() == (two / "both").read_bytes()
-    assert (three / "second").read_text() == (three / "first").read_text() + "again\n"
+    assert (three / "second").read_text() == (three / "first").read_text() + "again"
 
 
 def test_a_clone_can_have_a_stock_cachedir_or_none(cache, fresh):
@@ -200,4 +208,4 @@ for name, path in (("own", "stock"), ("none", None)):
 env.Command("ours", [], "echo $TARGET > $TARGET")
 """
     scons(folder := fresh({"SConstruct": script}))
-    assert cache.stats().entries == 1 and b"own\n" in read(folder / "stock").values()
+    assert cache.stats().entries == 1 and any(b"own" in each for each in read(folder / "stock").values())

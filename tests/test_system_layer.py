@@ -1,12 +1,10 @@
 """Only `system/` and `trace/` know which operating system this is."""
 
 import ast
-import inspect
 import re
 
 import pytest
 
-from buildcache.system import linux, macos
 from tests.support import PROJECT
 
 PACKAGE = PROJECT / "buildcache"
@@ -22,13 +20,13 @@ MODULES = {
     "termios",
     "tty",
 }
-# A name of these modules is allowed only if Python has it on Linux, macOS and Windows alike.
+# A name of these modules is allowed only if it is there on Linux, macOS and Windows alike.
 PORTABLE = {
     "os": """
         DirEntry F_OK O_APPEND O_CREAT O_EXCL O_RDONLY O_RDWR O_TRUNC O_WRONLY PathLike R_OK SEEK_CUR
-        SEEK_END SEEK_SET W_OK X_OK access chmod close defpath devnull dup dup2 environ fsdecode fsencode
+        SEEK_END SEEK_SET W_OK X_OK access chmod close devnull dup dup2 environ fsdecode fsencode
         fspath fstat ftruncate getcwd getenv getpid isatty link listdir lseek lstat makedirs mkdir open path
-        pathsep putenv read readlink rename rmdir scandir stat stat_result strerror symlink unlink unsetenv
+        pathsep putenv read readlink rename rmdir scandir stat stat_result symlink unlink unsetenv
         urandom utime walk write
     """,
     "signal": "SIGINT SIGTERM raise_signal",
@@ -63,7 +61,7 @@ def test_no_other_module_knows_the_system():
         f"{path.relative_to(PACKAGE)}: {name}"
         for path in sorted(PACKAGE.rglob("*.py"))
         if path.relative_to(PACKAGE).parts[0] not in ("system", "trace")
-        for name in knowledge_in(path.read_text())
+        for name in knowledge_in(path.read_text("utf-8"))
     ]
     assert not found, "\n".join(found)
 
@@ -76,14 +74,43 @@ def test_the_check_sees_each_kind_of_knowledge(line):
     assert list(knowledge_in(line))
 
 
+def offered_by(*modules):
+    """What the modules export, with each function's parameters. They are read, since few can be imported."""
+    found = {}
+    for module in modules:
+        body = ast.parse((PACKAGE / "system" / module).read_text("utf-8")).body
+        (names,) = (each.value for each in body if ast.unparse(each).startswith("__all__"))
+        functions = {each.name: ast.unparse(each.args) for each in body if isinstance(each, ast.FunctionDef)}
+        found |= {name: functions.get(name) for name in ast.literal_eval(names)}
+    return found
+
+
 def test_each_system_has_the_same_functions():
-    assert linux.__all__ == macos.__all__
-    for name in linux.__all__:
-        if callable(body := getattr(linux, name)):
-            assert inspect.signature(body) == inspect.signature(getattr(macos, name))
+    assert offered_by("posix/linux.py") == offered_by("posix/macos.py")
+    posix, windows = offered_by("posix/__init__.py", "posix/linux.py"), offered_by("windows/__init__.py")
+    assert posix.keys() == windows.keys()
+    assert all(posix[name].startswith(windows[name]) for name in posix if posix[name] and windows[name])
+    assert offered_by("posix/descriptors.py").keys() == offered_by("windows/descriptors.py").keys()
+
+
+def test_the_package_takes_os_from_the_system_layer():
+    """The SCons plug-in may use only public names."""
+    plain = [
+        path
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"^\s*(import|from) os\b", path.read_text("utf-8"), re.M)
+    ]
+    assert {path.relative_to(PACKAGE).parts[0] for path in plain} == {"scons.py", "system", "trace"}
+
+
+def test_windows_has_each_name_of_os_that_the_package_may_use():
+    tree = ast.parse((PACKAGE / "system/windows/os.py").read_text("utf-8"))
+    names = {each.name for each in tree.body if isinstance(each, ast.FunctionDef | ast.ClassDef)}
+    names |= {each.name for node in tree.body if isinstance(node, ast.ImportFrom) for each in node.names}
+    assert not set(PORTABLE["os"].split()) - names
 
 
 def test_only_the_layout_spells_the_roots_state_and_pools():
     spelling = re.compile(r"""(root|layout)\.(path|state|pools)\}/[a-zA-Z]""")
     others = (path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "disk/layout.py")
-    assert not [path.name for path in others if spelling.search(path.read_text())]
+    assert not [path.name for path in others if spelling.search(path.read_text("utf-8"))]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import codecs
-import os
 
 from buildcache import system
 from buildcache.base.units import DAY, parse_duration, parse_size
 from buildcache.errors import UsageError, suppress
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,7 +43,9 @@ def _path(value: object) -> str:
 def _expand(path: str, start: str) -> str:
     """A path that no shell has seen, with `~` and variables filled in. A relative one begins at `start`."""
     literal = os.path.join(start, os.path.expanduser(path))
-    if "$" not in path or os.path.lexists(literal):  # An earlier release may have made a folder of that name.
+    if not {"$", "%"} & set(path) or os.path.lexists(
+        literal
+    ):  # An earlier release may have made a folder of that name.
         return literal
     import re
 
@@ -162,15 +164,18 @@ class Settings:
     remote_headers: dict[str, str] | None = None
     remote_renew: float | None = 7.0 * DAY
     signing_key: str | None = None
+    effective_mode: str  # `mode`, with `copy` for `auto` on a system where a link would get in a tool's way.
     remote_login: bytes | None = None  # The `user:password` of the URL, which `remote_url` is left without.
 
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
-        self.file = named or f"{system.user_config_folder()}/buildcache/config.toml"
+        self.file = (
+            system.own_path(named) if named else f"{system.user_config_folder()}/buildcache/config.toml"
+        )
         usual_root = f"{system.user_cache_folder()}/buildcache"
         self.root = os.path.normpath(usual_root)
         self.sources = dict.fromkeys(_PARSERS, "default")
-        written = _read_file(self.file, required=bool(named)) if named or self.file[0] == "/" else {}
+        written = _read_file(self.file, required=bool(named)) if named or os.path.isabs(self.file) else {}
         for name, parse in _PARSERS.items():
             variable = f"BUILDCACHE_{name.upper()}"
             if (value := arguments.get(name)) is not None:
@@ -191,7 +196,8 @@ class Settings:
                 where = "" if source == "argument" else f" in {source}"
                 raise UsageError(f"bad {name}{where}: {error}") from None
             self.sources[name] = source
-        if usual_root[0] != "/" and self.enabled and self.sources["root"] == "default":
+        self.effective_mode = "copy" if self.mode == "auto" and not system.LINKS_ARE_HARMLESS else self.mode
+        if not os.path.isabs(usual_root) and self.enabled and self.sources["root"] == "default":
             raise UsageError("this user has no home directory to keep the cache in: set BUILDCACHE_ROOT")
         if (url := self.remote_url or "").startswith("http") and "@" in url:
             from urllib.parse import unquote_to_bytes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import glob
-import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from buildcache.format.hashing import FILE
 from buildcache.format.nodes import Node
 from buildcache.fs import files, temp
 from buildcache.state import hash_cache
+from buildcache.system import os
 
 _SAMPLE = b"buildcache doctor\n" * 1024
 _MOST_ENTRIES = 32  # Whose signatures are checked.
@@ -91,6 +91,9 @@ def _cause(error: Exception) -> str:
 def _outputs(settings: Settings, cached: str, built: str) -> Finding:
     if settings.mode == "copy":
         why, remedy = "the mode is copy", ""
+    elif settings.effective_mode == "copy":
+        can = "can" if _can_link(cached, f"{built}.link") else "cannot"
+        why, remedy = f"a tool cannot delete a read-only link here; the mode hardlink {can} link them", ""
     else:
         try:
             os.link(cached, f"{built}.link")
@@ -110,6 +113,12 @@ def _outputs(settings: Settings, cached: str, built: str) -> Finding:
     return Finding("outputs", not remedy, f"{how}, because {why}", remedy)
 
 
+def _can_link(path: str, new: str) -> bool:
+    with suppress(OSError):
+        os.link(path, new)
+    return os.path.exists(new)
+
+
 def _seals(settings: Settings, cached: str) -> Finding:
     if settings.verify == "always":
         return Finding("seals", True, "not used, because verify is always")
@@ -121,7 +130,7 @@ def _seals(settings: Settings, cached: str) -> Finding:
     result = (
         "do not hold, because the cache's file system drops nanoseconds or permissions: every hit is hashed"
     )
-    return Finding("seals", False, result, "put the cache on ext4, XFS or btrfs")
+    return Finding("seals", False, result, system.TRACKING_ADVICE)
 
 
 def _remembered_hashes(settings: Settings, built: str) -> Finding:
@@ -138,6 +147,8 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
 
 def _tracing(scratch: str) -> Finding:
     """Trace a real command, in a cache of its own."""
+    if not system.CAN_TRACE:
+        return Finding("tracing", True, "not available, since it needs Linux")
     os.mkdir(checkout := f"{scratch}/checkout")
     done = subprocess.run(
         [sys.executable, "-m", "buildcache", "run", "--trace", "--", "/bin/sh", "-c", ": > output"],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import shlex
 import textwrap
 import time
@@ -18,6 +17,7 @@ from buildcache.cli import FAILURE, MISS, complain
 from buildcache.cli.common import Json, Key, Mode, Remote, count, examples, group, opened, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
+from buildcache.system import os
 
 if TYPE_CHECKING:
     from buildcache.upkeep.stats import ListedKey

@@ -80,7 +80,4 @@ def execute(request: Request) -> int:
         run_step(step, command, report, recheck)
     finally:
         session.close()
-    status = report.result.returncode
-    if status < 0:
-        system.die_by_signal(-status)
-    return status if status >= 0 else 128 - status
+    return system.exit_status(report.result.returncode)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from typing import Annotated
 
 import typer
@@ -13,6 +12,7 @@ from buildcache.cli import MISS, complain
 from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, report_path, table
 from buildcache.errors import NotFoundError, UsageError
 from buildcache.keys import check_key
+from buildcache.system import os
 
 commands = group("Keep named data that trim, gc and clear never lose.")
 

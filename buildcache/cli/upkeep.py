@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 import time
 from collections.abc import Iterator
 from typing import Annotated
@@ -29,6 +28,7 @@ from buildcache.cli.common import (
 from buildcache.errors import UsageError
 from buildcache.reports import CommandStats, Stats, TrimReport, VerifyReport
 from buildcache.state import command_stats, counters
+from buildcache.system import os
 from buildcache.upkeep.order import check_policy
 
 commands = group()

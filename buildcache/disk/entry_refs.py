@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection
 from stat import S_ISREG
 
@@ -12,6 +11,7 @@ from buildcache.disk.storage import Storage
 from buildcache.errors import Miss
 from buildcache.format.entries import ACTION, MOST_COST, checksum, decode
 from buildcache.format.nodes import ROW, encode_rows, unpack
+from buildcache.system import os
 
 # An entry's status, its column of rows, its cost, the ids that it needs, and any value that it carries.
 EntryRefs = tuple[os.stat_result, bytes, float | None, Collection[str], bytes]

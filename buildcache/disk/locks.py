@@ -6,12 +6,13 @@ A plain store or restore never takes one.
 from __future__ import annotations
 
 import errno
-import os
 from io import FileIO
 
 from buildcache import system
 from buildcache.errors import suppress
 from buildcache.fs import files, temp
+from buildcache.system import os
+from buildcache.system.locks import lock, unlock
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -82,7 +83,8 @@ class Lock:
             self._root.make_folder(os.path.dirname(self._path))
             file = self._open()
         try:
-            self._lock(file)
+            if not lock(file, shared=self._shared, wait=self._wait, direct=self._direct):
+                raise Busy
         except OSError as error:
             raise OSError(errno.ENOLCK, f"cannot lock ({error.strerror})", self._path) from None
         # The holder before us may have deleted the file, and a lock on a nameless file excludes nobody.
@@ -106,24 +108,9 @@ class Lock:
                     self._removes_file = False
                     temp.discard(self._path)
                 with suppress(OSError):  # Closing alone would leave the lock with such a child.
-                    system.unlock(file)
+                    unlock(file)
             file.close()
         self._opened.clear()
-
-    def _lock(self, file: FileIO) -> None:
-        if self._direct:
-            if not system.lock(file, shared=self._shared, wait=self._wait):
-                raise Busy
-            return
-        import portalocker
-
-        kind = portalocker.LOCK_SH if self._shared else portalocker.LOCK_EX
-        try:
-            portalocker.lock(file, kind if self._wait else kind | portalocker.LOCK_NB)
-        except portalocker.AlreadyLocked:
-            raise Busy from None
-        except portalocker.LockException as error:
-            raise OSError(errno.ENOLCK, str(error)) from None
 
 
 def trim(root: Root, *, wait: bool = True) -> Lock:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import time
 
 from buildcache.disk.layout import NAMED_POOLS
 from buildcache.disk.root import Root
 from buildcache.format.pool_records import DATA, PoolRecord, decode, encode, id_of
 from buildcache.fs import files
+from buildcache.system import os
 
 _latest = 0
 

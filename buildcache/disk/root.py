@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import os
 import stat
 import time
 
@@ -15,6 +14,7 @@ from buildcache.errors import Miss, UsageError, suppress
 from buildcache.format.hashing import is_hex
 from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

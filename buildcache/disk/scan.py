@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from itertools import chain, islice
 from stat import S_IRGRP, S_IROTH, S_ISDIR, S_ISLNK, S_ISREG, S_IXUSR
 
@@ -14,6 +13,7 @@ from buildcache.format import hashing, trees
 from buildcache.format.hashing import EXECUTABLE, FILE, LARGE, SYMLINK, TREE, VALUE, hash_and_count
 from buildcache.format.nodes import Node, check_encoded_size
 from buildcache.fs import files, parallel, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ same whole second. So sealing never changes the second.
 
 from __future__ import annotations
 
-import os
 import stat
 from time import time
 from zlib import crc32
@@ -19,6 +18,7 @@ from zlib import crc32
 from buildcache import system
 from buildcache.errors import suppress
 from buildcache.format.hashing import file_kind, hash_open_file
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _SECOND, _TENTH, _MILLISECOND = 10**9, 10**8, 10**6
 _COARSE_TICK = 100  # Nanoseconds. NTFS and SMB keep no finer time.
 _BOOT = crc32(system.BOOT_ID)
-MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o555)  # By kind: plain, executable.
+MODES = (stat.S_IFREG | 0o444, stat.S_IFREG | 0o444 | system.EXECUTABLE_BITS)  # By kind: plain, executable.
 
 _ABOUT_A_MONTH = 2**21  # Seconds.
 _YEAR_1981 = 347_155_200  # A zip file cannot hold a date before 1980, in any time zone.
@@ -101,6 +101,11 @@ def is_intact(node: Node, status: os.stat_result) -> bool:
     )
 
 
+def has_kind(node: Node, status: os.stat_result) -> bool:
+    """Where no file has an executable bit, one that came from another system counts by its bytes."""
+    return file_kind(status.st_mode) == node.kind or not system.EXECUTABLE_BITS
+
+
 def hashes_right(path: str, node: Node, *, any_mode: bool = False) -> bool:
     """Whether the file has the bytes of `node` and, unless `any_mode` will do, its executable bit."""
     descriptor = os.open(path, system.READ)
@@ -109,7 +114,7 @@ def hashes_right(path: str, node: Node, *, any_mode: bool = False) -> bool:
         return (
             stat.S_ISREG(status.st_mode)
             and status.st_size == node.size
-            and (any_mode or file_kind(status.st_mode) == node.kind)
+            and (any_mode or has_kind(node, status))
             and hash_open_file(node.kind, descriptor, node.size) == node.digest
         )
     finally:
@@ -128,7 +133,7 @@ def recheck(path: str, node: Node, status: os.stat_result, *, mend_mode: bool) -
     try:
         apply(path, node, status)
     except OSError:  # Another user's file, or a read-only cache: it is hashed every time.
-        return file_kind(status.st_mode) == node.kind
+        return has_kind(node, status)
     # An edit through a hard link may have landed after the hash, and would now be under the seal.
     if is_intact(node, os.lstat(path)) and not hashes_right(path, node):
         os.utime(path)

@@ -8,12 +8,12 @@ swept, and no restore has to read the names in a folder that may hold a million.
 from __future__ import annotations
 
 import atexit
-import os
 
 from buildcache import system
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def temp_beside(root: Root, path: str) -> str:
 
 def _expect(root: Root, folder: str) -> None:
     """Note that this process is about to make a temporary name in `folder`."""
-    if not folder.startswith("/"):
+    if not system.is_absolute(folder):
         folder = f"{os.getcwd()}/{folder}"
     if root.path not in _lists:
         sweep(root)

@@ -7,7 +7,6 @@ vault, which holds the pools' data and shares no inode with any build.
 from __future__ import annotations
 
 import errno
-import os
 from io import BytesIO
 
 from buildcache import system
@@ -18,6 +17,7 @@ from buildcache.format import entries, trees
 from buildcache.format.hashing import EXECUTABLE, hash_bytes, hash_open_file, hasher
 from buildcache.format.nodes import most_bytes
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

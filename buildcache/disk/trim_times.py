@@ -7,11 +7,10 @@ the root's arrival count for nothing.
 
 from __future__ import annotations
 
-import os
-
 from buildcache import system
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from itertools import islice
 
 from buildcache.disk import scan
@@ -10,6 +9,7 @@ from buildcache.errors import reporting
 from buildcache.format import hashing
 from buildcache.keys import StrPath, check_path
 from buildcache.state.hash_cache import RememberedHashes
+from buildcache.system import os
 
 _BATCH = 1024  # Files whose status is in memory at once.
 

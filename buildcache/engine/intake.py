@@ -7,7 +7,6 @@ only where neither its own build nor a later one could come to harm by that, and
 from __future__ import annotations
 
 import errno
-import os
 from stat import S_IWUSR
 
 from buildcache import system
@@ -16,6 +15,7 @@ from buildcache.disk.root import BLOCK
 from buildcache.disk.storage import is_pooled
 from buildcache.fs import files, temp
 from buildcache.fs.files import version_of
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Intake:
     def __init__(self, storage: Storage, mode: str) -> None:
         self._storage = storage
         self._mode = mode
-        self._links_work = True
+        self._links_work = system.LINKS_ARE_HARMLESS  # Otherwise `put` looks at each file's name first.
         self.added = 0
 
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
@@ -68,7 +68,7 @@ class Intake:
                 added += -(-node.size // BLOCK) * BLOCK
             except OSError as error:
                 seal.undo(path, unsealed)
-                self._links_work = error.errno == errno.EEXIST
+                self._links_work &= error.errno == errno.EEXIST
                 failed.append((file, error))
         storage.grew(added)
         self.added += added
@@ -114,10 +114,12 @@ class Intake:
         # A linked file is readable by all, so a private one is copied.
         if self._mode == "copy" or file.is_private or not _is_linkable(file.node, status):
             return False
+        if not system.may_link(file.path):
+            return False
         # Pooled data can be reached through `Pool.path`, and no edit in a build directory may ever touch it.
         if status.st_mode in seal.MODES and is_pooled(os.path.realpath(file.path)):
             return False
-        with open(file.path, "rb", buffering=0) as opened:
+        with files.opened(file.path) as opened:
             return files.wait_for_writers(file.path, opened.fileno(), 0)
 
 
@@ -128,7 +130,7 @@ def _is_linkable(node: Node, status: os.stat_result) -> bool:
 
 def _are_interchangeable(cached: str, built: str) -> bool:
     """Whether the build could not tell if its file became a link to the cached one, which has its bytes."""
-    with open(cached, "rb", buffering=0) as theirs, open(built, "rb", buffering=0) as ours:
+    with files.opened(cached) as theirs, files.opened(built) as ours:
         is_closed = files.wait_for_writers(cached, theirs.fileno(), 0)
         return is_closed and _owner_and_attributes(theirs.fileno()) == _owner_and_attributes(ours.fileno())
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache import system
-from buildcache.disk import seal
+from buildcache.disk import seal, staging
+from buildcache.engine import names
 from buildcache.errors import Miss
 from buildcache.format import trees
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.fs import files, parallel
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from buildcache.disk.storage import Storage
     from buildcache.format.nodes import Node
 
@@ -34,9 +37,15 @@ class OutputWriter:
         has_trees = TREE in [node.kind for node in nodes]
         self._listings = trees.load(storage.read_listing, nodes) if has_trees else {}
 
+    def check_names(self, nodes: list[Node], path_of: Callable[[str], str]) -> None:
+        if len(nodes) > 1 or self._listings or system.RESTRICTS_NAMES:
+            names.check(
+                nodes, self._listings, path_of, lambda path: staging.temp_beside(self._storage.root, path)
+            )
+
     def links(self, name: str) -> bool:
         """Whether the file of that full name should be a link."""
-        return self._mode != "copy" and name not in self._private
+        return self._mode != "copy" and name not in self._private and system.may_link(name)
 
     def permissions(self, kind: int, name: str) -> int:
         """The umask will take its share."""
@@ -92,7 +101,7 @@ class OutputWriter:
             below = (child for child in self._listings[node.digest] if child.kind == TREE)
             folders += [(child, f"{folder}/{child.name}", f"{above}/{child.name}") for child in below]
         count = sum(len(self._listings[node.digest]) for node, _, _ in folders)
-        linking = self._mode != "copy" and not self._private
+        linking = self._mode != "copy" and not self._private and system.LINKS_ARE_HARMLESS
 
         def fill(each: tuple[Node, str, str]) -> None:
             parent, folder, above = each

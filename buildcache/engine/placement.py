@@ -7,7 +7,6 @@ what is there to see whether it was made.
 from __future__ import annotations
 
 import errno
-import os
 import stat
 
 from buildcache import system
@@ -17,6 +16,7 @@ from buildcache.errors import Miss, suppress
 from buildcache.format.hashing import SYMLINK, TREE
 from buildcache.format.nodes import parents
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

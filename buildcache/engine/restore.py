@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from io import BytesIO
 
+from buildcache import system
 from buildcache.engine.output_writer import OutputWriter
 from buildcache.engine.placement import Placement
 from buildcache.errors import Miss
 from buildcache.format import trees
 from buildcache.format.hashing import VALUE, hash_bytes
 from buildcache.fs import temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def restore_artifacts(
 
     # Files are linked where they belong for as long as that works. The other outputs take a Placement.
     mode = "copy" if storage.is_vault else mode
-    paths = [] if mode == "copy" or entry.private else _plain_paths(nodes, build_dir, declared)
+    is_simple = mode != "copy" and not entry.private and system.LINKS_ARE_HARMLESS
+    paths = _plain_paths(nodes, build_dir, declared) if is_simple else []
     linked: list[None] = []
     placement = None
     try:
@@ -53,7 +55,9 @@ def restore_artifacts(
         except OSError:
             pass
         if (done := len(linked)) < len(nodes):
-            placement = Placement(storage, OutputWriter(storage, mode, nodes, entry.private))
+            writer = OutputWriter(storage, mode, nodes, entry.private)
+            writer.check_names(nodes, lambda name: (declared or {}).get(name) or f"{build_dir or '.'}/{name}")
+            placement = Placement(storage, writer)
             for node, source in zip(nodes[done:], sources[done:], strict=True):
                 placement.add(node, source, build_dir, declared)
             placement.commit()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.base import events
@@ -10,6 +9,7 @@ from buildcache.disk import scan, seal, staging
 from buildcache.disk.storage import is_pooled
 from buildcache.errors import describe
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ An entry's id is its key, with `.action` added for a value, so a rule and an act
 
 from __future__ import annotations
 
-import os
 from operator import attrgetter
 from zlib import crc32
 
@@ -23,6 +22,7 @@ from buildcache.format.nodes import (
     malformed,
     unpack,
 )
+from buildcache.system import os
 
 ACTION = ".action"
 MOST_COST = 1e12

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
-
 from blake3 import blake3
 
 from buildcache import system
+from buildcache.system import os
 
 FILE, EXECUTABLE, SYMLINK, TREE, VALUE = range(5)
 

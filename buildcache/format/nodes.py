@@ -6,7 +6,6 @@ allocate much more than it reads, and names are checked in one pass over their c
 
 from __future__ import annotations
 
-import os
 import sys
 from struct import Struct
 
@@ -16,6 +15,7 @@ from buildcache.base import limits
 from buildcache.errors import Miss
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE, hash_bytes
 from buildcache.fs import temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

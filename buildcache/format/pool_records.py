@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import msgpack
@@ -12,6 +11,7 @@ from buildcache.errors import Miss
 from buildcache.format import entries, nodes
 from buildcache.format.hashing import is_hex
 from buildcache.format.nodes import Node
+from buildcache.system import os
 
 DATA, ENTRY, OWNER = "data-", "entry-", "owner-"
 HEADER, LAPSED = "pool", "lapsed"

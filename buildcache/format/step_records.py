@@ -10,7 +10,6 @@ a single binary field, so the array's framing is written out here.
 
 from __future__ import annotations
 
-import os
 from io import BytesIO
 from struct import Struct
 
@@ -18,6 +17,7 @@ import msgpack
 
 from buildcache.base import limits
 from buildcache.format.nodes import malformed, unpack
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache import system
 from buildcache.errors import suppress
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

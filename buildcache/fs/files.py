@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import errno
-import os
 import stat
 import time
 from _thread import RLock
+from io import FileIO
 from operator import attrgetter
 
 from buildcache import system
 from buildcache.base import limits
 from buildcache.errors import suppress
 from buildcache.fs import temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -45,6 +46,11 @@ def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = FIRST_READ
         os.close(descriptor)
 
 
+def opened(path: str) -> FileIO:
+    """Open a file to read, through any symlink. Python's `open` would stop Windows from deleting it."""
+    return FileIO(path, opener=os.open)
+
+
 def read_whole(descriptor: int, path: str, limit: int = limits.RECORD_BYTES) -> bytes:
     size = os.fstat(descriptor).st_size
     if size > limit:
@@ -66,7 +72,7 @@ def write_all(descriptor: int, data: bytes | memoryview) -> None:
 def copy(source: str, target: str, mode: int) -> os.stat_result:
     """Clone or copy to a new name. Returns the source's status as it was once every byte had been read."""
     status = _copy(source, target, mode)
-    if mode & stat.S_IXUSR:
+    if mode & system.EXECUTABLE_BITS:
         make_runnable(target, mode)
     return status
 
@@ -130,7 +136,7 @@ def make_runnable(path: str, mode: int) -> None:
 
 
 def _is_closed_within(path: str, seconds: float) -> bool:
-    with open(path, "rb", buffering=0) as file:
+    with opened(path) as file:
         return wait_for_writers(path, file.fileno(), seconds)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from itertools import count
 from zlib import crc32
@@ -10,6 +9,7 @@ from zlib import crc32
 from buildcache import system
 from buildcache.base.units import DAY
 from buildcache.errors import suppress
+from buildcache.system import os
 
 PREFIX = ".buildcache-tmp-"
 HALF_SWAPPED = f"{PREFIX}half-swapped"  # Lies in a folder while a restore swaps its children one by one.

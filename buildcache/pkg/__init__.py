@@ -5,7 +5,6 @@ Git tree hashes and tarballs stay inside this package.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.keys import StrPath, check_path, check_paths
 from buildcache.pkg import client, git
 from buildcache.pkg.artifacts import Artifacts
+from buildcache.system import os
 
 __all__ = ["Primal", "add", "fetch", "listing", "serve"]
 

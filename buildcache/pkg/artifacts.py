@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from base64 import b64decode, b64encode
 from contextlib import suppress
 
@@ -29,6 +28,7 @@ from buildcache.keys import action_hash
 from buildcache.pkg import git
 from buildcache.pkg.git import Leaves, Skeleton
 from buildcache.session import Session, writes
+from buildcache.system import os
 from buildcache.vault import holders
 from buildcache.vault.bindings import Bindings
 

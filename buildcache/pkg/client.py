@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 from dataclasses import dataclass
 
 from buildcache.base.config import check_token
@@ -15,6 +14,7 @@ from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.pkg.git import Leaves, Skeleton
 from buildcache.pkg.unpack import Unpacked
 from buildcache.remote import urls
+from buildcache.system import os
 
 MAX_SIZE = "100GB"
 HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leave the skeleton out.

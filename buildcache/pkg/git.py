@@ -8,7 +8,6 @@ A git tree is held as the engine's nodes with git's hashes in them, so the engin
 from __future__ import annotations
 
 import hashlib
-import os
 import re
 from collections.abc import Callable, Collection, Mapping
 
@@ -18,6 +17,7 @@ from buildcache.format import trees
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.fs import temp
+from buildcache.system import os
 
 IGNORED = ".git"
 SKELETON_BYTES = 16 * 2**20  # Some 300,000 files. A larger artifact is sent to our client whole.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tarfile
 import zlib
 from base64 import b64encode
@@ -15,6 +14,7 @@ from buildcache.format import hashing
 from buildcache.format.hashing import FILE, SYMLINK, TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.pkg.git import IGNORED, Leaves
+from buildcache.system import os
 
 # The skeleton is sent in the comment of a global pax header, where `git archive` puts a commit id.
 # Every tar program ignores that comment.

@@ -8,7 +8,6 @@ from __future__ import annotations
 import asyncio
 import errno
 import logging
-import os
 import re
 import signal
 import stat
@@ -33,6 +32,7 @@ from buildcache.pkg import client, git, tarballs
 from buildcache.pkg.artifacts import Artifact, Artifacts
 from buildcache.remote import signing, workers
 from buildcache.session import Session
+from buildcache.system import os
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ from buildcache.keys import rule_hash
 from buildcache.pkg import git, pack
 from buildcache.pkg.artifacts import Artifact
 from buildcache.session import Session, writes
+from buildcache.system import os
 
 _NAME = "artifact.tar.gz"
 

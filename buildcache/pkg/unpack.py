@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import os
 import tarfile
 import zlib
 from base64 import b64decode
@@ -20,6 +19,7 @@ from buildcache.fs import files
 from buildcache.pkg import git
 from buildcache.pkg.git import Leaves
 from buildcache.pkg.pack import CHUNK, SKELETON_PREFIX
+from buildcache.system import os
 
 _FIRST_HEADER_BYTES = 2 * git.SKELETON_BYTES
 _HEADER_BYTES = 2**20
@@ -120,7 +120,7 @@ class Unpacked:
         kind = hashing.file_kind(member.mode)
         ours, theirs = hashing.hasher(kind), git.blob_hasher(member.size)
         staged = f"{self._folder}/{len(self.files)}"
-        with open(staged, "xb") as file:
+        with open(os.open(staged, files.CREATE, 0o666), "wb") as file:
             while chunk := source.read(CHUNK):
                 ours.update(chunk)
                 theirs.update(chunk)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from _thread import allocate_lock
 
 from buildcache.disk.storage import CURRENT, content_name, entry_name
@@ -17,6 +16,7 @@ from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
 from buildcache.remote.renewal import Checked, Seen
 from buildcache.remote.withdrawals import Withdrawals
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import os
 import time
 from itertools import chain, islice
 
@@ -15,6 +14,7 @@ from buildcache.remote.faults import ALWAYS, BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.stores.opening import open_store
 from buildcache.remote.waiting import Backoff, WaitBudget
 from buildcache.remote.workers import map_on_threads
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

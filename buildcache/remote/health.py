@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 
 from buildcache.errors import Miss, suppress
@@ -11,6 +10,7 @@ from buildcache.keys import action_hash
 from buildcache.remote.faults import BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.stores.opening import identity
 from buildcache.state import counters
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

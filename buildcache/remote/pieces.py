@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from buildcache.remote import wire
 from buildcache.remote.connection import Connection
 from buildcache.remote.renewal import Seen
 from buildcache.reports import TransferReport
+from buildcache.system import os
 
 _LARGE_AT_ONCE = 4  # The most large parts that are held in memory at once.
 

@@ -6,12 +6,12 @@ date, so a remote hit needs no extra request. A local hit checks the remote only
 
 from __future__ import annotations
 
-import os
 import time
 
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
 from buildcache.keys import action_hash
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,7 +6,6 @@ can no longer be restored.
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Mapping
 
@@ -25,6 +24,7 @@ from buildcache.remote.renewal import Seen
 from buildcache.remote.stores import Taken
 from buildcache.reports import TransferReport
 from buildcache.state import superseded
+from buildcache.system import os
 
 _FRESH = 600  # Seconds for which we assume that a dependency which we uploaded is still on the remote.
 # A step's result is two entries, so a writer can lose two races for it. The third upload is unconditional,

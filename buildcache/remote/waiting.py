@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 import time
 from _thread import allocate_lock
 
 from buildcache.errors import suppress
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache import system
 from buildcache.base import events
 from buildcache.errors import UsageError
-from buildcache.keys import action_hash, check_path, check_paths
+from buildcache.keys import action_hash, check_path, check_paths, check_words
 from buildcache.run.descriptors import Descriptors, is_redirected_to
 from buildcache.step.checkout import checkout_top
 from buildcache.step.model import InputDiscovery, Step
 from buildcache.step.spec import Spec, choose_variables, working_directory
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
     from buildcache.step.model import Facts, Result, Snapshot
     from buildcache.trace.project import Project
 
-ALWAYS_PASSED = ("PATH", "HOME", "TMPDIR")  # Even with --strict-env.
 _COLOUR = ("FORCE_COLOR", "CLICOLOR_FORCE")  # These make tools print colours even to our pipe.
 _COERCED = ("C.UTF-8", "C.utf8", "UTF-8")  # What Python may put in LC_CTYPE as it starts (PEP 538).
 _TERMS = {"step": "command", "clean": "--clean", "force": "--force", "instead": "-i or --trace"}
@@ -85,7 +83,7 @@ class Command:
         for word in self.argv[1:]:
             after_option = word[2:] if word.startswith("-") else ""
             for name in filter(None, (word, word.partition("=")[2], word.removeprefix("@"), after_option)):
-                if os.path.isfile(path := self._spec.locate(name)) or os.path.isdir(path):
+                if os.path.isfile(path := self._spec.locate(system.own_path(name))) or os.path.isdir(path):
                     return name
         return None
 
@@ -109,7 +107,7 @@ def step_for(
 ) -> tuple[Step, Command]:
     """Build the step and its action from the options of `run`. Raises UsageError for an invalid one."""
     settings, argv, folder = session.settings, _check_argv(command), working_directory(cwd)
-    outputs, ignore_env = check_paths(outputs, "outputs"), check_paths(ignore_env, "ignore_env")
+    outputs, ignore_env = check_paths(outputs, "outputs"), check_words(ignore_env, "ignore_env")
     if ignore_env and not (trace or strict_env):
         raise UsageError("--ignore-env needs --trace or --strict-env: otherwise only what --env names counts")
     variables, ignored = choose_variables(env, "--env"), choose_variables(ignore_env, "--ignore-env")
@@ -118,7 +116,8 @@ def step_for(
     quiet = [*settings.ignore_env, *(project.ignore_env if project else ())]
     environment = _given_environment()
     if strict_env:
-        passed = {*ALWAYS_PASSED, *variables, *ignored, *choose_variables(quiet, "ignore_env")}
+        passed = {*system.NEEDED_VARIABLES, *variables, *ignored, *choose_variables(quiet, "ignore_env")}
+        passed = set(map(str.upper, passed)) if system.IGNORES_CASE else passed
         if environment.get("CI") and "CI" not in passed:  # Test runners are stricter where it is set.
             events.warn("--strict-env withholds CI from the command: add --env CI to pass it on")
         environment = {name: value for name, value in environment.items() if name in passed}
@@ -141,7 +140,7 @@ def step_for(
         Command(argv, environment, spec, is_traced=trace, is_strict=strict_env),
         InputDiscovery(),
     )
-    if trace:
+    if trace and system.CAN_TRACE:
         from buildcache.trace.discovery import TraceDiscovery
         from buildcache.trace.variables import Variables
 
@@ -155,7 +154,7 @@ def step_for(
     # A link has the cached file's old mtime, so make and ninja would take the output to be stale.
     # And a traced command's outputs are not known in time to unshare them before it runs.
     asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
-    mode = settings.mode if asked_for_links and not trace else "copy"
+    mode = settings.effective_mode if asked_for_links and not trace else "copy"
     return Step(session, spec, action, discovery, mode=mode, clean=clean, force=force), action
 
 
@@ -174,7 +173,7 @@ def _project(folder: str) -> Project | None:
 def _check_argv(command: Iterable[StrPath]) -> list[str]:
     if isinstance(command, str | bytes) or not hasattr(command, "__iter__") or not (argv := list(command)):
         raise UsageError("give a command, as a list of words")
-    return [check_path(argv[0]), *(word if word == "" else check_path(word) for word in argv[1:])]
+    return [check_path(argv[0], str), *(word if word == "" else check_path(word, str) for word in argv[1:])]
 
 
 def _given_environment() -> dict[str, str]:

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.errors import suppress
 from buildcache.fs import files
 from buildcache.run.descriptors import stream_of
 from buildcache.step import refusals
-from buildcache.system import watch
-from buildcache.system.descriptors import TERMINAL, has_terminal, is_drained, is_read_only, path_of
+from buildcache.system import os, watch
+from buildcache.system.descriptors import (
+    TERMINAL,
+    TerminalMark,
+    has_terminal,
+    is_drained,
+    is_read_only,
+    path_of,
+    waiting_in,
+)
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,9 +30,8 @@ if TYPE_CHECKING:
 class DescriptorUse:
     """Watches whether a command uses its inherited descriptors. Make one just before the command starts.
 
-    A terminal that cannot be watched is not passed on. `relayed` are copies of our own output, as after
-    `3>&1`. We write to those too, so a watch cannot tell who did, and the command gets a pipe in place of
-    each.
+    `relayed` are copies of our own output, as after `3>&1`. We write to those too, so a watch cannot tell who
+    did, and the command gets a pipe in place of each.
     """
 
     def __init__(self, descriptors: Descriptors, spec: Spec) -> None:
@@ -43,16 +49,13 @@ class DescriptorUse:
         self._masks, self._watch = masks, None
         with suppress(OSError):
             self._watch = watch.Watch(masks) if masks else None
-        is_file = descriptors.stdin_start is not None
-        self.passes_stdin = is_file or 0 in live or (os.isatty(0) and self._watch is not None)
+        if not self._watch:
+            self._terminal, self._traffic = TerminalMark(), {each: _traffic(each) for each in self._watched}
+        self.passes_stdin = descriptors.stdin_start is not None or 0 in live or os.isatty(0)
 
     def check(self, written: Collection[int]) -> None:
         """Raise Refusal if the command used a descriptor. `written` are the relayed ones that it wrote to."""
-        descriptors, events = self._descriptors, self._watch.finish() if self._watch else None
-        if events is None:  # Nothing could be watched, so whatever was passed on may have been used.
-            used = {path_of(each) for each in self._watched}
-        else:
-            used = {event.path for event in events if event.mask & self._masks[event.path]}
+        descriptors, used = self._descriptors, self._seen_in(self._watch) if self._watch else self._inferred()
         if descriptors.stdin_start is not None and files.version_of(os.fstat(0)) != descriptors.stdin_version:
             raise refusals.StdinChanged
         if 0 in descriptors.live and (path_of(0) in used or is_drained(0)):
@@ -64,6 +67,23 @@ class DescriptorUse:
             raise refusals.ReadTerminal
         if used:
             raise refusals.WroteItsRedirection(min(used))
+
+    def _seen_in(self, watching: watch.Watch) -> set[str]:
+        if (events := watching.finish()) is None:
+            return set(self._masks)
+        return {event.path for event in events if event.mask & self._masks[event.path]}
+
+    def _inferred(self) -> set[str]:
+        """With no watch, a descriptor counts as used if the command may know of it, or if it has changed."""
+        in_reach = self._descriptors.in_reach
+        used = {
+            path_of(each) for each, old in self._traffic.items() if each in in_reach or _traffic(each) != old
+        }
+        for path in (path for path, mask in self._masks.items() if mask == watch.OPENED):
+            # If only we have written to a redirected output, it ends where we stopped.
+            if (stream := stream_of(status := os.stat(path))) and _position(stream) != (status.st_size,) * 2:
+                used.add(path)
+        return used | {TERMINAL} if self._terminal.may_have_been_read() else used
 
     def _has_moved(self, descriptor: int) -> bool:
         return descriptor in self._positions and _position(descriptor) != self._positions[descriptor]
@@ -82,4 +102,10 @@ def _position(descriptor: int) -> tuple[int, ...]:
     with suppress(OSError):
         if stat.S_ISREG((status := os.fstat(descriptor)).st_mode):
             return os.lseek(descriptor, 0, os.SEEK_CUR), status.st_size
+    return ()
+
+
+def _traffic(descriptor: int) -> tuple[int, ...]:
+    with suppress(OSError):
+        return os.fstat(descriptor).st_mtime_ns, waiting_in(descriptor)
     return ()

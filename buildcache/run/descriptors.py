@@ -6,7 +6,6 @@ open is passed on and watched, and the run is stored only if nothing used it.
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache import system
@@ -14,7 +13,7 @@ from buildcache.errors import Miss, suppress
 from buildcache.format import hashing
 from buildcache.fs import files
 from buildcache.step.spec import job_server
-from buildcache.system import descriptors
+from buildcache.system import descriptors, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,14 +32,12 @@ class Descriptors:
 
     def __init__(self, arguments: str) -> None:
         try:
-            status = os.fstat(0)
+            status, is_null = os.fstat(0), descriptors.is_null(0)
         except OSError:
-            status = os.stat(os.devnull)
+            status, is_null = os.stat(os.devnull), True
         self.stdin_start = os.lseek(0, 0, os.SEEK_CUR) if stat.S_ISREG(status.st_mode) else None
         self.stdin_version = files.version_of(status)
-        is_stream = self.stdin_start is None and not (
-            os.isatty(0) or descriptors.is_null(status) or descriptors.is_drained(0)
-        )
+        is_stream = self.stdin_start is None and not (is_null or os.isatty(0) or descriptors.is_drained(0))
         self.live = [0, *_inherited()] if is_stream else _inherited()
         # CI runners leak descriptors with high numbers. No command reaches for one unless it is told to.
         told = (

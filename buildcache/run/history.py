@@ -5,8 +5,6 @@ An argument can be a secret, so each user has a history of their own, which nobo
 
 from __future__ import annotations
 
-import os
-
 import msgpack
 
 from buildcache import system
@@ -16,6 +14,7 @@ from buildcache.fs import files
 from buildcache.keys import action_hash
 from buildcache.step.checkout import readable
 from buildcache.step.model import subjects
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

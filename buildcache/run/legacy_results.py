@@ -5,9 +5,8 @@ Those releases did not search binary text for it, nor any output for the path of
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import Miss
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

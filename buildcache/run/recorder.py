@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from io import BytesIO
 
 from buildcache.errors import describe
@@ -10,6 +9,7 @@ from buildcache.format.step_records import MOST_BYTES, PIECE, STDERR, STDOUT, St
 from buildcache.fs import files, spool
 from buildcache.step.checkout import portable_piece
 from buildcache.step.refusals import LogNotKept
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import time
 
+from buildcache import system
 from buildcache.base import events
 from buildcache.errors import Miss, UsageError
 from buildcache.run.history import History
 from buildcache.state import command_stats
 from buildcache.step import hit
 from buildcache.step.checkout import local_pieces
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -60,6 +61,10 @@ def _observe(step: Step, command: Command) -> Snapshot | Exception:
     """Return the step's snapshot, or the reason why the command must run without the cache."""
     if not step.session.settings.enabled:
         return Miss("off", "caching is turned off")
+    if command.is_traced and not system.CAN_TRACE:
+        from buildcache.step.refusals import Untraceable
+
+        return Untraceable("it ran untraced, since --trace needs Linux: declare it with -i and -o")
     if name := command.named_file():
         from buildcache.step.refusals import Undeclared
 

@@ -5,7 +5,6 @@ Waiting only saves time, so a command never waits where the first could be waiti
 
 from __future__ import annotations
 
-import os
 import time
 
 from buildcache import system
@@ -14,7 +13,7 @@ from buildcache.errors import Miss, suppress
 from buildcache.format.entries import ACTION
 from buildcache.fs import files
 from buildcache.keys import action_hash
-from buildcache.system import descendants
+from buildcache.system import os, process
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -39,9 +38,9 @@ class SingleFlight:
         name = f"run-{action_hash([self._key, step.spec.cwd]) if step.discovery.discovers else self._key}"
         self._path = root.layout.lock(name)
         self._lock = locks.Lock(root, self._path, wait=False, keep=False, direct=True)
-        self._is_alone = bool(command.descriptors.live) or descendants.are_we_marked()
+        self._is_alone = bool(command.descriptors.live) or process.are_we_marked()
         self._has_waited, self._printed = False, 0
-        self.mark = descendants.new_mark()
+        self.mark = process.new_mark()
 
     def __enter__(self) -> Self:
         with suppress(OSError, Miss):  # In a read-only cache there is nothing to wait for.
@@ -68,7 +67,7 @@ class SingleFlight:
 
     def _work_of_the_holder(self) -> float:
         with suppress(OSError, Miss, ValueError):
-            return descendants.cpu_seconds(int(files.read(self._path, 64, 64)))
+            return process.cpu_seconds(int(files.read(self._path, 64, 64)))
         return 0.0
 
     def follows_another(self, since: int) -> bool:

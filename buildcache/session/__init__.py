@@ -7,7 +7,6 @@ arguments and then call the session. Pools, upkeep and the remote load on first 
 from __future__ import annotations
 
 import atexit
-import os
 import sys
 from _thread import RLock
 from weakref import WeakSet
@@ -21,6 +20,7 @@ from buildcache.errors import Miss, describe, reporting, suppress
 from buildcache.format.entries import ACTION, Entry, ids_of
 from buildcache.state import counters, growth
 from buildcache.state.hash_cache import RememberedHashes
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

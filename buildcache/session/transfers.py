@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -25,6 +24,7 @@ from buildcache.remote.withdrawals import forget_here
 from buildcache.reports import TransferReport
 from buildcache.session import Session
 from buildcache.state import counters, superseded
+from buildcache.system import os
 from buildcache.upkeep.shards import Shards
 from buildcache.vault import holders
 from buildcache.vault.bindings import Bindings

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.base import events
 from buildcache.disk import scan
 from buildcache.engine import needs
@@ -13,6 +11,7 @@ from buildcache.format.entries import ACTION, INLINE_BYTES, Entry, artifacts
 from buildcache.format.nodes import check_encoded_size
 from buildcache.results import AlreadyPresent, NotStored, Stored
 from buildcache.session import OFF, Session
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

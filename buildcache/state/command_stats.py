@@ -5,13 +5,12 @@ An argument can be a secret, so each user has a file that nobody else can read. 
 
 from __future__ import annotations
 
-import os
-
 import msgpack
 
 from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import atexit
-import os
 from collections import defaultdict
 
 from buildcache import system
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,11 +6,10 @@ The tally is a file with one byte for each block of growth: one append adds to i
 
 from __future__ import annotations
 
-import os
-
 from buildcache import system
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

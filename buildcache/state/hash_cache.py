@@ -10,7 +10,6 @@ together have neighbouring inodes, and so share one. Losing or damaging any of t
 
 from __future__ import annotations
 
-import os
 import stat
 import time
 from struct import Struct
@@ -21,6 +20,7 @@ from buildcache import system
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.format import hashing
 from buildcache.fs import files
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -118,7 +118,9 @@ class RememberedHashes:
             )
 
         def read(index: int) -> None:
-            path = paths[index] if paths[index][0] == "/" or not folder else f"{folder}/{paths[index]}"
+            path = (
+                paths[index] if not folder or system.is_absolute(paths[index]) else f"{folder}/{paths[index]}"
+            )
             descriptor = os.open(path, os.O_RDONLY | system.NO_WAIT)
             try:
                 status = os.fstat(descriptor)  # The path may lead to another file by now.

@@ -5,12 +5,12 @@ Each process lists its own, so that any process's trim can spare them.
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 
 class Pending:

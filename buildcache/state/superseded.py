@@ -6,12 +6,11 @@ An identity after a `+` is of a result that a forced run has made since, and so 
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import Miss, suppress
 from buildcache.format.entries import ACTION, Entry, ids_of, is_key, key_of
 from buildcache.format.hashing import VALUE, hash_bytes
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

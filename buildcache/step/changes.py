@@ -5,12 +5,11 @@ Looking again afterwards is not enough, since an edit may have been undone, or a
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.disk import seal
 from buildcache.fs import files
-from buildcache.system import watch
+from buildcache.system import os, watch
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,10 +6,11 @@ working directory, between two NULs. Text in that form is called portable.
 
 from __future__ import annotations
 
-import os
 from itertools import pairwise
 
+from buildcache import system
 from buildcache.format.nodes import parents
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from buildcache.format.step_records import StepRecord
 
 MARK = "\0"  # No path or argument can hold one.
+_BACKSLASHED = "\1"  # It ends the marker of a path that was written with backslashes.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
@@ -30,13 +32,14 @@ class Base:
 
     def __init__(self, cwd: str, declared: Iterable[str], given: str | None) -> None:
         if given is None:
-            leaving = [path for path in declared if path[0] == "/" or ".." in path]
+            leaving = [path for path in declared if system.is_absolute(path) or ".." in path]
             self.top = _guess(cwd, leaving) if leaving else cwd
         else:
             self.top = os.path.realpath(os.path.join(cwd, given))
         self._cwd = cwd
         self._aliases: dict[str, str] | None = None
-        self._labels = {cwd: "."} if self.top == cwd != "/" else _labels(cwd, self.top)
+        self._labels = {cwd: "."} if self.top == cwd and not is_top(cwd) else _labels(cwd, self.top)
+        self._spellings = self._labels if system.SLASHES == "/" else _in_each_spelling(self._labels)
 
     def are_own_names(self, paths: list[str]) -> bool:
         """Whether all the paths are plain relative ones, which need no rewriting to serve as names."""
@@ -60,9 +63,9 @@ class Base:
         return self._aliases
 
     def _find_aliases(self) -> dict[str, str]:
-        found, alias, folder = {}, os.environ.get("PWD", ""), self._cwd
+        found, alias, folder = {}, system.cwd_as_typed(), self._cwd
         while alias != folder and alias.strip("/") and folder in self._labels and _are_one(alias, folder):
-            found[alias] = folder
+            found[alias.rstrip("/")] = folder
             alias, folder = os.path.dirname(alias), os.path.dirname(folder)
         return found
 
@@ -88,14 +91,13 @@ class Base:
 
         In a log, a colour code after a path counts for nothing. Keys must not change, so elsewhere it does.
         """
-        for folder, label in self._labels.items():
-            if (written := spell(folder)) not in text:
+        for folder, label in self._spellings.items():
+            if len(pieces := _split(text, written := spell(folder))) == 1:
                 continue
-            pieces = text.split(written)
             joined = pieces[:1]
             for before, after in pairwise(pieces):
                 following = _past_colour_codes(after) if is_log else after
-                is_whole = following[:1] in ("", "/", *_SEPARATORS) and _may_precede_a_path(before)
+                is_whole = following[:1] in system.SLASHES + _SEPARATORS and _may_precede_a_path(before)
                 joined += [f"{MARK}{label}{MARK}" if is_whole else written, after]
             text = "".join(joined)
         return text
@@ -118,13 +120,40 @@ class Base:
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
         """Apply `portable` to each name, unless one search shows that none needs it."""
         joined = "\0".join(names)
-        return map(self.portable, names) if any(map(joined.__contains__, self._labels)) else names
+        is_needed = system.IGNORES_CASE or any(map(joined.__contains__, self._spellings))
+        return map(self.portable, names) if is_needed else names
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
         """Replace each marker with its path in this checkout. This is the inverse of `portable`."""
-        for folder, label in self._labels.items():
+        for folder, label in self._spellings.items():
             text = text.replace(f"{MARK}{label}{MARK}", spell(folder))
         return text
+
+
+def is_top(folder: str) -> bool:
+    """Whether an absolute path is `/`, or the top of a drive or a share."""
+    return not os.path.splitdrive(folder)[1].strip("/")
+
+
+def split_top(path: str) -> tuple[str, list[str]]:
+    """Split a path into its top, such as `/`, or "" if it is relative, and the names that follow."""
+    drive, rest = os.path.splitdrive(path)
+    return drive + "/" * (rest[:1] == "/"), [part for part in rest.split("/") if part not in ("", ".")]
+
+
+def _in_each_spelling(labels: dict[str, str]) -> dict[str, str]:
+    spellings: dict[str, str] = {}
+    for folder, label in labels.items():
+        spellings |= {folder: label, system.usual_spelling(folder): label + _BACKSLASHED}
+    return spellings
+
+
+def _split(text: str, folder: str) -> list[str]:
+    if not (system.IGNORES_CASE and folder.lower() in text.lower()):
+        return text.split(folder)
+    import re
+
+    return re.split(re.escape(folder), text, flags=re.IGNORECASE)
 
 
 def _are_one(path: str, other: str) -> bool:
@@ -137,7 +166,7 @@ def _are_one(path: str, other: str) -> bool:
 def _above(cwd: str) -> dict[str, str]:
     """Map each folder from `cwd` up to, but not including, the root to its relative path."""
     folders = [cwd, *reversed(list(parents(cwd)))]
-    return {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if folder.strip("/")}
+    return {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if not is_top(folder)}
 
 
 def _guess(cwd: str, declared: list[str]) -> str:
@@ -148,14 +177,14 @@ def _guess(cwd: str, declared: list[str]) -> str:
 def _labels(cwd: str, base: str) -> dict[str, str]:
     """Map each folder that gets a marker to the marker's text, the deepest folder first."""
     labels = _above(cwd)
-    if base not in labels and base != "/":
+    if base not in labels and not is_top(base):
         labels[base] = "$BASE"
     inside = [folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))]
     return {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
 
 
 def checkout_top(cwd: str) -> str | None:
-    while cwd.strip("/"):
+    while not is_top(cwd):
         for mark in (".git", ".hg", ".jj"):
             if os.access(f"{cwd}/{mark}", os.F_OK):
                 return cwd
@@ -166,10 +195,11 @@ def checkout_top(cwd: str) -> str | None:
 def _may_precede_a_path(text: str) -> bool:
     """Whether a path can start after `text`: after a separator or `-I`, but not inside a longer path."""
     word = text[max(map(text.rfind, _SEPARATORS)) + 1 :]
-    return "/" not in word.removeprefix("//") and not word.startswith(".")
+    return set(system.SLASHES).isdisjoint(word.removeprefix("//")) and not word.startswith(".")
 
 
 def readable(portable: str) -> str:
+    portable = portable.replace(f"{MARK}.{_BACKSLASHED}{MARK}\\", "").replace(_BACKSLASHED + MARK, MARK)
     return portable.replace(f"{MARK}.{MARK}/", "").replace(MARK, "")
 
 
@@ -179,10 +209,10 @@ def is_local(text: str) -> bool:
 
 def shared_start(path: str, cwd: str) -> str:
     """Return the leading folders that an absolute path shares with `cwd`, ending in a slash, or ""."""
-    if not (cwd and path.startswith("/")):
+    if not (cwd and system.is_absolute(path)):
         return ""
     above = (f"{folder}/" for folder in parents(f"{cwd.rstrip('/')}/"))
-    return max((folder for folder in above if f"{path}/".startswith(folder)), key=len)
+    return max((folder for folder in above if f"{path}/".startswith(folder)), key=len, default="")
 
 
 def _past_colour_codes(text: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.errors import suppress
@@ -10,6 +9,7 @@ from buildcache.format.nodes import parents
 from buildcache.fs import files, temp
 from buildcache.step import ownership, receipts
 from buildcache.step.inputs import Names
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -112,7 +112,12 @@ def _sparing_exclusions(spec: Spec) -> Matcher | None:
 def _inputs_among(step: Step, tops: list[str], result: Mapping[str, Node] | None) -> set[str]:
     """The real paths of the inputs that lie in `tops`, or lead there, and that the step did not make."""
     spec = step.spec
-    if not (leaves := {path for path, _ in files.leaves(map(receipts.real, tops))}):
+    # On a disk that ignores case, an input may name an output in another spelling.
+    if not (
+        leaves := {
+            (path.casefold(), status.st_ino): path for path, status in files.leaves(map(receipts.real, tops))
+        }
+    ):
         return set()
     walk = Names(step.session, spec)
     walk.add_declared(spec.inputs, with_outputs=True)
@@ -123,8 +128,9 @@ def _inputs_among(step: Step, tops: list[str], result: Mapping[str, Node] | None
         if folder not in folders:
             folders[folder] = os.path.realpath(folder)
         path = os.path.join(folders[folder], last)
-        for place in leaves.intersection([path, os.path.realpath(path) if os.path.islink(path) else path]):
-            found.setdefault(place, set()).add(name)
+        for each in {path, os.path.realpath(path) if os.path.islink(path) else path}:
+            if (status := files.status_of(each)) and (place := leaves.get((each.casefold(), status.st_ino))):
+                found.setdefault(place, set()).add(name)
     if not found or spec.written_among(spec.inputs) or not ownership.are_own(step, result):
         return set(found)
     # The step's own outputs are no inputs, unless they are reached by another name too.

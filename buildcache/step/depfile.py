@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
-
+from buildcache import system
 from buildcache.disk import staging
 from buildcache.errors import Miss
 from buildcache.fs import files
 from buildcache.step.checkout import is_local
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
     try:
         names = [
             name
-            for name in parse(text)
+            for name in map(system.own_path, parse(text))
             if not name.endswith(ends) or os.path.normpath(spec.locate(name)) not in written
         ]
     except ValueError as error:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import os
 from itertools import filterfalse
 
+from buildcache import system
 from buildcache.errors import Miss
 from buildcache.format.nodes import parents
 from buildcache.keys import action_hash
-from buildcache.step.checkout import MARK, is_local
+from buildcache.step.checkout import MARK, is_local, is_top
 from buildcache.step.inputs import FOLDER, MISSING, SPECIAL, Inputs
 from buildcache.step.model import Findings, InputDiscovery, parts
 from buildcache.step.outputs import is_pattern
 from buildcache.step.spec import tidy
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from buildcache.format.step_records import StepRecord
     from buildcache.step.model import Facts, Step
     from buildcache.step.run_window import RunWindow
@@ -165,9 +168,10 @@ def _found_above_the_base(step: Step, paths: list[str]) -> str:
     In another checkout the step would read that checkout's file, while the key would still hash this one.
     """
     spec = step.spec
-    aliases, ours = tuple(f"{alias}/" for alias in spec.base.aliases()), set(parents(spec.cwd))
-    near = (*aliases, *(f"{folder}/" for folder in ours if folder))
-    for path in [path for path in paths if path.startswith(near)]:
+    fold: Callable[[str], str] = str.lower if system.IGNORES_CASE else str
+    aliases, ours = tuple(fold(f"{alias}/") for alias in spec.base.aliases()), set(parents(fold(spec.cwd)))
+    near = (*aliases, *(f"{folder}/" for folder in ours if not is_top(folder)))
+    for path in [path for path in map(fold, paths) if path.startswith(near)]:
         folders = list(parents(path))[1:]
         is_near = spec.base_is_guessed and not ours.isdisjoint(folders)
         apart = next((folder for folder in folders if folder not in ours), path)

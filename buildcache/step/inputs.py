@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from operator import attrgetter
 
@@ -12,6 +11,7 @@ from buildcache.errors import MissingInput, UsageError
 from buildcache.format import nodes
 from buildcache.fs import temp
 from buildcache.step.outputs import is_pattern
+from buildcache.system import is_absolute, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Inputs:
 
     def add(self, name: str) -> os.stat_result | None:
         """Add one path, following symlinks, and return its status. A folder's content is not added."""
-        path = name if name[0] == "/" else f"{self._spec.cwd}/{name}"
+        path = name if is_absolute(name) else f"{self._spec.cwd}/{name}"
         try:
             status = os.stat(path)
         except OSError as error:
@@ -140,7 +140,7 @@ class Inputs:
         """Return the status of every path if all are regular files, or else an empty list."""
         cwd = self._spec.cwd
         try:
-            statuses = [os.stat(name if name[0] == "/" else f"{cwd}/{name}") for name in names]
+            statuses = [os.stat(name if is_absolute(name) else f"{cwd}/{name}") for name in names]
         except OSError:
             return []
         return statuses if all(map(stat.S_ISREG, map(_mode, statuses))) else []

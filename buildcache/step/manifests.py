@@ -6,13 +6,12 @@ manifest give a result's key, so going back to an earlier header finds its resul
 
 from __future__ import annotations
 
-import os
-
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.format import hashing, sets
 from buildcache.format.entries import ACTION
 from buildcache.keys import action_hash
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

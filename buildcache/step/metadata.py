@@ -5,7 +5,6 @@ A result's record keeps those as notes. Permissions that only follow from the um
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache import system
@@ -13,6 +12,7 @@ from buildcache.disk import seal, staging
 from buildcache.errors import Miss, suppress
 from buildcache.format.hashing import FILE, SYMLINK
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 import time
 from operator import itemgetter
@@ -27,6 +26,7 @@ from buildcache.step import (
 from buildcache.step.checkout import readable
 from buildcache.step.run_window import RunWindow
 from buildcache.step.set_aside import SetAside
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from buildcache.step.receipts import Receipt
     from buildcache.step.run_window import RunWindow
     from buildcache.step.spec import Spec
-    from buildcache.system.process import Launcher
+    from buildcache.system.launcher import Launcher
 
     class Action(Protocol):
         """What a step does: a command, or a rule's block."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.errors import Miss
 from buildcache.format.hashing import SYMLINK, TREE
 from buildcache.fs import files
 from buildcache.step import ownership
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 from buildcache.errors import Miss, UsageError
 from buildcache.format import nodes
 from buildcache.fs import files, temp
-from buildcache.step.checkout import readable, shared_start
+from buildcache.step.checkout import is_top, readable, shared_start
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class DeclaredOutputs:
         is_below = f"{path}/".startswith(os.path.join(start, "")) and not f"{self._cwd}/".startswith(
             f"{path}/"
         )
-        if not is_below or path == "/" or self.name_of(path) != name:
+        if not is_below or is_top(path) or self.name_of(path) != name:
             raise Miss("mismatch", f"the entry has an output {name!r} that is not the step's")
         for folder in nodes.parents(path):
             if len(folder) > len(start) and os.path.islink(folder):

@@ -6,8 +6,6 @@ its working directory also gets an extended attribute with a hash of the latest 
 
 from __future__ import annotations
 
-import os
-
 from blake3 import blake3
 
 from buildcache import system
@@ -15,6 +13,7 @@ from buildcache.errors import Miss, UsageError, suppress
 from buildcache.fs import files
 from buildcache.keys import action_hash
 from buildcache.step.receipts import Receipt, in_result, mark_of, real
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 import struct
 import zlib
@@ -14,6 +13,7 @@ from buildcache import system
 from buildcache.format.step_records import STDERR, STDOUT
 from buildcache.fs import files, spool
 from buildcache.step.checkout import local_pieces
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ _ZIP_END = b"PK\x05\x06"  # A zip file is known by its end: a script may come be
 _COMPRESSED_SECTION = 0x800
 _NEVER_ESCAPED = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 
+_fold: Callable[[bytes], bytes] = bytes.lower if system.IGNORES_CASE else bytes
+
 
 class _CannotTell(Exception):
     pass
@@ -59,24 +61,25 @@ def why_not_shared(part: str) -> str:
     )
 
 
-def _spellings(folder: str) -> list[bytes]:
-    """Return each way that a file may spell a folder's path: plain, as in URLs and JSON, and in UTF-16."""
-    # Without its last byte, which is usually 0, the wide form is found in either byte order.
-    wide = utf_16_le_encode(folder, "surrogatepass")[0][:-1]
-    if not folder.strip(_NEVER_ESCAPED):
-        return [plain := folder.encode(), plain.replace(b"/", b"\\/"), wide]
-    import json
-    from urllib.parse import quote
+def _spellings(folder: str) -> Iterator[bytes]:
+    """Yield each way that a file may spell a folder's path: plain, as in URLs and JSON, and in UTF-16."""
+    for plain in system.spellings(folder):
+        # Without its last byte, which is usually 0, the wide form is found in either byte order.
+        yield utf_16_le_encode(text := os.fsdecode(plain), "surrogatepass")[0][:-1]
+        yield from (plain, plain.replace(b"/", b"\\/"))
+        if text.strip(_NEVER_ESCAPED):
+            import json
+            from urllib.parse import quote
 
-    plain, escaped = os.fsencode(folder), json.dumps(folder)[1:-1].encode()
-    return [plain, quote(plain).encode(), escaped, escaped.replace(b"/", b"\\/"), wide]
+            escaped = json.dumps(text)[1:-1].encode()
+            yield from (quote(plain).encode(), escaped, escaped.replace(b"/", b"\\/"))
 
 
 class Search:
     """Searches files and logs for some folders' paths. Whatever is too big to search counts as a match."""
 
     def __init__(self, folders: Iterable[str]) -> None:
-        self._needles = {needle for folder in set(folders) for needle in _spellings(folder)}
+        self._needles = {_fold(needle) for folder in set(folders) for needle in _spellings(folder)}
         self._bytes = self._members = 0
 
     def in_files(self, paths: Iterable[str]) -> str:
@@ -104,7 +107,9 @@ class Search:
 
     def _finds_in_file(self, descriptor: int, size: int) -> bool:
         if size < _CHUNK and len(data := system.read_at(descriptor, size + 1, 0)) == size:
-            if max(map(data.rfind, self._needles)) >= 0:  # In a small file, `rfind` is faster than `in`.
+            if (
+                max(map(_fold(data).rfind, self._needles)) >= 0
+            ):  # In a small file, `rfind` is faster than `in`.
                 return True
             may_be_a_container = data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
             return may_be_a_container and self._finds(BytesIO(data), 0)
@@ -131,7 +136,7 @@ class Search:
 
     def _finds(self, file: IO[bytes], depth: int) -> bool:
         head = recent = file.read(_CHUNK)
-        while not any(map(recent.__contains__, self._needles)):
+        while not any(map(_fold(recent).__contains__, self._needles)):
             if not (chunk := file.read(_CHUNK)):
                 try:
                     return any(map(self._finds_inside, _members(file, head, recent), repeat(depth + 1)))

@@ -9,10 +9,10 @@ A path is matched one name at a time, so that a walk can stop wherever nothing m
 
 from __future__ import annotations
 
-import os
-
+from buildcache import system
 from buildcache.errors import UsageError
-from buildcache.step.checkout import shared_start
+from buildcache.step.checkout import shared_start, split_top
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ def alternatives(pattern: str) -> list[str]:
 
 def matches(part: str, name: str) -> bool:
     """Whether one name fits a pattern that has no slash or braces."""
+    if system.IGNORES_CASE:
+        part, name = part.lower(), name.lower()
     if part == name or part[0] == _EXACT:
         return name in (part, part[1:])
     if part not in _compiled:
@@ -71,8 +73,8 @@ def split(pattern: str, cwd: str, *, cautiously: bool = False) -> list[tuple[str
     below = pattern[len(shared) :]
     is_a_name = os.path.lexists(os.path.join(cwd, pattern))
     for text in [below] if is_a_name else _expand(below, shared or cwd, cautiously):
-        start = shared or ("/" if text.startswith("/") else "")
-        parts = [part for part in text.split("/") if part not in ("", ".")]
+        top, parts = split_top(text)
+        start = shared or top
         if cautiously:
             parts = [part if _is_wild(part) or part == ".." else _EXACT + part for part in parts]
         while parts and _is_plain(parts[0], os.path.join(cwd, start)):

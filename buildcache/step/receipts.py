@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 
 import msgpack
@@ -17,6 +16,7 @@ from buildcache.format import trees
 from buildcache.format.hashing import SYMLINK, TREE
 from buildcache.fs import files
 from buildcache.keys import action_hash
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets
@@ -12,6 +10,7 @@ from buildcache.format.step_records import StepRecord
 from buildcache.session import Session
 from buildcache.step import depfile, manifests
 from buildcache.step.checkout import readable
+from buildcache.system import os
 
 
 def probes_of(session: Session, key: str) -> list[str] | None:

@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+from buildcache.system import os
+
 
 class Refusal(Exception):
     """A reason not to store a result, which its key may not explain. `stats` counts refusals by `kind`."""
@@ -111,7 +113,9 @@ class ReadTerminal(Refusal):
 
 class ReadPipe(Refusal):
     kind = "stdin"
-    text = "the command may have read the pipe on its standard input: redirect that from a file or /dev/null"
+    text = (
+        f"the command may have read the pipe on its standard input: redirect that from a file or {os.devnull}"
+    )
 
 
 class UsedDescriptor(Refusal):

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.disk import staging
 from buildcache.errors import suppress
 from buildcache.fs import temp
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import UsageError
 from buildcache.format import hashing
-from buildcache.keys import check_path, check_paths
-from buildcache.step.checkout import Base
+from buildcache.keys import check_path, check_paths, check_words
+from buildcache.step.checkout import Base, split_top
 from buildcache.step.outputs import DeclaredOutputs, is_pattern
+from buildcache.system import is_absolute, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ class Spec:
         return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
 
     def locate(self, path: str) -> str:
-        return path if path[:1] == "/" else f"{self.cwd.rstrip('/')}/{path}"
+        return path if is_absolute(path) else f"{self.cwd.rstrip('/')}/{path}"
 
     def hash_variable(self, name: str) -> str:
         if (value := self.given[name] if name in self.given else os.environ.get(name)) is None:
@@ -89,7 +88,7 @@ class Spec:
     def _with_slashes(self, names: list[str]) -> list[str]:
         """Return each name as a normalised, absolute path that ends in a slash."""
         start = self.cwd.rstrip("/")
-        paths = [f"{name}/" if name[0] == "/" else f"{start}/{name}/" for name in names]
+        paths = [f"{name}/" if is_absolute(name) else f"{start}/{name}/" for name in names]
         joined = "\0".join(paths)
         return [f"{os.path.normpath(path)}/" for path in paths] if "/." in joined or "//" in joined else paths
 
@@ -112,7 +111,7 @@ def choose_variables(given: Iterable[str], option: str) -> set[str]:
         return set()
     if hasattr(given, "values"):
         raise UsageError("env takes the names of variables, not their values")
-    given = check_paths(given, "env")
+    given = check_words(given, "env")
     if any("=" in name or " " in name or ("," in name and "{" not in name) for name in given):
         raise UsageError(
             f"{option} takes one variable's name or a pattern, without a value: repeat it for more"
@@ -160,5 +159,5 @@ def tidy(path: str) -> str:
     """Simplify `./a//b/` to `a/b`. Unlike normpath, keep `..`, which after a symlink leads somewhere else."""
     if "/" not in path:
         return path or "."
-    parts = [part for part in path.split("/") if part not in ("", ".")]
-    return ("/" if path.startswith("/") else "") + "/".join(parts) or "."
+    top, parts = split_top(path)
+    return top + "/".join(parts) or "."

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import sys
 from _thread import start_new_thread
 from struct import Struct
-
-from buildcache.system import libc
 
 READ, WRITTEN, OPENED, MOVED_FROM, MOVED_TO = 0x1, 0x2, 0x20, 0x40, 0x80
 NAMES = MOVED_FROM | MOVED_TO | 0x100 | 0x200  # And those that are created or deleted.
@@ -31,8 +31,12 @@ class Watch:
     _descriptor = -1
 
     def __init__(self, masks: dict[str, int]) -> None:
-        self._descriptor = libc.call("inotify_init1", os.O_CLOEXEC | os.O_NONBLOCK)
         self._paths: dict[int, list[str]] = {}
+        if sys.platform != "linux":
+            raise OSError(errno.ENOSYS, "only Linux has inotify")
+        from buildcache.system.posix import libc
+
+        self._descriptor = libc.call("inotify_init1", os.O_CLOEXEC | os.O_NONBLOCK)
         for path, mask in masks.items():
             number = libc.call("inotify_add_watch", self._descriptor, os.fsencode(path), mask | _ADD)
             self._paths.setdefault(number, []).append(path)

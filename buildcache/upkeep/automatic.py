@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from _thread import allocate_lock
 
@@ -11,6 +10,7 @@ from buildcache.base.units import DAY
 from buildcache.errors import Miss, describe, suppress
 from buildcache.fs import files
 from buildcache.state import growth
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

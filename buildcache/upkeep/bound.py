@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 
 from buildcache.base import events
@@ -12,6 +11,7 @@ from buildcache.disk.storage import CURRENT
 from buildcache.errors import suppress
 from buildcache.fs import files
 from buildcache.state import growth
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

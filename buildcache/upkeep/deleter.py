@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import errno
 import time
 from collections.abc import Iterable
 from functools import partial
@@ -16,6 +16,7 @@ from buildcache.errors import describe, suppress
 from buildcache.format.hashing import is_hex
 from buildcache.fs import files, parallel, temp
 from buildcache.reports import TrimReport
+from buildcache.system import os
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING
 from buildcache.upkeep.reader import ordinary_storages
 from buildcache.upkeep.survey import Survey
@@ -109,7 +110,8 @@ class Deleter:
                 except FileNotFoundError:
                     found.append((node, 0))
                 except OSError as error:
-                    report.failures.append(f"cannot delete: {error.strerror}: {survey.path(node)!r}")
+                    if error.errno != errno.EBUSY:  # A file that a program has open waits for the next trim.
+                        report.failures.append(f"cannot delete: {error.strerror}: {survey.path(node)!r}")
 
     def remove_empty_folders(self) -> None:
         if self.report.dry_run:

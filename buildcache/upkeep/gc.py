@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +12,7 @@ from buildcache.format.hashing import is_hex
 from buildcache.format.pool_records import LAPSED, PoolRecord
 from buildcache.fs import files, temp
 from buildcache.reports import GcReport, Hold
+from buildcache.system import os
 from buildcache.upkeep.deleter import Deleter, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE
 from buildcache.upkeep.pooled import Pooled

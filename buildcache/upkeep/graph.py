@@ -8,7 +8,6 @@ A million entries must fit in a few hundred megabytes, so a node is a number, an
 
 from __future__ import annotations
 
-import os
 from array import array
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -19,6 +18,7 @@ from operator import not_
 
 from buildcache import system
 from buildcache.disk.storage import Storage
+from buildcache.system import os
 
 # The kinds of node. The first three are content. STATE is a remembered hash or a note of what `run` last ran.
 FILE, VALUE, LISTING, ENTRY, RECORD, STATE = range(6)

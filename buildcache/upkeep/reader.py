@@ -7,7 +7,6 @@ memory, and the time for each stays the same however large the cache is.
 
 from __future__ import annotations
 
-import os
 import stat
 from array import array
 from collections import defaultdict
@@ -26,6 +25,7 @@ from buildcache.errors import Miss, describe
 from buildcache.format.entries import ACTION, is_id, key_of
 from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE, is_digest
 from buildcache.format.nodes import ROW, Node, encode_rows
+from buildcache.system import os
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, MISSING, RECORD, VALUE, Graph
 from buildcache.upkeep.shards import IsOurs, Shards
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
@@ -10,6 +9,7 @@ from buildcache import system
 from buildcache.format.entries import ACTION
 from buildcache.format.hashing import is_hex
 from buildcache.fs import files
+from buildcache.system import os
 
 IsOurs = Callable[[str], bool]  # It must take any hex digit as it takes any other.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from collections.abc import Collection, Iterator
 
@@ -13,6 +12,7 @@ from buildcache.format.entries import is_id
 from buildcache.fs import files
 from buildcache.reports import Usage
 from buildcache.state import pending_uploads
+from buildcache.system import os
 from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.shards import Shards

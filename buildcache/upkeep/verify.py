@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +16,7 @@ from buildcache.format import entries, hashing
 from buildcache.format.nodes import Node
 from buildcache.fs import files, parallel
 from buildcache.reports import Damage, VerifyReport
+from buildcache.system import os
 from buildcache.upkeep.graph import FILE, LISTING
 from buildcache.upkeep.pooled import Pooled
 from buildcache.upkeep.reader import ordinary_storages
@@ -82,7 +82,10 @@ class _Check:
                     return
             finally:
                 os.close(descriptor)
-            if folder == storage.vault.files and self._has_only_a_wrong_mode(path, digest, status):
+            may_differ = folder == storage.vault.files or (
+                folder == storage.files and not system.EXECUTABLE_BITS
+            )
+            if may_differ and self._has_only_a_wrong_mode(path, digest, status):
                 return
             self._found(storage, path, "it does not match its hash", status)
         except FileNotFoundError:
@@ -95,8 +98,9 @@ class _Check:
         node = Node(digest, hashing.file_kind(~status.st_mode), digest, status.st_size)
         if not seal.hashes_right(path, node, any_mode=True):
             return False
-        is_repaired = self._repair and seal.recheck(path, node, status, mend_mode=True)
-        self.report.damaged.append(Damage(path=path, reason="its mode has changed", repaired=is_repaired))
+        if not seal.has_kind(node, status):
+            is_repaired = self._repair and seal.recheck(path, node, status, mend_mode=True)
+            self.report.damaged.append(Damage(path=path, reason="its mode has changed", repaired=is_repaired))
         return True
 
     def entries(self, storage: Storage, step: Callable[[int, int], None]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -10,8 +9,9 @@ from dataclasses import replace
 from buildcache.disk import pool_files
 from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
-from buildcache.errors import DamagedError, Miss, NotFoundError, UsageError
+from buildcache.errors import CacheError, DamagedError, Miss, NotFoundError, UsageError
 from buildcache.format.pool_records import PoolRecord
+from buildcache.system import os
 from buildcache.vault import pooled_trees
 from buildcache.vault.vault import Vault
 
@@ -133,6 +133,8 @@ class Bindings:
                 assert record.node is not None
                 return pooled_trees.lay_out(self.vault.storage, record.node, record.tree_folder, only)
         except Miss as miss:
+            if miss.kind == "blocked":
+                raise CacheError(f"cannot lay out {record.name!r} of pool {self.pool!r}: {miss}") from None
             raise self._damaged(record.name, f"{miss}; add it again to mend it") from None
 
     def missing(self, name: str, detail: str = "") -> NotFoundError:

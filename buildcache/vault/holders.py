@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from buildcache.format.hashing import is_hex
 from buildcache.format.pool_records import DATA, ENTRY, HEADER, LAPSED, OWNER, PoolRecord
 from buildcache.fs import files
 from buildcache.reports import Hold, PoolInfo
+from buildcache.system import os
 
 _WORTH_LISTING = 100  # For more entries than this, listing each pool is faster than asking for each name.
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from importlib.util import find_spec
 from types import ModuleType
 
 from buildcache.errors import UsageError
 from buildcache.keys import StrPath, check_path
+from buildcache.system import os
 
 
 def owner_path(owner: StrPath | ModuleType) -> str:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 from buildcache.disk import seal
 from buildcache.disk.storage import Storage
+from buildcache.engine import names
 from buildcache.format import trees
 from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.fs import files, temp
+from buildcache.system import os
 
 
 def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | None = None) -> str:
@@ -38,6 +39,8 @@ def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | Non
 
     path = f"{vault.root.layout.trees}/{folder}"
     vault.root.make_folder(os.path.dirname(path))
+    read = {tree.digest: children for (_, tree), (_, children, _) in zip(folders, plan, strict=True)}
+    names.check([node], read, lambda _: path, lambda _: vault.root.temp_name())
     if not _matches(vault, node, path):
         temp.remove(path)
         _create(vault, node, path)

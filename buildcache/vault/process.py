@@ -6,7 +6,6 @@ a process's caches on one root share the lock, so that caches which are never cl
 
 from __future__ import annotations
 
-import os
 import threading
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from buildcache.disk.root import Root
 from buildcache.format import pool_records
 from buildcache.format.pool_records import DATA, PoolRecord
 from buildcache.fs import temp
+from buildcache.system import os
 
 
 class _Folder:

@@ -5,7 +5,6 @@ Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on dis
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
@@ -23,6 +22,7 @@ from buildcache.format.nodes import Node
 from buildcache.format.pool_records import ENTRY, HEADER, LAPSED, OWNER, PoolRecord
 from buildcache.fs import temp
 from buildcache.state import growth
+from buildcache.system import os
 from buildcache.vault import holders
 from buildcache.vault.process import ProcessPool
 

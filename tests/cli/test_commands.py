@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import subprocess
 from contextlib import suppress
 
@@ -8,7 +7,21 @@ import pytest
 
 import buildcache
 from buildcache.__main__ import start
-from tests.support import COMMAND, KEY, OTHER, SAMPLE, SAMPLE_NAMES, cli, edit, read, sh, stored, write
+from tests.support import (
+    COMMAND,
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    cli,
+    edit,
+    posix_only,
+    read,
+    sh,
+    stored,
+    write,
+)
+from tests.support.machine import open_terminal
 
 
 @pytest.fixture
@@ -48,7 +61,7 @@ def test_trim_stats_verify_and_clear(call, cache, put):
     assert json.loads(call("trim", "--older-than", "30d", "--json").out)["freed_bytes"] == 0
     call("verify")
     edit(stored(cache.root)[0], b"junk")
-    assert f"damaged: {stored(cache.root)[0]}" in call("verify", status=1).out
+    assert f"damaged: {stored(cache.root)[0].as_posix()}" in call("verify", status=1).out
     call("verify", "--repair", status=1), call("verify"), call("clear")
     assert json.loads(call("stats", "--json").out)["entries"] == 0
 
@@ -59,7 +72,7 @@ def test_pools(call, fresh):
         "pool", "add", "p", "data", fresh(SAMPLE), "--owner", owner, "--metadata", '{"a": 1}'
     ).out.strip()
     assert read(call("pool", "path", "p", "data").out.strip()) == SAMPLE
-    assert str(owner) in call("pool", "list").out and '{"a": 1}' in call("pool", "list", "p").out
+    assert owner.as_posix() in call("pool", "list").out and '{"a": 1}' in call("pool", "list", "p").out
     assert "pool p" in call("pool", "why", digest).out and "last used" in call("gc").out
     call("pool", "remove", "p", "data"), call("pool", "path", "p", "data", status=1)
     assert "7.0 days of grace left" in call("gc").out
@@ -79,7 +92,7 @@ def test_pools(call, fresh):
         (["trim"], "--goal"),
         (["trim", "--goal", "0", "--policy", "luck"], "not a policy"),
         (["store", KEY, "typo"], "does not exist"),
-        (["restore", KEY, "-C", "/dev/null"], "not a directory"),
+        (["restore", KEY, "-C", __file__], "not a directory"),
         (["--mode", "fast", "stats"], "bad mode"),
         (["--root", "", "stats"], "bad root"),
         (["frobnicate"], "No such command"),
@@ -103,6 +116,7 @@ def test_a_folder_of_other_files_is_refused(call, fresh, command):
     assert read(folder) == SAMPLE
 
 
+@posix_only("names that are any bytes")
 def test_names_cannot_control_the_terminal(call, fresh):
     name = os.fsdecode(b"\x1b[2J[bold]\xff")
     call("store", KEY, name, "-C", fresh({name: b"x"}))
@@ -135,7 +149,7 @@ def test_long_work_shows_a_bar_on_a_terminal_and_only_there(cache):
     code = "from buildcache import __main__; from buildcache.cli import progress; progress._DELAY = 0; "
     code += "__main__.start(['verify'])"
     assert sh([COMMAND[0], "-c", code]).stderr == ""
-    (screen, terminal), shown = pty.openpty(), b""
+    (screen, terminal), shown = open_terminal(), b""
     options = {"stdout": subprocess.DEVNULL, "stderr": terminal, "env": os.environ | {"TERM": "xterm"}}
     with subprocess.Popen([COMMAND[0], "-c", code], **options), suppress(OSError):
         os.close(terminal)

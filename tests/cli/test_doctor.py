@@ -7,7 +7,7 @@ from benchmarks import servers
 from buildcache import Cache
 from buildcache.base.config import Settings
 from buildcache.cli import doctor
-from tests.support import COMMAND, KEY, cli, need_programs, python, read, sh, write
+from tests.support import COMMAND, KEY, cli, need_programs, posix_only, python, read, sh, write
 from tests.support.machine import disk, mounted
 from tests.support.web import keeping
 
@@ -52,6 +52,7 @@ def test_coarse_times_break_the_seal(tmp_path):
         assert not findings("--root", drive.path / "cache", "doctor", drive.path, status=1)["seals"]["ok"]
 
 
+@posix_only("strace")
 def test_tracing_fails_under_another_tracer():
     printed = cli("run", "--trace", "--", *COMMAND, "doctor", status=1).stdout
     assert any(

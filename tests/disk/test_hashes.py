@@ -13,7 +13,7 @@ from buildcache import Cache, CacheError, UsageError, hash_file, system
 from buildcache.format import hashing
 from buildcache.run import run
 from buildcache.state import hash_cache
-from tests.support import SAMPLE, Link, edit, need, sh, tick, write
+from tests.support import SAMPLE, WINDOWS, Link, edit, need, portable, posix_only, sh, tick, write
 from tests.support.machine import Child, disk, mounted
 
 
@@ -66,6 +66,7 @@ def test_a_bad_path_is_the_callers_mistake(cache, paths):
         cache.hash_files(paths)
 
 
+@posix_only("an error for a name that is too long")
 def test_a_file_that_cannot_be_read_is_an_error_that_names_it(cache):
     with pytest.raises(CacheError, match="too long"):
         cache.hash_files(["x" * 300])
@@ -105,6 +106,7 @@ def test_coarse_timestamps_are_never_trusted(tmp_path):
             assert is_fresh(folder / "a")
 
 
+@posix_only("a way to swap two names")
 def test_swapped_and_renamed_files_and_folders(remember):
     write(".", {"one/f": b"1", "two/f": b"2", "a": b"A", "b": b"B"})
     for path in ("one/f", "two/f", "a", "b"):
@@ -190,7 +192,7 @@ def test_a_damaged_record_costs_only_time(remember, cache, harm):
     write(".", {"a": b"data"})
     remember("a")
     (record,) = (cache.root / "state/hashes").iterdir()
-    assert record.stat().st_mode & 0o077 == 0
+    assert record.stat().st_mode & 0o077 == 0 or WINDOWS
     record.write_bytes(harm(record.read_bytes()))
     assert is_fresh("a")
     remember("a")
@@ -226,12 +228,13 @@ def test_a_run_hit_reads_no_input_executable_or_header(reads, monkeypatch):
     monkeypatch.setattr(system, "is_boot_disk", lambda device: True)
     write(".", {"src/a": b"1", "src/deep/b": b"2", "header": b"3"})
     time.sleep(0.02)
-    command = ["sh", "-c", "cat src/a > out; echo 'out: header' > dep"]
+    command = portable("cat src/a > out; echo 'out: header' > dep")
     assert run(command, inputs=["src"], outputs=["out"], depfile="dep").stored
     reads.clear()
     assert run(command, inputs=["src"], outputs=["out"], depfile="dep").hit and not reads
 
 
+@posix_only("overlays")
 @pytest.mark.parametrize("beneath", ["ext4", "tmpfs"])
 def test_on_an_overlay_a_write_through_a_mapping_whose_file_was_closed(tmp_path, reads, beneath):
     libc = ctypes.CDLL(None)

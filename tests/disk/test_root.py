@@ -67,7 +67,7 @@ def test_a_root_that_becomes_someone_elses_does_not_fail_the_build(cache):
 def test_upkeep_on_a_root_that_cannot_be_opened_is_an_error(fresh):
     cache = Cache(fresh({"file": b""}) / "file/cache")
     for call in (cache.stats, cache.verify, cache.clear, cache.gc, lambda: cache.trim(0)):
-        with pytest.raises(CacheError, match="Not a directory"):
+        with pytest.raises(CacheError, match=r"Not a directory|Path not found|cannot find the path"):
             call()
 
 

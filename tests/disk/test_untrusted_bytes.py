@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from buildcache import system
 from buildcache.base import limits
 from buildcache.cache import session_of
 from buildcache.errors import Miss
@@ -13,7 +14,7 @@ from buildcache.format import entries, trees
 from buildcache.format.entries import Entry
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE
 from buildcache.format.nodes import Node
-from tests.support import KEY, OTHER, cached, read, stored
+from tests.support import KEY, OTHER, WINDOWS, cached, delete, read, stored
 from tests.support.decoders import PARSERS, decode_all
 
 any_names = st.lists(st.sampled_from([b"a", b"b", b".", b"..", b"/", b"\xff"]), max_size=4).map(b"".join)
@@ -26,7 +27,7 @@ junk = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(st.
 
 def nodes_with(names):
     node = st.builds(
-        Node.of, names.map(os.fsdecode), st.sampled_from([FILE, EXECUTABLE, SYMLINK, TREE]), good_names
+        Node.of, names.map(system.os.fsdecode), st.sampled_from([FILE, EXECUTABLE, SYMLINK, TREE]), good_names
     )
     return st.lists(node, max_size=5, unique_by=lambda node: node.name)
 
@@ -150,13 +151,15 @@ def test_a_value_past_the_limit_is_not_stored(cache):
 
 
 @pytest.mark.parametrize("area", ["meta", "files", "values"])
-@pytest.mark.parametrize("make", [os.mkfifo, os.mkdir, lambda path: os.symlink("/dev/zero", path)])
+@pytest.mark.parametrize(
+    "make", [os.mkdir] if WINDOWS else [os.mkfifo, os.mkdir, lambda path: os.symlink("/dev/zero", path)]
+)
 def test_a_fifo_folder_or_symlink_in_place_of_a_stored_file_is_a_miss_and_heals(
     cache, put, fresh, area, make
 ):
     put(cache, KEY, {"d/a": b"data"})
     (path,) = stored(cache.root, area)
-    path.unlink()
+    delete(path)
     make(path)
     assert not cache.restore_artifacts(KEY, fresh())
     assert put(cache, KEY, {"d/a": b"data"}) and cache.restore_artifacts(KEY, fresh())

@@ -6,7 +6,7 @@ import stat
 
 import pytest
 
-from tests.support import KEY, OTHER, read, write
+from tests.support import KEY, OTHER, posix_only, read, write
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +22,7 @@ def test_a_path_that_ends_in_a_slash_takes_a_folder_and_no_file(cache, fresh, ol
     assert cache.restore_file(OTHER, f"{target}/out//") and read(target) == {"out/a": b"2"}
 
 
+@posix_only("FIFOs, sockets and symlinks")
 @pytest.mark.parametrize("entry", [KEY, OTHER], ids=["file", "folder"])
 @pytest.mark.parametrize("kind", ["fifo", "socket", "link to a device", "link to a stream"])
 def test_a_special_file_is_refused(cache, entry, kind):

@@ -12,7 +12,7 @@ from buildcache import Cache, hash_file
 from buildcache.disk import seal
 from buildcache.format.hashing import FILE
 from buildcache.format.nodes import Node
-from tests.support import KEY, OTHER, cached, edit, key, need_root, python, read, write
+from tests.support import KEY, OTHER, WINDOWS, cached, edit, key, need_linux, need_root, python, read, write
 from tests.support.machine import ALICE
 
 SECOND = 10**9
@@ -76,6 +76,8 @@ def test_an_absurd_date_reaches_no_other_build(cache, fresh, date, where):
 
 @pytest.mark.parametrize("order", [["open"], ["closed", "open"], ["open", "closed"]])
 def test_a_file_that_is_open_for_writing_keeps_later_writes_to_itself(cache, order):
+    if not WINDOWS:
+        need_linux("a way to see a file's writers on POSIX")
     write(".", {"closed": b"started"})
     with open("open", "wb", buffering=0) as log:
         log.write(b"started")
@@ -91,6 +93,8 @@ def test_a_file_that_is_open_for_writing_keeps_later_writes_to_itself(cache, ord
 
 
 def test_no_file_becomes_a_link_to_a_cached_one_that_is_being_written(cache, fresh):
+    if not WINDOWS:
+        need_linux("a way to see a file's writers on POSIX")
     assert cache.store_artifacts(KEY, first := fresh({"a": b"same"}), ["a"])
     (first / "a").chmod(0o644)
     with open(first / "a", "ab"):
@@ -101,6 +105,8 @@ def test_no_file_becomes_a_link_to_a_cached_one_that_is_being_written(cache, fre
 @pytest.mark.parametrize("changed", [0, 1])
 @pytest.mark.parametrize("difference", ["another_owner", "another_group", "an attribute"])
 def test_equal_files_stay_apart_if_they_differ_in_more_than_bytes(cache, fresh, changed, difference):
+    if difference == "an attribute":
+        need_linux("setxattr")
     need_root()
     paths = [fresh({"a": b"same"}) / "a" for _ in range(2)]
     if difference == "an attribute":
@@ -116,7 +122,8 @@ def test_equal_files_stay_apart_if_they_differ_in_more_than_bytes(cache, fresh, 
 def test_pooled_data_is_never_linked_into_a_build(cache, fresh, root, way):
     cache.pool("p").add("a", fresh({"a": b"only copy"}) / "a")
     path = cache.pool("p").path("a")
-    os.symlink(path.parent, "shard")
+    if way != "directly":
+        os.symlink(path.parent, "shard")
     other = Cache(root)
     assert other.store_file(KEY, path if way == "directly" else f"shard/{path.name}")
     assert other.restore_file(KEY, "out")

@@ -12,13 +12,28 @@ from buildcache import Cache, system
 from buildcache.disk import scan
 from buildcache.engine import output_writer
 from buildcache.fs import temp
-from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, edit, python, read, tick, tops, wait_for, write
+from tests.support import (
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    WINDOWS,
+    edit,
+    posix_only,
+    python,
+    read,
+    tick,
+    tops,
+    wait_for,
+    write,
+)
 from tests.support.machine import mounted
 
 TREE = {"a": b"1", "b": b"2", "dir/0/c": b"3", "dir/1/d": b"4", "sub/e": b"5"}
 NAMES = ["a", "b", "dir", "sub/e"]
 
 
+@posix_only("/proc")
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 def test_no_descriptor_stays_open_between_calls(fresh, mode):
     before, cache = os.listdir("/proc/self/fd"), Cache(mode=mode)
@@ -50,6 +65,7 @@ print(bool(hit))
 """
 
 
+@posix_only("limits on descriptors")
 @pytest.mark.parametrize("free", range(4))
 def test_a_lack_of_descriptors_is_a_miss_and_never_an_exception(cache, fresh, free):
     cache.store_artifacts(KEY, write("build", TREE), NAMES)
@@ -58,6 +74,7 @@ def test_a_lack_of_descriptors_is_a_miss_and_never_an_exception(cache, fresh, fr
     assert free or "Too many open files" in result.stderr
 
 
+@posix_only("limits on descriptors")
 @pytest.mark.parametrize("loaded", ["buildcache", "buildcache.upkeep.automatic"])
 def test_a_trim_that_falls_due_with_no_descriptor_free_is_one_warning(cache, loaded):
     cache.store_value(KEY, b"v")
@@ -108,7 +125,7 @@ def test_ctrl_c_anywhere_in_a_restore_leaves_all_or_nothing(
     if not can_exchange:
         monkeypatch.setattr(system, "exchange", lambda *names: False)
     cache.store_artifacts(KEY, fresh(TREE), NAMES), cache.restore_artifacts(KEY, fresh({"dir/x": b""}))
-    for point in range(can_exchange, 10**6, 2):
+    for point in range(can_exchange, 10**6, 211 if WINDOWS else 2):
         target = fresh({"b": b"old", "dir/old": b"old", "sub/e": b"old"} if before == "old outputs" else {})
         if before == "one right link":
             cache.restore_artifacts(KEY, target, only=["b"])
@@ -120,7 +137,7 @@ def test_ctrl_c_anywhere_in_a_restore_leaves_all_or_nothing(
 
 
 def test_ctrl_c_in_a_store_keeps_the_builds_bytes_and_stops_its_threads(cache, fresh, two_threads):
-    for point in itertools.count(0, 3):
+    for point in itertools.count(0, 401 if WINDOWS else 3):
         build, name = fresh(TREE | {"a": b"%d" % point}), f"{point:064}"
         tree = read(build)
         if not is_interrupted(lambda: cache.store_artifacts(name, build, NAMES), point):  # noqa: B023

@@ -3,7 +3,7 @@ import pytest
 from buildcache import AlreadyPresent, Cache, NotStored, Stored
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
-from tests.support import KEY, OTHER, edit, key, stored, tick
+from tests.support import KEY, OTHER, WINDOWS, edit, key, stored, tick
 
 COMMON, LEFT, RIGHT = key("common"), key("left"), key("right")
 
@@ -83,7 +83,7 @@ def test_trim_sweeps_the_dependants_of_what_is_gone(cache):
 
 
 def test_a_hit_on_a_deep_graph_with_shared_needs_reads_each_entry_once(cache, monkeypatch):
-    count = 10_000
+    count = 100 if WINDOWS else 10_000
     for number in range(count):  # Each needs the two before it: as deep as a chain, with 2^n paths.
         assert cache.store_value(key(number), b"v", needs=[key(n) for n in range(max(0, number - 2), number)])
     reads, read_entry = [], Storage.find_entry

@@ -18,8 +18,22 @@ from buildcache import (
     hash_file,
 )
 from buildcache.cache import session_of
+from buildcache.engine import output_writer
 from buildcache.fs import parallel
-from tests.support import FOLDER, KEY, OTHER, SAMPLE, SAMPLE_NAMES, Executable, Link, cached, read, stored
+from tests.support import (
+    FOLDER,
+    KEY,
+    OTHER,
+    SAMPLE,
+    SAMPLE_NAMES,
+    Executable,
+    Link,
+    cached,
+    delete,
+    posix_only,
+    read,
+    stored,
+)
 
 MODES = ["auto", "hardlink", "copy"]
 
@@ -200,6 +214,7 @@ def test_an_output_with_another_target_or_executable_bit_is_replaced(cache, put,
     assert cache.restore_artifacts(KEY, target := fresh({name: old})) and read(target) == {name: new}
 
 
+@posix_only("names that are any bytes")
 def test_names_are_bytes(cache, fresh):
     names = [os.fsdecode(b"caf\xe9"), "new\nline", " ", "-rf", "é", ".hidden", "..two", "x" * 255]
     tree = {f"{top}{name}": name.encode(errors="replace") for name in names for top in ("", "d/")}
@@ -270,13 +285,12 @@ def test_events_go_to_logging(cache, caplog):
 
 @pytest.mark.parametrize("mode", ["auto", "copy"])
 def test_a_large_tree_is_made_on_several_threads_whole_or_not_at_all(put, fresh, monkeypatch, mode):
-    cache, tree = Cache(mode=mode), {f"d/{number % 7}/{number}": b"%d" % number for number in range(700)}
+    cache, tree = Cache(mode=mode), {f"d/{number % 7}/{number}": b"%d" % number for number in range(70)}
+    monkeypatch.setattr(output_writer, "_FILES_PER_THREAD", 20)
     put(cache, KEY, tree)
     assert cache.restore_artifacts(KEY, target := fresh()) and read(target) == tree
     for_each = parallel.for_each
-    monkeypatch.setattr(
-        parallel, "for_each", lambda *call: (stored(cache.root)[350].unlink(), for_each(*call))
-    )
+    monkeypatch.setattr(parallel, "for_each", lambda *call: (delete(stored(cache.root)[35]), for_each(*call)))
     assert not cache.restore_artifacts(KEY, target := fresh({"d/old": b"old"}))
     assert read(target) == {"d/old": b"old"}
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from buildcache import Cache
-from tests.support import KEY, cli, key, python, read, write
+from tests.support import KEY, WINDOWS, cli, key, portable, python, read, write
 from tests.support.machine import traced
 
 TREE = {"a": b"1", "b": b"2", "c": b"3"}
@@ -76,6 +76,7 @@ HEAVY = {"aiohttp", "asyncio", "dataclasses", "http", "inspect", "json", "loggin
 HEAVY |= {"contextlib", "ctypes", "functools", "re", "threading", "warnings"}
 HEAVY |= {"portalocker", "rich", "socket", "ssl", "subprocess", "tomllib", "typer", "typing", "urllib"}
 HEAVY |= {"zstandard", "buildcache.disk.locks", "buildcache.vault", "buildcache.remote"}
+HEAVY -= {"ctypes"} if WINDOWS else set()
 NEW_MODULES = "import sys; before = set(sys.modules)\n{}\nprint(*set(sys.modules) - before)"
 
 
@@ -97,13 +98,13 @@ def test_a_library_hit_imports_nothing_heavy_even_with_a_remote(cache, put):
 
 def test_a_run_hit_imports_nothing_heavy(tmp_path):
     write(tmp_path, {"xdg-config/buildcache/config.toml": b'max_size = "10GB"  # A comment.\n'})
-    arguments = ["run", "-o", "out", "--", "sh", "-c", "echo 1 > out"]
+    arguments = ["run", "-o", "out", "--", *portable("echo 1 > out")]
     cli(*arguments)
     assert not imported_by(f"from buildcache.__main__ import start; assert start({arguments}) == 0") & HEAVY
 
 
 def test_a_hit_from_a_remote_imports_nothing_that_only_pools_or_uploads_need(tmp_path):
-    remote = f"file://{tmp_path}/remote"
+    remote = (tmp_path / "remote").as_uri()
     with Cache(tmp_path / "writer", remote=remote, remote_write=True) as writer:
         writer.store_value(key(1), b"value")
     code = f"import buildcache; assert buildcache.Cache(remote='{remote}').restore_value('{key(1)}')"

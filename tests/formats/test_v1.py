@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from buildcache import Cache, action_hash, hash_file, pkg, rule_hash
-from tests.support import FOLDER, Executable, Link, read
+from tests.support import FOLDER, Executable, Link, posix_only, read
 
 TREE = {
     "a.o": b"object code",
@@ -36,6 +36,7 @@ def check_entries_and_pools(cache, target):
     assert pool.get("tree").metadata == {"epoch": 3} and list(pool) == ["tree", "file"]
 
 
+@posix_only("symlinks")
 def test_the_cache_opens(saved, fresh):
     with Cache(saved / "cache") as cache:
         assert not cache.verify().damaged
@@ -51,6 +52,7 @@ def test_the_cache_opens(saved, fresh):
         assert cache.restore_value(HELD).value == b"held"
 
 
+@posix_only("symlinks")
 def test_the_remote_opens(saved, fresh):
     with Cache(remote=f"file://{saved}/remote", signing_key="a fixed key") as cache:
         check_entries_and_pools(cache, fresh())

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import Cache, pkg
-from tests.support import Executable, Link
+from tests.support import WINDOWS, Executable, Link
 
 TREE = {
     "include/antic/nf.h": b"number fields",
@@ -14,6 +14,9 @@ TREE = {
     "lib/libantic.so.0": Executable(b"\x7fELF"),
     f"share/{'long name ' * 20}/é": b"number fields",
 }
+if WINDOWS:  # The same names, as plain files.
+    TREE = {name: each if isinstance(each, bytes) else repr(each).encode() for name, each in TREE.items()}
+    TREE[f"share/{'long name ' * 10}x/é"] = TREE.pop(f"share/{'long name ' * 20}/é")
 
 
 @pytest.fixture

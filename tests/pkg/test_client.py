@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks import servers
 from buildcache import Cache, NotFoundError, RemoteError, UsageError, pkg
-from tests.support import Link, cli, edit, need_programs, read, sh
+from tests.support import WINDOWS, Link, cli, edit, need_programs, read, sh
 from tests.support.web import serving
 
 
@@ -169,6 +169,8 @@ HARMS = {
 def test_a_bad_tarball_is_refused_and_leaves_nothing_behind(origin, relay, cache, tmp_path):
     for only in (None, [origin.hashes["lib"]]):
         for name, relay.rewrite in HARMS.items():
+            if WINDOWS and name in ("other mode", "other target"):  # The tree has neither there.
+                continue
             with pytest.raises(RemoteError, match="refused the tarball"):
                 pkg.fetch(cache, origin.name, relay.url, only=only, force_partial=True)
             assert not cache.pools() and not os.listdir(cache.root / "temp"), name

@@ -23,6 +23,7 @@ from tests.support import (
     OTHER,
     SAMPLE,
     SAMPLE_NAMES,
+    WINDOWS,
     Link,
     edit,
     key,
@@ -61,7 +62,10 @@ def test_names_are_bound_to_files_directories_and_what_a_function_makes(cache, f
         None,
     )
     assert pool.path("tree") == Cache().pool("p").path("tree")
-    assert not any(path.stat().st_mode & 0o222 for path in (pool.path("tree"), *pool.path("tree").rglob("*")))
+    writable = [
+        path for path in (pool.path("tree"), *pool.path("tree").rglob("*")) if path.stat().st_mode & 0o222
+    ]
+    assert all(WINDOWS and path.is_dir() for path in writable)
     assert not os.listdir(cache.root / "temp")
 
 
@@ -290,8 +294,8 @@ def test_with_an_unreadable_record_nothing_is_deleted_and_the_record_is_named(ca
     good = record.read_bytes()
     record.write_bytes(good[:-1])
     report = cache.gc(grace=0)
-    assert report.freed_bytes == 0 and str(record) in report.failures[0]
-    assert cache.verify().damaged[0].path == str(record)
+    assert report.freed_bytes == 0 and record.as_posix() in report.failures[0]
+    assert cache.verify().damaged[0].path == record.as_posix()
     with pytest.raises(DamagedError, match=record.name):
         pool.path("data")
     record.write_bytes(good)

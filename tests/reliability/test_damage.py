@@ -22,6 +22,7 @@ from tests.support import (
     Link,
     edit,
     need_root,
+    posix_only,
     read,
     sh,
     stored,
@@ -67,6 +68,7 @@ def test_a_short_file_with_its_mtime_intact_is_a_miss(cache, put, fresh):
     assert not cache.restore_artifacts(KEY, fresh())
 
 
+@posix_only("the executable bit")
 def test_chmod_through_a_hard_link_is_a_miss(cache, fresh):
     build = fresh(TREE_OF_ONE)
     cache.store_artifacts(KEY, build, ["a"])

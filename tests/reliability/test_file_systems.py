@@ -16,6 +16,7 @@ from tests.support import (
     edit,
     key,
     need_root,
+    posix_only,
     read,
     sh,
     stored,
@@ -60,6 +61,7 @@ def test_at_the_link_limit_that_file_is_copied_and_the_others_still_link(tmp_pat
         assert read(again) == tree
 
 
+@posix_only("strace")
 @pytest.mark.parametrize("also", [[], ["-e", "inject=renameat2:error=EINVAL"]], ids=["", "nor renameat2"])
 def test_with_no_hard_links_at_all_everything_still_works(fresh, also):
     build, target = fresh(SAMPLE), fresh({"a.o": b"old", "sdk/old": b"old"})

@@ -1,7 +1,6 @@
 """File systems that refuse a call or misreport a file. The tests cannot mount one, so they act it."""
 
 import errno
-import fcntl
 import os
 import stat
 from pathlib import Path
@@ -12,6 +11,8 @@ import pytest
 from buildcache import Cache, CacheError, DamagedError, hash_file
 from buildcache.disk import scan
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, key, need, read, sh, tops, write
+
+fcntl = pytest.importorskip("fcntl", reason="needs POSIX's file systems and calls")
 
 
 def refusal(number):

@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import fcntl
 import os
 import sys
 from contextlib import contextmanager
@@ -12,9 +11,11 @@ import pytest
 
 from buildcache import Cache, UsageError, hash_file, system
 from buildcache.state import hash_cache
-from buildcache.system import libc
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, edit, need_root, read, sh, tick, write
 from tests.support.machine import as_user, disk, mounted
+
+fcntl = pytest.importorskip("fcntl", reason="needs POSIX's file systems and calls")
+libc = pytest.importorskip("buildcache.system.posix.libc")
 
 
 @contextmanager
@@ -83,16 +84,6 @@ def test_a_c_library_without_renameat2_still_swaps_atomically(fresh, monkeypatch
     folder = fresh({"a/file": b"in a folder", "b": b"alone"})
     assert system.exchange(f"{folder}/a", f"{folder}/b")
     assert read(folder) == {"b/file": b"in a folder", "a": b"alone"}
-
-
-def test_windows_gets_one_line():
-    pretend = "import sys, runpy; sys.platform = 'win32'; sys.modules['fcntl'] = None\n"
-    command = sh(
-        [sys.executable, "-c", pretend + "sys.argv[0] = '-m'; runpy.run_module('buildcache')"], check=False
-    )
-    assert (command.returncode, command.stderr) == (1, "buildcache does not run on Windows: use it in WSL\n")
-    library = pretend + "try: import buildcache\nexcept ImportError as error: print(error)"
-    assert "WSL" in sh([sys.executable, "-c", library]).stdout
 
 
 def test_a_user_with_no_home_is_told_to_name_a_root(public):

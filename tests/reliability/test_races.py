@@ -22,8 +22,11 @@ from tests.support import (
     SAMPLE_NAMES,
     Executable,
     cached,
+    delete,
     edit,
     key,
+    need_posix,
+    posix_only,
     read,
     stored,
     wait_for,
@@ -43,7 +46,7 @@ def after(monkeypatch, module, name, action):
 def test_a_trim_in_mid_restore_is_a_miss_with_the_build_directory_as_it_was(fresh, monkeypatch, mode, before):
     cache, tree, target = Cache(mode=mode), {"a": b"1", "new/b": b"2", "sub/c": b"3"}, fresh(before)
     hashes = cache.store_artifacts(KEY, fresh(tree), list(tree)).artifacts
-    after(monkeypatch, Storage, "check_files", cached(cache.root, hashes["new/b"]).unlink)
+    after(monkeypatch, Storage, "check_files", lambda: delete(cached(cache.root, hashes["new/b"])))
     assert "'new/b' is no longer" in cache.restore_artifacts(KEY, target).reason
     assert read(target) == before
 
@@ -56,7 +59,7 @@ def test_a_file_that_is_trimmed_and_stored_again_in_mid_restore_is_a_hit(put, fr
     check_file = store.check_file
 
     def trim_now_and_store_before_the_next_check():
-        stored(cache.root)[0].unlink()
+        delete(stored(cache.root)[0])
         store.check_file = lambda node: (put(Cache(), KEY, tree), check_file(node))
 
     after(monkeypatch, Storage, "check_files", trim_now_and_store_before_the_next_check)
@@ -97,12 +100,13 @@ def test_a_file_that_is_linked_after_the_survey_is_spared_by_the_second_look(cac
 
 def test_an_entry_that_is_healed_after_the_survey_is_not_swept(cache, put, fresh, monkeypatch):
     put(cache, KEY, {"a": b"data"})
-    stored(cache.root)[0].unlink()
+    delete(stored(cache.root)[0])
     after(monkeypatch, trim, "Survey", lambda: put(cache, KEY, {"a": b"data"}))
     assert cache.trim("1GB").removed_entries == 0 and cache.restore_artifacts(KEY, fresh())
 
 
 def race(count, work):
+    need_posix("fork")
     barrier = multiprocessing.get_context("fork").Barrier(count)
     children = [Child(lambda n=number: (barrier.wait(), work(n))[1]) for number in range(count)]
     return [child.result() for child in children]
@@ -182,6 +186,7 @@ def test_an_executable_runs_though_a_fork_inherited_it_open_for_writing(put, fre
         children.pop().kill()
 
 
+@posix_only("the executable bit")
 def test_restored_executables_run_while_other_threads_spawn(put, fresh):
     cache = Cache(mode="copy")
     with open(shutil.which("true"), "rb") as program:

@@ -6,7 +6,8 @@ import pytest
 
 from benchmarks import servers
 from buildcache import Cache
-from tests.support import need_programs
+from tests.support import WINDOWS, need_programs
+from tests.support.web import serving_folder
 
 
 @pytest.fixture(autouse=True)
@@ -54,8 +55,12 @@ def nginx(tmp_path):
 
 
 @pytest.fixture
-def http(nginx):
-    return nginx.url
+def http(request, tmp_path):
+    if not WINDOWS:
+        yield request.getfixturevalue("nginx").url
+        return
+    with serving_folder(tmp_path / "www") as url:
+        yield url
 
 
 @pytest.fixture

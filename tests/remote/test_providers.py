@@ -17,7 +17,7 @@ from buildcache.remote.stores import logins, network
 from buildcache.remote.stores.bucket import Bucket
 from buildcache.remote.stores.opening import open_store
 from buildcache.remote.stores.web import Web
-from tests.support import KEY, SAMPLE, cli, key, need_programs, python, read, write
+from tests.support import KEY, SAMPLE, WINDOWS, cli, key, need_posix, need_programs, python, read, write
 from tests.support.web import keeping, serving
 
 KEY_ID, SECRET = servers.S3_LOGIN.values()
@@ -81,7 +81,8 @@ def test_so_is_a_credential_process_and_the_profile_may_name_the_endpoint(
         json.dumps({"Version": 1, "AccessKeyId": KEY_ID, "SecretAccessKey": SECRET})
     )
     monkeypatch.delenv("AWS_ENDPOINT")
-    aws(config=f"[default]\ncredential_process = cat {tmp_path}/login\nendpoint_url = {seaweed.url}\n")
+    show = "cmd /c type" if WINDOWS else "cat"
+    aws(config=f"[default]\ncredential_process = {show} {tmp_path / 'login'}\nendpoint_url = {seaweed.url}\n")
     shares(s3)
 
 
@@ -95,7 +96,10 @@ def test_so_is_a_credential_process_and_the_profile_may_name_the_endpoint(
         ),
         ("[profile work]\nregion = eu-west-1\n", "has no credentials"),
         ("[profile work]\nrole_arn = r\nsource_profile = work\nmfa_serial = m\n", "MFA code"),
-        ("[profile work]\ncredential_process = /absent/program\n", "/absent/program"),
+        (
+            "[profile work]\ncredential_process = /absent/program\n",
+            "failed" if WINDOWS else "/absent/program",
+        ),
     ],
 )
 def test_a_profile_that_gives_no_login_is_named(aws, s3, machine, config, named):
@@ -106,6 +110,8 @@ def test_a_profile_that_gives_no_login_is_named(aws, s3, machine, config, named)
 
 @pytest.mark.parametrize("login", ["role", "hanging program", "slowly failing program"])
 def test_a_slow_login_is_waited_for_once_and_only_up_to_the_limit(aws, s3, monkeypatch, caplog, login):
+    if login != "role":
+        need_posix("sleep and sh")
     monkeypatch.setattr(waiting, "LIMIT", 1.5)
     monkeypatch.setattr("buildcache.remote.connection._SLOW_FAILURE", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
@@ -151,14 +157,14 @@ def test_gclouds_own_file_is_a_login_unless_a_variable_names_another(tmp_path, m
         return Bucket(settings, 1)._options.get("application_credentials")
 
     monkeypatch.delenv("CLOUDSDK_CONFIG")
-    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv(*(("APPDATA", f"{tmp_path}/.config") if WINDOWS else ("HOME", str(tmp_path))))
     with pytest.raises(RemoteError, match="gcloud auth application-default login"):
         chosen()
     name, login = "application_default_credentials.json", b'{"type": "authorized_user"}'
     write(tmp_path, {f".config/gcloud/{name}": login, f"moved/{name}": login})
     assert chosen() == f"{tmp_path}/.config/gcloud/{name}" and chosen(remote_auth="anonymous") is None
     monkeypatch.setenv("CLOUDSDK_CONFIG", str(tmp_path / "moved"))
-    assert chosen() == f"{tmp_path}/moved/{name}"
+    assert chosen() == f"{tmp_path / 'moved'}/{name}"
     monkeypatch.setenv("GOOGLE_APPLICATION_CREDENTIALS", chosen())
     assert chosen() is None
 
@@ -310,7 +316,7 @@ def test_no_proxy_takes_every_usual_spelling(monkeypatch, rule, host):
     monkeypatch.setenv("ALL_PROXY", "proxy:1")
     monkeypatch.setenv("no_proxy", rule)
     assert network.proxy_for("https", host, 443) == ("", "")
-    assert network.proxy_for("https", "contest", 443) == ("ALL_PROXY", "proxy:1")
+    assert network.proxy_for("https", "contest", 443) == ("all_proxy" if WINDOWS else "ALL_PROXY", "proxy:1")
 
 
 def test_urllib_is_not_loaded_where_no_proxy_is_set(http):
@@ -363,6 +369,7 @@ def test_obstores_own_proxy_variable_applies_and_a_dead_proxy_is_named(s3, seawe
     assert "proxy in AWS_PROXY_URL" in machine(s3).restore_value(KEY).reason
 
 
+@pytest.mark.skipif(WINDOWS, reason="wsgidav refuses some concurrent uploads on Windows")
 def test_a_first_push_to_webdav_makes_its_folders(tmp_path, machine, put):
     need_programs("wsgidav")
     with servers.wsgidav(tmp_path / "dav") as server:
@@ -371,7 +378,7 @@ def test_a_first_push_to_webdav_makes_its_folders(tmp_path, machine, put):
         for each in keys:
             put(ci, each, {"a": each.encode()})
         pushed = ci.push()
-        assert (pushed.entries, pushed.missed, pushed.error) == (40, {}, None)
+        assert (pushed.entries, pushed.missed, pushed.error) == (40, {}, None), str(pushed.missed)
         assert machine(f"{server.url}/team/cache").prefetch(keys).entries == 40
 
 

@@ -9,7 +9,7 @@ import pytest
 from buildcache import Cache
 from buildcache.base.units import DAY
 from buildcache.run import run
-from tests.support import KEY, OTHER, SAMPLE, key, write
+from tests.support import KEY, OTHER, SAMPLE, key, portable, write
 
 
 def age(folder, days):
@@ -53,7 +53,7 @@ def test_a_discovered_result_is_renewed_with_its_list_of_inputs(file, tmp_path):
     for root in ("first", "second", "second", "third"):
         with Cache(tmp_path / root, remote=file, remote_write=True) as cache:
             result = run(
-                ["sh", "-c", "echo out: h > dep; echo > out"], outputs=["out"], depfile="dep", cache=cache
+                portable("echo out: h > dep; echo > out"), outputs=["out"], depfile="dep", cache=cache
             )
         assert result.hit == (root != "first")
         age(tmp_path / "www", 20), age(tmp_path / root / "state", 20), expire(tmp_path / "www")

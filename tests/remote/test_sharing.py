@@ -14,11 +14,13 @@ from tests.support import (
     OTHER,
     SAMPLE,
     SAMPLE_NAMES,
+    WINDOWS,
     cached,
     cli,
     edit,
     key,
     need_programs,
+    portable,
     read,
     sh,
     stored,
@@ -36,7 +38,9 @@ def test_one_cache_builds_and_the_other_gets_only_hits(url, machine, put, fresh,
     assert laptop.peek(key(0)).cost == 2 and not stored(laptop.root)
     for name, tree in trees.items():
         assert laptop.restore_artifacts(name, target := fresh()) and read(target) == tree
-    assert (target / "a.o").stat().st_nlink == 2 and laptop.restore_value(KEY).value == b""
+    assert (target / "a.o").stat().st_nlink == (1 if WINDOWS else 2) and laptop.restore_value(
+        KEY
+    ).value == b""
     assert read(laptop.pool("models").path("weights")) == SAMPLE
     assert laptop.pool("models").get("weights").metadata == {"epoch": 3}
     with pytest.raises(NotFoundError):
@@ -80,7 +84,7 @@ def test_a_file_edited_while_it_waits_is_not_uploaded(file, machine, fresh, monk
         "_is_lacking",
         lambda *call: edit(build / "a", b"x" * size, keep_mtime=True) or size_there(*call),
     )
-    with machine(file, remote_write=True) as writer:
+    with machine(file, remote_write=True, mode="hardlink") as writer:
         assert writer.store_artifacts(KEY, build, ["a"])
     assert not stored(tmp_path / "www") and not stored(tmp_path / "www", "meta")
 
@@ -174,7 +178,7 @@ def test_run_and_scons_share_through_the_remote_and_upload_at_exit(http, fresh, 
     monkeypatch.setenv("BUILDCACHE_REMOTE_URL", http)
     script = b"import buildcache.scons as s\nenv = Environment(tools=[])\n"
     script += b"s.enable(env)\nenv.Command('t', [], 'date > t')"
-    command = ["sh", "-c", "echo 'out: header' > dep; echo $$; date +%N > out"]
+    command = portable("echo 'out: header' > dep; echo $$; date +%N > out")
     seen = []
     for writing in ("1", "0"):
         folder = fresh({"SConstruct": script, "header": b"h"})

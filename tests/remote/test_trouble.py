@@ -13,7 +13,19 @@ from obstore.store import S3Store
 from benchmarks import servers
 from buildcache import Cache, UsageError
 from buildcache.remote import health, waiting, wire
-from tests.support import KEY, OTHER, SAMPLE, cli, key, need_programs, python, read, stored, wait_for
+from tests.support import (
+    KEY,
+    OTHER,
+    SAMPLE,
+    cli,
+    key,
+    need_programs,
+    portable,
+    python,
+    read,
+    stored,
+    wait_for,
+)
 from tests.support.machine import Child
 from tests.support.web import serving
 
@@ -140,7 +152,7 @@ def test_a_troubled_remote_costs_one_short_delay_and_one_warning(troubled, machi
 @pytest.mark.parametrize("troubled", ["hangs", "slow"], indirect=True)
 def test_also_across_separate_run_processes(troubled):
     url, seen = troubled
-    results = [cli("--remote", url, "run", "--", "echo", number) for number in range(8)]
+    results = [cli("--remote", url, "run", "--", *portable(f"echo {number}")) for number in range(8)]
     assert [result.stdout for result in results] == [f"{number}\n" for number in range(8)]
     assert len("".join(result.stderr for result in results).splitlines()) == 1
     assert len(seen) <= 5 * 2  # A look-up asks for the shared result and for this checkout's at once.
@@ -278,7 +290,9 @@ def test_a_mistyped_folder_or_bucket_is_not_a_silent_miss(file, s3, machine, tmp
 
 def test_a_server_that_answers_nonsense_gets_one_warning_across_processes():
     with serving(lambda request: request.reply(200, b"<html>")) as url:
-        printed = [cli("--remote", url, "run", "--", "echo", number).stderr for number in range(3)]
+        printed = [
+            cli("--remote", url, "run", "--", *portable(f"echo {number}")).stderr for number in range(3)
+        ]
     assert len("".join(printed).splitlines()) == 1
 
 

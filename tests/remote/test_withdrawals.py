@@ -7,7 +7,7 @@ import pytest
 
 from buildcache import Cache, RemoteError
 from buildcache.run import run
-from tests.support import KEY, SAMPLE, cached, cli, key, sh, stored, write
+from tests.support import KEY, SAMPLE, cached, cli, key, portable, posix_only, sh, stored, write
 from tests.support.web import keeping
 
 
@@ -25,7 +25,7 @@ def build(tmp_path, monkeypatch):
         monkeypatch.setenv("WORD", word)
         Path("out").unlink(missing_ok=True)
         with Cache(tmp_path / root, remote=url, remote_write=writes) as cache:
-            command = ["sh", "-c", "echo $WORD > ./$0" if outputs else "echo $WORD", "out"]
+            command = portable("echo $WORD > out" if outputs else "echo $WORD")
             result = run(command, outputs=outputs, cache=cache, echo=False, **options)
         step.key = result.key
         return (Path("out").read_text() if outputs else result.stdout.decode()).strip()
@@ -160,7 +160,7 @@ def test_a_forced_run_that_fails_still_withdraws(file, tmp_path, monkeypatch):
     for root, status, force in (("ci", "0", False), ("mender", "1", True), ("new", "0", False)):
         monkeypatch.setenv("STATUS", status)
         with Cache(tmp_path / root, remote=file, remote_write=True) as cache:
-            result = run(["sh", "-c", "exit $STATUS"], cache=cache, force=force)
+            result = run(portable("exit $STATUS"), cache=cache, force=force)
     assert not result.hit
 
 
@@ -188,7 +188,7 @@ def test_a_withdrawal_that_did_not_arrive_is_an_error(machine, tmp_path):
     "options", [{"trace": True, "ignore_env": ["WORD"]}, {"depfile": "dep"}], ids=["trace", "depfile"]
 )
 def test_forcing_a_discovered_step_replaces_what_only_the_remote_had(file, tmp_path, monkeypatch, options):
-    command = ["sh", "-c", "rm -f out; echo $WORD > out; echo out: h > dep"]
+    command = portable("rm -f out; echo $WORD > out; echo out: h > dep")
     monkeypatch.chdir(write(tmp_path / "app", {"h": b""}))
     for root, word, force in (("ci", "wrong", False), ("mender", "right", True), ("new", "right", False)):
         monkeypatch.setenv("WORD", word)
@@ -199,12 +199,13 @@ def test_forcing_a_discovered_step_replaces_what_only_the_remote_had(file, tmp_p
     assert Path("out").read_text() == "right\n"
 
 
+@posix_only("a tracer")
 def test_forcing_in_a_new_checkout_replaces_a_trace_that_began_with_old_outputs(tmp_path, monkeypatch):
     monkeypatch.chdir(write(tmp_path / "app", {"h": b""}))
 
     def build(word, **options):
         monkeypatch.setenv("WORD", word)
-        run(["sh", "-c", "rm -f out; echo $WORD > out"], trace=True, ignore_env=["WORD"], **options)
+        run(portable("rm -f out; echo $WORD > out"), trace=True, ignore_env=["WORD"], **options)
         return Path("out").read_text()
 
     assert [build("wrong"), build("wrong"), build("right")] == ["wrong\n"] * 3

@@ -11,7 +11,7 @@ from buildcache.format.nodes import Node
 from buildcache.run import run
 from buildcache.step.inputs import Inputs
 from buildcache.step.spec import Spec
-from tests.support import Link, read, shell, write
+from tests.support import Link, posix_only, read, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -153,7 +153,9 @@ def test_a_pattern_that_starts_in_a_pool_is_input(cache, fresh, pattern):
     assert [name[-6:] for name in files_of([f"{cache.pool('p').path('data')}/{pattern}"])] == ["/a.bin"]
 
 
-@pytest.mark.parametrize("folder", ["thesis [2024]", "{a,b}", "what?"])
+@pytest.mark.parametrize(
+    "folder", ["thesis [2024]", "{a,b}", pytest.param("what?", marks=posix_only("? in names"))]
+)
 def test_only_what_lies_below_the_working_directory_can_be_a_pattern(cache, tmp_path, folder):
     top = write(tmp_path / folder, {"in": b""})
     write(tmp_path, {"thesis 2/out": b"another's", "a/out": b"another's", "whats/out": b"another's"})

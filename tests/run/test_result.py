@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import shutil
 import sys
 from pathlib import Path
@@ -17,15 +16,18 @@ from tests.support import (
     Link,
     cli,
     edit,
+    need_linux,
     need_programs,
     need_root,
+    portable,
+    posix_only,
     read,
     sh,
     shell,
     wait_for,
     write,
 )
-from tests.support.machine import BOB, TEAM, as_user, mounted
+from tests.support.machine import BOB, TEAM, as_user, mounted, open_terminal
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -77,6 +79,7 @@ def test_a_child_that_is_still_writing_leaves_no_partial_entry(caplog, prefix):
 
 
 def test_a_daemon_that_has_detached_neither_blocks_storing_nor_dies_of_its_next_line():
+    need_linux("a way to mark processes")
     script = "echo > out; setsid sh -c 'while [ ! -e go ]; do sleep 0.05; done; echo late; touch alive' &"
     assert run(shell(script), outputs=["out"]).stored
     Path("go").touch()
@@ -84,6 +87,7 @@ def test_a_daemon_that_has_detached_neither_blocks_storing_nor_dies_of_its_next_
 
 
 def test_unless_it_has_an_output_open(caplog):
+    need_linux("leases")
     assert (
         not run(shell("setsid sleep 2 > out 2>&1 &"), outputs=["out"]).stored and "still open" in caplog.text
     )
@@ -93,7 +97,7 @@ def test_unless_it_has_an_output_open(caplog):
     ("script", "stored"), [("read x", False), ("read x < /dev/tty", False), ("x=typed", True)]
 )
 def test_a_command_may_read_its_terminal_and_is_then_not_stored(cache, script, stored):
-    ours, theirs = pty.openpty()
+    ours, theirs = open_terminal()
     os.write(ours, b"typed\n")
     command = [
         "setsid",
@@ -133,6 +137,7 @@ def test_an_output_that_was_made_private_stays_so(fresh, mode, link):
         assert (target / "open").stat().st_mode & 0o004
 
 
+@posix_only("permissions for others")
 def test_an_output_that_a_second_store_finds_private_comes_back_private(cache, put, fresh):
     put(cache, KEY, {"key": b"1"})
     (build := fresh({"key": b"1"})).joinpath("key").chmod(0o600)
@@ -141,6 +146,8 @@ def test_an_output_that_a_second_store_finds_private_comes_back_private(cache, p
 
 
 def test_what_the_umask_made_private_is_linked_as_ever(public):
+    need_linux("a way to read the umask")
+
     def work():
         assert Cache(public / "cache").store_artifacts(KEY, build := write(public / "b", {"a": b"1"}), ["a"])
         return (build / "a").stat().st_nlink
@@ -252,7 +259,7 @@ def test_explain_gives_a_few_lines_a_count_and_the_key_even_in_a_new_checkout(fr
     for text in (b"1", b"2"):
         folder = fresh({f"src/{number}": text for number in range(30)})
         lines = cli(
-            "run", "--explain", "-i", "src", "-o", "out", "--", "touch", "out", cwd=folder
+            "run", "--explain", "-i", "src", "-o", "out", "--", *portable("touch out"), cwd=folder
         ).stderr.splitlines()
     key = json.loads(cli("list", "--json").stdout)[0]["key"]
     assert lines[0] == "buildcache: miss: input src/0 changed" and len(lines) == 6
@@ -285,13 +292,14 @@ def test_clean_never_deletes_an_input_that_is_named_as_the_depfile():
     assert os.path.exists("in")
 
 
+@posix_only("permissions for others")
 @pytest.mark.parametrize("declared", [{"outputs": ["keys/**"]}, {"outputs": ["keys/a/key"]}, {"trace": True}])
 def test_a_private_folder_above_an_output_stays_so(declared):
     script = "mkdir -m 700 keys keys/empty; mkdir keys/a; echo secret > keys/a/key"
-    assert run(["sh", "-c", script], **declared).stored
+    assert run(portable(script), **declared).stored
     before = {path: path.stat().st_mode for path in (Path("keys"), *Path("keys").rglob("*"))}
     shutil.rmtree("keys")
-    assert run(["sh", "-c", script], **declared).hit
+    assert run(portable(script), **declared).hit
     assert all(path.stat().st_mode == before[path] for path in (Path("keys"), *Path("keys").rglob("*")))
 
 
@@ -344,10 +352,11 @@ def test_a_local_list_of_inputs_does_not_hide_the_remotes(tmp_path, runs):
 
 
 def test_list_has_one_row_for_each_result():
+    need_linux("a tracer")
     for text in (b"1", b"2", b"3"):
         write(".", {"in": text})
         run(shell("cp in out; echo out: in > dep"), outputs=["out"], depfile="dep")
-        run(["sh", "-c", "cat in > traced"], trace=True)
+        run(portable("cat in > traced"), trace=True)
     assert (
         sorted(row.split()[8] for row in cli("list").stdout.splitlines()[1:]) == ["out"] * 3 + ["traced"] * 3
     )

@@ -13,7 +13,21 @@ import pytest
 
 from buildcache import Cache, UsageError
 from buildcache.run import run
-from tests.support import COMMAND, Executable, Link, cli, need_programs, read, sh, shell, wait_for, write
+from tests.support import (
+    COMMAND,
+    Executable,
+    Link,
+    cli,
+    need_linux,
+    need_programs,
+    portable,
+    posix_only,
+    read,
+    sh,
+    shell,
+    wait_for,
+    write,
+)
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -62,6 +76,7 @@ def test_output_streams_live_on_a_miss():
     assert process.returncode == 0
 
 
+@posix_only("scripts with a #! line")
 @pytest.mark.parametrize(
     ("change", "explanation"),
     [
@@ -167,7 +182,7 @@ def test_replayed_warnings_name_this_checkout(fresh, runs):
         result = run(
             shell('echo "$1:3: warning" >&2; touch out', folder / "a.c"), outputs=["out"], cwd=folder
         )
-        assert result.stderr.decode() == f"{folder}/a.c:3: warning\n"
+        assert result.stderr.decode() == f"{folder / 'a.c'}:3: warning\n"
     assert runs() == 1
 
 
@@ -348,16 +363,16 @@ def test_a_failure_is_not_stored_and_its_status_is_ours(runs):
     cli("run", "--", "./in", status=126)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
-def test_signals_reach_the_command_and_an_interrupted_one_is_not_stored(cache, number):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGHUP"])
+def test_signals_reach_the_command_and_an_interrupted_one_is_not_stored(cache, name):
     script = "trap 'echo caught; touch out; exit 0' TERM INT HUP; echo ready; while :; do sleep 0.01; done"
 
     def reset():
-        signal.signal(number, signal.SIG_DFL)
+        signal.signal(signal.Signals[name], signal.SIG_DFL)
 
     with start("-o", "out", "--", *shell(script), start_new_session=True, preexec_fn=reset) as process:
         assert process.stdout.readline() == b"ready\n"
-        process.send_signal(number)
+        process.send_signal(signal.Signals[name])
         assert process.stdout.read() == b"caught\n"
     assert process.returncode == 0 and cache.stats().entries == 0
 
@@ -436,6 +451,7 @@ def test_a_file_on_standard_input_that_is_edited_meanwhile_is_not_stored(cache, 
 
 
 def test_a_command_that_ignores_an_open_pipe_is_cached_and_leaves_its_data(runs):
+    need_linux("inotify")
     script = 'printf "1\\n2\\n3\\n" | while read n; do "$@"; done'
     assert sh(["sh", "-c", script, "sh", *COMMAND, "run", "--", *shell("echo x")]).stdout == "x\n" * 3
     assert runs() == 1
@@ -509,6 +525,7 @@ def test_a_folder_that_several_symlinks_lead_to_is_walked_once():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows the original environment")
 @pytest.mark.parametrize("option", ["--env=LC_CTYPE", "--trace"])
 def test_the_command_gets_the_locale_that_was_given(option):
+    need_linux("/proc")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("LC_", "LANG"))}
     for given in ({"LC_CTYPE": "C.UTF-8"}, {}, {"LANG": "C"}, {"LC_CTYPE": "C"}, {"LC_CTYPE": ""}):
         said = cli("run", option, "--", "sh", "-c", "echo ${LC_CTYPE-unset}", env=plain | given)
@@ -518,11 +535,12 @@ def test_the_command_gets_the_locale_that_was_given(option):
 @pytest.mark.parametrize("options", [{"outputs": ["out"]}, {"trace": True}])
 def test_explain_says_that_a_result_serves_another_directory_alone(fresh, options):
     for folder in (fresh(), fresh()):
-        result = run(["sh", "-c", "pwd > out"], cwd=folder, explain=True, **options)
+        result = run(portable("echo $PWD > out"), cwd=folder, explain=True, **options)
     for line in (result.explanation[0], *(each for each in result.explanation if "alone" in each)):
         assert "since 'out' holds that path: have the tool write relative paths" in line
 
 
+@posix_only("pipes that do not block")
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_a_full_pipe_that_does_not_block_loses_nothing(unbuffered):
     for _ in ("miss", "hit"):

@@ -15,7 +15,7 @@ import zstandard
 
 from buildcache.run import run
 from buildcache.step import path_leaks
-from tests.support import Executable, Link, need_programs, sh, shell, write
+from tests.support import Executable, Link, need_programs, posix_only, sh, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -44,6 +44,7 @@ def install(venv, version, body=None):
     return packages
 
 
+@posix_only("scripts with a #! line")
 @pytest.mark.parametrize("command", [[".venv/bin/tool"], [".venv/bin/python", "-m", "tool"]])
 @pytest.mark.parametrize("name", ["plain", "with space"])
 def test_checkouts_with_the_same_packages_share_hits_and_an_upgrade_is_a_miss(tmp_path, command, name):
@@ -54,12 +55,14 @@ def test_checkouts_with_the_same_packages_share_hits_and_an_upgrade_is_a_miss(tm
     assert result.explanation == ["miss: package tool changed"]
 
 
+@posix_only("scripts with a #! line")
 def test_a_package_from_a_folder_can_change_under_one_version(project):
     for text in ("'a'", "'b'"):
         write(install(project / ".venv", "1.0", text), {"tool-1.0.dist-info/direct_url.json": b"{}"})
         assert not run([".venv/bin/tool"], outputs=["out"]).hit
 
 
+@posix_only("scripts with a #! line")
 def test_a_result_that_holds_its_venvs_path_stays_with_that_venv(tmp_path):
     for checkout in ("one", "two"):
         install(tmp_path / checkout / ".venv", "1.0", "sys.prefix")
@@ -246,6 +249,7 @@ def test_no_project_is_cached_only_if_it_leads_to_the_same_python(tmp_path, mana
     assert not run(command, outputs=["out"]).stored and "with --no-project" in caplog.text
 
 
+@posix_only("scripts with a #! line")
 def test_an_excluded_distribution_does_not_count(project):
     for version in ("1.dev1", "1.dev2"):
         install(project / ".venv", version, "'same'")

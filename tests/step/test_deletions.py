@@ -9,7 +9,7 @@ import pytest
 from buildcache import Cache
 from buildcache.fs import temp
 from buildcache.run import run
-from tests.support import FOLDER, Link, bash, read, shell, write
+from tests.support import FOLDER, Link, bash, portable, read, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -65,7 +65,7 @@ SITE = "mkdir -p site; cp in site/$(cat in)"
 def test_a_hit_into_a_folder_removes_the_steps_stale_files_and_none_of_the_users(trace, mine):
     def build(text):
         write(".", {"in": text})
-        return run(["sh", "-c", SITE], inputs=["in"], outputs=["site"], trace=trace, explain=True)
+        return run(portable(SITE), inputs=["in"], outputs=["site"], trace=trace, explain=True)
 
     build(b"now"), temp.remove("site"), build(b"old")
     write("site", mine)
@@ -96,10 +96,10 @@ def test_a_rules_hit_removes_what_a_failed_or_a_stored_run_left_in_its_folder(ca
 def test_clean_spares_what_is_excluded_on_a_miss_and_on_a_hit(trace, output, exclude):
     options = {"inputs": ["in"], "outputs": [output], "exclude": [exclude], "clean": True, "trace": trace}
     mine = {"kept/a.log" if output == "site" else "kept/output": b"mine"}
-    assert run(["sh", "-c", SITE], **options).stored
+    assert run(portable(SITE), **options).stored
     for text in (b"input", b"output"):
         write("site", mine), write(".", {"in": text})
-        assert not run(["sh", "-c", SITE], **options).returncode and read("site").items() >= mine.items()
+        assert not run(portable(SITE), **options).returncode and read("site").items() >= mine.items()
 
 
 def test_an_exclusion_of_a_whole_output_does_not_keep_it_from_clean():

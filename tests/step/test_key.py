@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import Executable, bash, write
+from tests.support import Executable, bash, need_linux, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -25,7 +25,9 @@ PARTS = [
 
 
 @pytest.mark.parametrize(("first", "second"), [pytest.param(*part[1:], id=part[0]) for part in PARTS])
-def test_a_change_to_one_part_is_a_miss(runs, first, second):
+def test_a_change_to_one_part_is_a_miss(request, runs, first, second):
+    if "descriptors" in request.node.name:
+        need_linux("inotify")
     write(
         ".", {"tool": Executable(b"#!/bin/sh\necho >> $BEACON; echo > out; echo out: in | tee a.d > b.d\n")}
     )

@@ -7,7 +7,7 @@ import pytest
 
 from buildcache import Cache
 from buildcache.run import run
-from tests.support import sh
+from tests.support import need_linux, portable, posix_only, sh
 
 pytestmark = pytest.mark.usefixtures("project")
 
@@ -20,6 +20,8 @@ LOOK = "stat -c '%a %h' d d/m d/z a; ls -tr d/m d/z a; stat -c %Y d/old; rm -rf 
 
 @pytest.mark.parametrize("how", ["declared", "traced", "a rule that copies"])
 def test_modes_times_and_links_come_back(how):
+    if how == "traced":
+        need_linux("a tracer")
     sh(SCRIPT)
     expected = sh(LOOK).stdout
     for hit in (False, True):
@@ -28,14 +30,15 @@ def test_modes_times_and_links_come_back(how):
                 assert result.hit or not sh(SCRIPT).returncode
         else:
             declared = {"trace": True} if how == "traced" else {"outputs": ["a", "d"]}
-            result = run(["sh", "-c", SCRIPT], **declared)
+            result = run(portable(SCRIPT), **declared)
         assert (result.hit, sh(LOOK).stdout) == (hit, expected)
 
 
+@posix_only("permissions for others")
 @pytest.mark.parametrize("output", ["d", "d/key", "d/*"])
 def test_a_mode_that_the_user_gave_an_output_lasts_as_long_as_without_the_cache(output):
     def build():
-        result = run(["sh", "-c", "mkdir -p d; cat in > d/key"], inputs=["in"], outputs=[output])
+        result = run(portable("mkdir -p d; cat in > d/key"), inputs=["in"], outputs=[output])
         return result.hit, Path("d/key").stat().st_mode & 0o777
 
     usual = build()[1]

@@ -8,7 +8,7 @@ import pytest
 
 from buildcache.run import recorder, run
 from buildcache.step import refusals
-from tests.support import Link, bash, read, shell, write
+from tests.support import Link, bash, need_linux, posix_only, read, shell, write
 
 pytestmark = pytest.mark.usefixtures("runs", "project")
 
@@ -48,6 +48,8 @@ CASES = [
     ("options", "script", "around", "said"), [pytest.param(*case[1:], id=case[0]) for case in CASES]
 )
 def test_nothing_is_stored_and_a_line_says_why(cache, options, script, around, said):
+    if said == "still open for writing":
+        need_linux("leases")
     write(".", {"link": Link("src"), "script": script.encode()})
     command = f"buildcache run --explain {options} -- sh -c '. ./script'"
     assert said in bash(around.format(command)) and not cache.stats().entries
@@ -59,6 +61,7 @@ def test_LogNotKept(cache, monkeypatch):
     assert "printed more than" in result.explanation[-1] and len(result.stdout.split()) == 100
 
 
+@posix_only("SIGCHLD")
 def test_StatusLost():
     from concurrent.futures import ThreadPoolExecutor
 
@@ -73,6 +76,7 @@ def test_StatusLost():
 
 def test_NotReproducible_beside_a_stored_result_keeps_the_text_of_that_one():
     """An open pipe that the first run never had forces a second."""
+    need_linux("inotify")
     step = "buildcache run --explain -o out -- sh -c 'echo $$ | tee out' > printed"
     assert "not reproducible" in bash(f"mkfifo pipe; {step}; {step} 0<> pipe")
     bash(f"rm out; {step}")

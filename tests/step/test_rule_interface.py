@@ -14,7 +14,7 @@ from buildcache import Cache, UsageError
 from buildcache.fs import files
 from buildcache.state import hash_cache
 from buildcache.step import hit
-from tests.support import KEY, Link, read, write
+from tests.support import KEY, WINDOWS, Link, need_linux, read, write
 
 pytestmark = pytest.mark.usefixtures("project")
 
@@ -63,6 +63,8 @@ def test_a_depfile_adds_inputs_and_comes_back_with_this_checkouts_paths(cache, f
     ],
 )
 def test_an_added_file_folder_or_absent_path_counts(cache, path, change):
+    if path in ("absent", "no/such/file", "[in]", "."):
+        need_linux("inotify")  # Nothing else shows that no file came and went beside the output.
     assert [discovering(cache, path).hit for _ in range(2)] == [False, True]
     write(".", change)
     assert [discovering(cache, path).hit for _ in range(2)] == [False, True]
@@ -188,7 +190,7 @@ def test_workers_share_discovered_results_through_a_remote(tmp_path, fresh, kind
     remote = f"file://{write(tmp_path / 'remote', {})}"
     for machine in ("ci", "laptop"):
         folders = [fresh({"in": b"%d" % number, "h": b"header"}) for number in range(8)]
-        forking = {"mp_context": multiprocessing.get_context("fork")}
+        forking = {"mp_context": multiprocessing.get_context("spawn" if WINDOWS else "fork")}
         workers = ThreadPoolExecutor(4) if kind == "threads" else ProcessPoolExecutor(2, **forking)
         with Cache(tmp_path / machine, remote=remote, remote_write=True) as cache, workers:
             assert set(workers.map(compile_in, [cache] * 8, folders)) == {machine == "laptop"}
@@ -244,6 +246,9 @@ def test_a_cancelled_rule_is_over_when_its_task_is(cache, slow_look_up):
 
 
 def test_what_a_writer_adds_while_it_is_waited_for_is_stored(cache, monkeypatch):
+    if not WINDOWS:
+        need_linux("a way to see a file's writers on POSIX")
+
     def finish_first(*arguments, wait=files.wait_for_writers):
         for name in ("out", "other"):
             with open(name, "ab") as file:

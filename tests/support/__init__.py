@@ -5,16 +5,31 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
 from benchmarks.servers import program
+from buildcache import system
+from tests.support import tiny_sh
 
 PROJECT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "buildcache"]
 FOLDER = "empty folder"
+WINDOWS = sys.platform == "win32"
+ON_EVERY_SYSTEM = ("weed", "wsgidav")  # Programs that come with the test extra.
+
+
+def posix_only(what):
+    """Marks a test that Windows cannot run."""
+    return pytest.mark.skipif(WINDOWS, reason=f"needs {what}, which Windows lacks")
+
+
+def need_posix(what):
+    if WINDOWS:
+        pytest.skip(f"needs {what}, which Windows lacks", allow_module_level=True)
 
 
 @dataclass(frozen=True)
@@ -43,6 +58,10 @@ SAMPLE = {
     "sdk/lib/libx.so.1": Executable(b"shared object"),
     "sdk/nothing": FOLDER,
 }
+if WINDOWS:  # The same names, as plain files.
+    SAMPLE = {
+        name: each if isinstance(each, bytes | str) else repr(each).encode() for name, each in SAMPLE.items()
+    }
 SAMPLE_NAMES = ["a.o", "bin/tool", "empty", "latest", "sdk"]
 
 
@@ -56,15 +75,23 @@ def write(folder, tree):
         if content == FOLDER:
             path.mkdir(exist_ok=True)
             continue
-        path.unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            delete(path)
         if isinstance(content, Link):
+            need_posix("symlinks")
             path.symlink_to(content.target)
         elif isinstance(content, Executable):
+            need_posix("the executable bit")
             path.write_bytes(content.data)
             path.chmod(0o755)
         else:
             path.write_bytes(content)
     return folder
+
+
+def delete(path):
+    """Python's own `unlink` refuses a read-only file on Windows."""
+    system.os.unlink(str(path))
 
 
 def read(folder):
@@ -113,7 +140,7 @@ def cached(root, digest, area="files"):
 
 def tick():
     """Wait until file times have moved on."""
-    time.sleep(0.012)
+    time.sleep(0.04 if WINDOWS else 0.012)
 
 
 def wait_for(condition, seconds=60):
@@ -130,10 +157,18 @@ def need(condition, what):
 
 def need_programs(*names):
     for name in names:
+        if name not in ON_EVERY_SYSTEM:
+            need_posix(f"the program {name}")
         need(program(name), f"the program {name}")
 
 
+def need_linux(what):
+    if not system.CAN_TRACE:  # This is false too where Linux acts another system.
+        pytest.skip(f"needs {what}, which only Linux has")
+
+
 def need_root():
+    need_posix("a superuser")
     need(os.geteuid() == 0, "root")
 
 
@@ -141,6 +176,14 @@ def sh(command, *, check=True, **options):
     if "input" not in options:
         options.setdefault("stdin", subprocess.DEVNULL)
     command = command if isinstance(command, str) else [str(word) for word in command]
+    if (
+        isinstance(command, str)
+        or ("-c" in command and command[command.index("-c") - 1] in ("sh", "bash"))
+        or command[0] == "bash"
+    ):
+        need_posix("a POSIX shell")
+    if command[0] in ("curl", "du", "git", "openssl", "tar"):
+        need_programs(command[0])
     result = subprocess.run(
         command, shell=isinstance(command, str), capture_output=True, errors="replace", timeout=300, **options
     )
@@ -159,9 +202,18 @@ def python(code, *arguments, **options):
     return sh([sys.executable, "-c", code, *arguments], **options)
 
 
+def portable(script, *arguments):
+    """A command that runs a shell script. On Windows, the test skips if the script is beyond `tiny_sh`."""
+    words = [script, "sh", *map(str, arguments)]
+    if lacking := tiny_sh.lacks(script):
+        need_posix(f"a shell that has {lacking}")
+    start = f"import runpy; runpy.run_path({tiny_sh.__file__!r}, run_name='__main__')"
+    return [sys._base_executable, "-IS", "-c", start, *words] if WINDOWS else ["sh", "-c", *words]
+
+
 def shell(script, *arguments):
     """A command that leaves a line in the file `$BEACON` each time that it really runs."""
-    return ["sh", "-c", f'echo >> "$BEACON"; {script}', "sh", *map(str, arguments)]
+    return portable(f'echo >> "$BEACON"; {script}', *arguments)
 
 
 def bash(script):

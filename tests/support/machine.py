@@ -4,7 +4,6 @@ import importlib
 import logging
 import os
 import pickle
-import pkgutil
 import re
 import signal
 import subprocess
@@ -15,7 +14,7 @@ from functools import cache
 from pathlib import Path
 
 import buildcache
-from tests.support import need, need_programs, need_root, sh, wait_for
+from tests.support import need, need_linux, need_posix, need_programs, need_root, sh, wait_for
 
 ALICE, BOB, TEAM = 61001, 61002, 61000
 
@@ -23,21 +22,12 @@ ALICE, BOB, TEAM = 61001, 61002, 61000
 @cache
 def load_everything():
     """Another user may be unable to read this checkout or this Python, and a trace should show no import."""
+    need_posix("fork")
     for name in ("concurrent.futures.thread", "ctypes", "fcntl", "graphlib", "pathlib", "portalocker"):
         importlib.import_module(name)
-    for module in pkgutil.walk_packages(buildcache.__path__, "buildcache."):
-        if module.name.split(".")[1] in (
-            "disk",
-            "engine",
-            "format",
-            "fs",
-            "state",
-            "step",
-            "system",
-            "upkeep",
-            "vault",
-        ):
-            importlib.import_module(module.name)
+    for folder in ("disk", "engine", "format", "fs", "state", "step", "system", "upkeep", "vault"):
+        for path in sorted(Path(buildcache.__path__[0], folder).glob("[!_]*.py")):
+            importlib.import_module(f"buildcache.{folder}.{path.stem}")
 
 
 class Child:
@@ -46,6 +36,7 @@ class Child:
     running = set()  # noqa: RUF012
 
     def __init__(self, work):
+        need_posix("fork")
         self._result = tempfile.TemporaryFile()  # noqa: SIM115 - closed by `result`
         self.pid = os.fork()
         if not self.pid:
@@ -156,7 +147,7 @@ def share_a_core(*pids):
 
 def traced(work, *options):
     """Run `work` in a child under strace. Returns its status, which is what `work` returns, and the calls."""
-    need_programs("strace")
+    need_linux("a tracer"), need_programs("strace")
     load_everything()
     gate, release = os.pipe()
     pid = os.fork()
@@ -182,3 +173,8 @@ def traced(work, *options):
         os.close(release)
         need("attached" in greeting, f"leave to trace a process ({greeting.strip()})")
         return status, re.findall(r"^\d+ +(\w+)\((.*)$", Path(log.name).read_text(), re.MULTILINE)
+
+
+def open_terminal():
+    need_posix("pseudo-terminals")
+    return os.openpty()

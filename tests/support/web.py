@@ -90,3 +90,22 @@ def keeping(intercept=lambda request: None, objects=None):
 
     with serving(answer) as url:
         yield url
+
+
+def serving_folder(top):
+    """A server that keeps what it is sent as files, as nginx does. Windows has no nginx."""
+    turn = threading.Lock()
+
+    def answer(request):
+        path = top / request.path.lstrip("/")
+        with turn:
+            is_there = path.is_file()
+            if request.command == "PUT" and not (is_there and request.headers.get("If-None-Match")):
+                path.parent.mkdir(parents=True, exist_ok=True), path.write_bytes(request.body)
+                return request.reply(201)
+            if request.command == "PUT" or not is_there:
+                return request.reply(412 if is_there else 404)
+            data = path.unlink() or b"" if request.command == "DELETE" else path.read_bytes()
+        return request.reply(200, data)
+
+    return serving(answer)

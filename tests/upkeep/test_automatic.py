@@ -14,7 +14,7 @@ from buildcache.disk import locks
 from buildcache.run import run
 from buildcache.state import growth
 from buildcache.upkeep import bound, trim
-from tests.support import KEY, key, python, wait_for
+from tests.support import KEY, key, posix_only, python, wait_for
 from tests.support.machine import Child, load_everything
 
 LIMIT = 2_000_000
@@ -110,6 +110,7 @@ def trimmers(root):
             continue
 
 
+@posix_only("signals that stop a process")
 def test_a_large_trim_is_detached_and_holds_nothing_of_its_caller(monkeypatch):
     store(Cache(), range(20))
     monkeypatch.setattr(bound, "LARGE", 10)
@@ -138,8 +139,7 @@ def test_a_step_that_sets_off_a_detached_trim_is_stored(cache):
     code = "import buildcache, buildcache.upkeep.bound as bound; bound.LARGE = 10\n"
     code += f"buildcache.Cache('inn' + 'er', max_size={LIMIT}).store_value({KEY!r}, b''); open('out', 'w')"
     assert run([sys.executable, "-c", code], outputs=["out"], cache=cache).stored
-    wait_for(lambda: not list(trimmers(session_of(inner).root)))
-    assert inner.stats().own_disk_bytes <= LIMIT
+    wait_for(lambda: not list(trimmers(session_of(inner).root)) and inner.stats().own_disk_bytes <= LIMIT)
 
 
 @pytest.mark.parametrize("executable", ["", "/bin/true", "/nowhere/python"])
@@ -151,6 +151,7 @@ def test_with_no_python_to_start_a_large_trim_runs_in_place(monkeypatch, executa
     assert own_bytes() <= LIMIT
 
 
+@posix_only("a signal to one thread")
 def test_ctrl_c_in_close_stops_the_trim_which_is_then_still_due(monkeypatch):
     store(Cache(), range(20))
     cache, closing = Cache(max_size=LIMIT), threading.Event()

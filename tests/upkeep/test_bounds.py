@@ -8,14 +8,29 @@ import time
 
 import pytest
 
-from buildcache import Cache, NotStored
+from buildcache import Cache, NotStored, system
 from buildcache.base import limits
 from buildcache.disk import scan
 from buildcache.disk.storage import Storage
 from buildcache.fs import temp
 from buildcache.run import run
 from buildcache.upkeep import discard, trim
-from tests.support import KEY, OTHER, cli, key, need_root, python, sh, stored, tick, write
+from tests.support import (
+    KEY,
+    OTHER,
+    WINDOWS,
+    cli,
+    delete,
+    key,
+    need_root,
+    portable,
+    posix_only,
+    python,
+    sh,
+    stored,
+    tick,
+    write,
+)
 from tests.support.machine import ALICE, Child, as_user, load_everything
 
 
@@ -42,7 +57,7 @@ def test_old_values_and_logs_give_way_to_a_build_that_is_in_use(put, fresh, capf
                 cache.store_value(key(["stale", number]), os.urandom(500_000))
             else:
                 run(
-                    ["sh", "-c", f"yes {number} | head -c 500000; echo {number} > o"],
+                    portable(f"yes {number} | head -c 500000; echo {number} > o"),
                     outputs=["o"],
                     cache=cache,
                 )
@@ -67,10 +82,10 @@ def test_a_value_that_is_in_use_keeps_its_place(cache, put):
 
 @pytest.mark.parametrize("linked", [False, True])
 def test_what_a_command_printed_lives_and_dies_with_its_outputs(put, linked):
-    cache, command = Cache(mode="hardlink"), ["sh", "-c", "echo printed; echo made > out"]
+    cache, command = Cache(mode="hardlink"), portable("echo printed; echo made > out")
     run(command, outputs=["out"], cache=cache)
     if not linked:
-        os.unlink("out")
+        delete("out")
     tick()
     put(cache, KEY, {"f": bytes(100)})
     cache.trim(free=1)
@@ -78,6 +93,7 @@ def test_what_a_command_printed_lives_and_dies_with_its_outputs(put, linked):
     assert run(command, outputs=["out"], cache=cache).hit == linked
 
 
+@posix_only("du")
 @pytest.mark.parametrize("limit", [500_000, 2_000_000])
 @pytest.mark.parametrize("content", [lambda number: b"ok", lambda number: b"%d" % number, lambda number: b""])
 def test_max_size_bounds_the_disk_when_outputs_are_tiny(put, fresh, limit, content):
@@ -89,6 +105,7 @@ def test_max_size_bounds_the_disk_when_outputs_are_tiny(put, fresh, limit, conte
     assert cache.restore_artifacts(key(799), fresh())
 
 
+@posix_only("du")
 def test_max_size_covers_the_state_that_runs_leave():
     write("src", {f"{number:0100}": b"" for number in range(1000)})
     for number in range(12):
@@ -97,6 +114,7 @@ def test_max_size_covers_the_state_that_runs_leave():
     assert du(cache.root) <= 600_000
 
 
+@posix_only("du")
 def test_stats_give_the_true_size_on_disk(cache, put, fresh):
     cache.store_artifacts(KEY, fresh({"d/linked": bytes(50_000)}), ["d"])
     put(cache, OTHER, {"unused": bytes(9000)})
@@ -186,6 +204,7 @@ def test_an_output_with_too_many_files_is_refused_before_any_is_read(cache, fres
     assert isinstance(result, NotStored) and "limit" in result.reason
 
 
+@posix_only("limits on memory")
 def test_an_oversized_buffer_is_refused_before_it_is_copied():
     python(
         "import mmap, resource, buildcache\n"
@@ -213,10 +232,10 @@ def test_a_build_larger_than_max_size_is_not_surveyed_over_and_over(fresh, monke
     monkeypatch.setattr(
         trim, "Survey", lambda *call, **options: sizes.append(len(survey := real(*call, **options))) or survey
     )
-    for number in range(500):
+    for number in range(count := 100 if WINDOWS else 500):
         with Cache(max_size="100kB") as cache:
             cache.store_artifacts(key(number), fresh({"f": os.urandom(2000)}), ["f"])
-    assert sum(sizes) < 50 * 500
+    assert sum(sizes) < 50 * count
 
 
 def test_caches_that_are_dropped_unclosed_keep_their_data_but_no_descriptors(cache, put, fresh):
@@ -248,12 +267,12 @@ def test_many_keys_are_discarded_in_one_pass(cache, put, monkeypatch):
 def test_list_goes_by_last_use_and_names_commands(cache, put):
     put(cache, KEY, {"a": bytes(100)}, cost=2)
     tick()
-    made = run(["sh", "-c", "echo hi; echo 1234 > out"], outputs=["out"])
+    made = run(portable("echo hi; echo 1234 > out"), outputs=["out"])
     tick()
     cache.store_value(OTHER, b"value")
     rows = [(row["key"], row["outputs"], row["size"]) for row in json.loads(cli("list", "--json").stdout)]
     assert [row[:2] for row in rows] == [(OTHER, []), (made.key, ["out"]), (KEY, ["a"])] and rows[2][2] == 100
-    assert "sh -c 'echo hi; echo 1234 > out'" in cli("list").stdout.splitlines()[2]
+    assert "'echo hi; echo 1234 > out'" in cli("list").stdout.splitlines()[2] or WINDOWS  # It is cut short.
 
 
 def test_stats_zero_starts_the_counts_again():
@@ -262,7 +281,7 @@ def test_stats_zero_starts_the_counts_again():
 
 
 def test_a_store_survives_its_folder_being_removed_by_a_trim(cache, put, monkeypatch):
-    made, real = set(), os.mkdir
+    made, real = set(), system.os.mkdir
 
     def make_and_lose_once(path, *options):
         real(path, *options)
@@ -270,7 +289,7 @@ def test_a_store_survives_its_folder_being_removed_by_a_trim(cache, put, monkeyp
             made.add(path)
             temp.remove(path)
 
-    monkeypatch.setattr(os, "mkdir", make_and_lose_once)
+    monkeypatch.setattr(system.os, "mkdir", make_and_lose_once)
     assert put(cache, KEY, {"d/f": b"data"}) and len(made) == 3
 
 

@@ -1,16 +1,16 @@
-import fcntl
 import itertools
 import os
 import signal
 import sys
 import threading
 
+import portalocker
 import pytest
 
 from buildcache.cache import session_of
 from buildcache.disk import locks
 from buildcache.disk.root import Root
-from tests.support import KEY, key, python
+from tests.support import KEY, key, posix_only, python
 from tests.support.machine import Child
 
 LOCKS = {
@@ -26,12 +26,12 @@ def root(tmp_path):
     return Root(str(tmp_path / "cache"))
 
 
-def is_free(root, name, kind=fcntl.LOCK_EX):
+def is_free(root, name, kind=portalocker.LOCK_EX):
     """Releases 1.0 and 1.1 take flock(2) locks on these paths."""
     with open(f"{root.path}/state/locks/{name}", "a") as file:
         try:
-            fcntl.flock(file, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
+            portalocker.lock(file, kind | portalocker.LOCK_NB)
+        except portalocker.AlreadyLocked:
             return False
     return True
 
@@ -57,20 +57,22 @@ def interrupted(work, point):
 @pytest.mark.parametrize("name", LOCKS)
 def test_a_lock_excludes_those_of_earlier_releases(root, name):
     with LOCKS[name](root):
-        assert not is_free(root, name, fcntl.LOCK_SH)
+        assert not is_free(root, name, portalocker.LOCK_SH)
     assert is_free(root, name)
 
 
+@posix_only("flock")
 @pytest.mark.parametrize("name", ["trim", "pools"])
 def test_a_lock_of_an_earlier_release_excludes_ours(root, name):
     with locks.if_writable(root, name, shared=True):
-        assert is_free(root, name, fcntl.LOCK_SH) and not is_free(root, name)
+        assert is_free(root, name, portalocker.LOCK_SH) and not is_free(root, name)
     with open(f"{root.path}/state/locks/{name}") as file:
-        fcntl.flock(file, fcntl.LOCK_SH)
+        portalocker.lock(file, portalocker.LOCK_SH)
         with pytest.raises(locks.Busy):
             LOCKS[name](root).acquire()
 
 
+@posix_only("flock")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("name", LOCKS)
 def test_ctrl_c_at_any_point_leaves_no_lock_and_no_descriptor(root, name):
@@ -97,6 +99,7 @@ def test_a_forked_child_neither_keeps_nor_drops_its_parents_lock(root):
     assert is_free(root, "trim")
 
 
+@posix_only("a signal to one thread")
 def test_ctrl_c_in_a_trim_leaves_no_thread_and_no_lock(cache, put):
     before = set(threading.enumerate())
 
@@ -115,6 +118,7 @@ def test_ctrl_c_in_a_trim_leaves_no_thread_and_no_lock(cache, put):
             sys.setprofile(None)
 
 
+@posix_only("flock")
 def test_only_upkeep_imports_portalocker(monkeypatch):
     monkeypatch.setenv("BUILDCACHE_MAX_SIZE", "1GB")
     python(f"""

@@ -220,6 +220,7 @@ def test_max_size_holds_for_one_long_lived_cache():
 
 def test_max_size_never_trims_for_a_restore(cache, fill, fresh):
     fill(cache, "ab")
+    Cache(mode="copy").restore_artifacts(key("a"), fresh())  # The first may add a folder to the root.
     with Cache(max_size=1, mode="copy") as small:
         assert small.restore_artifacts(key("a"), fresh()) and not small.restore_value(KEY)
     assert left(cache, "ab") == "ab" and session_of(small)._upkeep is None

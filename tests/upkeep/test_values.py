@@ -9,7 +9,7 @@ from buildcache import AlreadyPresent, Cache
 from buildcache.cache import session_of
 from buildcache.format.entries import ACTION
 from buildcache.run import run
-from tests.support import KEY, OTHER, cli, key, stored, tick
+from tests.support import KEY, OTHER, cli, delete, key, portable, posix_only, stored, tick
 
 
 @pytest.mark.parametrize("size", [10, 5000])
@@ -36,7 +36,7 @@ def test_a_value_in_use_does_not_keep_the_rule_that_has_its_key(cache, put):
 @pytest.mark.parametrize("length", [10, 10_000])
 def test_what_a_command_printed_goes_with_its_outputs_however_long_it_is(length):
     run(
-        ["sh", "-c", f"yes | head -c {length}; echo 1 > out"],
+        portable(f"yes | head -c {length}; echo 1 > out"),
         outputs=["out"],
         cache=(cache := Cache(mode="copy")),
     )
@@ -44,6 +44,7 @@ def test_what_a_command_printed_goes_with_its_outputs_however_long_it_is(length)
     assert not stored(cache.root, "meta") and not stored(cache.root, "values")
 
 
+@posix_only("st_blocks")
 def test_as_many_small_values_stay_as_have_a_block():
     with Cache(max_size="3MB") as cache:
         for number in range(900):
@@ -84,7 +85,7 @@ def test_a_small_value_is_whole_without_its_spare(tmp_path):
     with Cache(remote=(tmp_path / "remote").as_uri()) as cache:
         cache.store_value(KEY, b"small")
         (spare,) = stored(cache.root, "values")
-        spare.unlink()
+        delete(spare)
         assert cache.trim("1GB").reclaimable_bytes == 5 and not cache.gc(grace=0).freed_files
         assert cache.has(KEY) and not cache.verify().damaged and "5 B" in cli("list").stdout
         assert cache.store_value(OTHER, b"dependant", needs=[KEY]) and cache.restore_value(OTHER)
@@ -99,5 +100,5 @@ def test_a_small_value_is_whole_without_its_spare(tmp_path):
 
 def test_writing_a_spare_again_is_no_new_store(cache):
     cache.store_value(KEY, b"small")
-    stored(cache.root, "values")[0].unlink()
+    delete(stored(cache.root, "values")[0])
     assert isinstance(cache.store_value(KEY, b"small"), AlreadyPresent) and stored(cache.root, "values")

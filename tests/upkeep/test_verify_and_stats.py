@@ -32,8 +32,8 @@ def test_verify_names_damage_under_an_intact_seal_and_how_many_builds_share_it(c
     before, steps = read(cache.root), []
     report = Cache(progress=lambda *step: steps.append(step)).verify()
     assert {damage.path: damage.build_directories for damage in report.damaged} == {
-        str(cached(cache.root, hashes["small"])): 2,
-        str(cached(cache.root, hashes["large"])): 1,
+        cached(cache.root, hashes["small"]).as_posix(): 2,
+        cached(cache.root, hashes["large"]).as_posix(): 1,
     }
     assert (report.checked_files, report.checked_entries) == (3, 1) and read(cache.root) == before
     assert ("Hashing", 3, 3) in steps or ("Hashing", 2, 2) in steps

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from buildcache.errors import RemoteError, describe, missing_extra
+from buildcache.system import os
 
 _OF_THE_MACHINE = ("iam-role", "container-role")  # botocore's providers that query a metadata address.
 _ASK_AGAIN = timedelta(minutes=10)  # botocore renews credentials a quarter of an hour before they expire.

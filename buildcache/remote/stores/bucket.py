@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -28,6 +27,7 @@ from buildcache.remote.stores import (
 )
 from buildcache.remote.stores.http import Url
 from buildcache.remote.stores.native import Native
+from buildcache.system import os
 
 if TYPE_CHECKING:
     from obstore import GetResult, ObjectMeta

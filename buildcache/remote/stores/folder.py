@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import stat
 import time
 
 from buildcache import system
 from buildcache.errors import RemoteError, suppress
-from buildcache.fs import temp
+from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
 from buildcache.remote.faults import EVERYTHING, WRITING, Fault
 from buildcache.remote.stores import CHUNK, Found, Taken, absent
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def path_of(settings: Settings) -> str:
         from urllib.parse import unquote
 
         rest = unquote(rest, errors="surrogateescape")
-    return rest.removeprefix("localhost") if scheme == "file" else ""
+    return system.path_in_url(rest.removeprefix("localhost")) if scheme == "file" else ""
 
 
 class Folder:
@@ -54,7 +54,7 @@ class Folder:
 
     def _read(self, name: str) -> Iterator[bytes]:
         try:
-            with open(f"{self._top}/{name}", "rb", buffering=0) as file:
+            with files.opened(f"{self._top}/{name}") as file:
                 while chunk := file.read(CHUNK):
                     yield chunk
         except OSError as error:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-import os
 from contextlib import suppress
 
 from buildcache.errors import RemoteError
+from buildcache.system import os
 
 LOGIN = "`gcloud auth application-default login`"
 
 
 def files() -> dict[str, int]:
     """Return the mtime, by path, of the file that the `LOGIN` command writes, if it exists."""
-    folder = os.getenv("CLOUDSDK_CONFIG") or os.path.expanduser("~/.config/gcloud")
+    folder = (
+        os.getenv("CLOUDSDK_CONFIG") or f"{os.getenv('APPDATA') or os.path.expanduser('~/.config')}/gcloud"
+    )
     path = f"{folder}/application_default_credentials.json"
     with suppress(OSError):
         return {path: os.stat(path).st_mtime_ns}

@@ -6,13 +6,13 @@ obstore's client needs a length for every response.
 
 from __future__ import annotations
 
-import os
 import socket
 import time
 from functools import lru_cache
 
 from buildcache import system
 from buildcache.errors import suppress
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

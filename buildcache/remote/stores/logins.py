@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from binascii import b2a_base64
 
 from buildcache.errors import RemoteError, suppress
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from typing import Generic, TypeVar
+
+from buildcache.system import os
 
 T = TypeVar("T")
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import RemoteError, suppress
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

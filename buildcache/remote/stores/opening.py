@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.remote.stores import AUTHORITIES, PREFIXES, can_list, scheme_of
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

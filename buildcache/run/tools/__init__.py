@@ -5,10 +5,8 @@ The other modules here each know what else to look at for one family of tools.
 
 from __future__ import annotations
 
-import os
-
 from buildcache.format import hashing
-from buildcache.system import find_program
+from buildcache.system import find_program, os, program_name
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -57,9 +55,9 @@ class Tool:
 
     def _behind_shim(self, program: str) -> str:
         for path in _links_from(program):
-            if os.path.dirname(path).endswith("/shims") or os.access(
-                f"{os.path.dirname(path)}/rustup", os.F_OK
-            ):
+            folder, name = os.path.split(path)
+            rustup = f"{folder}/rustup{name[len(program_name(name)) :]}"
+            if folder.endswith("/shims") or name.lower() == "py.exe" or os.access(rustup, os.F_OK):
                 from buildcache.run.tools import shims
 
                 if real := shims.resolve(path, self._argv, self._spec.cwd):
@@ -70,12 +68,13 @@ class Tool:
         """Add a program and its packages under `label`. Returns its interpreter, if it is a script."""
         with open(program, "rb", buffering=0) as file:
             head = file.read(256)
-            script = os.fsdecode(head + file.read(_LAUNCHER_BYTES)) if head.startswith(b"#!") else ""
-        interpreter = _interpreter_of(script, program)
+            is_script = head.startswith(b"#!") or program.lower().endswith((".bat", ".cmd"))
+            script = os.fsdecode(head + file.read(_LAUNCHER_BYTES)) if is_script else ""
+        interpreter = _interpreter_of(script, program) if head.startswith(b"#!") else _python_beside(program)
         folder = os.path.dirname(program)
         base = self._spec.base
         portable = base.portable(script)
-        if interpreter and os.path.dirname(interpreter) == folder and _is_python(interpreter):
+        if script and interpreter and os.path.dirname(interpreter) == folder and _is_python(interpreter):
             portable = base.portable(script.replace(folder, "\0bin\0"))  # As pip writes it.
             self._add_folder(os.path.dirname(folder))
         if portable != script and len(script) < _LAUNCHER_BYTES:
@@ -89,13 +88,13 @@ class Tool:
             python.describe(program, self._spec.exclusions, self.facts, self.files)
             if os.path.isfile(f"{os.path.dirname(folder)}/pyvenv.cfg"):
                 self._add_folder(os.path.dirname(folder))
-        is_node = os.path.basename(program) in _NODE
+        is_node = program_name(program) in _NODE
         if is_node or "/node_modules/" in program or "/node_modules/" in os.path.realpath(program):
             from buildcache.run.tools import node
 
             node.describe(program, is_node, self._argv, self._spec, self._inputs, self.files)
             # pnpm's launchers are shell scripts, and pnpm itself may be a binary. Both run the PATH's Node.
-            self._needs_node |= os.path.basename(program) == "pnpm" or (bool(script) and "node" in script)
+            self._needs_node |= program_name(program) == "pnpm" or (bool(script) and "node" in script)
         return interpreter
 
     def _add_folder(self, folder: str) -> None:
@@ -129,5 +128,15 @@ def _interpreter_of(script: str, path: str) -> str | None:
     return argv[0]
 
 
+def _python_beside(program: str) -> str | None:
+    """Return the Python of a program in a `Scripts` folder, where pip on Windows puts its launchers."""
+    folder = os.path.dirname(program)
+    if os.path.basename(folder).lower() != "scripts" or _is_python(program):
+        return None
+    return next(
+        filter(os.path.isfile, (f"{top}/python.exe" for top in (folder, os.path.dirname(folder)))), None
+    )
+
+
 def _is_python(path: str) -> bool:
-    return os.path.basename(path).rstrip("0123456789.dt") in ("python", "pypy")
+    return program_name(path).rstrip("0123456789.dt") in ("python", "pypy")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from itertools import pairwise
 
 from buildcache.errors import Miss
 from buildcache.format.nodes import parents
+from buildcache.system import os, program_name
 
 # For each manager: the arguments that make it print its Python or its venv, and its own files in a project.
 _MANAGERS = {
@@ -33,7 +33,7 @@ def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
 
     Raises Miss if the environment cannot be determined.
     """
-    if (manager := os.path.basename(argv[0])) not in _MANAGERS:
+    if (manager := program_name(argv[0])) not in _MANAGERS:
         return None
     question, own_files = _MANAGERS[manager]
     above = [cwd, *reversed(list(parents(cwd)))]
@@ -88,5 +88,7 @@ def _ask(question: list[str], above: list[str], without: str = "") -> str:
     printed = os.fsdecode(answer.stdout.strip()).rpartition("\n")[2]
     places = [os.path.join(above[0], printed)] if printed and not answer.returncode else []
     places += [f"{folder}/.venv" for folder in above]
-    pythons = (python for place in places for python in (place, f"{place}/bin/python"))
+    pythons = (
+        python for place in places for python in (place, f"{place}/bin/python", f"{place}/Scripts/python.exe")
+    )
     return next(filter(os.path.isfile, pythons), "")

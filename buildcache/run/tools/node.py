@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import suppress
 from buildcache.format.nodes import parents
+from buildcache.system import os, program_name
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ def describe(
             files[f"installed packages {sum(name.startswith('installed') for name in files) + 1}"] = lock
 
     others = [f"{top}/{name}" for top in above for name in _PLUG_AND_PLAY]
-    if os.path.basename(program) in _MANAGERS or (is_node and "--run" in argv):
+    if program_name(program) in _MANAGERS or (is_node and "--run" in argv):
         others += _manifests(argv, above)
     for path in filter(os.path.isfile, others):
         if (name := os.path.relpath(path, spec.cwd)) not in inputs and os.path.normpath(path) not in inputs:

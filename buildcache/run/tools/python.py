@@ -5,11 +5,10 @@ importlib.metadata is not used: it is slow to import, and it reads our own inter
 
 from __future__ import annotations
 
-import os
-
 from buildcache.errors import suppress
 from buildcache.format import hashing
 from buildcache.fs import files
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -26,7 +25,10 @@ def describe(python: str, excluded: Matcher | None, facts: Facts, paths: dict[st
     prefix, name = os.path.dirname(os.path.dirname(real := os.path.realpath(python))), os.path.basename(real)
     if os.path.isfile(library := f"{prefix}/lib/lib{name}.so.1.0"):  # The executable is then a mere stub.
         paths["Python's library"] = library
-    for folder in _site_folders(python, prefix, name):
+    folders = (
+        _on_windows(python, paths) if name.lower().endswith(".exe") else _site_folders(python, prefix, name)
+    )
+    for folder in (*filter(os.path.isabs, os.getenv("PYTHONPATH", "").split(os.pathsep)), *folders):
         for child in sorted(files.names_in(folder)):
             stem, _, kind = child.rpartition(".")
             if kind in _METADATA and not (excluded and _is_excluded(f"{folder}/{child}", excluded)):
@@ -40,7 +42,6 @@ def _is_excluded(path: str, excluded: Matcher) -> bool:
 
 
 def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
-    yield from filter(os.path.isabs, os.getenv("PYTHONPATH", "").split(":"))
     venv = os.path.dirname(os.path.dirname(python))
     prefixes = [os.getenv("PYTHONUSERBASE") or os.path.expanduser("~/.local"), prefix]
     if prefix == "/usr":
@@ -55,6 +56,22 @@ def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
             for version in known:
                 if version.startswith(("python", "pypy")):
                     yield from (f"{library}/{version}/{kind}-packages" for kind in ("site", "dist"))
+
+
+def _on_windows(python: str, paths: dict[str, str]) -> Iterator[str]:
+    """`_site_folders` for a `python.exe`, which is a stub. Adds the library that it loads to `paths`."""
+    home, settings = os.path.dirname(python), {}
+    with suppress(OSError), open(f"{os.path.dirname(home)}/pyvenv.cfg", "rb") as file:
+        lines = (os.fsdecode(line).partition("=") for line in file)
+        settings = {name.strip(): value.strip() for name, _, value in lines}
+        yield f"{os.path.dirname(home)}/Lib/site-packages"
+        home = os.path.normpath(settings.get("home", home))
+    for name in files.names_in(home):
+        if (version := name.lower().removesuffix(".dll")).startswith("python3") and version[7:8].isdigit():
+            paths["Python's library"] = f"{home}/{name}"
+            if settings.get("include-system-site-packages", "true").lower() == "true":
+                user = os.getenv("PYTHONUSERBASE") or f"{os.getenv('APPDATA')}/Python"
+                yield from (f"{user}/{version}/site-packages", f"{home}/Lib/site-packages")
 
 
 def _contents(metadata: str) -> str:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
 
 from buildcache.errors import Miss, suppress
+from buildcache.system import os, own_path, program_name
 
 _MANAGERS = ("pyenv", "rbenv", "nodenv", "asdf", "mise")
 
 
 def resolve(program: str, argv: list[str], cwd: str) -> str | None:
     """Return the program behind a shim, or None for a non-shim. Raises Miss if its manager cannot say."""
+    with suppress(OSError), open(f"{program.removesuffix('.exe')}.shim", "rb") as file:  # Scoop's.
+        return own_path(os.fsdecode(file.readline()).partition("=")[2].strip().strip('"'))
     if not (question := _question(program, argv)):
         return None
     answer = subprocess.run(question, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True)
@@ -22,6 +24,10 @@ def resolve(program: str, argv: list[str], cwd: str) -> str | None:
 
 def _question(program: str, argv: list[str]) -> list[str]:
     folder, name = os.path.split(program)
+    if name.lower() == "py.exe":  # It chooses a Python by its first argument, or by a script's first line.
+        if not (chosen := [word for word in argv[1:2] if word[:2] in ("-3", "-V")]) and argv[1:2] != ["-m"]:
+            raise Miss("error", "py may choose any Python for this: name one, as with py -3")
+        return [program, *chosen, "-X", "utf8", "-c", "import sys; print(sys.executable)"]
     if folder.endswith("/shims"):
         home = os.path.dirname(folder)
         if manager := _manager_in(os.path.basename(home)) or _manager_in(_text_of(program)):
@@ -29,9 +35,10 @@ def _question(program: str, argv: list[str]) -> list[str]:
             found = (path for path in own if path.endswith(f"/{manager}") and os.path.isfile(path))
             return [next(found, manager), "which", name]
     with suppress(OSError):
-        if name != "rustup" and os.path.samefile(f"{folder}/rustup", program):
+        rustup = f"{folder}/rustup{name[len(program_name(name)) :]}"
+        if program_name(name) != "rustup" and os.path.samefile(rustup, program):
             chosen = [word[1:] for word in argv[1:2] if word.startswith("+")]
-            return [f"{folder}/rustup", "which", *(["--toolchain", *chosen] if chosen else []), name]
+            return [rustup, "which", *(["--toolchain", *chosen] if chosen else []), program_name(name)]
     return []
 
 

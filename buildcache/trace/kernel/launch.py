@@ -7,7 +7,8 @@ import sys
 
 from buildcache import system
 from buildcache.step.refusals import Untraceable
-from buildcache.system import descendants, find_program
+from buildcache.system import find_program
+from buildcache.system.posix import descendants
 from buildcache.trace.kernel import programs, syscalls
 from buildcache.trace.kernel.listener import Listener
 from buildcache.trace.kernel.tracer import Tracer

@@ -19,7 +19,7 @@ from _thread import allocate_lock, start_new_thread
 from buildcache.errors import suppress
 from buildcache.fs import files
 from buildcache.step.refusals import Untraceable, WouldBreak
-from buildcache.system import descendants
+from buildcache.system.posix import descendants
 from buildcache.trace.kernel import syscalls
 from buildcache.trace.kernel.memory import Memory, libc
 from buildcache.trace.kernel.programs import status_of

@@ -10,7 +10,8 @@ import sys
 import time
 
 from buildcache.errors import suppress
-from buildcache.system import libc, posix
+from buildcache.system import posix
+from buildcache.system.posix import libc
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BOOT_ID",
+    "CAN_TRACE",
     "TRACKING_ADVICE",
     "attributes",
     "clone_as",
@@ -77,7 +79,8 @@ def _boot_id() -> bytes:
 
 # Equal in every process until the machine restarts. If that cannot be told, each process has its own.
 BOOT_ID = _boot_id()
-TRACKING_ADVICE = "build on ext4, XFS or btrfs"  # For a user whose file system is not `tracks_changes`.
+TRACKING_ADVICE = "use ext4, XFS or btrfs"  # For a user whose file system is not `tracks_changes`.
+CAN_TRACE = True
 
 
 def process_space() -> bytes:

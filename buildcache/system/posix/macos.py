@@ -12,7 +12,8 @@ import os
 import time
 
 from buildcache.errors import suppress
-from buildcache.system import libc, posix
+from buildcache.system import posix
+from buildcache.system.posix import libc
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BOOT_ID",
+    "CAN_TRACE",
     "TRACKING_ADVICE",
     "attributes",
     "clone_as",
@@ -47,7 +49,9 @@ __all__ = [
 ]
 
 _AT_FDCWD = -2
+_CLOCK_TICK_NS = 10**7  # The clock from which files get their times may lag by this much.
 _RENAME_SWAP, _RENAME_EXCL = 2, 4
+_STATFS_BYTES, _TYPE_NAME = 2168, 72  # The size of a `struct statfs`, and where its `f_fstypename` lies.
 
 
 def _unsupported() -> OSError:
@@ -69,7 +73,9 @@ def _boot_id() -> bytes:
 
 
 BOOT_ID = _boot_id()
-TRACKING_ADVICE = "use Linux"
+TRACKING_ADVICE = "use a local APFS volume"
+CAN_TRACE = False
+_UMASK = posix.read_umask()  # Reading it later would spoil the files that other threads are making.
 
 
 def process_space() -> bytes:
@@ -85,7 +91,7 @@ def cores() -> int:
 
 
 def umask() -> int:
-    return posix.read_umask()
+    return _UMASK
 
 
 def initial_environment() -> dict[str, str] | None:
@@ -93,11 +99,13 @@ def initial_environment() -> dict[str, str] | None:
 
 
 def file_time() -> int:
-    return time.time_ns()
+    return time.time_ns() - _CLOCK_TICK_NS
 
 
 def time_fence() -> int:
-    return time.time_ns()
+    now = time.time_ns()
+    time.sleep(_CLOCK_TICK_NS / 1e9)
+    return now
 
 
 # Naming files
@@ -172,6 +180,15 @@ def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
 
 
 def file_system(descriptor: int) -> int:
+    """1 for APFS, which keeps every time to the nanosecond."""
+    with suppress(OSError, ImportError):
+        import ctypes
+
+        answer = ctypes.create_string_buffer(_STATFS_BYTES)
+        # On Intel, the plain name is that of an older function, with another structure.
+        name = "fstatfs$INODE64" if hasattr(libc.library(), "fstatfs$INODE64") else "fstatfs"
+        libc.call(name, descriptor, answer)
+        return answer.raw[_TYPE_NAME:].startswith(b"apfs\0")
     return 0
 
 
@@ -180,7 +197,8 @@ def needs_write_back(file_system: int) -> bool:
 
 
 def tracks_changes(descriptor: int, file_system: int) -> bool:
-    return False
+    """Nothing here shows a writer, but a write through a mapping gets its time once it is flushed."""
+    return bool(file_system)
 
 
 # Extended attributes

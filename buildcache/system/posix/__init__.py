@@ -3,44 +3,66 @@
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
+from operator import methodcaller
 from struct import pack
 
-from buildcache.system.libc import UNSUPPORTED
+from buildcache.system.posix.libc import UNSUPPORTED
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from socket import socket
-    from typing import IO, Self
+    from typing import Self
 
 __all__ = [
+    "EXECUTABLE_BITS",
+    "IGNORES_CASE",
+    "LINKS_ARE_HARMLESS",
+    "NEEDED_VARIABLES",
     "NO_FOLLOW",
     "NO_WAIT",
     "READ",
+    "RESTRICTS_NAMES",
+    "SLASHES",
     "Folder",
     "at_fork",
+    "cwd_as_typed",
     "detach",
-    "die_by_signal",
     "disk_usage",
+    "exit_status",
     "find_program",
+    "is_absolute",
     "is_alive",
     "is_boot_disk",
     "leads_to_a_descriptor",
-    "lock",
+    "may_link",
     "open_to_read",
+    "own_path",
+    "path_in_url",
+    "program_name",
     "read_at",
     "read_into",
     "set_mode",
     "set_owner",
     "set_socket_timeout",
-    "unlock",
+    "spellings",
     "user_cache_folder",
     "user_config_folder",
     "user_id",
+    "usual_spelling",
     "wait_until_writable",
+    "why_unfit",
 ]
+
+# What this system is like
+
+EXECUTABLE_BITS = 0o111  # Those of a file's mode. Where there are none, every file is a plain one.
+IGNORES_CASE = False  # In patterns, and in the names of variables. A disk may ignore it on any system.
+RESTRICTS_NAMES = False  # Whether there are names that `why_unfit` refuses, and no symlinks.
+LINKS_ARE_HARMLESS = True  # Whether a tool can delete or replace an output that is a read-only link.
+NEEDED_VARIABLES = ("PATH", "HOME", "TMPDIR")  # Few programs work without these.
+SLASHES = "/"  # What may separate the names in a path that a tool has written.
 
 # Files
 
@@ -122,23 +144,15 @@ def set_owner(file: int | str, user: int = -1, group: int = -1) -> None:
     os.chown(file, user, group, follow_symlinks=isinstance(file, int))
 
 
-def lock(file: IO[bytes], *, shared: bool, wait: bool) -> bool:
-    """Take the same advisory lock that portalocker does. False if another holds it, and `wait` is off."""
-    try:
-        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
-        return False
-    return True
-
-
-def unlock(file: IO[bytes]) -> None:
-    fcntl.flock(file, fcntl.LOCK_UN)
-
-
 def wait_until_writable(descriptor: int) -> None:
     import select
 
     select.select([], [descriptor], [])
+
+
+def may_link(path: str) -> bool:
+    """Whether builds can share a file of this name, if the user asks for links."""
+    return True
 
 
 def leads_to_a_descriptor(link: str) -> bool:
@@ -147,6 +161,32 @@ def leads_to_a_descriptor(link: str) -> bool:
 
 
 # Names
+
+# These four are called for every path, so they are not written in Python.
+is_absolute: Callable[[str], bool] = methodcaller("startswith", "/")
+own_path: Callable[[str], str] = str  # Write a path that a user gave as the package does.
+usual_spelling: Callable[[str], str] = str  # The reverse.
+path_in_url: Callable[[str], str] = str  # The path in what follows `file://`.
+
+
+def spellings(folder: str) -> list[bytes]:
+    """Each way in which a tool may write a folder's path, or a part of it that is as telling."""
+    return [os.fsencode(folder)]
+
+
+def why_unfit(name: str) -> str:
+    """Why no file can have this name here, or "" if one can."""
+    return ""
+
+
+def program_name(path: str) -> str:
+    """What one types to run the program at `path`."""
+    return os.path.basename(path)
+
+
+def cwd_as_typed() -> str:
+    """The working directory, with any symlinks through which it was entered."""
+    return os.environ.get("PWD", "")
 
 
 def find_program(name: str, cwd: str) -> str | None:
@@ -199,15 +239,18 @@ def detach() -> None:
         os._exit(0)
 
 
-def die_by_signal(number: int) -> None:
-    """End this process by a signal, so that make and the shell can tell that from a failure."""
+def exit_status(status: int) -> int:
+    """What to exit with, to end as a command did. If a signal killed it, that signal ends us here."""
+    if status >= 0:
+        return status
     import resource
     import signal
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The core worth having is the command's.
-    if number != signal.SIGKILL:
-        signal.signal(number, signal.SIG_DFL)
-    os.kill(os.getpid(), number)
+    if -status != signal.SIGKILL:
+        signal.signal(-status, signal.SIG_DFL)
+    os.kill(os.getpid(), -status)
+    return 128 - status
 
 
 # Sockets
@@ -230,9 +273,13 @@ def set_socket_timeout(connection: socket, seconds: float) -> None:
 
 def rename_unless_taken(source: str, target: str) -> None:
     """`rename_new` for a file system that cannot do it in one step."""
-    if os.path.lexists(target):
-        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), target)
-    os.rename(source, target)
+    try:
+        if not os.path.lexists(target):
+            return os.rename(source, target)
+    except OSError as error:
+        if error.errno != errno.ENOTEMPTY:  # Another process has just put a folder there.
+            raise
+    raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), target)
 
 
 def copy_range(source: int, target: int, start: int, end: int) -> None:

@@ -67,7 +67,8 @@ class Marking:
 def mark_of(process: int) -> int | None:
     """None if it has gone, or is another user's."""
     with suppress(OSError):
-        return resource.prlimit(process, _RLIMIT_LOCKS)[0]
+        if sys.platform == "linux":
+            return resource.prlimit(process, _RLIMIT_LOCKS)[0]
     return None
 
 

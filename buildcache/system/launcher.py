@@ -1,0 +1,11 @@
+"""What `Process` needs from another way to start a command, such as under the tracer."""
+
+from typing import Protocol
+
+
+class Launcher(Protocol):
+    def spawn(self, argv: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
+        """Start the command and return its pid, or return 0 if it must be started in the ordinary way."""
+
+    def finish(self, seconds: float) -> bool | None:
+        """Wait up to `seconds`, and say whether all its processes ended. None if `spawn` declined."""

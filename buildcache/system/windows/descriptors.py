@@ -1,0 +1,61 @@
+"""posix/descriptors.py for Windows, where a command inherits only the three standard streams."""
+
+from __future__ import annotations
+
+import ctypes
+import stat
+from ctypes import wintypes
+
+from buildcache.errors import suppress
+from buildcache.system.windows import api, status
+from buildcache.system.windows.console import TerminalMark, is_console
+
+__all__ = [
+    "TERMINAL",
+    "TerminalMark",
+    "has_terminal",
+    "inherited",
+    "is_drained",
+    "is_null",
+    "is_read_only",
+    "path_of",
+    "waiting_in",
+]
+
+TERMINAL = "CONIN$"
+
+
+def inherited() -> list[int]:
+    return []
+
+
+def path_of(descriptor: int) -> str:
+    return f"descriptor {descriptor}"
+
+
+def is_read_only(descriptor: int) -> bool:
+    return not descriptor
+
+
+def has_terminal() -> bool:
+    return False  # Nothing can watch it, and `TerminalMark` finds it by itself.
+
+
+def is_null(descriptor: int) -> bool:
+    return stat.S_ISCHR(status.fstat(descriptor).st_mode) and not is_console(descriptor)
+
+
+def waiting_in(descriptor: int) -> int:
+    """Raises BrokenPipeError for a pipe that is empty, and whose writers have all gone."""
+    count = wintypes.DWORD()
+    api.call("PeekNamedPipe", status.handle_of(descriptor), None, 0, None, ctypes.byref(count), None)
+    return count.value
+
+
+def is_drained(descriptor: int) -> bool:
+    with suppress(OSError):
+        try:
+            waiting_in(descriptor)
+        except BrokenPipeError:
+            return True
+    return False
