@@ -4,8 +4,6 @@ The public surface is what this module exports, with `buildcache.reports`, `buil
 `buildcache.scons` and `buildcache.pkg`. Every other module may change.
 """
 
-from buildcache import system  # noqa: F401 - it refuses a system that we cannot run on
-
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from buildcache.cache import Cache

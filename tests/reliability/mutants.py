@@ -315,7 +315,7 @@ MUTANTS = {
         ),
     ],
     "trace/analysis/findings.py": [
-        ("the order of times", " + self._timed()", "", "once_a_source_is_touched"),
+        ("the order of times", "        kinds += self._timed()\n", "", "once_a_source_is_touched"),
         ("the care for repositories", "any(map(repository_of, made))", "False", "adds_to_a_repository"),
         ("the implicit inputs", "*self._implicit.probes()", "", "unless_it_is_named_or_shows"),
     ],
@@ -325,7 +325,7 @@ MUTANTS = {
     "trace/kernel/signals.py": [
         ("the restart", "= _RESTART_ALWAYS\n", "= _RESTART_IF_ASKED\n", "no_signal_makes")
     ],
-    "system/linux.py": [
+    "system/posix/linux.py": [
         ("the list of file systems", "file_system in _TRACKING", "True", "times_miss_a_change"),
         ("the write-back on an overlay", "return _write_back(descriptor)", "return True", "on_an_overlay"),
     ],
