@@ -22,6 +22,7 @@ from benchmarks import (
     long_life,
     network,
     report,
+    shallow,
     tools,
     traces,
     upkeep,
@@ -47,6 +48,7 @@ GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
         network.serve,
         expiry.ninety_days,
     ),
+    "deferred": (shallow.shallow, shallow.shallow_s3, shallow.shallow_scale),
     "upkeep": (
         *(upkeep.trim, upkeep.large_reports, upkeep.large_trim),
         *(upkeep.policies, long_life.long_life, upkeep.scale),

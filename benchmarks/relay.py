@@ -22,7 +22,7 @@ async def main(port: int, target: int, delay: float) -> None:
         answers, requests = await asyncio.open_connection("127.0.0.1", target)
         await asyncio.gather(pump(reader, requests, delay), pump(answers, writer, 0))
 
-    await (await asyncio.start_server(connect, "127.0.0.1", port)).serve_forever()
+    await (await asyncio.start_server(connect, "127.0.0.1", port, backlog=1024)).serve_forever()
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from buildcache.errors import (
         CacheError,
         DamagedError,
+        EvictedError,
         NonDeterminismError,
         NotFoundError,
         RemoteError,
@@ -37,6 +38,7 @@ __all__ = [
     "CacheError",
     "DamagedError",
     "EntryInfo",
+    "EvictedError",
     "NonDeterminismError",
     "NotFoundError",
     "NotFoundInCache",

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from buildcache import keys, system
 from buildcache.base.config import Settings
 from buildcache.base.units import parse_duration, parse_size
 from buildcache.engine import content, restore
 from buildcache.errors import Miss, UsageError, reporting, suppress
-from buildcache.format.entries import ACTION, artifacts, ids_of, key_of
+from buildcache.format.entries import ACTION, Entry, artifacts, ids_of, key_of
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
-from buildcache.rules import Rule
+from buildcache.rules import Rule, look_up
 from buildcache.session import Session, writes
 from buildcache.step.spec import Spec, check_values, choose_variables, working_directory
 from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
+    from collections.abc import Callable
     from pathlib import Path
     from types import ModuleType
     from typing import Self, TypeVar
@@ -33,7 +33,9 @@ if TYPE_CHECKING:
     from buildcache.results import AlreadyPresent, NotStored, Stored
 
     P = TypeVar("P", bound=StrPath)
+    K = TypeVar("K", bound=str | Rule)
 
+_BATCH = 4096  # How many rules `lookup` has in hand at once.
 _FILE = "target"  # What `store_file` calls its one output.
 
 _unpickled: dict[str, Session] = {}  # A worker that is sent one cache with each of its tasks opens it once.
@@ -122,6 +124,7 @@ class Cache:
         discover: bool = False,
         force: bool = False,
         needs: Iterable[str] = (),
+        lazy: bool = False,
     ) -> Rule:
         """One cached step, for a `with` or `async with` block.
 
@@ -133,6 +136,7 @@ class Cache:
         the step will get. The step lists further inputs in its `depfile` or, with `discover`, through
         `add_inputs`. A miss first removes the outputs that are files and, with `clean`, also directories and
         the matches of patterns. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
+        A `lazy` hit places no output: later rules know it by its hash, and `materialize` places it.
         """
         given = check_values(env) if env != () and isinstance(env, Mapping) else None
         spec = Spec(
@@ -146,7 +150,41 @@ class Cache:
             base_dir=self._session.settings.base_dir,
         )
         needed = keys.check_keys(needs)
-        return Rule(self._session, action, spec, clean=clean, force=force, discover=discover, needs=needed)
+        return Rule(
+            self._session, action, spec, clean=clean, force=force, discover=discover, needs=needed, lazy=lazy
+        )
+
+    def materialize(self, paths: Iterable[StrPath]) -> None:
+        """Place the deferred outputs at or below `paths`. Raises EvictedError if their content has gone."""
+        chosen = [os.path.join(working_directory(None), path) for path in keys.check_paths(paths, "paths")]
+        if self._session.deferred:
+            self._session.deferred.materialize(chosen)
+
+    def lookup(self, items: Iterable[K]) -> dict[K, EntryInfo]:
+        """Map each key or rule that has an entry to what that says, asking the remote for all at once.
+
+        It downloads no content. The entries are kept, so entering a lazy rule then asks for nothing more.
+        """
+        from buildcache.session import lookup
+
+        if isinstance(items, str) or not isinstance(items, Iterable):
+            raise UsageError("lookup takes a list of keys or rules")
+        given = list(items)
+        found: dict[K, EntryInfo] = {}
+        for batch in (given[start : start + _BATCH] for start in range(0, len(given), _BATCH)):
+            checked = [each if isinstance(each, Rule) else keys.check_key(each) for each in batch]
+            entries = dict[object, Entry](
+                look_up(self._session, [each for each in checked if isinstance(each, Rule)])
+            )
+            entries.update(
+                lookup.entries(self._session, [each for each in checked if isinstance(each, str)]).items()
+            )
+            found |= {
+                each: _info(entries[same])
+                for each, same in zip(batch, checked, strict=True)
+                if same in entries
+            }
+        return found
 
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """What `hash_file` gives for each path, without reading the files that have not changed."""
@@ -289,11 +327,7 @@ class Cache:
 
     def peek(self, key: str) -> EntryInfo | None:
         """The key's entry, a rule's before an action's. Places nothing, and works with the content gone."""
-        entry = self._session.peek(keys.check_key(key))
-        if entry is None:
-            return None
-        needs = [key_of(needed) for needed in entry.needs if key_of(needed) != entry.id]  # Not its own log.
-        return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(needs)))
+        return _info(entry) if (entry := self._session.peek(keys.check_key(key))) else None
 
     def discard(self, key: str, *more_keys: str, from_remote: bool = False) -> bool:
         """Drop obsolete entries, and their content where nothing else uses it. False if there were none.
@@ -444,11 +478,17 @@ class Cache:
             return transfers.push(self._session, chosen, names, force)
 
 
+def _info(entry: Entry) -> EntryInfo:
+    needs = [key_of(needed) for needed in entry.needs if key_of(needed) != entry.id]  # Not its own log.
+    return EntryInfo(artifacts(entry.nodes), entry.cost, tuple(dict.fromkeys(needs)))
+
+
 def _unpickle(settings: Settings) -> Cache:
     """The settings travel as they were worked out, so the worker's directory and environment do not count."""
     if (session := _unpickled.get(name := repr(vars(settings)))) is None:
         session = _unpickled[name] = Session(settings)
     session.open_copies += 1
+    session.may_defer = False  # No other process would know of the outputs.
     session.close_at_exit()
     cache = Cache.__new__(Cache)
     cache._session, cache._is_open_copy = session, True

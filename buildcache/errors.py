@@ -49,6 +49,21 @@ class RemoteError(CacheError):
     """A server is unreachable, too slow, or refuses the request."""
 
 
+class EvictedError(CacheError):
+    """The content of deferred outputs has gone. `paths` has their absolute paths.
+
+    The cache defers nothing from then on, so one more pass over the rules finishes the build.
+    """
+
+    def __init__(self, paths: list[str], reason: str) -> None:
+        super().__init__(paths, reason)
+        self.paths = paths
+
+    def __str__(self) -> str:
+        more = f" and {len(self.paths) - 1:,} more" if len(self.paths) > 1 else ""
+        return f"cannot place {self.paths[0]!r}{more}, since {self.args[1]}: go through the rules again"
+
+
 class NonDeterminismError(CacheError):
     """One key was stored twice with different content. The first entry and the build's files stay.
 

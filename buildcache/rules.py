@@ -7,20 +7,21 @@ from _thread import allocate_lock
 import msgpack
 
 from buildcache import system
-from buildcache.errors import Miss, MissingInput, UsageError, reporting
+from buildcache.errors import EvictedError, Miss, MissingInput, UsageError, reporting, suppress
 from buildcache.format.entries import artifacts, key_of
 from buildcache.format.step_records import StepRecord
 from buildcache.keys import check_paths, rule_hash
-from buildcache.step import hit
+from buildcache.step import hit, shallow
 from buildcache.step.depfile_discovery import DepfileDiscovery
 from buildcache.step.model import InputDiscovery, Step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Iterator
     from typing import Self
 
     from buildcache.disk.storage import Storage
+    from buildcache.format.entries import Entry
     from buildcache.keys import StrPath
     from buildcache.session import Session
     from buildcache.step.inputs import Inputs
@@ -94,8 +95,9 @@ class Rule:
         force: bool,
         discover: bool,
         needs: list[str],
+        lazy: bool = False,
     ) -> None:
-        self.hit = False
+        self.hit, self._is_lazy = False, lazy
         self.key = ""
         self.reason: str | None = None
         self.artifacts: dict[str, str] = {}
@@ -142,19 +144,40 @@ class Rule:
             raise UsageError(f"{what} only inside the rule's `with` block")
 
     def peek(self) -> bool:
-        """Whether entering the block would hit. It changes no output and no counter."""
+        """Whether entering the block would hit. It downloads no output, and changes none, nor any counter."""
+        step = self._step
+        asked, step.asked = step.asked, step.asked.copy()
         try:
-            return not isinstance(self._look_up(hit.verify)[1], Miss)
-        except MissingInput:  # In a dry run, an earlier step has not made that input yet.
+            snapshot = self._observe()
+            if self._defers():
+                return not isinstance(shallow.find([(step, snapshot)], shallow.verify)[0], Miss)
+            if not isinstance(hit.find(step, snapshot, hit.verify, may_fetch=False), Miss):
+                return True
+            return not isinstance(shallow.find([(step, snapshot)], shallow.verify_if_sent)[0], Miss)
+        except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.
             return False
-
-    def _look_up(self, use: hit.Use) -> tuple[Snapshot, Result | Miss]:
-        has_lock = _looking_up.acquire(timeout=_PATIENCE)
-        try:
-            with reporting("read the inputs"):
-                snapshot = hit.observe(self._step)
-            return snapshot, hit.find(self._step, snapshot, use)
         finally:
+            step.asked = asked
+
+    def _defers(self) -> bool:
+        """A pool that holds a result needs its content."""
+        return self._is_lazy and self._step.session.may_defer and not self._step.session.holding()
+
+    def _observe(self) -> Snapshot:
+        if self._step.discovery.deferred:
+            self._step.discovery.deferred = []
+        with reporting("read the inputs"):
+            return hit.observe(self._step)
+
+    def _look_up(self) -> tuple[Snapshot, Result | Miss]:
+        step, has_lock = self._step, _looking_up.acquire(timeout=_PATIENCE)
+        try:
+            snapshot = self._observe()
+            if self._defers():
+                return snapshot, shallow.find([(step, snapshot)], shallow.defer)[0]
+            return snapshot, hit.find(step, snapshot, shallow.apply if step.session.deferred else hit.apply)
+        finally:
+            step.asked = {}
             if has_lock:
                 _looking_up.release()
 
@@ -165,12 +188,16 @@ class Rule:
         self.hit, self.reason, self.artifacts, self._value, self._has_failed = False, None, {}, b"", False
         if self._added:
             self._added.clear()
-        snapshot, found = self._look_up(hit.apply)
+        snapshot, found = self._look_up()
         for pattern in snapshot.inputs.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
         if isinstance(found, Miss):
             from buildcache.step import miss
 
+            if session.deferred is not None:
+                with reporting("place the deferred inputs"):
+                    snapshot = shallow.place_inputs(step, snapshot)
+                shallow.forget_outputs(step)
             self.key, self.reason = snapshot.key, session.missed(snapshot.key, found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:
@@ -211,7 +238,7 @@ class Rule:
             self.artifacts = saving.save(
                 step, snapshot, outcome, record, after, needed=self._needs, replace=replace
             )
-        except (refusals.Refusal, Miss, OSError, UsageError) as error:
+        except (refusals.Refusal, Miss, OSError, UsageError, EvictedError) as error:
             self.reason = miss.report(step, error)
 
     async def __aenter__(self) -> Self:
@@ -225,3 +252,18 @@ class Rule:
         if self._missed is None:
             return self.__exit__(kind)
         return await off_the_loop(lambda: self.__exit__(kind))
+
+
+def look_up(session: Session, rules: list[Rule]) -> Iterator[tuple[Rule, Entry]]:
+    """Yield each rule that has a result, with its entry. The rules remember what the remote has answered."""
+    ready = []
+    for rule in rules:
+        if rule._step.session is not session:
+            raise UsageError("lookup takes only the rules of its own cache")
+        with suppress(MissingInput, EvictedError):  # An earlier rule has yet to make that input.
+            ready.append((rule, rule._observe()))
+    found = shallow.find([(rule._step, snapshot) for rule, snapshot in ready], shallow.verify)
+    for (rule, _), result in zip(ready, found, strict=True):
+        if not isinstance(result, Miss):
+            session.used([result.key, *hit.companions(result)])
+            yield rule, result.entry

@@ -2,7 +2,8 @@
 
     python build_c.py -j 4 -o build/libx.so --cflags='-O2 -Iinclude' src/*.c
 
-It keeps no state of its own. The cache knows what is up to date, in this checkout or in any other.
+It keeps no state of its own. The cache knows what is up to date, in this checkout or in any other. With
+`--shallow`, an object file that is in the cache is fetched only if the link has to run.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import sys
 import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
-from buildcache import Cache, CacheError, Rule
+from buildcache import Cache, CacheError, EvictedError, Rule
 
 # The compiler reads these, so they belong in every key.
 VARIABLES = ["CPATH", "C_INCLUDE_PATH", "LIBRARY_PATH", "SOURCE_DATE_EPOCH", "LANG", "LC_ALL"]
@@ -47,7 +48,14 @@ def plan(cache: Cache, options: argparse.Namespace) -> tuple[list[Step], Step]:
 
     def step(output: str, arguments: list[str], inputs: list[str], depfile: str | None = None) -> Step:
         command = [options.cc, *arguments, "-o", output]
-        rule = cache.rule([version, command], inputs=inputs, outputs=[output], depfile=depfile, env=VARIABLES)
+        rule = cache.rule(
+            [version, command],
+            inputs=inputs,
+            outputs=[output],
+            depfile=depfile,
+            env=VARIABLES,
+            lazy=options.shallow,
+        )
         return Step(output, command, rule)
 
     compilations, flags = [], shlex.split(options.cflags)
@@ -88,6 +96,20 @@ def build(compilations: list[Step], link: Step, jobs: int) -> bool:
     return all(results) and run(link)
 
 
+def build_shallowly(cache: Cache, compilations: list[Step], link: Step, jobs: int) -> bool:
+    def one_pass() -> bool:
+        cache.lookup(step.rule for step in compilations)  # One batch, in place of a round trip for each.
+        if is_built := build(compilations, link, jobs):
+            cache.materialize([link.name])
+        return is_built
+
+    try:
+        return one_pass()
+    except EvictedError as error:  # The cache now defers nothing, so this cannot happen twice.
+        print(error, file=sys.stderr)
+        return one_pass()
+
+
 def dry_run(compilations: list[Step], link: Step) -> None:
     stale = [step for step in compilations if not step.rule.peek()]
     for step in [*stale, link] if stale or not link.rule.peek() else []:
@@ -102,6 +124,7 @@ def main() -> int:
     parser.add_argument(
         "-n", "--dry-run", action="store_true", help="print the commands that may have to run"
     )
+    parser.add_argument("--shallow", action="store_true", help="fetch only the files that are needed")
     parser.add_argument("--cc", default="cc")
     parser.add_argument("--cflags", default="")
     options = parser.parse_args()
@@ -110,7 +133,10 @@ def main() -> int:
             compilations, link = plan(cache, options)
             if options.dry_run:
                 dry_run(compilations, link)
-            return int(not options.dry_run and not build(compilations, link, max(1, options.jobs)))
+                return 0
+            if options.shallow:
+                return int(not build_shallowly(cache, compilations, link, max(1, options.jobs)))
+            return int(not build(compilations, link, max(1, options.jobs)))
     except CacheError as error:
         sys.exit(str(error))
 

@@ -333,13 +333,38 @@ def test_a_batch_file_is_found_by_pathext_and_is_part_of_the_key(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "word", ["a b", "a&echo>hacked", '"&echo>hacked&"', "%PATH%", "100%", "^|", "", "a b\\"]
+    "word", ["a b", "a&echo>hacked", '"&echo>hacked&"', "%PATH%", "100%", "^|", "", "a b\\", '-DP="C:\\d\\"']
 )
 def test_an_argument_reaches_a_batch_file_as_text(word):
     show = "import sys, json; print(json.dumps(sys.argv[1:]))"
     write(".", {"show.bat": batch(f'"{sys._base_executable}" -IS -c "{show}" %*')})
     assert json.loads(run([".\\show.bat", word, "next"], echo=False).stdout) == [word, "next"]
     assert not os.path.exists("hacked")
+
+
+def test_a_line_for_cmd_keeps_its_quotes():
+    assert run(["cmd", "/c", 'echo hi> "a b.txt"'], outputs=["a b.txt"]).stored
+
+
+def test_a_drive_that_is_absent_fails_no_build(cache):
+    assert cli("--root", "Q:\\cache", "run", "--", "cmd", "/c", "echo ran").stdout == "ran\n"
+    assert "cannot be used" in cli("--root", "Q:\\cache", "doctor", status=1).stdout
+    assert cache.store_file(KEY, write(".", {"a": b"1"}) / "a") and not cache.restore_file(KEY, "Q:\\x\\a")
+    with cache.rule("look", outputs=["out"], discover=True) as rule:
+        rule.add_inputs(["Q:/include/x.h"]), write(".", {"out": b""})
+    assert Path("out").exists()
+
+
+@pytest.mark.parametrize("output", ["src.", "src ", "SRC"])
+def test_clean_spares_an_input_below_another_spelling_of_an_output(output):
+    write(".", {"src/keep.c": b"kept"})
+    run(["cmd", "/c", "rem"], inputs=["src\\keep.c"], outputs=[output], clean=True)
+    assert read("src") == {"keep.c": b"kept"}
+
+
+def test_an_output_among_the_inputs_may_be_made_in_another_case():
+    write("project", {"in": b"1"})
+    assert run(["cmd", "/c", "copy in out"], inputs=["."], outputs=["OUT"], cwd="project").stored
 
 
 def test_a_line_break_cannot_reach_a_batch_file():

@@ -31,10 +31,14 @@ _LARGE = 100  # Files.
 class Finder:
     """Finds entries whose own content is all there, checking content that they share only once.
 
-    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use.
+    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use. A
+    `shallow` one looks for no content at all.
     """
 
-    def __init__(self, storage: Storage, *, rehash: bool = False, trusts_recent: bool = False) -> None:
+    def __init__(
+        self, storage: Storage, *, rehash: bool = False, trusts_recent: bool = False, shallow: bool = False
+    ) -> None:
+        self._is_shallow = shallow
         self._trusts_recent = trusts_recent and not storage.paranoid
         self._storage = storage
         self._rehash = rehash
@@ -64,6 +68,8 @@ class Finder:
                 yield entry
 
     def check_content(self, tier: Storage, entry: Entry) -> None:
+        if self._is_shallow:
+            return
         if not tier.is_vault and entry.carried_value() is not None:
             return  # The value's own file is a spare, which a trim may have shed.
         if self._trusts_recent and _was_just_whole(tier, entry):
@@ -142,9 +148,11 @@ def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
     return failed
 
 
-def closure(storage: Storage, needs: dict[str, str], limit: int | None = None) -> list[tuple[Storage, Entry]]:
+def closure(
+    storage: Storage, needs: dict[str, str], limit: int | None = None, *, shallow: bool = False
+) -> list[tuple[Storage, Entry]]:
     """All that `needs` implies. Raises Miss if any is gone or has changed."""
-    finder = Finder(storage, trusts_recent=True)
+    finder = Finder(storage, trusts_recent=True, shallow=shallow)
     found = dict(islice(walk(needs, finder.read), limit))
     if miss := failures(found | {"": Entry("", [], None, needs)}).get(""):
         raise miss

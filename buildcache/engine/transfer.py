@@ -7,7 +7,7 @@ from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets, trees
-from buildcache.format.entries import Entry
+from buildcache.format.entries import ACTION, Entry
 from buildcache.format.hashing import TREE
 from buildcache.format.nodes import Node, most_bytes
 from buildcache.state import growth
@@ -73,10 +73,7 @@ class Transfer:
 
         Content comes before its entry, and needed entries before their dependants.
         """
-        entries, present, failed = self._read_entries(ids)
-        for entry in filter(sets.is_set, list(entries.values())):
-            with suppress(Miss):
-                entries[entry.id] = sets.merged(self._storage.read_entry(entry.id), entry)
+        entries, present, failed = self._read_entries(ids, shallow=False)
         wanted = {entry_id: entry.nodes for entry_id, entry in entries.items() if entry_id not in present}
         objections = self._source.vet(list(map(entries.__getitem__, wanted)))
         if only is not None:
@@ -86,6 +83,19 @@ class Transfer:
             if (value := entry.carried_value()) is not None:
                 self.fetched_bytes += self._storage.add_value(entry.nodes[0], value) * len(value)
         failed |= self.fetch_content(wanted) | objections()
+        return self._write(ids, entries, present, failed)
+
+    def fill_entries(self, ids: list[str], *, with_records: bool) -> dict[str, Miss]:
+        """As `fill`, but bring no content. `with_records` makes an exception for steps' own records."""
+        entries, present, failed = self._read_entries(ids, shallow=True)
+        objections = self._source.vet([entry for entry in entries.values() if entry.id not in present])
+        records = filter(None, (entries.get(entry_id + ACTION) for entry_id in ids if with_records))
+        long = {record.id: record.nodes for record in records if record.carried_value() is None}
+        return self._write(ids, entries, present, failed | self.fetch_content(long) | objections())
+
+    def _write(
+        self, ids: list[str], entries: dict[str, Entry], present: set[str], failed: dict[str, Miss]
+    ) -> dict[str, Miss]:
         for layer in needs.in_layers(entries, lambda entry_id: entries[entry_id].needs):
             for entry in map(entries.__getitem__, layer):
                 needs.inherit_failure(entry, failed)
@@ -95,9 +105,11 @@ class Transfer:
         growth.record_if_bounded(self._storage.root)
         return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
-    def _read_entries(self, ids: list[str]) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
+    def _read_entries(
+        self, ids: list[str], *, shallow: bool
+    ) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
         """The entries of `ids` and all that they need; which are here already; and which cannot be had."""
-        finder, asked = needs.Finder(self._storage), set(ids)
+        finder, asked = needs.Finder(self._storage, shallow=shallow), set(ids)
 
         def read(level: list[str]) -> list[Entry | Miss]:
             others = [entry_id for entry_id in level if entry_id not in asked]
@@ -109,6 +121,9 @@ class Transfer:
         found = dict(needs.walk(ids, read))
         entries = {entry_id: entry for entry_id, entry in found.items() if isinstance(entry, Entry)}
         failed = {entry_id: miss for entry_id, miss in found.items() if isinstance(miss, Miss)}
+        for entry in filter(sets.is_set, list(entries.values())):
+            with suppress(Miss):
+                entries[entry.id] = sets.merged(self._storage.read_entry(entry.id), entry)
         return entries, set(finder.tiers), failed
 
     def fetch_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
@@ -128,6 +143,11 @@ class Transfer:
             if problem := next(filter(None, (self._tried[piece.digest] for piece in group)), None):
                 failed[name] = problem
         return failed
+
+    def fetch_listings(self, nodes: list[Node]) -> None:
+        """Bring the listings below `nodes`, and no file. Raises Miss if one cannot be had."""
+        self._fetch_listings(nodes)
+        trees.load(self._fetch_listing, nodes)
 
     def _fetch_listings(self, nodes: list[Node]) -> None:
         """Fetch ahead a level at a time, so that a wide tree costs as many round trips as it is deep."""

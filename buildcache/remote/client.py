@@ -10,7 +10,7 @@ from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets
 from buildcache.format.entries import Entry, ids_of, is_id
-from buildcache.remote import stores, waiting
+from buildcache.remote import stores, waiting, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.health import Health
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from buildcache.base.config import Settings
     from buildcache.base.events import Progress
     from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
     from buildcache.format.pool_records import PoolRecord
     from buildcache.remote.background import Upload, UploadQueue
     from buildcache.remote.upload import Uploader
@@ -62,14 +63,43 @@ class Remote:
         self.renew(transfer.written if only is None else [])
         return failed
 
-    def renew(self, fetched: list[Entry]) -> None:
+    def read_entries(self, ids: list[str], *, with_records: bool) -> dict[str, Miss]:
+        """As `read_through`, but download no content."""
+        self._reader.connection.check()
+        failed = (transfer := Transfer(self._reader, self._storage)).fill_entries(
+            ids, with_records=with_records
+        )
+        self._fetched.update(entry.id for entry in transfer.written)
+        self.renew(transfer.written, shallow=True)
+        return failed
+
+    def read_listings(self, nodes: list[Node]) -> None:
+        self._reader.connection.check()
+        Transfer(self._reader, self._storage).fetch_listings(nodes)
+
+    def read_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
+        """Download some outputs of each entry, by its id, unless that has since been withdrawn."""
+        self._reader.connection.check()
+        entries = []
+        for entry_id in groups:
+            with suppress(Miss):
+                entries.append(self._storage.read_entry(entry_id))
+        objections = self._reader.vet(entries)
+        failed = Transfer(self._reader, self._storage).fetch_content(groups) | objections()
+        for entry in entries:
+            if entry.id in failed and failed[entry.id].kind == withdrawals.KIND:
+                withdrawals.forget_here(self._storage, entry)
+        self.renew([entry for entry in entries if entry.id not in failed])
+        return failed
+
+    def renew(self, fetched: list[Entry], *, shallow: bool = False) -> None:
         """Queue for upload each fetched entry whose remote record or content is older than `remote_renew`."""
         if not self._checked:
             return
         for entry in fetched:
             self._checked.add(entry.id)
             with suppress(Miss, OSError):
-                pieces = [] if sets.is_set(entry) else self._storage.pieces(entry.nodes)
+                pieces = [] if shallow or sets.is_set(entry) else self._storage.pieces(entry.nodes)
                 seen = map(self._seen.recall, [entry_name(entry.id), *map(content_name, pieces)])
                 if any(each and each[0] for each in seen):
                     self.upload_later(entry.id)
@@ -79,8 +109,11 @@ class Remote:
         if entry_id in self._fetched:
             self._fetched.discard(entry_id)
             self._health.count("hits")
+        self.note_use([entry_id, *companions])
+
+    def note_use(self, ids: Iterable[str]) -> None:
         if self._checked:
-            for each in (entry_id, *companions):
+            for each in ids:
                 if not self._checked.has(each):
                     self.upload_later(each)
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
     R = TypeVar("R")
 
-_DOWNLOADS, _UPLOADS = 32, 16  # How many requests run in parallel.
+_DOWNLOADS, _UPLOADS = 64, 16  # How many requests run in parallel.
 _TRIES = 5  # After this many retries, test whether the fault lies with one object and not with the remote.
 _SLOW_FAILURE = 1.5  # Seconds. A login that takes longer to fail is not tried again for each look-up.
 _UPLOAD_TIMEOUT = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.

@@ -218,6 +218,13 @@ class Uploader:
             lambda old: self._reader.withdrawals.announce(old[0], old[1:]),
             _drain(self._reader.withdrawals.old),
         )
+        # A shallow build has only the entry, and renews that alone.
+        shallow = [theirs[name] for name in there if name in failed and failed[name].kind == "evicted"]
+        self.connection.map(
+            "Renewing",
+            lambda entry: self._put_record(entry_name(entry.id), entries.encode(entry), if_absent=False),
+            [entry for entry in shallow if isinstance(entry, Entry) and self._is_due(entry.id)],
+        )
         absent = {
             name for name, other in theirs.items() if isinstance(other, Miss) and other.kind == "absent"
         }

@@ -50,6 +50,8 @@ def run(
 
     session, report = session_of(cache or Cache()), Report(explain=explain, echo=echo, capture=True)
     try:
+        if session.deferred:  # Only a rule knows an output by its hash.
+            session.deferred.place_all()
         step, action = step_for(
             session,
             command,

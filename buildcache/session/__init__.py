@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from buildcache.remote.background import Upload
     from buildcache.remote.client import Remote
     from buildcache.remote.renewal import Checked
+    from buildcache.session.deferred import Deferred
     from buildcache.upkeep.automatic import AutoUpkeep
     from buildcache.vault.vault import Vault
 
@@ -63,6 +64,8 @@ class Session:
         self._superseded: list[str] = []
         self._closing = RLock()
         self.open_copies = 0  # How many unpickled caches share this session and are not yet closed.
+        self.deferred: Deferred | None = None  # From the first lazy hit on.
+        self.may_defer = True  # Until content has gone, and only in the process that opened the cache.
         self._vault: Vault | None = None
         self._remote: Remote | None = None
         self._checked: Checked | None = None
@@ -145,6 +148,19 @@ class Session:
             return self.trouble(error, "restore")
         return next((miss for miss in failed.values() if miss.kind not in ("absent", "withdrawn")), None)
 
+    def fetch_entries(self, ids: list[str], *, with_records: bool = False) -> dict[str, Miss]:
+        """Download entries without their content, all at once. Returns why, for each that did not arrive."""
+        try:
+            return (
+                remote.read_entries(ids, with_records=with_records)
+                if ids and (remote := self.remote())
+                else {}
+            )
+        except Miss as miss:
+            return dict.fromkeys(ids, miss)
+        except OSError as error:
+            return dict.fromkeys(ids, self.trouble(error, "restore"))
+
     def hit(self, entry: Entry, companions: Iterable[str] = ()) -> None:
         """Count a hit, and renew it on the remote with its `companions`, the other entries that led to it."""
         self._counts["hits"] += 1
@@ -155,6 +171,13 @@ class Session:
         if entry.cost:
             self._counts["seconds_saved"] += entry.cost
         events.debug("hit %s", entry.id)
+
+    def used(self, ids: list[str]) -> None:
+        """Record a use of entries that is no hit, here and on the remote."""
+        for entry_id in ids:
+            self.storage.touch_entry(entry_id)
+        if self.settings.remote_write and (remote := self.remote()):
+            remote.note_use(ids)
 
     def _renew(self, entry_id: str, companions: Iterable[str]) -> None:
         """Renew a hit's entries on the remote, but load the remote's client only if one of them is due."""
@@ -267,6 +290,14 @@ class Session:
             self.close_at_exit()
             return self._remote
 
+    def deferring(self) -> Deferred:
+        with _loading:
+            if self.deferred is None:
+                from buildcache.session.deferred import Deferred
+
+                self.deferred = Deferred(self)
+            return self.deferred
+
     def upkeep(self) -> AutoUpkeep:
         with _loading:
             if self._upkeep is None:
@@ -318,7 +349,9 @@ class Session:
         """Reset the session in a forked child, since threads and their work stay with the parent."""
         self._closing = RLock()
         self._remote, self._superseded = None, []
-        self.root.grown = 0
+        self.root.grown, self.may_defer = 0, False
+        if self.deferred:
+            self.deferred.after_fork()
         if self._upkeep:
             self._upkeep.after_fork()
         if self._vault:

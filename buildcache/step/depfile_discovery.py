@@ -17,9 +17,8 @@ from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from buildcache.format.step_records import StepRecord
+    from buildcache.session.deferred import Output
     from buildcache.step.model import Facts, Step
     from buildcache.step.run_window import RunWindow
     from buildcache.step.spec import Spec
@@ -32,6 +31,7 @@ class DepfileDiscovery(InputDiscovery):
 
     def __init__(self, added: list[str] | None = None) -> None:
         self._added = added
+        self.deferred: list[Output] = []
 
     def facts(self, spec: Spec) -> Facts:
         return {} if self._added is None else {"added inputs": ""}
@@ -52,8 +52,10 @@ class DepfileDiscovery(InputDiscovery):
             elif kind == "input":
                 paths[probe] = path
             else:
-                known[probe] = _hash_folder(spec, _walk(step, path))
-        known |= (answers := Inputs(step.session, spec).answer(paths, with_stamps=False))
+                known[probe] = _hash_folder(spec, inputs := _walk(step, path))
+                self.deferred += inputs.deferred
+        known |= (answers := (inputs := Inputs(step.session, spec)).answer(paths, with_stamps=False))
+        self.deferred += inputs.deferred
         if MISSING in answers.values() and any(
             answers[probe] == MISSING and is_pattern(path, spec.cwd) for probe, path in paths.items()
         ):
@@ -71,7 +73,7 @@ class DepfileDiscovery(InputDiscovery):
         """Hash the inputs that the step listed. Raises Refusal unless their times show they are older."""
         from buildcache.step import changes, depfile, refusals
 
-        spec = step.spec
+        spec, self.deferred = step.spec, []
         listed, variables, text = depfile.read(spec, window.began)
         others, folders = self._sort_out_added(spec)
         subjects = list(spec.base.portable_names(names := listed + others))
@@ -86,6 +88,9 @@ class DepfileDiscovery(InputDiscovery):
             subjects.append(subject := spec.base.portable(name))
             found[f"folder {subject}"] = _hash_folder(spec, inputs := _walk_afterwards(step, name, window))
             doubtful += map(spec.locate, inputs.found)
+            self.deferred += inputs.deferred
+        if self.deferred:
+            raise refusals.InputWasDeferred(self.deferred[0].path)
         if path := next(changes.in_new_paths(doubtful, window, settled), None):
             raise refusals.DiscoveredInputChanged(path)
         return Findings(found, depfile=text, embedded_path=_found_above_the_base(step, subjects))
@@ -168,7 +173,7 @@ def _found_above_the_base(step: Step, paths: list[str]) -> str:
     In another checkout the step would read that checkout's file, while the key would still hash this one.
     """
     spec = step.spec
-    fold: Callable[[str], str] = str.lower if system.IGNORES_CASE else str
+    fold = system.fold_case
     aliases, ours = tuple(fold(f"{alias}/") for alias in spec.base.aliases()), set(parents(fold(spec.cwd)))
     near = (*aliases, *(f"{folder}/" for folder in ours if not is_top(folder)))
     for path in [path for path in map(fold, paths) if path.startswith(near)]:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     Use = Callable[[Step, Snapshot, Result, Storage], object]
 
-_NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
+NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
 
 
 def observe(step: Step) -> Snapshot:
@@ -48,7 +48,7 @@ def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
     return facts, inputs, tool_folders
 
 
-def find(step: Step, snapshot: Snapshot, use: Use) -> Result | Miss:
+def find(step: Step, snapshot: Snapshot, use: Use, *, may_fetch: bool = True) -> Result | Miss:
     """Return the first stored result that `use` accepts, trying this machine and then the remote."""
     if not step.session.settings.enabled:
         return Miss("off", "caching is turned off")
@@ -58,7 +58,7 @@ def find(step: Step, snapshot: Snapshot, use: Use) -> Result | Miss:
     known: Facts = {}
     try:
         result = _find_here(step, snapshot, use, known, misses)
-        if not result and step.session.settings.remote_url:
+        if not result and may_fetch and step.session.settings.remote_url:
             trouble = _fetch(step, snapshot, known, misses)
             if not (result := _find_here(step, snapshot, use, known, misses)) and trouble:
                 return trouble
@@ -87,12 +87,14 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
     if step.discovery.discovers:
         from buildcache.step import manifests
 
-        if trouble := manifests.fetch(step, snapshot.key):
+        if manifests.key_of(snapshot.key) + ACTION not in step.asked and (
+            trouble := manifests.fetch(step, snapshot.key)
+        ):
             return trouble
     keys = [
         key
         for key, _, _ in candidates(step, snapshot, known)
-        if misses.get(key, ABSENT).kind not in _NO_BETTER_ELSEWHERE
+        if misses.get(key, ABSENT).kind not in NO_BETTER_ELSEWHERE and not step.asked.get(key)
     ]
     for key in keys:
         misses.pop(key, None)
@@ -157,21 +159,11 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
 
 def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
     """Put a result's files in place, or raise Miss and change nothing."""
-    spec, paths, others = step.spec, admit(step, snapshot, result, storage), []
-    if step.clean and spec.outputs.matcher:
-        from buildcache.step import deletions, receipts
-
-        others = deletions.plan_clean(
-            step, paths, receipts.in_result(storage, result.entry.nodes, paths)
-        ).paths
+    paths = admit(step, snapshot, result, storage)
+    others = leftovers(step, result, storage, paths)
     if step.action.has_files:
-        restore.restore_artifacts(storage, result.entry, spec.cwd, paths, None, step.mode)
-    if others:
-        deletions.carry_out(spec, others)
-    if spec.depfile and result.record:
-        from buildcache.step import depfile
-
-        depfile.restore(step, spec.depfile, result.record.depfile)
+        restore.restore_artifacts(storage, result.entry, step.spec.cwd, paths, None, step.mode)
+    tidy_up(step, result, others)
     folders = step.discovery.complete(step, result)
     if result.record and step.mode == "copy" and (paths or folders):
         from buildcache.step import metadata
@@ -179,6 +171,27 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         metadata.restore(step.session.root, result.record.notes, metadata.find(paths, folders))
     if step.action.has_files:
         note_on_receipt(step, snapshot, storage, result.entry.nodes, paths)
+
+
+def leftovers(step: Step, result: Result, storage: Storage, paths: dict[str, str]) -> list[str]:
+    """The matches of output patterns that `clean` removes, since the result does not have them."""
+    if not (step.clean and step.spec.outputs.matcher):
+        return []
+    from buildcache.step import deletions, receipts
+
+    return deletions.plan_clean(step, paths, receipts.in_result(storage, result.entry.nodes, paths)).paths
+
+
+def tidy_up(step: Step, result: Result, unwanted: list[str]) -> None:
+    """Remove the old outputs that a hit has no use for, and write its depfile."""
+    if unwanted:
+        from buildcache.step import deletions
+
+        deletions.carry_out(step.spec, unwanted)
+    if step.spec.depfile and result.record:
+        from buildcache.step import depfile
+
+        depfile.restore(step, step.spec.depfile, result.record.depfile)
 
 
 def note_on_receipt(
@@ -193,5 +206,10 @@ def note_on_receipt(
 
 
 def count(step: Step, result: Result) -> None:
-    companions = result.record.notes.get("companions", ()) if result.record else ()
-    step.session.hit(result.entry, [key + ACTION for key in companions if is_key(key)])
+    step.session.hit(result.entry, companions(result))
+
+
+def companions(result: Result) -> list[str]:
+    """The ids of the other entries that a look-up reads on its way to a result."""
+    keys = result.record.notes.get("companions", ()) if result.record else ()
+    return [key + ACTION for key in keys if is_key(key)]

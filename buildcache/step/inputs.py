@@ -11,13 +11,14 @@ from buildcache.errors import MissingInput, UsageError
 from buildcache.format import nodes
 from buildcache.fs import temp
 from buildcache.step.outputs import is_pattern
-from buildcache.system import is_absolute, os
+from buildcache.system import fold_case, is_absolute, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from buildcache.session import Session
+    from buildcache.session.deferred import Output
     from buildcache.step.patterns import Matcher, MatchState
     from buildcache.step.spec import Spec
 
@@ -38,6 +39,7 @@ class Inputs:
     The other fields are in no key. `stamps` has each file's inode and times, which show even an undone edit.
     `listed` has each walked folder, with its mtime. `covered` has the outputs that lay among the inputs, and
     `may_cover` says that an output would lie there if it existed.
+    `deferred` has the inputs that are known by their hashes alone.
     """
 
     def __init__(self, session: Session, spec: Spec) -> None:
@@ -47,6 +49,7 @@ class Inputs:
         self.covered: set[str] = set()
         self.may_cover = False
         self.unmatched: list[str] = []  # The input patterns that matched nothing.
+        self.deferred: list[Output] = []
         self._session, self._spec = session, spec
         self._names: list[str] = []
         self._statuses: list[os.stat_result] = []
@@ -54,6 +57,10 @@ class Inputs:
     def add(self, name: str) -> os.stat_result | None:
         """Add one path, following symlinks, and return its status. A folder's content is not added."""
         path = name if is_absolute(name) else f"{self._spec.cwd}/{name}"
+        if output := self.deferred_at(path):
+            self.found[name] = output.node.digest
+            self.deferred.append(output)
+            return None
         try:
             status = os.stat(path)
         except OSError as error:
@@ -69,6 +76,14 @@ class Inputs:
         else:
             self.found[name] = FOLDER if stat.S_ISDIR(status.st_mode) else SPECIAL
         return status
+
+    def deferred_at(self, path: str) -> Output | None:
+        """The deferred file at `path`, unless a real one is there. A deferred folder or symlink is made."""
+        deferred = self._session.deferred
+        return deferred.file_at(path) if deferred and not os.path.exists(path) else None
+
+    def deferred_in(self, folder: str) -> list[str]:
+        return self._session.deferred.names_in(folder) if self._session.deferred else []
 
     def add_file(self, name: str, status: os.stat_result) -> None:
         self._names.append(name)
@@ -116,7 +131,7 @@ class Inputs:
             outputs = None if spec.locate(name) in spec.outputs.declared.values() else matcher
             matched = False
             for start, state in patterns.split(name, spec.cwd):
-                if os.path.lexists(path := spec.locate(start)):
+                if self.deferred_at(path := spec.locate(start)) or os.path.lexists(path):
                     # The cache is no input, unless the pattern starts inside it, as at a pool's path.
                     asked_for = roots.intersection(nodes.parents(f"{os.path.normpath(path)}/*"))
                     walk = Walk(self, spec, name, left_out - asked_for, outputs, entered)
@@ -185,7 +200,7 @@ class Walk:
     ) -> None:
         self._inputs, self._cwd, self._excluded = inputs, spec.cwd, spec.exclusions
         self._with_bytecode = BYTECODE in declared
-        self._left_out = tuple(f"{path}/" for path in left_out)
+        self._left_out = tuple(fold_case(f"{path}/") for path in left_out)
         self._outputs, self._entered = outputs, entered
         self._has_matched = False
 
@@ -199,10 +214,12 @@ class Walk:
         return self._has_matched
 
     def is_output(self, path: str) -> bool:
-        return f"{path}/".startswith(self._left_out) or bool(self._outputs and self._outputs.covers(path))
+        return fold_case(f"{path}/").startswith(self._left_out) or bool(
+            self._outputs and self._outputs.covers(path)
+        )
 
     def holds_outputs(self, folder: str) -> bool:
-        inside = f"{folder.rstrip('/')}/"
+        inside = fold_case(f"{folder.rstrip('/')}/")
         return any(path.startswith(inside) for path in self._left_out) or bool(
             self._outputs and self._outputs.state(folder)
         )
@@ -260,14 +277,18 @@ class Walk:
         others: list[Place] = []
         if state is not None:
             from buildcache.step import patterns
+        deferred = self._inputs.deferred_in(path)  # First, since another thread may be placing them.
         with system.Folder(path) as folder:
-            for child in folder.names():
+            for child in dict.fromkeys(folder.names() + deferred) if deferred else folder.names():
                 if child[0] in "._" and self._is_ignored(child):
                     continue
                 if state is not None:
                     if not (below := patterns.step(state, child)):
                         continue
                     below = None if below is patterns.EVERYTHING else below
+                if deferred and self._inputs.deferred_at(f"{path}/{child}"):
+                    others += [(prefix + child, None)] if below is None else []
+                    continue
                 try:
                     status = folder.status(child)
                 except FileNotFoundError:

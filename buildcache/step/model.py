@@ -4,13 +4,15 @@ from __future__ import annotations
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Sequence
     from typing import Protocol
 
     from buildcache.disk.storage import Storage
+    from buildcache.errors import Miss
     from buildcache.format.entries import Entry
     from buildcache.format.step_records import StepRecord
     from buildcache.session import Session
+    from buildcache.session.deferred import Output
     from buildcache.step.inputs import Inputs
     from buildcache.step.receipts import Receipt
     from buildcache.step.run_window import RunWindow
@@ -59,9 +61,12 @@ def subjects(probes: Iterable[str], *kinds: str) -> list[str]:
 
 
 class Step:
-    """One step to cache: its declared files (`spec`), its `action`, and the options that apply to it."""
+    """One step to cache: its declared files (`spec`), its `action`, and the options that apply to it.
 
-    __slots__ = ("action", "clean", "discovery", "force", "mode", "session", "spec")
+    `asked` has the ids that a shallow look-up has asked the remote for, with a Miss for each that failed.
+    """
+
+    __slots__ = ("action", "asked", "clean", "discovery", "force", "mode", "session", "spec")
 
     def __init__(
         self,
@@ -76,6 +81,7 @@ class Step:
     ) -> None:
         self.session, self.spec, self.action, self.discovery = session, spec, action, discovery
         self.mode, self.clean, self.force = mode, clean, force
+        self.asked: dict[str, Miss | None] = {}
 
 
 class Snapshot:
@@ -111,6 +117,7 @@ class InputDiscovery:
     discovers = False
     finds_outputs = False  # A discovery that finds outputs also keeps the step's `receipt`.
     receipt: Receipt | None = None
+    deferred: Sequence[Output] = ()  # The deferred outputs that its answers have relied on.
 
     def facts(self, spec: Spec) -> Facts:
         """Return the facts that this kind of discovery adds to the key."""

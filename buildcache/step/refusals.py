@@ -56,6 +56,11 @@ class DiscoveredInputChanged(Refusal):
     text = "{!r} changed while the {step} ran: run it again"
 
 
+class InputWasDeferred(Refusal):
+    kind = "changed input"
+    text = "{!r} was deferred, so the {step} could not read it: declare it as an input"
+
+
 class OutputMissing(Refusal):
     kind = "missing output"
     text = "the {step} did not write its output {!r}: check its name, and its folder"

@@ -7,7 +7,7 @@ from buildcache.format import hashing
 from buildcache.keys import check_path, check_paths, check_words
 from buildcache.step.checkout import Base, split_top
 from buildcache.step.outputs import DeclaredOutputs, is_pattern
-from buildcache.system import is_absolute, os
+from buildcache.system import fold_case, is_absolute, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -77,11 +77,11 @@ class Spec:
     def written_among(self, names: list[str]) -> list[str]:
         """Return the `names` that are also declared as outputs, or lie inside one."""
         outputs, matcher = self.outputs, self.outputs.matcher
-        written = tuple(self._with_slashes([*outputs.declared.values(), *self.unkept]))
+        written = tuple(map(fold_case, self._with_slashes([*outputs.declared.values(), *self.unkept])))
         return [
             name
             for name, path in zip(names, self._with_slashes(names), strict=True)
-            if (path.startswith(written) or (matcher and matcher.covers(path[:-1])))
+            if (fold_case(path).startswith(written) or (matcher and matcher.covers(path[:-1])))
             and not outputs.is_unwanted(path[:-1])
         ]
 

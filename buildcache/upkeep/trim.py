@@ -64,10 +64,14 @@ def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
 
     generation = _previous_generation(root, now) if wanted.generation else 0
     too_old = 0 if wanted.older_than is None else max(0, now - int(wanted.older_than * 1e9))
+    hollow = survey.broken()
     _evict_unused(deleter, used, max(generation, too_old), now)
-    _evict_to_size(deleter, used, wanted, times.trimmed_before, progress)
+    evicted_up_to = _evict_to_size(deleter, used, wanted, times.trimmed_before, progress)
     if not wanted.keep_metadata and survey.saw_all_content:
-        _sweep_entries(deleter, used, generation, too_old)
+        # An entry that came without its content serves shallow builds, and stays while newer content does.
+        kept_after = max(evicted_up_to, now - _KEEP_STATE)
+        spared = {entry for entry in survey.present(ENTRY) if hollow[entry] and used[entry] > kept_after}
+        _sweep_entries(deleter, used, generation, too_old, spared - survey.damaged.keys())
         _sweep_values(deleter, now)
 
     if not wanted.dry_run:
@@ -97,7 +101,8 @@ def _evict_unused(deleter: Deleter, used: array[int], cutoff: int, now: int) -> 
 
 def _evict_to_size(
     deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: Progress
-) -> None:
+) -> float:
+    """Returns the latest use of anything that had to go."""
     survey = deleter.survey
     gains: Sequence[float]
     if wanted.max_size is None:
@@ -107,7 +112,7 @@ def _evict_to_size(
         target = deleter.gone_blocks + survey.reclaimable_blocks() - room
         shortfall, gains = lambda: target - deleter.gone_blocks, survey.totals(survey.blocks)
     if shortfall() <= 0:
-        return
+        return 0
     with_entries = wanted.max_size is not None and not wanted.keep_metadata
     if with_entries:
         _evict_oversized(deleter, gains, room)
@@ -120,6 +125,7 @@ def _evict_to_size(
             left -= gains[nodes[done]]
             done += 1
         deleter.drop(list(filter(survey.is_reclaimable, nodes[start:done])), with_files=True)
+    return math.inf if shortfall() > 0 else max(map(used.__getitem__, nodes[:done]), default=0)
 
 
 def _shortfall_in_bytes(deleter: Deleter, wanted: Wanted) -> Callable[[], float]:
@@ -168,10 +174,14 @@ def _evict_oversized(deleter: Deleter, at_most: Sequence[float], room: int) -> N
             )
 
 
-def _sweep_entries(deleter: Deleter, used: array[int], generation: int, too_old: int) -> None:
+def _sweep_entries(
+    deleter: Deleter, used: array[int], generation: int, too_old: int, spared: set[int]
+) -> None:
     """Drop the entries that are broken or have gone unused, and those that need them."""
     survey = deleter.survey
     dead = survey.broken()
+    for entry in spared:
+        dead[entry] = False
     if generation or too_old:
         is_linked = bytearray(
             links > 1 and kind == FILE for links, kind in zip(survey.links, survey.kinds, strict=True)

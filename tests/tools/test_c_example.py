@@ -1,10 +1,12 @@
 """The example C build tool, on a real library."""
 
+import os
 import shlex
 import shutil
 
 from benchmarks.c_library import FLAGS, LIBRARY, fetch_c_ares, sources_in, tool
-from tests.support import need_programs, sh
+from buildcache import hash_file
+from tests.support import cached, need_programs, sh, stored
 
 
 def test_it_builds_c_ares_as_a_plain_build_does(tmp_path):
@@ -48,3 +50,30 @@ def test_it_builds_c_ares_as_a_plain_build_does(tmp_path):
     for _ in range(2):
         failed = build(first, check=False)[0]
         assert failed.returncode == 1 and "FAILED" in failed.stdout and "broken" in failed.stderr
+
+
+def test_a_new_machine_fetches_only_the_library_and_then_only_what_the_link_needs(tmp_path):
+    need_programs("cc")
+    ci = fetch_c_ares(tmp_path)
+    sources, laptop, third = (
+        sources_in(ci),
+        *(shutil.copytree(ci, tmp_path / name) for name in ("laptop", "third")),
+    )
+
+    def build(checkout, **more):
+        """Returns how many steps ran, and how many files are in this machine's cache."""
+        env = {"BUILDCACHE_ROOT": f"{checkout}.cache", "BUILDCACHE_REMOTE_URL": f"file://{tmp_path}/team"}
+        said = sh(tool(sources, "--shallow"), cwd=checkout, env=os.environ | env | more).stdout
+        return said.count("] built"), len(stored(f"{checkout}.cache"))
+
+    ran, files = build(ci, BUILDCACHE_REMOTE_WRITE="true")
+    assert ran == len(sources) + 1 and build(laptop) == (0, 1) and not list(laptop.rglob("*.o"))
+    assert (laptop / LIBRARY).read_bytes() == (ci / LIBRARY).read_bytes()
+
+    for checkout in (ci, laptop, third):
+        with (checkout / "src/lib/ares_version.c").open("a") as source:
+            source.write("int added_by_an_edit = 1;\n")
+    assert build(laptop) == (2, files + 1)  # The edited source's old object was never fetched.
+    cached(tmp_path / "team", hash_file(ci / f"{LIBRARY}.objects/src/lib/ares_init.c.o")).unlink()
+    assert build(third)[0] == 3 and build(ci)[0] == 2
+    assert len({(checkout / LIBRARY).read_bytes() for checkout in (ci, laptop, third)}) == 1

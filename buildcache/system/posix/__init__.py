@@ -32,6 +32,7 @@ __all__ = [
     "disk_usage",
     "exit_status",
     "find_program",
+    "fold_case",
     "is_absolute",
     "is_alive",
     "is_boot_disk",
@@ -162,10 +163,11 @@ def leads_to_a_descriptor(link: str) -> bool:
 
 # Names
 
-# These four are called for every path, so they are not written in Python.
+# These five are called for every path, so they are not written in Python.
 is_absolute: Callable[[str], bool] = methodcaller("startswith", "/")
 own_path: Callable[[str], str] = str  # Write a path that a user gave as the package does.
 usual_spelling: Callable[[str], str] = str  # The reverse.
+fold_case: Callable[[str], str] = str  # Equal for two spellings of one path.
 path_in_url: Callable[[str], str] = str  # The path in what follows `file://`.
 
 

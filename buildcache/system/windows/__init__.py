@@ -56,6 +56,7 @@ __all__ = [
     "file_system",
     "file_time",
     "find_program",
+    "fold_case",
     "get_attribute",
     "has_own_proc",
     "has_writers",
@@ -202,6 +203,8 @@ def may_link(path: str) -> bool:
 
 # Names
 
+fold_case = str.lower
+
 
 def find_program(name: str, cwd: str) -> str | None:
     known = [each for each in os.getenv("PATHEXT", "").lower().split(";") if each in _PROGRAMS] or _PROGRAMS
@@ -259,12 +262,12 @@ def at_fork(**handlers: Callable[[], object]) -> None:
 
 
 def detach() -> None:
-    """There is no fork, so this runs our own command line again, without a console."""
+    """There is no fork, so this runs our own command line again, on a hidden console."""
     if not os.environ.pop("BUILDCACHE_DETACHED", ""):
         import subprocess
 
         os.environ["BUILDCACHE_DETACHED"] = "1"
-        flags = subprocess.DETACHED_PROCESS | subprocess.CREATE_NEW_PROCESS_GROUP
+        flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
         subprocess.Popen([sys.executable, *sys.orig_argv[1:]], creationflags=flags).returncode = 0
         sys.exit()
 

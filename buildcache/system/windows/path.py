@@ -9,7 +9,7 @@ from __future__ import annotations
 import ntpath
 import os
 from ntpath import basename, expandvars, samestat, splitdrive
-from stat import S_ISDIR, S_ISLNK, S_ISREG
+from stat import S_IFDIR, S_ISDIR, S_ISLNK, S_ISREG
 
 from buildcache.system.windows import status
 from buildcache.system.windows.spelling import full, is_absolute, native, plain
@@ -71,7 +71,8 @@ def _mode(ask: Callable[[str], os.stat_result], path: str) -> int:
     try:
         return ask(path).st_mode
     except (OSError, ValueError):
-        return 0
+        # A drive that is absent still ends every walk up a path, as `/` does.
+        return S_IFDIR if is_absolute(path) and dirname(path) == _text(path) else 0
 
 
 def exists(path: str) -> bool:

@@ -91,6 +91,9 @@ class Process:
             line = _batch_line(program, self._argv[1:])
             program = os.environ.get("COMSPEC") or f"{os.environ['SYSTEMROOT']}\\System32\\cmd.exe"
             environment = environment | ({_PERCENT: "%"} if _PERCENT in line else {})
+        elif windows.program_name(program) == "cmd" and self._argv[-2:-1] in (["/c"], ["/C"]):
+            # As after `sh -c`, the last word is a line for the shell, which has its own rules for quotes.
+            line = f'{subprocess.list2cmdline([program, *self._argv[1:-2]])} /s /c "{self._argv[-1]}"'
         else:
             line = subprocess.list2cmdline([usual_spelling(self._argv[0]), *self._argv[1:]])
         # Our own directory is inherited as it is spelled. Its real path may be a share, which cmd refuses.
@@ -164,8 +167,8 @@ def _batch_line(script: str, arguments: list[str]) -> str:
         if word and _NEEDS_QUOTES.isdisjoint(word):
             return word
         # No quoting stops cmd from expanding a variable, but it does not look at what one expands to.
-        word = word.replace('"', '""').replace("%", f"%{_PERCENT}%")
-        return '"' + word + "\\" * (len(word) - len(word.rstrip("\\"))) + '"'
+        parts = word.replace("%", f"%{_PERCENT}%").split('"')
+        return "".join('"' + part + "\\" * (len(part) - len(part.rstrip("\\"))) + '"' for part in parts)
 
     return f'cmd.exe /d /v:off /s /c "{" ".join(map(quoted, [script, *arguments]))}"'
 

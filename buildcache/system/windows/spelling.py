@@ -46,7 +46,8 @@ def native(path: str | os.PathLike[str]) -> str:
 
 def own_path(given: str) -> str:
     """Convert a path that a user gave. `\\src` and `C:src` become absolute."""
-    path = plain(given)
+    # Windows ignores dots and spaces at the end of a name.
+    path = "/".join(name.rstrip(". ") or name for name in plain(given).split("/"))
     lacks_a_drive = path[:1] == "/" != path[1:2]
     if lacks_a_drive or (path[1:2] == ":" and not is_absolute(path)):
         return full(path) + "/" * path.endswith("/")

@@ -24,6 +24,7 @@ TICK_NS = 100
 USER = crc32(os.environ.get("USERNAME", "").lower().encode(errors="replace")) >> 1 | 1
 
 _ON_DISK = 1
+_CANNOT_FOLLOW = 1920  # As for a program from the Microsoft Store, which only starting it can follow.
 _BASIC, _TAG = 0, 9
 _TIMES = Struct("<4qI4x")
 _IDENTITY = Struct("<28x6I")
@@ -39,7 +40,13 @@ def stat(path: str | os.PathLike[str], *, follow_symlinks: bool = True) -> os.st
     flags = api.ALLOW_FOLDER | (0 if follow_symlinks or must_be_a_folder else api.NO_FOLLOW)
     if (name := native(path)).startswith("\\\\.\\"):  # A device, such as NUL.
         return os.stat(name)
-    with api.open_file(name, 0, flags, path=path) as file:
+    try:
+        file = api.open_file(name, 0, flags, path=path)
+    except OSError as error:
+        if error.winerror != _CANNOT_FOLLOW:
+            raise
+        file = api.open_file(name, 0, flags | api.NO_FOLLOW, path=path)
+    with file:
         status = of_handle(file)
     if must_be_a_folder and not S_ISDIR(status.st_mode):
         raise NotADirectoryError(errno.ENOTDIR, "Not a directory", path)

@@ -1,0 +1,229 @@
+"""The outputs that lazy hits have not placed: what each path stands for, and placing them on demand.
+
+Only files stay deferred when somebody looks at them. A symlink is then made, and a folder is made with its
+children deferred in its place. So a walk over inputs meets real folders, and needs only the hashes of files.
+"""
+
+from __future__ import annotations
+
+from _thread import RLock
+
+from buildcache.engine import names, restore
+from buildcache.errors import EvictedError, Miss, reporting, suppress
+from buildcache.format import trees
+from buildcache.format.entries import Entry
+from buildcache.format.hashing import TREE
+from buildcache.format.nodes import parents
+from buildcache.system import os
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable, Iterator
+
+    from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
+    from buildcache.session import Session
+
+    Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Nodes, and their paths by name.
+
+_MOST_HOPS = 256  # Through symlinks and folders, for one path.
+
+
+class Origin:
+    """The result that outputs belong to. `finish` is called for those that have been placed."""
+
+    __slots__ = ("finish", "key", "mode", "private")
+
+    def __init__(self, entry: Entry, mode: str, finish: Finish | None) -> None:
+        self.key, self.private, self.mode, self.finish = entry.id, entry.private or None, mode, finish
+
+
+class Output:
+    __slots__ = ("node", "origin", "path")
+
+    def __init__(self, path: str, node: Node, origin: Origin) -> None:
+        self.path, self.node, self.origin = path, node, origin
+
+
+class Deferred:
+    """Deferred outputs by real path. One leaves the table only once it is on disk, or has been superseded."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._outputs: dict[str, Output] = {}
+        self._children: dict[str, dict[str, None]] = {}  # The paths in each folder that lead to outputs.
+        self._guard = RLock()
+
+    def __bool__(self) -> bool:
+        return bool(self._outputs)
+
+    def after_fork(self) -> None:
+        self._guard = RLock()
+
+    # The table
+
+    def add(self, output: Output) -> None:
+        with self._guard:
+            self._outputs[path := output.path] = output
+            while path and path not in self._children.setdefault(folder := path.rpartition("/")[0], {}):
+                self._children[folder][path], path = None, folder
+
+    def _remove(self, path: str) -> None:
+        del self._outputs[path]
+        while path and path not in self._outputs and not self._children.get(path):
+            self._children.pop(path, None)
+            del self._children[folder := path.rpartition("/")[0]][path]
+            path = folder
+
+    def _at_or_below(self, path: str) -> Iterator[Output]:
+        for each in (ahead := [path.rstrip("/")]):
+            ahead += self._children.get(each, ())
+            if output := self._outputs.get(each):
+                yield output
+
+    def forget(self, path: str, is_covered: Callable[[str], bool] = bool) -> None:
+        """Drop the covered outputs at or below a real path, which another result is about to supply."""
+        with self._guard:
+            for output in list(self._at_or_below(path)):
+                if is_covered(output.path):
+                    self._remove(output.path)
+
+    # Looking
+
+    def file_at(self, path: str) -> Output | None:
+        """The deferred file that `path` leads to. Anything else there is on disk afterwards."""
+        if (output := self._outputs.get(path)) and output.node.is_file:
+            return output
+        with self._guard:
+            for _ in range(_MOST_HOPS):
+                real = os.path.realpath(path)
+                on_the_way = filter(None, map(self._outputs.get, (*parents(real), real)))
+                if not (output := next((each for each in on_the_way if not each.node.is_file), None)):
+                    break
+                self._open_up(output)
+            if self._children.get(real) and not os.path.lexists(real):
+                os.makedirs(real, exist_ok=True)
+            return self._outputs.get(real)
+
+    def names_in(self, folder: str) -> list[str]:
+        """The names in a folder that are deferred outputs, or lead to some."""
+        with self._guard:
+            self.file_at(folder)
+            return list(map(os.path.basename, self._children.get(os.path.realpath(folder).rstrip("/"), ())))
+
+    def _open_up(self, output: Output) -> None:
+        """Make a symlink, or make a folder and defer its children. Whatever else is in its place stays."""
+        path, node, origin = output.path, output.node, output.origin
+        if node.kind != TREE:
+            return self.place([output])
+        if (os.path.isdir(path) and not os.path.islink(path)) or not os.path.lexists(path):
+            try:
+                storage = self.with_listings([node])
+                listings = trees.load(storage.read_listing, [node])
+                names.check([node], listings, lambda _: path, lambda _: storage.root.temp_name())
+            except Miss as miss:
+                raise self._evicted({path: miss}) from None
+            os.makedirs(path, 0o700 | (origin.private or {}).get(node.name, 0o077), exist_ok=True)
+            for child in listings[node.digest]:
+                self.add(Output(f"{path}/{child.name}", child.named(f"{node.name}/{child.name}"), origin))
+            if origin.finish:
+                origin.finish(storage, [node], {node.name: path})
+        return self._remove(path)
+
+    def with_listings(self, nodes: list[Node]) -> Storage:
+        """A storage that has the listings below `nodes`, which are downloaded if need be. Raises Miss."""
+        for tier in self._session.storage.tiers:
+            with suppress(Miss):
+                trees.load(tier.read_listing, nodes)
+                return tier
+        if remote := self._session.remote():
+            remote.read_listings(nodes)
+        trees.load(self._session.storage.read_listing, nodes)
+        return self._session.storage
+
+    # Placing
+
+    def materialize(self, paths: Iterable[str]) -> None:
+        """Place the outputs at or below absolute paths."""
+        chosen: list[Output] = []
+        with reporting("place the deferred outputs"):
+            with self._guard:
+                for path in paths:
+                    folder, name = os.path.split(path.rstrip("/") or "/")
+                    if any(map(self._outputs.__contains__, parents(os.path.realpath(path)))):
+                        self.file_at(folder)  # It lies in a deferred folder.
+                    chosen += self._at_or_below(
+                        os.path.normpath(os.path.join(os.path.realpath(folder), name))
+                    )
+                    if os.path.islink(path) and os.path.isdir(path):
+                        chosen += self._at_or_below(os.path.realpath(path))
+            self.place(chosen)
+
+    def place_all(self) -> None:
+        with reporting("place the deferred outputs"):
+            self.place(list(self._outputs.values()))
+
+    def place(self, outputs: Iterable[Output]) -> None:
+        """Download what is lacking, all at once, and place it. Raises EvictedError for what cannot be had."""
+        groups: dict[Origin, list[Output]] = {}
+        with self._guard:
+            for output in self._still_deferred(outputs):
+                groups.setdefault(output.origin, []).append(output)
+        lacking = {origin: group for origin, group in groups.items() if self._try_to_place(group)}
+        failed, gone = self._download(lacking), dict[str, Miss]()
+        for origin, group in lacking.items():
+            is_barred = origin.key in failed and failed[origin.key].kind not in ("evicted", "damaged")
+            for some in [[each] for each in group] if origin.key in failed else [group]:
+                if miss := failed[origin.key] if is_barred else self._try_to_place(some):
+                    gone |= {each.path: failed.get(origin.key, miss) for each in some}
+        if gone:
+            raise self._evicted(gone)
+
+    def _still_deferred(self, outputs: Iterable[Output]) -> list[Output]:
+        """Leave out each output at whose path somebody has since put a file. A folder is filled instead."""
+        found = []
+        for output in (ahead := list(dict.fromkeys(outputs))):
+            if self._outputs.get(output.path) is not output:
+                ahead += [each for each in self._at_or_below(output.path) if output.node.kind == TREE]
+            elif not os.path.lexists(output.path):
+                found.append(output)
+            elif output.node.kind == TREE:
+                self._open_up(output)
+                ahead += self._at_or_below(output.path)
+            else:
+                self._remove(output.path)
+        return list(dict.fromkeys(found))
+
+    def _download(self, groups: dict[Origin, list[Output]]) -> dict[str, Miss]:
+        nodes: dict[str, list[Node]] = {}
+        for origin, group in groups.items():
+            nodes.setdefault(origin.key, []).extend(output.node for output in group)
+        try:
+            return remote.read_content(nodes) if nodes and (remote := self._session.remote()) else {}
+        except Miss as miss:
+            return dict.fromkeys(nodes, miss)
+
+    def _try_to_place(self, group: list[Output]) -> Miss | None:
+        """Place some outputs of one result from this machine's storage, or say why not."""
+        origin, misses = group[0].origin, []
+        with self._guard:
+            if not (group := self._still_deferred(group)):
+                return None
+            entry = Entry(origin.key, [output.node for output in group], None, {})
+            entry.private, paths = origin.private or {}, {output.node.name: output.path for output in group}
+            for tier in self._session.storage.tiers:
+                try:
+                    restore.restore_artifacts(tier, entry, "", paths, None, origin.mode)
+                except Miss as miss:
+                    misses.append(miss)
+                    continue
+                if origin.finish:
+                    origin.finish(tier, entry.nodes, paths)
+                for output in group:
+                    self._remove(output.path)
+                return None
+        return misses[0]
+
+    def _evicted(self, gone: dict[str, Miss]) -> EvictedError:
+        self._session.may_defer = False
+        return EvictedError(sorted(gone), gone[min(gone)].reason)

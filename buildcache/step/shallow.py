@@ -1,0 +1,176 @@
+"""Look-ups that fetch only entries, one rule or many at a time, and hits that defer their outputs."""
+
+from __future__ import annotations
+
+import stat
+from functools import partial
+
+from buildcache.disk.storage import is_pooled
+from buildcache.engine import content, names, needs
+from buildcache.errors import Miss
+from buildcache.format.entries import ACTION
+from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.fs import files
+from buildcache.session import ABSENT
+from buildcache.session.deferred import Origin, Output
+from buildcache.step import hit, manifests, metadata, ownership
+from buildcache.step.receipts import real
+from buildcache.system import os
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+    from buildcache.disk.storage import Storage
+    from buildcache.format.nodes import Node
+    from buildcache.format.step_records import Notes
+    from buildcache.step.model import Result, Snapshot, Step
+
+    LookUp = tuple[Step, Snapshot]
+
+
+def find(look_ups: Sequence[LookUp], use: hit.Use) -> list[Result | Miss]:
+    """`hit.find` for steps of one session, with one batch of requests for each kind of key, and no content.
+
+    The keys that serve one checkout are asked for only after a miss, so a hit wastes no request on them.
+    """
+    found = [hit.find(*each, use, may_fetch=False) for each in look_ups]
+    for stage in ("manifests", "shared", "local"):
+        waiting = [at for at, result in enumerate(found) if _may_be_on_the_remote(look_ups[at][0], result)]
+        wanted = {at: ids for at in waiting if (ids := _ids_to_ask(*look_ups[at], stage))}
+        if not wanted:
+            continue
+        session = look_ups[0][0].session
+        failed = session.fetch_entries([each for ids in wanted.values() for each in ids], with_records=True)
+        for at, ids in wanted.items():
+            step = look_ups[at][0]
+            step.asked |= {each: failed.get(each) for each in ids}
+            if any(each not in failed for each in ids):
+                found[at] = hit.find(*look_ups[at], use, may_fetch=False)
+    return [_with_cause(step, result) for (step, _), result in zip(look_ups, found, strict=True)]
+
+
+def _may_be_on_the_remote(step: Step, result: Result | Miss) -> bool:
+    is_final = not isinstance(result, Miss) or result.kind in (
+        *hit.NO_BETTER_ELSEWHERE,
+        "off",
+        "forced",
+        "error",
+    )
+    return not is_final and step.session.settings.remote_url is not None
+
+
+def _ids_to_ask(step: Step, snapshot: Snapshot, stage: str) -> list[str]:
+    if stage == "manifests":
+        ids = [manifests.key_of(snapshot.key) + ACTION] if step.discovery.discovers else []
+    elif stage == "shared" and not step.discovery.discovers:
+        ids = [snapshot.key]
+    else:
+        ids = [
+            key for key, _, is_local in hit.candidates(step, snapshot, {}) if is_local == (stage == "local")
+        ]
+    return [each for each in ids if each not in step.asked]
+
+
+def _with_cause(step: Step, result: Result | Miss) -> Result | Miss:
+    """Give the remote's trouble as the reason for a miss, if it had any."""
+    if not isinstance(result, Miss):
+        return result
+    return next(
+        (miss for miss in step.asked.values() if miss and miss.kind not in ("absent", "withdrawn")), result
+    )
+
+
+def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
+    """Raise Miss wherever `defer` would, but change nothing. Returns the path of each output."""
+    nodes = result.entry.nodes
+    if any(node.kind == TREE for node in nodes):
+        paths = step.discovery.destinations(step, result)
+        if step.clean or snapshot.inputs.may_cover or any(map(os.path.lexists, paths.values())):
+            storage = step.session.deferring().with_listings(nodes)  # They tell which old files are its own.
+    paths = hit.admit(step, snapshot, result, storage)
+    names.check(nodes, {}, paths.__getitem__, lambda _: storage.root.temp_name())
+    if result.entry.needs:
+        needs.closure(storage, result.entry.needs, shallow=True)
+    return paths
+
+
+def verify_if_sent(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
+    """`verify`, for a rule that will need the content. Its entry counts only if the remote has it."""
+    if step.asked.get(result.key, ABSENT):
+        raise Miss("absent", ABSENT.reason)
+    verify(step, snapshot, result, storage)
+
+
+def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
+    """`hit.apply`, for a session in which some outputs are deferred."""
+    hit.apply(step, snapshot, result, storage)
+    forget_outputs(step, map(real, step.discovery.destinations(step, result).values()))
+
+
+def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
+    """Take a hit without placing its outputs. An old output stays only if it is right."""
+    session, entry, paths = step.session, result.entry, verify(step, snapshot, result, storage)
+    places = {name: real(path) for name, path in paths.items()}
+    for path in places.values():
+        if storage.root.is_own_part(path) or is_pooled(path):
+            raise Miss("blocked", f"{path!r} is a part of the cache itself")
+    statuses = {name: files.status_of(path) for name, path in places.items()}
+    lacking = [
+        node for node in entry.nodes if not _is_right(step, node, places[node.name], statuses[node.name])
+    ]
+    stale = [places[node.name] for node in lacking if statuses[node.name]]
+    hit.tidy_up(step, result, stale + hit.leftovers(step, result, storage, paths))
+    forget_outputs(step, places.values())
+    notes = result.record.notes if result.record and step.mode == "copy" else {}
+    is_plain = not notes and all(node.is_file for node in lacking)
+    origin = Origin(entry, step.mode, None if is_plain else partial(_finish, step, notes))
+    for node in lacking:
+        session.deferring().add(Output(places[node.name], node, origin))
+    hit.note_on_receipt(step, snapshot, storage, entry.nodes, paths)
+    storage.touch_entry(entry.id)
+    if result.record:  # With no content to send, the entry would not bring its record along.
+        session.used([entry.id + ACTION])
+
+
+def _is_right(step: Step, node: Node, path: str, status: os.stat_result | None) -> bool:
+    if status is None:
+        return False
+    if node.kind == SYMLINK:
+        return os.readlink(path) == node.target
+    if stat.S_ISREG(status.st_mode):
+        return status.st_size == node.size and step.session.hashes.hash([path], [status]) == [node.digest]
+    return content.hash_paths([path], step.session.hashes) == [node.digest]
+
+
+def _finish(step: Step, notes: Notes, storage: Storage, nodes: list[Node], paths: dict[str, str]) -> None:
+    """Do for outputs that are placed later what a hit does for those that it places."""
+    if notes:
+        metadata.restore(step.session.root, notes, metadata.find(paths))
+    if any(node.kind == TREE for node in nodes):
+        ownership.note_result(step, storage, nodes, paths)
+
+
+def forget_outputs(step: Step, places: Iterable[str] | None = None) -> None:
+    """Drop whatever was deferred at a step's outputs, which now get their content from this step."""
+    if deferred := step.session.deferred:
+        outputs = step.spec.outputs
+        for path in map(real, outputs.named.values()) if places is None else places:
+            deferred.forget(path)
+        if (matcher := outputs.matcher) and (places is None or step.clean):
+            for start, _ in matcher.starts:
+                top = os.path.realpath(start)
+                deferred.forget(top, lambda path: _is_output(step, start + path[len(top) :]))  # noqa: B023
+
+
+def _is_output(step: Step, path: str) -> bool:
+    outputs = step.spec.outputs
+    return bool(outputs.matcher and outputs.matcher.covers(path)) and not outputs.is_unwanted(path)
+
+
+def place_inputs(step: Step, snapshot: Snapshot) -> Snapshot:
+    """Place the deferred files that a step is known to read, and look at its inputs again."""
+    if not (wanted := [*snapshot.inputs.deferred, *step.discovery.deferred]):
+        return snapshot
+    step.session.deferring().place(wanted)
+    return hit.observe(step)
