@@ -16,6 +16,7 @@ from pathlib import Path
 from benchmarks import graph, servers
 from benchmarks.harness import OURS, Suite, Trial, Work, execute, measure, require
 
+_EAGER = "rules on 64 threads that fetch everything"
 _NEW_NETWORK, _SET_FLAGS, _IS_UP = 0x40000000, 0x8914, 1
 _RULE = """
 def _make(ctx):
@@ -78,14 +79,21 @@ def shallow(suite: Suite) -> None:
         far = stack.enter_context(servers.delayed(near, 0.02, work))
         _fill(project, work, {"BUILDCACHE_REMOTE_URL": near.url})
         env, count = {"BUILDCACHE_REMOTE_URL": far.url}, len(project.rules)
-        trials = {OURS: project.trial("shallow", env), "rules on 64 threads": project.trial("eager", env)}
+        trials = {OURS: project.trial("shallow", env), _EAGER: project.trial("eager", env)}
         if has_bazel:
             trials["Bazel"] = stack.enter_context(_bazel(project, work / "bazel", near.url, far.url))
-        suite.race("Shallow build", count, "rule", trials, {"Bazel": 1, "rules on 64 threads": 0.3})
-        for title, how in (("Shallow build, no batches", "threads"), ("Shallow build, every output", "all")):
-            suite.race(
-                title, count, "rule", trials | {OURS: project.trial(how, env)}, rounds=min(3, suite.rounds)
+        bounds = {"Bazel": 1, _EAGER: 0.3}
+        eager = suite.race("Shallow build", count, "rule", trials, bounds, min(5, suite.rounds))[_EAGER]
+        for title, how, most in (("no batches", "threads", None), ("every output", "all", 0.5)):
+            ours = suite.race(
+                f"Shallow build, {title}",
+                count,
+                "rule",
+                {OURS: project.trial(how, env)},
+                None,
+                min(3, suite.rounds),
             )
+            suite.note(f"Shallow build, {title}", f"to {_EAGER}", ours[OURS] / eager, at_most=most)
 
         servers.requests_to(work / "nginx")
         folder = project.check_out(work / "counted")
@@ -107,7 +115,7 @@ def shallow_s3(suite: Suite) -> None:
         env = servers.S3_LOGIN | {"BUILDCACHE_REMOTE_URL": "s3://cache/team"}
         _fill(project, work, env | {"AWS_ENDPOINT": near.url})
         env |= {"AWS_ENDPOINT": far.url}
-        trials = {OURS: project.trial("shallow", env), "rules on 64 threads": project.trial("eager", env)}
+        trials = {OURS: project.trial("shallow", env), _EAGER: project.trial("eager", env)}
         suite.race("Shallow build on S3", len(project.rules), "rule", trials, rounds=min(3, suite.rounds))
     return None
 
