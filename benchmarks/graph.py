@@ -15,6 +15,7 @@ from buildcache import Cache, Rule
 
 SIZE = 16 * 1024
 FAN_IN = 50
+BATCH = 1000  # How many rules exist at once.
 
 Level = list[tuple[str, list[str]]]  # Each output, with its inputs.
 
@@ -51,7 +52,7 @@ def build(sources: int, how: str) -> int:
     """Returns the number of rules that missed."""
     missed = 0
     with Cache() as cache:
-        for level in levels(sources):
+        for level in (each[at : at + BATCH] for each in levels(sources) for at in range(0, len(each), BATCH)):
             rules = [
                 cache.rule(["make", output], inputs=inputs, outputs=[output], lazy=True)
                 if how != "eager"

@@ -126,15 +126,25 @@ def shallow_scale(suite: Suite) -> None:
     for sources in (suite.size(1000, 20), suite.size(10_000, 200), *[50_000] * suite.full):
         work, project = suite.new_folder(), Project(sources)
         project.build(project.check_out(work / "ci"), "shallow", {})
-        env = {"BUILDCACHE_REMOTE_URL": f"file://{work}/ci.cache", "BUILDCACHE_ROOT": f"{work}/root"}
-        top = project.check_out(work / "new")
-        code = f"import os, benchmarks.graph as graph; here = os.getcwd(); os.chdir({str(top)!r})\n"
-        costs.append(measure(f"{code}assert not graph.build({sources}, 'shallow'); os.chdir(here)", env))
-        require((top / "app").read_bytes() == project.files["app"], "the output")
+        rounds = [
+            _cost(project, work, suite.new_folder())
+            for _ in range(1 if sources > 10_000 else min(3, suite.rounds))
+        ]
+        costs.append(sorted(rounds)[len(rounds) // 2])
     for at, what in enumerate(("time", "memory")):
         suite.note("Shallow build", f"{what} at ten times the rules", costs[1][at] / costs[0][at], at_most=10)
     if suite.full:
         suite.note("Shallow build", "memory with 101,000 deferred outputs", costs[2][1], "MB", at_most=200)
+
+
+def _cost(project: Project, work: Path, folder: Path) -> tuple[float, float]:
+    """The seconds and megabytes of a shallow build on a new machine."""
+    env = {"BUILDCACHE_REMOTE_URL": f"file://{work}/ci.cache", "BUILDCACHE_ROOT": f"{folder}/root"}
+    top = project.check_out(folder / "new")
+    code = f"import os, benchmarks.graph as graph; here = os.getcwd(); os.chdir({str(top)!r})\n"
+    cost = measure(f"{code}assert not graph.build({project.sources}, 'shallow'); os.chdir(here)", env)
+    require((top / "app").read_bytes() == project.files["app"], "the output")
+    return cost
 
 
 def _fill(project: Project, work: Path, env: dict[str, str]) -> None:

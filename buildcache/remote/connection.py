@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     T = TypeVar("T")
     R = TypeVar("R")
 
-_DOWNLOADS, _UPLOADS = 64, 16  # How many requests run in parallel.
+_DOWNLOADS, _UPLOADS = 32, 16  # How many requests run in parallel.
+_LOOK_UPS = 128  # The same for entries, which need no file beside their socket.
 _TRIES = 5  # After this many retries, test whether the fault lies with one object and not with the remote.
 _SLOW_FAILURE = 1.5  # Seconds. A login that takes longer to fail is not tried again for each look-up.
 _UPLOAD_TIMEOUT = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
@@ -113,6 +114,8 @@ class Connection:
         work: Callable[[T], R],
         items: Sequence[T],
         meanwhile: Callable[[], object] = lambda: None,
+        *,
+        of_entries: bool = False,
     ) -> list[R | Miss]:
         """Run `work` on each item in parallel, with retries, and return each item's result or Miss.
 
@@ -130,7 +133,7 @@ class Connection:
 
         if items and task and isinstance(self._waiting, Backoff):
             self._waiting.restart()
-        width = _UPLOADS if self._writing else _DOWNLOADS
+        width = _UPLOADS if self._writing else _LOOK_UPS if of_entries else _DOWNLOADS
         return map_on_threads(
             lambda item: self._persist(work, item), items, width, watch, or_here=self._backs_off
         )

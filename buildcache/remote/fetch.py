@@ -42,7 +42,7 @@ class Downloader:
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
         """Fetch the entry with each id, even if it was withdrawn. `vet` checks for withdrawals."""
-        return self.connection.map("Fetching entries", self._entry, ids)
+        return self.connection.map("Fetching entries", self._entry, ids, of_entries=True)
 
     def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
         return workers.meanwhile(lambda: self.withdrawals.among(found)) if found else dict

@@ -182,7 +182,7 @@ def test_a_silent_remote_costs_one_wait_and_then_one_more_pass(team, built, fres
         assert not build(cache, top, lazy=True) and not cache.lookup(map(key, range(500)))
         with pytest.raises(EvictedError, match="too slow"):
             cache.materialize([top])
-        assert build(cache, top, lazy=True) == list(GRAPH) and len(asked) <= 64
+        assert build(cache, top, lazy=True) == list(GRAPH) and len(asked) <= 128
         released.set()
 
 
