@@ -75,7 +75,7 @@ class DepfileDiscovery(InputDiscovery):
 
         spec, self.deferred = step.spec, []
         listed, variables, text = depfile.read(spec, window.began)
-        others, folders = self._sort_out_added(spec)
+        others, folders = self._sort_out_added(step)
         subjects = list(spec.base.portable_names(names := listed + others))
         probes = [f"input {subject}" for subject in subjects]
         paths = dict(zip(probes, map(spec.locate, names), strict=True))
@@ -95,20 +95,22 @@ class DepfileDiscovery(InputDiscovery):
             raise refusals.DiscoveredInputChanged(path)
         return Findings(found, depfile=text, embedded_path=_found_above_the_base(step, subjects))
 
-    def _sort_out_added(self, spec: Spec) -> tuple[list[str], list[str]]:
+    def _sort_out_added(self, step: Step) -> tuple[list[str], list[str]]:
         """Split the added paths into single files, and folders or patterns. Drop those the step writes."""
         if not self._added:
             return [], []
         names = list(dict.fromkeys(map(tidy, self._added)))
-        written = set(spec.written_among(names))
-        is_folder = {name: _needs_a_walk(spec, name) for name in names if name not in written}
+        written = set(step.spec.written_among(names))
+        is_folder = {name: _needs_a_walk(step, name) for name in names if name not in written}
         return list(filterfalse(is_folder.get, is_folder)), list(filter(is_folder.get, is_folder))
 
 
-def _needs_a_walk(spec: Spec, name: str) -> bool:
+def _needs_a_walk(step: Step, name: str) -> bool:
     """Whether `name` is a folder, or a pattern that is not also the name of a file."""
-    path = spec.locate(name)
-    return os.path.isdir(path) or (is_pattern(name, spec.cwd) and not os.path.lexists(path))
+    path = step.spec.locate(name)
+    if step.session.deferred and not os.path.exists(path) and step.session.deferred.file_at(path):
+        return False  # Had it been a deferred folder, that would be on disk now.
+    return os.path.isdir(path) or (is_pattern(name, step.spec.cwd) and not os.path.lexists(path))
 
 
 def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
@@ -154,7 +156,7 @@ def _is_hash(answer: str) -> bool:
 
 def _walk(step: Step, path: str) -> Inputs:
     inputs = Inputs(step.session, step.spec)
-    if _needs_a_walk(step.spec, path):
+    if _needs_a_walk(step, path):
         inputs.add_declared([path])
     else:
         inputs.add(path)

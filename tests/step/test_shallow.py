@@ -275,14 +275,24 @@ def test_a_deferred_header_counts_in_a_depfile_and_is_placed_for_a_miss(team, fr
     assert read(top)["a.o"] == b"(new)"
 
 
-@pytest.mark.parametrize("added", ["obj/b", "obj"])
-def test_InputWasDeferred_if_a_step_looked_for_an_input_that_it_did_not_declare(team, built, fresh, added):
+@pytest.mark.parametrize("has_folder", [False, True])
+@pytest.mark.parametrize("added", ["obj/b", "obj", "obj/*"])
+def test_InputWasDeferred_if_a_step_looked_for_an_undeclared_input(team, built, fresh, added, has_folder):
     build(cache := team.machine(), top := fresh(SOURCES), lazy=True)
-    os.mkdir(top / "obj"), time.sleep(0.05)
+    if has_folder:
+        (top / "obj").mkdir(), time.sleep(0.05)
     with cache.rule("probe", cwd=top, discover=True) as rule:
         rule.value = b"there" if (top / "obj/b").exists() else b"absent"
         rule.add_inputs([added])
-    assert "was deferred, so the step could not read it" in rule.reason
+    assert ("was deferred, so the step could not read it" if has_folder else "not stored") in rule.reason
+
+
+def test_a_discovered_folder_counts_by_its_deferred_files(team, built, fresh):
+    for cache, top in ((team.ci(), built), (team.machine(), fresh(SOURCES))):
+        build(cache, top, lazy=True)
+        with cache, cache.rule("list", cwd=top, discover=True, lazy=True) as rule:
+            rule.add_inputs(["obj"])
+    assert rule.hit and not outputs(top)
 
 
 def test_a_value_comes_back_and_needs_hold_but_are_not_downloaded(team, fresh, put):
