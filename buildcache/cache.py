@@ -139,6 +139,9 @@ class Cache:
         A `lazy` hit places no output: later rules know it by its hash, and `materialize` places it.
         """
         given = check_values(env) if env != () and isinstance(env, Mapping) else None
+        if cwd is not None and self._session.deferred:
+            with reporting("make the working directory"):
+                self._session.deferred.file_at(os.path.abspath(keys.check_path(cwd)))
         spec = Spec(
             working_directory(cwd),
             inputs=inputs,

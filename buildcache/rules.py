@@ -172,6 +172,9 @@ class Rule:
     def _look_up(self) -> tuple[Snapshot, Result | Miss]:
         step, has_lock = self._step, _looking_up.acquire(timeout=_PATIENCE)
         try:
+            if step.session.deferred:
+                with reporting("place the deferred outputs"):
+                    shallow.clear_the_way(step)
             snapshot = self._observe()
             if self._defers():
                 return snapshot, shallow.find([(step, snapshot)], shallow.defer)[0]
@@ -196,8 +199,7 @@ class Rule:
 
             if session.deferred is not None:
                 with reporting("place the deferred inputs"):
-                    snapshot = shallow.place_inputs(step, snapshot)
-                shallow.forget_outputs(step)
+                    snapshot = shallow.prepare(step, snapshot)
             self.key, self.reason = snapshot.key, session.missed(snapshot.key, found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:

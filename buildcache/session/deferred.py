@@ -30,11 +30,15 @@ _MOST_HOPS = 256  # Through symlinks and folders, for one path.
 
 
 class Origin:
-    """The result that outputs belong to. `finish` is called for those that have been placed."""
+    """The result that outputs belong to. `finish` is called for those that have been placed.
 
-    __slots__ = ("finish", "key", "mode", "private")
+    `maker` tells the step from others.
+    """
 
-    def __init__(self, entry: Entry, mode: str, finish: Finish | None) -> None:
+    __slots__ = ("finish", "key", "maker", "mode", "private")
+
+    def __init__(self, entry: Entry, maker: int, mode: str, finish: Finish | None) -> None:
+        self.maker = maker
         self.key, self.private, self.mode, self.finish = entry.id, entry.private or None, mode, finish
 
 
@@ -95,20 +99,34 @@ class Deferred:
         if (output := self._outputs.get(path)) and output.node.is_file:
             return output
         with self._guard:
+            if "/.." in path:  # The folder that it leaves again must be there.
+                self.file_at(path.rpartition("/..")[0])
+            real = self.open_the_way(path)
+            if self._children.get(real) and not os.path.lexists(real):
+                os.makedirs(real, exist_ok=True)
+            return self._outputs.get(real)
+
+    def open_the_way(self, path: str) -> str:
+        """Make each deferred folder and symlink at or above `path`, and return where it then leads."""
+        with self._guard:
             for _ in range(_MOST_HOPS):
                 real = os.path.realpath(path)
                 on_the_way = filter(None, map(self._outputs.get, (*parents(real), real)))
                 if not (output := next((each for each in on_the_way if not each.node.is_file), None)):
                     break
                 self._open_up(output)
-            if self._children.get(real) and not os.path.lexists(real):
-                os.makedirs(real, exist_ok=True)
-            return self._outputs.get(real)
+            return real
+
+    def below(self, path: str) -> list[Output]:
+        with self._guard:
+            return [output for output in self._at_or_below(path) if output.path != path]
 
     def names_in(self, folder: str) -> list[str]:
         """The names in a folder that are deferred outputs, or lead to some."""
         with self._guard:
             self.file_at(folder)
+            if not self._session.may_defer:
+                self.place_if_possible(self.below(os.path.realpath(folder)))
             return list(map(os.path.basename, self._children.get(os.path.realpath(folder).rstrip("/"), ())))
 
     def _open_up(self, output: Output) -> None:
@@ -122,6 +140,8 @@ class Deferred:
                 listings = trees.load(storage.read_listing, [node])
                 names.check([node], listings, lambda _: path, lambda _: storage.root.temp_name())
             except Miss as miss:
+                if not self._session.may_defer:
+                    return self._remove(path)
                 raise self._evicted({path: miss}) from None
             os.makedirs(path, 0o700 | (origin.private or {}).get(node.name, 0o077), exist_ok=True)
             for child in listings[node.digest]:
@@ -147,21 +167,33 @@ class Deferred:
         """Place the outputs at or below absolute paths."""
         chosen: list[Output] = []
         with reporting("place the deferred outputs"):
-            with self._guard:
-                for path in paths:
-                    folder, name = os.path.split(path.rstrip("/") or "/")
-                    if any(map(self._outputs.__contains__, parents(os.path.realpath(path)))):
-                        self.file_at(folder)  # It lies in a deferred folder.
-                    chosen += self._at_or_below(
-                        os.path.normpath(os.path.join(os.path.realpath(folder), name))
-                    )
-                    if os.path.islink(path) and os.path.isdir(path):
-                        chosen += self._at_or_below(os.path.realpath(path))
+            for path in paths:
+                if (
+                    not (output := self._outputs.get(path := os.path.normpath(path)))
+                    or output.node.kind != TREE
+                ):
+                    path = self.open_the_way(path)
+                with self._guard:
+                    chosen += self._at_or_below(path)
             self.place(chosen)
 
     def place_all(self) -> None:
         with reporting("place the deferred outputs"):
-            self.place(list(self._outputs.values()))
+            self.place_if_possible(list(self._outputs.values()))
+
+    def place_if_possible(self, outputs: list[Output]) -> None:
+        """`place`, for outputs that nobody has named. After an eviction, lost ones count as absent.
+
+        Their rules may come later in the last pass, which must not fail again.
+        """
+        is_the_last_pass = not self._session.may_defer
+        try:
+            self.place(outputs)
+        except EvictedError as error:
+            if not is_the_last_pass:
+                raise
+            for path in error.paths:
+                self.forget(path)
 
     def place(self, outputs: Iterable[Output]) -> None:
         """Download what is lacking, all at once, and place it. Raises EvictedError for what cannot be had."""

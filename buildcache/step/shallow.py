@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
     from buildcache.disk.storage import Storage
+    from buildcache.format.entries import Entry
     from buildcache.format.nodes import Node
     from buildcache.format.step_records import Notes
     from buildcache.step.model import Result, Snapshot, Step
@@ -115,16 +116,21 @@ def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
     for path in places.values():
         if storage.root.is_own_part(path) or is_pooled(path):
             raise Miss("blocked", f"{path!r} is a part of the cache itself")
+        while not os.path.isdir(path := os.path.dirname(path)):
+            if os.path.lexists(path):
+                raise Miss("blocked", f"{path!r} is a file where the entry needs a folder")
     statuses = {name: files.status_of(path) for name, path in places.items()}
     lacking = [
-        node for node in entry.nodes if not _is_right(step, node, places[node.name], statuses[node.name])
+        node
+        for node in entry.nodes
+        if not _is_right(step, entry, node, places[node.name], statuses[node.name])
     ]
     stale = [places[node.name] for node in lacking if statuses[node.name]]
     hit.tidy_up(step, result, stale + hit.leftovers(step, result, storage, paths))
     forget_outputs(step, places.values())
     notes = result.record.notes if result.record and step.mode == "copy" else {}
     is_plain = not notes and all(node.is_file for node in lacking)
-    origin = Origin(entry, step.mode, None if is_plain else partial(_finish, step, notes))
+    origin = Origin(entry, _maker(step), step.mode, None if is_plain else partial(_finish, step, notes))
     for node in lacking:
         session.deferring().add(Output(places[node.name], node, origin))
     hit.note_on_receipt(step, snapshot, storage, entry.nodes, paths)
@@ -133,9 +139,14 @@ def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         session.used([entry.id + ACTION])
 
 
-def _is_right(step: Step, node: Node, path: str, status: os.stat_result | None) -> bool:
+def _is_right(step: Step, entry: Entry, node: Node, path: str, status: os.stat_result | None) -> bool:
     if status is None:
         return False
+    for name, bits in entry.private.items():
+        if f"{name}/".startswith(f"{node.name}/"):
+            inside = files.status_of(path + name.removeprefix(node.name))
+            if inside and inside.st_mode & 0o077 & ~bits:
+                return False
     if node.kind == SYMLINK:
         return os.readlink(path) == node.target
     if stat.S_ISREG(status.st_mode):
@@ -149,6 +160,24 @@ def _finish(step: Step, notes: Notes, storage: Storage, nodes: list[Node], paths
         metadata.restore(step.session.root, notes, metadata.find(paths))
     if any(node.kind == TREE for node in nodes):
         ownership.note_result(step, storage, nodes, paths)
+
+
+def _maker(step: Step) -> int:
+    return hash((step.spec.cwd, *step.action.identity))
+
+
+def clear_the_way(step: Step) -> None:
+    """Put on disk what other steps have deferred above or among this step's outputs, as a full build has."""
+    if deferred := step.session.deferred:
+        outputs, among = step.spec.outputs, []
+        for path in filter(None, (*outputs.named.values(), step.spec.depfile)):
+            folder, name = os.path.split(path)
+            among += deferred.below(os.path.join(deferred.open_the_way(folder), name))
+        for start, _ in outputs.matcher.starts if outputs.matcher else ():
+            top = deferred.open_the_way(start)
+            among += [each for each in deferred.below(top) if _is_output(step, start + each.path[len(top) :])]
+        if others := [output for output in among if output.origin.maker != _maker(step)]:
+            deferred.place_if_possible(others)
 
 
 def forget_outputs(step: Step, places: Iterable[str] | None = None) -> None:
@@ -168,9 +197,11 @@ def _is_output(step: Step, path: str) -> bool:
     return bool(outputs.matcher and outputs.matcher.covers(path)) and not outputs.is_unwanted(path)
 
 
-def place_inputs(step: Step, snapshot: Snapshot) -> Snapshot:
-    """Place the deferred files that a step is known to read, and look at its inputs again."""
-    if not (wanted := [*snapshot.inputs.deferred, *step.discovery.deferred]):
-        return snapshot
-    step.session.deferring().place(wanted)
-    return hit.observe(step)
+def prepare(step: Step, snapshot: Snapshot) -> Snapshot:
+    """Before a step runs, place the deferred files that it is known to read, and look at its inputs again."""
+    deferred = step.session.deferring()
+    deferred.place(wanted := [*snapshot.inputs.deferred, *step.discovery.deferred])
+    for path in filter(None, (*step.spec.outputs.declared.values(), step.spec.depfile)):
+        deferred.file_at(os.path.dirname(path))  # A full build would have made that folder by now.
+    forget_outputs(step)
+    return hit.observe(step) if wanted or snapshot.inputs.listed else snapshot

@@ -468,3 +468,71 @@ def test_any_history_gives_what_a_plain_build_gives_within_two_passes(team, fres
         assert all(read(top)[name] == read(plain)[name] for name in outputs(top))
 
     play()
+
+
+def make(cache, top, tree, declared, lazy, **options):
+    with cache.rule(["make", repr(tree)], outputs=declared, cwd=top, lazy=lazy, **options) as rule:
+        if not rule.hit:
+            write(top, tree)
+
+
+OVERLAPS = {
+    "a file in a folder": [({"o/a": b"a", "o/b": b"old"}, ["o"], {}), ({"o/b": b"new"}, ["o/b"], {})],
+    "clean": [({"o/a.x": b"a", "o/k": b"k"}, ["o"], {}), ({"o/b.x": b"b"}, ["o/*.x"], {"clean": True})],
+    "a pattern": [({"o/a.o": b"a"}, ["o/a.o"], {}), ({"o/b.o": b"b"}, ["o/*.o"], {})],
+    "a folder": [({"o/a": b"a"}, ["o/a"], {}), ({"o/b": b"b"}, ["o"], {})],
+    "a way back": [({"o/a": b"a"}, ["o/a"], {}), ({"b": b"b"}, ["b"], {"inputs": ["o/../src"]})],
+    "a symlink": [({"v/k": b"k", "cur": Link("v")}, ["v", "cur"], {}), ({"cur/x": b"x"}, ["cur/x"], {})],
+}
+
+
+@pytest.mark.parametrize("stored_alone", [False, True])
+@pytest.mark.parametrize("case", OVERLAPS)
+def test_rules_that_meet_in_one_place_leave_what_a_full_build_leaves(team, fresh, case, stored_alone):
+    def play(cache, rules, lazy):
+        top = fresh({"src": b""})
+        for tree, declared, options in rules:
+            make(cache, top, tree, declared, lazy, **options)
+        cache.materialize([top])
+        return read(top)
+
+    with team.ci() as cache:
+        play(cache, OVERLAPS[case][:1], False)
+        if stored_alone and case != "a way back":
+            play(cache, OVERLAPS[case][1:], False)
+    assert play(team.machine(), OVERLAPS[case], True) == play(team.machine("full"), OVERLAPS[case], False)
+
+
+@pytest.mark.parametrize("first", ["a pattern", "a command"])
+def test_the_last_pass_finishes_though_it_meets_a_lost_output_before_its_rule(team, fresh, first):
+    def one_pass(cache, top):
+        run(portable("true"), cache=cache) if first == "a command" else join(cache, top, "list", ["*.h"])
+        make(cache, top, {"g.h": b"generated"}, ["g.h"], True), cache.materialize([top])
+
+    with team.ci() as cache:
+        one_pass(cache, built := fresh({"a.h": b"a"}))
+    team.lose(built / "g.h")
+    with pytest.raises(EvictedError):
+        one_pass(cache := team.machine(), top := fresh({"a.h": b"a"}))
+    one_pass(cache, top)
+    assert read(top) == read(built)
+
+
+@posix_only("symlinks and permissions")
+def test_a_named_symlink_is_followed_and_a_private_output_comes_back_private(cache, fresh):
+    tree = {"lib.so": Link("lib.so.1"), "lib.so.1": b"code", "key": b"secret"}
+    for top in (fresh(), fresh({"key": b"secret"})):
+        with cache.rule("make", outputs=list(tree), cwd=top, lazy=True) as rule:
+            if not rule.hit:
+                write(top, tree).joinpath("key").chmod(0o600)
+    cache.materialize([top / "lib.so", top / "key"])
+    assert rule.hit and read(top) == tree and (top / "key").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_deferred_folder_can_be_a_working_directory_and_a_file_in_the_way_is_a_miss(cache, fresh):
+    for top in (fresh(), fresh()):
+        make(cache, top, {"o/a": b"a"}, ["o/a"], True)
+    assert not join(cache, top / "o", "b", ["a"]).hit and read(top)["o/b"] == b"(a)"
+    with cache.rule(["make", repr({"o/a": b"a"})], outputs=["o/a"], cwd=fresh({"o": b""}), lazy=True) as rule:
+        rule.fail()
+    assert not rule.hit
