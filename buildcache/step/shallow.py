@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import stat
-from functools import partial
 
 from buildcache.disk.storage import is_pooled
 from buildcache.engine import content, names, needs
@@ -130,7 +129,9 @@ def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
     forget_outputs(step, places.values())
     notes = result.record.notes if result.record and step.mode == "copy" else {}
     is_plain = not notes and all(node.is_file for node in lacking)
-    origin = Origin(entry, _maker(step), step.mode, None if is_plain else partial(_finish, step, notes))
+    origin = Origin(
+        entry, _maker(step), step.mode, None if is_plain else lambda *placed: _finish(step, notes, *placed)
+    )
     for node in lacking:
         session.deferring().add(Output(places[node.name], node, origin))
     hit.note_on_receipt(step, snapshot, storage, entry.nodes, paths)

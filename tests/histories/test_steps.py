@@ -13,6 +13,7 @@ EXAMPLES = int(os.environ.get("STEPS", 300)) // 16
 PHASES = [Phase.generate] if os.environ.get("CI") else list(Phase)  # Shrinking takes minutes.
 
 
+@posix_only("a POSIX shell")
 @pytest.mark.parametrize("front", ["run", "rule"])
 def test_a_history_plays_the_same_with_and_without_the_cache(tmp_path, front):
     counts = []

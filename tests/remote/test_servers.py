@@ -225,7 +225,7 @@ def test_s3s_endpoint_is_chosen_in_botocores_order_whatever_gives_the_keys(
     """It makes no request."""
     for name, value in (servers.S3_LOGIN | variables).items():
         monkeypatch.setenv(name, value)
-    write("/", {os.environ["AWS_CONFIG_FILE"][1:]: config.encode()})
+    write(".", {os.environ["AWS_CONFIG_FILE"]: config.encode()})
     settings = session_of(Cache(remote="s3://bucket")).settings
     if port is None:
         with pytest.raises(RemoteError):

@@ -9,7 +9,7 @@ import pytest
 
 from buildcache import Cache
 from buildcache.remote import waiting
-from tests.support import KEY, cli, key, python, read, wait_for, write
+from tests.support import KEY, cli, key, posix_only, python, read, wait_for, write
 from tests.support.web import serving
 
 
@@ -76,6 +76,7 @@ def test_caches_that_are_dropped_unclosed_leave_no_threads(http, tmp_path):
     wait_for(lambda: not any(thread.name.startswith("buildcache") for thread in threading.enumerate()))
 
 
+@posix_only("stacks too large to make")
 def test_when_no_thread_can_start_a_read_is_a_miss_and_uploads_still_arrive(http, machine):
     code = f"""
 import threading, buildcache

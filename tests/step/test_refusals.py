@@ -107,7 +107,7 @@ def test_OutputAmongInputs_that_are_added_as_it_runs(cache):
 
 
 def test_every_refusal_has_a_case():
-    tested = Path(__file__).read_text()
+    tested = "".join(path.read_text("utf-8") for path in Path(__file__).parent.glob("test_*.py"))
     kinds = {each.__name__ for each in refusals.Refusal.__subclasses__()} - {"Untraceable"}
     assert not [kind for kind in kinds if f'("{kind}"' not in tested and f"test_{kind}" not in tested]
 

@@ -105,7 +105,8 @@ def serving_folder(top):
                 return request.reply(201)
             if request.command == "PUT" or not is_there:
                 return request.reply(412 if is_there else 404)
+            headers = {"Last-Modified": request.date_time_string(path.stat().st_mtime)}
             data = path.unlink() or b"" if request.command == "DELETE" else path.read_bytes()
-        return request.reply(200, data)
+        return request.reply(200, data, headers=headers)
 
     return serving(answer)

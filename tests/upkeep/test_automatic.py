@@ -134,6 +134,7 @@ def test_a_large_trim_is_detached_and_holds_nothing_of_its_caller(monkeypatch):
     assert LIMIT / 2 < own_bytes() <= LIMIT
 
 
+@posix_only("a way to tell a daemon from a child")
 def test_a_step_that_sets_off_a_detached_trim_is_stored(cache):
     store(inner := Cache("inner"), range(20))
     code = "import buildcache, buildcache.upkeep.bound as bound; bound.LARGE = 10\n"

@@ -10,6 +10,7 @@ from buildcache.cache import session_of
 from buildcache.disk import storage
 from buildcache.format import entries
 from buildcache.fs import temp
+from buildcache.upkeep import trim
 from tests.support import KEY, OTHER, SAMPLE, SAMPLE_NAMES, Link, key, read, stored, tick, write
 from tests.support.machine import as_user
 
@@ -89,9 +90,11 @@ def test_a_dry_run_reports_the_same_and_changes_nothing(cache, put, fill):
     assert cache.trim(100) == dry
 
 
-def test_broken_entries_and_their_listings_are_swept_unless_metadata_is_kept(cache, put):
+def test_an_entry_that_has_lost_its_content_goes_with_its_listings_after_30_days(cache, put, monkeypatch):
     put(cache, KEY, {"d/e/f": b"data"})
     stored(cache.root)[0].unlink()
+    assert not cache.trim("1GB").removed_entries
+    monkeypatch.setattr(trim, "_KEEP_STATE", 0)
     assert (
         cache.trim("1GB", keep_metadata=True).removed_entries == 0 and len(stored(cache.root, "values")) == 2
     )
