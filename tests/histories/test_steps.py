@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.histories.model import histories, recipes
 from tests.histories.world import play
+from tests.support import posix_only
 
 EXAMPLES = int(os.environ.get("STEPS", 300)) // 16
 PHASES = [Phase.generate] if os.environ.get("CI") else list(Phase)  # Shrinking takes minutes.
