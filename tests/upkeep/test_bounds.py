@@ -238,6 +238,7 @@ def test_a_build_larger_than_max_size_is_not_surveyed_over_and_over(fresh, monke
     assert sum(sizes) < 50 * count
 
 
+@posix_only("/proc")
 def test_caches_that_are_dropped_unclosed_keep_their_data_but_no_descriptors(cache, put, fresh):
     put(cache, KEY, {"a": b"data"})
     cache.pool("p").add("n", fresh({"f": b"1"}) / "f")
