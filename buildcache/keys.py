@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Set
+from operator import index
 
 import msgpack
 from blake3 import blake3
@@ -26,6 +28,15 @@ StrPath = str | os.PathLike[str]
 _TEXT_HEADS = [f"\xc4{length + 8:c}\x92\xa4text\xc4{length:c}" for length in range(248)]
 _NOTHING = msgpack.packb(["plain", None])
 _SINGLE = (str, bytes, os.PathLike)
+_PLAIN = (
+    int,
+    float,
+    list,
+    tuple,
+    Mapping,
+    Set,
+    *_SINGLE,
+)  # So an IntEnum counts as its number.
 
 
 def rule_hash(
@@ -36,8 +47,9 @@ def rule_hash(
 ) -> str:
     """The key of a rule that writes files.
 
-    `action` is text, bytes, numbers and paths, in any lists and mappings. `inputs` maps names to content
-    hashes, or lists the hashes. The order of `outputs` and of any mapping does not matter.
+    `action` is text, bytes, numbers, paths, enums and dates, in any lists, sets, mappings and dataclasses.
+    `inputs` maps names to content hashes, or lists the hashes. Order matters only in a list, and in an
+    `OrderedDict` within the action.
     """
     return _key("rule", action, inputs, sorted(set(check_paths(outputs, "outputs"))), env)
 
@@ -54,6 +66,7 @@ def action_hash(
 def _key(kind: str, action: object, inputs: object, outputs: list[str], env: object) -> str:
     if type(inputs) is not tuple or inputs or env is not None:
         inputs = _check(inputs, env)
+        env = dict(env) if isinstance(env, dict) else env
     try:
         return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
     except RecursionError:
@@ -64,6 +77,7 @@ def _check(inputs: object, env: object) -> object:
     """Returns the inputs, in a form that can be gone through again."""
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):
+        inputs = dict(inputs)
         hashed = not any(map(_is_unhashed, inputs.values()))
     elif isinstance(inputs, Iterable):
         inputs = inputs if isinstance(inputs, Set) else list(inputs)
@@ -98,15 +112,65 @@ def _canonical(value: object) -> bytes:
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
-    elif isinstance(value, (dict, Mapping)):
+    elif isinstance(value, (dict, Mapping)) and not _is_ordered(value):
         tagged = ["mapping", *sorted(_canonical_items(value))]
     elif isinstance(value, Set):
         tagged = ["set", *sorted(map(_canonical, value))]
     elif isinstance(value, os.PathLike):
         return _canonical(os.fspath(value))
+    elif isinstance(parts := take_apart(value), Composite):
+        tagged = [parts.kind, *map(_canonical, parts.items)]
     else:
-        raise UsageError(f"a key cannot be made from a {type(value).__name__}: pass text, bytes or numbers")
+        return _canonical(_integer(value))
     return msgpack.Packer().pack(tagged)
+
+
+class Composite:
+    """A value of a type that msgpack lacks, as the plain `items` that tell it from others of its kind."""
+
+    def __init__(self, kind: str, items: list[object]) -> None:
+        self.kind, self.items = kind, items
+
+    def __repr__(self) -> str:
+        return f"{self.kind}{self.items!r}"
+
+
+def take_apart(value: object) -> object:
+    """Turn an OrderedDict, dataclass, enum or date into a `Composite`. Return any other value as it is."""
+    if isinstance(value, dict) and _is_ordered(value):
+        return Composite("ordered", list(value.items()))
+    if value is None or isinstance(value, _PLAIN):
+        return value
+    import dataclasses
+    import datetime
+    import enum
+
+    kind = type(value)
+    name = f"{kind.__module__}.{kind.__qualname__}"
+    if isinstance(value, enum.Enum):
+        return Composite("enum", [name, value.name, value.value])
+    if dataclasses.is_dataclass(kind):
+        # `__post_init__` may have set more than the fields. A cached property is not part of the value.
+        names = [each for each in getattr(value, "__dict__", ()) if not hasattr(kind, each)]
+        names += [field.name for field in dataclasses.fields(kind)]
+        wanted = [each for each in names if hasattr(value, each) and not each.startswith("__")]
+        return Composite("dataclass", [name, {each: getattr(value, each) for each in wanted}])
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        zone = [str(getattr(value, each, None)) for each in ("tzinfo", "fold")]
+        return Composite("date", [name, str(value), *zone])
+    return value
+
+
+def _is_ordered(mapping: Mapping[Any, Any]) -> bool:
+    return isinstance(mapping, OrderedDict) and len(mapping) > 1
+
+
+def _integer(value: Any) -> int:
+    try:
+        return index(value)
+    except TypeError:
+        kind = type(value).__name__
+        raise UsageError(f"a key cannot be made from a {kind}: pass text, bytes or numbers") from None
 
 
 def _canonical_items(mapping: Mapping[Any, Any]) -> list[bytes]:

@@ -1,4 +1,8 @@
+import dataclasses
+import datetime
+import enum
 import os
+from collections import OrderedDict
 from pathlib import Path
 
 import pytest
@@ -122,3 +126,34 @@ def test_output_is_readable_and_inert():
 )
 def test_pairs_of_text_are_spelled_out_as_msgpack_would_pack_them(pairs):
     assert keys._canonical_items(pairs) == list(map(keys._canonical, pairs.items()))
+
+
+def test_everyday_values_have_keys_of_their_own():
+    @dataclasses.dataclass
+    class Options:
+        level: int
+        scale: dataclasses.InitVar[int] = 1
+
+        def __post_init__(self, scale):
+            self.scaled = self.level * scale
+
+    other = dataclasses.make_dataclass("Other", ["level", "scaled"])
+    flavours = [enum.Enum("Flavour", {"DEBUG": flag, "RELEASE": "-O2"}) for flag in ("-O0", "-Og")]
+    noon, bits = datetime.datetime(2020, 1, 1, 12), enum.Flag("Bits", "A B")
+    values = [Options(1), Options(2), Options(1, 2), other(1, 1), {"level": 1, "scaled": 1}]
+    values += [*flavours[0], flavours[1].DEBUG, "-O0", *bits, bits.A | bits.B, bits(0), 1]
+    values += [noon, noon.replace(fold=1), noon.replace(tzinfo=datetime.UTC), noon.date(), noon.time()]
+    values += [str(noon), datetime.timedelta(hours=12), OrderedDict(a=1, b=2), OrderedDict(b=2, a=1)]
+    assert len(set(map(action_hash, values))) == len(values)
+    assert list(map(action_hash, values[:2])) == [action_hash(Options(1)), action_hash(Options(2))]
+
+
+def test_values_that_had_a_key_keep_it():
+    class Seven:
+        def __index__(self):
+            return 7
+
+    assert action_hash(Seven()) == action_hash(enum.IntEnum("Number", {"SEVEN": 7}).SEVEN) == action_hash(7)
+    assert action_hash(OrderedDict(a=1)) == action_hash({"a": 1})
+    hashes = {"b": "b" * 64, "a": "a" * 64}
+    assert rule_hash("", OrderedDict(hashes), env=OrderedDict(hashes)) == rule_hash("", hashes, env=hashes)
