@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from pathlib import Path
     from types import ModuleType
-    from typing import Self, TypeVar
+    from typing import Literal, Self, TypeVar
 
     from buildcache.base.events import Progress
     from buildcache.base.units import Duration, Size
@@ -45,7 +45,7 @@ class Cache:
     """A build cache in one folder, which any number of threads and processes may use at once.
 
     An argument left as None comes from the environment, then the config file, then its default.
-    `progress(task, done, total)` is called during long work.
+    `remote=False` does without any remote. `progress(task, done, total)` is called during long work.
     """
 
     _is_open_copy = False  # True of an unpickled cache until it is closed.
@@ -57,7 +57,7 @@ class Cache:
         *,
         verify: str | None = None,
         max_size: Size | None = None,
-        remote: str | None = None,
+        remote: str | Literal[False] | None = None,
         remote_write: bool | None = None,
         remote_auth: str | None = None,
         remote_token: str | None = None,
@@ -66,6 +66,9 @@ class Cache:
         remote_headers: Mapping[str, str] | None = None,
         remote_renew: Duration | None = None,
         ignore_env: Iterable[str] | None = None,
+        enabled: bool | None = None,
+        base_dir: StrPath | None = None,
+        grace: Duration | None = None,
     ) -> None:
         settings = Settings(
             root=root,
@@ -80,6 +83,9 @@ class Cache:
             remote_headers=remote_headers,
             remote_renew=remote_renew,
             ignore_env=ignore_env,
+            enabled=enabled,
+            base_dir=base_dir,
+            grace=grace,
         )
         if progress is not None and not callable(progress):
             raise UsageError("progress must be a function")
@@ -125,6 +131,8 @@ class Cache:
         force: bool = False,
         needs: Iterable[str] = (),
         lazy: bool = False,
+        copy: bool = False,
+        roots: Mapping[str, StrPath] | None = None,
     ) -> Rule:
         """One cached step, for a `with` or `async with` block.
 
@@ -136,7 +144,8 @@ class Cache:
         the step will get. The step lists further inputs in its `depfile` or, with `discover`, through
         `add_inputs`. A miss first removes the outputs that are files and, with `clean`, also directories and
         the matches of patterns. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
-        A `lazy` hit places no output: later rules know it by its hash, and `materialize` places it.
+        A `lazy` hit places no output: later rules know it by its hash, and `materialize` places it. `copy`
+        makes the outputs ordinary, writable files. `roots` names more folders whose paths count as relative.
         """
         given = check_values(env) if env != () and isinstance(env, Mapping) else None
         if cwd is not None and self._session.deferred:
@@ -151,10 +160,19 @@ class Cache:
             exclude=exclude,
             depfile=depfile,
             base_dir=self._session.settings.base_dir,
+            roots=roots,
         )
-        needed = keys.check_keys(needs)
         return Rule(
-            self._session, action, spec, clean=clean, force=force, discover=discover, needs=needed, lazy=lazy
+            self._session,
+            action,
+            spec,
+            clean=clean,
+            force=force,
+            discover=discover,
+            needs=keys.check_keys(needs),
+            lazy=lazy,
+            copy=copy,
+            inputs=inputs,
         )
 
     def materialize(self, paths: Iterable[StrPath]) -> None:
@@ -205,11 +223,13 @@ class Cache:
         *,
         cost: float | None = None,
         needs: Iterable[str] = (),
+        replace: bool = False,
     ) -> Stored | AlreadyPresent | NotStored:
         """Store files, symlinks and directories of `build_dir`. Nothing may write to them meanwhile.
 
         `names` may map to the hashes that the caller expects. Unless the mode is `copy`, the files become
-        read-only links to the cache. Raises NonDeterminismError if the key has other content.
+        read-only links to the cache. Raises NonDeterminismError if the key has other content, unless
+        `replace` lets the new content win, here and for the team.
         """
         key, session = keys.check_key(key), self._session
         paths = keys.check_names(names, keys.check_path(build_dir))
@@ -222,6 +242,7 @@ class Cache:
             keys.check_cost(cost),
             keys.check_keys(needs),
             check,
+            force=replace,
         )
 
     def restore_artifacts(
@@ -253,14 +274,16 @@ class Cache:
         return Restored(artifacts(found[1]))
 
     def store_file(
-        self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False
+        self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False, replace: bool = False
     ) -> Stored | AlreadyPresent | NotStored:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
         paths, mode = (
             {_FILE: keys.check_path(path)},
             "copy" if copy else self._session.settings.effective_mode,
         )
-        return writes.store_artifacts(self._session, keys.check_key(key), paths, mode, keys.check_cost(cost))
+        return writes.store_artifacts(
+            self._session, keys.check_key(key), paths, mode, keys.check_cost(cost), force=replace
+        )
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
         """Put what `store_file` stored at `path`, or change nothing and say why."""
@@ -294,13 +317,24 @@ class Cache:
         unshare_all(self._session.storage, keys.check_paths(paths, "paths"))
 
     def store_value(
-        self, key: str, data: bytes, *, cost: float | None = None, needs: Iterable[str] = ()
+        self,
+        key: str,
+        data: bytes,
+        *,
+        cost: float | None = None,
+        needs: Iterable[str] = (),
+        replace: bool = False,
     ) -> Stored | AlreadyPresent | NotStored:
-        """Store bytes that an action produced. Raises NonDeterminismError if the key has other bytes."""
+        """Store bytes that an action produced. Other bytes under the key are an error, unless `replace`."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise UsageError(f"a value must be bytes, not {type(data).__name__}")
         return writes.store_value(
-            self._session, keys.check_key(key), data, keys.check_cost(cost), keys.check_keys(needs)
+            self._session,
+            keys.check_key(key),
+            data,
+            keys.check_cost(cost),
+            keys.check_keys(needs),
+            force=replace,
         )
 
     def restore_value(self, key: str, *, count: bool = True) -> RestoredValue | NotFoundInCache:

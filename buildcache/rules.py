@@ -10,7 +10,7 @@ from buildcache import system
 from buildcache.errors import EvictedError, Miss, MissingInput, UsageError, reporting, suppress
 from buildcache.format.entries import artifacts, key_of
 from buildcache.format.step_records import StepRecord
-from buildcache.keys import check_paths, rule_hash
+from buildcache.keys import action_hash, check_path, check_paths, rule_hash
 from buildcache.step import hit, shallow
 from buildcache.step.depfile_discovery import DepfileDiscovery
 from buildcache.step.model import InputDiscovery, Step
@@ -18,7 +18,7 @@ from buildcache.step.model import InputDiscovery, Step
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
-    from typing import Self
+    from typing import Any, Self
 
     from buildcache.disk.storage import Storage
     from buildcache.format.entries import Entry
@@ -50,8 +50,12 @@ class _Block:
 
     has_files, has_log, terms = True, False, _TERMS
 
-    def __init__(self, description: object, spec: Spec, needs: list[str]) -> None:
-        self._description, self._needs = spec.base.portable_value(description), needs
+    def __init__(self, description: object, spec: Spec, needs: list[str], given: Facts) -> None:
+        try:
+            self._description = spec.base.portable_value(description)
+        except RecursionError:
+            self._description = description  # That is reported when the key is made.
+        self._needs, self._given = needs, given
         self.identity = ["rule", *sorted(spec.outputs.declared)]
 
     @property
@@ -59,7 +63,7 @@ class _Block:
         return repr(self._description)
 
     def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
-        return {}, []
+        return self._given, []
 
     def key(self, facts: Facts) -> str:
         return rule_hash(["rule", self._description, facts])
@@ -76,6 +80,19 @@ class _Block:
     def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
         if self._needs and not set(map(key_of, result.entry.needs)).issuperset(self._needs):
             raise Miss("needs", "the entry was stored without all that the rule needs")
+
+
+def _values_of(inputs: Any, spec: Spec) -> Facts:
+    """The facts that a mapping of inputs adds to those of the files that it names."""
+    facts = {}
+    for name, value in inputs.items():
+        if value is not None:  # `dict.fromkeys` makes a mere set.
+            try:
+                digest = action_hash(spec.base.portable_value(value))
+            except (UsageError, RecursionError):
+                digest = action_hash(repr(value))  # Releases up to 1.2 took any object here.
+            facts[f"value of {spec.base.portable(check_path(name))}"] = digest
+    return facts
 
 
 class Rule:
@@ -95,7 +112,9 @@ class Rule:
         force: bool,
         discover: bool,
         needs: list[str],
-        lazy: bool = False,
+        lazy: bool,
+        copy: bool,
+        inputs: Iterable[StrPath],
     ) -> None:
         self.hit, self._is_lazy = False, lazy
         self.key = ""
@@ -104,7 +123,8 @@ class Rule:
         self._value, self._needs = b"", needs
         self._added: list[str] | None = [] if discover else None
         discovery = DepfileDiscovery(self._added) if discover or spec.depfile else InputDiscovery()
-        block, mode = _Block(action, spec, needs), session.settings.effective_mode
+        block = _Block(action, spec, needs, _values_of(inputs, spec) if hasattr(inputs, "items") else {})
+        mode = "copy" if copy else session.settings.effective_mode
         self._step = Step(session, spec, block, discovery, mode=mode, clean=clean, force=force)
         self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
         self._is_open = self._has_failed = False

@@ -69,7 +69,9 @@ def _switch(value: object) -> bool:
     return _one_of(*on, *off)(value) in on
 
 
-def _url(value: object) -> str:
+def _url(value: object) -> str | None:
+    if value is False:
+        return None
     url = _text(value)
     scheme, separator, rest = url.partition("://")
     # No message repeats the URL, in case it holds a password.

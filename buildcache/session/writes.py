@@ -31,10 +31,12 @@ def store_artifacts(
     pins: dict[str, str] | None = None,
     replace: bool = False,
     statuses: dict[str, os.stat_result] | None = None,
+    force: bool = False,
 ) -> StoreResult:
     """Store the file at each path under its name. `check` sees the content first, and may raise.
 
     The entry depends on the current results of the `needed` keys, and on the fingerprints in `pins`.
+    `replace` overwrites the local entry, and `force` also withdraws the team's.
     """
 
     def refuse_root(path: str) -> bool:
@@ -53,7 +55,8 @@ def store_artifacts(
         content.note_folders(paths)
         if check:
             check(content)
-        return _store(session, Entry(key, content.nodes, cost, pins or {}), content, mode, needed, replace)
+        entry = Entry(key, content.nodes, cost, pins or {})
+        return _store(session, entry, content, mode, needed, replace or force, force=force)
     except (Miss, OSError) as error:
         return _not_stored(session, key, error)
 
@@ -65,7 +68,7 @@ def store_value(
     cost: float | None = None,
     needed: Sequence[str] = (),
     *,
-    replace: bool = False,
+    force: bool = False,
 ) -> StoreResult:
     if not session.settings.enabled:
         return NotStored(OFF)
@@ -73,7 +76,7 @@ def store_value(
         content = scan.of_value(data)
         node, value = content.values[0]
         entry = Entry(key + ACTION, content.nodes, cost, {}, value if node.size <= INLINE_BYTES else None)
-        return _store(session, entry, content, "copy", needed, replace)
+        return _store(session, entry, content, "copy", needed, force, force=force)
     except (Miss, OSError) as error:
         return _not_stored(session, key, error)
 
@@ -115,10 +118,14 @@ def _store(
     needed: Sequence[str],
     replace: bool,
     is_sent: bool = True,
+    force: bool = False,
 ) -> StoreResult:
     if needed:
         entry.needs = _pin(session, needed) | entry.needs
         entry.needs.pop(entry.id, None)
+    if force and (session.settings.remote_url or session.storage.has_anywhere(entry.id)):
+        session.supersede([entry.id])
+        session.forced.add(entry.id)
     if vault := session.holding():
         content.hash()  # The vault needs every file's hash, even where the storage would skip the file.
     is_new = store_entry(session.storage, entry, content, mode, replace)

@@ -10,11 +10,12 @@ from itertools import pairwise
 
 from buildcache import system
 from buildcache.format.nodes import parents
+from buildcache.keys import Composite, take_apart
 from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Iterable, Iterator
+    from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
     from buildcache.format.step_records import StepRecord
 
@@ -28,17 +29,25 @@ class Base:
     """The base directory, which converts text to and from its portable form.
 
     Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it.
+    `roots` has more folders by name, and their markers hold that name after a `$`.
     """
 
-    def __init__(self, cwd: str, declared: Iterable[str], given: str | None) -> None:
+    def __init__(
+        self, cwd: str, declared: Iterable[str], given: str | None, roots: Mapping[str, str] | None = None
+    ) -> None:
         if given is None:
             leaving = [path for path in declared if system.is_absolute(path) or ".." in path]
+            if roots:
+                leaving = [path for path in leaving if {*roots.values()}.isdisjoint(parents(f"{path}/*"))]
             self.top = _guess(cwd, leaving) if leaving else cwd
         else:
             self.top = os.path.realpath(os.path.join(cwd, given))
         self._cwd = cwd
         self._aliases: dict[str, str] | None = None
         self._labels = {cwd: "."} if self.top == cwd and not is_top(cwd) else _labels(cwd, self.top)
+        if roots:
+            labels = {folder: f"${name}" for name, folder in roots.items()} | self._labels
+            self._labels = {folder: labels[folder] for folder in sorted(labels, key=len, reverse=True)}
         self._spellings = self._labels if system.SLASHES == "/" else _in_each_spelling(self._labels)
 
     def are_own_names(self, paths: list[str]) -> bool:
@@ -80,11 +89,9 @@ class Base:
 
     def unlabelled(self, path: str) -> str:
         """The inverse of `readable(portable(path))`, as a path from the working directory."""
-        return (
-            self.local(f"{MARK}$BASE{MARK}{path[5:]}")
-            if path.startswith("$BASE/") and "$BASE" in self._labels.values()
-            else path
-        )
+        label, slash, rest = path.partition("/")
+        is_named = label.startswith("$") and slash and label in self._labels.values()
+        return self.local(f"{MARK}{label}{MARK}/{rest}") if is_named else path
 
     def portable(self, text: str, spell: Callable[[str], str] = str, *, is_log: bool = False) -> str:
         """Return `text` with a marker in place of the path of each folder from `cwd` up to the base.
@@ -103,16 +110,15 @@ class Base:
         return text
 
     def portable_value(self, value: object) -> object:
-        """Apply `portable` to every string and path in nested lists and mappings."""
+        """Apply `portable` to every string and path in nested lists, dicts and dataclasses."""
         if isinstance(value, str):
             return self.portable(value)
         if isinstance(value, (list, tuple)):
             if {*map(type, value)} == {str}:
                 return list(self.portable_names(value))
-            try:
-                return list(map(self.portable_value, value))
-            except RecursionError:
-                return value  # It is nested too deeply, which is reported when the key is made.
+            return list(map(self.portable_value, value))
+        if isinstance(value := take_apart(value), Composite):
+            return Composite(value.kind, list(map(self.portable_value, value.items)))
         if isinstance(value, dict):
             return {name: self.portable_value(item) for name, item in value.items()}
         return self.portable_value(os.fspath(value)) if isinstance(value, os.PathLike) else value

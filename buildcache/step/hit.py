@@ -36,6 +36,8 @@ def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
         facts[f"excluded output {spec.base.portable(pattern)}"] = ""
     for name in spec.variables:
         facts[f"variable {name}"] = spec.hash_variable(name)
+    for name, folder in spec.roots.items():  # Two names for one folder share a marker, so the key says so.
+        facts[f"root {name}"] = spec.base.portable(folder)
     if spec.depfile:
         facts[f"depfile {spec.base.portable(spec.depfile)}"] = ""
     inputs.add_declared(spec.inputs)
@@ -125,7 +127,10 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
 def keys(step: Step, snapshot: Snapshot, found: Facts) -> Iterator[str]:
     """Yield the keys to try: shared, tied to this checkout, and tied to its tools' paths too."""
     yield (shared := step.action.key_with(snapshot, found) if found else snapshot.key)
-    facts, places = snapshot.facts | found, [step.spec.cwd, *step.spec.base.aliases()]
+    facts, places = (
+        snapshot.facts | found,
+        [step.spec.cwd, *step.spec.base.aliases(), *step.spec.roots.values()],
+    )
     yield step.action.local_key(facts, shared, places)
     if elsewhere := tools_elsewhere(step, snapshot):
         yield step.action.local_key(facts, shared, places + elsewhere)

@@ -6,6 +6,7 @@ import stat
 
 from buildcache.disk.storage import is_pooled
 from buildcache.engine import content, names, needs
+from buildcache.engine.unshare import unshare_all
 from buildcache.errors import Miss
 from buildcache.format.entries import ACTION
 from buildcache.format.hashing import SYMLINK, TREE
@@ -127,6 +128,8 @@ def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
     stale = [places[node.name] for node in lacking if statuses[node.name]]
     hit.tidy_up(step, result, stale + hit.leftovers(step, result, storage, paths))
     forget_outputs(step, places.values())
+    if step.mode == "copy":
+        unshare_all(session.storage, [path for name, path in places.items() if statuses[name]])
     notes = result.record.notes if result.record and step.mode == "copy" else {}
     is_plain = not notes and all(node.is_file for node in lacking)
     origin = Origin(

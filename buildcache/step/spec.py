@@ -5,7 +5,7 @@ from __future__ import annotations
 from buildcache.errors import UsageError
 from buildcache.format import hashing
 from buildcache.keys import check_path, check_paths, check_words
-from buildcache.step.checkout import Base, split_top
+from buildcache.step.checkout import Base, is_top, split_top
 from buildcache.step.outputs import DeclaredOutputs, is_pattern
 from buildcache.system import fold_case, is_absolute, os
 
@@ -22,7 +22,7 @@ class Spec:
 
     `given` has the variables whose values for the step differ from this process's. `unkept` are paths that
     the step writes but that are not stored as files: its depfile, and any file that its output is
-    `redirected` to.
+    `redirected` to. `roots` has, by name, more folders whose paths count as relative.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class Spec:
         depfile: StrPath | None = None,
         redirected: Iterable[str] = (),
         base_dir: StrPath | None = None,
+        roots: Mapping[str, StrPath] | None = None,
     ) -> None:
         self.cwd, self.variables, self.given = cwd, list(variables), given or {}
         excluded = list(map(tidy, check_paths(exclude, "exclude")))
@@ -47,7 +48,8 @@ class Spec:
         self.unkept = list(map(self.locate, map(tidy, filter(None, (self.depfile, *redirected)))))
         self.base_is_guessed = base_dir is None
         top = None if base_dir is None else check_path(base_dir)
-        self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top)
+        self.roots = {} if roots is None else _check_roots(roots, cwd)
+        self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top, self.roots)
         if self.unkept:
             written = [path for path in written if self.locate(path) not in self.unkept]
         not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
@@ -103,6 +105,21 @@ def working_directory(cwd: StrPath | None) -> str:
     if cwd is not None and not os.path.isdir(path):
         raise UsageError(f"the working directory {path!r} does not exist")
     return path
+
+
+def _check_roots(given: Mapping[str, StrPath], cwd: str) -> dict[str, str]:
+    """Map each root's name to its path. A tool may resolve symlinks, so each real path gets a name too."""
+    if not hasattr(given, "items"):
+        raise UsageError("roots must map names to folders, as in roots={'env': sys.prefix}")
+    for name in given:
+        if not (isinstance(name, str) and name.replace("-", "_").isidentifier()) or name == "BASE":
+            raise UsageError(f"{name!r} cannot name a root: use one word, other than BASE")
+    roots = {name: os.path.normpath(os.path.join(cwd, check_path(given[name]))) for name in sorted(given)}
+    for name, folder in roots.items():
+        if is_top(folder) or is_top(os.path.realpath(folder)):
+            raise UsageError(f"the root {name!r} cannot be the top of the file system")
+    real = {f"{name}.real": os.path.realpath(folder) for name, folder in roots.items()}
+    return real | roots
 
 
 def choose_variables(given: Iterable[str], option: str) -> set[str]:
