@@ -4,32 +4,28 @@ from __future__ import annotations
 
 from _thread import allocate_lock
 
-import msgpack
-
 from buildcache import system
 from buildcache.errors import EvictedError, Miss, MissingInput, UsageError, reporting, suppress
-from buildcache.format.entries import artifacts, key_of
+from buildcache.format.entries import artifacts
 from buildcache.format.step_records import StepRecord
-from buildcache.keys import action_hash, check_path, check_paths, rule_hash
+from buildcache.keys import check_paths
 from buildcache.step import hit, shallow
+from buildcache.step.block import Block
 from buildcache.step.depfile_discovery import DepfileDiscovery
 from buildcache.step.model import InputDiscovery, Step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
-    from typing import Any, Self
+    from typing import Self
 
-    from buildcache.disk.storage import Storage
     from buildcache.format.entries import Entry
     from buildcache.keys import StrPath
     from buildcache.session import Session
-    from buildcache.step.inputs import Inputs
+    from buildcache.step.account import Account
     from buildcache.step.miss import AfterRun, BeforeRun
-    from buildcache.step.model import Facts, Result, Snapshot
+    from buildcache.step.model import Result, Snapshot
     from buildcache.step.spec import Spec
-
-_TERMS = {"step": "step", "clean": "clean=True", "force": "force=True", "instead": "add_inputs"}
 
 # A look-up is many short system calls, and concurrent ones lose time handing over the GIL at each. So threads
 # look up one at a time, but wait only _PATIENCE seconds: a slower look-up is hashing or downloading.
@@ -43,56 +39,6 @@ def _after_fork() -> None:
 
 
 system.at_fork(after_in_child=_after_fork)
-
-
-class _Block:
-    """The action of a rule: its `with` block, which the key knows only by the caller's description."""
-
-    has_files, has_log, terms = True, False, _TERMS
-
-    def __init__(self, description: object, spec: Spec, needs: list[str], given: Facts) -> None:
-        try:
-            self._description = spec.base.portable_value(description)
-        except RecursionError:
-            self._description = description  # That is reported when the key is made.
-        self._needs, self._given = needs, given
-        self.identity = ["rule", *sorted(spec.outputs.declared)]
-
-    @property
-    def text(self) -> str:
-        return repr(self._description)
-
-    def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
-        return self._given, []
-
-    def key(self, facts: Facts) -> str:
-        return rule_hash(["rule", self._description, facts])
-
-    def key_with(self, snapshot: Snapshot, found: Facts) -> str:
-        """Add discovered facts to the key. They are packed as plain lists, which is fast for many headers."""
-        probes = sorted(found)
-        packed = msgpack.packb([probes, list(map(found.get, probes))], unicode_errors="surrogatepass")
-        return rule_hash(["discovered", snapshot.key, packed])
-
-    def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
-        return rule_hash([key, *places])
-
-    def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
-        if self._needs and not set(map(key_of, result.entry.needs)).issuperset(self._needs):
-            raise Miss("needs", "the entry was stored without all that the rule needs")
-
-
-def _values_of(inputs: Any, spec: Spec) -> Facts:
-    """The facts that a mapping of inputs adds to those of the files that it names."""
-    facts = {}
-    for name, value in inputs.items():
-        if value is not None:  # `dict.fromkeys` makes a mere set.
-            try:
-                digest = action_hash(spec.base.portable_value(value))
-            except (UsageError, RecursionError):
-                digest = action_hash(repr(value))  # Releases up to 1.2 took any object here.
-            facts[f"value of {spec.base.portable(check_path(name))}"] = digest
-    return facts
 
 
 class Rule:
@@ -123,11 +69,12 @@ class Rule:
         self._value, self._needs = b"", needs
         self._added: list[str] | None = [] if discover else None
         discovery = DepfileDiscovery(self._added) if discover or spec.depfile else InputDiscovery()
-        block = _Block(action, spec, needs, _values_of(inputs, spec) if hasattr(inputs, "items") else {})
+        self._block = block = Block(action, spec, needs, inputs)
         mode = "copy" if copy else session.settings.effective_mode
         self._step = Step(session, spec, block, discovery, mode=mode, clean=clean, force=force)
         self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
-        self._is_open = self._has_failed = False
+        self._is_open = self._has_failed = self._is_local = False
+        self._account: Account | None = None
 
     def __repr__(self) -> str:
         return f"Rule(key={self.key!r}, hit={self.hit})"
@@ -165,17 +112,40 @@ class Rule:
 
     def peek(self) -> bool:
         """Whether entering the block would hit. It downloads no output, and changes none, nor any counter."""
+        try:
+            return not isinstance(self._try_out()[1], Miss)
+        except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.
+            return False
+
+    def explain(self) -> str:
+        """Say, a line for each cause, why the rule missed, was not stored, or serves only one directory.
+
+        Call it in the block or after it. Before the block, it says what entering would do.
+        """
+        from buildcache.step.account import Account, of_a_hit
+
+        if self._account:
+            return self._account.text()
+        if self.hit:
+            return of_a_hit(self._is_local)
+        try:
+            snapshot, found = self._try_out()
+        except (MissingInput, EvictedError) as error:
+            return f"miss: {error}"
+        if isinstance(found, Miss):
+            return Account(self._step, snapshot.facts | self._block.in_words(), found).text()
+        return of_a_hit(found.is_local)
+
+    def _try_out(self) -> tuple[Snapshot, Result | Miss]:
         step = self._step
         asked, step.asked = step.asked, step.asked.copy()
         try:
             snapshot = self._observe()
             if self._defers():
-                return not isinstance(shallow.find([(step, snapshot)], shallow.verify)[0], Miss)
-            if not isinstance(hit.find(step, snapshot, hit.verify, may_fetch=False), Miss):
-                return True
-            return not isinstance(shallow.find([(step, snapshot)], shallow.verify_if_sent)[0], Miss)
-        except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.
-            return False
+                return snapshot, shallow.find([(step, snapshot)], shallow.verify)[0]
+            if not isinstance(found := hit.find(step, snapshot, hit.verify, may_fetch=False), Miss):
+                return snapshot, found
+            return snapshot, shallow.find([(step, snapshot)], shallow.verify_if_sent)[0]
         finally:
             step.asked = asked
 
@@ -209,23 +179,26 @@ class Rule:
         if self._is_open:
             raise UsageError("the rule's `with` block is open already")
         self.hit, self.reason, self.artifacts, self._value, self._has_failed = False, None, {}, b"", False
+        self._account = None
         if self._added:
             self._added.clear()
         snapshot, found = self._look_up()
         for pattern in snapshot.inputs.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
         if isinstance(found, Miss):
-            from buildcache.step import miss
+            from buildcache.step import account, miss
 
             if session.deferred is not None:
                 with reporting("place the deferred inputs"):
                     snapshot = shallow.prepare(step, snapshot)
             self.key, self.reason = snapshot.key, session.missed(snapshot.key, found)
+            self._account = account.Account(step, snapshot.facts | self._block.in_words(), found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:
             hit.count(step, found)
             self.hit, self.key, self.artifacts = True, found.key, artifacts(found.entry.nodes)
             self._value = found.record.value() if found.record else b""
+            self._is_local = found.is_local
         self._is_open = True
         return self
 
@@ -246,7 +219,7 @@ class Rule:
     def _store(self, snapshot: Snapshot, after: AfterRun, *, replace: bool) -> None:
         from buildcache.step import miss, refusals, saving
 
-        step = self._step
+        step, outcome, refusal = self._step, None, ""
         try:
             if self._has_failed:
                 raise refusals.Failed("the step failed")
@@ -261,7 +234,9 @@ class Rule:
                 step, snapshot, outcome, record, after, needed=self._needs, replace=replace
             )
         except (refusals.Refusal, Miss, OSError, UsageError, EvictedError) as error:
-            self.reason = miss.report(step, error)
+            self.reason = refusal = miss.report(step, error)
+        assert self._account
+        self._account.conclude(self.key, outcome, refusal)
 
     async def __aenter__(self) -> Self:
         from buildcache.step.awaiting import off_the_loop

@@ -127,7 +127,7 @@ def show(
 @commands.command("list", epilog=examples("list | head", "list --json"))
 def list_(context: typer.Context, as_json: Json = False) -> None:
     """List the entries, the most recently used first."""
-    from buildcache.run.history import commands_by_key
+    from buildcache.step.history import commands_by_key
     from buildcache.upkeep.stats import by_last_use
 
     with opened(context) as cache:

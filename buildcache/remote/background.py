@@ -13,6 +13,7 @@ from buildcache.base.units import first_few
 from buildcache.disk.root import Root
 from buildcache.errors import Miss, describe
 from buildcache.remote import workers
+from buildcache.remote.step_notes import Replacement
 from buildcache.remote.upload import Uploader
 from buildcache.reports import TransferReport
 from buildcache.state.pending_uploads import Pending
@@ -20,7 +21,8 @@ from buildcache.state.pending_uploads import Pending
 _MOST_WAITING = 100_000  # The queue holds only names. When it has this many, `add` blocks.
 _BATCH = 512
 
-Upload = str | tuple[str, str] | tuple[str]  # An entry's id, a pool and a name in it, or a superseded key.
+# An entry's id, a pool and a name in it, a superseded key, or a step's note.
+Upload = str | tuple[str, str] | tuple[str] | Replacement
 
 
 class UploadQueue:
@@ -64,9 +66,11 @@ class UploadQueue:
                 tuples = [each for each in batch if isinstance(each, tuple)]
                 self._uploader.send_bindings([each for each in tuples if len(each) == 2], report)
                 self._uploader.withdraw([each[0] for each in tuples if len(each) == 1], report)
+                self._uploader.send_step_notes([each for each in batch if isinstance(each, Replacement)])
             except Exception as error:
                 reason = describe(error) if isinstance(error, Miss | OSError) else repr(error)
-                report.missed = {each if isinstance(each, str) else "/".join(each): reason for each in batch}
+                named = (each for each in batch if not isinstance(each, Replacement))
+                report.missed = {each if isinstance(each, str) else "/".join(each): reason for each in named}
             self._uploader.connection.health.count("failed_uploads", len(report.missed))
             if len(self._unsent) < _MOST_WAITING:
                 self._unsent |= report.missed

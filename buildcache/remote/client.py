@@ -135,6 +135,11 @@ class Remote:
             return found[0] if found and not self._reader.withdrawals.among(found) else None
         return None
 
+    def read_step_note(self, step_id: str) -> bytes:
+        from buildcache.remote import step_notes
+
+        return step_notes.fetch(self._reader.connection, self._settings.signing_key, step_id)
+
     def fetch_missing(self, keys: Sequence[str]) -> None:
         with suppress(Miss):
             self._reader.connection.check()
@@ -164,7 +169,7 @@ class Remote:
             self._writing.check()
             self._uploads.add(upload)
         except Miss:
-            self._health.count("failed_uploads")
+            self._health.count("failed_uploads", int(isinstance(upload, str | tuple)))
 
     def reinstate(self, entry: Entry) -> None:
         with suppress(Miss):

@@ -16,7 +16,7 @@ from buildcache.errors import Miss
 from buildcache.format import entries, pool_records, sets, trees
 from buildcache.format.entries import ACTION, Entry, ids_of, key_of
 from buildcache.format.pool_records import PoolRecord
-from buildcache.remote import signing, wire, withdrawals
+from buildcache.remote import signing, step_notes, wire, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.pieces import PieceSender
@@ -123,6 +123,9 @@ class Uploader:
             {name: (finder.tiers[name], entry) for name, entry in found.items() if isinstance(entry, Entry)},
             {name: miss for name, miss in found.items() if isinstance(miss, Miss)},
         )
+
+    def send_step_notes(self, notes: list[step_notes.Replacement]) -> None:
+        step_notes.send(self.connection, self._signing_key, notes)
 
     # Withdrawing
 

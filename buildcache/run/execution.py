@@ -8,12 +8,11 @@ from buildcache.base import events
 from buildcache.errors import CacheError, Miss, UsageError, describe
 from buildcache.format.step_records import STDERR, STDOUT
 from buildcache.run.descriptor_use import DescriptorUse
-from buildcache.run.history import History
 from buildcache.run.recorder import Recorder
 from buildcache.run.report import emit
 from buildcache.step import dropping, hit, miss, refusals, saving
+from buildcache.step.account import Account
 from buildcache.step.checkout import Base, local_pieces
-from buildcache.step.path_leaks import why_not_shared
 from buildcache.system.process import Process
 
 TYPE_CHECKING = False
@@ -60,10 +59,9 @@ def run_and_store(
     )
     if not earlier:
         step.session.missed(snapshot.key, cause)
+    account = Account(step, snapshot.facts, cause)
     if report.is_explaining:
-        from buildcache.run.explain import why_it_runs
-
-        report.explain(*(f"miss: {line}" for line in why_it_runs(step, snapshot, cause)))
+        report.explain(*account.causes())
 
     before = miss.prepare(step, snapshot)
     usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, flight)
@@ -94,18 +92,20 @@ def run_and_store(
         else:
             saving.save(step, snapshot, outcome, record, after, replace=cause.kind in saving.REPLACING)
             report.result.stored = True
-            if outcome.embedded_path:
-                report.explain(f"stored for this directory alone, {why_not_shared(outcome.embedded_path)}")
     except refusals.NotReproducible as error:
         report.result.reproducible = False
         events.warn(f"not reproducible: {command.argv[0]}: {error}")
         miss.report(step, error, quietly=True)
-        report.explain(refusal := "not stored: the command is not reproducible")
+        refusal = "not stored: the command is not reproducible"
     except (refusals.Refusal, Miss, OSError, UsageError) as error:
-        report.explain(refusal := miss.report(step, error, quietly=report.is_explaining))
+        refusal = miss.report(step, error, quietly=report.is_explaining)
     finally:
         miss.finish(step, snapshot, after)
-    _conclude(step, report, snapshot, outcome, refusal.removeprefix("not stored: "))
+    account.conclude(key := outcome.key if outcome else snapshot.key, outcome, refusal)
+    if report.is_explaining:
+        report.explain(*account.ending)
+        report.explain(*step.discovery.audit(step, snapshot, outcome.findings.found if outcome else {}))
+    report.set_key(key)
 
 
 def _check_process(process: Process, status: int) -> None:
@@ -137,18 +137,6 @@ def _recheck(
 def _not_reproducible(step: Step, snapshot: Snapshot, earlier: Result, how: str) -> refusals.Refusal:
     dropping.drop(step, hit.keys(step, snapshot, earlier.found))
     return refusals.NotReproducible(f"{how}, so its stored result was dropped")
-
-
-def _conclude(
-    step: Step, report: Report, snapshot: Snapshot, outcome: miss.Outcome | None, refusal: str
-) -> None:
-    found = outcome.findings.found if outcome else {}
-    if report.is_explaining:
-        report.explain(*step.discovery.audit(step, snapshot, found))
-    report.set_key(key := outcome.key if outcome else snapshot.key)
-    History(step).write(
-        key, snapshot.facts | found, embedded_path=outcome.embedded_path if outcome else "", refusal=refusal
-    )
 
 
 def _stdout(record: StepRecord, base: Base) -> bytes:

@@ -7,10 +7,10 @@ import time
 from buildcache import system
 from buildcache.base import events
 from buildcache.errors import Miss, UsageError
-from buildcache.run.history import History
 from buildcache.state import command_stats
 from buildcache.step import hit
 from buildcache.step.checkout import local_pieces
+from buildcache.step.history import History
 from buildcache.system import os
 
 TYPE_CHECKING = False

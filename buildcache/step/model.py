@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     class Action(Protocol):
         """What a step does: a command, or a rule's block."""
 
-        identity: list[str]  # Names the step across runs, even when its arguments and inputs change.
         has_files: bool  # Whether its result has output files, and not just a record.
         has_log: bool  # Whether what it prints is stored, so that every result needs a record.
         terms: dict[str, str]  # How its user spells each option that a message may name.
+
+        @property
+        def identity(self) -> list[str]:
+            """Names the step across runs, even when its arguments and inputs change."""
 
         @property
         def text(self) -> str:
@@ -49,6 +52,18 @@ if TYPE_CHECKING:
 # A probe is a question about the world: a kind and a subject, as in "input a.c" or "variable CC". A fact is a
 # probe with its answer, which is usually a hash. Keys are made of facts, so neither spelling may ever change.
 Facts = dict[str, str]
+
+# The kinds of probe for a traced output. Each says what the path must be for a hit to match a real run:
+OUTPUT_KINDS = (
+    "written",  # Absent, or this user's file with no other hard link. Its permissions carry over.
+    "rewritten",  # As `written`, but the result is executable either way.
+    "replaced",  # Anything but a folder.
+    "deleted",  # An earlier output of this command, since a hit deletes it too.
+    "found",  # As the run found it: absent, or of the same type.
+    "made",  # As `found`, where a hit is to leave a folder.
+    "examined",  # As `found`, and with the size and permissions that the run could see.
+)
+FILE_KINDS = ("input", "large")
 
 
 def parts(probe: str) -> tuple[str, str]:

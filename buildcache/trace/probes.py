@@ -14,7 +14,7 @@ from buildcache.format import hashing
 from buildcache.format.nodes import parents
 from buildcache.fs import temp
 from buildcache.step.metadata import usual_bits
-from buildcache.step.model import parts
+from buildcache.step.model import FILE_KINDS, OUTPUT_KINDS, parts
 from buildcache.trace.history import PathState, state_of
 from buildcache.trace.kernel_files import hash_kernel_file
 
@@ -28,17 +28,6 @@ if TYPE_CHECKING:
 
 FREE, MISSING = "free", "missing"
 
-# The kinds of probe for an output. Each says what the path must be beforehand for a hit to match a real run:
-OUTPUT_KINDS = (
-    "written",  # Absent, or this user's file with no other hard link. Its permissions carry over.
-    "rewritten",  # As `written`, but the result is executable either way.
-    "replaced",  # Anything but a folder.
-    "deleted",  # An earlier output of this command, since a hit deletes it too.
-    "found",  # As the run found it: absent, or of the same type.
-    "made",  # As `found`, where a hit is to leave a folder.
-    "examined",  # As `found`, and with the size and permissions that the run could see.
-)
-FILE_KINDS = ("input", "large")
 _OF_METADATA = ("dated", "time", "attributes")
 KINDS = (*FILE_KINDS, "path", "listing", "upward", *_OF_METADATA, "kernel", *OUTPUT_KINDS)
 KINDS_OF_NO_PATH = ("variable", "name", "machine", "tool")

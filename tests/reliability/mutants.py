@@ -110,7 +110,8 @@ MUTANTS = {
     "vault/bindings.py": [
         ("the hold on loaded data", "self.vault.process.hold(record)", "pass", "holds_what_it_has_loaded")
     ],
-    "rules.py": [
+    "step/block.py": [
+        ("the values of inputs", "return self._given, []", "return {}, []", "mapping_of_inputs"),
         ("what was discovered", "list(map(found.get, probes))", "[]", "an_added_file_folder"),
         (
             "what was declared",
@@ -127,6 +128,8 @@ MUTANTS = {
             "one_part and outputs",
         ),
         ("the excluded outputs", "in spec.outputs.unwanted:", "in ():", "one_part and excluded"),
+        ("the roots' names", "in spec.roots.items():", "in ():", "root_that_was_the_working"),
+        ("the roots' paths", "*step.spec.roots.values()", "", "serves_that_root_alone"),
         ("the variables", "in spec.variables:", "in ():", "one_part and variables"),
         (
             "the depfile's name",

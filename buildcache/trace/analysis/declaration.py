@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable
 
 from buildcache.base.units import first_few
 from buildcache.format.nodes import parents
-from buildcache.step.model import Facts, Step, subjects
+from buildcache.step.model import FILE_KINDS, Facts, Step, subjects
 from buildcache.trace.places import repository_of
-from buildcache.trace.probes import FILE_KINDS, Prober
+from buildcache.trace.probes import Prober
 
 
 def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> list[str]:

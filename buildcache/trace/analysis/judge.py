@@ -21,7 +21,7 @@ class Verdict:
 
     `inputs` are the files that the command left unchanged, and `looks` all other unchanged paths, absent ones
     too. `listings` has the names in each listed folder, without those that it changed. `conditions` says what
-    each changed path must be beforehand for a hit, as pairs of one of `probes.OUTPUT_KINDS` and a path.
+    each changed path must be beforehand for a hit, as pairs of one of `model.OUTPUT_KINDS` and a path.
     """
 
     def __init__(self) -> None:

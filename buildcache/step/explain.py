@@ -1,34 +1,35 @@
-"""Explaining a miss, by comparing the command with the most similar of its earlier runs."""
+"""Explaining a miss, by comparing a step with the most similar of its earlier runs, here or in the team."""
 
 from __future__ import annotations
 
 from difflib import SequenceMatcher
 
-from buildcache.errors import Miss, suppress
-from buildcache.run.history import LOCAL_TO, REFUSED, History, arguments
+from buildcache.errors import CacheError, Miss, suppress
+from buildcache.step import team_notes
 from buildcache.step.checkout import readable
-from buildcache.step.model import Facts, Snapshot, Step, parts
+from buildcache.step.history import ACTION, LOCAL_BY, LOCAL_TO, REFUSED, arguments
+from buildcache.step.model import FILE_KINDS, OUTPUT_KINDS, Facts, Step, parts
 from buildcache.step.path_leaks import why_not_shared
-from buildcache.trace.probes import FILE_KINDS, OUTPUT_KINDS
+from buildcache.step.team_notes import OF_THE_TEAM
 
 _MOST_CHANGES = 4
 
 
-def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
-    """The lines that say why a command is about to run, with the likely cause first."""
-    if cause.kind in ("recheck", "forced"):
-        return [cause.reason]
-    notes, known = History(step).notes(), dict[str, str]()
-    compared = [(_changes(step, snapshot, note, known), note) for note in notes if REFUSED not in note]
-    if not compared:
+def why_it_runs(step: Step, facts: Facts, cause: Miss, notes: list[Facts]) -> list[str]:
+    """The lines that say why a step with these `facts` missed, with the likely cause first."""
+    stored, known = [note for note in notes if REFUSED not in note], dict[str, str]()
+    if not stored:
         found = [
             f"its last run was not stored: {notes[0][REFUSED]}"
             if notes
-            else "this command has not run here before"
+            else f"this {step.action.terms['step']} has not run here before"
         ]
         return found if cause.kind == "absent" else [*found, cause.reason]
 
+    compared = [(_changes(step, facts, note, known), note) for note in stored]
     (found, outputs), note = min(compared, key=lambda each: tuple(map(len, each[0])))
+    if OF_THE_TEAM in note:
+        found = [f"{line} since the team's latest result" for line in found]
     if len(found) > _MOST_CHANGES + 1:
         found = [
             *found[:_MOST_CHANGES],
@@ -37,29 +38,40 @@ def why_it_runs(step: Step, snapshot: Snapshot, cause: Miss) -> list[str]:
     found = found or [f"output {name} is not as the stored run found it" for name in outputs[:1]]
     if cause.kind != "absent":
         return [*found, cause.reason]
-    if not found and note.get(LOCAL_TO, step.spec.cwd) != step.spec.cwd:
-        return [
-            f"its result serves only {note[LOCAL_TO]}, {why_not_shared(note.get(f'{LOCAL_TO} by', 'it'))}"
-        ]
-    return found or ["nothing changed, but its result has been trimmed or withdrawn"]
+    return found or [_with_nothing_changed(step, note)]
 
 
-def _changes(step: Step, snapshot: Snapshot, note: Facts, known: Facts) -> tuple[list[str], list[str]]:
+def _with_nothing_changed(step: Step, note: Facts) -> str:
+    why = why_not_shared(note.get(LOCAL_BY, "it"))
+    if OF_THE_TEAM in note:
+        if LOCAL_BY in note:
+            return f"the team's result serves only the directory where it was made, {why}"
+        return "the team's latest result read the same files, but it has expired or was withdrawn"
+    if LOCAL_TO in note and (note[LOCAL_TO] != step.spec.cwd or step.spec.roots):
+        return f"its result serves only {note[LOCAL_TO]}{' with its roots' * bool(step.spec.roots)}, {why}"
+    return "nothing changed, but its result has been trimmed or withdrawn"
+
+
+def _changes(step: Step, now: Facts, note: Facts, known: Facts) -> tuple[list[str], list[str]]:
     """Compare with an earlier run's note. Returns lines on changed inputs, and names of changed outputs."""
-    before = {probe: answer for probe, answer in note.items() if not probe.startswith(LOCAL_TO)}
-    now = snapshot.facts
+    before = {
+        probe: answer for probe, answer in note.items() if not probe.startswith((LOCAL_TO, OF_THE_TEAM))
+    }
     if step.discovery.discovers:  # Answer again the probes that the earlier run discovered.
         probes = [probe for probe in before if probe not in now and step.discovery.knows(probe)]
-        with suppress(OSError, Miss, ValueError):
+        with suppress(OSError, Miss, ValueError, CacheError):
             now = now | step.discovery.answer(step, probes, known)
+    if OF_THE_TEAM in note:
+        now = team_notes.conceal(step, now)
     found, outputs = _argument_changes(arguments(before), arguments(now)), []
+    told = ("argument", ACTION) if found else ("argument",)
     for probe in sorted(
         (probe for probe in before | now if before.get(probe) != now.get(probe)), key=_likelihood
     ):
         kind, subject = parts(probe)
         if kind in OUTPUT_KINDS:
             outputs.append(readable(subject))
-        elif kind != "argument":
+        elif kind not in told:
             absent = (None, "missing", "unset") if kind != "variable" else (None,)
             verb = (
                 "is new"

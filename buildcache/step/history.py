@@ -1,4 +1,4 @@
-"""What each step's key covered on its latest runs, for `--explain` and `list`.
+"""What each step's key covered on its latest runs, for explaining a miss and for `list`.
 
 An argument can be a secret, so each user has a history of their own, which nobody else can read.
 """
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from buildcache.step.model import Facts, Step
 
 LOCAL_TO = "tied to"  # A note's field for the only directory that its result serves, if it is not shared.
+LOCAL_BY = f"{LOCAL_TO} by"  # And for the part of the result that holds that directory's path.
+ACTION = "action"  # A rule's note has the hash of its action here, and its words as arguments.
 REFUSED = "not stored"  # A note's field for the reason why its run was not stored.
 
 _KEY_BYTES = 64
@@ -37,15 +39,25 @@ class History:
         identity = [system.user_id(), step.action.identity]
         self._folder, self._name = self._root.layout.runs, action_hash([identity, self._cwd])
         self._latest = f"{self._folder}/{action_hash(identity)}"  # It holds the name of the latest note.
+        self._last_to_run: str | None = None
+        self._written: str | None = None
 
     def notes(self) -> list[Facts]:
-        """Return this checkout's notes, latest first, then those of the checkout that last ran the step."""
-        names = [self._name]
-        with suppress(OSError, Miss):
-            names.append(files.read(self._latest, 32).hex())
+        """Return this checkout's notes, latest first, then those of the checkout that last ran the step.
+
+        They are as they were before any `write`, since a run must not be compared with itself.
+        """
+        names = dict.fromkeys([self._name, self._latest_name()])
         ends = ["", *(f".{place}" for place in _EARLIER)]
-        found = (_read(f"{self._folder}/{name}{end}")[1] for name in dict.fromkeys(names) for end in ends)
-        return list(filter(None, found))
+        found = (_read(f"{self._folder}/{name}{end}") for name in names for end in ends)
+        return [facts for key, facts in found if facts and key != self._written]
+
+    def _latest_name(self) -> str:
+        if self._last_to_run is None:
+            self._last_to_run = ""
+            with suppress(OSError, Miss):
+                self._last_to_run = files.read(self._latest, 32).hex()
+        return self._last_to_run
 
     def write(self, key: str, facts: Facts, *, embedded_path: str = "", refusal: str = "") -> None:
         """Save a note of this run. It starts with the key, so that a repeated hit need not read the rest."""
@@ -55,25 +67,34 @@ class History:
                 return
         noted = (
             facts
-            | ({LOCAL_TO: self._cwd, f"{LOCAL_TO} by": embedded_path} if embedded_path else {})
+            | ({LOCAL_TO: self._cwd, LOCAL_BY: embedded_path} if embedded_path else {})
             | ({REFUSED: refusal} if refusal else {})
         )
-        data = start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")
+        contents = {path: start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")}
+        if self._latest_name() != self._name:
+            contents[self._latest] = bytes.fromhex(self._name)
         with suppress(OSError):
             if old and old[0] in _EARLIER:
                 os.rename(path, f"{path}.{old[0]}")
-            for where, content in ((path, data), (self._latest, bytes.fromhex(self._name))):
+            for where, content in contents.items():
                 self._root.write(where, content, mode=PRIVATE, replace=True)
                 self._root.grew(len(content))
+        self._written = start
 
 
 def _read(path: str) -> tuple[str, Facts | None]:
-    with suppress(OSError, Miss, ValueError, TypeError):
+    with suppress(OSError, Miss):
         data = files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == system.user_id() else b""
-        facts = msgpack.unpackb(data[_KEY_BYTES:], max_array_len=0, unicode_errors="surrogateescape")
-        if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
-            return data[:_KEY_BYTES].decode(), facts
+        return data[:_KEY_BYTES].decode(errors="replace"), decode(data[_KEY_BYTES:])
     return "", None
+
+
+def decode(data: bytes) -> Facts | None:
+    with suppress(ValueError, TypeError, msgpack.UnpackException):
+        facts = msgpack.unpackb(data, max_array_len=0, unicode_errors="surrogateescape")
+        if isinstance(facts, dict) and all(type(text) is str for text in (*facts, *facts.values())):
+            return facts
+    return None
 
 
 def arguments(facts: Facts) -> list[str]:

@@ -1,0 +1,73 @@
+"""The form in which a step's note goes to the remote: names of files and variables, with short hashes.
+
+It has no argument and no value. It also leaves out the paths that were found absent, since a program may
+look for any word of its arguments or its variables as a file.
+"""
+
+from __future__ import annotations
+
+import zlib
+
+import msgpack
+from blake3 import blake3
+
+from buildcache.base import limits
+from buildcache.errors import suppress
+from buildcache.keys import action_hash
+from buildcache.remote.step_notes import Replacement
+from buildcache.step import history
+from buildcache.step.checkout import checkout_top
+from buildcache.step.inputs import MISSING
+from buildcache.system import os
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from buildcache.step.model import Facts, Step
+
+OF_THE_TEAM = "of the team"  # The field that marks such a note.
+
+
+def conceal(step: Step, facts: Facts) -> Facts:
+    """Replace each answer with its hash, and all the arguments with one. A signing key salts them."""
+    shown = {
+        probe: answer
+        for probe, answer in facts.items()
+        if answer != MISSING and not probe.startswith(("argument ", history.LOCAL_TO))
+    }
+    if history.ACTION not in facts:
+        shown["arguments"] = "\0".join(history.arguments(facts))
+    salt = step.session.settings.signing_key or ""
+    return {
+        probe: blake3(f"{salt}\0{probe}\0{answer}".encode(errors="surrogatepass")).hexdigest(4)
+        for probe, answer in shown.items()
+    }
+
+
+def send(step: Step, facts: Facts, embedded_path: str) -> Replacement:
+    """Queue the note of a stored result for upload.
+
+    A rule may be asked to explain itself after that, so it keeps the note that its own replaces.
+    """
+    note = conceal(step, facts) | ({history.LOCAL_BY: embedded_path} if embedded_path else {})
+    data = zlib.compress(msgpack.packb(note, unicode_errors="surrogateescape"), 1)
+    step.session.upload_later(sent := Replacement(_id_of(step), data, keeps_old=not step.action.has_log))
+    return sent
+
+
+def fetch(step: Step, sent: Replacement | None) -> list[Facts]:
+    """Return the team's latest note of this step, if it has one from before the one that we have `sent`."""
+    remote, data = step.session.remote(), b""
+    if remote and not (sent and sent.old is not None):
+        data = remote.read_step_note(_id_of(step))
+    if sent and sent.old is not None:  # Ours may have arrived while we were asking.
+        data = sent.old
+    with suppress(zlib.error):
+        if note := history.decode(zlib.decompressobj().decompress(data, limits.RECORD_BYTES)):
+            return [note | {OF_THE_TEAM: ""}]
+    return []
+
+
+def _id_of(step: Step) -> str:
+    """The packages of one repository may each have a step with the same outputs, so its folder counts."""
+    cwd = step.spec.cwd
+    return action_hash(["step", step.action.identity, os.path.relpath(cwd, checkout_top(cwd) or cwd)])
