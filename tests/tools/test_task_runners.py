@@ -19,6 +19,7 @@ def test_every_task_hits_in_a_second_checkout(tool, parallel, fresh):
 
     def build(folder):
         sh([sys.executable, "-m", tool, *["-n", "2"] * parallel], cwd=folder)
+        sh("gzip trees.sorted && gunzip trees.sorted.gz", cwd=folder)
         stats = Cache().stats()
         return (folder / "fruit.sorted").read_bytes(), stats.hits, stats.misses
 
