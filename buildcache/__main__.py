@@ -17,6 +17,10 @@ def start(arguments: list[str]) -> int:
         # Importing typer takes several times as long as a whole hit.
         if (request := fast_run.parse(arguments)) is not None:
             return fast_run.execute(request)
+        from buildcache.cli import go_cache
+
+        if (options := go_cache.parse(arguments)) is not None:
+            return go_cache.execute(**options)
         from buildcache.cli.app import dispatch
 
         if isinstance(sys.stdout, TextIOWrapper):  # A name may have letters that the terminal lacks.

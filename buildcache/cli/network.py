@@ -1,4 +1,4 @@
-"""Commands that cross the network: push, pull, serve and pkg. `buildcache.pkg` loads only when used."""
+"""Commands that cross the network: push, pull, serve, go-cache and pkg. The last three load when used."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from buildcache.base.units import first_few, format_size
-from buildcache.cli import FAILURE, MISS, complain
+from buildcache.cli import FAILURE, MISS, complain, go_cache
 from buildcache.cli.common import Json, Remote, count, examples, group, opened, report, report_path, table
 from buildcache.keys import check_keys
 from buildcache.reports import TransferReport
@@ -93,6 +93,15 @@ def serve(
 
     with opened(context) as cache:
         pkg.serve(cache, host=host, port=port, token=token, upstream=upstream)
+
+
+@commands.command("go-cache", epilog=examples("go-cache"))
+def go_cache_(context: typer.Context) -> None:
+    """Be the cache of `go build` and `go test`.
+
+    Go starts this itself, if you set GOCACHEPROG to "buildcache go-cache".
+    """
+    go_cache.execute(context.obj.root, context.obj.mode, context.obj.remote)
 
 
 @pkg_commands.command("add", epilog=examples("pkg add dataset/"))

@@ -5,9 +5,10 @@ import sys
 
 import pytest
 
-from tests.support import need_programs, sh
+from tests.support import need, need_programs, sh
 
 VERSIONS = {"typescript": ("5.5.4", "5.6.3"), "cython": ("3.0.11", "3.0.12")}
+ENVIRONMENT = dict(os.environ)  # With the user's proxy, which each test is denied.
 
 
 def pip(venv, *packages):
@@ -21,6 +22,21 @@ def shared_tools(tmp_path_factory):
     venv = tmp_path_factory.mktemp("tools") / "venv"
     pip(venv, "sphinx", "pytest")
     return venv / "bin"
+
+
+@pytest.fixture(scope="session")
+def conda_forge(tmp_path_factory):
+    """Installs a package, and returns the folder of its programs."""
+
+    def work(package):
+        need_programs("micromamba")
+        prefix = tmp_path_factory.mktemp("conda") / "prefix"
+        command = ["micromamba", "create", "-qy", "-p", prefix, "--override-channels", "-c", "conda-forge"]
+        result = sh([*command, package], check=False, env=ENVIRONMENT)
+        need(result.returncode == 0, f"{package} from conda-forge: {result.stderr[-500:]}")
+        return prefix / "bin"
+
+    return work
 
 
 @pytest.fixture
