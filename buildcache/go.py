@@ -36,7 +36,7 @@ def serve(
 ) -> None:
     """Answer one `go` command, and close the cache. Go's files lie in a new folder in `parent` meanwhile.
 
-    They are links or copies, so nothing that happens to the cache takes them away.
+    They are links or copies, so nothing that happens to the cache takes them away. `max_size` is the cache's.
     """
     _sweep(Path(parent))
     folder = _new_folder(Path(parent).absolute())
@@ -66,6 +66,8 @@ class _Command:
         self._reading, self._writing, self._has_read, self._ended = Lock(), Lock(), Event(), Event()
         self._threads: list[Thread] = []
         self._serial = count()
+        self._empty = folder / "empty"  # Go's file for every empty result.
+        self._empty.touch()
         self.sizes: dict[str, int] = {}  # Of what Go was given, by key.
         self.has_stored = False
         self.close_id: int | None = None
@@ -176,13 +178,15 @@ class _Command:
 
     def _put(self, key: str, path: Path) -> Message:
         """Go has its file even if the cache cannot take it."""
-        size = path.stat().st_size
+        # A third of all results are empty. The cache would create each anew, and a link costs far less.
+        if not (size := path.stat().st_size):
+            path.write_bytes(b"-")
         try:
             self._cache.store_artifacts(key, path.parent, [path.name])
         except NonDeterminismError:  # As when a test is run again.
             self._cache.store_artifacts(key, path.parent, [path.name], replace=True)
         self.sizes[key], self.has_stored = size, True
-        return {"DiskPath": str(path)}
+        return {"DiskPath": str(path if size else self._empty)}
 
     def _get(self, key: str) -> Message:
         # A second restore must not disturb the file of the first, which Go may have open.
@@ -198,7 +202,7 @@ class _Command:
             "OutputID": b2a_base64(bytes.fromhex(output), newline=False).decode(),
             "Size": int(size),
             "Time": time.strftime(f"%Y-%m-%dT%H:%M:%S.{nanosecond}Z", time.gmtime(int(second))),
-            "DiskPath": f"{folder}/{names[0]}",
+            "DiskPath": f"{folder}/{names[0]}" if int(size) else str(self._empty),
         }
 
 
