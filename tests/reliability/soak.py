@@ -1,31 +1,57 @@
-"""The soak test: `python -m tests.reliability.soak [OPERATIONS [REVISION]]`.
+"""The soak test: `python -m tests.reliability.soak [OPERATIONS [REVISION]] [--mostly-hits]`.
 
-Eight processes of two threads each store, restore, run rules and use pools, while another trims, collects
-and verifies. Automatic trimming is on. Any of them may get SIGKILL at any moment, one gets Ctrl-C all the
-time, and one runs the release at REVISION. Every hit is compared byte for byte.
+Eight processes of two threads each store, restore, run rules, use pools and share a folder remote, while
+another trims, collects, verifies and expires the remote's objects. Automatic trimming is on. Any of them may
+be killed at any moment, one gets Ctrl-C all the time, and one runs the release at REVISION. Every hit is
+compared byte for byte.
 """
 
+import _thread
+import argparse
 import functools
+import itertools
 import logging
 import mmap
 import os
 import random
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
+import buildcache
 from benchmarks import earlier
 from buildcache import Cache, NotStored, Rule
 from buildcache.fs import temp
-from tests.support import PROJECT, Executable, Link, edit, key, read, tops, write
+from tests.support import PROJECT, WINDOWS, Executable, Link, delete, edit, key, read, tops, write
 from tests.support.machine import Child, load_everything
 
 WORKERS, THREADS, RULES, HELD = 8, 2, 60, 6
+JANITOR = WORKERS * THREADS  # Its slot comes after those of the workers' threads.
 STALL = 120  # Seconds without an operation that count as a deadlock.
+
+# How often each of `Builder`'s operations is chosen. Every release can do those of the first group.
+OF_EVERY_RELEASE = {
+    "restore": 40,
+    "store": 20,
+    "value": 15,
+    "edit": 3,
+    "load": 4,
+    "rebind": 2,
+    "hold": 1,
+    "clean": 5,
+    "rule": 10,
+    "in_place": 15,
+}
+MIX = OF_EVERY_RELEASE | {"copy": 6, "replace": 6, "lazy": 6, "upload": 6, "download": 6, "withdraw": 2}
+# For a run of millions, which has time for few of the costly ones.
+MOSTLY_HITS = {"value": 1000, "in_place": 300, "restore": 25, "store": 8, "rule": 4}
+KINDS = [*MIX, "upkeep", "evicted"]  # The last is no operation: it counts the lazy builds that were retried.
 
 
 @functools.cache
@@ -38,102 +64,145 @@ def tree_of(rule):
 
     return {
         "a": content(),
-        "bin": Executable(content()),
+        "bin": content() if WINDOWS else Executable(content()),
         "d/x": content(),
         "d/y/z": content(),
-        "d/l": Link("x"),
+        "d/l": b"x" if WINDOWS else Link("x"),
     }
 
 
+def contents(path):
+    with open(path, "rb", buffering=0) as file:
+        return file.read()
+
+
 class Soak:
-    def __init__(self, folder, earlier=None):
-        self.folder, self.earlier = folder, earlier
-        self.root = folder / "cache"
-        # Operations and hits of each thread, the janitor last. Shared memory outlives a kill.
-        with open(folder / "counts", "a+b") as file:
-            file.truncate(16 * (WORKERS * THREADS + 1))
+    def __init__(self, folder, earlier=None, mostly_hits=False):
+        self.folder, self.earlier, self.mostly_hits = Path(folder), earlier, mostly_hits
+        self.root, self.team = self.folder / "cache", self.folder / "team"
+        # Each thread's operations and hits of each kind. Shared memory outlives a kill.
+        size = 16 * len(KINDS) * (JANITOR + 1)
+        if not (path := self.folder / "counts").exists():
+            path.write_bytes(bytes(size))
+        with open(path, "r+b") as file:
             self.counts = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
 
-    def repeat(self, slot, step):
+    def count(self, slot, kind, hit):
+        at = 2 * (slot * len(KINDS) + KINDS.index(kind))
+        self.counts[at] += 1
+        self.counts[at + 1] += bool(hit)
+
+    def done_by(self, slot):
+        return sum(self.counts[2 * slot * len(KINDS) :][: 2 * KINDS.index("evicted") : 2])
+
+    def totals(self):
+        step = 2 * len(KINDS)
+        kinds = {
+            kind: (sum(self.counts[2 * at :: step]), sum(self.counts[2 * at + 1 :: step]))
+            for at, kind in enumerate(KINDS)
+        }
+        retries, _ = kinds.pop("evicted")
+        operations, hits = map(sum, zip(*kinds.values(), strict=True))
+        return {"operations": operations, "hits": hits, "retries": retries, "kinds": kinds}
+
+    def repeat(self, step):
         try:
             while True:
-                hit = step()
-                self.counts[2 * slot] += 1
-                self.counts[2 * slot + 1] += bool(hit)
+                step()
         except BaseException:
-            (self.folder / "failure").write_text(traceback.format_exc())
+            self.fail(traceback.format_exc())
             os._exit(1)
 
-    def worker(self, number, seed):
+    def fail(self, text):
+        with open(self.folder / "failure", "a") as file:
+            file.write(text)
+
+    def start(self, number, seed):
+        """Fork where that is possible, since a new interpreter spends most of its short life starting."""
+        is_earlier = bool(number == 1 and self.earlier)
+        if not (WINDOWS or is_earlier):
+            return Child(lambda: self.work(number, seed))
+        code = f"from tests.reliability.soak import *; Soak(sys.argv[1], None, {self.mostly_hits})"
+        path = os.pathsep.join(map(str, [self.earlier, PROJECT] if is_earlier else [PROJECT]))
+        return Interpreter(f"{code}.work({number}, {seed}, {is_earlier})", self.folder, path)
+
+    def work(self, number, seed, is_earlier=False):
         def fail(what):
             if what.exc_type is not KeyboardInterrupt:
-                (self.folder / "failure").write_text(repr(what))
+                self.fail("".join(traceback.format_exception(what.exc_value)))
 
-        if number == 1 and self.earlier:
-            code = "from tests.reliability.soak import *; logging.disable(); "
-            code += f"Soak(Path(sys.argv[1])).worker(1, {seed})"
-            path = {"PYTHONPATH": f"{self.earlier}:{PROJECT}"}
-            os.execve(sys.executable, [sys.executable, "-P", "-c", code, self.folder], os.environ | path)
+        logging.disable()  # The edits would each be a warning.
+        if number == WORKERS:
+            return self.janitor(seed)
         sys.unraisablehook = threading.excepthook = fail
-        cache = Cache(self.root, ["auto", "hardlink", "copy"][seed % 3], max_size="1MB")
-        slots = range(number * THREADS, (number + 1) * THREADS)
-        steps = [
-            Builder(cache, self.folder / f"build{slot}", random.Random(f"{seed} {slot}"), slot).step
-            for slot in slots
-        ]
-        for slot, step in zip(slots[1:], steps[1:], strict=True):
-            threading.Thread(target=self.repeat, args=(slot, step)).start()
-        self.repeat(slots[0], steps[0] if number else lambda: under_ctrl_c(steps[0]))
+        mix = (OF_EVERY_RELEASE if is_earlier else MIX) | (MOSTLY_HITS if self.mostly_hits else {})
+        mode = ["auto", "hardlink", "copy"][seed % 3]
+        cache = Cache(self.root, mode, max_size="1MB")
+        first, *others = (
+            Builder(self, cache, mode, mix, random.Random(f"{seed} {slot}"), slot).step
+            for slot in range(number * THREADS, (number + 1) * THREADS)
+        )
+        for step in others:
+            threading.Thread(target=self.repeat, args=(step,)).start()
+        return self.repeat(first if number else lambda: under_ctrl_c(first))
 
     def janitor(self, seed):
         cache, chance = Cache(self.root), random.Random(seed)
+
+        def expire():
+            """As a bucket's lifecycle rule does, which spares the withdrawals."""
+            for path in self.team.glob(f"[fmtv]*/v*/{chance.randrange(16):x}*/*"):
+                with suppress(FileNotFoundError, PermissionError):  # On Windows, a reader may hold it.
+                    delete(path)
 
         def step():
             time.sleep(0.05)
             report = chance.choice(
                 [
                     lambda: cache.trim(chance.randrange(60_000), policy=chance.choice(["age", "cost"])),
+                    lambda: cache.trim(chance.randrange(60_000), keep_metadata=True),
                     lambda: cache.trim(generation=True),
                     lambda: cache.gc(grace=0),
                     lambda: cache.gc(grace=0),
                     lambda: cache.verify(repair=True) if chance.random() < 0.7 else cache.clear(),
+                    expire,
                 ]
             )()
             assert not getattr(report, "failures", None), report
             assert not [damage for damage in getattr(report, "damaged", ()) if "pools/" in damage.path], (
                 report
             )
+            self.count(JANITOR, "upkeep", False)
 
-        self.repeat(WORKERS * THREADS, step)
+        self.repeat(step)
 
     def run(self, operations):
-        load_everything()
-        logging.disable()  # The edits would each be a warning.
+        if not WINDOWS:
+            load_everything("remote", "session")
+        logging.disable()
+        self.team.mkdir()
         with Cache(self.root) as cache, cache.pool("held") as pool:
             for rule in range(HELD):
                 build = write(self.folder / f"held{rule}", tree_of(rule))
                 assert pool.add(str(rule), build) and cache.store_artifacts(
                     key(rule), build, ["a", "bin", "d"]
                 )
-        chance = random.Random(1)
-
-        def start(number):
-            seed = chance.randrange(2**30)
-            return Child(lambda: self.janitor(seed) if number == WORKERS else self.worker(number, seed))
-
-        children, kills = [start(number) for number in range(WORKERS + 1)], 0
-        progress = [(0, time.monotonic())] * (len(self.counts) // 2)
+        chance, kills = random.Random(), 0
+        slower = 20 if WINDOWS else 4 if self.mostly_hits else 1  # Each kill costs the start of a process.
+        children = [self.start(number, chance.randrange(2**30)) for number in range(WORKERS + 1)]
+        done, idle = [0] * (JANITOR + 1), [0.0] * (JANITOR + 1)
         try:
-            while sum(self.counts[::2]) < operations or not all(self.counts[::2]):
-                time.sleep(chance.uniform(0.05, 0.3))
+            while sum(done) < operations or not all(done):
+                # Only these pauses count as idle time, so the whole soak may be suspended.
+                time.sleep(pause := chance.uniform(0.05, 0.3) * slower)
                 assert not (self.folder / "failure").exists(), (self.folder / "failure").read_text()
-                for slot, count in enumerate(self.counts[::2]):
-                    progress[slot] = (
-                        progress[slot] if progress[slot][0] == count else (count, time.monotonic())
-                    )
-                    assert time.monotonic() - progress[slot][1] < STALL, f"thread {slot} is stuck"
-                children[victim := chance.randrange(len(children))].kill()
-                children[victim], kills = start(victim), kills + 1
+                for slot, before in enumerate(done):
+                    done[slot] = self.done_by(slot)
+                    idle[slot] = idle[slot] + pause if done[slot] == before else 0
+                    assert idle[slot] < STALL, f"thread {slot} is stuck"
+                children.pop(victim := chance.randrange(len(children))).kill()
+                children.insert(victim, self.start(victim, chance.randrange(2**30)))
+                kills += 1
         finally:
             for child in children:
                 child.kill()
@@ -142,47 +211,55 @@ class Soak:
             cache.verify(repair=True)
             assert not cache.gc(grace=0).failures and not cache.verify().damaged
             assert os.listdir(self.root / "temp") == [], os.listdir(self.root / "temp")
-        return {"operations": sum(self.counts[::2]), "hits": sum(self.counts[1::2]), "kills": kills}
+        return {"kills": kills} | self.totals()
+
+
+class Interpreter:
+    """`code` in a new Python, which must still be running when it is killed."""
+
+    def __init__(self, code, argument, path):
+        command = [sys.executable, "-P", "-c", code, argument]
+        self.process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": path})
+        self.failure = Path(argument, "failure")
+
+    def kill(self):
+        status = self.process.poll()
+        self.process.kill(), self.process.wait()
+        assert status is None or self.failure.exists(), f"a worker ended with status {status}"
 
 
 def under_ctrl_c(step):
     """A signal that the kernel gave to another thread can reach Python after the step. Then it is ignored."""
-    due = [KeyboardInterrupt]
+    due, delay = [KeyboardInterrupt], random.uniform(1e-5, 0.02)
 
     def interrupt(*_):
         if due:
             raise due.pop()
 
-    try:
-        signal.signal(signal.SIGALRM, interrupt)
-        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 0.02))
+    with suppress(KeyboardInterrupt):
+        signal.signal(signal.SIGINT if WINDOWS else signal.SIGALRM, interrupt)
+        if WINDOWS:
+            _thread.start_new_thread(lambda: (time.sleep(10 * delay), _thread.interrupt_main()), ())
+        else:
+            signal.setitimer(signal.ITIMER_REAL, delay)
         try:
-            return step()
+            step()
         finally:
             due = []
-    except KeyboardInterrupt:
-        return False
 
 
 class Builder:
     """One thread's operations. Each returns whether it was a hit."""
 
-    def __init__(self, cache, folder, chance, slot):
-        self.cache, self.folder, self.chance, self.slot = cache, folder, chance, slot
+    def __init__(self, soak, cache, mode, mix, chance, slot):
+        self.soak, self.cache, self.mode, self.chance, self.slot = soak, cache, mode, chance, slot
+        self.folder = soak.folder / f"build{slot}"
+        self.kinds, self.weights = list(mix), list(itertools.accumulate(mix.values()))
+        self.settled = None  # The folder, input and output of a rule that has nothing left to do.
 
     def step(self):
-        operations = [
-            self.restore,
-            self.store,
-            self.value,
-            self.edit,
-            self.load,
-            self.rebind,
-            self.hold,
-            self.clean,
-            self.rule,
-        ]
-        return self.chance.choices(operations, [40, 20, 15, 3, 4, 2, 1, 5, 10])[0]()
+        (kind,) = self.chance.choices(self.kinds, cum_weights=self.weights)
+        self.soak.count(self.slot, kind, getattr(self, kind)())
 
     def restore(self):
         rule = self.chance.randrange(RULES)
@@ -269,16 +346,138 @@ class Builder:
         return True
 
     def clean(self):
+        self.settled = None
         temp.remove(str(self.folder))
 
+    def in_place(self):
+        """A rule whose output is there already. Now and then its input changes, and the output is stale."""
+        settled, self.settled = self.settled, None
+        if not settled or self.chance.random() < 0.03:
+            text = b"%d" % self.chance.randrange(RULES)
+            settled = str(write(self.folder / "settled", {"in": text})), tree_of(text)["a"]
+        folder, data = settled
+        with self.cache.rule("settle", inputs=["in"], outputs=["a"], cwd=folder) as rule:
+            if not rule.hit:
+                write(folder, {"a": data})
+        assert contents(f"{folder}/a") == data
+        self.settled = settled
+        return rule.hit
 
-def soak(operations, revision=None):
+    def copy(self):
+        """Other builds link the same content, so they would see an edit that reached the cache."""
+        text = b"%d" % self.chance.randrange(RULES)
+        folder, tree = write(self.folder / "copied", {"in": text}), tree_of(text)
+        if self.chance.random() < 0.5:
+            with self.cache.rule(
+                "step", inputs=["in"], outputs=tops(tree), cwd=folder, clean=True, copy=True
+            ) as rule:
+                if not (hit := rule.hit):
+                    write(folder, tree)
+            assert self.outputs("copied") == tree | {"in": text}
+        elif not (hit := self.cache.restore_file(key(text), folder / "a", copy=True)):
+            assert self.cache.store_file(key(text), write(folder, {"a": tree["a"]}) / "a", copy=True)
+        status = os.stat(folder / "a")
+        assert contents(folder / "a") == tree["a"] and status.st_nlink == 1 and status.st_mode & 0o200
+        (folder / "a").write_bytes(b"scribbled")
+        return hit
+
+    def replace(self):
+        """This thread's own key gives what it stored last. A key that all replace gives one whole result."""
+        is_own, rule = self.chance.random() < 0.5, self.chance.randrange(RULES)
+        name = key(f"replaced {self.slot if is_own else 'by all'}")
+        allowed = [tree_of(each) for each in ([rule] if is_own else range(RULES))]
+        if self.chance.random() < 0.5:
+            assert self.cache.store_value(name, tree_of(rule)["a"], replace=True)
+            hit = self.cache.restore_value(name)
+            assert not hit or hit.value in [tree["a"] for tree in allowed]
+        else:
+            source = write(self.folder / "source", tree_of(rule))
+            assert self.cache.store_artifacts(name, source, tops(tree_of(rule)), replace=True)
+            hit = self.cache.restore_artifacts(name, self.folder / "replaced")
+            assert not hit or self.outputs("replaced") in allowed
+        return hit
+
+    def on_the_team(self, *, is_new=False, writes=False):
+        """A cache that has the remote. Its root is the shared one, or that of a machine with nothing."""
+        if is_new:
+            temp.remove(str(self.folder / "laptop"))
+        root = self.folder / "laptop" if is_new else self.soak.root
+        return Cache(root, self.mode, remote=self.soak.team.as_uri(), remote_write=writes, signing_key="team")
+
+    def upload(self):
+        tree = tree_of(rule := self.chance.randrange(RULES))
+        with self.on_the_team(writes=True) as cache:
+            assert cache.store_artifacts(key(f"team {rule}"), write(self.folder / "source", tree), tops(tree))
+
+    def download(self):
+        rule, before = self.chance.randrange(RULES), self.outputs("fetched")
+        with self.on_the_team(is_new=self.chance.random() < 0.5) as cache:
+            hit = cache.restore_artifacts(key(f"team {rule}"), self.folder / "fetched")
+        assert self.outputs("fetched") == (tree_of(rule) if hit else before)
+        return hit
+
+    def withdraw(self):
+        """Once a replacement has been sent, a new machine gets no earlier result."""
+        name, data = key(f"withdrawn {self.slot}"), self.chance.randbytes(16)
+        with self.on_the_team(writes=True) as cache:
+            assert cache.store_value(name, data, replace=True)
+            if cache.push([name]).missed:  # A trim came first, or the remote is taken to be slow.
+                return False
+        with self.on_the_team(is_new=True) as cache:
+            hit = cache.restore_value(name)
+        assert not hit or hit.value == data
+        return hit
+
+    def lazy(self):
+        """Two lazy rules, of which the second reads the first's outputs. One retry must always be enough."""
+        text, order = b"%d" % self.chance.randrange(RULES // 6), self.chance.choice([1, -1])
+        if self.chance.random() < 0.7:  # Otherwise the outputs of another input are in the way.
+            temp.remove(str(self.folder / "lazy"))
+        folder, tree = write(self.folder / "lazy", {"in": text}), tree_of(text)
+        whole = tree | {"in": text, "joined": b"".join([tree["a"], tree["d/y/z"]][::order])}
+        wanted = self.chance.choice([["joined"], ["joined", "d/y"], tops(whole)])
+
+        def build(cache):
+            options = {"cwd": folder, "lazy": True}
+            first = cache.rule("step", inputs=["in"], outputs=tops(tree), clean=True, **options)
+            if self.chance.random() < 0.5:
+                cache.lookup([first])
+            with first:
+                if not first.hit:
+                    write(folder, tree)
+            with cache.rule(["join", order], inputs=["a", "d"], outputs=["joined"], **options) as second:
+                if not second.hit:
+                    parts = [contents(folder / name) for name in ("a", "d/y/z")]
+                    write(folder, {"joined": b"".join(parts[::order])})
+            cache.materialize([folder / name for name in wanted])
+            return first.hit and second.hit
+
+        is_new = self.chance.random() < 0.3
+        with self.on_the_team(is_new=is_new, writes=not is_new) as cache:
+            try:
+                hit = build(cache)
+            except buildcache.EvictedError:  # Earlier releases, which import this file, lack the name.
+                self.soak.count(self.slot, "evicted", False)
+                hit = build(cache)
+        found = self.outputs("lazy")
+        for name, item in whole.items():
+            is_wanted = any(f"{name}/".startswith(f"{each}/") for each in wanted)
+            assert found.get(name, None if is_wanted else item) == item, name
+        return hit
+
+
+def soak(operations, revision=None, mostly_hits=False):
     folder = Path(tempfile.mkdtemp())
     try:
-        return Soak(folder, revision and earlier.install(revision, folder / "earlier")).run(operations)
+        package = revision and earlier.install(revision, folder / "earlier")
+        return Soak(folder, package, mostly_hits).run(operations)
     finally:
         temp.remove(str(folder))
 
 
 if __name__ == "__main__":
-    print(soak(int(sys.argv[1]) if sys.argv[1:] else 100_000, *sys.argv[2:]))
+    parser = argparse.ArgumentParser(description="Prints the operations and the hits of each kind.")
+    parser.add_argument("operations", nargs="?", type=int, default=100_000)
+    parser.add_argument("revision", nargs="?", help="a release for one of the workers to run")
+    parser.add_argument("--mostly-hits", action="store_true", help="choose cheap operations far more often")
+    print(soak(**vars(parser.parse_args())))

@@ -20,12 +20,13 @@ ALICE, BOB, TEAM = 61001, 61002, 61000
 
 
 @cache
-def load_everything():
+def load_everything(*more_folders):
     """Another user may be unable to read this checkout or this Python, and a trace should show no import."""
     need_posix("fork")
     for name in ("concurrent.futures.thread", "ctypes", "fcntl", "graphlib", "pathlib", "portalocker"):
         importlib.import_module(name)
-    for folder in ("disk", "engine", "format", "fs", "state", "step", "system", "upkeep", "vault"):
+    folders = ("disk", "engine", "format", "fs", "state", "step", "system", "upkeep", "vault")
+    for folder in (*folders, *more_folders):
         for path in sorted(Path(buildcache.__path__[0], folder).glob("[!_]*.py")):
             importlib.import_module(f"buildcache.{folder}.{path.stem}")
 
