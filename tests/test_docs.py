@@ -14,7 +14,7 @@ from buildcache import Cache
 from buildcache.base.config import Settings
 from buildcache.trace.project import Project
 from tests.support import PROJECT, WINDOWS, need_programs, sh, write
-from tests.test_public_surface import commands, surface
+from tests.test_public_surface import commands
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
 TOOLS = {"embedding.md": ("cc",), "recipes.md": ("make", "ninja", "cmake", "cc"), "pkg.md": ("curl", "tar")}
@@ -110,14 +110,25 @@ def test_the_example_build_tool():
     assert "identical" in printed and not Path("cache").exists()
 
 
-def test_the_manual_names_every_command_and_setting_and_help_explains_every_flag():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
+def named_in_the_table(heading):
+    """The names in the first column of the table in docs/settings.md that has this heading."""
+    page = (PROJECT / "docs/settings.md").read_text("utf-8")
+    (rows,) = re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", page, re.MULTILINE)
+    return {name for row in rows.splitlines() for name in re.findall("`(.*?)`", row.split("|")[1])}
+
+
+def test_the_table_of_commands_has_every_command_and_no_other():
+    real = {" ".join(words) for words, command in commands() if not getattr(command, "commands", None)}
+    assert named_in_the_table("Command") == real
+
+
+def test_the_table_of_settings_has_every_setting_and_no_other():
+    assert named_in_the_table("Setting") == set(Settings().sources)
+
+
+def test_help_explains_every_flag():
     for words, command in commands():
-        assert not words or words[0] in text
         assert all(each.help for each in command.params if each.opts[0].startswith("-")), words
-    for line in surface():
-        if line.startswith("setting "):
-            assert f"`{line.split()[1]}`" in (PROJECT / "docs/settings.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
