@@ -27,6 +27,7 @@ class Project(NamedTuple):
     version: str
     edits: list[tuple[str, str, str]]
     call: str
+    download_options: tuple[str, ...] = ()
 
 
 REQUIREMENT = ("pyproject.toml", '"setuptools",', '"setuptools", "buildcache-engine",')
@@ -38,6 +39,7 @@ CYTOOLZ = Project(
         ("setup.py", "get_cmdclass()", "get_cmdclass({'build_ext': build_ext})"),
     ],
     "import cytoolz; assert cytoolz.itertoolz.frequencies('aab') == {'a': 2, 'b': 1}",
+    ("--config-settings=--global-option=--no-cython",),  # `pip download` runs setup.py.
 )
 # From release 5 on, CMake builds c-ares, and setuptools compiles only the binding.
 PYCARES = Project(
@@ -58,7 +60,8 @@ def fetch_wheels(folder: Path) -> Path:
 
 def fetch(project: Project, folder: Path) -> Path:
     name, version = project.name, project.version
-    execute([*PIP, "download", "-q", "--no-deps", "--no-binary", name, f"{name}=={version}"], folder)
+    download = [*PIP, "download", "-q", "--no-deps", *project.download_options]
+    execute([*download, "--no-binary", name, f"{name}=={version}"], folder)
     with tarfile.open(folder / f"{name}-{version}.tar.gz") as archive:
         archive.extractall(folder, filter="data")
     return folder / f"{name}-{version}"
@@ -115,9 +118,8 @@ def race(suite: Suite, project: Project, fetched: Path) -> None:
         yield lambda: said.append(build(checkout, fetched, env))
         check(project, checkout, fetched)
         if name == OURS:
-            require(
-                "not cached" not in said[0] and ("buildcache: compiled" in said[0]) == is_cold, "our hits"
-            )
+            has_built = "buildcache: compiled" in said[0] or "buildcache: cythonized" in said[0]
+            require("not cached" not in said[0] and has_built == is_cold, "our hits")
         elif name == "ccache":
             counts = dict(map(str.split, execute(["ccache", "--print-stats"], env=env).splitlines()))
             require((counts["cache_miss"] != "0") == is_cold, "ccache's hits")
