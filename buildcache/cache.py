@@ -151,29 +151,11 @@ class Cache:
         if cwd is not None and self._session.deferred:
             with reporting("make the working directory"):
                 self._session.deferred.file_at(os.path.abspath(keys.check_path(cwd)))
-        spec = Spec(
-            working_directory(cwd),
-            inputs=inputs,
-            outputs=outputs,
-            variables=choose_variables(env, "env") if given is None else given,
-            given=given,
-            exclude=exclude,
-            depfile=depfile,
-            base_dir=self._session.settings.base_dir,
-            roots=roots,
-        )
-        return Rule(
-            self._session,
-            action,
-            spec,
-            clean=clean,
-            force=force,
-            discover=discover,
-            needs=keys.check_keys(needs),
-            lazy=lazy,
-            copy=copy,
-            inputs=inputs,
-        )
+        variables = choose_variables(env, "env") if given is None else given
+        folder, base_dir = working_directory(cwd), self._session.settings.base_dir
+        spec = Spec(folder, inputs, outputs, variables, given, exclude, depfile, base_dir, roots)
+        needs = keys.check_keys(needs)
+        return Rule(self._session, action, spec, clean, force, discover, needs, lazy, copy, inputs)
 
     def materialize(self, paths: Iterable[StrPath]) -> None:
         """Place the deferred outputs at or below `paths`. Raises EvictedError if their content has gone."""

@@ -27,16 +27,10 @@ StrPath = str | os.PathLike[str]
 # What msgpack puts before ASCII text of each length, as an item of a list that `_canonical` packs.
 _TEXT_HEADS = [f"\xc4{length + 8:c}\x92\xa4text\xc4{length:c}" for length in range(248)]
 _NOTHING = msgpack.packb(["plain", None])
+_EMPTY = msgpack.packb(["list"])
+_KINDS = {kind: msgpack.packb(["text", kind.encode()]) for kind in ("rule", "action")}
 _SINGLE = (str, bytes, os.PathLike)
-_PLAIN = (
-    int,
-    float,
-    list,
-    tuple,
-    Mapping,
-    Set,
-    *_SINGLE,
-)  # So an IntEnum counts as its number.
+_PLAIN = (int, float, list, tuple, Mapping, Set, *_SINGLE)  # So an IntEnum counts as its number.
 
 
 def rule_hash(
@@ -51,7 +45,8 @@ def rule_hash(
     `inputs` maps names to content hashes, or lists the hashes. Order matters only in a list, and in an
     `OrderedDict` within the action.
     """
-    return _key("rule", action, inputs, sorted(set(check_paths(outputs, "outputs"))), env)
+    names = [] if outputs == () else sorted(set(check_paths(outputs, "outputs")))
+    return _key("rule", action, inputs, names, env)
 
 
 def action_hash(
@@ -67,10 +62,17 @@ def _key(kind: str, action: object, inputs: object, outputs: list[str], env: obj
     if type(inputs) is not tuple or inputs or env is not None:
         inputs = _check(inputs, env)
         env = dict(env) if isinstance(env, dict) else env
-    try:
-        return blake3(_canonical([kind, action, inputs or None, outputs, env or None])).hexdigest()
+    try:  # This is `_canonical` of a list of the five, but for those that are nearly always empty.
+        parts = [
+            _KINDS[kind],
+            _canonical(action),
+            _canonical(inputs) if inputs else _NOTHING,
+            _canonical(outputs) if outputs else _EMPTY,
+            _canonical(env) if env else _NOTHING,
+        ]
     except RecursionError:
         raise UsageError("the action contains itself, or is nested too deeply") from None
+    return blake3(msgpack.Packer().pack(["list", *parts])).digest().hex()
 
 
 def _check(inputs: object, env: object) -> object:
@@ -107,12 +109,14 @@ def _canonical(value: object) -> bytes:
     elif value is None:
         return _NOTHING
     elif isinstance(value, (list, tuple)):
-        tagged = ["list", *map(_canonical, value)]
+        tagged = ["list"]
+        for item in value:
+            tagged.append(_canonical(item))
     elif isinstance(value, (bytes, bool, float)):
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
-    elif isinstance(value, (dict, Mapping)) and not _is_ordered(value):
+    elif type(value) is dict or (isinstance(value, Mapping) and not _is_ordered(value)):
         tagged = ["mapping", *sorted(_canonical_items(value))]
     elif isinstance(value, Set):
         tagged = ["set", *sorted(map(_canonical, value))]
@@ -175,14 +179,14 @@ def _integer(value: Any) -> int:
 
 def _canonical_items(mapping: Mapping[Any, Any]) -> list[bytes]:
     """`_canonical` of each item. A key can have 100,000 pairs of short text, so those are spelled out."""
-    texts = [*mapping, *mapping.values()]
-    if {*map(type, texts)} != {str} or not "".join(texts).isascii() or max(map(len, texts)) >= 248:
-        return list(map(_canonical, mapping.items()))
-    heads = _TEXT_HEADS
-    return [
-        f"\x93\xa4list{heads[len(name)]}{name}{heads[len(value)]}{value}".encode("latin-1")
-        for name, value in mapping.items()
-    ]
+    heads, items = _TEXT_HEADS, []
+    for name, value in mapping.items():
+        if type(name) is type(value) is str and (both := name + value).isascii() and len(both) < 248:
+            text = f"\x93\xa4list{heads[len(name)]}{name}{heads[len(value)]}{value}"
+            items.append(text.encode("latin-1"))
+        else:
+            items.append(_canonical((name, value)))
+    return items
 
 
 def check_key(key: str) -> str:
@@ -218,7 +222,7 @@ def check_paths(paths: Iterable[StrPath], what: str) -> list[str]:
         isinstance(paths, _SINGLE) or not isinstance(paths, Iterable)
     ):
         raise UsageError(f"{what} must be a list of paths, not {paths!r}")
-    return list(map(check_path, paths))
+    return [check_path(path) for path in paths]
 
 
 def check_words(words: Iterable[StrPath], what: str) -> list[str]:

@@ -5,7 +5,16 @@ from __future__ import annotations
 from _thread import allocate_lock
 
 from buildcache import system
-from buildcache.errors import EvictedError, Miss, MissingInput, UsageError, reporting, suppress
+from buildcache.errors import (
+    CacheError,
+    EvictedError,
+    Miss,
+    MissingInput,
+    UsageError,
+    describe,
+    reporting,
+    suppress,
+)
 from buildcache.format.entries import artifacts
 from buildcache.format.step_records import StepRecord
 from buildcache.keys import check_paths
@@ -53,7 +62,6 @@ class Rule:
         session: Session,
         action: object,
         spec: Spec,
-        *,
         clean: bool,
         force: bool,
         discover: bool,
@@ -71,7 +79,7 @@ class Rule:
         discovery = DepfileDiscovery(self._added) if discover or spec.depfile else InputDiscovery()
         self._block = block = Block(action, spec, needs, inputs)
         mode = "copy" if copy else session.settings.effective_mode
-        self._step = Step(session, spec, block, discovery, mode=mode, clean=clean, force=force)
+        self._step = Step(session, spec, block, discovery, mode, clean, force)
         self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
         self._is_open = self._has_failed = self._is_local = False
         self._account: Account | None = None
@@ -141,7 +149,7 @@ class Rule:
         asked, step.asked = step.asked, step.asked.copy()
         try:
             snapshot = self._observe()
-            if self._defers():
+            if self._is_lazy and self._defers():
                 return snapshot, shallow.find([(step, snapshot)], shallow.verify)[0]
             if not isinstance(found := hit.find(step, snapshot, hit.verify, may_fetch=False), Miss):
                 return snapshot, found
@@ -151,22 +159,24 @@ class Rule:
 
     def _defers(self) -> bool:
         """A pool that holds a result needs its content."""
-        return self._is_lazy and self._step.session.may_defer and not self._step.session.holding()
+        return self._step.session.may_defer and not self._step.session.holding()
 
     def _observe(self) -> Snapshot:
         if self._step.discovery.deferred:
             self._step.discovery.deferred = []
-        with reporting("read the inputs"):
+        try:
             return hit.observe(self._step)
+        except (OSError, Miss) as error:
+            raise CacheError(f"cannot read the inputs: {describe(error)}") from error
 
     def _look_up(self) -> tuple[Snapshot, Result | Miss]:
-        step, has_lock = self._step, _looking_up.acquire(timeout=_PATIENCE)
+        step, has_lock = self._step, _looking_up.acquire(True, _PATIENCE)
         try:
             if step.session.deferred:
                 with reporting("place the deferred outputs"):
                     shallow.clear_the_way(step)
             snapshot = self._observe()
-            if self._defers():
+            if self._is_lazy and self._defers():
                 return snapshot, shallow.find([(step, snapshot)], shallow.defer)[0]
             return snapshot, hit.find(step, snapshot, shallow.apply if step.session.deferred else hit.apply)
         finally:

@@ -62,6 +62,7 @@ class Layout:
         self.remotes = f"{state}/remotes"
         self.last_remote_fault = f"{state}/remotes/last-fault"
         self.runs = f"{state}/runs"
+        self.rule_notes = f"{self.runs}/rules"
         self.staging = f"{state}/staging"
         self.superseded = f"{state}/superseded"
 

@@ -102,7 +102,7 @@ class Storage:
 
         With `touch`, it also records a use through the open descriptor, which saves a look-up of the path.
         """
-        path = self.entry_path(entry_id)
+        path = f"{self.meta}/{entry_id[:2]}/{entry_id}"
         try:
             descriptor = os.open(path, system.READ)
             try:
@@ -172,6 +172,16 @@ class Storage:
                     path = self.path(node)
             paths.append(path)
         return paths
+
+    def is_linked(self, node: Node, status: os.stat_result) -> bool:
+        """Whether `status` is that of a link to the stored file, whose seal shows that it is unchanged."""
+        if node.kind > EXECUTABLE or self.paranoid or not seal.is_intact(node, status):
+            return False
+        try:
+            stored = os.lstat(f"{self.files}/{node.digest[:2]}/{node.digest}")
+        except OSError:
+            return False
+        return stored.st_ino == status.st_ino and stored.st_dev == status.st_dev
 
     def check_file(self, node: Node, *, rehash: bool = False) -> None:
         """Raise Miss unless the stored file has the right bytes and executable bit."""

@@ -29,22 +29,45 @@ def restore_artifacts(
     declared: dict[str, str] | None,
     only: list[str] | None,
     mode: str,
+    missing: list[Node] | None = None,
 ) -> list[Node]:
     """Put an entry's outputs in place, or raise and change nothing. Returns what was placed.
 
-    `declared`, if given, has the path of each output that the caller expects, by name.
+    `declared`, if given, has the path of each output that the caller expects, by name. A caller that has just
+    checked those names, and seen some outputs to be links to the stored files, gives the others as `missing`.
     """
     nodes = entry.nodes
-    if declared is not None and declared.keys() != {node.name for node in nodes}:
+    if declared is not None and missing is None and declared.keys() != {node.name for node in nodes}:
         raise Miss("mismatch", "the entry has other outputs than the expected ones")
     if only is not None:
         nodes = trees.select(storage.read_listing, nodes, only)
     needed = _needed_by(storage, entry) if entry.needs else ()
-    sources = storage.check_files(nodes)
     stale_before = storage.root.stale_before()
+    missing = nodes if missing is None else missing
+    only_linked = not missing or _place(storage, entry, missing, build_dir, declared, mode)
+
+    # A new link moves a file's ctime, which tells the trimmer that it was used, and so does the removal of
+    # one that was in place. Other uses must say so, and so must those now and then, for a root that is
+    # carried elsewhere keeps only its mtimes.
+    if not only_linked or needed or only is not None or entry.mtime <= stale_before:
+        storage.touch_entry(entry.id)
+        for tier, other in needed:
+            tier.touch_entry(other.id)
+    return nodes
+
+
+def _place(
+    storage: Storage,
+    entry: Entry,
+    nodes: list[Node],
+    build_dir: str,
+    declared: dict[str, str] | None,
+    mode: str,
+) -> bool:
+    """Place all of `nodes` or none. Returns whether that took nothing but new links."""
+    sources, mode = storage.check_files(nodes), "copy" if storage.is_vault else mode
 
     # Files are linked where they belong for as long as that works. The other outputs take a Placement.
-    mode = "copy" if storage.is_vault else mode
     is_simple = mode != "copy" and not entry.private and system.LINKS_ARE_HARMLESS
     paths = _plain_paths(nodes, build_dir, declared) if is_simple else []
     linked: list[None] = []
@@ -66,15 +89,7 @@ def restore_artifacts(
             for path in paths[: len(linked)]:
                 temp.discard(path)
         raise
-
-    # A new link moves a file's ctime, which tells the trimmer that it was used. Other uses must say so,
-    # and so must that one now and then, for a root that is carried elsewhere keeps only its mtimes.
-    only_linked = not needed and only is None and (placement is None or placement.only_linked)
-    if not only_linked or entry.mtime <= stale_before:
-        storage.touch_entry(entry.id)
-        for tier, other in needed:
-            tier.touch_entry(other.id)
-    return nodes
+    return placement is None or placement.only_linked
 
 
 def _plain_paths(nodes: list[Node], build_dir: str, declared: dict[str, str] | None) -> list[str]:

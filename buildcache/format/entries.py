@@ -5,7 +5,6 @@ An entry's id is its key, with `.action` added for a value, so a rule and an act
 
 from __future__ import annotations
 
-from operator import attrgetter
 from zlib import crc32
 
 import msgpack
@@ -15,7 +14,7 @@ from buildcache.errors import Miss
 from buildcache.format.hashing import VALUE, hash_bytes, is_hex
 from buildcache.format.nodes import (
     ARTIFACT_KINDS,
-    VALUE_KINDS,
+    ROW,
     Node,
     decode_rows,
     encode_rows,
@@ -28,8 +27,6 @@ ACTION = ".action"
 MOST_COST = 1e12
 _THEN_PRIVATE = b"\0\0"  # No symlink's target is empty, so this can follow the last of them.
 INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
-
-_name_and_digest = attrgetter("name", "digest")
 
 
 def is_key(text: str) -> bool:
@@ -84,7 +81,7 @@ class Entry:
 
 
 def artifacts(nodes: list[Node]) -> dict[str, str]:
-    return dict(map(_name_and_digest, nodes))
+    return {node.name: node.digest for node in nodes}
 
 
 def checksum(body: bytes, name: str) -> bytes:
@@ -124,11 +121,14 @@ def decode(entry_id: str, data: bytes) -> Entry:
         if private:
             entry.private = _decode_private(private)
         return entry
-    nodes = decode_rows(names, table, targets, VALUE_KINDS)
-    if len(nodes) != 1:
+    if names != b"value" or not type(table) is type(targets) is bytes or len(table) != ROW.size:
+        malformed()
+    kind, digest, size = ROW.unpack(table)
+    if kind != VALUE:
         malformed()
     # A small value lies in the column of symlink targets, which version 1.0 ignores for a value.
-    return Entry(entry_id, nodes, cost, needs, targets if len(targets) == nodes[0].size else None)
+    value = targets if len(targets) == size else None
+    return Entry(entry_id, [Node("value", VALUE, digest.hex(), size)], cost, needs, value)
 
 
 def _decode_private(column: bytes) -> dict[str, int]:

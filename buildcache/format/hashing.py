@@ -10,8 +10,8 @@ from buildcache.system import os
 FILE, EXECUTABLE, SYMLINK, TREE, VALUE = range(5)
 
 # A plain file has no key, so `b3sum` prints its hash. A directory's listing is a value.
-_KEYS = {
-    kind: name.ljust(32)
+_STARTS = {FILE: blake3()} | {
+    kind: blake3(key=name.ljust(32))
     for kind, name in (
         (EXECUTABLE, b"buildcache executable"),
         (SYMLINK, b"buildcache symlink"),
@@ -28,11 +28,11 @@ def file_kind(mode: int) -> int:
 
 
 def hasher(kind: int, data: bytes = b"") -> blake3:
-    return blake3(data) if kind == FILE else blake3(data, key=_KEYS[kind])
+    return _STARTS[kind].copy().update(data)
 
 
 def hash_bytes(kind: int, data: bytes) -> str:
-    return (blake3(data) if kind == FILE else blake3(data, key=_KEYS[kind])).hexdigest()
+    return _STARTS[kind].copy().update(data).digest().hex()
 
 
 def hash_open_file(kind: int, descriptor: int, size: int) -> str:
@@ -44,7 +44,7 @@ def hash_and_count(kind: int, descriptor: int, size: int) -> tuple[str, int]:
     """`hash_open_file`, with the number of bytes read. In /proc and on some mounts that is not `size`."""
     start = os.read(descriptor, size + 1) if size < _CHUNK else b""
     if len(start) == size:
-        return (blake3(start) if kind == FILE else hasher(kind, start)).hexdigest(), size
+        return hash_bytes(kind, start), size
     state, total = hasher(kind, start), len(start)
     buffer = memoryview(bytearray(_CHUNK))
     while count := system.read_into(descriptor, buffer):

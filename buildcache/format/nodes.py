@@ -13,7 +13,7 @@ import msgpack
 
 from buildcache.base import limits
 from buildcache.errors import Miss
-from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE, VALUE, hash_bytes
+from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE, hash_bytes
 from buildcache.fs import temp
 from buildcache.system import os
 
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 ARTIFACT_KINDS = bytes([FILE, EXECUTABLE, SYMLINK, TREE])
 POOLED_KINDS = bytes([FILE, EXECUTABLE, TREE])
-VALUE_KINDS = bytes([VALUE])
 
 ROW = Struct("<B32sQ")
 _ROW_BYTES = ROW.size
@@ -116,10 +115,13 @@ def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> l
         malformed()
     text = names.decode(_ENCODING, "surrogateescape")
     split = text.split("\0")
-    distinct = set(split)
-    is_plain = "/" not in text and "\0." not in text and text[:1] != "." and "" not in distinct
-    if not is_plain or len(distinct) != len(split) or len(names) > limits.NAME_BYTES:
-        _check_names(text, split, distinct)
+    padded = "/" + text.replace("\0", "/") + "/"
+    if "//" in padded or ("/." in padded and any(part in padded for part in _RESERVED)):
+        raise Miss("damaged", "a stored name leaves the build directory")
+    if len(text) > limits.NAME_BYTES and max(map(len, split)) > limits.NAME_BYTES:
+        raise limits.exceeded("a name's length", limits.NAME_BYTES)
+    if len(split) > 1 and (len(distinct := set(split)) != len(split) or ("/" in text and overlap(distinct))):
+        raise Miss("damaged", "a stored name repeats another, or lies below it")
     nodes = []
     for name, (kind, digest, size) in zip(split, ROW.iter_unpack(table)):  # noqa: B905 - counted above
         nodes.append(Node(name, kind, digest.hex(), size))
@@ -129,16 +131,6 @@ def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> l
     if SYMLINK in kinds:
         _attach_targets([node for node in nodes if node.kind == SYMLINK], targets)
     return nodes
-
-
-def _check_names(text: str, names: list[str], distinct: set[str]) -> None:
-    padded = "/" + text.replace("\0", "/") + "/"
-    if "//" in padded or ("/." in padded and any(part in padded for part in _RESERVED)):
-        raise Miss("damaged", "a stored name leaves the build directory")
-    if len(text) > limits.NAME_BYTES and max(map(len, names)) > limits.NAME_BYTES:
-        raise limits.exceeded("a name's length", limits.NAME_BYTES)
-    if len(distinct) != len(names) or (len(names) > 1 and "/" in text and overlap(distinct)):
-        raise Miss("damaged", "a stored name repeats another, or lies below it")
 
 
 def _attach_targets(links: list[Node], targets: bytes) -> None:

@@ -10,7 +10,7 @@ from buildcache.errors import Miss, UsageError
 from buildcache.state import command_stats
 from buildcache.step import hit
 from buildcache.step.checkout import local_pieces
-from buildcache.step.history import History
+from buildcache.step.history import History, remarks
 from buildcache.system import os
 
 TYPE_CHECKING = False
@@ -85,8 +85,9 @@ def _replay(step: Step, command: Command, report: Report, snapshot: Snapshot, re
     if report.is_explaining:
         report.explain("hit", *step.discovery.audit(step, snapshot, result.found))
     report.set_key(result.key)
-    embedded_path = "it" if result.is_local else ""
-    History(step).write(result.key, snapshot.facts | result.found, embedded_path=embedded_path)
+    History(step).write(
+        result.key, snapshot.facts | result.found | remarks(step, "it" if result.is_local else "")
+    )
     command.descriptors.skip_stdin(result.record.stdin_taken)
     for stream, data in local_pieces(result.record, step.spec.base):
         report.print(stream, data)

@@ -92,7 +92,7 @@ class Session:
             return Miss("off", OFF)
         storage, miss = self.storage, ABSENT
         try:
-            if vault := self.holding():
+            if self._vault and (vault := self.holding()):
                 self._hold(vault, entry_id)
             if entry := storage.find_entry(entry_id, entry_id.endswith(ACTION)):
                 return entry, use(storage, entry, *arguments)

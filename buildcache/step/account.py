@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from buildcache.base.units import printable
-from buildcache.step.history import History
+from buildcache.step.history import History, remarks
+from buildcache.step.journal import Journal
 from buildcache.step.path_leaks import why_not_shared
 
 TYPE_CHECKING = False
@@ -19,7 +20,7 @@ class Account:
 
     def __init__(self, step: Step, facts: Facts, cause: Miss) -> None:
         self._step, self._facts, self._cause = step, facts, cause
-        self._history = History(step)
+        self._history = History(step) if step.action.has_log else Journal(step)
         self._sent: Replacement | None = None
         self._causes: list[str] = []
         self.ending: list[str] = []  # Why the result was not stored, or serves one directory.
@@ -40,7 +41,7 @@ class Account:
         facts = self._facts | outcome.findings.found if outcome else self._facts
         embedded_path, settings = outcome.embedded_path if outcome else "", self._step.session.settings
         reason = refusal.removeprefix("not stored: ")
-        self._history.write(key, facts, embedded_path=embedded_path, refusal=reason)
+        self._history.write(key, facts | remarks(self._step, embedded_path, reason))
         if refusal or embedded_path:
             self.ending = [refusal or _for_one_directory(embedded_path)]
         if not refusal and settings.remote_write and settings.remote_url:

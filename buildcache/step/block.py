@@ -46,8 +46,9 @@ class Block:
 
     def in_words(self) -> Facts:
         """What a note says of the action, which is in the key but not among the facts."""
-        words = {f"argument {number}": word for number, word in enumerate(_words(self._description))}
-        return words | {"action": action_hash(self._description)}
+        words = _words(self._description)
+        facts = {f"argument {number}": word for number, word in enumerate(words)}
+        return facts if words == self._description else facts | {"action": action_hash(self._description)}
 
     def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
         return self._given, []
@@ -84,6 +85,8 @@ def _values_of(inputs: Any, spec: Spec) -> Facts:
 
 def _words(value: object, label: str = "") -> list[str]:
     """Spell out an action, so that an explanation can name the part that changed."""
+    if isinstance(value, list) and {*map(type, value)} == {str} and not label:
+        return value[:_MOST_WORDS]
     if isinstance(value, Composite):
         value = value.items[1:2] if value.kind != "ordered" else value.items
     if isinstance(value, dict):

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 MARK = "\0"  # No path or argument can hold one.
 _BACKSLASHED = "\1"  # It ends the marker of a path that was written with backslashes.
 _PLAIN = "abcdefghijklmnopqrstuvwxyz./_-0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+_MOST_KNOWN = 1024
+_known_labels: dict[tuple[str, str], dict[str, str]] = {}  # What `_labels` has returned. Nobody changes it.
 _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
 
@@ -33,18 +35,15 @@ class Base:
     """
 
     def __init__(
-        self, cwd: str, declared: Iterable[str], given: str | None, roots: Mapping[str, str] | None = None
+        self, cwd: str, declared: list[str], given: str | None, roots: Mapping[str, str] | None = None
     ) -> None:
-        if given is None:
-            leaving = [path for path in declared if system.is_absolute(path) or ".." in path]
-            if roots:
-                leaving = [path for path in leaving if {*roots.values()}.isdisjoint(parents(f"{path}/*"))]
-            self.top = _guess(cwd, leaving) if leaving else cwd
-        else:
+        self.top = self._cwd = cwd
+        if given is not None:
             self.top = os.path.realpath(os.path.join(cwd, given))
-        self._cwd = cwd
+        elif ".." in "".join(declared) or any(map(system.is_absolute, declared)):
+            self.top = _guess(cwd, declared, {*(roots or {}).values()})
         self._aliases: dict[str, str] | None = None
-        self._labels = {cwd: "."} if self.top == cwd and not is_top(cwd) else _labels(cwd, self.top)
+        self._labels = _labels(cwd, self.top)
         if roots:
             labels = {folder: f"${name}" for name, folder in roots.items()} | self._labels
             self._labels = {folder: labels[folder] for folder in sorted(labels, key=len, reverse=True)}
@@ -126,8 +125,10 @@ class Base:
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
         """Apply `portable` to each name, unless one search shows that none needs it."""
         joined = "\0".join(names)
-        is_needed = system.IGNORES_CASE or any(map(joined.__contains__, self._spellings))
-        return map(self.portable, names) if is_needed else names
+        for folder in self._spellings:
+            if folder in joined or system.IGNORES_CASE:
+                return map(self.portable, names)
+        return names
 
     def local(self, text: str, spell: Callable[[str], str] = str) -> str:
         """Replace each marker with its path in this checkout. This is the inverse of `portable`."""
@@ -169,24 +170,29 @@ def _are_one(path: str, other: str) -> bool:
         return False
 
 
-def _above(cwd: str) -> dict[str, str]:
-    """Map each folder from `cwd` up to, but not including, the root to its relative path."""
-    folders = [cwd, *reversed(list(parents(cwd)))]
-    return {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if not is_top(folder)}
-
-
-def _guess(cwd: str, declared: list[str]) -> str:
-    above, paths = _above(cwd), [f"{os.path.normpath(os.path.join(cwd, path))}/" for path in declared]
-    return min((next((top for top in above if path.startswith(f"{top}/")), cwd) for path in paths), key=len)
+def _guess(cwd: str, declared: list[str], roots: set[str]) -> str:
+    top, above = cwd, _labels(cwd, "")
+    for path in declared:
+        if system.is_absolute(path) or ".." in path:
+            inside = f"{os.path.normpath(os.path.join(cwd, path))}/"
+            if not (roots and roots.intersection(parents(inside))):
+                top = min(top, next((each for each in above if inside.startswith(f"{each}/")), cwd), key=len)
+    return top
 
 
 def _labels(cwd: str, base: str) -> dict[str, str]:
-    """Map each folder that gets a marker to the marker's text, the deepest folder first."""
-    labels = _above(cwd)
-    if base not in labels and not is_top(base):
+    """Map each folder that gets a marker to its text, the deepest first. With no `base`, they all get one."""
+    if known := _known_labels.get((cwd, base)):
+        return known
+    folders = [cwd, *reversed(list(parents(cwd)))]
+    labels = {folder: "/".join([".."] * up) or "." for up, folder in enumerate(folders) if not is_top(folder)}
+    if base and base not in labels and not is_top(base):
         labels[base] = "$BASE"
     inside = [folder for folder in labels if folder == cwd or f"{folder}/".startswith(os.path.join(base, ""))]
-    return {folder: labels[folder] for folder in sorted(inside, key=len, reverse=True)}
+    if len(_known_labels) > _MOST_KNOWN:
+        _known_labels.clear()
+    deepest_first = sorted(inside, key=len, reverse=True)
+    return _known_labels.setdefault((cwd, base), {folder: labels[folder] for folder in deepest_first})
 
 
 def checkout_top(cwd: str) -> str | None:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 LOCAL_TO = "tied to"  # A note's field for the only directory that its result serves, if it is not shared.
 LOCAL_BY = f"{LOCAL_TO} by"  # And for the part of the result that holds that directory's path.
-ACTION = "action"  # A rule's note has the hash of its action here, and its words as arguments.
+ACTION = "action"  # The hash of a rule's action, if that is more than the words in the note.
 REFUSED = "not stored"  # A note's field for the reason why its run was not stored.
 
 _KEY_BYTES = 64
@@ -32,7 +32,7 @@ _EARLIER = "0123456789abcdef"  # A replaced note is kept with its key's first di
 
 
 class History:
-    """Notes of the facts of a step's recent runs, per checkout. They are found by outputs, not arguments."""
+    """Notes of the facts of a command's recent runs, per checkout. They are found by its outputs."""
 
     def __init__(self, step: Step) -> None:
         self._root, self._cwd = step.session.root, step.spec.cwd
@@ -59,18 +59,13 @@ class History:
                 self._last_to_run = files.read(self._latest, 32).hex()
         return self._last_to_run
 
-    def write(self, key: str, facts: Facts, *, embedded_path: str = "", refusal: str = "") -> None:
+    def write(self, key: str, note: Facts) -> None:
         """Save a note of this run. It starts with the key, so that a repeated hit need not read the rest."""
-        path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if refusal else key, ""
+        path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if REFUSED in note else key, ""
         with suppress(OSError), open(os.open(path, system.READ), "rb", buffering=0) as file:
             if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:
                 return
-        noted = (
-            facts
-            | ({LOCAL_TO: self._cwd, LOCAL_BY: embedded_path} if embedded_path else {})
-            | ({REFUSED: refusal} if refusal else {})
-        )
-        contents = {path: start.encode() + msgpack.packb(noted, unicode_errors="surrogateescape")}
+        contents = {path: start.encode() + msgpack.packb(note, unicode_errors="surrogateescape")}
         if self._latest_name() != self._name:
             contents[self._latest] = bytes.fromhex(self._name)
         with suppress(OSError):
@@ -82,11 +77,22 @@ class History:
         self._written = start
 
 
-def _read(path: str) -> tuple[str, Facts | None]:
+def remarks(step: Step, embedded_path: str, refusal: str = "") -> Facts:
+    """The fields of a note that say if its result was refused, or serves one directory."""
+    local = {LOCAL_TO: step.spec.cwd, LOCAL_BY: embedded_path} if embedded_path else {}
+    return local | {REFUSED: refusal} if refusal else local
+
+
+def read_private(path: str) -> bytes:
+    """A file's bytes, if it is there and is this user's."""
     with suppress(OSError, Miss):
-        data = files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == system.user_id() else b""
-        return data[:_KEY_BYTES].decode(errors="replace"), decode(data[_KEY_BYTES:])
-    return "", None
+        return files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == system.user_id() else b""
+    return b""
+
+
+def _read(path: str) -> tuple[str, Facts | None]:
+    data = read_private(path)
+    return data[:_KEY_BYTES].decode(errors="replace"), decode(data[_KEY_BYTES:])
 
 
 def decode(data: bytes) -> Facts | None:

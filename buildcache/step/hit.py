@@ -5,6 +5,7 @@ from __future__ import annotations
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
 from buildcache.format.entries import ACTION, is_key
+from buildcache.format.hashing import EXECUTABLE
 from buildcache.session import ABSENT
 from buildcache.step import old_outputs, ownership, results
 from buildcache.step.inputs import Inputs
@@ -12,12 +13,11 @@ from buildcache.step.model import Facts, Result, Snapshot, Step
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator
+    from collections.abc import Iterator
 
     from buildcache.disk.storage import Storage
     from buildcache.format.nodes import Node
-
-    Use = Callable[[Step, Snapshot, Result, Storage], object]
+    from buildcache.step.model import Use
 
 NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
 
@@ -42,11 +42,11 @@ def look(step: Step) -> tuple[Facts, Inputs, list[str]]:
         facts[f"depfile {spec.base.portable(spec.depfile)}"] = ""
     inputs.add_declared(spec.inputs)
     found = inputs.finish()
-    facts.update(
-        zip([f"input {name}" for name in spec.base.portable_names(found)], found.values(), strict=True)
-    )
+    for name, digest in zip(spec.base.portable_names(found), found.values()):  # noqa: B905 - of one dict
+        facts[f"input {name}"] = digest
     own, tool_folders = step.action.describe(inputs)
-    facts |= step.discovery.facts(spec) | own
+    facts |= step.discovery.facts(spec)
+    facts |= own
     return facts, inputs, tool_folders
 
 
@@ -72,13 +72,9 @@ def find(step: Step, snapshot: Snapshot, use: Use, *, may_fetch: bool = True) ->
 def _find_here(
     step: Step, snapshot: Snapshot, use: Use, known: Facts, misses: dict[str, Miss]
 ) -> Result | None:
-    def take(result: Result, storage: Storage) -> None:
-        step.action.admit(result, storage, snapshot)
-        use(step, snapshot, result, storage)
-
     for key, found, is_local in candidates(step, snapshot, known):
         if key not in misses:
-            if isinstance(result := results.use(step, key, found, is_local, take), Result):
+            if isinstance(result := results.use(step, snapshot, key, found, is_local, use), Result):
                 return result
             misses[key] = result
     return None
@@ -105,16 +101,14 @@ def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]
 
 def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[str, Facts, bool]]:
     """Yield each key to try, with its discovered facts and whether it serves only this checkout."""
-    for found in _discoveries(step, snapshot, known):
-        for number, key in enumerate(keys(step, snapshot, found)):
-            yield key, found, number > 0
+    for found in _discoveries(step, snapshot, known) if step.discovery.discovers else [{}]:
+        yield (shared := shared_key(step, snapshot, found)), found, False
+        for key in local_keys(step, snapshot, found, shared):
+            yield key, found, True
 
 
 def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
-    """Yield the current answers to each stored manifest, or one empty set if nothing is discovered."""
-    if not step.discovery.discovers:
-        yield {}
-        return
+    """Yield the current answers to each stored manifest."""
     from buildcache.step import manifests
 
     for manifest in manifests.read(step, snapshot.key):
@@ -125,12 +119,18 @@ def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts
 
 
 def keys(step: Step, snapshot: Snapshot, found: Facts) -> Iterator[str]:
-    """Yield the keys to try: shared, tied to this checkout, and tied to its tools' paths too."""
-    yield (shared := step.action.key_with(snapshot, found) if found else snapshot.key)
-    facts, places = (
-        snapshot.facts | found,
-        [step.spec.cwd, *step.spec.base.aliases(), *step.spec.roots.values()],
-    )
+    yield (shared := shared_key(step, snapshot, found))
+    yield from local_keys(step, snapshot, found, shared)
+
+
+def shared_key(step: Step, snapshot: Snapshot, found: Facts) -> str:
+    return step.action.key_with(snapshot, found) if found else snapshot.key
+
+
+def local_keys(step: Step, snapshot: Snapshot, found: Facts, shared: str) -> Iterator[str]:
+    """Yield the key that is tied to this checkout, and the one that is tied to its tools' paths too."""
+    facts = snapshot.facts | found
+    places = [step.spec.cwd, *step.spec.base.aliases(), *step.spec.roots.values()]
     yield step.action.local_key(facts, shared, places)
     if elsewhere := tools_elsewhere(step, snapshot):
         yield step.action.local_key(facts, shared, places + elsewhere)
@@ -140,17 +140,21 @@ def tools_elsewhere(step: Step, snapshot: Snapshot) -> list[str]:
     return [path for path in snapshot.tool_folders if not path.startswith(f"{step.spec.cwd}/")]
 
 
-def admit(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
-    """Return where a result's files go. Raises Miss if restoring them might differ from running the step."""
+def admit(
+    step: Step, snapshot: Snapshot, result: Result, storage: Storage
+) -> tuple[dict[str, str], list[Node]]:
+    """Return where a result's files go, and those that are not there yet.
+
+    Raises Miss if restoring them might differ from running the step.
+    """
     if step.spec.depfile:
         from buildcache.step import depfile
 
         depfile.admit(step, result)
     if not step.action.has_files:
-        return {}
+        return {}, []
     paths = step.discovery.destinations(step, result)
-    old_outputs.check(step, snapshot, result, storage, paths)
-    return paths
+    return paths, old_outputs.check(step, snapshot, result, storage, paths)
 
 
 def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
@@ -164,11 +168,12 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
 
 def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
     """Put a result's files in place, or raise Miss and change nothing."""
-    paths = admit(step, snapshot, result, storage)
-    others = leftovers(step, result, storage, paths)
+    paths, missing = admit(step, snapshot, result, storage)
+    others = leftovers(step, result, storage, paths) if step.clean else []
     if step.action.has_files:
-        restore.restore_artifacts(storage, result.entry, step.spec.cwd, paths, None, step.mode)
-    tidy_up(step, result, others)
+        restore.restore_artifacts(storage, result.entry, step.spec.cwd, paths, None, step.mode, missing)
+    if others or result.record:
+        tidy_up(step, result, others)
     folders = step.discovery.complete(step, result)
     if result.record and step.mode == "copy" and (paths or folders):
         from buildcache.step import metadata
@@ -204,14 +209,14 @@ def note_on_receipt(
 ) -> None:
     """Record a result's files as the step's own, unless they are plain files that nothing will ask about."""
     is_vital = snapshot.inputs.may_cover or step.clean
-    if is_vital or step.discovery.finds_outputs or not all(node.is_file for node in nodes):
+    if is_vital or step.discovery.finds_outputs or [node for node in nodes if node.kind > EXECUTABLE]:
         ownership.note_result(step, storage, nodes, paths)
         if is_vital:
             ownership.note_in_attribute(step, nodes)
 
 
 def count(step: Step, result: Result) -> None:
-    step.session.hit(result.entry, companions(result))
+    step.session.hit(result.entry, companions(result) if result.record else ())
 
 
 def companions(result: Result) -> list[str]:

@@ -29,7 +29,6 @@ BYTECODE = "__pycache__"
 MISSING, FOLDER, SPECIAL = "missing", "a directory", "a special file"
 
 _BATCH = 1024  # Files whose status is in memory at once.
-_mode = attrgetter("st_mode")
 _stamp = attrgetter("st_ino", "st_mtime_ns", "st_mode", "st_nlink", "st_ctime_ns")
 
 
@@ -144,8 +143,8 @@ class Inputs:
     def finish(self) -> dict[str, str]:
         """Hash the files that are still queued, and return `found`."""
         names, statuses = self._names, self._statuses
-        self.found.update(zip(names, self._hash(names, statuses), strict=True))
-        self.stamps.update(zip(names, map(_stamp, statuses), strict=True))
+        for name, status, digest in zip(names, statuses, self._hash(names, statuses)):  # noqa: B905
+            self.found[name], self.stamps[name] = digest, _stamp(status)
         if len(self.found) > limits.FILES:
             raise UsageError(f"the inputs hold more than {limits.FILES:,} files")
         self._names, self._statuses = [], []
@@ -153,12 +152,15 @@ class Inputs:
 
     def _statuses_if_files(self, names: list[str]) -> list[os.stat_result]:
         """Return the status of every path if all are regular files, or else an empty list."""
-        cwd = self._spec.cwd
-        try:
-            statuses = [os.stat(name if is_absolute(name) else f"{cwd}/{name}") for name in names]
-        except OSError:
-            return []
-        return statuses if all(map(stat.S_ISREG, map(_mode, statuses))) else []
+        cwd, statuses = self._spec.cwd, []
+        for name in names:
+            try:
+                statuses.append(status := os.stat(name if is_absolute(name) else f"{cwd}/{name}"))
+            except OSError:
+                return []
+            if not stat.S_ISREG(status.st_mode):
+                return []
+        return statuses
 
     def _hash(self, names: list[str], statuses: list[os.stat_result]) -> list[str]:
         return self._session.hashes.hash(names, statuses, self._spec.cwd)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
+    from collections.abc import Callable, Iterable, Sequence
     from typing import Protocol
 
     from buildcache.disk.storage import Storage
@@ -48,6 +48,8 @@ if TYPE_CHECKING:
         def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
             """Raises Miss if a stored result may not stand in for this run."""
 
+    Use = Callable[["Step", "Snapshot", "Result", Storage], object]  # What to do with a result that is found.
+
 
 # A probe is a question about the world: a kind and a subject, as in "input a.c" or "variable CC". A fact is a
 # probe with its answer, which is usually a hash. Keys are made of facts, so neither spelling may ever change.
@@ -89,7 +91,6 @@ class Step:
         spec: Spec,
         action: Action,
         discovery: InputDiscovery,
-        *,
         mode: str,
         clean: bool,
         force: bool,
@@ -152,7 +153,7 @@ class InputDiscovery:
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
         """The path of each output, by name. Raises Miss if they may not go there."""
-        return step.spec.outputs.paths_for([node.name for node in result.entry.nodes])
+        return step.spec.outputs.paths_for(result.entry.nodes)
 
     def complete(self, step: Step, result: Result) -> dict[str, str]:
         """After a hit's files are restored, repeat the step's other effects. Returns the folders made."""

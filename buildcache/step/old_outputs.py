@@ -17,11 +17,29 @@ if TYPE_CHECKING:
     from buildcache.step.model import Result, Snapshot, Step
 
 
-def check(step: Step, snapshot: Snapshot, result: Result, storage: Storage, paths: dict[str, str]) -> None:
-    """Raise Miss if restoring to `paths` would lose a file of the user's, or might not do what a run does."""
-    present = _present(result.entry.nodes, paths)
-    tops = {node.name: paths[node.name] for node in present}
-    if tops and (stream := files.open_stream_in(list(tops.values()))):
+def check(
+    step: Step, snapshot: Snapshot, result: Result, storage: Storage, paths: dict[str, str]
+) -> list[Node]:
+    """Return the outputs that are not already in place, as links to the stored files.
+
+    Raises Miss if restoring to `paths` would lose a file of the user's, or might not do what a run does.
+    """
+    may_link = step.mode != "copy" and not (result.entry.private or storage.is_vault)
+    present, missing, replaced = [], [], []
+    for node in result.entry.nodes:
+        try:
+            status = os.lstat(path := paths[node.name])
+        except OSError:
+            missing.append(node)
+            continue
+        present.append(node)
+        if may_link and storage.is_linked(node, status):
+            continue
+        if not _is_kind_of(node, status):  # A run would fail on a folder, or write through a symlink.
+            raise Miss("blocked", f"another kind of file is in the place of the output {path!r}")
+        missing.append(node)
+        replaced.append(node)
+    if replaced and (stream := files.open_stream_in([paths[node.name] for node in replaced])):
         raise Miss("blocked", f"a hit would replace {stream!r}, which is open")
     if snapshot.inputs.covered:
         from buildcache.step import receipts
@@ -29,27 +47,16 @@ def check(step: Step, snapshot: Snapshot, result: Result, storage: Storage, path
         if not ownership.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
             path = min(snapshot.inputs.covered)
             raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
-    if folders := [node for node in present if node.kind == TREE]:
+    if replaced and (folders := [node for node in replaced if node.kind == TREE]):
         _check_folders(step, storage, folders, paths)
     # A rule's files are set aside before it runs, and a trace knows which modes its command kept.
     if step.action.has_log and not step.discovery.finds_outputs:
         from buildcache.step import metadata, receipts
 
+        tops = {node.name: paths[node.name] for node in present}
         nodes = receipts.expand(storage, present, {name: name for name in tops})
         metadata.check_old_modes(result, nodes, {} if step.clean else metadata.find(tops))
-
-
-def _present(nodes: list[Node], paths: dict[str, str]) -> list[Node]:
-    present = []
-    for node in nodes:
-        try:
-            status = os.lstat(path := paths[node.name])
-        except OSError:
-            continue
-        if not _is_kind_of(node, status):  # A run would fail on a folder, or write through a symlink.
-            raise Miss("blocked", f"another kind of file is in the place of the output {path!r}")
-        present.append(node)
-    return present
+    return missing
 
 
 def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dict[str, str]) -> None:

@@ -55,7 +55,8 @@ class DeclaredOutputs:
                     self.named[name] = path
         if self._patterns:
             self.matcher, self._clear = self._compile(self._patterns), self._compile(self._patterns, True)
-        if pair := nodes.overlap(self.named if is_plain else set(map(os.path.normpath, self.named.values()))):
+        paths = self.named if is_plain else set(map(os.path.normpath, self.named.values()))
+        if len(paths) > 1 and (pair := nodes.overlap(paths)):
             raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")
 
     def __bool__(self) -> bool:
@@ -90,9 +91,9 @@ class DeclaredOutputs:
                 raise Miss("blocked", f"{folder!r} is a symlink where the entry needs a folder")
         return path
 
-    def paths_for(self, names: Collection[str]) -> dict[str, str]:
+    def paths_for(self, stored: list[nodes.Node]) -> dict[str, str]:
         """Map an entry's output names to paths. Raises Miss unless they are the declared outputs."""
-        paths = {name: self.declared.get(name) or self.matching(name) for name in names}
+        paths = {node.name: self.declared.get(node.name) or self.matching(node.name) for node in stored}
         if not self.named.keys() <= paths.keys():
             raise Miss("mismatch", "the entry has other outputs than the expected ones")
         return paths

@@ -19,20 +19,16 @@ from buildcache.step.model import Result
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from buildcache.disk.storage import Storage
     from buildcache.format.entries import Entry
-    from buildcache.step.model import Facts, Step
+    from buildcache.step.model import Facts, Snapshot, Step, Use
 
 
 def ids(step: Step, key: str) -> list[str]:
     return [key, key + ACTION] if step.action.has_files else [key + ACTION]
 
 
-def use(
-    step: Step, key: str, found: Facts, is_local: bool, take: Callable[[Result, Storage], None]
-) -> Result | Miss:
+def use(step: Step, snapshot: Snapshot, key: str, found: Facts, is_local: bool, take: Use) -> Result | Miss:
     """Call `take` on the nearest complete copy of a result on this machine. Returns the result, or a Miss."""
     session, record_id = step.session, key + ACTION
     entry_id = key if step.action.has_files else record_id
@@ -52,7 +48,8 @@ def use(
             if isinstance(read, Miss):
                 raise Miss("evicted" if read.kind == "absent" else read.kind, read.reason)
             record = read[1]
-        take(result := Result(key, found, is_local, entry, record), storage)
+        step.action.admit(result := Result(key, found, is_local, entry, record), storage, snapshot)
+        take(step, snapshot, result, storage)
         return result
 
     outcome = session.find(entry_id, with_record, may_fetch=False)

@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     from buildcache.format.entries import Entry
     from buildcache.format.nodes import Node
     from buildcache.format.step_records import Notes
-    from buildcache.step.model import Result, Snapshot, Step
+    from buildcache.step.model import Result, Snapshot, Step, Use
 
     LookUp = tuple[Step, Snapshot]
 
 
-def find(look_ups: Sequence[LookUp], use: hit.Use) -> list[Result | Miss]:
+def find(look_ups: Sequence[LookUp], use: Use) -> list[Result | Miss]:
     """`hit.find` for steps of one session, with one batch of requests for each kind of key, and no content.
 
     The keys that serve one checkout are asked for only after a miss, so a hit wastes no request on them.
@@ -89,7 +89,7 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
         paths = step.discovery.destinations(step, result)
         if step.clean or snapshot.inputs.may_cover or any(map(os.path.lexists, paths.values())):
             storage = step.session.deferring().with_listings(nodes)  # They tell which old files are its own.
-    paths = hit.admit(step, snapshot, result, storage)
+    paths, _ = hit.admit(step, snapshot, result, storage)
     names.check(nodes, {}, paths.__getitem__, lambda _: storage.root.temp_name())
     if result.entry.needs:
         needs.closure(storage, result.entry.needs, shallow=True)

@@ -28,33 +28,35 @@ class Spec:
     def __init__(
         self,
         cwd: str,
-        *,
         inputs: Iterable[StrPath] = (),
         outputs: Iterable[StrPath] = (),
         variables: Iterable[str] = (),
         given: Mapping[str, str | None] | None = None,
         exclude: Iterable[StrPath] = (),
         depfile: StrPath | None = None,
-        redirected: Iterable[str] = (),
         base_dir: StrPath | None = None,
         roots: Mapping[str, StrPath] | None = None,
+        redirected: Iterable[str] = (),
     ) -> None:
         self.cwd, self.variables, self.given = cwd, list(variables), given or {}
-        excluded = list(map(tidy, check_paths(exclude, "exclude")))
-        self.inputs, not_inputs = self._sort_out(check_paths(inputs, "inputs"))
+        self.inputs, self.excluded = self._sort_out(check_paths(inputs, "inputs"))
         written, not_outputs = self._sort_out(check_paths(outputs, "outputs"))
         self.declares_files = bool(self.inputs or written)
         self.depfile = None if depfile is None else self.locate(tidy(check_path(depfile)))
-        self.unkept = list(map(self.locate, map(tidy, filter(None, (self.depfile, *redirected)))))
+        self.unkept = [self.depfile] if self.depfile else []
+        if redirected:
+            self.unkept += map(self.locate, map(tidy, redirected))
         self.base_is_guessed = base_dir is None
         top = None if base_dir is None else check_path(base_dir)
         self.roots = {} if roots is None else _check_roots(roots, cwd)
         self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top, self.roots)
         if self.unkept:
             written = [path for path in written if self.locate(path) not in self.unkept]
-        not_outputs += [pattern for pattern in excluded if _cuts_into(pattern, written)]
+        if exclude != ():
+            patterns = list(map(tidy, check_paths(exclude, "exclude")))
+            self.excluded = patterns + self.excluded
+            not_outputs += [pattern for pattern in patterns if _cuts_into(pattern, written)]
         self.outputs = DeclaredOutputs(written, not_outputs, cwd, self.base)
-        self.excluded = excluded + not_inputs
         self.exclusions: Matcher | None = None
         if self.excluded:
             from buildcache.step.patterns import Exclusions
@@ -63,8 +65,8 @@ class Spec:
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """Split a list into the wanted paths, and the patterns that a leading `!` excludes."""
-        if "!" not in (joined := "".join(paths)):
-            return list(map(tidy, paths)) if "/" in joined else paths, []
+        if "!" not in (joined := f"/{'/'.join(paths)}/"):
+            return list(map(tidy, paths)) if "//" in joined or "/./" in joined else paths, []
         negated = [path for path in paths if path[0] == "!" and not os.path.lexists(self.locate(path))]
         return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
 
@@ -174,7 +176,7 @@ def _cuts_into(pattern: str, outputs: list[str]) -> bool:
 
 def tidy(path: str) -> str:
     """Simplify `./a//b/` to `a/b`. Unlike normpath, keep `..`, which after a symlink leads somewhere else."""
-    if "/" not in path:
+    if not (path.endswith(("/", "/.")) or path.startswith("./") or "//" in path or "/./" in path):
         return path or "."
     top, parts = split_top(path)
     return top + "/".join(parts) or "."

@@ -45,6 +45,19 @@ def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, p
     }
 
 
+def test_a_rule_whose_output_is_in_place_only_looks(cache, monkeypatch):
+    monkeypatch.setattr("buildcache.disk.root.REREAD_NS", 10**12)
+
+    def build():
+        with cache.rule("step", outputs=["out"]) as rule:
+            if not rule.hit:
+                write(".", {"out": b"built"})
+        return rule.hit
+
+    assert not build() and build()
+    assert calls(build) == {"getcwd": 1, "access": 1, "openat": 1, "read": 1, "close": 1, "stat": 3}
+
+
 def test_a_miss_looks_in_the_storage_and_the_vault(cache):
     assert calls(lambda: not cache.restore_artifacts(KEY, "build")) == {"openat": 1, "access": 1}
 

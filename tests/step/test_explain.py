@@ -160,3 +160,14 @@ def test_a_note_that_is_damaged_or_not_the_teams_is_ignored(on_a_new_machine, tm
         note.chmod(0o644), note.write_bytes(data)
     said = on_a_new_machine(work, {"in": b"2"}, signing_key="key" if data is None else None)
     assert said == "miss: this step has not run here before"
+
+
+def test_a_torn_or_full_journal_spoils_no_later_explanation(cache, monkeypatch):
+    build(cache, ["cc", "-O0"])
+    (journal,) = (cache.root / "state").glob("**/rules/*")
+    journal.write_bytes(journal.read_bytes()[:-9])
+    with monkeypatch.context() as patch:
+        patch.setattr("buildcache.step.journal._FULL", 1)
+        build(cache, ["cc", "-O1"])
+    assert not journal.exists()
+    assert build(cache, ["cc", "-O2"]).explain() == "miss: argument '-O1' became '-O2'"
