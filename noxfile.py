@@ -53,6 +53,20 @@ def newest(session: nox.Session, build: str) -> None:
 
 
 @nox.session
+def histories(session: nox.Session) -> None:
+    """Play generated projects with and without the cache. That is too slow for the usual suite."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-q", "-n", "auto", "tests/histories", *session.posargs)
+
+
+@nox.session
+def releases(session: nox.Session) -> None:
+    """Have each real release write a root and a remote, and open them with today's code."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.formats.releases")
+
+
+@nox.session
 def crash_points(session: nox.Session) -> None:
     """Kill, interrupt or fail each call that can change the disk. That is too slow for the usual suite."""
     session.install("-e", ".[test]")
@@ -62,7 +76,7 @@ def crash_points(session: nox.Session) -> None:
 @nox.session
 def tools(session: nox.Session) -> None:
     """The manual's recipes, with real tools that are fetched for the purpose."""
-    session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel")
+    session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel", "setuptools", "Cython")
     session.run(
         "pytest", "-n", "auto", "-o", "addopts=--import-mode=importlib", "tests/tools", *session.posargs
     )
