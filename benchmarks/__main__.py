@@ -4,57 +4,19 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import (
-    c_library,
-    commands,
-    day,
-    earlier,
-    engine,
-    expiry,
-    long_life,
-    network,
-    report,
-    shallow,
-    tools,
-    traces,
-    upkeep,
-)
+from benchmarks import earlier, peers, report
 from benchmarks.harness import Figure, Suite, execute
 from benchmarks.internals import temp
-
-GROUPS: dict[str, tuple[Callable[[Suite], None], ...]] = {
-    "engine": (
-        *(engine.small, engine.tree, engine.large, engine.already_right, engine.copies, engine.crowded),
-        *(engine.two_processes, engine.values, engine.rules, engine.needs, engine.profile),
-    ),
-    "run": (commands.run_hit, commands.process_cost, commands.full_hashes, commands.many_inputs),
-    "trace": (traces.traced_c, traces.traced_tsc, traces.traced_sphinx, day.day),
-    "tools": (c_library.c_library, c_library.shared_headers, tools.scons, tools.scons_small, tools.dune),
-    "network": (
-        network.pull,
-        network.round_trips,
-        network.throttled,
-        network.slices,
-        network.huge_file,
-        network.compression,
-        network.serve,
-        expiry.ninety_days,
-    ),
-    "deferred": (shallow.shallow, shallow.shallow_s3, shallow.shallow_scale),
-    "upkeep": (
-        *(upkeep.trim, upkeep.large_reports, upkeep.large_trim),
-        *(upkeep.policies, long_life.long_life, upkeep.scale),
-    ),
-}
-WORKLOADS = {workload.__name__: workload for group in GROUPS.values() for workload in group}
+from benchmarks.workloads import GROUPS, WORKLOADS, named
 
 
 def parse() -> argparse.Namespace:
@@ -64,6 +26,12 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("--full", action="store_true", help="the sizes that the targets are for; needs 20 GB")
     parser.add_argument("--rounds", type=int, help="13 in full, else 3")
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        default=math.inf,
+        help="end each race after this long, once it has three rounds",
+    )
     parser.add_argument("--against", metavar="REVISION", help="also race that commit, turn by turn")
     parser.add_argument("--follow", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument(
@@ -75,12 +43,12 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--compare", type=Path, metavar="JSON", help="show each ratio beside a saved run's")
     parser.add_argument("--tolerance", type=float, help="fail if a ratio has grown by more, such as 0.25")
     options = parser.parse_args()
-    chosen = options.workloads or GROUPS
-    options.workloads = [
-        member for name in chosen for member in ([each.__name__ for each in GROUPS.get(name, ())] or [name])
-    ]
-    if unknown := set(options.workloads) - set(WORKLOADS):
-        parser.error(f"no workload is named {min(unknown)}")
+    try:
+        options.workloads = named(options.workloads)
+    except ValueError as error:
+        parser.error(str(error))
+    if options.rounds is not None and options.rounds < 1:
+        parser.error("--rounds must be at least 1")
     if options.tolerance is not None and not options.compare:
         parser.error("--tolerance needs --compare")
     try:
@@ -110,14 +78,23 @@ def scratch(folder: Path, *, new_ext4: bool) -> Iterator[None]:
         temp.remove(str(folder))
 
 
+def isolate(top: str) -> None:
+    """Keep the user's settings and credentials out of every process that a workload starts."""
+    for name in [
+        name for name in os.environ if name.startswith(("BUILDCACHE_", "AWS_", "CCACHE_", "PYTHONDONT"))
+    ]:
+        del os.environ[name]
+    os.environ.update(XDG_CONFIG_HOME=top, NO_PROXY="127.0.0.1", no_proxy="127.0.0.1")
+
+
 def main() -> int:
     options = parse()
     with tempfile.TemporaryDirectory(dir=options.dir) as top:
-        for name in [name for name in os.environ if name.startswith(("BUILDCACHE_", "AWS_", "PYTHONDONT"))]:
-            del os.environ[name]
-        os.environ |= {"XDG_CONFIG_HOME": top, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+        isolate(top)
+        if options.full:
+            peers.install()
         folder = Path(top).resolve() / "work"
-        suite = Suite(folder, options.full, options.rounds or (13 if options.full else 3))
+        suite = Suite(folder, options.full, options.rounds or (13 if options.full else 3), options.seconds)
         suite.follower = earlier.Follower() if options.follow else None
         package = options.against and earlier.install(options.against, Path(top, "earlier"))
         for name in options.workloads:

@@ -12,9 +12,9 @@ from functools import partial
 from itertools import cycle
 from pathlib import Path
 
+from benchmarks import peers
 from benchmarks.commands import SETTLE, launcher
-from benchmarks.harness import OURS, Suite, Work, execute, require
-from benchmarks.servers import program
+from benchmarks.harness import OURS, Suite, Turns, Work, execute, require
 from buildcache import Cache
 
 TOOL = Path(__file__).parents[1] / "examples/build_c.py"
@@ -57,7 +57,7 @@ def write_ninja_file(path: Path, sources: list[str], compiler: str) -> None:
 
 
 def c_library(suite: Suite) -> None:
-    if not (program("ninja") and program("ccache")):
+    if not (peers.find(suite, "ninja") and peers.find(suite, "ccache")):
         return suite.skip("a C library", "ninja and ccache")
     launcher()  # It compiles the package.
     checkout = fetch_c_ares(suite.new_folder())
@@ -75,20 +75,19 @@ def c_library(suite: Suite) -> None:
     def trial(name: str, caches: Path | None, scratch: Path) -> Iterator[Work]:
         execute(["rm", "-rf", "build", ".ninja_log", ".ninja_deps"], checkout)
         top = caches or scratch
-        env = {"BUILDCACHE_ROOT": f"{top}/ours", "CCACHE_DIR": f"{top}/ccache"}
+        env = {"BUILDCACHE_ROOT": f"{top}/ours", "CCACHE_DIR": f"{top}/ccache", **peers.CCACHE}
         yield lambda: execute(commands[name], checkout, env)
         libraries.add((checkout / LIBRARY).read_bytes())
         require(len(libraries) == 1, "one library from every build")
 
     cold = {name: partial(trial, name, None) for name in commands}
-    suite.race("A C library, cold", 1, "process", cold, {"ninja": 1.1}, suite.size(15, 1))
+    suite.race("A C library, cold", 1, "process", cold, {"ninja": 1.1}, 15)
     caches = suite.new_folder()
     warm = {name: partial(trial, name, caches) for name in commands if name != "ninja"}
     for each in warm.values():
         next(each(caches))()
-    suite.race(
-        "A C library, from the cache", 1, "process", warm, {"ninja with ccache": 0.9}, suite.size(101, 3)
-    )
+    suite.race("A C library, from the cache", 1, "process", warm, {"ninja with ccache": 0.9}, 101)
+    peers.check_ccache({"CCACHE_DIR": f"{caches}/ccache"}, misses=len(sources))
     return require(Cache(caches / "ours").stats().misses == len(sources) + 1, "only hits")
 
 
@@ -110,7 +109,11 @@ def shared_headers(suite: Suite) -> None:
                     (top / output).write_text(source)
                     (top / f"{output}.d").write_text(f"{output}: {source} {' '.join(headers)}\n")
 
-    def turns(folder: str, size: int, *, hits: bool) -> Iterator[Work]:
+    def check(folder: str, numbers: range) -> None:
+        for number in numbers:
+            require((top / f"{folder}/{number}.o").read_text() == f"src/{number}.c", "an object's content")
+
+    def turns(folder: str, size: int, *, hits: bool) -> Turns:
         """A tenth of the rules at a time, with a new build after each `size` of them."""
         (top / folder).mkdir(exist_ok=True)
         with Cache(filled := suite.new_folder()) as cache:
@@ -120,7 +123,8 @@ def shared_headers(suite: Suite) -> None:
             (top / folder).mkdir()
             with Cache(filled if hits else suite.new_folder()) as cache:
                 for first in range(start, start + size, few):
-                    yield partial(build, cache, folder, range(first, first + few), hits=hits)
+                    numbers = range(first, first + few)
+                    yield partial(build, cache, folder, numbers, hits=hits), partial(check, folder, numbers)
 
     for title, hits in (("hits", True), ("misses", False)):
         peer = "ten builds of a tenth the size"

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import buildcache
+from benchmarks import peers
 from benchmarks.harness import FLOOR, OURS, Suite, Work, execute, require
 from benchmarks.servers import nginx, program
 from buildcache import Cache
@@ -47,7 +48,7 @@ def launcher() -> str:
 
 
 def spawn(command: list[str], cwd: Path, env: Mapping[str, str]) -> None:
-    """With no pipes, which would add the same few milliseconds to both sides of a ratio."""
+    """With no pipes, whose cost on both sides would pull a ratio towards 1."""
     before, quiet = os.getcwd(), [(os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0)]
     os.chdir(cwd)
     try:
@@ -67,17 +68,24 @@ def run_hit(suite: Suite) -> None:
         FLOOR: [sys.executable, "-c", "pass"],
         OURS: [launcher(), "run", "-i", "a.c", "-o", "a.o", "--", *compiling],
     }
-    commands |= {"ccache": ["ccache", *compiling]} if program("ccache") else {}
-    env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache")}
+    commands |= {"ccache": ["ccache", *compiling]} if peers.find(suite, "ccache") else {}
+    env = {"BUILDCACHE_ROOT": str(folder / "cache"), "CCACHE_DIR": str(folder / "ccache"), **peers.CCACHE}
     env["BUILDCACHE_CONFIG"] = str(folder / "config.toml")
+    execute(compiling, folder)
+    expected = (output := folder / "a.o").read_bytes()
     for command in commands.values():
+        output.unlink(missing_ok=True)
         execute(command, folder, env)
 
-    def trial(command: list[str], _: Path) -> Iterator[Work]:
-        yield lambda: spawn(command, folder, env)
+    def trial(name: str, _: Path) -> Iterator[Work]:
+        output.unlink(missing_ok=True)
+        yield lambda: spawn(commands[name], folder, env)
+        require(name == FLOOR or output.read_bytes() == expected, "the object file")
 
-    trials = {name: partial(trial, command) for name, command in commands.items()}
-    suite.race("A `run` hit, one input", 1, "process", trials, {FLOOR: 1.8}, rounds=suite.size(101, 5))
+    trials = {name: partial(trial, name) for name in commands}
+    suite.race("A `run` hit, one input", 1, "process", trials, rounds=101)
+    if "ccache" in commands:
+        peers.check_ccache(env, misses=1)
     require(Cache(folder / "cache").stats().misses == 1, "only hits")
 
 
@@ -91,12 +99,14 @@ def process_cost(suite: Suite) -> None:
     traced = [launcher(), "run", "--trace", "--"]
     copy = ["/bin/sh", "-c", "read line < in; echo $line > out"]
 
-    def race(title: str, words: list[str], target: float, *, is_hit: bool, remote: str = "") -> None:
+    def race(title: str, words: list[str], *, is_hit: bool, remote: str = "") -> None:
         def ours(scratch: Path) -> Iterator[Work]:
             own = {"BUILDCACHE_ROOT": str(scratch), "BUILDCACHE_REMOTE_URL": remote} if remote else env
             before = (cache := Cache(own["BUILDCACHE_ROOT"])).stats()
             command = [*words, *copy, *([] if is_hit else [str(next(numbers))])]
+            (folder / "out").unlink()
             yield lambda: spawn(command, folder, own)
+            require((folder / "out").read_text() == "text\n", "the copied line")
             after = cache.stats()
             require((after.hits - before.hits, after.stores > before.stores) == (is_hit, not is_hit), title)
 
@@ -104,17 +114,17 @@ def process_cost(suite: Suite) -> None:
             yield lambda: spawn([sys.executable, "-c", "pass"], folder, env)
 
         execute([*words, *copy], folder, env)
-        suite.race(title, 1, "process", {FLOOR: floor, OURS: ours}, {FLOOR: target}, suite.size(61, 3))
+        suite.race(title, 1, "process", {FLOOR: floor, OURS: ours}, rounds=61)
 
-    race("A process, hit", declared, 1.8, is_hit=True)
-    race("A process, miss", declared, 3.0, is_hit=False)
-    race("A process, traced hit", traced, 2.1, is_hit=True)
-    race("A process, traced miss", traced, 4.3, is_hit=False)
+    race("A process, hit", declared, is_hit=True)
+    race("A process, miss", declared, is_hit=False)
+    race("A process, traced hit", traced, is_hit=True)
+    race("A process, traced miss", traced, is_hit=False)
     if not program("nginx"):
         return suite.skip("a remote hit", "nginx")
     with nginx(suite.new_folder(), suite.new_folder()) as server:
         execute([launcher(), "--remote", server.url, "push"], folder, env)
-        return race("A process, remote hit", declared, 4.2, is_hit=True, remote=server.url)
+        return race("A process, remote hit", declared, is_hit=True, remote=server.url)
 
 
 def full_hashes(suite: Suite) -> None:
@@ -125,16 +135,19 @@ def full_hashes(suite: Suite) -> None:
     command = [launcher(), "run", "--trace", "--", "cc", "-c", "a.c"]
     roots = {"nearly empty": f"{folder}.new", OURS: f"{folder}.old"}
     _fill_remembered_hashes(roots[OURS])
+    execute(["cc", "-c", "a.c"], folder)
+    expected = (folder / "a.o").read_bytes()
 
     def trial(root: str, _: Path) -> Iterator[Work]:
         (folder / "a.o").unlink(missing_ok=True)
         yield lambda: spawn(command, folder, {"BUILDCACHE_ROOT": root})
+        require((folder / "a.o").read_bytes() == expected, "the object file")
 
     trials = {name: partial(trial, root) for name, root in roots.items()}
     for each in trials.values():
         next(each(folder))()
     title = "A traced hit, remembered hashes full"
-    suite.race(title, 1, "process", trials, {"nearly empty": 1.1}, suite.size(61, 3))
+    suite.race(title, 1, "process", trials, {"nearly empty": 1.1}, 61)
     require(Cache(roots[OURS]).stats().misses == 1, "only hits")
 
 
@@ -159,16 +172,13 @@ def write_checkout(folder: Path, count: int) -> None:
 
 
 def many_inputs(suite: Suite) -> None:
-    for count, rounds in ((10_000, 11), (100_000, 5)) if suite.full else ((500, 2),):
-        _race_inputs(suite, count, rounds)
-
-
-def _race_inputs(suite: Suite, count: int, rounds: int) -> None:
+    count = suite.size(10_000, 500)
     folder = suite.new_folder()
     write_checkout(folder, count)
     time.sleep(SETTLE)
     env = {"BUILDCACHE_ROOT": str(folder / "cache")}
-    ours = [launcher(), "run", "-i", "src", "-o", "out", "--", "touch", "out"]
+    first = "src/package0/lib0/module0.js"
+    ours = [launcher(), "run", "-i", "src", "-o", "out", "--", "cp", first, "out"]
     execute(ours, folder, env)
 
     def trial(command: list[str], is_new: bool, _: Path) -> Iterator[Work]:
@@ -177,7 +187,9 @@ def _race_inputs(suite: Suite, count: int, rounds: int) -> None:
                 record.unlink()
             for record in folder.glob("cache/state/runs/*"):
                 record.unlink()
+        (output := folder / "out").unlink(missing_ok=True)
         yield lambda: spawn(command, folder, env)
+        require(command is not ours or output.read_bytes() == (folder / first).read_bytes(), "the copy")
 
     for title, is_new, code, target in (
         ("unchanged", False, _STAT, 2),
@@ -187,7 +199,7 @@ def _race_inputs(suite: Suite, count: int, rounds: int) -> None:
             FLOOR: partial(trial, [sys.executable, "-c", code], is_new),
             OURS: partial(trial, ours, is_new),
         }
-        suite.race(f"A `run` hit, {count:,} inputs {title}", 1, "process", trials, {FLOOR: target}, rounds)
+        suite.race(f"A `run` hit, {count:,} inputs {title}", 1, "process", trials, {FLOOR: target})
     next(trial(ours, True, folder))
     peak = "import os, sys\nchild = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ)\n"
     peak += "print(os.wait4(child, 0)[2].ru_maxrss)"

@@ -49,9 +49,15 @@ class Earlier:
 
     def turn(self) -> float | None:
         """The seconds of its next turn, or None if that commit cannot do this work."""
+        return self._ask("go")
+
+    def end_race(self) -> None:
+        self._ask("stop")
+
+    def _ask(self, word: str) -> float | None:
         assert self._process.stdin
         with suppress(BrokenPipeError):
-            self._process.stdin.write("go\n")
+            self._process.stdin.write(f"{word}\n")
         return self._answer()
 
     def _answer(self) -> float | None:
@@ -68,6 +74,7 @@ class Follower:
     def __init__(self) -> None:
         self.seconds = 0.0
 
-    def wait(self) -> None:
+    def wait(self) -> bool:
+        """Report the last turn, and return whether the race has another."""
         print(self.seconds, flush=True)
-        sys.stdin.readline()
+        return sys.stdin.readline() == "go\n"

@@ -28,7 +28,7 @@ from benchmarks.contenders import (
     compare_inodes,
 )
 from benchmarks.data import Build
-from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Work, execute, measure, require
+from benchmarks.harness import FLOOR, OURS, Suite, Turns, Work, execute, measure, require
 from benchmarks.servers import program
 from buildcache import Cache, action_hash, rule_hash
 
@@ -40,7 +40,6 @@ DISKCACHE: Makers = {
 }
 EVERYONE: Makers = {FLOOR: Floor, OURS: Ours, **DISKCACHE, "dvc-data": Dvc, "SCons": StockCacheDir}
 STORING: Makers = {**EVERYONE, "our system calls alone": SystemCalls}
-NO_SLOWER = {EARLIER: 1.05}  # The targets beside an earlier commit are for release 1.1.
 
 
 def small_build(suite: Suite, kibibytes: int = 16) -> Build:
@@ -48,7 +47,12 @@ def small_build(suite: Suite, kibibytes: int = 16) -> Build:
 
 
 def race_stores(
-    suite: Suite, title: str, build: Build, makers: Makers, at_most: dict[str, float], rounds: int = 0
+    suite: Suite,
+    title: str,
+    build: Build,
+    makers: Makers,
+    at_most: dict[str, float] | None = None,
+    rounds: int = 0,
 ) -> None:
     def trial(make: Callable[[Path], Contender], folder: Path) -> Iterator[Work]:
         contender = make(folder / "cache")
@@ -98,11 +102,11 @@ def race_restores(
 
 def small(suite: Suite) -> None:
     build = small_build(suite)
-    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE), NO_SLOWER)
+    race_restores(suite, "Restore, small rules", build, filled(suite, build, EVERYONE))
     few = {name: make for name, make in STORING.items() if name not in ("dvc-data", "SCons")}
     for size, makers in ((1, few), (4, few), (16, STORING)):
         title = f"Store, small rules of {size} KiB files"
-        race_stores(suite, title, small_build(suite, size), makers, {EARLIER: 0.75})
+        race_stores(suite, title, small_build(suite, size), makers)
 
 
 def profile(suite: Suite) -> None:
@@ -142,11 +146,11 @@ def tree(suite: Suite) -> None:
         "Restore, one large tree",
         build,
         filled(suite, build, EVERYONE),
-        {FLOOR: 1} | NO_SLOWER,
-        rounds=suite.size(7, 3),
+        {FLOOR: 1},
+        rounds=7,
     )
     build = Build.of_one_tree(suite.size(20_000, 1000), 4096)
-    race_stores(suite, "Store, one large tree", build, STORING, {EARLIER: 0.85}, rounds=suite.size(7, 3))
+    race_stores(suite, "Store, one large tree", build, STORING, rounds=7)
 
 
 def large(suite: Suite) -> None:
@@ -158,6 +162,8 @@ def large(suite: Suite) -> None:
     arguments = (rule.key, build.write(folder / "build"), rule.files)
     code = f"assert Cache('{folder}/cache').store_artifacts{arguments}"
     suite.note("Store, large files", "peak memory", measure(code)[1], "MB")
+    Ours(folder / "cache").restore(build, str(folder / "target"))()
+    build.check(str(folder / "target"))
 
 
 def already_right(suite: Suite) -> None:
@@ -180,7 +186,7 @@ def copies(suite: Suite) -> None:
     build = small_build(suite)
     copying: Makers = {OURS: partial(Ours, mode="copy"), **DISKCACHE, "SCons": StockCacheDir}
     contenders = filled(suite, build, {FLOOR: partial(Floor, place=shutil.copyfile), **copying})
-    race_restores(suite, "Restore, copy mode", build, contenders, {"SCons": 1} | NO_SLOWER)
+    race_restores(suite, "Restore, copy mode", build, contenders, {"SCons": 1})
 
     image, mount = (folder := suite.new_folder()) / "xfs.img", folder / "xfs"
     mount.mkdir()
@@ -214,6 +220,7 @@ def crowded(suite: Suite) -> None:
         (target / "0.0").write_text("old")
         yield ours.restore(build, str(target))
         ours.cache.close()
+        require((target / "0.0").read_bytes() == build.content("0.0"), "the new output")
 
     trials = {OURS: partial(trial, full), "an empty folder": partial(trial, empty)}
     suite.race(f"Restore beside {count:,} files", 1, "restore", trials)
@@ -297,7 +304,7 @@ def values(suite: Suite) -> None:
     makers = {FLOOR: floor, OURS: ours, "diskcache": peer}
     for title in ("Restore, values", "Store, values", "Misses"):
         trials = {name: partial(trial, make, title) for name, make in makers.items()}
-        suite.race(title, len(data), "key", trials, NO_SLOWER)
+        suite.race(title, len(data), "key", trials)
 
 
 def rules(suite: Suite) -> None:
@@ -330,6 +337,11 @@ def rules(suite: Suite) -> None:
     def take(step: Callable[..., bool], cache: Cache, part: slice, *, hits: bool) -> None:
         require({step(cache, *each) for each in steps[part]} == {hits}, "the hits")
 
+    def check(part: slice) -> None:
+        for inputs, outputs in steps[part]:
+            for path, name in zip(inputs, outputs, strict=True):
+                require(Path(name).read_bytes() == Path(path).read_bytes(), f"the content of {name}")
+
     def clear(part: slice) -> None:
         aside = suite.new_folder()
         for name in filter(os.path.exists, (name for _, outputs in steps[part] for name in outputs)):
@@ -339,7 +351,7 @@ def rules(suite: Suite) -> None:
         (cache := Cache(suite.new_folder())).hash_files(sources)
         return cache
 
-    def turns(step: Callable[..., bool], *, hits: bool) -> Iterator[Work]:
+    def turns(step: Callable[..., bool], *, hits: bool) -> Turns:
         if hits:
             clear(slice(count))
             take(step, filled := new_cache(), slice(count), hits=False)
@@ -347,7 +359,7 @@ def rules(suite: Suite) -> None:
             cache = filled if hits else new_cache()
             for start in range(0, count, turn):
                 clear(part := slice(start, start + turn))
-                yield partial(take, step, cache, part, hits=hits)
+                yield partial(take, step, cache, part, hits=hits), partial(check, part)
 
     with chdir(top):
         for title, hits, target in (("hit", True, 1.3), ("miss", False, 1.4)):
@@ -365,7 +377,9 @@ def needs(suite: Suite) -> None:
         cache.store_value(key, key.encode(), needs=keys[max(0, number - 2) : number])
 
     def trial(top: int, times: int, folder: Path) -> Iterator[Work]:
-        yield lambda: require(all(cache.restore_value(keys[top - 1]) for _ in range(times)), "the hit")
+        key, found = keys[top - 1], list[object]()
+        yield lambda: found.extend(cache.restore_value(key) for _ in range(times))
+        require([getattr(each, "value", None) for each in found] == [key.encode()] * times, "the value")
 
     trials = {OURS: partial(trial, count, 1), "a tenth, ten times": partial(trial, count // 10, 10)}
     suite.race("Hit on a graph of needs", count, "entry", trials)

@@ -1,7 +1,11 @@
 """A build of four levels of rules: `python graph.py SOURCES HOW`, in a folder that has `src/`.
 
-HOW is `eager`, `shallow` for the last output alone, `all` for every output, or `threads` for the last output
-with no batches. `eager` uses only what release 1.2 had.
+HOW is one of these:
+  plain    ordinary rules, one after the other
+  eager    ordinary rules on 64 threads
+  shallow  lazy rules with a `lookup` for each batch, placing the last output alone
+  all      the same, placing every output
+  threads  lazy rules on 64 threads with no `lookup`, placing the last output alone
 """
 
 from __future__ import annotations
@@ -50,12 +54,12 @@ def _read(path: str) -> bytes:
 
 def build(sources: int, how: str) -> int:
     """Returns the number of rules that missed."""
-    missed = 0
+    missed, is_lazy = 0, how not in ("plain", "eager")
     with Cache() as cache:
         for level in (each[at : at + BATCH] for each in levels(sources) for at in range(0, len(each), BATCH)):
             rules = [
                 cache.rule(["make", output], inputs=inputs, outputs=[output], lazy=True)
-                if how != "eager"
+                if is_lazy
                 else cache.rule(["make", output], inputs=inputs, outputs=[output])
                 for output, inputs in level
             ]
@@ -65,9 +69,10 @@ def build(sources: int, how: str) -> int:
                 with ThreadPoolExecutor(64) as threads:
                     missed += list(threads.map(_enter, rules, *zip(*level, strict=True))).count(False)
             else:
-                cache.lookup(rules)
+                if is_lazy:
+                    cache.lookup(rules)
                 missed += list(map(_enter, rules, *zip(*level, strict=True))).count(False)
-        if how != "eager":
+        if is_lazy:
             cache.materialize(["." if how == "all" else "app"])
     return missed
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import itertools
+import math
 import os
 import statistics
 import subprocess
@@ -16,13 +17,19 @@ from pathlib import Path
 
 from benchmarks.earlier import Earlier, Follower
 
-OURS, FLOOR, EARLIER = "buildcache", "floor", "the earlier commit"
-# These are several times behind in the library's workloads, so three turns will do.
+OURS, FLOOR, EARLIER = "buildcache", "floor", "the other commit"
+# These are far behind in the library's workloads, so the fewest rounds will do.
 _SLOW_PEERS = ("SCons", "dvc-data")
+_FEWEST_ROUNDS = 3
 
 # A trial sets up in the folder that it is given, yields the work to time, and then checks the result.
 Work = Callable[[], object]
 Trial = Callable[[Path], Iterator[Work]]
+Turns = Iterator[tuple[Work, Work]]  # Each turn's work, and its check.
+
+
+class CheckError(RuntimeError):
+    """A workload saw a wrong result."""
 
 
 @dataclass
@@ -45,6 +52,7 @@ class Timing:
     workload: str
     per: str
     microseconds: dict[str, float]
+    rounds: int
 
 
 @dataclass
@@ -52,6 +60,8 @@ class Suite:
     folder: Path
     full: bool
     rounds: int
+    seconds: float = math.inf  # After this long, a race that has its fewest rounds starts no more.
+    versions: dict[str, str] = field(default_factory=dict)
     timings: list[Timing] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
@@ -78,14 +88,33 @@ class Suite:
         """Time each trial, and note the median of our time over each peer's in the same round.
 
         Of set-ups named `peer: this way` and `peer: that way`, the faster one counts.
+        `rounds` is the workload's own number for a full run.
         """
+        return self._race(workload, count, per, trials, at_most, (self.full and rounds) or self.rounds)
+
+    def _race(
+        self,
+        workload: str,
+        count: int,
+        per: str,
+        trials: Mapping[str, Trial],
+        at_most: Mapping[str, float] | None,
+        rounds: int,
+    ) -> dict[str, float]:
         samples: dict[str, list[float]] = {name: [] for name in (*trials, EARLIER)}
-        for number in range(rounds or self.rounds):
+        deadline = time.monotonic() + self.seconds
+        for number in range(rounds):
+            if self.follower and not self.follower.wait():
+                break
+            if number >= _FEWEST_ROUNDS and time.monotonic() > deadline:
+                if self.earlier:
+                    self.earlier.end_race()
+                break
             names = [OURS] if self.follower else list(trials)[:: -1 if number % 2 else 1]
             for name in names:
                 if name == OURS and number % 2:
                     self._earlier_turn(samples[EARLIER])
-                if number < 3 or per != "file" or name not in _SLOW_PEERS:
+                if number < _FEWEST_ROUNDS or per != "file" or name not in _SLOW_PEERS:
                     samples[name].append(self._time(trials[name]))
                 if name == OURS and not number % 2:
                     self._earlier_turn(samples[EARLIER])
@@ -94,7 +123,7 @@ class Suite:
             peer = name.partition(":")[0]
             best[peer] = min(samples[name], best.get(peer, samples[name]), key=statistics.median)
         medians = {peer: statistics.median(seconds) / count * 1e6 for peer, seconds in best.items()}
-        self.timings.append(Timing(workload, per, medians))
+        self.timings.append(Timing(workload, per, medians, len(best[OURS])))
         for peer, seconds in best.items():
             if peer != OURS:
                 ratio = statistics.median(
@@ -108,7 +137,7 @@ class Suite:
         workload: str,
         count: int,
         per: str,
-        sides: Mapping[str, Iterator[Work]],
+        sides: Mapping[str, Turns],
         at_most: Mapping[str, float],
         turns: int,
     ) -> None:
@@ -117,7 +146,7 @@ class Suite:
         Each side yields a round's work in that many `turns`, and `count` is the size of one.
         """
         trials = {name: partial(_one_of, works) for name, works in sides.items()}
-        self.race(workload, count, per, trials, at_most, turns * self.rounds)
+        self._race(workload, count, per, trials, at_most, turns * self.rounds)
 
     def _earlier_turn(self, samples: list[float]) -> None:
         if self.earlier and (seconds := self.earlier.turn()):
@@ -134,8 +163,6 @@ class Suite:
         self.skipped.append(f"{what}: needs {why}")
 
     def _time(self, trial: Trial) -> float:
-        if self.follower:
-            self.follower.wait()
         steps = trial(self.new_folder())
         work = next(steps)
         gc.collect()
@@ -150,13 +177,15 @@ class Suite:
         return seconds
 
 
-def _one_of(works: Iterator[Work], folder: Path) -> Iterator[Work]:
-    return itertools.islice(works, 1)
+def _one_of(turns: Turns, folder: Path) -> Iterator[Work]:
+    work, check = next(turns)
+    yield work
+    check()
 
 
 def require(condition: object, what: str) -> None:
     if not condition:
-        raise RuntimeError(f"a benchmark's check failed: {what}")
+        raise CheckError(what)
 
 
 def execute(command: list[str], cwd: Path | None = None, env: Mapping[str, str] | None = None) -> str:

@@ -1,4 +1,4 @@
-"""The private parts that workloads use. `--against` loads them from releases that kept them in `disk/`."""
+"""The private parts that workloads use. Some commits that `--against` loads keep them in `disk/`."""
 
 from __future__ import annotations
 

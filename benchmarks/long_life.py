@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.harness import Suite, execute, require
-from buildcache import Cache, action_hash
+from buildcache import Cache, RestoredValue, action_hash
 from buildcache.run import run
 
 _BLOCK = 4096
@@ -79,8 +79,13 @@ def build(root: Path, folder: Path, limit: int, items: list[Item]) -> int:
             if item.kind == "log":
                 script = f"yes {item.number} | head -c {item.size}; echo {item.number} > out"
                 hits += run(["sh", "-c", script], outputs=["out"], cwd=folder, cache=cache).hit
+                require(out.read_text() == f"{item.number}\n", "a command's output")
             elif item.kind == "value":
-                hits += bool(cache.restore_value(key)) or not cache.store_value(key, item.content())
+                if isinstance(found := cache.restore_value(key), RestoredValue):
+                    hits += 1
+                    require(found.value == item.content(), "a value")
+                else:
+                    require(cache.store_value(key, item.content()), "a store")
             elif cache.restore_artifacts(key, folder):
                 hits += 1
                 require(out.read_bytes() == item.content(), "an artifact's content")

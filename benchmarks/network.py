@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from obstore.store import HTTPStore
+from zstandard import decompress
 
 from benchmarks import servers
 from benchmarks.contenders import Ours
@@ -89,6 +90,7 @@ def round_trips(suite: Suite) -> None:
         command = [sys.executable, "-m", "buildcache", "--root", f"{work}/{root}", "--remote", url, "run"]
         command += [*options, "-o", "a", "-o", "b", "-o", "c", "--", "sh", "-c", script]
         subprocess.run(command, cwd=folder, env=os.environ | (env or {}), check=True, capture_output=True)
+        require(all((folder / name).read_text() == f"{text}{name}\n" for name in "abc"), "the outputs")
         trips, started = 0, 0.0
         for moment in map(float, (work / "relay.log").read_text().split()):
             if moment - started >= latency:
@@ -117,6 +119,8 @@ def throttled(suite: Suite) -> None:
         statuses = [status for _, _, status, _ in servers.requests_to(work / "nginx")]
     with Cache(work / "cache", remote=f"file://{work}/www") as cache:
         lost = len(build.rules) - cache.prefetch().entries
+    Ours(work / "cache").restore(build, str(work / "target"))()
+    build.check(str(work / "target"))
     title = f"Pushing {len(build.rules):,} entries"
     suite.note(title, "requests throttled", 100 * statuses.count(503) / len(statuses), "%")
     return suite.note(title, "entries lost", lost, "", at_most=0)
@@ -175,8 +179,10 @@ def compression(suite: Suite) -> None:
     paths = [*library.glob("lib-dynload/*.so"), *library.glob("__pycache__/*.pyc"), *library.glob("*.py")]
     samples = [path.read_bytes()[: wire.PART] for path in paths]
     started = time.perf_counter()
-    packed = sum(len(wire.compress(data)) for data in samples)
-    seconds, raw = time.perf_counter() - started, sum(map(len, samples))
+    sent = list(map(wire.compress, samples))
+    seconds, raw, packed = time.perf_counter() - started, sum(map(len, samples)), sum(map(len, sent))
+    for data, body in zip(samples, sent, strict=True):
+        require(body == data or decompress(body) == data, "the same bytes after decompression")
     suite.note("zstd on the wire", "bytes sent", 100 * packed / raw, "%")
     suite.note("zstd on the wire", "pays on links slower than", (raw - packed) / seconds / 1e6, "MB/s")
 

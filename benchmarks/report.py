@@ -46,19 +46,21 @@ def markdown(suite: Suite) -> str:
     figures = {(figure.workload, figure.name): figure for figure in suite.figures}
     rows = []
     for timing in suite.timings:
-        lead = [timing.workload, f"{duration(timing.microseconds[OURS])}/{timing.per}"]
+        lead = [timing.workload, str(timing.rounds), f"{duration(timing.microseconds[OURS])}/{timing.per}"]
         for peer, microseconds in timing.microseconds.items():
             if peer != OURS:
                 figure = figures.pop((timing.workload, f"to {peer}"))
                 rows.append([*lead, peer, duration(microseconds), number(figure.value), verdict(figure)])
-                lead = ["", ""]
+                lead = ["", "", ""]
     others = [
         [each.workload, each.name, f"{number(each.value)} {each.unit}", verdict(each)]
         for each in figures.values()
     ]
     parts = [machine(suite)]
     parts += (
-        [table(["Workload", "Ours", "Beside", "Theirs", "Ours / theirs", "Target"], rows)] if rows else []
+        [table(["Workload", "Rounds", "Ours", "Beside", "Theirs", "Ours / theirs", "Target"], rows)]
+        if rows
+        else []
     )
     parts += [table(["Workload", "Measure", "Result", "Target"], others)] if others else []
     return "\n\n".join([*parts, *(f"Skipped {what}" for what in suite.skipped)])
@@ -66,10 +68,10 @@ def markdown(suite: Suite) -> str:
 
 def machine(suite: Suite) -> str:
     size = "Full sizes" if suite.full else "Quick sizes, at which the targets do not apply"
+    peers = "".join(f", {name} {version}" for name, version in sorted(suite.versions.items()))
     return (
-        f"{size}; {suite.rounds} rounds, or a workload's own number; "
-        f"{os.cpu_count()} {platform.machine()} cores, "
-        f"Linux {platform.release().partition('-')[0]}, Python {platform.python_version()}."
+        f"{size}; {os.cpu_count()} {platform.machine()} cores, "
+        f"Linux {platform.release().partition('-')[0]}, Python {platform.python_version()}{peers}."
     )
 
 

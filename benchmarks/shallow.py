@@ -2,68 +2,28 @@
 
 from __future__ import annotations
 
-import ctypes
-import fcntl
-import os
-import socket
-import struct
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks import graph, servers
-from benchmarks.harness import OURS, Suite, Trial, Work, execute, measure, require
+from benchmarks import bazel, servers
+from benchmarks.harness import OURS, Suite, Trial, Work, measure, require
+from benchmarks.project import Project
 
 _EAGER = "rules on 64 threads that fetch everything"
-_NEW_NETWORK, _SET_FLAGS, _IS_UP = 0x40000000, 0x8914, 1
-_RULE = """
-def _make(ctx):
-    out = ctx.actions.declare_file(ctx.attr.out)
-    ctx.actions.run_shell(
-        inputs = ctx.files.srcs,
-        outputs = [out],
-        arguments = [out.path, ctx.attr.out] + [each.path for each in ctx.files.srcs],
-        command = 'o=$1; n=$2; shift 2; (printf %s $n; cat "$@") | ' +
-                  'openssl dgst -shake128 -xoflen SIZE -binary > $o',
-    )
-    return [DefaultInfo(files = depset([out]))]
-
-make = rule(_make, attrs = {"srcs": attr.label_list(allow_files = True), "out": attr.string()})
-"""
 
 
-class Project:
-    """The graph's sources, and the bytes that each of its files must have."""
+def _trial(project: Project, how: str, env: dict[str, str]) -> Trial:
+    def steps(folder: Path) -> Iterator[Work]:
+        top = project.check_out(folder / "checkout")
+        yield lambda: require(not project.build(top, how, env), "every rule hit")
+        wanted = project.outputs if how in ("eager", "all") else ["app"]
+        made = sum(path.is_file() for path in top.rglob("*"))
+        require(made == project.sources + len(wanted), "only the wanted outputs")
+        project.check(top, wanted)
 
-    def __init__(self, sources: int) -> None:
-        self.sources = sources
-        self.files = {f"src/{number}": b"source %d\n" % number for number in range(sources)}
-        self.rules = [rule for level in graph.levels(sources) for rule in level]
-        for output, inputs in self.rules:
-            self.files[output] = graph.made_from(output, [self.files[name] for name in inputs])
-
-    def check_out(self, folder: Path) -> Path:
-        (folder / "src").mkdir(parents=True)
-        for number in range(self.sources):
-            (folder / f"src/{number}").write_bytes(self.files[f"src/{number}"])
-        return folder
-
-    def build(self, folder: Path, how: str, env: dict[str, str]) -> int:
-        env = env | {"BUILDCACHE_ROOT": f"{folder}.cache"}
-        return int(execute([sys.executable, graph.__file__, str(self.sources), how], folder, env))
-
-    def trial(self, how: str, env: dict[str, str]) -> Trial:
-        def steps(folder: Path) -> Iterator[Work]:
-            top = self.check_out(folder / "checkout")
-            yield lambda: require(not self.build(top, how, env), "every rule hit")
-            wanted = [output for output, _ in self.rules] if how in ("eager", "all") else ["app"]
-            made = {str(path.relative_to(top)): path for path in top.rglob("*") if path.is_file()}
-            require(len(made) == self.sources + len(wanted), "only the wanted outputs")
-            require(all(made[name].read_bytes() == self.files[name] for name in wanted), "the outputs")
-
-        return steps
+    return steps
 
 
 def shallow(suite: Suite) -> None:
@@ -71,17 +31,14 @@ def shallow(suite: Suite) -> None:
         return suite.skip("shallow builds", "nginx")
     work, project = suite.new_folder(), Project(suite.size(1000, 50))
     with ExitStack() as stack:
-        if has_bazel := bool(suite.full and servers.program("bazel") and not os.geteuid()):
-            stack.enter_context(_only_loopback())
-        elif suite.full:
-            suite.skip("the race with Bazel", "bazel and root")
+        peer = stack.enter_context(bazel.workspace(suite, project))
         near = stack.enter_context(servers.nginx(work / "nginx", work / "www"))
         far = stack.enter_context(servers.delayed(near, 0.02, work))
         _fill(project, work, {"BUILDCACHE_REMOTE_URL": near.url})
         env, count = {"BUILDCACHE_REMOTE_URL": far.url}, len(project.rules)
-        trials = {OURS: project.trial("shallow", env), _EAGER: project.trial("eager", env)}
-        if has_bazel:
-            trials["Bazel"] = stack.enter_context(_bazel(project, work / "bazel", near.url, far.url))
+        trials = {OURS: _trial(project, "shallow", env), _EAGER: _trial(project, "eager", env)}
+        if peer:
+            trials["Bazel"] = _bazel_trial(peer, project, near.url, far.url)
         bounds = {"Bazel": 1, _EAGER: 0.3}
         eager = suite.race("Shallow build", count, "rule", trials, bounds, min(5, suite.rounds))[_EAGER]
         for title, how, most in (("no batches", "threads", None), ("every output", "all", 0.5)):
@@ -89,7 +46,7 @@ def shallow(suite: Suite) -> None:
                 f"Shallow build, {title}",
                 count,
                 "rule",
-                {OURS: project.trial(how, env)},
+                {OURS: _trial(project, how, env)},
                 None,
                 min(3, suite.rounds),
             )
@@ -99,6 +56,7 @@ def shallow(suite: Suite) -> None:
         folder = project.check_out(work / "counted")
         for title, most in (("requests for each rule", 2), ("requests in a second build", 0)):
             project.build(folder, "shallow", env)
+            project.check(folder, ["app"])
             asked = servers.requests_to(work / "nginx")
             suite.note("Shallow build", title, len(asked) / count, "", at_most=most)
             require(
@@ -115,7 +73,7 @@ def shallow_s3(suite: Suite) -> None:
         env = servers.S3_LOGIN | {"BUILDCACHE_REMOTE_URL": "s3://cache/team"}
         _fill(project, work, env | {"AWS_ENDPOINT": near.url})
         env |= {"AWS_ENDPOINT": far.url}
-        trials = {OURS: project.trial("shallow", env), _EAGER: project.trial("eager", env)}
+        trials = {OURS: _trial(project, "shallow", env), _EAGER: _trial(project, "eager", env)}
         suite.race("Shallow build on S3", len(project.rules), "rule", trials, rounds=min(3, suite.rounds))
     return None
 
@@ -143,7 +101,7 @@ def _cost(project: Project, work: Path, folder: Path) -> tuple[float, float]:
     top = project.check_out(folder / "new")
     code = f"import os, benchmarks.graph as graph; here = os.getcwd(); os.chdir({str(top)!r})\n"
     cost = measure(f"{code}assert not graph.build({project.sources}, 'shallow'); os.chdir(here)", env)
-    require((top / "app").read_bytes() == project.files["app"], "the output")
+    project.check(top, ["app"])
     return cost
 
 
@@ -152,55 +110,18 @@ def _fill(project: Project, work: Path, env: dict[str, str]) -> None:
     require(missed == len(project.rules), "the first build")
 
 
-@contextmanager
-def _bazel(project: Project, top: Path, near: str, far: str) -> Iterator[Trial]:
+def _bazel_trial(peer: bazel.Bazel, project: Project, near: str, far: str) -> Trial:
     """Fill Bazel's cache. Each trial starts from `bazel clean`, which leaves its server running."""
-    folder, program = project.check_out(top / "workspace"), servers.program("bazel") or ""
-    labels = {output: output.replace("/", "_") + "_rule" for output, _ in project.rules}
-    lines = ['load(":make.bzl", "make")', 'platform(name = "here")']
-    for output, inputs in project.rules:
-        sources = [labels.get(name, name) for name in inputs]
-        lines.append(f"make(name = {labels[output]!r}, out = {output!r}, srcs = {sources})")
-    (folder / "BUILD").write_text("\n".join(lines))
-    (folder / "make.bzl").write_text(_RULE.replace("SIZE", str(graph.SIZE)))
-    (folder / "WORKSPACE").touch()
-    env = {"JAVA_HOME": str(Path(program).resolve().parents[1] / "lib/jvm")}
-
-    def bazel(*words: str) -> None:
-        execute([program, f"--output_base={top}/output", *words], folder, env)
-
-    options = [
-        "--noenable_bzlmod",
-        "--host_platform=//:here",
-        "--platforms=//:here",
-        "--spawn_strategy=local",
-    ]
-    build = partial(bazel, "build", "//:app_rule", *options, "--remote_download_toplevel")
+    build = partial(peer.build, "--remote_download_toplevel")
 
     def trial(_: Path) -> Iterator[Work]:
-        bazel("clean", "--noenable_bzlmod")
+        peer.run("clean")
         yield lambda: build(f"--remote_cache={far}", "--jobs=200", "--remote_max_connections=200")
-        require((folder / "bazel-bin/app").read_bytes() == project.files["app"], "Bazel's output")
-        require(not (folder / "bazel-bin/obj/0").exists(), "Bazel's shallow build")
+        project.check(peer.outputs, ["app"])
+        require(not (peer.outputs / "obj/0").exists(), "Bazel's shallow build")
 
-    try:
-        build(f"--remote_cache={near}")
-        for work in (work for _ in range(3) for work in trial(top)):  # Its JVM gets faster as it warms up.
+    build(f"--remote_cache={near}")
+    for _ in range(3):  # Its JVM gets faster as it warms up.
+        for work in trial(peer.outputs):
             work()
-        yield trial
-    finally:
-        bazel("shutdown")
-
-
-@contextmanager
-def _only_loopback() -> Iterator[None]:
-    """Give this thread and its children a network of their own, so that Bazel can reach no registry."""
-    libc = ctypes.CDLL(None)
-    with open("/proc/thread-self/ns/net") as before:
-        require(not libc.unshare(_NEW_NETWORK), "a network namespace")
-        try:
-            with socket.socket() as any_socket:
-                fcntl.ioctl(any_socket, _SET_FLAGS, struct.pack("16sH22x", b"lo", _IS_UP))
-            yield
-        finally:
-            libc.setns(before.fileno(), _NEW_NETWORK)
+    return trial

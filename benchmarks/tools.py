@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from benchmarks import peers
 from benchmarks.brotli import fetch_brotli
 from benchmarks.harness import OURS, Suite, Work, execute, require
-from benchmarks.servers import program
 from buildcache import hash_file
 
 _CACHES = {
@@ -62,11 +62,9 @@ def race_scons(
         shutil.rmtree(checkout)
 
     cold = {name: partial(trial, name, True) for name in _CACHES}
-    suite.race(
-        f"{title}, cold", 1, "build", cold, {"SCons": cold_at_most} if cold_at_most else {}, suite.size(3, 1)
-    )
+    suite.race(f"{title}, cold", 1, "build", cold, {"SCons": cold_at_most} if cold_at_most else {}, 3)
     warm = {name: partial(trial, name, False) for name in _CACHES if _CACHES[name]}
-    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most}, rounds=suite.rounds)
+    suite.race(f"{title}, from the cache", 1, "build", warm, {"SCons": at_most})
 
 
 def scons(suite: Suite) -> None:
@@ -83,7 +81,7 @@ def scons_small(suite: Suite) -> None:
 
 
 def dune(suite: Suite) -> None:
-    if not program("dune"):
+    if not peers.find(suite, "dune"):
         return suite.skip("Dune", "the packages ocaml-dune and ocaml-nox")
     sources, count, chance = suite.new_folder(), suite.size(1000, 50), random.Random(1)
     rules = []
@@ -105,7 +103,7 @@ def dune(suite: Suite) -> None:
         OURS: [sys.executable, str(Path(__file__).with_name("embedder.py")), str(caches[OURS]), "rules.json"],
         "Dune": ["dune", "build", "-j2", "--root", "."],
     }
-    env = {"DUNE_CACHE": "enabled", "DUNE_CACHE_TRANSPORT": "direct", "XDG_CACHE_HOME": str(caches["Dune"])}
+    env = {**peers.DUNE, "XDG_CACHE_HOME": str(caches["Dune"])}
     inodes: dict[str, int] = {}
 
     def trial(name: str, cold: bool, folder: Path) -> Iterator[Work]:
@@ -122,5 +120,5 @@ def dune(suite: Suite) -> None:
 
     for cold, title in ((True, "Whole build tool, cold"), (False, "Whole build tool, from the cache")):
         trials = {name: partial(trial, name, cold) for name in commands}
-        suite.race(title, count, "rule", trials, rounds=3 if cold else None)
+        suite.race(title, count, "rule", trials, rounds=5 if cold else None)
     return None

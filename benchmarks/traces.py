@@ -21,25 +21,36 @@ _HEADERS = (
 )
 
 
+def _contents(folder: Path, pattern: str) -> dict[Path, bytes]:
+    return {path: path.read_bytes() for path in folder.glob(pattern)}
+
+
 def race(
-    suite: Suite, title: str, folder: Path, command: list[str], output: str, at_most: float
+    suite: Suite, title: str, folder: Path, command: list[str], output: str, compared: str, at_most: float
 ) -> list[str]:
     """Each turn starts without the output, and with the tool's hashes remembered, as on any miss but the
-    first.
+    first. The files that match `compared` must be the plain command's, after the miss and after a hit on it.
     """
     env, traced = {"BUILDCACHE_ROOT": f"{folder}.cache"}, [launcher(), "run", "--trace", "--", *command]
     execute(command, folder)  # Python writes its bytecode.
+    require(expected := _contents(folder, compared), "some outputs")
     time.sleep(SETTLE)
 
     def trial(words: list[str], _: Path) -> Iterator[Work]:
         execute(["rm", "-rf", output], folder)
         shutil.rmtree(f"{folder}.cache/meta", ignore_errors=True)
         yield lambda: spawn(words, folder, env)
-        require(words is command or Cache(f"{folder}.cache").stats().entries >= 3, "a stored result")
+        require(_contents(folder, compared) == expected, "the outputs of a miss")
+        if words is traced:
+            hits = Cache(f"{folder}.cache").stats().hits
+            execute(["rm", "-rf", output], folder)
+            spawn(words, folder, env)
+            require(Cache(f"{folder}.cache").stats().hits == hits + 1, "a hit on what was stored")
+            require(_contents(folder, compared) == expected, "the outputs of a hit")
 
     next(trial(traced, folder))()
     trials = {_PLAIN: partial(trial, command), OURS: partial(trial, traced)}
-    suite.race(f"A traced miss, {title}", 1, "process", trials, {_PLAIN: at_most}, suite.size(25, 1))
+    suite.race(f"A traced miss, {title}", 1, "process", trials, {_PLAIN: at_most}, 25)
     return traced
 
 
@@ -49,7 +60,7 @@ def traced_c(suite: Suite) -> None:
     body += "return s; }}\n"
     source = "".join(f"#include <{name}.h>\n" for name in _HEADERS.split())
     (folder / "a.c").write_text(source + "".join(map(body.format, range(2, 62))))
-    race(suite, "one C file", folder, ["cc", "-O2", "-c", "a.c"], "a.o", 1.6)
+    race(suite, "one C file", folder, ["cc", "-O2", "-c", "a.c"], "a.o", "a.o", 1.6)
 
 
 def traced_tsc(suite: Suite) -> None:
@@ -66,16 +77,18 @@ def traced_tsc(suite: Suite) -> None:
             f"{imports}export const f = (a: number[]) => a.map(String);\n"
         )
     execute(["npm", "install", "--silent", "typescript@5.6.3", "lodash@4.17.21", "rxjs@7.8.1"], folder)
-    traced = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", 1.15)
+    traced = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", "dist/*", 1.15)
+    expected = _contents(folder, "dist/*")
 
     def trial(words: list[str], _: Path) -> Iterator[Work]:
         shutil.rmtree(folder / "dist", ignore_errors=True)
         yield lambda: spawn(words, folder, {"BUILDCACHE_ROOT": f"{folder}.cache"})
+        require(words is not traced or _contents(folder, "dist/*") == expected, "the outputs of a hit")
 
     next(trial(traced, folder))()
     before = Cache(f"{folder}.cache").stats().misses
     trials = {FLOOR: partial(trial, [sys.executable, "-c", "pass"]), OURS: partial(trial, traced)}
-    suite.race("A traced hit, tsc", 1, "process", trials, {FLOOR: 4}, suite.size(41, 3))
+    suite.race("A traced hit, tsc", 1, "process", trials, {FLOOR: 4}, 41)
     return require(Cache(f"{folder}.cache").stats().misses == before, "only hits")
 
 
@@ -92,4 +105,6 @@ def traced_sphinx(suite: Suite) -> None:
         (folder / f"docs/page{number}.rst").write_text(
             "Page\n====\n\n" + "".join(map(section.format, range(10)))
         )
-    race(suite, "Sphinx", folder, [".venv/bin/sphinx-build", "-q", "docs", "html"], "html", 1.25)
+    race(
+        suite, "Sphinx", folder, [".venv/bin/sphinx-build", "-q", "docs", "html"], "html", "html/*.html", 1.25
+    )

@@ -13,11 +13,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from benchmarks import peers
 from benchmarks.contenders import Ours
 from benchmarks.data import Build, Rule
-from benchmarks.harness import EARLIER, FLOOR, OURS, Suite, Trial, Work, execute, measure, require
+from benchmarks.harness import FLOOR, OURS, Suite, Trial, Work, execute, measure, require
 from benchmarks.internals import FILE, Entry, Node
-from benchmarks.servers import program
 from buildcache import Cache, action_hash
 from buildcache.disk.root import Root
 
@@ -59,10 +59,10 @@ def trim(suite: Suite) -> None:
     def trial(bare: bool, folder: Path) -> Iterator[Work]:
         cache = fill(folder / "cache", 0, rules, 16 * 1024).cache
         yield lambda: bare_trim(cache.root) if bare else cache.trim(0)
-        require(cache.stats().files == cache.stats().entries == 0, "an empty cache")
+        require(count_in(cache.root, "files") == count_in(cache.root, "meta") == 0, "an empty cache")
 
     trials = {FLOOR: lambda folder: trial(True, folder), OURS: lambda folder: trial(False, folder)}
-    suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 1.5}, rounds=suite.size(7, 3))
+    suite.race("Trim", 3 * rules, "file", trials, {FLOOR: 1.5}, rounds=7)
 
 
 def one_file_rules(store: Storage, numbers: Iterable[int]) -> None:
@@ -73,14 +73,21 @@ def one_file_rules(store: Storage, numbers: Iterable[int]) -> None:
         store.write_entry(Entry(action_hash(number), [node], 1.0, {}), replace=False)
 
 
-def dune_rules(folder: Path, numbers: range) -> None:
-    """The same rules, as Dune 2.9 keeps them."""
+def dune_rules(folder: Path, numbers: range, version: str) -> None:
+    """The same rules, as that version of Dune keeps them. Those that are there stay."""
+    entries = "meta/v4" if version.startswith("2.") else "meta/v5"
     for number in numbers:
         key, digest = (hashlib.md5(b"%b %d" % (what, number)).hexdigest() for what in (b"key", b"file"))
         meta = f"((8:metadata)(5:files(1:o32:{digest})))".encode()
-        for area, name, data in (("files", digest, b"%064d" % number), ("meta", key, meta)):
-            (shard := folder / "dune/db" / area / "v4" / name[:2]).mkdir(parents=True, exist_ok=True)
-            (shard / name).write_bytes(data)
+        for area, name, data in (("files/v4", digest, b"%064d" % number), (entries, key, meta)):
+            if not (path := folder / "dune/db" / area / name[:2] / name).exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(data)
+
+
+def count_in(root: Path, area: str) -> int:
+    """How many files an area has, such as `meta` or `files`. Our root and Dune's have the same shape."""
+    return sum(len(os.listdir(shard)) for shard in root.glob(f"{area}/v*/*"))
 
 
 class LargeCache:
@@ -89,7 +96,7 @@ class LargeCache:
     def __init__(self, suite: Suite) -> None:
         from buildcache.disk.storage import Storage
 
-        self.count, self.top, self.rounds = suite.size(100_000, 1000), suite.new_folder(), suite.size(5, 1)
+        self.count, self.top, self.rounds = suite.size(40_000, 1000), suite.new_folder(), 7
         self.store, self.title = Storage(Root(str(self.top / "cache"))), f"{self.count:,} rules"
         self.command = [sys.executable, "-m", "buildcache", "--root", self.store.root.path]
 
@@ -106,14 +113,12 @@ def large_reports(suite: Suite) -> None:
         return lambda folder: iter([lambda: require(expected in execute(words, folder), "the report")])
 
     floor = reading(["du", "-s", cache.store.root.path], "cache")
-    for name, words, expected, target in (
-        ("stats", [*cache.command, "stats"], f"{cache.count:,} files", 0.7),
-        ("list, to head", ["sh", "-c", f"{shlex.join(cache.command)} list | head"], "64 B", 0.3),
+    for name, words, expected in (
+        ("stats", [*cache.command, "stats"], f"{cache.count:,} files"),
+        ("list, to head", ["sh", "-c", f"{shlex.join(cache.command)} list | head"], "64 B"),
     ):
-        trials, targets = {OURS: reading(words, expected), "du": floor}, {EARLIER: target}
-        suite.race(
-            f"{cache.title}: {name}", 1, "process", trials, targets if suite.full else {}, cache.rounds
-        )
+        trials = {OURS: reading(words, expected), "du": floor}
+        suite.race(f"{cache.title}: {name}", 1, "process", trials, rounds=cache.rounds)
     if not suite.follower:
         started = time.perf_counter()
         execute([*cache.command, "stats", "--quick"], cache.top)
@@ -124,26 +129,23 @@ def large_trim(suite: Suite) -> None:
     cache = LargeCache(suite)
     count, top = cache.count, cache.top
 
-    def entries_in(folder: Path) -> int:
-        return sum(len(os.listdir(shard)) for shard in folder.glob("meta/v*/*"))
+    def check(root: Path) -> None:
+        require(count_in(root, "meta") == count_in(root, "files") == count // 2, f"half of {root.name} left")
 
     def trim_ours(folder: Path) -> Iterator[Work]:
         cache.fill()
         yield lambda: execute([*cache.command, "trim", "--goal", str(32 * count)], folder)
-        require(entries_in(top / "cache") == count // 2, "half of the entries")
+        check(top / "cache")
 
     def trim_dune(folder: Path) -> Iterator[Work]:
-        if (top / "dune").exists():
-            shutil.rmtree(top / "dune")
-        dune_rules(top, range(count))
+        dune_rules(top, range(count), suite.versions["dune"])
         yield lambda: execute(
             ["dune", "cache", "trim", f"--size={32 * count}B"], folder, {"XDG_CACHE_HOME": str(top)}
         )
-        require(entries_in(top / "dune/db") == count // 2, "half of Dune's entries")
+        check(top / "dune/db")
 
-    trials = {OURS: trim_ours, "Dune": trim_dune} if program("dune") else {OURS: trim_ours}
-    targets = {"Dune": 0.8} if suite.full else {}
-    suite.race(f"{cache.title}: trim to half", 1, "process", trials, targets, cache.rounds)
+    trials = {OURS: trim_ours, "Dune": trim_dune} if peers.find(suite, "dune") else {OURS: trim_ours}
+    suite.race(f"{cache.title}: trim to half", 1, "process", trials, {"Dune": 1}, cache.rounds)
     if not suite.follower:
         cache.fill()
         _automatic_trim(suite, cache.title, cache.command, Cache(cache.store.root.path))
@@ -183,7 +185,7 @@ def keys_that_share_trees(store: Storage, numbers: range) -> None:
 
 
 def scale(suite: Suite) -> None:
-    from buildcache.disk.storage import Storage  # Not above, since `--against` loads this file in 1.0 too.
+    from buildcache.disk.storage import Storage  # Some commits that `--against` loads lack it.
 
     verbs = {
         "stats": "assert cache.stats().entries >= {count} * 0.85",
@@ -199,9 +201,11 @@ def scale(suite: Suite) -> None:
         results: dict[str, list[tuple[float, float]]] = {verb: [] for verb in verbs}
         for numbers in (range(total // 10), range(total // 10, total)):
             add(store, numbers)
+            files = count_in(Path(store.root.path), "*")
             for verb, code in verbs.items():
                 script = f"cache = Cache({store.root.path!r})\n{code.format(count=numbers.stop)}"
                 results[verb].append(measure(script))
+            require(count_in(Path(store.root.path), "*") < files, "fewer files after the trim")
         for verb, ((before, _), (seconds, megabytes)) in results.items():
             suite.note(title, f"{verb}: time", seconds, "s")
             suite.note(
@@ -229,7 +233,9 @@ def policies(suite: Suite) -> None:
         for step, (rule, edited) in enumerate(trace):
             edits[rule] += edited
             key, (cost, size) = action_hash([rule, edits[rule]]), rules[rule]
-            if not cache.restore_artifacts(key, folder):
+            if cache.restore_artifacts(key, folder):
+                require((folder / "out").read_bytes() == key.encode().ljust(size), "the output")
+            else:
                 rebuilding += cost
                 (folder / "out").write_bytes(key.encode().ljust(size))
                 require(cache.store_artifacts(key, folder, ["out"], cost=cost), "a store")

@@ -2,11 +2,11 @@ import re
 
 import pytest
 
-from benchmarks.harness import Figure, Suite
+from benchmarks.harness import CheckError, Figure, Suite, require
 from benchmarks.report import growths, markdown
 from tests.support import PROJECT, python, sh
 
-RELEASE = "4cfb8ac"
+RELEASE = "b11e021"
 
 
 def test_only_ratios_that_both_runs_have_are_compared():
@@ -37,7 +37,19 @@ def test_rounds_interleave_and_a_missed_target_is_shown(tmp_path):
     assert [figure.name for figure in suite.figures] == ["to peer"] and "missed" in markdown(suite)
 
 
-def test_release_1_1_has_all_that_the_workloads_import_so_that_it_can_be_raced(tmp_path):
+def test_a_race_that_is_out_of_time_ends_after_three_rounds(tmp_path):
+    suite = Suite(tmp_path, full=False, rounds=9, seconds=0)
+    suite.race("work", 1, "file", {"buildcache": lambda folder: iter([list])})
+    assert suite.timings[0].rounds == 3
+
+
+def test_the_last_of_the_turns_is_checked_too(tmp_path):
+    turns = iter([(list, list), (list, lambda: require(False, "the last output"))])
+    with pytest.raises(CheckError, match="the last output"):
+        Suite(tmp_path, full=False, rounds=1).race_in_turns("work", 1, "rule", {"buildcache": turns}, {}, 2)
+
+
+def test_release_1_2_has_all_that_the_workloads_import_so_that_it_can_be_raced(tmp_path):
     if sh(["git", "cat-file", "-e", RELEASE], cwd=PROJECT, check=False).returncode:
         pytest.skip("this checkout lacks the history")
     sh(f"git archive {RELEASE} buildcache | tar -xC {tmp_path}", cwd=PROJECT)
