@@ -1,7 +1,7 @@
 """A build cache that restores outputs as hard links and checks every hit.
 
 The public surface is what this module exports, with `buildcache.reports`, `buildcache.run`,
-`buildcache.scons` and `buildcache.pkg`. Every other module may change.
+`buildcache.scons`, `buildcache.setuptools` and `buildcache.pkg`. Every other module may change.
 """
 
 TYPE_CHECKING = False
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     )
     from buildcache.rules import Rule
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "AlreadyPresent",
