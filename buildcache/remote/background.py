@@ -12,7 +12,7 @@ from buildcache.base import events
 from buildcache.base.units import first_few
 from buildcache.disk.root import Root
 from buildcache.errors import Miss, describe
-from buildcache.remote import workers
+from buildcache.remote import step_notes, workers
 from buildcache.remote.step_notes import Replacement
 from buildcache.remote.upload import Uploader
 from buildcache.reports import TransferReport
@@ -59,6 +59,7 @@ class UploadQueue:
             events.warn(message)
 
     def _serve(self) -> None:
+        connection = self._uploader.connection
         while batch := self._take():
             report = TransferReport()
             try:
@@ -66,12 +67,12 @@ class UploadQueue:
                 tuples = [each for each in batch if isinstance(each, tuple)]
                 self._uploader.send_bindings([each for each in tuples if len(each) == 2], report)
                 self._uploader.withdraw([each[0] for each in tuples if len(each) == 1], report)
-                self._uploader.send_step_notes([each for each in batch if isinstance(each, Replacement)])
+                step_notes.send(connection, [each for each in batch if isinstance(each, Replacement)])
             except Exception as error:
                 reason = describe(error) if isinstance(error, Miss | OSError) else repr(error)
                 named = (each for each in batch if not isinstance(each, Replacement))
                 report.missed = {each if isinstance(each, str) else "/".join(each): reason for each in named}
-            self._uploader.connection.health.count("failed_uploads", len(report.missed))
+            connection.health.count("failed_uploads", len(report.missed))
             if len(self._unsent) < _MOST_WAITING:
                 self._unsent |= report.missed
             for name, reason in report.missed.items():

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from _thread import allocate_lock
+from collections.abc import Iterable, Sequence
 
-from buildcache.disk.storage import CURRENT, content_name, entry_name
+from buildcache.base import events
+from buildcache.base.config import Settings
+from buildcache.disk.storage import CURRENT, Storage, content_name, entry_name
 from buildcache.engine import needs
 from buildcache.engine.transfer import Transfer
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets
 from buildcache.format.entries import Entry, ids_of, is_id
+from buildcache.format.nodes import Node
 from buildcache.remote import stores, waiting, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
@@ -20,12 +24,6 @@ from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
-
-    from buildcache.base.config import Settings
-    from buildcache.base.events import Progress
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
     from buildcache.format.pool_records import PoolRecord
     from buildcache.remote.background import Upload, UploadQueue
     from buildcache.remote.upload import Uploader
@@ -37,7 +35,7 @@ class Remote:
     A build's look-ups wait only briefly. `push` and `pull` use `uploader` and `downloader`, which persist.
     """
 
-    def __init__(self, settings: Settings, storage: Storage, progress: Progress) -> None:
+    def __init__(self, settings: Settings, storage: Storage, progress: events.Progress) -> None:
         self._settings = settings
         self._storage = storage
         self._progress = progress
@@ -47,45 +45,43 @@ class Remote:
         self._checked = None if renew is None else Checked(storage.root, settings.remote_url or "", renew)
         self._fetched: set[str] = set()  # The ids that were downloaded, but not yet counted as hits.
         self._budget = waiting.WaitBudget(self._health.shared("debt"))
-        reading = Connection(self._health, self._budget, progress, writing=False)
-        self._reader = Downloader(reading, settings.signing_key, self._seen)
-        self._writing = Connection(
-            self._health, waiting.Backoff(waiting.LIMIT), progress, writing=True, quiet=True
-        )
+        self._reading = Connection(self._health, self._seen, self._budget, progress, writing=False)
+        self._reader = Downloader(self._reading)
+        backoff = waiting.Backoff(waiting.LIMIT)
+        self._writing = Connection(self._health, self._seen, backoff, progress, writing=True, quiet=True)
         self._uploads: UploadQueue | None = None
         self._guard = allocate_lock()
 
+    def _transfer(self) -> Transfer:
+        """Begin a build's download, or raise Miss if the remote cannot be used."""
+        self._reading.check()
+        return Transfer(self._reader, self._storage)
+
     def read_through(self, ids: list[str], only: list[str] | None) -> dict[str, Miss]:
         """Download entries and their content to local storage. Return a Miss for each id that failed."""
-        self._reader.connection.check()
-        failed = (transfer := Transfer(self._reader, self._storage)).fill(ids, only)
+        failed = (transfer := self._transfer()).fill(ids, only)
         self._fetched.update(entry.id for entry in transfer.written)
         self.renew(transfer.written if only is None else [])
         return failed
 
     def read_entries(self, ids: list[str], *, with_records: bool) -> dict[str, Miss]:
         """As `read_through`, but download no content."""
-        self._reader.connection.check()
-        failed = (transfer := Transfer(self._reader, self._storage)).fill_entries(
-            ids, with_records=with_records
-        )
+        failed = (transfer := self._transfer()).fill_entries(ids, with_records=with_records)
         self._fetched.update(entry.id for entry in transfer.written)
         self.renew(transfer.written, shallow=True)
         return failed
 
     def read_listings(self, nodes: list[Node]) -> None:
-        self._reader.connection.check()
-        Transfer(self._reader, self._storage).fetch_listings(nodes)
+        self._transfer().fetch_listings(nodes)
 
     def read_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
         """Download some outputs of each entry, by its id, unless that has since been withdrawn."""
-        self._reader.connection.check()
-        entries = []
+        transfer, entries = self._transfer(), []
         for entry_id in groups:
             with suppress(Miss):
                 entries.append(self._storage.read_entry(entry_id))
         objections = self._reader.vet(entries)
-        failed = Transfer(self._reader, self._storage).fetch_content(groups) | objections()
+        failed = transfer.fetch_content(groups) | objections()
         for entry in entries:
             if entry.id in failed and failed[entry.id].kind == withdrawals.KIND:
                 withdrawals.forget_here(self._storage, entry)
@@ -120,7 +116,7 @@ class Remote:
     def results_under(self, ids: list[str]) -> dict[str, Entry | Miss]:
         """Fetch the remote's current entry for each id, without storing it or its content."""
         try:
-            self._reader.connection.check()
+            self._reading.check()
             return dict(zip(ids, self._reader.entries(ids), strict=True))
         except Miss as miss:
             return dict.fromkeys(ids, miss)
@@ -130,7 +126,7 @@ class Remote:
 
     def peek(self, key: str) -> Entry | None:
         with suppress(Miss):
-            self._reader.connection.check()
+            self._reading.check()
             found = [each for each in self._reader.entries([*ids_of(key)]) if isinstance(each, Entry)]
             return found[0] if found and not self._reader.withdrawals.among(found) else None
         return None
@@ -138,20 +134,17 @@ class Remote:
     def read_step_note(self, step_id: str) -> bytes:
         from buildcache.remote import step_notes
 
-        return step_notes.fetch(self._reader.connection, self._settings.signing_key, step_id)
+        return step_notes.fetch(self._reading, step_id)
 
     def fetch_missing(self, keys: Sequence[str]) -> None:
         with suppress(Miss):
-            self._reader.connection.check()
-            Transfer(self._reader, self._storage).fill(
-                [name for key in absent(self._storage, keys) for name in ids_of(key)]
-            )
+            self._transfer().fill([name for key in absent(self._storage, keys) for name in ids_of(key)])
 
     def fetch_binding(self, pool: str, name: str) -> PoolRecord:
         """Bring a binding's data into the vault. The caller holds the pools' lock."""
         from buildcache.disk import pool_files
 
-        self._reader.connection.check()
+        self._reading.check()
         (record,) = self._reader.records([pool_files.binding_name(pool, name)])
         if isinstance(record, Miss):
             raise record
@@ -174,10 +167,10 @@ class Remote:
     def reinstate(self, entry: Entry) -> None:
         with suppress(Miss):
             self._writing.check()
-            Withdrawals(self._writing, self._settings.signing_key).undo(entry)
+            Withdrawals(self._writing).undo(entry)
 
     def downloader(self) -> Downloader:
-        return Downloader(self._for_a_transfer(writing=False), self._settings.signing_key, self._seen)
+        return Downloader(self._for_a_transfer(writing=False))
 
     def uploader(self) -> Uploader:
         self._seen.forget_all()  # An explicit push checks the remote afresh.
@@ -187,12 +180,12 @@ class Remote:
         from buildcache.remote.upload import Uploader
 
         self._seen.is_writer = True
-        return Uploader(connection, self._storage, self._settings.signing_key, self._seen)
+        return Uploader(connection, self._storage)
 
     def try_reading(self) -> None:
         """Test read access by requesting a random entry. Raise Miss unless the remote reports it absent."""
         self._health.try_again()
-        self._reader.connection.check(own_only=True)
+        self._reading.check(own_only=True)
         (miss,) = self._reader.entries([os.urandom(16).hex()])
         if isinstance(miss, Miss) and miss.kind != "absent":
             raise miss
@@ -201,33 +194,27 @@ class Remote:
         """Test write access: put an object, read it back and delete it. Return its name if it remains."""
         name = f"doctor-{os.urandom(8).hex()}"
         self._health.try_again()
-        connection = Connection(self._health, self._budget, self._progress, writing=True)
+        connection = Connection(self._health, self._seen, self._budget, self._progress, writing=True)
         connection.check(own_only=True)
-        if miss := connection.map(
-            "Writing", lambda each: connection.put(each, b"doctor", is_read_back=True), [name]
-        )[0]:
-            raise miss
-        return name if connection.map("Deleting", connection.delete, [name])[0] else None
+        connection.one("Writing", lambda each: connection.put(each, b"doctor", is_read_back=True), name)
+        return name if connection.failures("Deleting", connection.delete, [name]) else None
 
     def sample_records(self, known: list[str], most: int) -> dict[str, bytes]:
         """Return up to `most` raw entries by name. If the remote cannot list, request the `known` ids."""
-        connection = self._reader.connection
+        connection = self._reading
         connection.check(own_only=True)
         if stores.can_list(self._settings):
             (listed,) = connection.map("", lambda top: connection.names_below(top, most), [f"meta/{CURRENT}"])
             known = list(map(os.path.basename, listed)) if isinstance(listed, list) else known
         names = [entry_name(each) for each in known if is_id(each)][:most]
-        responses = connection.map("", lambda name: connection.get_small(name, stores.CHUNK), names)
-        return {
-            name: found[0] for name, found in zip(names, responses, strict=True) if isinstance(found, tuple)
-        }
+        found = connection.map("", lambda name: connection.get_small(name, stores.CHUNK), names)
+        return {name: each[0] for name, each in zip(names, found, strict=True) if isinstance(each, tuple)}
 
     def _for_a_transfer(self, *, writing: bool) -> Connection:
         """Open a connection for `push` or `pull`. It ignores any cooldown, since the user asked for it."""
         self._health.try_again()
-        connection = Connection(
-            self._health, waiting.Backoff(waiting.TRANSFER_LIMIT), self._progress, writing=writing
-        )
+        backoff = waiting.Backoff(waiting.TRANSFER_LIMIT)
+        connection = Connection(self._health, self._seen, backoff, self._progress, writing=writing)
         connection.check(own_only=True)
         return connection
 

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator, Sequence
     from typing import TypeVar
 
+    from buildcache.base.config import Settings
     from buildcache.base.events import Progress
     from buildcache.remote.health import Health
+    from buildcache.remote.renewal import Seen
     from buildcache.remote.stores import Found, Store
 
     T = TypeVar("T")
@@ -45,13 +47,15 @@ class Connection:
     def __init__(
         self,
         health: Health,
+        seen: Seen,
         waiting: WaitBudget | Backoff,
         progress: Progress,
         *,
         writing: bool,
         quiet: bool = False,
     ) -> None:
-        self.health = health
+        self.health, self.seen = health, seen
+        self.signing_key = health.settings.signing_key
         self._waiting = waiting
         self._progress = progress
         self._writing = writing
@@ -85,17 +89,15 @@ class Connection:
         timeout = _UPLOAD_TIMEOUT if self._writing else limit + 1
         started = time.monotonic()
 
-        def log_in(writing: bool) -> Store:
-            return open_store(settings, timeout, writing=writing)
+        def log_in(settings: Settings) -> Store:
+            return open_store(settings, timeout, writing=self._writing or settings.remote_write)
 
         def watch(done: int) -> None:
             if time.monotonic() > started + limit:
                 raise Fault(f"cannot be used, since opening it and logging in took over {limit:.0f} s")
 
         try:
-            (store,) = map_on_threads(
-                log_in, [self._writing or settings.remote_write], 1, watch, or_here=True
-            )
+            (store,) = map_on_threads(log_in, [settings], 1, watch, or_here=True)
         except RemoteError as error:
             if time.monotonic() < started + _SLOW_FAILURE:
                 raise self.health.warn(str(error)) from None
@@ -137,6 +139,17 @@ class Connection:
         return map_on_threads(
             lambda item: self._persist(work, item), items, width, watch, or_here=self._backs_off
         )
+
+    def one(self, task: str, work: Callable[[T], R], item: T) -> R:
+        """As `map`, for a single item, whose Miss is raised."""
+        (result,) = self.map(task, work, [item])
+        if isinstance(result, Miss):
+            raise result
+        return result
+
+    def failures(self, task: str, work: Callable[[str], None], names: list[str]) -> dict[str, Miss]:
+        """As `map`, but return only the Miss of each name that failed."""
+        return {name: miss for name, miss in zip(names, self.map(task, work, names), strict=True) if miss}
 
     def _persist(self, work: Callable[[T], R], item: T) -> R:
         """Run `work` on one item, and retry after each fault until `waiting` or the fault says to stop."""
@@ -193,7 +206,7 @@ class Connection:
             raise
         chunks = chain([first := next(found.chunks, b"")], found.chunks)
         if first.removeprefix(codecs.BOM_UTF8).lstrip()[:1] == b"<":
-            raise faults.a_page()
+            raise faults.of_the_login(faults.A_PAGE)
         if found.length is None or found.length > most:
             raise limits.exceeded("the size of a record on the remote", most)
         return b"".join(chunks), found.age
@@ -244,9 +257,9 @@ class Connection:
         try:
             return self._request(describe)
         except Miss as miss:
-            if miss.kind != "absent":
-                raise
-        return None
+            if miss.kind == "absent":
+                return None
+            raise
 
     def put(
         self, name: str, data: bytes, what: str = "", *, is_read_back: bool = False, if_absent: bool = False
@@ -284,7 +297,7 @@ class Connection:
                     self.put(name, data, what, if_absent=if_absent)
                     is_kept = self._exists(name)
                 if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
-                    raise faults.keeps_nothing()
+                    raise Fault(faults.KEEPS_NOTHING, WRITING)
                 proof.write("a record was read back")
 
     def _exists(self, name: str) -> bool:
@@ -314,7 +327,7 @@ class Connection:
         assert self._store, "`check` comes first"
         while seconds := self.health.pause_left():
             if not self._waiting.pause(seconds):
-                raise faults.asks_for_a_pause(EVERYTHING if self._backs_off else BUILDS)
+                raise Fault(faults.LONG_PAUSE, EVERYTHING if self._backs_off else BUILDS)
         self.health.check(self._stopped_by, own_only=True)
         started = time.monotonic()
         self._waiting.opened(sent)

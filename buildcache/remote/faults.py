@@ -20,6 +20,9 @@ NO_TLS = "does not speak TLS: use http://"
 UNKNOWN_HOST = "cannot be reached, since its host name is not known: correct the URL"
 NO_LISTENER = "cannot be reached, since nothing listens on its port: start it, or correct the URL"
 SILENT = "is too slow, or hangs"
+A_PAGE = "answers with a web page, such as a sign-in page: give it a login, or correct the URL"
+KEEPS_NOTHING = "says that it takes uploads, but does not give them back: correct the URL or the login"
+LONG_PAUSE = "is throttling requests, and asks for a longer pause than we wait: try again later"
 
 _REMEDIES = {405: "allow PUT there, or turn remote_write off", 413: "raise its limit on a request's size"}
 
@@ -73,25 +76,9 @@ def of_the_login(reason: str, stops: str = EVERYTHING) -> Fault:
     return fault
 
 
-def a_page() -> Fault:
-    return of_the_login(
-        "answers with a web page, such as a sign-in page: give it a login, or correct the URL"
-    )
-
-
-def keeps_nothing() -> Fault:
-    return Fault(
-        "says that it takes uploads, but does not give them back: correct the URL or the login", WRITING
-    )
-
-
 def proxy_in(variable: str, response: str = "") -> Fault:
     proxy = f"the proxy in {variable}, which {response}" if response else f"the proxy in {variable}"
     return Fault(f"cannot be reached through {proxy}: correct that, or add the host to NO_PROXY")
-
-
-def asks_for_a_pause(stops: str) -> Fault:
-    return Fault("is throttling requests, and asks for a longer pause than we wait: try again later", stops)
 
 
 def reset() -> Fault:

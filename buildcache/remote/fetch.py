@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from buildcache.format.nodes import Node
     from buildcache.format.pool_records import PoolRecord
     from buildcache.remote.connection import Connection
-    from buildcache.remote.renewal import Seen
 
     T = TypeVar("T")
 
@@ -33,12 +32,10 @@ _MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
 class Downloader:
     """The remote as a source from which a `Transfer` fills local storage."""
 
-    def __init__(self, connection: Connection, signing_key: str | None, seen: Seen) -> None:
-        self.connection = connection
-        self._signing_key = signing_key
-        self._seen = seen
+    def __init__(self, connection: Connection) -> None:
+        self.connection, self._seen = connection, connection.seen
         self.has_seen_signatures = False
-        self.withdrawals = Withdrawals(connection, signing_key)
+        self.withdrawals = Withdrawals(connection)
 
     def entries(self, ids: list[str]) -> list[Entry | Miss]:
         """Fetch the entry with each id, even if it was withdrawn. `vet` checks for withdrawals."""
@@ -49,12 +46,9 @@ class Downloader:
 
     def listing(self, tree: Node) -> list[Node]:
         def fetch(node: Node) -> bytes:
-            return _first_bytes(
-                wire.download(self.connection, node, self._seen), min(node.size, limits.RECORD_BYTES) + 1
-            )
+            return _first_bytes(wire.download(self.connection, node), min(node.size, limits.RECORD_BYTES) + 1)
 
-        if isinstance(data := self.connection.map("Comparing", fetch, [tree])[0], Miss):
-            raise data
+        data = self.connection.one("Comparing", fetch, tree)
         if hashing.hash_bytes(tree.kind, data) != tree.digest:
             raise Miss("damaged", f"the remote's listing of {tree.name!r} does not match its hash")
         return trees.decode(data)
@@ -90,10 +84,7 @@ class Downloader:
         return [refused.get(index, problem) for index, problem in enumerate(problems)]
 
     def names_below(self, prefix: str) -> list[str]:
-        (names,) = self.connection.map("Listing", self.connection.names_below, [prefix])
-        if isinstance(names, Miss):
-            raise names
-        return names
+        return self.connection.one("Listing", self.connection.names_below, prefix)
 
     def names_in_shards(self, folder: str) -> tuple[list[str], Miss | None]:
         """List a folder of `ab/ab...` names. Also return a Miss if a stray object hid some of them."""
@@ -134,14 +125,14 @@ class Downloader:
             if not (found := self.connection.get_small(name, limits.RECORD_BYTES + signing.OVERHEAD)):
                 raise absent()
             self.has_seen_signatures |= signing.is_signed(found[0])
-            return decode(signing.unwrap(self._signing_key, name, found[0])), found[1]
+            return decode(signing.unwrap(self.connection.signing_key, name, found[0])), found[1]
         except Miss as miss:
             self._notice(miss)
             raise
 
     def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
         """Return a small piece's bytes, unverified. Stream a large one into `storage`, and return None."""
-        chunks = wire.download(self.connection, node, self._seen, folder)
+        chunks = wire.download(self.connection, node, folder)
         try:
             if node.size <= _SMALL:
                 return _first_bytes(chunks, node.size + 1)

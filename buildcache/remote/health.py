@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
 
+from buildcache.base.config import Settings
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 from buildcache.keys import action_hash
@@ -11,13 +14,6 @@ from buildcache.remote.faults import BUILDS, EVERYTHING, WRITING, Fault
 from buildcache.remote.stores.opening import identity
 from buildcache.state import counters
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.base.config import Settings
-    from buildcache.disk.root import Root
 
 COOLDOWN = 60.0
 

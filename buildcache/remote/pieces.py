@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -15,11 +16,12 @@ from buildcache.format import hashing
 from buildcache.format.nodes import Node
 from buildcache.remote import wire
 from buildcache.remote.connection import Connection
-from buildcache.remote.renewal import Seen
 from buildcache.reports import TransferReport
 from buildcache.system import os
 
 _LARGE_AT_ONCE = 4  # The most large parts that are held in memory at once.
+
+Group = tuple[Storage, list[Node], bytes | None]  # Where the nodes lie, and the value if an entry carries it.
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,11 @@ class _Part:
 
 
 class PieceSender:
-    def __init__(self, connection: Connection, seen: Seen) -> None:
-        self._connection, self._seen = connection, seen
+    def __init__(self, connection: Connection) -> None:
+        self._connection, self._seen = connection, connection.seen
         self._large = threading.Semaphore(_LARGE_AT_ONCE)
 
-    def send(
-        self, groups: dict[str, tuple[Storage, list[Node], bytes | None]], report: TransferReport, force: bool
-    ) -> dict[str, Miss]:
+    def send(self, groups: Mapping[str, Group], report: TransferReport, force: bool) -> dict[str, Miss]:
         """Upload the content of each group of nodes. Return a Miss for each group left incomplete."""
         failed: dict[str, Miss] = {}
         digests: dict[str, list[str]] = {}
@@ -73,15 +73,12 @@ class PieceSender:
         # each part is checked against that reading as it is sent.
         hashes: dict[str, list[bytes]] = {}
         for part in missing:
-            if (
-                part.size < part.node.size
-                and part.node.digest not in hashes
-                and part.node.digest not in problems
-            ):
+            digest = part.node.digest
+            if part.size < part.node.size and digest not in hashes and digest not in problems:
                 try:
-                    hashes[part.node.digest] = _hash_parts(part.node, part.path)
+                    hashes[digest] = _hash_parts(part.node, part.path)
                 except Miss as miss:
-                    problems[part.node.digest] = miss
+                    problems[digest] = miss
         missing = [part for part in missing if part.node.digest not in problems]
         responses = self._connection.map("Uploading", lambda part: self._put_part(part, hashes), missing)
         for part, problem in zip(missing, responses, strict=True):
@@ -89,9 +86,7 @@ class PieceSender:
                 problems[part.node.digest] = problem
             else:
                 report.content_bytes += part.size
-        self._seen.suspect.difference_update(
-            part.node.digest for part in missing if part.node.digest not in problems
-        )
+        self._seen.suspect.difference_update({part.node.digest for part in missing} - problems.keys())
         return problems
 
     def _is_lacking(self, part: _Part) -> bool:

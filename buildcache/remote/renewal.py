@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import time
 
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress
+from buildcache.format.entries import Entry
 from buildcache.fs import files, temp
 from buildcache.keys import action_hash
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.root import Root
-    from buildcache.format.entries import Entry
 
 _MOST_REMEMBERED = 100_000
 _TRUSTED_SECONDS = 30.0
@@ -74,9 +71,8 @@ class Checked:
     def _load(self) -> None:
         self._ids, self._on_disk, since = set(), b"", time.time()
         with suppress(OSError, Miss):
-            if (
-                status := files.status_of(f"{self._path}-since")
-            ) and 0 <= since - status.st_mtime < self._period:
+            status = files.status_of(f"{self._path}-since")
+            if status and 0 <= since - status.st_mtime < self._period:
                 since = status.st_mtime
                 self._on_disk = files.read(self._path) if os.path.exists(self._path) else b""
             else:

@@ -33,9 +33,8 @@ def is_signed_with(key: str, name: str, data: bytes) -> bool:
 def unwrap(key: str | None, name: str, data: bytes) -> bytes:
     """Return the record without its signature. With a `key`, raise Miss unless that key signed it."""
     signed = is_signed(data)
-    record = data[OVERHEAD:] if signed else data
     if key is not None and not signed:
         raise Miss("unsigned", "the remote's record is not signed")
     if key is not None and not is_signed_with(key, name, data):
         raise Miss("unsigned", "the remote's record has a wrong signature")
-    return record
+    return data[OVERHEAD:] if signed else data

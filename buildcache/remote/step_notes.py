@@ -22,29 +22,28 @@ class Replacement:
         self.old: bytes | None = None
 
 
-def fetch(connection: Connection, signing_key: str | None, step_id: str) -> bytes:
+def fetch(connection: Connection, step_id: str) -> bytes:
     """Return a step's note, or b"" if there is none that can be trusted."""
     with suppress(Miss):
         connection.check()
-        (found,) = connection.map("", lambda each: _get(connection, signing_key, each), [step_id])
-        return found if isinstance(found, bytes) else b""
+        return connection.one("", lambda each: _get(connection, each), step_id)
     return b""
 
 
-def send(connection: Connection, signing_key: str | None, notes: list[Replacement]) -> None:
+def send(connection: Connection, notes: list[Replacement]) -> None:
     def put(note: Replacement) -> None:
         if note.keeps_old and note.old is None:
-            note.old = _get(connection, signing_key, note.step_id)
-        connection.put(name := _name(note.step_id), signing.sign(signing_key, name, note.data))
+            note.old = _get(connection, note.step_id)
+        connection.put(name := _name(note.step_id), signing.sign(connection.signing_key, name, note.data))
 
     with suppress(Miss):
         connection.map("", put, list({note.step_id: note for note in notes}.values()))
 
 
-def _get(connection: Connection, signing_key: str | None, step_id: str) -> bytes:
+def _get(connection: Connection, step_id: str) -> bytes:
     try:
         found = connection.get_small(name := _name(step_id), limits.RECORD_BYTES)
-        return signing.unwrap(signing_key, name, found[0]) if found else b""
+        return signing.unwrap(connection.signing_key, name, found[0]) if found else b""
     except Miss as miss:
         if miss.kind == "remote":
             raise

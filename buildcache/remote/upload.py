@@ -16,14 +16,14 @@ from buildcache.errors import Miss
 from buildcache.format import entries, pool_records, sets, trees
 from buildcache.format.entries import ACTION, Entry, ids_of, key_of
 from buildcache.format.pool_records import PoolRecord
-from buildcache.remote import signing, step_notes, wire, withdrawals
+from buildcache.remote import signing, wire, withdrawals
 from buildcache.remote.connection import Connection
 from buildcache.remote.fetch import Downloader
 from buildcache.remote.pieces import PieceSender
-from buildcache.remote.renewal import Seen
 from buildcache.remote.stores import Taken
 from buildcache.reports import TransferReport
 from buildcache.state import superseded
+from buildcache.state.superseded import is_local_mark
 from buildcache.system import os
 
 _FRESH = 600  # Seconds for which we assume that a dependency which we uploaded is still on the remote.
@@ -31,101 +31,80 @@ _FRESH = 600  # Seconds for which we assume that a dependency which we uploaded 
 # in case the server holds something under the name that it does not show.
 _IF_ABSENT = (True, True, False)
 
-Found = dict[str, tuple[Storage, Entry]]
+# Each of these is by entry id.
+Found = dict[str, Entry]
+Tiers = dict[str, Storage]
+Failed = dict[str, Miss]
 
 
 class Uploader:
-    def __init__(self, connection: Connection, storage: Storage, signing_key: str | None, seen: Seen) -> None:
-        self.connection, self._storage, self._signing_key = connection, storage, signing_key
-        self._seen = seen
-        self._reader, self._pieces = Downloader(connection, signing_key, seen), PieceSender(connection, seen)
+    def __init__(self, connection: Connection, storage: Storage) -> None:
+        self.connection, self._storage, self._seen = connection, storage, connection.seen
+        self._reader, self._pieces = Downloader(connection), PieceSender(connection)
         self._sent: dict[tuple[str, str], float] = {}
 
     def send_entries(self, ids: list[str], report: TransferReport, force: bool = False) -> None:
         """Upload entries with their content and dependencies. `force` resends what the remote already has."""
-        found, failed = self._gather(ids)
+        finder = needs.Finder(self._storage)
+        found, failed = self._gather(ids, finder)
         for key, miss in self._tell(list(dict.fromkeys(map(key_of, ids))), []).items():
             failed |= dict.fromkeys(ids_of(key), miss)
             self._report({key: miss}, report)
-        found = {
-            name: pair
-            for name, pair in found.items()
-            if not superseded.is_local_mark(pair[1]) and name not in failed
-        }
+        found = {name: entry for name, entry in found.items() if not (is_local_mark(entry) or name in failed)}
         there: set[str] = set()
         unsettled = found
         for if_absent in _IF_ABSENT:
-            there |= self._send(unsettled, failed, report, force=force, if_absent=if_absent)
+            there |= self._send(unsettled, finder.tiers, failed, report, force, if_absent)
             # Where another writer came first, compare our result with theirs as if it had been there before.
             lost = {name for name, miss in failed.items() if isinstance(miss, Taken)}
             if not lost:
                 break
             failed = {name: miss for name, miss in failed.items() if name not in lost}
-            unsettled = {name: pair for name, pair in found.items() if {name, key_of(name)} & lost}
+            unsettled = {name: entry for name, entry in found.items() if {name, key_of(name)} & lost}
         done = found.keys() - failed.keys() - there
-        self._sent |= {(entry_id, found[entry_id][1].fingerprint()): time.monotonic() for entry_id in done}
+        self._sent |= {(entry_id, found[entry_id].fingerprint()): time.monotonic() for entry_id in done}
         report.entries += len(done) + len(there)
-        missed = {
-            key_of(entry_id): failed[entry_id]
-            for entry_id in ids
-            if entry_id in failed and entry_id not in there
-        }
-        self._report(
-            {
-                key: miss
-                for key, miss in missed.items()
-                if miss.kind != withdrawals.KIND and key not in report.missed
-            },
-            report,
-        )
+        missed = {key_of(name): failed[name] for name in ids if name in failed and name not in there}
+        for key, miss in missed.items():
+            if miss.kind != withdrawals.KIND and key not in report.missed:
+                self._report({key: miss}, report)
 
     def _send(
-        self, found: Found, failed: dict[str, Miss], report: TransferReport, *, force: bool, if_absent: bool
+        self, found: Found, tiers: Tiers, failed: Failed, report: TransferReport, force: bool, if_absent: bool
     ) -> set[str]:
         """Upload what the remote lacks, adding errors to `failed`. Return ids whose remote result stays."""
         there, to_put, absent = self._compare(found, failed, report)
-        found = {name: pair for name, pair in found.items() if name not in there}
+        found = {name: entry for name, entry in found.items() if name not in there}
         groups = {
-            name: (tier, entry.nodes, entry.carried_value())
-            for name, (tier, entry) in found.items()
+            name: (tiers[name], entry.nodes, entry.carried_value())
+            for name, entry in found.items()
             # A set is stored whole in its entry, so no reader requests its content.
             if name not in failed and not sets.is_set(entry)
         }
         failed |= self._pieces.send(groups, report, force)
 
-        def put(entry: Entry) -> None:
-            name = entry_name(entry.id)
-            self._put_record(name, entries.encode(entry), if_absent=if_absent and entry.id in absent)
-            self._seen.forget(name)
+        def put(entry_id: str) -> None:
+            self._put_entry(found[entry_id], if_absent=if_absent and entry_id in absent)
+            self._seen.forget(entry_name(entry_id))
 
-        for layer in needs.in_layers(found, lambda entry_id: found[entry_id][1].needs):
-            for entry in (found[entry_id][1] for entry_id in layer):
+        for layer in needs.in_layers(found, lambda entry_id: found[entry_id].needs):
+            for entry in (found[entry_id] for entry_id in layer):
                 if unmet := next((failed[needed] for needed in entry.needs if needed in failed), None):
                     failed.setdefault(entry.id, unmet)
-            ready = [
-                found[entry_id][1]
-                for entry_id in layer
-                if entry_id not in failed and (force or entry_id in to_put)
-            ]
-            responses = self.connection.map("Uploading entries", put, ready)
-            failed |= {entry.id: miss for entry, miss in zip(ready, responses, strict=True) if miss}
+            ready = [name for name in layer if name not in failed and (force or name in to_put)]
+            failed |= self.connection.failures("Uploading entries", put, ready)
         return there
 
-    def _gather(self, ids: list[str]) -> tuple[Found, dict[str, Miss]]:
+    def _gather(self, ids: list[str], finder: needs.Finder) -> tuple[Found, Failed]:
         """Read local entries and those that they need. Return the ones found, and a Miss for each other."""
-        finder, recently = needs.Finder(self._storage), time.monotonic() - _FRESH
+        recently = time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
         found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
         for entry in [each for each in found.values() if isinstance(each, Entry)]:
             if (record := entry.id + ACTION) in entry.needs and record not in found:
                 (found[record],) = finder.read([record])
-        return (
-            {name: (finder.tiers[name], entry) for name, entry in found.items() if isinstance(entry, Entry)},
-            {name: miss for name, miss in found.items() if isinstance(miss, Miss)},
-        )
-
-    def send_step_notes(self, notes: list[step_notes.Replacement]) -> None:
-        step_notes.send(self.connection, self._signing_key, notes)
+        failed = {name: miss for name, miss in found.items() if isinstance(miss, Miss)}
+        return {name: entry for name, entry in found.items() if isinstance(entry, Entry)}, failed
 
     # Withdrawing
 
@@ -147,7 +126,8 @@ class Uploader:
                 raise faults[0]
             there = superseded.identities(*(each if isinstance(each, Entry) else None for each in responses))
             if named := notes[key].wrong(there):
-                if not self._signing_key and self._reader.has_seen_signatures:  # The team would ignore ours.
+                # A team that signs would ignore our marker.
+                if not self.connection.signing_key and self._reader.has_seen_signatures:
                     raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
                 self._reader.withdrawals.announce(key, named)
                 withdrawn.append(key)
@@ -155,8 +135,7 @@ class Uploader:
                 self._delete_entries(key)
             notes[key].forget()
 
-        responses = self.connection.map("Withdrawing", tell, list(notes))
-        return {key: miss for key, miss in zip(notes, responses, strict=True) if miss}
+        return self.connection.failures("Withdrawing", tell, list(notes))
 
     def _delete_entries(self, key: str) -> None:
         """Delete a withdrawn result's entries, for the sake of releases that know nothing of withdrawals."""
@@ -175,21 +154,18 @@ class Uploader:
     # Comparing
 
     def _compare(
-        self, found: Found, failed: dict[str, Miss], report: TransferReport
+        self, found: Found, failed: Failed, report: TransferReport
     ) -> tuple[set[str], set[str], set[str]]:
         """Return three sets of ids: the remote's result stays, ours must be sent, the remote has none."""
         recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
-        requested = [
-            name
-            for name in {**found, **failed}
-            if name not in recalled and getattr(failed.get(name), "kind", "") != "remote"
-        ]
-        objections = self._reader.vet([found[name][1] for name in requested if name in found])
+        unreachable = {name for name, miss in failed.items() if miss.kind == "remote"}
+        requested = [name for name in {**found, **failed} if name not in recalled and name not in unreachable]
+        objections = self._reader.vet([found[name] for name in requested if name in found])
         theirs, barred = dict(zip(requested, self._reader.entries(requested), strict=True)), objections()
         theirs |= {name: entry for name, (_, entry) in recalled.items() if entry}
         there, to_put = set(), set()
         for name, miss in barred.items():
-            self._give_way(found[name][1], miss, failed, report)
+            self._give_way(found[name], miss, failed, report)
         for name, other in theirs.items():
             if name not in found or name in failed:
                 if isinstance(other, Entry) and name not in barred and name not in found:
@@ -198,8 +174,8 @@ class Uploader:
                 if other.kind == "remote":
                     failed[name] = other
                 to_put.add(name)
-            elif sets.is_set(ours := found[name][1]):
-                found[name] = found[name][0], sets.merged(ours, other)
+            elif sets.is_set(ours := found[name]):
+                found[name] = sets.merged(ours, other)
                 if self._is_due(name) or not sets.includes(other, ours):
                     to_put.add(name)
             elif other.fingerprint() == ours.fingerprint() and other.needs.items() <= ours.needs.items():
@@ -210,33 +186,26 @@ class Uploader:
                 there.add(name)
             else:
                 to_put.add(name)
-        for name in [name for name, (_, entry) in found.items() if name + ACTION in entry.needs]:
+        for name in [name for name, entry in found.items() if name + ACTION in entry.needs]:
             if name in there:  # A step's files and its record must come from the same run.
                 there.add(name + ACTION)
             elif name + ACTION in there and name not in failed:
                 there.remove(name + ACTION)
                 to_put.add(name + ACTION)
-        self.connection.map(
-            "Renewing",
-            lambda old: self._reader.withdrawals.announce(old[0], old[1:]),
-            _drain(self._reader.withdrawals.old),
-        )
+        markers = self._reader.withdrawals
+        old = [markers.old.pop() for _ in range(len(markers.old))]
+        self.connection.map("Renewing", lambda each: markers.announce(each[0], each[1:]), old)
         # A shallow build has only the entry, and renews that alone.
         shallow = [theirs[name] for name in there if name in failed and failed[name].kind == "evicted"]
-        self.connection.map(
-            "Renewing",
-            lambda entry: self._put_record(entry_name(entry.id), entries.encode(entry), if_absent=False),
-            [entry for entry in shallow if isinstance(entry, Entry) and self._is_due(entry.id)],
-        )
-        absent = {
-            name for name, other in theirs.items() if isinstance(other, Miss) and other.kind == "absent"
-        }
+        due = [entry for entry in shallow if isinstance(entry, Entry) and self._is_due(entry.id)]
+        self.connection.map("Renewing", self._put_entry, due)
+        absent = {name for name, each in theirs.items() if isinstance(each, Miss) and each.kind == "absent"}
         return there, to_put, absent
 
     def _is_due(self, entry_id: str) -> bool:
         return bool((seen := self._seen.recall(entry_name(entry_id))) and seen[0])
 
-    def _give_way(self, entry: Entry, miss: Miss, failed: dict[str, Miss], report: TransferReport) -> None:
+    def _give_way(self, entry: Entry, miss: Miss, failed: Failed, report: TransferReport) -> None:
         """Fail the upload of an entry that was, or may have been, withdrawn. If it was, delete it locally."""
         failed[entry.id] = miss
         if entry.id + ACTION in entry.needs:
@@ -258,15 +227,14 @@ class Uploader:
                 return other.kind == "remote"
             if other.fingerprint() != pin:
                 return False
+        if entry.carried_value() is not None:
+            return True
         try:
-            pieces = (
-                [] if entry.carried_value() is not None else trees.pieces(self._reader.listing, entry.nodes)
-            )
+            pieces = trees.pieces(self._reader.listing, entry.nodes)
         except Miss as miss:
             return miss.kind == "remote"
-        responses = self.connection.map(
-            "Comparing", self.connection.head, [part[0] for each in pieces for part in wire.parts(each)]
-        )
+        parts = [name for each in pieces for name, _, _ in wire.parts(each)]
+        responses = self.connection.map("Comparing", self.connection.head, parts)
         return None not in responses and self._seen.suspect.isdisjoint(each.digest for each in pieces)
 
     # Pools
@@ -275,28 +243,17 @@ class Uploader:
         self, bindings: list[tuple[str, str]], report: TransferReport, force: bool = False
     ) -> None:
         """Upload the data that each (pool, name) is bound to now, and then its record."""
-        vault = self._storage.vault
-        found = {}
+        vault, found, shown = self._storage.vault, {}, {}
         for pool, name in bindings:
             where = pool_files.binding_name(pool, name)
-            if (
-                (record := pool_files.read(f"{vault.root.path}/{where}"))
-                and record.node
-                and not record.is_partial
-            ):
-                found[where] = (f"{pool}/{name}", record, [record.node])
-        failed = self._pieces.send(
-            {where: (vault, nodes, None) for where, (_, _, nodes) in found.items()}, report, force
-        )
-        ready = [where for where in found if where not in failed]
-        responses = self.connection.map(
-            "Uploading names",
-            lambda where: self._put_record(where, pool_records.encode(found[where][1], where)),
-            ready,
-        )
-        failed |= {where: problem for where, problem in zip(ready, responses, strict=True) if problem}
+            record = pool_files.read(f"{vault.root.path}/{where}")
+            if record and record.node and not record.is_partial:
+                found[where], shown[where] = record, f"{pool}/{name}"
+        groups = {where: (vault, [record.node], None) for where, record in found.items() if record.node}
+        failed = self._pieces.send(groups, report, force)
+        failed |= self._put_pool_records({where: found[where] for where in found if where not in failed})
         report.bindings += len(found) - len(failed)
-        self._report({found[where][0]: problem for where, problem in failed.items()}, report)
+        self._report({shown[where]: miss for where, miss in failed.items()}, report)
 
     def send_holds(self, held: Mapping[str, PoolRecord], report: TransferReport) -> None:
         """Upload the records by which a pool holds entries, except for entries that failed to upload."""
@@ -305,24 +262,22 @@ class Uploader:
             for path, record in held.items()
             if record.node is None and record.name not in report.missed
         }
-        responses = self.connection.map(
-            "Uploading names",
-            lambda name: self._put_record(name, pool_records.encode(chosen[name], name)),
-            list(chosen),
-        )
-        self._report(
-            {record.name: miss for record, miss in zip(chosen.values(), responses, strict=True) if miss},
-            report,
-        )
+        failed = self._put_pool_records(chosen)
+        self._report({chosen[where].name: miss for where, miss in failed.items()}, report)
+
+    def _put_pool_records(self, records: dict[str, PoolRecord]) -> dict[str, Miss]:
+        def put(name: str) -> None:
+            self._put_record(name, pool_records.encode(records[name], name))
+
+        return self.connection.failures("Uploading names", put, list(records))
+
+    def _put_entry(self, entry: Entry, *, if_absent: bool = False) -> None:
+        self._put_record(entry_name(entry.id), entries.encode(entry), if_absent=if_absent)
 
     def _put_record(self, name: str, data: bytes, *, if_absent: bool = False) -> None:
-        signed = signing.sign(self._signing_key, name, data)
+        signed = signing.sign(self.connection.signing_key, name, data)
         self.connection.put(name, signed, "its entry", is_read_back=True, if_absent=if_absent)
 
     def _report(self, failed: Mapping[str, Miss], report: TransferReport) -> None:
         report.missed |= {name: miss.reason for name, miss in failed.items()}
         report.failed += [name for name, miss in failed.items() if miss.kind == "remote"]
-
-
-def _drain(items: set[tuple[str, str]]) -> list[tuple[str, str]]:
-    return [items.pop() for _ in range(len(items))]

@@ -77,7 +77,7 @@ def get(
         while response.status in (429, 503) and (seconds := response.retry_after()):
             client.drain(response)
             if not backoff.pause(seconds):
-                raise faults.asks_for_a_pause(faults.NOTHING)
+                raise Fault(faults.LONG_PAUSE)
             response = client.request("GET", target.path, headers or {}, body)
         with closing(response.connection):
             found = Found(response.length, 0.0, client.chunks(response))

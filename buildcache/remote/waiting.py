@@ -6,11 +6,8 @@ import time
 from _thread import allocate_lock
 
 from buildcache.errors import suppress
+from buildcache.remote.health import SharedText
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.remote.health import SharedText
 
 LIMIT = 4.0  # Seconds that a build, or the uploads at its end, wait for a response.
 PROMPT = 0.45  # Seconds within which a response counts as prompt: an intercontinental round trip, with TLS.

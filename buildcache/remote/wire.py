@@ -6,17 +6,13 @@ share of the recorded size, so no header is needed, and a plain copy of a cache 
 
 from __future__ import annotations
 
+from collections.abc import Generator, Iterator
+
 from buildcache.disk.storage import content_name
 from buildcache.errors import Miss, missing_extra
+from buildcache.format.nodes import Node
+from buildcache.remote.connection import Connection
 from buildcache.remote.faults import Fault
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Generator, Iterator
-
-    from buildcache.format.nodes import Node
-    from buildcache.remote.connection import Connection
-    from buildcache.remote.renewal import Seen
 
 PART = 8 * 2**20  # Plain HTTP has no multipart upload, so one request's body must fit in memory.
 
@@ -39,21 +35,19 @@ def compress(data: bytes) -> bytes:
         return data
 
     compressor = ZstdCompressor(level=_LEVEL)
-    middle = len(data) // 2
-    if (
-        len(data) > 4 * _SAMPLE
-        and len(compressor.compress(data[middle : middle + _SAMPLE])) > _SAMPLE * _WORTHWHILE
-    ):
-        return data
+    if len(data) > 4 * _SAMPLE:
+        middle = len(data) // 2
+        if len(compressor.compress(data[middle : middle + _SAMPLE])) > _SAMPLE * _WORTHWHILE:
+            return data
     packed = compressor.compress(data)
     return packed if len(packed) < len(data) * _WORTHWHILE else data
 
 
-def download(connection: Connection, node: Node, seen: Seen, folder: str = "") -> Generator[bytes]:
+def download(connection: Connection, node: Node, folder: str = "") -> Generator[bytes]:
     """Yield a node's content from the remote, decompressed. The caller verifies its hash."""
     for name, offset, size in parts(node):
         found = connection.get(folder + name, size)
-        seen.note(folder + name, connection.is_due(found.age))
+        connection.seen.note(folder + name, connection.is_due(found.age))
         length, chunks = node.size if found.length is None else found.length, found.chunks
         if not offset and length == node.size:
             yield from chunks

@@ -9,32 +9,22 @@ is any withdrawal at all, which usually spares a large transfer a request for ea
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets
-from buildcache.format.entries import ACTION, key_of
+from buildcache.format.entries import ACTION, Entry, key_of
 from buildcache.fs import temp
 from buildcache.remote import signing
+from buildcache.remote.connection import Connection
 from buildcache.state import superseded
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection, Iterable
-    from typing import Final
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.entries import Entry
-    from buildcache.remote.connection import Connection
-
-KIND: Final = "withdrawn"
-
+KIND = "withdrawn"  # The kind of Miss that a withdrawn result gives.
 FOLDER = "withdrawn/v1"
 _ANY = f"{FOLDER}/any"
 _FEW = 16  # Up to this many entries are checked directly, without first requesting `_ANY`.
 _WITHDRAWN, _REINSTATED = b"withdrawn", b"reinstated"
-
-
-def miss() -> Miss:
-    return Miss(KIND, "its result was withdrawn from the remote")
 
 
 def forget_here(storage: Storage, entry: Entry) -> None:
@@ -53,8 +43,8 @@ def _name(key: str, identity: str) -> str:
 class Withdrawals:
     """Checks, announces and undoes withdrawals. `old` collects the markers that are due for renewal."""
 
-    def __init__(self, connection: Connection, signing_key: str | None) -> None:
-        self._connection, self._signing_key = connection, signing_key
+    def __init__(self, connection: Connection) -> None:
+        self._connection, self._signing_key = connection, connection.signing_key
         self.old: set[tuple[str, str]] = set()
 
     def among(self, entries: Collection[Entry]) -> dict[str, Miss]:
@@ -78,7 +68,7 @@ class Withdrawals:
             if is_withdrawn:
                 if self._connection.is_due(found[1]):
                     self.old.add((key, identity))
-                raise miss()
+                raise Miss("withdrawn", "its result was withdrawn from the remote")
 
     def announce(self, key: str, identities: Iterable[str]) -> None:
         """Upload a marker for each of a key's wrong results. Call this from within `Connection.map`."""

@@ -22,22 +22,11 @@ _PARTITIONS = {
 }
 
 
-def _paths() -> list[str]:
+def files() -> list[str]:
     """Return the paths of AWS's config file and credentials file."""
-    names = (("AWS_CONFIG_FILE", "config"), ("AWS_SHARED_CREDENTIALS_FILE", "credentials"))
-    return [
-        os.path.expanduser(os.path.expandvars(os.getenv(variable) or f"~/.aws/{name}"))
-        for variable, name in names
-    ]
-
-
-def files() -> dict[str, int]:
-    """Return the mtime, by path, of AWS's config and credentials files, where they exist."""
-    found = {}
-    for path in _paths():
-        with suppress(OSError):
-            found[path] = os.stat(path).st_mtime_ns
-    return found
+    config = os.getenv("AWS_CONFIG_FILE") or "~/.aws/config"
+    credentials = os.getenv("AWS_SHARED_CREDENTIALS_FILE") or "~/.aws/credentials"
+    return [os.path.expanduser(os.path.expandvars(path)) for path in (config, credentials)]
 
 
 def _name() -> str | None:
@@ -45,7 +34,7 @@ def _name() -> str | None:
 
 
 def has_profile(auth: str) -> bool:
-    return bool(_name() or (auth == "environment" and files()))
+    return bool(_name() or (auth == "environment" and any(map(os.path.exists, files()))))
 
 
 class Profile:
@@ -56,30 +45,27 @@ class Profile:
     """
 
     def __init__(self) -> None:
-        name, (config, credentials) = _name() or "default", map(_sections, _paths())
+        name, (config, credentials) = _name() or "default", map(_sections, files())
         titles = ["profile default", "default"] if name == "default" else [f"profile {name}"]
-        found = [config.get(title) for title in titles]
-        if _name() and found == [None] * len(found) and name not in credentials:
-            raise RemoteError(f"cannot be used with the AWS profile {name!r}: there is no such profile")
-        settings = {
-            key: value for each in (*found, credentials.get(name)) for key, value in (each or {}).items()
-        }
+        found = [config[title] for title in titles if title in config]
+        if _name() and not found and name not in credentials:
+            raise _unusable(name, "there is no such profile")
+        settings = {key: value for each in (*found, credentials.get(name, {})) for key, value in each.items()}
         services = config.get(f"services {settings['services']}") if settings.get("services") else {}
         if services is None:
-            raise RemoteError(
-                f"cannot be used with the AWS profile {name!r}: its services section is not there"
-            )
-        of_s3 = {
-            key.strip(): value.strip()
-            for key, _, value in (line.partition("=") for line in services.get("s3", "").split("\n"))
-        }
+            raise _unusable(name, "its services section is not there")
+        rows = (line.partition("=") for line in services.get("s3", "").split("\n"))
+        of_s3 = {key.strip(): value.strip() for key, _, value in rows}
         self.endpoint = of_s3.get("endpoint_url") or settings.get("endpoint_url")
-        ignoring = os.getenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS") or settings.get(
-            "ignore_configured_endpoint_urls", ""
-        )
+        ignoring = settings.get("ignore_configured_endpoint_urls", "")
+        ignoring = os.getenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS") or ignoring
         self.ignores_endpoints = ignoring.lower() == "true"
         self.region = os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION") or settings.get("region")
         self.ca_bundle = os.path.expanduser(settings.get("ca_bundle", ""))
+
+
+def _unusable(name: str, why: str) -> RemoteError:
+    return RemoteError(f"cannot be used with the AWS profile {name!r}: {why}")
 
 
 def partition_options(region: str | None) -> dict[str, Any]:
@@ -138,7 +124,7 @@ def options(auth: str) -> dict[str, Any] | None:
     except RemoteError:
         raise
     except Exception as error:  # The error's text may hold what a credential_process printed.
-        raise RemoteError(f"cannot be used with the AWS profile {name!r}: {_remedy(error)}") from None
+        raise _unusable(name, _remedy(error)) from None
 
     def provide() -> dict[str, object]:
         now = credentials.get_frozen_credentials()

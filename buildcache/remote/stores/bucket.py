@@ -6,27 +6,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from ctypes import py_object, pythonapi
 from datetime import timedelta
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any, TypeVar
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from buildcache.base.config import Settings
 from buildcache.errors import Miss, RemoteError, missing_extra
-from buildcache.remote import faults
-from buildcache.remote.stores import (
-    AUTHORITIES,
-    CHUNK,
-    PREFIXES,
-    Found,
-    Taken,
-    aws,
-    bucket_faults,
-    google,
-    network,
-    scheme_of,
-)
+from buildcache.remote import faults, stores
+from buildcache.remote.stores import CHUNK, Found, Taken, aws, bucket_faults, google, network
 from buildcache.remote.stores.http import Url
-from buildcache.remote.stores.native import Native
 from buildcache.system import os
 
 if TYPE_CHECKING:
@@ -63,20 +53,32 @@ _IN_HEADERS = ("AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION", "AZURE_S
 # obstore reads these from the provider's variables, such as AWS_PROXY_URL, only if it is given no options.
 _CLIENT_OPTIONS = (
     *("allow_http", "allow_invalid_certificates", "connect_timeout", "timeout", "read_timeout", "user_agent"),
-    *(
-        "proxy_url",
-        "proxy_ca_certificate",
-        "proxy_excludes",
-        "http1_only",
-        "http2_only",
-        "randomize_addresses",
-    ),
+    *("proxy_url", "proxy_ca_certificate", "proxy_excludes", "randomize_addresses"),
+    *("http1_only", "http2_only"),
     *("http2_keep_alive_interval", "http2_keep_alive_timeout", "http2_keep_alive_while_idle"),
     *("pool_idle_timeout", "pool_max_idle_per_host", "default_content_type"),
 )
 
 _environment = threading.Lock()
 _runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
+
+
+class Native(Generic[R]):
+    """A holder for an obstore object, which frees it only in the process that made it.
+
+    Freeing a client or a response takes a lock of obstore's runtime. If one of its threads held that lock at
+    the fork, the child would wait for ever.
+    """
+
+    def __init__(self, value: R) -> None:
+        self.value = value
+        self._owner = os.getpid()
+        # Python clears module globals at exit, so bind these now, and leak by refcount, not by a global list.
+        self._getpid, self._leak, self._pointer = os.getpid, pythonapi.Py_IncRef, py_object
+
+    def __del__(self) -> None:
+        if self._getpid() != self._owner:
+            self._leak(self._pointer(self.value))
 
 
 class Bucket:
@@ -87,15 +89,14 @@ class Bucket:
             )
         if not find_spec("obstore"):
             raise RemoteError(f"cannot be used: {missing_extra('a bucket', 'remote')}")
-        self._settings, self._url, self._scheme = settings, settings.remote_url or "", scheme_of(settings)
-        self._prefix = PREFIXES[self._scheme]
+        self._settings, self._url = settings, settings.remote_url or ""
+        self._scheme = stores.scheme_of(settings)
+        self._prefix = stores.PREFIXES[self._scheme]
         self._guard = threading.Lock()
         self._objects: Native[ObjectStore] | None = None
         self._options: dict[str, Any] = {}
-        self._client: dict[str, Any] = {
-            "timeout": timedelta(days=1),
-            "read_timeout": timedelta(seconds=timeout),
-        }
+        self._client: dict[str, Any] = {"timeout": timedelta(days=1)}
+        self._client["read_timeout"] = timedelta(seconds=timeout)
         if settings.remote_headers:  # obstore would send them on to any host that it is redirected to.
             raise RemoteError("cannot be used with remote_headers, which is for http:// and https:// alone")
         bundles: dict[str, str] = {}
@@ -105,18 +106,17 @@ class Bucket:
             self._options["disable_bulk_delete"] = True  # Every store has DELETE, but not `POST ?delete`.
             profile = aws.Profile()
             endpoint = None if profile.ignores_endpoints else endpoint or profile.endpoint
-            self._options |= {
-                name: value for name, value in (("endpoint", endpoint), ("region", profile.region)) if value
-            }
-            if not endpoint:
+            if profile.region:
+                self._options["region"] = profile.region
+            if endpoint:
+                self._options["endpoint"] = endpoint
+            else:
                 self._options |= aws.partition_options(profile.region)
-            bundles |= {"AWS_CA_BUNDLE": profile.ca_bundle} if profile.ca_bundle else {}
+            bundles["AWS_CA_BUNDLE"] = os.getenv("AWS_CA_BUNDLE") or profile.ca_bundle
         self.endpoint = self._options.get("endpoint") or endpoint or self._url
         if self.endpoint.startswith("http://"):
             self._client["allow_http"] = True
-        elif trusted := network.certificates(
-            ["AWS_CA_BUNDLE", *AUTHORITIES] if self._scheme == "s3" else AUTHORITIES, bundles
-        ):
+        elif trusted := network.certificates(bundles):
             self._client["root_certificate"] = trusted
         for option in _CLIENT_OPTIONS:
             if value := os.getenv(f"{self._prefix}{option.upper()}"):
@@ -124,17 +124,9 @@ class Bucket:
 
     def _log_in(self) -> None:
         groups, auth = _LOGINS[self._scheme], self._settings.remote_auth
-        names = [
-            *(name for group in groups for name in group),
-            *_ENDPOINTS.get(self._scheme, ()),
-            *_IN_HEADERS,
-        ]
+        names = chain(*groups, _ENDPOINTS.get(self._scheme, ()), _IN_HEADERS) if self._scheme != "gs" else ()
         for name in names:
-            if (
-                self._scheme != "gs"
-                and name.startswith(self._prefix)
-                and not os.getenv(name, "").isprintable()
-            ):
+            if name.startswith(self._prefix) and not os.getenv(name, "").isprintable():
                 raise RemoteError(
                     f"cannot be used: {name} has a line break or another control character in it"
                 )
@@ -146,9 +138,9 @@ class Bucket:
         elif any(all(map(os.getenv, group)) for group in groups):
             if self._scheme == "gs" and (path := os.getenv("GOOGLE_APPLICATION_CREDENTIALS")):
                 google.check_file(path, "the file in GOOGLE_APPLICATION_CREDENTIALS")
-        elif self._scheme == "gs" and (path := next(iter(google.files()), None)):
-            google.check_file(path, path)
-            self._options["application_credentials"] = path
+        elif self._scheme == "gs" and os.path.exists(default := google.default_file()):
+            google.check_file(default, default)
+            self._options["application_credentials"] = default
         elif self._scheme == "s3" and aws.has_profile(auth) and (options := aws.options(auth)):
             self._options |= options
         elif auth == "environment":

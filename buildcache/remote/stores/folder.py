@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import stat
 import time
+from collections.abc import Iterator
 
 from buildcache import system
+from buildcache.base.config import Settings
 from buildcache.errors import RemoteError, suppress
 from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
 from buildcache.remote.faults import EVERYTHING, WRITING, Fault
 from buildcache.remote.stores import CHUNK, Found, Taken, absent
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.base.config import Settings
 
 
 def path_of(settings: Settings) -> str:
@@ -82,9 +78,8 @@ class Folder:
                 raise _diagnose(error, writing=False)
 
         for folder, _, names in os.walk(f"{self._top}/{prefix}", onerror=fail):
-            yield [
-                f"{folder[len(self._top) + 1 :]}/{name}" for name in names if not name.startswith(temp.PREFIX)
-            ]
+            below = folder[len(self._top) + 1 :]
+            yield [f"{below}/{name}" for name in names if not name.startswith(temp.PREFIX)]
 
 
 class _Writer(AtomicWriter):

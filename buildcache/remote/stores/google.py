@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from contextlib import suppress
 
 from buildcache.errors import RemoteError
 from buildcache.system import os
@@ -11,15 +10,11 @@ from buildcache.system import os
 LOGIN = "`gcloud auth application-default login`"
 
 
-def files() -> dict[str, int]:
-    """Return the mtime, by path, of the file that the `LOGIN` command writes, if it exists."""
-    folder = (
-        os.getenv("CLOUDSDK_CONFIG") or f"{os.getenv('APPDATA') or os.path.expanduser('~/.config')}/gcloud"
-    )
-    path = f"{folder}/application_default_credentials.json"
-    with suppress(OSError):
-        return {path: os.stat(path).st_mtime_ns}
-    return {}
+def default_file() -> str:
+    """Return the path of the file that the `LOGIN` command writes."""
+    home = os.getenv("APPDATA") or os.path.expanduser("~/.config")
+    folder = os.getenv("CLOUDSDK_CONFIG") or f"{home}/gcloud"
+    return f"{folder}/application_default_credentials.json"
 
 
 def check_file(path: str, shown: str) -> None:

@@ -1,6 +1,6 @@
 """A minimal HTTP/1.1 implementation: URLs, keep-alive connections and response parsing.
 
-Importing `http.client`, pycurl or obstore would be most of what a remote adds to a `run` hit. Besides,
+Importing `http.client`, pycurl or obstore would slow each `run` hit from a remote. Besides,
 obstore's client needs a length for every response.
 """
 
@@ -12,6 +12,7 @@ from functools import lru_cache
 
 from buildcache import system
 from buildcache.errors import suppress
+from buildcache.remote.stores import CHUNK
 from buildcache.system import os
 
 TYPE_CHECKING = False
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 _MOST_HEAD_BYTES, _MOST_HEADERS = 2**16, 256
-_CHUNK = 256 * 1024
 _PORTS = {"http": 80, "https": 443}
 
 
@@ -44,12 +44,7 @@ class Url:
         has_port = colon and "]" not in port
         self.host = (host if has_port else self.place).strip("[]").lower()
         self.port = int(port) if has_port and port else _PORTS.get(self.scheme, 0)
-        if (
-            self.scheme not in _PORTS
-            or not self.host
-            or not 0 < self.port < 2**16
-            or not _is_plain(self.place)
-        ):
+        if not (self.scheme in _PORTS and self.host and 0 < self.port < 2**16 and _is_plain(self.place)):
             raise ValueError("not an HTTP URL")
         self.origin, self.path = (self.scheme, self.host, self.port), slash + path
         if not _is_plain(path):
@@ -112,9 +107,9 @@ class HttpConnection:
         lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]
         lines += [] if body is None else [f"Content-Length: {len(body)}"]
         try:
-            self._socket.sendall("\r\n".join([*lines, "", ""]).encode() + (body or b"")[:_CHUNK])
-            for start in range(_CHUNK, len(body or b""), _CHUNK):  # Each chunk gets the whole timeout.
-                self._socket.sendall(memoryview(body or b"")[start : start + _CHUNK])
+            self._socket.sendall("\r\n".join([*lines, "", ""]).encode() + (body or b"")[:CHUNK])
+            for start in range(CHUNK, len(body or b""), CHUNK):  # Each chunk gets the whole timeout.
+                self._socket.sendall(memoryview(body or b"")[start : start + CHUNK])
             is_sent = True
         except ConnectionError:  # A server that refuses a body may have said why.
             is_sent = False
@@ -149,7 +144,7 @@ class HttpConnection:
     def read(self, count: int | None) -> Iterator[bytes]:
         """Yield the next `count` bytes or, if `count` is None, all bytes until the other side closes."""
         while count is None or count > 0:
-            most = _CHUNK if count is None else min(count, _CHUNK)
+            most = CHUNK if count is None else min(count, CHUNK)
             chunk, self._buffer = self._buffer[:most] or self._socket.recv(most), self._buffer[most:]
             if not chunk and count is None:
                 return

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import socket
+from collections.abc import Iterator
 
-from buildcache.errors import RemoteError
+from buildcache.errors import RemoteError, suppress
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
-from buildcache.remote.stores import AUTHORITIES, logins, network
+from buildcache.remote.stores import logins, network
 from buildcache.remote.stores.http import HttpConnection, Malformed, Response, Url
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterator
     from ssl import SSLContext
 
 _MOST_REDIRECTS = 10
@@ -64,12 +64,10 @@ class HttpClient:
     def drain(self, response: Response) -> None:
         """Discard a response's body, so that its connection can be used again."""
         count = 0
-        try:
+        with suppress(Fault):  # The caller needs only the status, which has arrived.
             for chunk in self.chunks(response):
                 if (count := count + len(chunk)) > _MOST_DRAINED:
                     return
-        except Fault:  # The caller needs only the status, which has arrived.
-            pass
 
     def _headers_for(self, url: Url, given: dict[str, str]) -> dict[str, str]:
         headers = {"Host": url.place} | _HEADERS | given
@@ -129,7 +127,7 @@ class HttpClient:
         return connection
 
     def _tls_context(self) -> SSLContext:
-        self._context = self._context or network.tls_context(AUTHORITIES)
+        self._context = self._context or network.tls_context()
         return self._context
 
 

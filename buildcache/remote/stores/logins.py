@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 from binascii import b2a_base64
+from collections.abc import Iterator
 
-from buildcache.errors import RemoteError, suppress
+from buildcache.base.config import Settings
+from buildcache.errors import RemoteError
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.base.config import Settings
 
 _ESCAPES = {b"n": b"\n", b"r": b"\r", b"t": b"\t"}
 
@@ -30,11 +26,8 @@ def headers(settings: Settings, host: str) -> dict[str, str]:
     return others | {"Authorization": basic(login)} if login else given
 
 
-def netrc_files() -> dict[str, int]:
-    """Return the mtime, by path, of the `.netrc` file, if it exists."""
-    with suppress(OSError):
-        return {(path := os.getenv("NETRC") or os.path.expanduser("~/.netrc")): os.stat(path).st_mtime_ns}
-    return {}
+def netrc_file() -> str:
+    return os.getenv("NETRC") or os.path.expanduser("~/.netrc")
 
 
 def _from_netrc(host: str) -> bytes | None:
@@ -42,14 +35,14 @@ def _from_netrc(host: str) -> bytes | None:
 
     The `default` entry is not used, since that would go to any host that a URL happens to name.
     """
-    for path in netrc_files():
-        try:
-            with open(path, "rb") as file:
-                data = file.read(2**20).removeprefix(b"\xef\xbb\xbf")
-        except OSError as error:
-            raise RemoteError(f"cannot be used: {path} cannot be read ({error.strerror})") from None
-        if host.encode() not in data.lower():
-            continue
+    if not os.path.exists(path := netrc_file()):
+        return None
+    try:
+        with open(path, "rb") as file:
+            data = file.read(2**20).removeprefix(b"\xef\xbb\xbf")
+    except OSError as error:
+        raise RemoteError(f"cannot be used: {path} cannot be read ({error.strerror})") from None
+    if host.encode() in data.lower():
         for entry in _netrc_entries(data):
             if entry.get(b"machine", b"").lower() == host.encode() and len(entry) > 1:
                 return entry.get(b"login", b"") + b":" + entry.get(b"password", b"")

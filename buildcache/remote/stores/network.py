@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from buildcache.errors import RemoteError, suppress
+from buildcache.remote.stores import AUTHORITIES
 from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
     from ssl import SSLContext
 
 
@@ -45,10 +45,10 @@ def _is_exempt(host: str, port: int, rules: str) -> bool:
     return False
 
 
-def certificates(variables: Iterable[str], more: dict[str, str] | None = None) -> bytes:
-    """Return the PEM certificates in the files that `variables` and `more` name. Raises RemoteError."""
-    paths = (more or {}) | {name: os.environ[name] for name in variables if os.getenv(name)}
-    return b"\n".join(_read(name, path) for name, path in paths.items())
+def certificates(more: dict[str, str]) -> bytes:
+    """Return the PEM certificates in the files that `AUTHORITIES` and `more` name. Raises RemoteError."""
+    paths = more | {name: os.getenv(name, "") for name in AUTHORITIES}
+    return b"\n".join(_read(name, path) for name, path in paths.items() if path)
 
 
 def _read(name: str, path: str) -> bytes:
@@ -63,13 +63,13 @@ def _read(name: str, path: str) -> bytes:
     raise RemoteError(f"cannot be used: {name} names a file with no PEM certificate in it")
 
 
-def tls_context(variables: Iterable[str]) -> SSLContext:
-    """Return a context that trusts the system's authorities, and those in the files that `variables` name."""
+def tls_context() -> SSLContext:
+    """Return a context that trusts the system's authorities, and those in the files of `AUTHORITIES`."""
     import ssl
 
     context = ssl.create_default_context()
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Python 3.13 would refuse many a private authority.
-    for path, name in {os.environ[name]: name for name in variables if os.getenv(name)}.items():
+    for path, name in {os.environ[name]: name for name in AUTHORITIES if os.getenv(name)}.items():
         try:
             context.load_verify_locations(cadata=_read(name, path).decode("ascii", "ignore"))
         except ssl.SSLError:

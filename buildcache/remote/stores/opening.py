@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+from buildcache.base.config import Settings
+from buildcache.errors import suppress
+from buildcache.remote import stores
 from buildcache.remote.stores import AUTHORITIES, PREFIXES, can_list, scheme_of
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.config import Settings
-    from buildcache.remote.stores import Store
 
-
-def open_store(settings: Settings, timeout: float, *, writing: bool) -> Store:
+def open_store(settings: Settings, timeout: float, *, writing: bool) -> stores.Store:
     """Open the store and log in, without a request to it. A wrong setting or login raises RemoteError.
 
     `timeout` is how many seconds a request may go without a response before its thread gives up.
@@ -38,24 +36,24 @@ def identity(settings: Settings) -> list[object]:
         if name.startswith(prefixes) or name.lower().endswith("_proxy")
     }
     edited = {}
+    for path in _login_files(settings):
+        with suppress(OSError):
+            edited[path] = os.stat(path).st_mtime_ns
+    login = [settings.remote_auth, settings.remote_token, settings.remote_login, settings.remote_headers]
+    return [settings.remote_url, *login, variables, edited]
+
+
+def _login_files(settings: Settings) -> list[str]:
     if scheme_of(settings) == "s3":
         from buildcache.remote.stores import aws
 
-        edited = aws.files()
-    elif scheme_of(settings) == "gs":
+        return aws.files()
+    if scheme_of(settings) == "gs":
         from buildcache.remote.stores import google
 
-        edited = google.files()
-    elif not can_list(settings):
+        return [google.default_file()]
+    if not can_list(settings):
         from buildcache.remote.stores import logins
 
-        edited = logins.netrc_files()
-    return [
-        settings.remote_url,
-        settings.remote_auth,
-        settings.remote_token,
-        settings.remote_login,
-        settings.remote_headers,
-        variables,
-        edited,
-    ]
+        return [logins.netrc_file()]
+    return []

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+from buildcache.base.config import Settings
 from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import Found, Taken, absent, logins
 from buildcache.remote.stores.http import Response, Url
 from buildcache.remote.stores.http_client import HttpClient
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.base.config import Settings
 
 _CONTENT = ("files/", "values/")
 
