@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Self
@@ -24,7 +25,6 @@ from buildcache.session import Session
 from buildcache.system import os
 from buildcache.vault import holders
 from buildcache.vault.bindings import Bindings
-from buildcache.vault.owners import owner_path
 
 _LONGEST_NAME = 4096
 
@@ -42,7 +42,7 @@ class Pool:
         self._vault = session.vault()
         self._bindings = Bindings(self._vault, name)
         if owner is not None:
-            self._adopt(owner_path(owner))
+            self._adopt(_owner_path(owner))
 
     def _adopt(self, owner: str) -> None:
         known = os.path.exists(f"{self._bindings.folder}/{OWNER}{pool_records.id_of(owner)}")
@@ -208,11 +208,32 @@ class Pool:
             temp.discard(folder)
 
 
+def _owner_path(owner: StrPath | ModuleType) -> str:
+    """The path whose existence keeps a pool alive: of a module, a path or a package's name, in that order."""
+    if isinstance(owner, ModuleType):
+        name, spec = owner.__name__, owner.__spec__
+        if path := getattr(owner, "__file__", None):
+            return os.path.abspath(str(path))
+    else:
+        name = check_path(owner)
+        if os.path.exists(name) or not isinstance(owner, str) or not name.replace(".", "_").isidentifier():
+            return os.path.abspath(name)
+        try:
+            spec = find_spec(name)
+        except (ImportError, ValueError):
+            spec = None
+    # Uninstalling can leave a package's folder behind, but not its __init__.py.
+    if spec and spec.has_location and spec.origin:
+        return os.path.abspath(spec.origin)
+    if spec and spec.submodule_search_locations:
+        return os.path.abspath(next(iter(spec.submodule_search_locations)))
+    raise UsageError(f"the owner {name!r} is neither an existing path nor an installed package")
+
+
 def _check_name(name: str) -> str:
     if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_NAME:
-        raise UsageError(
-            f"{repr(name)[:60]} is not a name: a name is 1 to {_LONGEST_NAME} characters of text"
-        )
+        shown = repr(name)[:60]
+        raise UsageError(f"{shown} is not a name: a name is 1 to {_LONGEST_NAME} characters of text")
     return name
 
 

@@ -6,7 +6,7 @@ import sys
 
 from buildcache.base.units import printable
 
-DONE, MISS, USAGE, FAILURE = range(4)
+MISS, USAGE, FAILURE = 1, 2, 3  # Exit statuses.
 
 
 def complain(message: str) -> None:

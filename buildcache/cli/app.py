@@ -8,7 +8,7 @@ import typer
 
 import buildcache
 from buildcache.cli import USAGE, complain, entries, network, pools, run, upkeep
-from buildcache.cli.common import Globals, Json, Mode, Remote, examples, group
+from buildcache.cli.common import Globals, Json, Mode, Remote, examples, group, option
 
 app = group(
     "A build cache that restores outputs as hard links and checks every hit.\n\n"
@@ -32,7 +32,7 @@ def _print_version(wanted: bool) -> None:
 )
 def main(
     context: typer.Context,
-    root: Annotated[str | None, typer.Option(metavar="DIR", help="The cache's folder.")] = None,
+    root: str | None = option("DIR", "The cache's folder."),
     mode: Mode = None,
     remote: Remote = None,
     as_json: Json = False,

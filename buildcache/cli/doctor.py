@@ -20,6 +20,9 @@ from buildcache.errors import CacheError, Miss, UsageError, describe
 from buildcache.format.hashing import FILE
 from buildcache.format.nodes import Node
 from buildcache.fs import files, temp
+from buildcache.remote import signing
+from buildcache.remote.client import Remote
+from buildcache.remote.stores.folder import path_of
 from buildcache.state import hash_cache
 from buildcache.system import os
 
@@ -41,9 +44,8 @@ def examine(settings: Settings, folder: str) -> list[Finding]:
     if not os.path.isdir(folder):
         raise UsageError(f"{folder!r} is not a directory")
     if not settings.enabled:
-        return [
-            Finding("cache", False, "caching is turned off", f"set enabled in {settings.sources['enabled']}")
-        ]
+        remedy = f"set enabled in {settings.sources['enabled']}"
+        return [Finding("cache", False, "caching is turned off", remedy)]
     with ExitStack() as stack:
         try:
             if files.names_in(settings.root):
@@ -89,34 +91,28 @@ def _cause(error: Exception) -> str:
 
 
 def _outputs(settings: Settings, cached: str, built: str) -> Finding:
+    refusal = "" if settings.mode == "copy" else _why_no_link(cached, f"{built}.link")
     if settings.mode == "copy":
         why, remedy = "the mode is copy", ""
     elif settings.effective_mode == "copy":
-        can = "can" if _can_link(cached, f"{built}.link") else "cannot"
+        can = "cannot" if refusal else "can"
         why, remedy = f"a tool cannot delete a read-only link here; the mode hardlink {can} link them", ""
+    elif refusal:
+        why = f"a hard link fails ({refusal})"
+        remedy = "set BUILDCACHE_ROOT to a folder on the same mount as the build, and one that has hard links"
     else:
-        try:
-            os.link(cached, f"{built}.link")
-        except OSError as error:
-            why = f"a hard link fails ({_cause(error)})"
-            remedy = (
-                "set BUILDCACHE_ROOT to a folder on the same mount as the build, and one that has hard links"
-            )
-        else:
-            but = (
-                ""
-                if settings.mode == "hardlink"
-                else "; `run` copies them unless it is given --mode hardlink"
-            )
-            return Finding("outputs", True, f"linked, since the cache is on the same mount{but}")
+        but = "" if settings.mode == "hardlink" else "; `run` copies them unless it is given --mode hardlink"
+        return Finding("outputs", True, f"linked, since the cache is on the same mount{but}")
     how = "cloned" if files.can_clone(cached, f"{built}.clone") else "copied"
     return Finding("outputs", not remedy, f"{how}, because {why}", remedy)
 
 
-def _can_link(path: str, new: str) -> bool:
-    with suppress(OSError):
+def _why_no_link(path: str, new: str) -> str:
+    try:
         os.link(path, new)
-    return os.path.exists(new)
+    except OSError as error:
+        return _cause(error)
+    return ""
 
 
 def _seals(settings: Settings, cached: str) -> Finding:
@@ -127,9 +123,8 @@ def _seals(settings: Settings, cached: str) -> Finding:
         seal.apply(cached, node, os.stat(cached))
     if seal.is_intact(node, os.stat(cached)):
         return Finding("seals", True, "work, so a hit does not read its files")
-    result = (
-        "do not hold, because the cache's file system drops nanoseconds or permissions: every hit is hashed"
-    )
+    cause = "the cache's file system drops nanoseconds or permissions"
+    result = f"do not hold, because {cause}: every hit is hashed"
     return Finding("seals", False, result, system.TRACKING_ADVICE)
 
 
@@ -137,9 +132,8 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
     if settings.verify == "always":
         return Finding("remembered hashes", True, "not used, because verify is always")
     with open(built, "rb") as file:
-        if hash_cache.shows_changes(
-            file.fileno(), os.fstat(file.fileno()), system.file_system(file.fileno())
-        ):
+        descriptor = file.fileno()
+        if hash_cache.shows_changes(descriptor, os.fstat(descriptor), system.file_system(descriptor)):
             return Finding("remembered hashes", True, "work, so an unchanged input is not read again")
     result = "off, because this file system may not show every change: every input is read each time"
     return Finding("remembered hashes", False, result, system.TRACKING_ADVICE)
@@ -161,9 +155,8 @@ def _tracing(scratch: str) -> Finding:
         errors="replace",
     )
     if done.returncode or done.stderr:
-        said = (
-            done.stderr.strip().rpartition("\n")[2].removeprefix("buildcache: ").removeprefix("not stored: ")
-        )
+        last_line = done.stderr.strip().rpartition("\n")[2]
+        said = last_line.removeprefix("buildcache: ").removeprefix("not stored: ")
         return Finding("tracing", False, f"fails: {said}", "declare inputs and outputs with -i and -o")
     return Finding("tracing", True, "works")
 
@@ -171,9 +164,6 @@ def _tracing(scratch: str) -> Finding:
 def _remote(settings: Settings, scratch: str) -> list[Finding]:
     if settings.remote_url is None:
         return [Finding("remote", True, "none is set")]
-    from buildcache.remote.client import Remote
-    from buildcache.remote.stores.folder import path_of
-
     if (folder := path_of(settings)) and not os.path.isdir(folder):  # Writing to it would create it.
         return [Finding("remote", False, f"{folder} is not a folder", "create it, or correct the URL")]
 
@@ -206,17 +196,14 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
         local = glob.iglob(f"{layout.area(glob.escape(settings.root), 'meta', CURRENT)}/*/*")
         known = list(map(os.path.basename, islice(local, _MOST_ENTRIES)))
         with suppress(Miss):
-            if signatures := _signatures(
-                settings, connect("signing key").sample_records(known, _MOST_ENTRIES)
-            ):
+            records = connect("signing key").sample_records(known, _MOST_ENTRIES)
+            if signatures := _signatures(settings, records):
                 return [reading, writing, signatures]
     return [reading, writing]
 
 
 def _signatures(settings: Settings, records: dict[str, bytes]) -> Finding | None:
     """Compare the signing key with some of the remote's records. Return None if neither side signs."""
-    from buildcache.remote import signing
-
     check, key, total = "signing key", settings.signing_key, len(records)
     remedy = "set signing_key to the team's key"
     signed = {name: data for name, data in records.items() if signing.is_signed(data)}

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import shlex
 import textwrap
-import time
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -14,13 +13,15 @@ from buildcache import keys
 from buildcache.base.units import first_few, format_duration, format_size, parse_duration
 from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain
-from buildcache.cli.common import Json, Key, Mode, Remote, count, examples, group, opened, report, table
+from buildcache.cli.common import Json, Key, Mode, Remote, examples, group, opened, option, switch
+from buildcache.cli.printing import ago, count, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
+from buildcache.step.history import commands_by_key
+from buildcache.step.recorded_inputs import probes_of
 from buildcache.system import os
-
-if TYPE_CHECKING:
-    from buildcache.upkeep.stats import ListedKey
+from buildcache.upkeep.discard import discard as discard_keys
+from buildcache.upkeep.stats import ListedKey, by_last_use
 
 commands = group()
 
@@ -33,12 +34,8 @@ def store(
     key: Key,
     names: Annotated[list[str], typer.Argument(metavar="NAME", help="Files, symlinks or directories.")],
     directory: Folder = ".",
-    cost: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="The time it takes to rebuild.")
-    ] = None,
-    needs: Annotated[
-        list[str] | None, typer.Option(metavar="KEY", help="An entry that this one implies.")
-    ] = None,
+    cost: str | None = option("DURATION", "The time it takes to rebuild."),
+    needs: list[str] | None = option("KEY", "An entry that this one implies."),
     mode: Mode = None,
     as_json: Json = False,
 ) -> None:
@@ -70,9 +67,7 @@ def restore(
     context: typer.Context,
     key: Key,
     directory: Folder = ".",
-    only: Annotated[
-        list[str] | None, typer.Option(metavar="PATH", help="Just this path or content hash.")
-    ] = None,
+    only: list[str] | None = option("PATH", "Just this path or content hash."),
     mode: Mode = None,
     as_json: Json = False,
 ) -> None:
@@ -94,13 +89,9 @@ def show(
     context: typer.Context,
     key: Key,
     as_json: Json = False,
-    inputs: Annotated[
-        bool, typer.Option("--inputs", help="List what a depfile or a trace recorded.")
-    ] = False,
+    inputs: bool = switch("--inputs", "List what a depfile or a trace recorded."),
 ) -> None:
     """List an entry's outputs and their hashes."""
-    from buildcache.step.recorded_inputs import probes_of
-
     key = keys.check_key(key)
     with opened(context) as cache:
         entry = cache.peek(key)
@@ -117,8 +108,8 @@ def show(
         complain(f"no entry has the key {key}")
         report(context, as_json, None, [], MISS)
     else:
-        rows: list[tuple[str, ...]] = [(digest, name) for name, digest in entry.artifacts.items()]
-        lines = [*table(rows)] + [f"needs {needed}" for needed in entry.needs]
+        lines = list(table((digest, name) for name, digest in entry.artifacts.items()))
+        lines += [f"needs {needed}" for needed in entry.needs]
         lines += [] if entry.cost is None else [f"cost {format_duration(entry.cost)}"]
         data = {"key": key, "artifacts": entry.artifacts, "cost": entry.cost, "needs": entry.needs}
         report(context, as_json, data, lines)
@@ -127,15 +118,11 @@ def show(
 @commands.command("list", epilog=examples("list | head", "list --json"))
 def list_(context: typer.Context, as_json: Json = False) -> None:
     """List the entries, the most recently used first."""
-    from buildcache.step.history import commands_by_key
-    from buildcache.upkeep.stats import by_last_use
-
     with opened(context) as cache:
         session = session_of(cache)
         found = by_last_use(session.root, session.progress, commands_by_key(session.root))
-    if as_json or context.obj.json:
-        report(context, as_json, list(found), [])
-    report(context, as_json, None, table(_list_rows(found)))
+    data = list(found) if as_json or context.obj.json else None  # A table is printed as it is read.
+    report(context, as_json, data, table(_list_rows(found)))
 
 
 def _list_rows(found: Iterable[ListedKey]) -> Iterator[tuple[str, ...]]:
@@ -144,7 +131,7 @@ def _list_rows(found: Iterable[ListedKey]) -> Iterator[tuple[str, ...]]:
             yield "KEY", "USED", "SIZE", "COST", "OUTPUTS", "COMMAND"
         yield (
             entry.key,
-            f"{format_duration(max(0, time.time() - entry.last_used))} ago",
+            ago(entry.last_used),
             format_size(entry.size),
             "-" if entry.cost is None else format_duration(entry.cost),
             first_few(entry.outputs) or "-",
@@ -157,20 +144,17 @@ def discard(
     context: typer.Context,
     key: Annotated[list[str], typer.Argument(metavar="KEY", help="16 to 128 hex digits.")],
     as_json: Json = False,
-    from_remote: Annotated[
-        bool, typer.Option("--from-remote", help="Withdraw them from the team too.")
-    ] = False,
+    from_remote: bool = switch("--from-remote", "Withdraw them from the team too."),
     remote: Remote = None,
 ) -> None:
     """Drop obsolete entries, and their content where that is unused."""
     from buildcache.session.transfers import withdraw
-    from buildcache.upkeep.discard import discard
 
     chosen = keys.check_keys(key)
     with opened(context, remote=remote) as cache:
         with (session := session_of(cache)).maintenance("discard the entry"):
             found = withdraw(session, chosen) if from_remote else set()
-            found |= discard(session.vault(), chosen)
+            found |= discard_keys(session.vault(), chosen)
         pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]
     missing = [name for name in chosen if name not in found]
     for name in missing:

@@ -23,9 +23,7 @@ def parse(arguments: list[str]) -> Request | None:
     known: tuple[str, ...] = _GLOBAL
     words = iter(arguments)
     for word in words:
-        option, equals, value = (
-            word.partition("=") if word.startswith("--") else (SHORT.get(word, ""), "", "")
-        )
+        option, equals, value = word.partition("=") if word[:2] == "--" else (SHORT.get(word, ""), "", "")
         if option in known:
             given = value if equals else next(words, None)
             if given is None:

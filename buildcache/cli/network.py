@@ -8,7 +8,8 @@ import typer
 
 from buildcache.base.units import first_few, format_size
 from buildcache.cli import FAILURE, MISS, complain, go_cache
-from buildcache.cli.common import Json, Remote, count, examples, group, opened, report, report_path, table
+from buildcache.cli.common import Json, Remote, examples, group, opened, option, switch
+from buildcache.cli.printing import count, report, report_path, table
 from buildcache.keys import check_keys
 from buildcache.reports import TransferReport
 
@@ -29,7 +30,7 @@ def push(
     keys: Keys = None,
     pools: Pools = None,
     remote: Remote = None,
-    force: Annotated[bool, typer.Option("--force", help="Also send content that the remote has.")] = False,
+    force: bool = switch("--force", "Also send content that the remote has."),
     as_json: Json = False,
 ) -> None:
     """Upload entries and pools to the remote."""
@@ -69,24 +70,17 @@ def _report_transfer(
         f"{verb} {count(result.entries, 'entry', 'entries')} and {count(result.bindings, 'pooled name')}: "
         f"{format_size(result.content_bytes)} of new content."
     )
-    report(
-        context,
-        as_json,
-        result,
-        [line],
-        FAILURE if result.error or result.failed else MISS if result.missed and strict else 0,
-    )
+    status = MISS if result.missed and strict else 0
+    report(context, as_json, result, [line], FAILURE if result.error or result.failed else status)
 
 
 @commands.command(epilog=examples("serve --port 8000", "serve --upstream https://storage.example"))
 def serve(
     context: typer.Context,
-    port: Annotated[int, typer.Option(metavar="N", help="0 picks a free one.")] = 8000,
-    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: int = option("N", "0 picks a free one.", 8000),
+    host: str = option("ADDRESS", "Where to listen.", "127.0.0.1"),
     token: Token = None,
-    upstream: Annotated[
-        str | None, typer.Option(metavar="URL", help="Where unknown artifacts come from.")
-    ] = None,
+    upstream: str | None = option("URL", "Where unknown artifacts come from."),
 ) -> None:
     """Serve artifacts, and the cache as a read-only remote."""
     from buildcache import pkg
@@ -131,14 +125,10 @@ def fetch(
     context: typer.Context,
     digest: TreeHash,
     server: Annotated[str, typer.Option(metavar="URL", help="A Pkg server or a static mirror.")],
-    only: Annotated[list[str] | None, typer.Option(metavar="HASH", help="Just this primal hash.")] = None,
-    force_partial: Annotated[
-        bool, typer.Option("--force-partial", help="Fail rather than fetch the whole artifact.")
-    ] = False,
+    only: list[str] | None = option("HASH", "Just this primal hash."),
+    force_partial: bool = switch("--force-partial", "Fail rather than fetch the whole artifact."),
     token: Token = None,
-    max_size: Annotated[
-        str, typer.Option(metavar="SIZE", help="Refuse a tarball that unpacks to more.")
-    ] = "100GB",
+    max_size: str = option("SIZE", "Refuse a tarball that unpacks to more.", "100GB"),
     as_json: Json = False,
 ) -> None:
     """Fetch what is missing of an artifact, and print its path."""

@@ -9,7 +9,8 @@ import typer
 
 from buildcache.cache import Cache
 from buildcache.cli import MISS, complain
-from buildcache.cli.common import Json, count, examples, group, hold_rows, opened, report, report_path, table
+from buildcache.cli.common import Json, examples, group, opened, option, switch
+from buildcache.cli.printing import count, hold_rows, report, report_path, table
 from buildcache.errors import NotFoundError, UsageError
 from buildcache.keys import check_key
 from buildcache.system import os
@@ -18,6 +19,8 @@ commands = group("Keep named data that trim, gc and clear never lose.")
 
 PoolName = Annotated[str, typer.Argument(metavar="POOL")]
 Name = Annotated[str, typer.Argument(metavar="NAME")]
+AnyPool = Annotated[str | None, typer.Argument(metavar="POOL")]
+AnyName = Annotated[str | None, typer.Argument(metavar="NAME")]
 
 
 @commands.command(
@@ -30,20 +33,16 @@ def add(
     pool: PoolName,
     name: Name,
     path: Annotated[str, typer.Argument(metavar="PATH", help="A file, a directory or a URL.")],
-    owner: Annotated[
-        str | None, typer.Option(metavar="PATH", help="The pool lapses when this path or package is gone.")
-    ] = None,
-    expected: Annotated[str | None, typer.Option("--hash", metavar="HASH", help="A URL's SHA-256.")] = None,
-    metadata: Annotated[
-        str | None, typer.Option(metavar="JSON", help="An object to keep with the name.")
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Rebind a name that has other data.")] = False,
+    owner: str | None = option("PATH", "The pool lapses when this path or package is gone."),
+    hash: str | None = option("HASH", "A URL's SHA-256."),
+    metadata: str | None = option("JSON", "An object to keep with the name."),
+    force: bool = switch("--force", "Rebind a name that has other data."),
     as_json: Json = False,
 ) -> None:
     """Bind a name to a copy of a file or directory, and print its hash."""
-    if path.startswith(("http://", "https://")) != (expected is not None):
+    if path.startswith(("http://", "https://")) != (hash is not None):
         raise UsageError("a URL needs --hash, and only a URL takes it")
-    if expected is None and not os.path.exists(path):
+    if hash is None and not os.path.exists(path):
         raise UsageError(f"{path!r} does not exist")
     try:
         extra = None if metadata is None else json.loads(metadata)
@@ -53,10 +52,10 @@ def add(
         raise UsageError("the metadata must be a JSON object")
     with opened(context) as cache:
         target = cache.pool(pool, owner=owner)
-        if expected is None:
+        if hash is None:
             digest = target.add(name, path, force=force, metadata=extra)
         else:
-            digest = target.add_url(name, path, expected, force=force, metadata=extra)
+            digest = target.add_url(name, path, hash, force=force, metadata=extra)
     report(context, as_json, {"hash": digest}, [digest])
 
 
@@ -69,12 +68,7 @@ def path(context: typer.Context, pool: PoolName, name: Name, as_json: Json = Fal
 
 
 @commands.command(epilog=examples("pool remove models small", "pool remove models"))
-def remove(
-    context: typer.Context,
-    pool: PoolName,
-    name: Annotated[str | None, typer.Argument(metavar="NAME")] = None,
-    as_json: Json = False,
-) -> None:
+def remove(context: typer.Context, pool: PoolName, name: AnyName = None, as_json: Json = False) -> None:
     """Unbind a name, or delete a whole pool and release its entries."""
     with opened(context) as cache:
         if name is None:
@@ -82,17 +76,12 @@ def remove(
             cache.pool(pool).delete()
         else:
             cache.pool(pool).remove(name)
-    report(
-        context, as_json, {"pool": pool, "name": name}, ["Removed. Named data stays for gc's grace period."]
-    )
+    lines = ["Removed. Named data stays for gc's grace period."]
+    report(context, as_json, {"pool": pool, "name": name}, lines)
 
 
 @commands.command("list", epilog=examples("pool list", "pool list models"))
-def list_(
-    context: typer.Context,
-    pool: Annotated[str | None, typer.Argument(metavar="POOL")] = None,
-    as_json: Json = False,
-) -> None:
+def list_(context: typer.Context, pool: AnyPool = None, as_json: Json = False) -> None:
     """List the pools, or one pool's names in order."""
     rows: list[tuple[str, ...]] = []
     with opened(context) as cache:
@@ -109,10 +98,8 @@ def list_(
             info = (chosen := cache.pool(pool)).info()
             bindings = list(filter(None, map(chosen.get, info.names)))
             data = {"bindings": bindings, "keys": info.keys}
-            rows += [
-                (item.hash, item.name, json.dumps(item.metadata) if item.metadata else "")
-                for item in bindings
-            ]
+            for each in bindings:
+                rows.append((each.hash, each.name, json.dumps(each.metadata) if each.metadata else ""))
             rows += [(key, "(entry)", "") for key in info.keys]
     report(context, as_json, data, table(rows))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import time
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -13,18 +12,8 @@ from buildcache.base.config import SECRETS, Settings
 from buildcache.base.units import format_duration, format_size, parse_duration, parse_size
 from buildcache.cache import session_of
 from buildcache.cli import FAILURE, MISS, complain
-from buildcache.cli.common import (
-    Json,
-    Remote,
-    count,
-    examples,
-    group,
-    hold_rows,
-    opened,
-    report,
-    table,
-    usage_rows,
-)
+from buildcache.cli.common import Json, Remote, examples, group, opened, option, switch
+from buildcache.cli.printing import ago, count, hold_rows, report, table, usage_rows
 from buildcache.errors import UsageError
 from buildcache.reports import CommandStats, Stats, TrimReport, VerifyReport
 from buildcache.state import command_stats, counters
@@ -33,35 +22,20 @@ from buildcache.upkeep.order import check_policy
 
 commands = group()
 
-_COUNTERS: tuple[str, ...] = (
-    "hits",
-    "misses",
-    "misses_by_reason",
-    "stores",
-    "not_stored_by_reason",
-    "seconds_saved",
-)
-_COUNTERS += tuple(each.name for each in dataclasses.fields(Stats) if each.name.startswith("remote_"))
+_COUNTERS = ["hits", "misses", "misses_by_reason", "stores", "not_stored_by_reason", "seconds_saved"]
+_COUNTERS += [each.name for each in dataclasses.fields(Stats) if each.name.startswith("remote_")]
 
 
 @commands.command(epilog=examples("trim --goal 10GB", "trim --older-than 30d --dry-run", "trim --generation"))
 def trim(
     context: typer.Context,
-    goal: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Leave at most this much reclaimable.")
-    ] = None,
-    free: Annotated[str | None, typer.Option(metavar="SIZE", help="Delete at least this much.")] = None,
-    older_than: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="Evict what went unused so long.")
-    ] = None,
-    generation: Annotated[
-        bool, typer.Option("--generation", help="Evict what went unused since the previous such trim.")
-    ] = False,
-    policy: Annotated[str, typer.Option(metavar="age|cost", help="What goes first.")] = "age",
-    keep_metadata: Annotated[
-        bool, typer.Option("--keep-metadata", help="Keep entries that lost content.")
-    ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
+    goal: str | None = option("SIZE", "Leave at most this much reclaimable."),
+    free: str | None = option("SIZE", "Delete at least this much."),
+    older_than: str | None = option("DURATION", "Evict what went unused so long."),
+    generation: bool = switch("--generation", "Evict what went unused since the previous such trim."),
+    policy: str = option("age|cost", "What goes first.", "age"),
+    keep_metadata: bool = switch("--keep-metadata", "Keep entries that lost content."),
+    dry_run: bool = switch("--dry-run", "Only say what would go."),
     as_json: Json = False,
 ) -> None:
     """Evict content that no build links and no pool holds."""
@@ -112,7 +86,7 @@ def _status(failures: list[str]) -> int:
 @commands.command(epilog=examples("gc", "gc --grace 0"))
 def gc(
     context: typer.Context,
-    grace: Annotated[str | None, typer.Option(metavar="DURATION", help="7d unless configured.")] = None,
+    grace: str | None = option("DURATION", "7d unless configured."),
     as_json: Json = False,
 ) -> None:
     """Delete what nothing has referred to for the grace period."""
@@ -128,9 +102,7 @@ def gc(
 @commands.command(epilog=examples("verify --repair"))
 def verify(
     context: typer.Context,
-    repair: Annotated[
-        bool, typer.Option("--repair", help="Delete damaged items that can be rebuilt.")
-    ] = False,
+    repair: bool = switch("--repair", "Delete damaged items that can be rebuilt."),
     as_json: Json = False,
 ) -> None:
     """Hash everything again. Safe beside running builds."""
@@ -154,9 +126,9 @@ def _verify_lines(result: VerifyReport) -> Iterator[str]:
 def stats(
     context: typer.Context,
     as_json: Json = False,
-    zero: Annotated[bool, typer.Option("--zero", help="Then start counting again.")] = False,
-    quick: Annotated[bool, typer.Option("--quick", help="Only the counters, with no scan.")] = False,
-    by_command: Annotated[bool, typer.Option("--commands", help="Which commands of `run` pay.")] = False,
+    zero: bool = switch("--zero", "Then start counting again."),
+    quick: bool = switch("--quick", "Only the counters, with no scan."),
+    by_command: bool = switch("--commands", "Which commands of `run` pay."),
 ) -> None:
     """Show hits, misses, time saved and disk usage."""
     with opened(context) as cache:
@@ -168,7 +140,7 @@ def stats(
         listed = [dataclasses.asdict(each) | {"pays": each.pays} for each in result.commands]
         report(context, as_json, {"commands": listed}, table(_command_rows(result.commands)))
     share = f" ({result.hits / (result.hits + result.misses):.0%})" if result.hits else ""
-    rows: list[tuple[str, ...]] = [
+    rows = [
         ("hits", f"{result.hits:,}{share}"),
         ("misses", _by_reason(result.misses_by_reason)),
         ("not stored", _by_reason(result.not_stored_by_reason)),
@@ -176,11 +148,9 @@ def stats(
         *_remote_rows(result),
     ]
     if not quick:
+        content = f"{count(result.files, 'file')}, {count(result.values, 'value')}"
         rows = [
-            (
-                "entries",
-                f"{result.entries:,} ({count(result.files, 'file')}, {count(result.values, 'value')})",
-            ),
+            ("entries", f"{result.entries:,} ({content})"),
             *rows,
             *usage_rows(result),
             ("saved by deduplication", format_size(result.deduplicated_bytes)),
@@ -190,16 +160,15 @@ def stats(
     report(context, as_json, data, table([("root", str(cache.root)), *rows]))
 
 
-def _remote_rows(result: Stats) -> list[tuple[str, ...]]:
+def _remote_rows(result: Stats) -> list[tuple[str, str]]:
     down, up, fault = result.remote_downloaded_bytes, result.remote_uploaded_bytes, result.remote_last_fault
     if not (down or up or fault or result.remote_failed_uploads):
         return []
-    ago = format_duration(max(0, time.time() - (result.remote_last_fault_time or 0)))
     return [
         ("remote hits", f"{result.remote_hits:,}"),
         ("remote traffic", f"{format_size(down)} down, {format_size(up)} up"),
         ("remote failed uploads", f"{result.remote_failed_uploads:,}"),
-        ("remote last fault", f"{ago} ago: {fault}" if fault else "none"),
+        ("remote last fault", f"{ago(result.remote_last_fault_time or 0)}: {fault}" if fault else "none"),
     ]
 
 
@@ -221,8 +190,7 @@ def _by_reason(counts: dict[str, int]) -> str:
 @commands.command(epilog=examples("config"))
 def config(context: typer.Context, as_json: Json = False) -> None:
     """Show each setting and where it came from."""
-    options = context.obj
-    settings = Settings(root=options.root, mode=options.mode, remote_url=options.remote)
+    settings = context.obj.settings()
     data, rows = {}, []
     for name, source in settings.sources.items():
         value = getattr(settings, name)
@@ -243,18 +211,10 @@ def doctor(
     """Try what a build would do, and say what stands in its way."""
     from buildcache.cli.doctor import examine
 
-    options = context.obj
-    findings = examine(
-        Settings(root=options.root, mode=options.mode, remote_url=remote or options.remote), folder
-    )
-    rows = [
-        (
-            "ok" if each.ok else "PROBLEM",
-            each.check,
-            f"{each.result}. Remedy: {each.remedy}" if each.remedy else each.result,
-        )
-        for each in findings
-    ]
+    findings, rows = examine(context.obj.settings(remote), folder), []
+    for each in findings:
+        remedy = f". Remedy: {each.remedy}" if each.remedy else ""
+        rows.append(("ok" if each.ok else "PROBLEM", each.check, each.result + remedy))
     report(context, as_json, findings, table(rows), 0 if all(each.ok for each in findings) else MISS)
 
 

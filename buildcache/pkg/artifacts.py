@@ -43,11 +43,9 @@ class Artifact:
         self.tree = tree
         self._vault = vault
         self._folders: dict[str, dict[str, Node]] = {}
-        # How many leaves are not installed.
-        self.lacking = self._count_lacking() if lacking is None else lacking
-
-    def _count_lacking(self) -> int:
-        return sum(self.at(path) is None for path in self.skeleton.leaves([self.skeleton.root.digest]))
+        if lacking is None:
+            lacking = sum(self.at(path) is None for path in skeleton.leaves([skeleton.root.digest]))
+        self.lacking = lacking  # How many leaves are not installed.
 
     def children(self, folder: str) -> dict[str, Node]:
         if folder not in self._folders:
@@ -83,9 +81,8 @@ class Artifacts:
 
         content = scan.of_paths({"": top}, is_git)
         leaves = {path: node for path, node in content.below(content.nodes[0]) if node.kind != TREE}
-        leaves |= {
-            path: Node.of(path, TREE, trees.encode([])) for path in git.empty_trees(beside_git, leaves)
-        }
+        for path in git.empty_trees(beside_git, leaves):
+            leaves[path] = Node.of(path, TREE, trees.encode([]))
         if link := trees.escaping_link(leaves.items()):
             events.warn(f"the symlink {link!r} leaves the tree, so clients will refuse this artifact")
         skeleton = Skeleton.of({path: _as_git(leaf, f"{top}/{path}") for path, leaf in leaves.items()})
@@ -107,13 +104,10 @@ class Artifacts:
 
         tree = git.fold(leaves, make_tree).named(name)
         lacking = old.lacking - sum(old.at(path) is None for path in leaves)
-        metadata = (
-            {"skeleton": b64encode(old.skeleton.encode()).decode(), "lacking": lacking} if lacking else {}
-        )
-        record = PoolRecord(name, 0, tree, json.dumps(metadata), folder=name)
-        self.bindings.add(
-            record, content, force=True, mode=mode, only=leaves if old.tree and lacking else None
-        )
+        notes = {"skeleton": b64encode(old.skeleton.encode()).decode(), "lacking": lacking} if lacking else {}
+        record = PoolRecord(name, 0, tree, json.dumps(notes), folder=name)
+        only = leaves if old.tree and lacking else None
+        self.bindings.add(record, content, force=True, mode=mode, only=only)
         if not lacking:
             self._remember(tree, old.skeleton)
             self.session.upload_later((POOL, name))
@@ -125,12 +119,8 @@ class Artifacts:
             return None
         try:
             if partial := (metadata := json.loads(record.metadata)).get("skeleton"):
-                return Artifact(
-                    self.vault,
-                    Skeleton.decode(name, b64decode(partial)),
-                    record.node,
-                    metadata.get("lacking"),
-                )
+                skeleton = Skeleton.decode(name, b64decode(partial))
+                return Artifact(self.vault, skeleton, record.node, metadata.get("lacking"))
             return Artifact(self.vault, self._skeleton(name, record.node), record.node, 0)
         except (Miss, ValueError, TypeError, AttributeError, FileNotFoundError) as error:
             raise DamagedError(f"the artifact {name} is damaged: {error}") from None
@@ -147,11 +137,8 @@ class Artifacts:
 
     def _leaves(self, tree: Node) -> Leaves:
         listings = trees.load(self.vault.read_listing, [tree])
-        return {
-            path: node
-            for path, node in trees.walk(listings, tree)
-            if node.kind != TREE or not listings[node.digest]
-        }
+        nodes = trees.walk(listings, tree)
+        return {path: node for path, node in nodes if node.kind != TREE or not listings[node.digest]}
 
     def _skeleton(self, name: str, tree: Node) -> Skeleton:
         """Return a whole artifact's skeleton. It is cached as an ordinary value, and rebuilt if evicted."""
@@ -159,9 +146,8 @@ class Artifacts:
         with suppress(Miss):
             if not isinstance(found, Miss):
                 return Skeleton.decode(name, found[1])
-        skeleton = Skeleton.of(
-            {path: _as_git(leaf, self.vault.path(leaf)) for path, leaf in self._leaves(tree).items()}
-        )
+        leaves = self._leaves(tree).items()
+        skeleton = Skeleton.of({path: _as_git(leaf, self.vault.path(leaf)) for path, leaf in leaves})
         if skeleton.root.digest != name:
             raise Miss("damaged", "its files do not add up to its hash")
         self._remember(tree, skeleton)
@@ -177,11 +163,8 @@ def _skeleton_key(tree: Node) -> str:
 
 
 def _has_files(path: str) -> bool:
-    return (
-        os.path.islink(path)
-        or not os.path.isdir(path)
-        or any(_has_files(each.path) for each in list(os.scandir(path)))
-    )
+    is_folder = os.path.isdir(path) and not os.path.islink(path)
+    return not is_folder or any(_has_files(f"{path}/{name}") for name in os.listdir(path))
 
 
 def _as_git(leaf: Node, path: str) -> Node:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
 
 from buildcache.base.config import check_token
 from buildcache.errors import DamagedError, Miss, NotFoundError, RemoteError, UsageError
@@ -22,16 +21,10 @@ HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leav
 _HASHES_PER_REQUEST = 20_000
 
 
-@dataclass(frozen=True, repr=False)
 class Server:
-    url: str
-    token: str | None
-    max_size: int
-
-    def __post_init__(self) -> None:
-        urls.check_url(self.url)
-        if self.token:
-            object.__setattr__(self, "token", check_token(self.token))  # This strips surrounding space.
+    def __init__(self, url: str, token: str | None, max_size: int) -> None:
+        urls.check_url(url)
+        self.url, self.token, self.max_size = url, token and check_token(token), max_size
 
 
 class _CannotSlice(Exception):
@@ -98,22 +91,19 @@ def _receive(
         have = have or Artifact(artifacts.vault, skeleton, None, None)
         if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # A link can escape through another link.
             links = (path for path, node in skeleton.nodes().items() if node.kind == SYMLINK)
-            if link := trees.escaping_link(
-                (path, leaf) for path in links if (leaf := leaves.get(path) or have.at(path))
-            ):
+            present = ((path, leaf) for path in links if (leaf := leaves.get(path) or have.at(path)))
+            if link := trees.escaping_link(present):
                 raise Miss("damaged", f"the symlink {link!r} leaves the tree")
         return artifacts.install(have, leaves, received.files, "auto")
     finally:
         temp.discard(folder)
 
 
-def _download(
-    server: Server, name: str, pieces: list[str] | None, have_skeleton: bool, folder: str
-) -> Unpacked:
+def _download(server: Server, name: str, pieces: list[str] | None, has_trees: bool, folder: str) -> Unpacked:
     url, body, headers = f"{server.url.rstrip('/')}/artifact/{name}", None, {}
     if pieces is not None:
         url, body = f"{url}/partial", "".join(f"{piece}\n" for piece in pieces).encode()
-        headers = {"Content-Type": "text/plain"} | ({HAVE_SKELETON: "1"} if have_skeleton else {})
+        headers = {"Content-Type": "text/plain"} | ({HAVE_SKELETON: "1"} if has_trees else {})
     try:
         with urls.get(url, token=server.token, body=body, headers=headers) as response:
             return Unpacked(io.BufferedReader(response), folder, server.max_size)

@@ -31,12 +31,8 @@ Leaves = dict[str, Node]  # Files, symlinks and empty trees, by path.
 EMPTY_TREE = "4b825dc642cb6eb9a060e54bf8d69288fbee4904"
 
 
-def is_hash(text: str) -> bool:
-    return re.fullmatch("[0-9a-f]{40}", text) is not None
-
-
 def check_hash(text: str) -> str:
-    if isinstance(text, str) and is_hash(text.lower()):
+    if isinstance(text, str) and re.fullmatch("[0-9a-f]{40}", text.lower()):
         return text.lower()
     raise UsageError(f"{repr(text)[:80]} is not a git hash: that is 40 hex digits, as `pkg list` shows")
 
@@ -137,9 +133,8 @@ class Skeleton:
         nodes = self.nodes()
         others = [path for path, node in nodes.items() if _is_leaf(path, node) and path not in missing]
         mixed = {*others, *(parent for path in others for parent in parents(path)), *([""] if others else [])}
-        tops = (
-            path for path in nodes if path not in mixed and (not path or path.rpartition("/")[0] in mixed)
-        )
+        pure = (path for path in nodes if path not in mixed)
+        tops = (path for path in pure if not path or path.rpartition("/")[0] in mixed)
         return list(dict.fromkeys(nodes[path].digest for path in tops))
 
 

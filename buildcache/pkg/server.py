@@ -55,29 +55,22 @@ class _Routes:
         self._recent = lru_cache(maxsize=8)(lambda name, version: self._artifacts.find(name))
 
     def application(self) -> web.Application:
-        @web.middleware
-        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-            return await self._guard(request, handler)
-
-        application = web.Application(middlewares=[guard], client_max_size=_BODY_BYTES)
-        application.add_routes(
-            [
-                web.get("/artifact/{hash}", self._whole),
-                web.get("/artifact/{hash}/partial", self._partial),
-                web.get(r"/{name:meta/v1/[0-9a-f]{2}/[0-9a-f]{16,128}(?:\.action)?}", self._record),
-                web.get("/{name:pools/v1/named/[0-9a-f]{32}/data-[0-9a-f]{32}}", self._record),
-                web.get("/{name:(?:files|values)/v1/[0-9a-f]{2}/[0-9a-f]{64}}", self._content),
-            ]
-        )
+        application = web.Application(middlewares=[self._guard], client_max_size=_BODY_BYTES)
+        route = application.router.add_get
+        route("/artifact/{hash}", self._whole)
+        route("/artifact/{hash}/partial", self._partial)
+        route(r"/{name:meta/v1/[0-9a-f]{2}/[0-9a-f]{16,128}(?:\.action)?}", self._record)
+        route("/{name:pools/v1/named/[0-9a-f]{32}/data-[0-9a-f]{32}}", self._record)
+        route("/{name:(?:files|values)/v1/[0-9a-f]{2}/[0-9a-f]{64}}", self._content)
         return application
 
+    @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Check a request's token and method, run its handler, and turn errors into HTTP statuses."""
         given = request.headers.get("Authorization", "").encode(errors="replace")
         if self._token and not compare_digest(given, f"Bearer {self._token}".encode()):
-            raise web.HTTPUnauthorized(
-                text="a bearer token is needed\n", headers={"WWW-Authenticate": "Bearer"}
-            )
+            challenge = {"WWW-Authenticate": "Bearer"}
+            raise web.HTTPUnauthorized(text="a bearer token is needed\n", headers=challenge)
         if request.method not in ("GET", "HEAD"):  # On any path, so that an uploader learns the true cause.
             raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])
         try:
@@ -116,9 +109,7 @@ class _Routes:
             raise web.HTTPRequestTimeout from None
         except (web.RequestPayloadError, ConnectionError):
             raise UsageError("the request's body is malformed") from None
-        wanted = {
-            git.check_hash(word) for word in re.findall(r'[^\s,"\[\]]+', body.decode("utf-8-sig", "replace"))
-        }
+        wanted = set(map(git.check_hash, re.findall(r'[^\s,"\[\]]+', body.decode("utf-8-sig", "replace"))))
         if not wanted:
             raise UsageError("the request's body must list primal hashes, one on each line")
         return await self._send_tarball(request, name, wanted, client.HAVE_SKELETON not in request.headers)
@@ -193,11 +184,8 @@ class _Routes:
     def _locate(self, name: str) -> str:
         for tier in self._session.storage.tiers:
             path = f"{os.path.realpath(tier.base)}/{name}"
-            if (
-                (status := files.status_of(path))
-                and stat.S_ISREG(status.st_mode)
-                and os.path.realpath(path) == path
-            ):
+            status = files.status_of(path)
+            if status and stat.S_ISREG(status.st_mode) and os.path.realpath(path) == path:
                 return path
         raise web.HTTPNotFound
 

@@ -23,6 +23,7 @@ from buildcache.system import os
 
 _FIRST_HEADER_BYTES = 2 * git.SKELETON_BYTES
 _HEADER_BYTES = 2**20
+_MALFORMED = (tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError, ValueError, RecursionError)
 
 
 class _Metered:
@@ -56,14 +57,7 @@ class Unpacked:
             # If the server labelled the gzip as a Content-Encoding, the HTTP client has already undone it.
             is_gzipped = stream.peek(1).startswith(b"\x1f")
             self._read(_Metered(gzip.GzipFile(fileobj=stream) if is_gzipped else stream))
-        except (
-            tarfile.TarError,
-            gzip.BadGzipFile,
-            zlib.error,
-            EOFError,
-            ValueError,
-            RecursionError,
-        ) as error:
+        except _MALFORMED as error:
             raise Miss("damaged", f"it is cut short, or is not a gzipped tarball ({error})") from None
         kept = {leaf.digest for leaf in self.leaves.values()}
         self.files = [file for file in self.files if file.node.digest in kept]
@@ -90,9 +84,8 @@ class Unpacked:
 
     def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> None:
         path = _check_path(member.name)
-        if git.IGNORED in (
-            parts := path.split("/")
-        ):  # A `.git` is dropped, but keeps its parent in the tree.
+        parts = path.split("/")
+        if git.IGNORED in parts:  # A `.git` is dropped, but keeps its parent in the tree.
             if not member.isdir():
                 self._beside_git.add("/".join(parts[: parts.index(git.IGNORED)]))
             return
@@ -102,11 +95,8 @@ class Unpacked:
             return
         if not path:
             raise Miss("damaged", f"{member.name!r} is not a folder")
-        if (
-            member.issym()
-            and 0 < len(target := os.fsencode(member.linkname)) <= limits.NAME_BYTES
-            and 0 not in target
-        ):
+        target = os.fsencode(member.linkname) if member.issym() else b""
+        if 0 < len(target) <= limits.NAME_BYTES and 0 not in target:
             self.leaves[path] = Node.of(path, SYMLINK, target)
             self.blobs[path] = Node(path, SYMLINK, git.link_hash(member.linkname), 0)
         elif member.islnk() and (twin := _check_path(member.linkname)) in self.leaves:

@@ -7,33 +7,25 @@ from __future__ import annotations
 
 import msgpack
 
-from buildcache.disk.root import PRIVATE
+from buildcache.disk.root import PRIVATE, Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.root import Root
-
-    # Hits, misses and refusals, and the seconds that were saved and added.
-    Totals = list[float]
+Totals = list[float]  # Hits, misses and refusals, and the seconds that were saved and added.
 
 _COMPACT_AT, _MOST_COMMANDS, _MOST_LETTERS = 2**19, 1000, 200
 _COLUMNS = 5
 
 
 def add(root: Root, words: list[str], totals: Totals) -> None:
-    text = " ".join(words)
-    name = (
-        text
-        if len(text) <= _MOST_LETTERS
-        else f"{text[: _MOST_LETTERS // 2]} ... {text[-_MOST_LETTERS // 2 :]}"
-    )
-    if os.path.isdir(root.path) and root.append(_path(root), _pack(name, totals), PRIVATE) > _COMPACT_AT:
+    name, path = " ".join(words), root.layout.command_stats()
+    if len(name) > _MOST_LETTERS:
+        name = f"{name[: _MOST_LETTERS // 2]} ... {name[-_MOST_LETTERS // 2 :]}"
+    if os.path.isdir(root.path) and root.append(path, _pack(name, totals), PRIVATE) > _COMPACT_AT:
         latest = list(read(root).items())[-_MOST_COMMANDS:]
         with suppress(OSError):
-            root.write(_path(root), b"".join(_pack(*row) for row in latest), mode=PRIVATE, replace=True)
+            root.write(path, b"".join(_pack(*row) for row in latest), mode=PRIVATE, replace=True)
 
 
 def read(root: Root) -> dict[str, Totals]:
@@ -41,7 +33,7 @@ def read(root: Root) -> dict[str, Totals]:
     found: dict[str, Totals] = {}
     rows = msgpack.Unpacker(unicode_errors="replace", max_array_len=_COLUMNS + 1)
     with suppress(OSError, Miss, ValueError, TypeError):
-        rows.feed(files.read(_path(root)))
+        rows.feed(files.read(root.layout.command_stats()))
         for name, *totals in rows:
             before = found.pop(str(name), [0.0] * _COLUMNS)
             found[str(name)] = [old + float(new) for old, new in zip(before, totals, strict=True)]
@@ -49,12 +41,8 @@ def read(root: Root) -> dict[str, Totals]:
 
 
 def zero(root: Root) -> None:
-    temp.discard(_path(root))
+    temp.discard(root.layout.command_stats())
 
 
 def _pack(name: str, totals: Totals) -> bytes:
     return bytes(msgpack.packb([name, *totals], unicode_errors="surrogateescape"))
-
-
-def _path(root: Root) -> str:
-    return root.layout.command_stats()

@@ -4,17 +4,13 @@ from __future__ import annotations
 
 import atexit
 from collections import defaultdict
+from collections.abc import Mapping
 
 from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from buildcache.disk.root import Root
 
 _COMPACT_AT = 64 * 1024
 

@@ -7,13 +7,10 @@ The tally is a file with one byte for each block of growth: one append adds to i
 from __future__ import annotations
 
 from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.root import Root
 
 # A trim reads the whole cache, so it runs once per tenth of `max_size` stored, and leaves that much room.
 SLACK = 0.1
@@ -27,18 +24,18 @@ def record(root: Root) -> int:
     """Move this process's growth to the tally, which is made if need be. Returns the sum of all growth."""
     blocks = max(0, root.grown) // _BLOCK  # Two threads may both have taken the same growth off.
     root.grown -= blocks * _BLOCK
-    return root.append(_tally(root), bytes(blocks)) * _BLOCK
+    return root.append(root.layout.growth, bytes(blocks)) * _BLOCK
 
 
 def record_if_bounded(root: Root) -> None:
     """For work that does not know the settings. There is a tally only if somebody uses a `max_size`."""
-    if root.grown and os.access(_tally(root), os.F_OK):
+    if root.grown and os.access(root.layout.growth, os.F_OK):
         record(root)
 
 
 def total(root: Root) -> int:
     with suppress(OSError):
-        return os.lstat(_tally(root)).st_size * _BLOCK
+        return os.lstat(root.layout.growth).st_size * _BLOCK
     return 0
 
 
@@ -61,9 +58,8 @@ def is_trim_due(root: Root, max_size: int) -> bool:
 def last_trim(root: Root) -> tuple[int, int, int] | None:
     """Its `max_size`, the files that it left, and the bytes that it spared for uploads."""
     with suppress(OSError, Miss, ValueError):
-        limit, read, spared = map(
-            int, files.read(root.layout.last_automatic_trim, limit=64, expected=64).split()
-        )
+        text = files.read(root.layout.last_automatic_trim, limit=64, expected=64)
+        limit, read, spared = map(int, text.split())
         return limit, read, spared
     return None
 
@@ -71,12 +67,8 @@ def last_trim(root: Root) -> tuple[int, int, int] | None:
 def settle(root: Root, seen: int, max_size: int, read: int, spared: int) -> None:
     """Note a trim that has finished. It has dealt with the `total` that it had `seen` before it began."""
     root.write(root.layout.last_automatic_trim, b"%d %d %d\n" % (max_size, read, spared), replace=True)
-    descriptor = root.open(_tally(root), os.O_WRONLY | os.O_CREAT | system.NO_WAIT)
+    descriptor = root.open(root.layout.growth, os.O_WRONLY | os.O_CREAT | system.NO_WAIT)
     try:
         os.ftruncate(descriptor, max(0, os.fstat(descriptor).st_size - seen // _BLOCK))
     finally:
         os.close(descriptor)
-
-
-def _tally(root: Root) -> str:
-    return root.layout.growth

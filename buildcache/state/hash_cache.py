@@ -12,21 +12,19 @@ from __future__ import annotations
 
 import stat
 import time
+from collections.abc import Callable, Sequence
 from struct import Struct
 
 from blake3 import blake3
 
 from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.format import hashing
-from buildcache.fs import files
+from buildcache.fs import files, parallel
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
-
-    from buildcache.disk.root import Root
+Statuses = Sequence[os.stat_result]
 
 SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
 WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so `write_back` costs nothing.
@@ -42,7 +40,7 @@ _pack = Struct("<QQqIdq").pack
 _RECORD = Struct("44s32s")  # An identity and its hash. The oldest come first.
 
 
-def identities(statuses: Sequence[os.stat_result]) -> list[bytes]:
+def identities(statuses: Statuses) -> list[bytes]:
     return [
         _pack(each.st_dev, each.st_ino, each.st_size, each.st_mode, each.st_mtime, each.st_ctime_ns)
         for each in statuses
@@ -61,7 +59,7 @@ class RememberedHashes:
         self._unsaved: dict[int, dict[bytes, bytes]] = {}
         self._next_save = time.monotonic() + _SAVE_EVERY
 
-    def hash(self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str = "") -> list[str]:
+    def hash(self, paths: Sequence[str], statuses: Statuses, folder: str = "") -> list[str]:
         """The content hash of each regular file, given what a stat of it has just returned.
 
         Relative paths start from `folder`.
@@ -79,13 +77,11 @@ class RememberedHashes:
             self._read_unknown(paths, statuses, folder, digests)
         return digests
 
-    def at_hand(self, statuses: Sequence[os.stat_result]) -> list[bytes | None]:
+    def at_hand(self, statuses: Statuses) -> list[bytes | None]:
         """The hashes that are in memory. Since no file is read, each is that of the moment of its status."""
         return list(map(self._known.get, identities(statuses)))
 
-    def _recall(
-        self, keys: list[bytes], statuses: Sequence[os.stat_result], known: dict[bytes, bytes]
-    ) -> None:
+    def _recall(self, keys: list[bytes], statuses: Statuses, known: dict[bytes, bytes]) -> None:
         """Add to `known` what the records on disk have of these identities."""
         wanted: dict[int, list[bytes]] = {}
         for key, status in zip(keys, statuses, strict=True):
@@ -102,7 +98,7 @@ class RememberedHashes:
                     known[key] = _RECORD.unpack_from(data, place)[1]
 
     def _read_unknown(
-        self, paths: Sequence[str], statuses: Sequence[os.stat_result], folder: str, digests: list[str]
+        self, paths: Sequence[str], statuses: Statuses, folder: str, digests: list[str]
     ) -> None:
         now = time.time_ns()
         file_systems: dict[int, int] = {}  # By device.
@@ -113,14 +109,13 @@ class RememberedHashes:
                 return False
             if (kind := file_systems.get(status.st_dev)) is None:
                 kind = file_systems[status.st_dev] = system.file_system(descriptor)
-            return (not system.needs_write_back(kind) or age > WRITTEN_BACK_NS) and shows_changes(
-                descriptor, status, kind
-            )
+            is_written_back = not system.needs_write_back(kind) or age > WRITTEN_BACK_NS
+            return is_written_back and shows_changes(descriptor, status, kind)
 
         def read(index: int) -> None:
-            path = (
-                paths[index] if not folder or system.is_absolute(paths[index]) else f"{folder}/{paths[index]}"
-            )
+            path = paths[index]
+            if folder and not system.is_absolute(path):
+                path = f"{folder}/{path}"
             descriptor = os.open(path, os.O_RDONLY | system.NO_WAIT)
             try:
                 status = os.fstat(descriptor)  # The path may lead to another file by now.
@@ -128,9 +123,8 @@ class RememberedHashes:
                     raise UsageError(f"{path!r} stopped being a file while it was being hashed")
                 # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
                 remembering = self._enabled and may_remember(descriptor, status)
-                digests[index] = hashing.hash_open_file(
-                    hashing.file_kind(status.st_mode), descriptor, status.st_size
-                )
+                kind = hashing.file_kind(status.st_mode)
+                digests[index] = hashing.hash_open_file(kind, descriptor, status.st_size)
             finally:
                 os.close(descriptor)
             if remembering:
@@ -143,8 +137,6 @@ class RememberedHashes:
             elif not digest:
                 read(index)
         if large:
-            from buildcache.fs import parallel
-
             parallel.for_each(read, large)
         for key, (status, digest) in zip(identities([status for status, _ in learnt]), learnt, strict=True):
             number = status.st_ino // _NEIGHBOURS % _SHARDS

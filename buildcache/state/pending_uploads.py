@@ -1,7 +1,4 @@
-"""The entries that wait to be uploaded.
-
-Each process lists its own, so that any process's trim can spare them.
-"""
+"""The entries that wait to be uploaded. Each process lists its own, so that any trim can spare them."""
 
 from __future__ import annotations
 
@@ -24,9 +21,7 @@ class Pending:
     def replace(self, ids: list[str]) -> None:
         with suppress(OSError):
             if ids:
-                self._root.write(
-                    self._path, "".join(f"{entry_id}\n" for entry_id in ids).encode(), replace=True
-                )
+                self._root.write(self._path, "".join(f"{each}\n" for each in ids).encode(), replace=True)
             else:
                 os.unlink(self._path)
 

@@ -6,18 +6,15 @@ An identity after a `+` is of a result that a forced run has made since, and so 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+from buildcache.disk.root import Root
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, suppress
 from buildcache.format.entries import ACTION, Entry, ids_of, is_key, key_of
 from buildcache.format.hashing import VALUE, hash_bytes
 from buildcache.fs import files, temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from buildcache.disk.root import Root
-    from buildcache.disk.storage import Storage
 
 ANY = "any"
 
@@ -37,19 +34,15 @@ def is_local_mark(entry: Entry) -> bool:
 
 def identity(entry: Entry) -> str:
     """Of a result: its content, and the record that it commits."""
-    return hash_bytes(
-        VALUE, f"{entry.id} {entry.fingerprint()} {entry.needs.get(entry.id + ACTION)}".encode()
-    )[:32]
+    text = f"{entry.id} {entry.fingerprint()} {entry.needs.get(entry.id + ACTION)}"
+    return hash_bytes(VALUE, text.encode())[:32]
 
 
 def identities(rule: Entry | None, action: Entry | None) -> list[str]:
     """Of a key's entries. A record that files commit is left out, since right results may share it."""
-    is_record = rule and action and action.id in rule.needs
-    return [
-        identity(each)
-        for each in (rule, None if is_record or (action and is_local_mark(action)) else action)
-        if each
-    ]
+    if action and (is_local_mark(action) or (rule and action.id in rule.needs)):
+        action = None
+    return [identity(each) for each in (rule, action) if each]
 
 
 def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | None) -> list[str]:
@@ -60,9 +53,8 @@ def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | 
         wrong = identities(*(each if isinstance(each, Entry) else None for each in answers))
         for tier in storage.tiers:
             with suppress(Miss, OSError):
-                wrong += identities(
-                    *(tier.find_entry(each) if each in wanted else None for each in ids_of(key))
-                )
+                ours = [tier.find_entry(each) if each in wanted else None for each in ids_of(key)]
+                wrong += identities(*ours)
         if theirs is None or any(isinstance(each, Miss) and each.kind == "remote" for each in answers):
             wrong.append(ANY)
         if wrong:

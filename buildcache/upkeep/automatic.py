@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import time
 from _thread import allocate_lock
+from collections.abc import Callable
 
 from buildcache.base import events
+from buildcache.base.config import Settings
 from buildcache.base.units import DAY
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, describe, suppress
 from buildcache.fs import files
 from buildcache.state import growth
@@ -14,11 +17,8 @@ from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
     from threading import Thread
 
-    from buildcache.base.config import Settings
-    from buildcache.disk.root import Root
     from buildcache.vault.vault import Vault
 
 _PATIENCE = 1.0  # Seconds for which stores leave the trim to another process, or to a later try.

@@ -13,11 +13,7 @@ from buildcache.fs import files
 from buildcache.state import growth
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
-
-LARGE = 20_000  # Files. A trim of this many takes a few tenths of a second.
+LARGE = 20_000  # Files. A build does not wait for the trim of more than this many.
 
 # The first process only shows that this module loads. Its child is nobody's to wait for.
 _DETACHED = """
@@ -30,7 +26,7 @@ bound.trim_while_due(bound.Root(root, claim=False), int(max_size))
 """
 
 
-def enforce(root: Root, max_size: int, progress: Progress) -> bool:
+def enforce(root: Root, max_size: int, progress: events.Progress) -> bool:
     """Trim if that is due. False if another process sees to it."""
     with suppress(locks.Busy):
         if not growth.is_trim_due(root, max_size):
@@ -70,15 +66,13 @@ def _detach(root: Root, max_size: int) -> bool:
     if hasattr(sys, "frozen") or not os.path.basename(sys.executable or "").startswith("python"):
         return False
     paths = [os.path.abspath(path) for path in sys.path if isinstance(path, str)]
-    command = [sys.executable, "-c", _DETACHED, root.path, str(max_size), *paths]
+    argv = [sys.executable, "-c", _DETACHED, root.path, str(max_size), *paths]
     with suppress(OSError):
-        return not call(
-            command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL, cwd="/", start_new_session=True
-        )
+        return not call(argv, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL, cwd="/", start_new_session=True)
     return False
 
 
-def _fits_already(root: Root, max_size: int, progress: Progress) -> bool:
+def _fits_already(root: Root, max_size: int, progress: events.Progress) -> bool:
     """The first store under a `max_size` must learn how large the cache is, and seldom needs a trim."""
     from buildcache.upkeep.survey import Survey
 
@@ -88,7 +82,7 @@ def _fits_already(root: Root, max_size: int, progress: Progress) -> bool:
     return fits
 
 
-def _trim(root: Root, max_size: int, progress: Progress) -> None:
+def _trim(root: Root, max_size: int, progress: events.Progress) -> None:
     from buildcache.upkeep import trim
 
     with locks.trim(root, wait=False):

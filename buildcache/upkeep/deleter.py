@@ -24,7 +24,7 @@ from buildcache.upkeep.survey import Survey
 BATCH = 16_384
 _KEEP_RECEIPTS = 90 * DAY
 _PER_THREAD = 128
-_MOST_THREADS = 2  # Freeing an inode is slow work for the kernel. More threads have not been measured.
+_MOST_THREADS = 2  # Freeing an inode is slow work for the kernel.
 
 
 class Deleter:
@@ -78,7 +78,6 @@ class Deleter:
 
     def _unlink_all(self, nodes: Iterable[int]) -> Iterable[tuple[int, int]]:
         """Each node that is no longer there to reclaim, with the links that it had at the last look."""
-
         remaining = iter(nodes)
         while batch := list(islice(remaining, BATCH)):
             found: list[tuple[int, int]] = []

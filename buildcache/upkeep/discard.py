@@ -28,9 +28,8 @@ def discard(vault: Vault, keys: Collection[str]) -> set[str]:
     if any(_may_free_content(storage, entry_id) for entry_id in found):
         deleter = Deleter(survey := Survey(storage.root, no_progress))
         survey.pinned = bytearray(len(survey))  # A pool has its own copy.
-        deleter.drop(
-            [entry for entry in survey.present(ENTRY) if survey.name(entry) in found], with_files=True
-        )
+        doomed = [entry for entry in survey.present(ENTRY) if survey.name(entry) in found]
+        deleter.drop(doomed, with_files=True)
         if deleter.report.failures:
             raise CacheError(deleter.report.failures[0])
     for entry_id in found:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from buildcache.base import events
 from buildcache.disk import pool_files
 from buildcache.errors import describe
 from buildcache.format.hashing import is_hex
@@ -21,12 +22,8 @@ from buildcache.vault import holders
 from buildcache.vault.holders import Holder
 from buildcache.vault.vault import Vault
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
 
-
-def gc(vault: Vault, grace: float, progress: Progress) -> GcReport:
+def gc(vault: Vault, grace: float, progress: events.Progress) -> GcReport:
     report = collect_pools(vault, grace)
     deleter = Deleter(survey := Survey(vault.root, progress))
     if not survey.failures:  # What cannot be read might refer to anything.
@@ -61,12 +58,8 @@ def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
         return report
     with vault.removing(wait=wait):
         everyone = holders.everyone(root)
-        in_use = {
-            record.content_id
-            for holder in everyone
-            if holder.kind in ("pool", "process")
-            for record in holder.holds.values()
-        }
+        users = [holder for holder in everyone if holder.kind in ("pool", "process")]
+        in_use = {record.content_id for holder in users for record in holder.holds.values()}
         remaining = [holder for holder in everyone if _survives(vault, holder, in_use, grace, report)]
         graph = Pooled(root, remaining)
         report.kept += [
@@ -100,15 +93,14 @@ def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, repo
         return False
     if unused != bool(holder.unused_since):
         holder.unused_since = time.time_ns() if unused else 0
+        root, lapsed = vault.root, f"{holder.folder}/{LAPSED}"
         if holder.kind == "released":
             record = replace(holder.holds[holder.folder], time_ns=holder.unused_since)
-            pool_files.write(vault.root, holder.folder, record)
+            pool_files.write(root, holder.folder, record)
         elif unused:
-            pool_files.write(
-                vault.root, f"{holder.folder}/{LAPSED}", PoolRecord(holder.name, holder.unused_since)
-            )
+            pool_files.write(root, lapsed, PoolRecord(holder.name, holder.unused_since))
         else:
-            vault.delete_for_good(f"{holder.folder}/{LAPSED}")
+            vault.delete_for_good(lapsed)
     return True
 
 

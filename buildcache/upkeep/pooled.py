@@ -37,11 +37,8 @@ class Pooled(Graph):
 
     def unknown(self) -> dict[str, str]:
         """By path, the records of which we cannot tell all that they hold, and why."""
-        reasons = dict(self.damaged)
-        for record in self.records.values():
-            reasons |= {
-                entry: "its entry is missing" for entry in self.needs[record] if not self.links[entry]
-            }
+        held = (entry for record in self.records.values() for entry in self.needs[record])
+        reasons = self.damaged | {entry: "its entry is missing" for entry in held if not self.links[entry]}
         flags = bytearray(len(self))
         for node in reasons:
             flags[node] = 1

@@ -17,6 +17,7 @@ from itertools import chain, compress, repeat
 from struct import iter_unpack
 
 from buildcache import system
+from buildcache.base import events
 from buildcache.disk import entry_refs
 from buildcache.disk.root import Root
 from buildcache.disk.storage import FORMATS, Storage
@@ -27,21 +28,17 @@ from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE, is_digest
 from buildcache.format.nodes import ROW, Node, encode_rows
 from buildcache.system import os
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, MISSING, RECORD, VALUE, Graph
-from buildcache.upkeep.shards import IsOurs, Shards
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
+from buildcache.upkeep.shards import IsOurs, Shard, Shards
 
 _References = list[tuple[int, bytes]]  # A place in the graph's `pieces`, and the hash that it refers to.
+_Records = Mapping[str, Node | str]  # What each pool record holds, by its path: content, or an entry's id.
 
 _CARRIED = -1  # A value to which its entry refers, though it has the bytes itself.
-# How `format/step_records.py` begins what a command printed.
 _LOG_HEADS = (
     b"\x95\xc4",
     b"\x95\xc5",
     b"\x95\xc6",
-)
+)  # How `format/step_records.py` begins a command's output.
 
 
 def ordinary_storages(root: Root) -> list[Storage]:
@@ -50,12 +47,8 @@ def ordinary_storages(root: Root) -> list[Storage]:
 
 
 def read(
-    graph: Graph,
-    storages: Sequence[Storage],
-    progress: Progress,
-    records: Mapping[str, Node | str] | None = None,
+    graph: Graph, storages: Sequence[Storage], progress: events.Progress, records: _Records | None = None
 ) -> Graph:
-    """`records` gives what each pool record holds, by its path: some content, or an entry's id."""
     for storage in storages:
         graph.begin(storage)
         _Reader(graph, storage, progress).read(records or {})
@@ -63,7 +56,7 @@ def read(
 
 
 class _Reader:
-    def __init__(self, graph: Graph, storage: Storage, progress: Progress) -> None:
+    def __init__(self, graph: Graph, storage: Storage, progress: events.Progress) -> None:
         self._graph, self._storage, self._progress = graph, storage, progress
         self._listings: dict[bytes, int] = {}
         self._needs: dict[int, Collection[str]] = {}
@@ -73,7 +66,7 @@ class _Reader:
             kind: defaultdict(lambda: (bytearray(), array("I"))) for kind in (FILE, VALUE, _CARRIED)
         }
 
-    def read(self, records: Mapping[str, Node | str]) -> None:
+    def read(self, records: _Records) -> None:
         graph, storage = self._graph, self._storage
         for _, folder, ids in self._shards(storage.meta, is_id, "Reading entries"):
             self._read_entries(folder, ids)
@@ -88,9 +81,7 @@ class _Reader:
         graph.saw_all_content &= len(graph.failures) == unread
         self._connect_entries()
 
-    def _shards(
-        self, area: str, is_ours: IsOurs, task: str
-    ) -> Iterator[tuple[str, system.Folder, list[str]]]:
+    def _shards(self, area: str, is_ours: IsOurs, task: str) -> Iterator[Shard]:
         shards = Shards(area, is_ours, self._graph.failures, partial(self._progress, task))
         yield from shards
         self._graph.folder_blocks += shards.blocks
@@ -109,9 +100,8 @@ class _Reader:
                     if isinstance(error, Miss) or not stat.S_ISREG(status.st_mode):
                         damage[entry_id] = describe(error)
                     else:
-                        graph.failures.append(
-                            f"cannot read {storage.entry_path(entry_id)!r}: {error.strerror}"
-                        )
+                        path = storage.entry_path(entry_id)
+                        graph.failures.append(f"cannot read {path!r}: {error.strerror}")
         if not found:
             return
         ids, statuses, columns, costs, needs, values = zip(*found, strict=True)
@@ -190,11 +180,10 @@ class _Reader:
                 continue
             ahead.pop()
             if (digest := bytes.fromhex(tree.digest)) not in self._listings:
-                (self._listings[digest],) = self._add(
-                    LISTING, [digest], [MISSING], [encode_rows(children)[1]]
-                )
+                (listing,) = self._add(LISTING, [digest], [MISSING], [encode_rows(children)[1]])
+                self._listings[digest] = listing
                 if damage:
-                    graph.damaged[self._listings[digest]] = damage
+                    graph.damaged[listing] = damage
 
     def _children(self, tree: Node) -> tuple[list[Node], str]:
         """With the reason, if the listing is damaged."""

@@ -12,27 +12,18 @@ from buildcache.fs import files
 from buildcache.system import os
 
 IsOurs = Callable[[str], bool]  # It must take any hex digit as it takes any other.
+Shard = tuple[str, system.Folder, list[str]]  # Its name, its open folder, and our names in it.
+Step = Callable[[int, int], None]  # Called with how many shards are done, and how many there are.
 
 _TO_ZEROS = bytes.maketrans(b"123456789abcdef", b"0" * 15)
 
 
 class Shards:
-    """Iterates over each shard's name, its open folder, and our names in it."""
-
-    def __init__(
-        self,
-        area: str,
-        is_ours: IsOurs,
-        failures: list[str],
-        step: Callable[[int, int], None] | None = None,
-    ) -> None:
+    def __init__(self, area: str, is_ours: IsOurs, failures: list[str], step: Step | None = None) -> None:
+        self._area, self._is_ours, self._failures, self._step = area, is_ours, failures, step
         self.blocks = 0  # The bytes that the folders seen so far take on disk.
-        self._area = area
-        self._is_ours = is_ours
-        self._failures = failures
-        self._step = step
 
-    def __iter__(self) -> Iterator[tuple[str, system.Folder, list[str]]]:
+    def __iter__(self) -> Iterator[Shard]:
         shards = [name for name in files.names_in(self._area) if len(name) == 2 and is_hex(name)]
         for done, shard in enumerate(shards, start=1):
             folder = None
@@ -55,9 +46,8 @@ class Shards:
     def _ours(self, shard: str, names: list[str]) -> list[str]:
         """A shard's names have one or two shapes between them, so those are judged first."""
         joined = os.fsencode("/".join(names).replace(ACTION, "\0"))
-        shapes = (
-            os.fsdecode(shape).replace("\0", ACTION) for shape in set(joined.translate(_TO_ZEROS).split(b"/"))
-        )
+        zeroed = set(joined.translate(_TO_ZEROS).split(b"/"))
+        shapes = (os.fsdecode(shape).replace("\0", ACTION) for shape in zeroed)
         if all(map(self._is_ours, shapes)) and min(names)[:2] == shard == max(names)[:2]:
             return names
         return [name for name in names if name[:2] == shard and self._is_ours(name)]

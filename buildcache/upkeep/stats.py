@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import compress
 from operator import mul
 
+from buildcache.base import events
 from buildcache.disk import trim_times
 from buildcache.disk.root import Root
 from buildcache.errors import Miss
@@ -18,12 +19,8 @@ from buildcache.upkeep import order, reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, VALUE, Graph
 from buildcache.upkeep.survey import Survey
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
 
-
-def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool = False) -> Stats:
+def stats(root: Root, progress: events.Progress, *, quick: bool = False, commands: bool = False) -> Stats:
     report = Stats(commands=_by_command(root) if commands else [])
     if not quick:
         _count_content(Survey(root, progress), report)
@@ -34,13 +31,10 @@ def stats(root: Root, progress: Progress, *, quick: bool = False, commands: bool
     report.seconds_saved = counts["seconds_saved"]
     report.misses_by_reason = _with_prefix(counts, "miss.")
     report.not_stored_by_reason = _with_prefix(counts, "not_stored.")
-    remote = (int(counts[f"remote.{name}"]) for name in ("hits", "downloaded", "uploaded", "failed_uploads"))
-    (
-        report.remote_hits,
-        report.remote_downloaded_bytes,
-        report.remote_uploaded_bytes,
-        report.remote_failed_uploads,
-    ) = remote
+    report.remote_hits = int(counts["remote.hits"])
+    report.remote_downloaded_bytes = int(counts["remote.downloaded"])
+    report.remote_uploaded_bytes = int(counts["remote.uploaded"])
+    report.remote_failed_uploads = int(counts["remote.failed_uploads"])
     report.remote_last_fault, report.remote_last_fault_time = counters.last_fault(root)
     report.misses = sum(report.misses_by_reason.values())
     return report
@@ -62,9 +56,8 @@ def _by_command(root: Root) -> list[CommandStats]:
 
 
 def _with_prefix(counts: dict[str, float], prefix: str) -> dict[str, int]:
-    return {
-        name.removeprefix(prefix): int(counts[name]) for name in sorted(counts) if name.startswith(prefix)
-    }
+    names = [name for name in sorted(counts) if name.startswith(prefix)]
+    return {name.removeprefix(prefix): int(counts[name]) for name in names}
 
 
 def _count_content(survey: Survey, report: Stats) -> None:
@@ -96,7 +89,9 @@ class ListedKey:
     command: list[str] | None = None
 
 
-def by_last_use(root: Root, progress: Progress, commands: Mapping[str, list[str]]) -> Iterator[ListedKey]:
+def by_last_use(
+    root: Root, progress: events.Progress, commands: Mapping[str, list[str]]
+) -> Iterator[ListedKey]:
     """The order is worked out at once, and the names in each entry are read only when it is asked for."""
     graph = reader.read(Graph(), reader.ordinary_storages(root), progress)
     used = order.last_uses(graph, graph.reference_counts(), trim_times.TrimTimes(root.layout).arrived)

@@ -6,6 +6,7 @@ import stat
 from collections.abc import Collection, Iterator
 
 from buildcache import system
+from buildcache.base import events
 from buildcache.disk.root import Root
 from buildcache.disk.storage import FORMATS, Storage
 from buildcache.format.entries import is_id
@@ -17,18 +18,11 @@ from buildcache.upkeep import reader
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE, Graph
 from buildcache.upkeep.shards import Shards
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
-
 
 class Survey(Graph):
-    """`held` has the ids of the entries in the vault.
+    """`held` has the ids of the vault's entries. `pinned` flags those, spared uploads and all below."""
 
-    `pinned` flags those, any spared uploads, and all below.
-    """
-
-    def __init__(self, root: Root, progress: Progress, *, spares_uploads: bool = False) -> None:
+    def __init__(self, root: Root, progress: events.Progress, *, spares_uploads: bool = False) -> None:
         super().__init__()
         reader.read(self, reader.ordinary_storages(root), progress)
         self.root = root
@@ -70,10 +64,8 @@ class Survey(Graph):
     def measure(self, usage: Usage) -> None:
         """Fill in `usage`, for the root as it is now that some nodes may have been deleted."""
         own, shared, reclaimable = self.overhead(), 0, 0
-        for links, is_pinned, size, blocks in zip(
-            self.links, self.pinned, self.sizes, self.blocks, strict=True
-        ):
-            if links == 1 and not is_pinned:
+        for links, pinned, size, blocks in zip(self.links, self.pinned, self.sizes, self.blocks, strict=True):
+            if links == 1 and not pinned:
                 reclaimable += size
                 own += blocks
             elif links:
@@ -110,11 +102,8 @@ class Survey(Graph):
         """The bytes on disk that no eviction frees: folders, locks and counters."""
         root = self.root
         counted = [*self._evictable_state, root.layout.temp]
-        counted += [
-            f"{folder}/{name}"
-            for folder in root.layout.versioned_folders().values()
-            for name in files.names_in(folder)
-        ]
+        for folder in root.layout.versioned_folders().values():
+            counted += [f"{folder}/{name}" for name in files.names_in(folder)]
         statuses = [files.status_of(root.path), *(status for _, status in _below(root.path, counted))]
         return self.folder_blocks + sum(system.disk_usage(status) for status in statuses if status)
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from buildcache import system
+from buildcache.base import events
 from buildcache.base.units import DAY
 from buildcache.disk import locks, trim_times
 from buildcache.disk.root import REREAD_NS, Root
@@ -22,10 +23,6 @@ from buildcache.upkeep import order
 from buildcache.upkeep.deleter import BATCH, Deleter, sweep_receipts, sweep_temporary_files
 from buildcache.upkeep.graph import ENTRY, FILE, LISTING, STATE, VALUE
 from buildcache.upkeep.survey import Survey
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
 
 _IN_FLIGHT = 3600 * 10**9  # Content this young may belong to a store that has yet to publish its entry.
 _KEEP_STATE = 30 * DAY * 10**9
@@ -46,7 +43,7 @@ class Wanted:
     spares_uploads: bool = False
 
 
-def trim(root: Root, wanted: Wanted, progress: Progress) -> Deleter:
+def trim(root: Root, wanted: Wanted, progress: events.Progress) -> Deleter:
     times = trim_times.TrimTimes(root.layout)
     now, previous = system.time_fence(), times.trimmed
     if not wanted.dry_run:
@@ -100,7 +97,7 @@ def _evict_unused(deleter: Deleter, used: array[int], cutoff: int, now: int) -> 
 
 
 def _evict_to_size(
-    deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: Progress
+    deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: events.Progress
 ) -> float:
     """Returns the latest use of anything that had to go."""
     survey = deleter.survey
@@ -163,10 +160,8 @@ def _evict_oversized(deleter: Deleter, at_most: Sequence[float], room: int) -> N
     for entry, blocks in sizes.items():
         if blocks <= room or not survey.links[entry]:
             continue
-        log = survey.logs.get(entry)
-        deleter.drop(
-            [entry, log] if log is not None and survey.is_reclaimable(log) else [entry], with_files=True
-        )
+        logs = [survey.logs[entry]] if entry in survey.logs else []
+        deleter.drop([entry, *filter(survey.is_reclaimable, logs)], with_files=True)
         if not survey.links[entry] and not deleter.report.dry_run:
             survey.root.warnings.once(
                 "oversized",
@@ -191,11 +186,8 @@ def _sweep_entries(
             in_a_build[log] = in_a_build[rule]
         for entry in survey.present(ENTRY):
             # A hit that only links files renews the entry after each trim, but otherwise just now and then.
-            lag = (
-                trim_times.REFRESH_NS
-                if any(deleter.references[piece] > 1 for piece in survey.content(entry))
-                else 0
-            )
+            shares = any(deleter.references[piece] > 1 for piece in survey.content(entry))
+            lag = trim_times.REFRESH_NS if shares else 0
             is_unused = used[entry] <= max(generation, too_old - lag)
             dead[entry] |= is_unused and not in_a_build[entry] and not survey.pinned[entry]
 
@@ -212,9 +204,8 @@ def _with_dependants(survey: Survey, doomed: list[int]) -> list[int]:
     dead, doomed_set = bytearray(len(survey)), set(doomed)
     for needed in {needed for needs in survey.needs.values() for needed in needs}:
         name = survey.name(needed)
-        if (
-            needed in doomed_set or not survey.links[needed]
-        ) and name not in survey.held:  # The vault has it.
+        is_gone = needed in doomed_set or not survey.links[needed]
+        if is_gone and name not in survey.held:  # The vault has those.
             # One that the survey did not see may have been stored just behind it.
             dead[needed] = bool(survey.ctimes[needed]) or not survey.storage_of(needed).has_entry(name)
     survey.flag_referrers(dead)
@@ -229,7 +220,7 @@ def _sweep_values(deleter: Deleter, now: int) -> None:
         deleter.delete(node for node in unused if survey.ctimes[node] < now - _IN_FLIGHT)
 
 
-def clear(root: Root, progress: Progress) -> TrimReport:
+def clear(root: Root, progress: events.Progress) -> TrimReport:
     """Drop every entry and all content. Builds keep their links, and pools their copies in the vault."""
     with locks.trim(root):
         sweep_temporary_files(root)

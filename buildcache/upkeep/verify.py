@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import stat
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from buildcache import system
+from buildcache.base import events
 from buildcache.disk import seal
 from buildcache.disk.root import Root
 from buildcache.disk.storage import Storage
@@ -20,18 +20,14 @@ from buildcache.system import os
 from buildcache.upkeep.graph import FILE, LISTING
 from buildcache.upkeep.pooled import Pooled
 from buildcache.upkeep.reader import ordinary_storages
-from buildcache.upkeep.shards import Shards
+from buildcache.upkeep.shards import Shards, Step
 from buildcache.vault import holders
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.base.events import Progress
 
 _WORTH_A_THREAD = 128 * 1024
 _BATCH_BYTES = 2**30
 
 
-def verify(root: Root, repair: bool, progress: Progress) -> VerifyReport:
+def verify(root: Root, repair: bool, progress: events.Progress) -> VerifyReport:
     check = _Check(root, repair)
     for storage in (*ordinary_storages(root), check.ordinary.vault):
         task = "Hashing pooled data" if storage.is_vault else "Hashing"
@@ -51,7 +47,7 @@ class _Check:
         self.failures: list[str] = []
         self._repair = repair
 
-    def content(self, storage: Storage, folder: str, step: Callable[[int, int], None]) -> None:
+    def content(self, storage: Storage, folder: str, step: Step) -> None:
         """Small files are hashed as they come, since threads slow those down. The rest go to all cores."""
         rehash = partial(self._rehash, storage, folder)
         batch, batch_bytes = [], 0
@@ -75,16 +71,12 @@ class _Check:
             try:
                 status = os.fstat(descriptor)
                 kind = hashing.file_kind(status.st_mode) if folder == storage.files else hashing.VALUE
-                if (
-                    stat.S_ISREG(status.st_mode)
-                    and hashing.hash_open_file(kind, descriptor, status.st_size) == digest
-                ):
+                is_file = stat.S_ISREG(status.st_mode)
+                if is_file and hashing.hash_open_file(kind, descriptor, status.st_size) == digest:
                     return
             finally:
                 os.close(descriptor)
-            may_differ = folder == storage.vault.files or (
-                folder == storage.files and not system.EXECUTABLE_BITS
-            )
+            may_differ = folder == storage.files and (storage.is_vault or not system.EXECUTABLE_BITS)
             if may_differ and self._has_only_a_wrong_mode(path, digest, status):
                 return
             self._found(storage, path, "it does not match its hash", status)
@@ -103,7 +95,7 @@ class _Check:
             self.report.damaged.append(Damage(path=path, reason="its mode has changed", repaired=is_repaired))
         return True
 
-    def entries(self, storage: Storage, step: Callable[[int, int], None]) -> None:
+    def entries(self, storage: Storage, step: Step) -> None:
         for entry_id, status in Shards(storage.meta, entries.is_id, self.failures, step).files():
             self.report.checked_entries += 1
             try:
@@ -131,9 +123,7 @@ class _Check:
                 damage.repaired = True
 
     def pools(self) -> None:
-        """Name the holder of each damaged or missing piece, and mend it if the ordinary storage
-        has a copy.
-        """
+        """Name the holder of each damaged or missing piece, and mend it from the ordinary storage."""
         pools = holders.named(self.ordinary.root)
         graph = Pooled(self.ordinary.root, pools)
         found, unknown = self.report.damaged, graph.unknown()

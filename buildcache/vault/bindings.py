@@ -29,11 +29,9 @@ class Bindings:
 
     def read(self, name: str) -> PoolRecord | None:
         try:
-            return pool_files.read(self.record_path(name))
+            return pool_files.read(path := self.record_path(name))
         except Miss as miss:
-            raise self._damaged(
-                name, f"its record {self.record_path(name)!r} is unreadable: {miss}"
-            ) from None
+            raise self._damaged(name, f"its record {path!r} is unreadable: {miss}") from None
 
     def add(
         self,
@@ -51,11 +49,10 @@ class Bindings:
         with self.vault.adding():
             self._previous(record, force=force)
             Intake(self.vault.storage, mode).put(content)
-            new = [
-                *(file.node for file in content.files if file.node.size),
-                *(node for node, _ in content.values),
-            ]
-            self.vault.root.sync(list(map(self.vault.storage.path, new)) if only is not None else [])
+            if only is not None:
+                new = [file.node for file in content.files if file.node.size]
+                new += [node for node, _ in content.values]
+                self.vault.root.sync(list(map(self.vault.storage.path, new)))
             self.bind(record, force=force, only=only)
 
     def bind(self, record: PoolRecord, *, force: bool, only: Collection[str] | None = None) -> None:
@@ -70,9 +67,8 @@ class Bindings:
             # A partial tree needs no grace period, since its files live on in the new one.
             if old and old.content_id != record.content_id and not old.is_partial:
                 pool_files.release(root, old)
-            pool_files.write(
-                root, path, replace(record, time_ns=old.time_ns if old else pool_files.next_time())
-            )
+            time_ns = old.time_ns if old else pool_files.next_time()
+            pool_files.write(root, path, replace(record, time_ns=time_ns))
         self._lay_out(record, only)
 
     def _previous(self, record: PoolRecord, *, force: bool) -> PoolRecord | None:
@@ -82,12 +78,8 @@ class Bindings:
             if force:
                 return None
             raise
-        if (
-            old
-            and old.content_id != record.content_id
-            and not force
-            and not (old.is_partial and record.folder)
-        ):
+        differs = old and old.content_id != record.content_id and not (old.is_partial and record.folder)
+        if differs and not force:
             raise UsageError(
                 f"{record.name!r} is bound to other data in pool {self.pool!r}: use force to rebind"
             )

@@ -45,9 +45,8 @@ class Holder:
     def describe(self, paths: list[str], size: int, grace: float, name: str | None = None) -> Hold:
         hold = Hold(kind=self.kind, holder=self.name, name=name, bytes=size)
         if self.kind != "released":
-            hold.last_used = max(
-                (status.st_mtime for status in map(files.status_of, paths) if status), default=None
-            )
+            statuses = filter(None, map(files.status_of, paths))
+            hold.last_used = max((status.st_mtime for status in statuses), default=None)
         if self.kind in ("lapsed", "released"):
             hold.grace_left = self.grace_left(grace)
         return hold

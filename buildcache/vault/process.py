@@ -56,9 +56,7 @@ class ProcessPool:
                 os.utime(path)
             except FileNotFoundError:
                 held = PoolRecord(record.name, pool_files.next_time(), record.node, folder=record.folder)
-                self._root.write(
-                    path, pool_records.encode(held, path)
-                )  # No power cut leaves a process running.
+                self._root.write(path, pool_records.encode(held, path))  # No process outlives a power cut.
 
     def close(self) -> None:
         with _guard:

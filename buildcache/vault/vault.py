@@ -36,6 +36,7 @@ class Vault:
         self.root = storage.root
         self.process = ProcessPool(storage.root, on_hold)
         self.active: list[str] = []  # The pools whose `with` blocks are open.
+        self._read_entries = StorageSource(self.storage).entries
 
     def adding(self) -> Lock:
         return locks.pools(self.root, shared=True)
@@ -86,18 +87,16 @@ class Vault:
         """Give each pool that holds a rewritten entry a record of all that it now needs."""
         for folder in holders.folders_in(self.root.layout.named_pools):
             if os.path.exists(f"{folder}/{ENTRY}{entry_id}"):
-                for needed, _ in needs.walk([entry_id], StorageSource(self.storage).entries):
+                for needed, _ in needs.walk([entry_id], self._read_entries):
                     if not os.path.exists(path := f"{folder}/{ENTRY}{needed}"):
                         pool_files.write(self.root, path, PoolRecord(key_of(needed), pool_files.next_time()))
 
-    def _record_path(self, pool: str, entry_id: str) -> str:
+    def _path(self, pool: str, entry_id: str) -> str:
         return f"{pool_files.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
 
     def _unheld(self, ids: Iterable[str], pools: list[str]) -> list[str]:
         """Those that one of the pools has no record of."""
-        return [
-            name for name in ids if not all(os.path.exists(self._record_path(pool, name)) for pool in pools)
-        ]
+        return [each for each in ids if not all(os.path.exists(self._path(pool, each)) for pool in pools)]
 
     def _copy_in(self, ids: list[str]) -> bool:
         missing = list(needs.missing(self.storage, ids))
@@ -107,9 +106,7 @@ class Vault:
 
     def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
         """Give each pool a record of what the entries need, and then of the entries."""
-        walk = needs.walk(
-            ids, StorageSource(self.storage).entries, lambda needed, _: not self._unheld([needed], pools)
-        )
+        walk = needs.walk(ids, self._read_entries, lambda needed, _: not self._unheld([needed], pools))
         found: dict[str, Entry] = {}
         for entry_id, entry in walk:
             if isinstance(entry, Miss):
@@ -125,17 +122,17 @@ class Vault:
             self.use(pool)
             for name in new:
                 record = PoolRecord(key_of(name), pool_files.next_time())
-                pool_files.write(self.root, self._record_path(pool, name), record, replace=False)
+                pool_files.write(self.root, self._path(pool, name), record, replace=False)
             for name in ids:
                 with suppress(OSError):
-                    os.utime(self._record_path(pool, name))
+                    os.utime(self._path(pool, name))
 
     def drop_entries(self, ids: list[str], held: Iterable[str]) -> None:
         """Forget those vault entries that are neither among the `held` ones nor needed by them.
 
         They can be rebuilt, so they get no grace period.
         """
-        kept = needs.walk(held, StorageSource(self.storage).entries)
+        kept = needs.walk(held, self._read_entries)
         for entry_id in set(ids).difference(entry_id for entry_id, _ in kept):
             self.let_go(entry_id)
 

@@ -146,7 +146,7 @@ def test_every_command_has_help_with_an_example(call):
 def test_long_work_shows_a_bar_on_a_terminal_and_only_there(cache):
     name = f"files/v1/00/{'0' * 64}"
     os.truncate(write(cache.root, {name: b""}) / name, 2**28)
-    code = "from buildcache import __main__; from buildcache.cli import progress; progress._DELAY = 0; "
+    code = "from buildcache import __main__; from buildcache.cli import common; common._BAR_DELAY = 0; "
     code += "__main__.start(['verify'])"
     assert sh([COMMAND[0], "-c", code]).stderr == ""
     (screen, terminal), shown = open_terminal(), b""
