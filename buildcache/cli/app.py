@@ -1,7 +1,5 @@
 """The top-level command and its global options."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import typer

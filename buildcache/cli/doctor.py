@@ -1,7 +1,5 @@
 """`buildcache doctor`: try what a build would do, and say what stands in its way."""
 
-from __future__ import annotations
-
 import glob
 import subprocess
 import sys

@@ -1,7 +1,5 @@
 """Commands on single entries: store, restore, show, list and discard."""
 
-from __future__ import annotations
-
 import shlex
 import textwrap
 from collections.abc import Iterable, Iterator

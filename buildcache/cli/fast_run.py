@@ -3,8 +3,6 @@
 Importing typer takes longer than a whole hit, and argparse is slow to load too.
 """
 
-from __future__ import annotations
-
 import time
 
 from buildcache import system

@@ -1,7 +1,5 @@
 """Commands that cross the network: push, pull, serve, go-cache and pkg. The last three load when used."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import typer

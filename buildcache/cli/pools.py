@@ -1,7 +1,5 @@
 """`buildcache pool`."""
 
-from __future__ import annotations
-
 import json
 from typing import Annotated
 

@@ -1,7 +1,5 @@
 """Printing a command's report, as text or as JSON."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import sys

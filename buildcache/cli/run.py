@@ -1,7 +1,5 @@
 """`buildcache run` as typer sees it: for its help, and for the lines that the quick parser does not take."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from inspect import Parameter, Signature
 from typing import Annotated, Any

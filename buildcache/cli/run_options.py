@@ -1,7 +1,5 @@
 """The one table of `buildcache run`'s options. Both the quick parser and typer's command are made from it."""
 
-from __future__ import annotations
-
 ONE, MANY, SWITCH = "one value", "any number of values", "no value"
 
 # By flag: what it takes, its placeholder and its help.

@@ -1,7 +1,5 @@
 """Commands on the whole cache: trim, clear, gc, verify, stats, config and doctor."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterator
 from typing import Annotated

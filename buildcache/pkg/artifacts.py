@@ -4,8 +4,6 @@ While an artifact is partial, the binding's metadata holds its skeleton (all of 
 installed files and the record of what is still missing always change together.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 from base64 import b64decode, b64encode

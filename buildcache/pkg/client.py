@@ -1,7 +1,5 @@
 """Fetching an artifact, or pieces of it, from a Pkg server. Only what matches the root hash is installed."""
 
-from __future__ import annotations
-
 import io
 
 from buildcache.base.config import check_token

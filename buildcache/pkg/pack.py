@@ -1,7 +1,5 @@
 """Writing a gzipped tarball as a stream of chunks."""
 
-from __future__ import annotations
-
 import tarfile
 import zlib
 from base64 import b64encode

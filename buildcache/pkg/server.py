@@ -3,8 +3,6 @@
 A route's pattern admits only hex digits, so no request can name a path of its own choosing.
 """
 
-from __future__ import annotations
-
 import asyncio
 import errno
 import logging

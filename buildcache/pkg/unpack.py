@@ -1,7 +1,5 @@
 """Unpacking an untrusted tarball. Files are staged under numbers, so its names never reach the disk."""
 
-from __future__ import annotations
-
 import gzip
 import tarfile
 import zlib

@@ -1,7 +1,5 @@
 """The queue that uploads newly stored results, on a thread that runs only while the queue has work."""
 
-from __future__ import annotations
-
 import threading
 
 # zstandard would import this on the upload thread, and a half-loaded `typing` breaks `dataclass` on others.

@@ -1,7 +1,5 @@
 """The remote's circuit breaker: a fault starts a cooldown that every process on the root observes."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Uploading content: only what the remote lacks, and only as it was when it was hashed."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Mapping
 from contextlib import nullcontext

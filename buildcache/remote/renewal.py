@@ -4,8 +4,6 @@ A writer uploads again any object that it uses and that is older than `remote_re
 date, so a remote hit needs no extra request. A local hit checks the remote only now and then.
 """
 
-from __future__ import annotations
-
 import time
 
 from buildcache.disk.root import Root

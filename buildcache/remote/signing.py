@@ -1,7 +1,5 @@
 """Signing the records on a remote. Content needs none, since a record names it by hash."""
 
-from __future__ import annotations
-
 from blake3 import blake3
 
 from buildcache.errors import Miss

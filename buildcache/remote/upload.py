@@ -4,8 +4,6 @@ An upload only creates, repairs or renews. It replaces a different result only i
 can no longer be restored.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """The two policies for waiting on a remote: a build soon gives up, whereas a transfer goes on trying."""
 
-from __future__ import annotations
-
 import time
 from _thread import allocate_lock
 

@@ -4,8 +4,6 @@ Part 0 has the content's name, and part N adds `.N`. A part is compressed exactl
 share of the recorded size, so no header is needed, and a plain copy of a cache is a valid remote.
 """
 
-from __future__ import annotations
-
 from collections.abc import Generator, Iterator
 
 from buildcache.disk.storage import content_name

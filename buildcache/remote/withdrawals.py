@@ -7,8 +7,6 @@ A reader checks while it downloads the content, so that adds no round trip. One 
 is any withdrawal at all, which usually spares a large transfer a request for each entry.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 
 from buildcache.disk.storage import Storage

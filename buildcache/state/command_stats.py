@@ -3,8 +3,6 @@
 An argument can be a secret, so each user has a file that nobody else can read. A run appends one row.
 """
 
-from __future__ import annotations
-
 import msgpack
 
 from buildcache.disk.root import PRIVATE, Root

@@ -1,7 +1,5 @@
 """Best-effort counters. They grow in memory, and reach the disk as one appended line per process."""
 
-from __future__ import annotations
-
 import atexit
 from collections import defaultdict
 from collections.abc import Mapping

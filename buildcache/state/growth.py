@@ -4,8 +4,6 @@ Workers get killed, so growth goes to disk as it happens, and only a trim that h
 The tally is a file with one byte for each block of growth: one append adds to it, and its size is the sum.
 """
 
-from __future__ import annotations
-
 from buildcache import system
 from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress

@@ -1,7 +1,5 @@
 """The entries that wait to be uploaded. Each process lists its own, so that any trim can spare them."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 from buildcache.disk.root import Root

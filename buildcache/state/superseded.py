@@ -4,8 +4,6 @@ A key's file lists their identities. `ANY` stands for whatever the remote has, w
 An identity after a `+` is of a result that a forced run has made since, and so is right after all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from buildcache.disk.root import Root

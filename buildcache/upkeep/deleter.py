@@ -1,7 +1,5 @@
 """Deleting what a survey found, beside builds that have moved on since."""
 
-from __future__ import annotations
-
 import errno
 import time
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Dropping chosen keys, and the content that only they refer to."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from contextlib import suppress
 

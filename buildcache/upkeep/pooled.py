@@ -1,7 +1,5 @@
 """The graph of the vault, with the holders' records at its top."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from buildcache.base.events import no_progress

@@ -1,7 +1,5 @@
 """Listing one area of a storage. Each of our files lies at `ab/ab...`, and other names are ignored."""
 
-from __future__ import annotations
-
 import stat
 from collections.abc import Callable, Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """Binding names to data in the vault, and looking them up."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Reading who holds what: named pools, processes, and released data in its grace period."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Laying pooled data out at a stable, read-only path."""
 
-from __future__ import annotations
-
 import stat
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress

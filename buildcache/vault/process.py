@@ -4,8 +4,6 @@ A lock, unlike a process id, cannot be mistaken for another process's, in a cont
 a process's caches on one root share the lock, so that caches which are never closed cost no descriptors.
 """
 
-from __future__ import annotations
-
 import threading
 from collections import Counter
 from collections.abc import Callable

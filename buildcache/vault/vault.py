@@ -3,8 +3,6 @@
 Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on disk before its record is.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 

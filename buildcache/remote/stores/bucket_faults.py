@@ -1,7 +1,5 @@
 """Translating obstore's errors into faults. Their text can quote a secret, so it is searched, not shown."""
 
-from __future__ import annotations
-
 import re
 
 from buildcache.errors import Miss

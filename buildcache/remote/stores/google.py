@@ -1,7 +1,5 @@
 """Finding and checking the credentials file for a `gs://` remote."""
 
-from __future__ import annotations
-
 import json
 
 from buildcache.errors import RemoteError

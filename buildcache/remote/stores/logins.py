@@ -1,7 +1,5 @@
 """Choosing the authentication headers for an HTTP remote, from the settings or from `.netrc`."""
 
-from __future__ import annotations
-
 from binascii import b2a_base64
 from collections.abc import Iterator
 

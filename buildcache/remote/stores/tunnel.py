@@ -1,7 +1,5 @@
 """TLS to a server inside TLS to a proxy. An `SSLSocket` cannot wrap another one, so this works in memory."""
 
-from __future__ import annotations
-
 import ssl
 from collections.abc import Callable
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """The store for an `http://` or `https://` remote. It creates WebDAV folders where a server needs them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from buildcache.base.config import Settings
