@@ -15,10 +15,7 @@ from buildcache.cli.common import Json, Key, Mode, Remote, examples, group, open
 from buildcache.cli.printing import ago, count, report, table
 from buildcache.errors import NonDeterminismError, UsageError
 from buildcache.results import NotFoundInCache, NotStored, Stored
-from buildcache.step.history import commands_by_key
-from buildcache.step.recorded_inputs import probes_of
 from buildcache.system import os
-from buildcache.upkeep.discard import discard as discard_keys
 from buildcache.upkeep.stats import ListedKey, by_last_use
 
 commands = group()
@@ -90,6 +87,8 @@ def show(
     inputs: bool = switch("--inputs", "List what a depfile or a trace recorded."),
 ) -> None:
     """List an entry's outputs and their hashes."""
+    from buildcache.step.recorded_inputs import probes_of
+
     key = keys.check_key(key)
     with opened(context) as cache:
         entry = cache.peek(key)
@@ -116,6 +115,8 @@ def show(
 @commands.command("list", epilog=examples("list | head", "list --json"))
 def list_(context: typer.Context, as_json: Json = False) -> None:
     """List the entries, the most recently used first."""
+    from buildcache.step.history import commands_by_key
+
     with opened(context) as cache:
         session = session_of(cache)
         found = by_last_use(session.root, session.progress, commands_by_key(session.root))
@@ -147,12 +148,13 @@ def discard(
 ) -> None:
     """Drop obsolete entries, and their content where that is unused."""
     from buildcache.session.transfers import withdraw
+    from buildcache.upkeep.discard import discard
 
     chosen = keys.check_keys(key)
     with opened(context, remote=remote) as cache:
         with (session := session_of(cache)).maintenance("discard the entry"):
             found = withdraw(session, chosen) if from_remote else set()
-            found |= discard_keys(session.vault(), chosen)
+            found |= discard(session.vault(), chosen)
         pools = [pool.name for pool in cache.pools() if not found.isdisjoint(pool.keys)]
     missing = [name for name in chosen if name not in found]
     for name in missing:
