@@ -34,8 +34,12 @@ make = rule(_make, attrs = {{"srcs": attr.label_list(allow_files = True), "out":
 
 class Bazel:
     def __init__(self, program: str, project: Project, top: Path) -> None:
-        self._command = [program, f"--output_user_root={top}/output"]
-        self._env = {"JAVA_HOME": str(Path(program).resolve().parents[1] / "lib/jvm")}
+        self._command = [program, f"--output_base={top}/output"]
+        self._env: dict[str, str] = {}
+        if (real := Path(program).resolve()).name == "bazel-real":
+            # What conda-forge's script and activation would set. Its helpers find their libraries only there.
+            self._command.append(f"--output_user_root={real.parents[1]}/share/bazel")
+            self._env["JAVA_HOME"] = str(real.parents[1] / "lib/jvm")
         self._folder = project.check_out(top / "workspace")
         self.outputs = self._folder / "bazel-bin"
         labels = {output: output.replace("/", "_") + "_rule" for output, _ in project.rules}

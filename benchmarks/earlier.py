@@ -77,4 +77,6 @@ class Follower:
     def wait(self) -> bool:
         """Report the last turn, and return whether the race has another."""
         print(self.seconds, flush=True)
-        return sys.stdin.readline() == "go\n"
+        if not (word := sys.stdin.readline()):
+            raise SystemExit  # The first process has no more races.
+        return word == "go\n"

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.harness import Suite, execute, require
 from benchmarks.servers import program
 
-# Each program's package on conda-forge, and its file there. Bazel 9 cannot build without a module registry,
+# Each program's package on conda-forge, and its file there. Bazel 9 needs modules from a registry,
 # and conda-forge's `bazel` is a shell script around the real one.
 _PACKAGES = {
     "bazel": ("bazel=7", "bazel-real"),
