@@ -75,21 +75,36 @@ def test_the_check_sees_each_kind_of_knowledge(line):
 
 
 def offered_by(*modules):
-    """What the modules export, with each function's parameters. They are read, since few can be imported."""
+    """The modules' public names, with each function's parameters. They are read, as few can be imported."""
     found = {}
     for module in modules:
-        body = ast.parse((PACKAGE / "system" / module).read_text("utf-8")).body
-        (names,) = (each.value for each in body if ast.unparse(each).startswith("__all__"))
-        functions = {each.name: ast.unparse(each.args) for each in body if isinstance(each, ast.FunctionDef)}
-        found |= {name: functions.get(name) for name in ast.literal_eval(names)}
-    return found
+        for node in ast.parse((PACKAGE / "system" / module).read_text("utf-8")).body:
+            match node:
+                case ast.FunctionDef(name=name, args=parameters):
+                    found[name] = ast.unparse(parameters)
+                case ast.ClassDef(name=name) | ast.AnnAssign(target=ast.Name(id=name)):
+                    found[name] = None
+                case ast.Assign(targets=targets):
+                    found |= dict.fromkeys(re.findall(r"\w+", " ".join(map(ast.unparse, targets))))
+                case ast.ImportFrom(names=names):
+                    found |= {each.asname: None for each in names if each.asname}
+    return {name: parameters for name, parameters in found.items() if not name.startswith("_")}
 
 
 def test_each_system_has_the_same_functions():
-    assert offered_by("posix/linux.py") == offered_by("posix/macos.py")
-    posix, windows = offered_by("posix/__init__.py", "posix/linux.py"), offered_by("windows/__init__.py")
-    assert posix.keys() == windows.keys()
-    assert all(posix[name].startswith(windows[name]) for name in posix if posix[name] and windows[name])
+    assert offered_by("posix/linux.py") == offered_by("fallbacks.py", "posix/macos.py")
+    posix = offered_by("posix/__init__.py", "posix/linux.py")
+    windows = offered_by("fallbacks.py", "windows/__init__.py")
+    helpers = {
+        "copy_range",
+        "copy_with_holes",
+        "fsync",
+        "may_have_holes",
+        "read_umask",
+        "rename_unless_taken",
+    }
+    assert posix.keys() - helpers == windows.keys() - {"BATCH_FILES"}
+    assert all(posix[name].startswith(windows[name]) for name in posix if posix[name] and windows.get(name))
     assert offered_by("posix/descriptors.py").keys() == offered_by("windows/descriptors.py").keys()
 
 

@@ -17,10 +17,12 @@ else:
     from buildcache.system.windows import os as os
 
 if sys.platform == "win32":
+    from buildcache.system.fallbacks import *  # noqa: F403
     from buildcache.system.windows import *  # noqa: F403
 elif sys.platform == "linux":
     from buildcache.system.posix import *  # noqa: F403
     from buildcache.system.posix.linux import *  # noqa: F403
 else:
+    from buildcache.system.fallbacks import *  # noqa: F403
     from buildcache.system.posix import *  # noqa: F403
     from buildcache.system.posix.macos import *  # noqa: F403

@@ -59,9 +59,8 @@ class Watch:
             if mask & _OVERFLOW:
                 return None
             name = os.fsdecode(data[offset - size : offset].rstrip(b"\0"))
-            events += [
-                Event(path, mask, cookie, name) for path in self._paths.get(number, ()) if mask & 0xFFF
-            ]
+            if mask & 0xFFF:
+                events += [Event(path, mask, cookie, name) for path in self._paths.get(number, ())]
         return events
 
     def close(self) -> None:

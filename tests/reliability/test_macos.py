@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from buildcache import Cache, system
+from buildcache.system import fallbacks
 from tests.support import COMMAND, KEY, PROJECT, cli, need, need_posix, need_programs, read, sh
 from tests.support.machine import open_terminal
 
@@ -86,7 +87,7 @@ def test_hashes_are_remembered_on_apfs_alone(monkeypatch, kind, is_trusted):
         return 0
 
     monkeypatch.setattr(libc, "_library", SimpleNamespace(fstatfs=fstatfs))
-    assert macos.tracks_changes(0, macos.file_system(0)) == is_trusted
+    assert fallbacks.tracks_changes(0, macos.file_system(0)) == is_trusted
 
 
 @pytest.mark.parametrize("above", ["", "d/"])

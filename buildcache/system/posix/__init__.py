@@ -15,46 +15,6 @@ if TYPE_CHECKING:
     from socket import socket
     from typing import Self
 
-__all__ = [
-    "EXECUTABLE_BITS",
-    "IGNORES_CASE",
-    "LINKS_ARE_HARMLESS",
-    "NEEDED_VARIABLES",
-    "NO_FOLLOW",
-    "NO_WAIT",
-    "READ",
-    "RESTRICTS_NAMES",
-    "SLASHES",
-    "Folder",
-    "at_fork",
-    "cwd_as_typed",
-    "detach",
-    "disk_usage",
-    "exit_status",
-    "find_program",
-    "fold_case",
-    "is_absolute",
-    "is_alive",
-    "is_boot_disk",
-    "leads_to_a_descriptor",
-    "may_link",
-    "open_to_read",
-    "own_path",
-    "path_in_url",
-    "program_name",
-    "read_at",
-    "read_into",
-    "set_mode",
-    "set_owner",
-    "set_socket_timeout",
-    "spellings",
-    "user_cache_folder",
-    "user_config_folder",
-    "user_id",
-    "usual_spelling",
-    "wait_until_writable",
-    "why_unfit",
-]
 
 # What this system is like
 
@@ -71,6 +31,9 @@ NO_FOLLOW = os.O_NOFOLLOW  # A flag for `os.open`: fail if the name is a symlink
 NO_WAIT = os.O_NONBLOCK  # A flag for `os.open`: do not wait if the name is a FIFO.
 # A stored name is untrusted: it may be a symlink that leads anywhere, or a FIFO that would block.
 READ = os.O_RDONLY | NO_FOLLOW | NO_WAIT
+
+read_at = os.pread  # Read from a place in an open file. Threads may share the descriptor.
+set_mode = os.fchmod
 
 _READ_QUIETLY = READ | getattr(os, "O_NOATIME", 0)
 _HOLE = 2**16  # A copy does not write this many zeros in a row.
@@ -117,11 +80,6 @@ def open_to_read(path: str, folder: int | None = None) -> int:
         return os.open(path, READ, dir_fd=folder)
 
 
-def read_at(descriptor: int, size: int, offset: int) -> bytes:
-    """Read from a place in an open file. Threads may share the descriptor."""
-    return os.pread(descriptor, size, offset)
-
-
 def read_into(descriptor: int, buffer: bytearray | memoryview) -> int:
     return os.readv(descriptor, [buffer])
 
@@ -134,10 +92,6 @@ def disk_usage(status: os.stat_result) -> int:
 def is_boot_disk(device: int) -> bool:
     """Whether the machine runs from this device, so that no other can be mounted in its place."""
     return os.major(device) != 0 and device == os.stat("/").st_dev
-
-
-def set_mode(descriptor: int, mode: int) -> None:
-    os.fchmod(descriptor, mode)
 
 
 def set_owner(file: int | str, user: int = -1, group: int = -1) -> None:
@@ -170,6 +124,8 @@ usual_spelling: Callable[[str], str] = str  # The reverse.
 fold_case: Callable[[str], str] = str  # Equal for two spellings of one path.
 path_in_url: Callable[[str], str] = str  # The path in what follows `file://`.
 
+program_name: Callable[[str], str] = os.path.basename  # What one types to run the program at a path.
+
 
 def spellings(folder: str) -> list[bytes]:
     """Each way in which a tool may write a folder's path, or a part of it that is as telling."""
@@ -179,11 +135,6 @@ def spellings(folder: str) -> list[bytes]:
 def why_unfit(name: str) -> str:
     """Why no file can have this name here, or "" if one can."""
     return ""
-
-
-def program_name(path: str) -> str:
-    """What one types to run the program at `path`."""
-    return os.path.basename(path)
 
 
 def cwd_as_typed() -> str:
@@ -214,10 +165,8 @@ def _user_folder(variable: str, default: str) -> str:
 
 # Processes
 
-
-def user_id() -> int:
-    """The owner of the files that this process makes. The superuser is 0."""
-    return os.geteuid()
+user_id = os.geteuid  # The owner of the files that this process makes. The superuser is 0.
+at_fork = os.register_at_fork
 
 
 def is_alive(process: int) -> bool:
@@ -228,11 +177,6 @@ def is_alive(process: int) -> bool:
     except PermissionError:  # It is another user's.
         pass
     return True
-
-
-def at_fork(**handlers: Callable[[], object]) -> None:
-    """Call the handlers `before` each fork, and `after_in_parent` or `after_in_child`."""
-    os.register_at_fork(**handlers)
 
 
 def detach() -> None:

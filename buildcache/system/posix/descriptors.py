@@ -11,18 +11,6 @@ import time
 
 from buildcache.errors import suppress
 
-__all__ = [
-    "TERMINAL",
-    "TerminalMark",
-    "has_terminal",
-    "inherited",
-    "is_drained",
-    "is_null",
-    "is_read_only",
-    "path_of",
-    "waiting_in",
-]
-
 TERMINAL = "/dev/tty"  # Where a prompt for a password reads.
 
 _STALE_NS = 10 * 10**9  # Linux moves a terminal's atime only if it is eight seconds old.
@@ -72,10 +60,9 @@ def is_drained(descriptor: int) -> bool:
     poller.register(descriptor, select.POLLIN)
     if not poller.poll(0) or stat.S_ISCHR(os.fstat(descriptor).st_mode):
         return False
-    try:
+    with suppress(OSError):
         return not waiting_in(descriptor)
-    except OSError:
-        return False
+    return False
 
 
 def waiting_in(descriptor: int) -> int:

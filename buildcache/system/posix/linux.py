@@ -17,34 +17,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection
 
-__all__ = [
-    "BOOT_ID",
-    "CAN_TRACE",
-    "TRACKING_ADVICE",
-    "attributes",
-    "clone_as",
-    "clone_into",
-    "copy_bytes",
-    "cores",
-    "exchange",
-    "file_system",
-    "file_time",
-    "get_attribute",
-    "has_own_proc",
-    "has_writers",
-    "initial_environment",
-    "link_unnamed",
-    "needs_write_back",
-    "open_unnamed",
-    "process_space",
-    "rename_new",
-    "set_attribute",
-    "sync",
-    "sync_open_file",
-    "time_fence",
-    "tracks_changes",
-    "umask",
-]
 
 _FICLONE = 0x40049409
 _AT_FDCWD = -100
@@ -242,16 +214,13 @@ def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
 
 def file_system(descriptor: int) -> int:
     """A number for the type of an open file's file system, or 0 if that cannot be told."""
-    if libc.library() is None:
-        return 0
-    import ctypes
+    with suppress(OSError, ImportError):
+        import ctypes
 
-    answer = (ctypes.c_ulong * 32)()  # A `struct statfs`, which starts with the type.
-    try:
+        answer = (ctypes.c_ulong * 32)()  # A `struct statfs`, which starts with the type.
         libc.call("fstatfs", descriptor, answer)
-    except OSError:
-        return 0
-    return int(answer[0]) & 0xFFFFFFFF
+        return int(answer[0]) & 0xFFFFFFFF
+    return 0
 
 
 def needs_write_back(file_system: int) -> bool:
@@ -270,11 +239,10 @@ def _write_back(descriptor: int) -> bool:
 
     Unlike fsync(2) this flushes no drive, and it fails where pages are never written out, as on tmpfs.
     """
-    try:
+    with suppress(OSError):
         fcntl.ioctl(descriptor, _FIEMAP, _FIEMAP_SYNC_ONLY)
-    except OSError:
-        return False
-    return True
+        return True
+    return False
 
 
 # Extended attributes

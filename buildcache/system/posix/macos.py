@@ -1,4 +1,4 @@
-"""The body of each function of linux.py for macOS, which the other POSIX systems get too.
+"""The functions of linux.py for macOS and the other POSIX systems, but for those in fallbacks.py.
 
 Where the system cannot answer, the answer is the cautious one. The calls into the C library follow Apple's
 manual pages, and have not been run on a Mac.
@@ -6,7 +6,6 @@ manual pages, and have not been run on a Mac.
 
 from __future__ import annotations
 
-import errno
 import fcntl
 import os
 import time
@@ -19,43 +18,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Collection
 
-__all__ = [
-    "BOOT_ID",
-    "CAN_TRACE",
-    "TRACKING_ADVICE",
-    "attributes",
-    "clone_as",
-    "clone_into",
-    "copy_bytes",
-    "cores",
-    "exchange",
-    "file_system",
-    "file_time",
-    "get_attribute",
-    "has_own_proc",
-    "has_writers",
-    "initial_environment",
-    "link_unnamed",
-    "needs_write_back",
-    "open_unnamed",
-    "process_space",
-    "rename_new",
-    "set_attribute",
-    "sync",
-    "sync_open_file",
-    "time_fence",
-    "tracks_changes",
-    "umask",
-]
 
 _AT_FDCWD = -2
 _CLOCK_TICK_NS = 10**7  # The clock from which files get their times may lag by this much.
 _RENAME_SWAP, _RENAME_EXCL = 2, 4
 _STATFS_BYTES, _TYPE_NAME = 2168, 72  # The size of a `struct statfs`, and where its `f_fstypename` lies.
-
-
-def _unsupported() -> OSError:
-    return OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
 
 
 # The machine
@@ -74,16 +41,11 @@ def _boot_id() -> bytes:
 
 BOOT_ID = _boot_id()
 TRACKING_ADVICE = "use a local APFS volume"
-CAN_TRACE = False
 _UMASK = posix.read_umask()  # Reading it later would spoil the files that other threads are making.
 
 
 def process_space() -> bytes:
     return BOOT_ID
-
-
-def has_own_proc() -> bool:
-    return False
 
 
 def cores() -> int:
@@ -92,10 +54,6 @@ def cores() -> int:
 
 def umask() -> int:
     return _UMASK
-
-
-def initial_environment() -> dict[str, str] | None:
-    return None
 
 
 def file_time() -> int:
@@ -124,14 +82,6 @@ def _rename(source: str, target: str, flag: int) -> bool:
     return libc.call_if_supported("renamex_np", os.fsencode(source), os.fsencode(target), flag, path=target)
 
 
-def open_unnamed(folder: str, mode: int) -> int:
-    raise _unsupported()
-
-
-def link_unnamed(descriptor: int, path: str) -> None:
-    raise _unsupported()
-
-
 # Copying
 
 
@@ -150,10 +100,6 @@ def clone_as(source: int, target: str, mode: int) -> bool:
     os.chmod(target, mode & ~umask())  # The clone has the source's mode and times.
     os.utime(target)
     return True
-
-
-def clone_into(source: int, target: int, device: int) -> bool:
-    return False
 
 
 def sync(paths: Collection[str]) -> None:
@@ -176,7 +122,7 @@ def sync_open_file(descriptor: int) -> None:
 
 
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    return False
+    return False  # Nothing here shows a writer.
 
 
 def file_system(descriptor: int) -> int:
@@ -190,27 +136,3 @@ def file_system(descriptor: int) -> int:
         libc.call(name, descriptor, answer)
         return answer.raw[_TYPE_NAME:].startswith(b"apfs\0")
     return 0
-
-
-def needs_write_back(file_system: int) -> bool:
-    return False
-
-
-def tracks_changes(descriptor: int, file_system: int) -> bool:
-    """Nothing here shows a writer, but a write through a mapping gets its time once it is flushed."""
-    return bool(file_system)
-
-
-# Extended attributes
-
-
-def attributes(descriptor: int) -> dict[str, bytes]:
-    return {}
-
-
-def get_attribute(path: str, name: str) -> bytes:
-    raise _unsupported()
-
-
-def set_attribute(path: str, name: str, value: bytes) -> None:
-    raise _unsupported()

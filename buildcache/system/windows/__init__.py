@@ -1,4 +1,4 @@
-"""Windows' body for each function of posix/__init__.py and posix/linux.py, whose docstrings hold here too."""
+"""The functions of posix/__init__.py and posix/linux.py for Windows, but for those in fallbacks.py."""
 
 from __future__ import annotations
 
@@ -13,14 +13,6 @@ from struct import unpack
 
 from buildcache.errors import suppress
 from buildcache.system.windows import api, os, spelling, status
-from buildcache.system.windows.spelling import (
-    is_absolute,
-    own_path,
-    path_in_url,
-    spellings,
-    usual_spelling,
-    why_unfit,
-)
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -28,72 +20,6 @@ if TYPE_CHECKING:
     from socket import socket
     from typing import Self
 
-__all__ = [
-    "BOOT_ID",
-    "CAN_TRACE",
-    "EXECUTABLE_BITS",
-    "IGNORES_CASE",
-    "LINKS_ARE_HARMLESS",
-    "NEEDED_VARIABLES",
-    "NO_FOLLOW",
-    "NO_WAIT",
-    "READ",
-    "RESTRICTS_NAMES",
-    "SLASHES",
-    "TRACKING_ADVICE",
-    "Folder",
-    "at_fork",
-    "attributes",
-    "clone_as",
-    "clone_into",
-    "copy_bytes",
-    "cores",
-    "cwd_as_typed",
-    "detach",
-    "disk_usage",
-    "exchange",
-    "exit_status",
-    "file_system",
-    "file_time",
-    "find_program",
-    "fold_case",
-    "get_attribute",
-    "has_own_proc",
-    "has_writers",
-    "initial_environment",
-    "is_absolute",
-    "is_alive",
-    "is_boot_disk",
-    "leads_to_a_descriptor",
-    "link_unnamed",
-    "may_link",
-    "needs_write_back",
-    "open_to_read",
-    "open_unnamed",
-    "own_path",
-    "path_in_url",
-    "process_space",
-    "program_name",
-    "read_at",
-    "read_into",
-    "rename_new",
-    "set_attribute",
-    "set_mode",
-    "set_owner",
-    "set_socket_timeout",
-    "spellings",
-    "sync",
-    "sync_open_file",
-    "time_fence",
-    "tracks_changes",
-    "umask",
-    "user_cache_folder",
-    "user_config_folder",
-    "user_id",
-    "usual_spelling",
-    "wait_until_writable",
-    "why_unfit",
-]
 
 BATCH_FILES = (".bat", ".cmd")
 
@@ -110,7 +36,6 @@ LINKS_ARE_HARMLESS = False
 NEEDED_VARIABLES = ("PATH", "PATHEXT", "USERPROFILE", "TEMP", "TMP", "SYSTEMROOT", "COMSPEC")
 SLASHES = "/\\"
 TRACKING_ADVICE = "use a local NTFS or ReFS volume"
-CAN_TRACE = False
 
 # Files
 
@@ -204,6 +129,12 @@ def may_link(path: str) -> bool:
 # Names
 
 fold_case = str.lower
+is_absolute = spelling.is_absolute
+own_path = spelling.own_path
+path_in_url = spelling.path_in_url
+spellings = spelling.spellings
+usual_spelling = spelling.usual_spelling
+why_unfit = spelling.why_unfit
 
 
 def find_program(name: str, cwd: str) -> str | None:
@@ -299,20 +230,12 @@ def process_space() -> bytes:
     return BOOT_ID
 
 
-def has_own_proc() -> bool:
-    return False
-
-
 def cores() -> int:
     return int(api.kernel32.GetActiveProcessorCount(0xFFFF)) or 1
 
 
 def umask() -> int:
     return 0o022  # It fits the modes that `stat` makes up.
-
-
-def initial_environment() -> dict[str, str] | None:
-    return None
 
 
 def file_time() -> int:
@@ -329,24 +252,12 @@ def time_fence() -> int:
 # Naming and copying files
 
 
-def _unsupported() -> OSError:
-    return OSError(errno.ENOTSUP, "Not supported on Windows")
-
-
 def exchange(first: str, second: str) -> bool:
     return False
 
 
 def rename_new(source: str, target: str) -> None:
     os.rename(source, target, replace=False)
-
-
-def open_unnamed(folder: str, mode: int) -> int:
-    raise _unsupported()
-
-
-def link_unnamed(descriptor: int, path: str) -> None:
-    raise _unsupported()
 
 
 def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
@@ -356,10 +267,6 @@ def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
 
 
 def clone_as(source: int, target: str, mode: int) -> bool:
-    return False
-
-
-def clone_into(source: int, target: int, device: int) -> bool:
     return False
 
 
@@ -406,26 +313,3 @@ def file_system(descriptor: int) -> int:
         drive = os.path.splitdrive(spelling.plain(path.value))[0]
         return kind.value in ("NTFS", "ReFS") and api.kernel32.GetDriveTypeW(f"{drive}\\") == _FIXED_DRIVE
     return 0
-
-
-def needs_write_back(file_system: int) -> bool:
-    return False
-
-
-def tracks_changes(descriptor: int, file_system: int) -> bool:
-    return bool(file_system)
-
-
-# Extended attributes
-
-
-def attributes(descriptor: int) -> dict[str, bytes]:
-    return {}
-
-
-def get_attribute(path: str, name: str) -> bytes:
-    raise _unsupported()
-
-
-def set_attribute(path: str, name: str, value: bytes) -> None:
-    raise _unsupported()

@@ -6,21 +6,9 @@ import ctypes
 import stat
 from ctypes import wintypes
 
-from buildcache.errors import suppress
 from buildcache.system.windows import api, status
-from buildcache.system.windows.console import TerminalMark, is_console
-
-__all__ = [
-    "TERMINAL",
-    "TerminalMark",
-    "has_terminal",
-    "inherited",
-    "is_drained",
-    "is_null",
-    "is_read_only",
-    "path_of",
-    "waiting_in",
-]
+from buildcache.system.windows.console import TerminalMark as TerminalMark
+from buildcache.system.windows.console import is_console
 
 TERMINAL = "CONIN$"
 
@@ -53,9 +41,8 @@ def waiting_in(descriptor: int) -> int:
 
 
 def is_drained(descriptor: int) -> bool:
-    with suppress(OSError):
-        try:
-            waiting_in(descriptor)
-        except BrokenPipeError:
-            return True
+    try:
+        waiting_in(descriptor)
+    except OSError as error:
+        return isinstance(error, BrokenPipeError)
     return False

@@ -149,9 +149,9 @@ def _job_of(child: subprocess.Popen[bytes]) -> api.Handle:
 def _outlives(job: api.Handle) -> bool:
     """Whether any process of the job still runs after a moment."""
     deadline, answer = time.monotonic() + LINGER, ctypes.create_string_buffer(_ACCOUNTING.size)
-    while api.kernel32.QueryInformationJobObject(job, 1, answer, len(answer), None) and any(
-        _ACCOUNTING.unpack(answer.raw)
-    ):
+    while api.kernel32.QueryInformationJobObject(job, 1, answer, len(answer), None):
+        if not any(_ACCOUNTING.unpack(answer.raw)):
+            break
         if time.monotonic() > deadline:
             return True
         time.sleep(_GLANCE)

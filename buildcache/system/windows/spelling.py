@@ -66,11 +66,9 @@ def usual_spelling(path: str) -> str:
 
 def spellings(folder: str) -> list[bytes]:
     r"""A tool may write `C:\src` as `c:/src`, `/c/src` or `C%3A/src`, so the drive is left out."""
-    forms = {folder}
+    forms, short = {folder}, ctypes.create_unicode_buffer(2**15)
     with suppress(OSError):
-        api.call(
-            "GetShortPathNameW", native(folder), short := ctypes.create_unicode_buffer(2**15), len(short)
-        )
+        api.call("GetShortPathNameW", native(folder), short, len(short))
         forms.add(plain(short.value))
     tails = {ntpath.splitdrive(form)[1].rstrip("/") or f"{form.rstrip('/')}/" for form in forms}
     texts = {tail.replace("/", slash) for tail in tails for slash in ("/", "\\")}

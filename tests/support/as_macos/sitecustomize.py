@@ -22,10 +22,11 @@ for module, names in LINUX_ONLY.items():
 
 with suppress(ImportError):  # This may be a Python that a test has installed nothing in.
     from buildcache import system
-    from buildcache.system import watch
+    from buildcache.system import fallbacks, watch
     from buildcache.system.posix import descendants, libc, macos, process
 
     libc._library = SimpleNamespace()
     watch.sys = descendants.sys = process.sys = SimpleNamespace(platform="darwin")
-    for name in {*macos.__all__} - {"BOOT_ID", "process_space"}:
-        setattr(system, name, getattr(macos, name))
+    for name, body in (vars(fallbacks) | vars(macos)).items():
+        if not name.startswith("_") and name not in ("BOOT_ID", "process_space"):
+            setattr(system, name, body)
