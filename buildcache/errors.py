@@ -6,7 +6,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Literal
 
-    # Why an entry cannot be used. `stats` counts by these words. An Enum would add a sixth to a `run` hit.
+    # Why an entry cannot be used. `stats` counts by these words. An Enum is slow to import.
     Unusable = Literal[
         "absent",  # No entry has the key.
         "evicted",  # The entry is there, but some of its content is not.
@@ -109,7 +109,7 @@ def describe(error: Exception) -> str:
     return f"{error.strerror}: {paths}" if paths else error.strerror
 
 
-# Importing contextlib would add a tenth to a `buildcache run` hit, so these two are written out.
+# Importing contextlib would slow every `buildcache run` hit, so these two are written out.
 
 
 class suppress:

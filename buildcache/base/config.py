@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Callable, Sequence
 
 from buildcache import system
 from buildcache.base.units import DAY, parse_duration, parse_size
 from buildcache.errors import UsageError, suppress
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
 
 SECRETS = ("remote_token", "remote_headers", "signing_key")
 
@@ -43,9 +40,8 @@ def _path(value: object) -> str:
 def _expand(path: str, start: str) -> str:
     """A path that no shell has seen, with `~` and variables filled in. A relative one begins at `start`."""
     literal = os.path.join(start, os.path.expanduser(path))
-    if not {"$", "%"} & set(path) or os.path.lexists(
-        literal
-    ):  # An earlier release may have made a folder of that name.
+    # An earlier release may have made a folder of the literal name.
+    if not {"$", "%"} & set(path) or os.path.lexists(literal):
         return literal
     import re
 
@@ -77,10 +73,8 @@ def _url(value: object) -> str | None:
     # No message repeats the URL, in case it holds a password.
     if not separator or scheme not in ("s3", "gs", "az", "http", "https", "file") or not rest.strip("/"):
         raise UsageError("it must be an s3://, gs://, az://, http://, https:// or file:// URL")
-    is_web = scheme.startswith("http")
-    if scheme != "file" and (
-        "?" in rest or "#" in rest or "@" in (rest.partition("/")[2] if is_web else rest)
-    ):
+    past_any_login = rest.partition("/")[2] if scheme.startswith("http") else rest
+    if scheme != "file" and ("?" in rest or "#" in rest or "@" in past_any_login):
         raise UsageError(
             "it must have no query, and only an HTTP URL can have a login, with any / ? # in it escaped"
         )
@@ -113,12 +107,8 @@ def _headers(value: object) -> dict[str, str]:
         pairs = list(value.items()) if hasattr(value, "items") else [("", "")]
     for name, text in pairs:
         is_text = isinstance(name, str) and isinstance(text, str) and (name + text).isascii()
-        if not (
-            is_text
-            and text.strip()
-            and text.isprintable()
-            and name.strip().replace("-", "").replace("_", "").isalnum()
-        ):
+        is_named = is_text and name.strip().replace("-", "").replace("_", "").isalnum()
+        if not (is_named and text.strip() and text.isprintable()):
             raise UsageError("it must give each header as `Name: value`, in printable ASCII")
         if name.strip().lower() in ("host", "content-length", "transfer-encoding", "connection"):
             raise UsageError(f"it cannot set {name.strip()}")
@@ -171,9 +161,8 @@ class Settings:
 
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
-        self.file = (
-            system.own_path(named) if named else f"{system.user_config_folder()}/buildcache/config.toml"
-        )
+        usual_file = f"{system.user_config_folder()}/buildcache/config.toml"
+        self.file = system.own_path(named) if named else usual_file
         usual_root = f"{system.user_cache_folder()}/buildcache"
         self.root = os.path.normpath(usual_root)
         self.sources = dict.fromkeys(_PARSERS, "default")
@@ -215,16 +204,13 @@ class Settings:
 
         renewed = copy(self)
         with suppress(UsageError):
-            now = Settings(
-                root=self.root,
-                remote_url=self.remote_url if self.sources["remote_url"] == "argument" else None,
-            )
+            given_url = self.remote_url if self.sources["remote_url"] == "argument" else None
+            now = Settings(root=self.root, remote_url=given_url)
             if now.remote_url == self.remote_url:
                 for name in ("remote_token", "remote_headers"):
                     if self.sources[name] != "argument" and getattr(now, name):
                         setattr(renewed, name, getattr(now, name))
-            if now.remote_url == self.remote_url and now.remote_login:
-                renewed.remote_login = now.remote_login
+                renewed.remote_login = now.remote_login or self.remote_login
         return renewed
 
 
@@ -259,7 +245,7 @@ def _read_file(path: str, *, required: bool) -> dict[str, object]:
 
 
 def parse_toml(text: str) -> dict[str, object]:
-    """Importing tomllib would add a quarter to a `run` hit, so plain `name = "text"` lines are read here."""
+    """Importing tomllib would slow every `run` hit, so plain `name = "text"` lines are read here."""
     written: dict[str, object] = {}
     for line in text.split("\n"):
         setting = line.partition("#")[0].strip(" ")

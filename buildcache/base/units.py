@@ -19,15 +19,11 @@ _BYTES = {"": 1, "b": 1, "byte": 1} | {
     for suffix, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
 }
 _SECONDS = {
-    name: seconds
-    for names, seconds in (
-        (("", "s", "sec", "second"), 1),
-        (("m", "min", "minute"), 60),
-        (("h", "hr", "hour"), 3600),
-        (("d", "day"), DAY),
-        (("w", "week"), 7 * DAY),
-    )
-    for name in names
+    **dict.fromkeys(("", "s", "sec", "second"), 1),
+    **dict.fromkeys(("m", "min", "minute"), 60),
+    **dict.fromkeys(("h", "hr", "hour"), 3600),
+    **dict.fromkeys(("d", "day"), DAY),
+    **dict.fromkeys(("w", "week"), 7 * DAY),
 }
 _LARGEST = 2**63
 

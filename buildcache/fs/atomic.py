@@ -1,15 +1,11 @@
 """The one way to write a file atomically: a reader finds all of it, or no trace of it."""
 
-from __future__ import annotations
+from collections.abc import Callable
 
 from buildcache import system
 from buildcache.errors import suppress
 from buildcache.fs import files, temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
 
 _ATTEMPTS = 3
 

@@ -1,11 +1,10 @@
 """Reading, writing and copying single files."""
 
-from __future__ import annotations
-
 import errno
 import stat
 import time
 from _thread import RLock
+from collections.abc import Iterable, Iterator
 from io import FileIO
 from operator import attrgetter
 
@@ -14,10 +13,6 @@ from buildcache.base import limits
 from buildcache.errors import suppress
 from buildcache.fs import temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
 
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 

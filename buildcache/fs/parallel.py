@@ -23,9 +23,7 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int = 64)
     The caller's thread works too, so this also runs where no thread can start, which an executor does not.
     The threads are bare ones, because Ctrl-C inside `Thread.start` leaves a thread that cannot be joined.
     """
-    queue = deque(
-        items
-    )  # Unlike an iterator, it gives each item out once even without the interpreter's lock.
+    queue = deque(items)  # Unlike an iterator, it gives each item out once even without the GIL.
     errors: list[BaseException] = []
     busy = [allocate_lock() for _ in range(min(threads, len(items), system.cores()) - 1)]
     started: list[int] = []

@@ -1,7 +1,5 @@
 """Temporary names. Each says who made it and when, so that anyone can tell when it was abandoned."""
 
-from __future__ import annotations
-
 import time
 from itertools import count
 from zlib import crc32

@@ -123,23 +123,20 @@ def step_for(
         environment = {name: value for name, value in environment.items() if name in passed}
     if colour := [name for name in _COLOUR if name in environment]:
         variables.update(colour, ["NO_COLOR"])
+    given = {name: environment.get(name) for name in os.environ if environment.get(name) != os.environ[name]}
     spec = Spec(
         folder,
         inputs=inputs,
         outputs=outputs,
         variables=variables,
-        given={
-            name: environment.get(name) for name in os.environ if environment.get(name) != os.environ[name]
-        },
+        given=given,
         exclude=exclude,
         depfile=depfile,
         redirected=[path for path in outputs if is_redirected_to(os.path.join(folder, path))],
         base_dir=base_dir,
     )
-    action, discovery = (
-        Command(argv, environment, spec, is_traced=trace, is_strict=strict_env),
-        InputDiscovery(),
-    )
+    action = Command(argv, environment, spec, is_traced=trace, is_strict=strict_env)
+    discovery = InputDiscovery()
     if trace and system.CAN_TRACE:
         from buildcache.trace.discovery import TraceDiscovery
         from buildcache.trace.variables import Variables
@@ -159,11 +156,8 @@ def step_for(
 
 
 def _project(folder: str) -> Project | None:
-    if not os.path.lexists(
-        path := os.path.join(
-            os.path.realpath(checkout_top(os.path.realpath(folder)) or folder), "buildcache.toml"
-        )
-    ):
+    top = os.path.realpath(checkout_top(os.path.realpath(folder)) or folder)
+    if not os.path.lexists(path := os.path.join(top, "buildcache.toml")):
         return None
     from buildcache.trace.project import Project
 

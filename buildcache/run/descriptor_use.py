@@ -1,30 +1,15 @@
 """Seeing whether a command uses what it inherited: its descriptors, its terminal, and a redirected output."""
 
-from __future__ import annotations
-
 import stat
+from collections.abc import Collection
 
 from buildcache.errors import suppress
 from buildcache.fs import files
-from buildcache.run.descriptors import stream_of
+from buildcache.run.descriptors import Descriptors, stream_of
 from buildcache.step import refusals
-from buildcache.system import os, watch
-from buildcache.system.descriptors import (
-    TERMINAL,
-    TerminalMark,
-    has_terminal,
-    is_drained,
-    is_read_only,
-    path_of,
-    waiting_in,
-)
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection
-
-    from buildcache.run.descriptors import Descriptors
-    from buildcache.step.spec import Spec
+from buildcache.step.spec import Spec
+from buildcache.system import descriptors, os, watch
+from buildcache.system.descriptors import TERMINAL, TerminalMark, is_drained, path_of
 
 
 class DescriptorUse:
@@ -34,8 +19,8 @@ class DescriptorUse:
     did, and the command gets a pipe in place of each.
     """
 
-    def __init__(self, descriptors: Descriptors, spec: Spec) -> None:
-        self._descriptors, live = descriptors, descriptors.live
+    def __init__(self, inherited: Descriptors, spec: Spec) -> None:
+        self._inherited, live = inherited, inherited.live
         self.relayed = [each for each in live if each and _is_our_output(each)]
         self._watched = [each for each in live if each not in self.relayed]
         self._positions = {each: _position(each) for each in self._watched if each}
@@ -44,23 +29,23 @@ class DescriptorUse:
         }
         masks |= {path_of(0): watch.READ} if os.isatty(0) else {}
         masks |= {path: watch.OPENED for path in spec.unkept if path != spec.depfile and os.path.isfile(path)}
-        if has_terminal():
+        if descriptors.has_terminal():
             masks[TERMINAL] = watch.READ
         self._masks, self._watch = masks, None
         with suppress(OSError):
             self._watch = watch.Watch(masks) if masks else None
         if not self._watch:
             self._terminal, self._traffic = TerminalMark(), {each: _traffic(each) for each in self._watched}
-        self.passes_stdin = descriptors.stdin_start is not None or 0 in live or os.isatty(0)
+        self.passes_stdin = inherited.stdin_start is not None or 0 in live or os.isatty(0)
 
     def check(self, written: Collection[int]) -> None:
         """Raise Refusal if the command used a descriptor. `written` are the relayed ones that it wrote to."""
-        descriptors, used = self._descriptors, self._seen_in(self._watch) if self._watch else self._inferred()
-        if descriptors.stdin_start is not None and files.version_of(os.fstat(0)) != descriptors.stdin_version:
+        inherited, used = self._inherited, self._seen_in(self._watch) if self._watch else self._inferred()
+        if inherited.stdin_start is not None and files.version_of(os.fstat(0)) != inherited.stdin_version:
             raise refusals.StdinChanged
-        if 0 in descriptors.live and (path_of(0) in used or is_drained(0)):
+        if 0 in inherited.live and (path_of(0) in used or is_drained(0)):
             raise refusals.ReadPipe
-        for each in filter(None, descriptors.live):
+        for each in filter(None, inherited.live):
             if each in written or path_of(each) in used or self._has_moved(each):
                 raise refusals.UsedDescriptor(each)
         if used & {path_of(0), TERMINAL}:
@@ -75,7 +60,7 @@ class DescriptorUse:
 
     def _inferred(self) -> set[str]:
         """With no watch, a descriptor counts as used if the command may know of it, or if it has changed."""
-        in_reach = self._descriptors.in_reach
+        in_reach = self._inherited.in_reach
         used = {
             path_of(each) for each, old in self._traffic.items() if each in in_reach or _traffic(each) != old
         }
@@ -91,7 +76,7 @@ class DescriptorUse:
 
 def _may_write(descriptor: int) -> bool:
     """Whether the command can write to a descriptor. If it cannot, any write there is someone else's."""
-    return bool(descriptor) and not is_read_only(descriptor)
+    return bool(descriptor) and not descriptors.is_read_only(descriptor)
 
 
 def _is_our_output(descriptor: int) -> bool:
@@ -107,5 +92,5 @@ def _position(descriptor: int) -> tuple[int, ...]:
 
 def _traffic(descriptor: int) -> tuple[int, ...]:
     with suppress(OSError):
-        return os.fstat(descriptor).st_mtime_ns, waiting_in(descriptor)
+        return os.fstat(descriptor).st_mtime_ns, descriptors.waiting_in(descriptor)
     return ()

@@ -4,21 +4,16 @@ A file that it can read is hashed into the key. /dev/null and a drained pipe giv
 open is passed on and watched, and the run is stored only if nothing used it.
 """
 
-from __future__ import annotations
-
 import stat
 
 from buildcache import system
 from buildcache.errors import Miss, suppress
 from buildcache.format import hashing
+from buildcache.format.step_records import StepRecord
 from buildcache.fs import files
+from buildcache.step.model import Facts
 from buildcache.step.spec import job_server
 from buildcache.system import descriptors, os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.format.step_records import StepRecord
-    from buildcache.step.model import Facts
 
 _LAST_OF_A_SHELL = 9  # The highest descriptor that a POSIX shell can redirect.
 
@@ -40,11 +35,8 @@ class Descriptors:
         is_stream = self.stdin_start is None and not (is_null or os.isatty(0) or descriptors.is_drained(0))
         self.live = [0, *_inherited()] if is_stream else _inherited()
         # CI runners leak descriptors with high numbers. No command reaches for one unless it is told to.
-        told = (
-            "\0".join([arguments, *os.environ.values()])
-            if max(self.live, default=0) > _LAST_OF_A_SHELL
-            else ""
-        )
+        has_high_ones = max(self.live, default=0) > _LAST_OF_A_SHELL
+        told = "\0".join([arguments, *os.environ.values()]) if has_high_ones else ""
         self.in_reach = [each for each in self.live if each <= _LAST_OF_A_SHELL or f"/fd/{each}" in told]
 
     def facts(self) -> Facts:

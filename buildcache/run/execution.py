@@ -1,37 +1,27 @@
 """A miss: run the command, and store its result if that follows from its key alone."""
 
-from __future__ import annotations
-
 import time
 
 from buildcache.base import events
 from buildcache.errors import CacheError, Miss, UsageError, describe
-from buildcache.format.step_records import STDERR, STDOUT
+from buildcache.format.step_records import STDERR, STDOUT, StepRecord
+from buildcache.run.command import Command
 from buildcache.run.descriptor_use import DescriptorUse
 from buildcache.run.recorder import Recorder
-from buildcache.run.report import emit
+from buildcache.run.report import Report, emit
+from buildcache.run.single_flight import SingleFlight
 from buildcache.step import dropping, hit, miss, refusals, saving
 from buildcache.step.account import Account
 from buildcache.step.checkout import Base, local_pieces
+from buildcache.step.model import Result, Snapshot, Step
 from buildcache.system.process import Process
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.format.step_records import StepRecord
-    from buildcache.run.command import Command
-    from buildcache.run.report import Report
-    from buildcache.run.single_flight import SingleFlight
-    from buildcache.step.model import Result, Snapshot, Step
 
 
 def run_uncached(step: Step, command: Command, report: Report, cause: Exception) -> None:
-    is_off = not step.session.settings.enabled
-    line = (
-        f"not cached: {cause}"
-        if is_off
-        else miss.report(step, cause, "not cached", quietly=report.is_explaining)
-    )
-    report.explain(line)
+    if step.session.settings.enabled:
+        report.explain(miss.report(step, cause, "not cached", quietly=report.is_explaining))
+    else:
+        report.explain(f"not cached: {cause}")
     with miss.uncached(step):
         process, began = Process(command.argv, step.spec.cwd, command.environment), time.monotonic()
         report.result.returncode = process.run(None if report.echo else report.print)
@@ -54,9 +44,8 @@ def run_and_store(
     flight: SingleFlight,
 ) -> None:
     """Run the command and store its result. If `found` is a hit to recheck, compare with that instead."""
-    cause, earlier = (
-        (found, None) if isinstance(found, Miss) else (Miss("recheck", "rechecking a hit"), found)
-    )
+    earlier = None if isinstance(found, Miss) else found
+    cause = found if isinstance(found, Miss) else Miss("recheck", "rechecking a hit")
     if not earlier:
         step.session.missed(snapshot.key, cause)
     account = Account(step, snapshot.facts, cause)
@@ -65,9 +54,8 @@ def run_and_store(
 
     before = miss.prepare(step, snapshot)
     usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, flight)
-    process = Process(
-        command.argv, step.spec.cwd, command.environment, flight.mark, step.discovery.launcher(step)
-    )
+    launcher = step.discovery.launcher(step)
+    process = Process(command.argv, step.spec.cwd, command.environment, flight.mark, launcher)
     try:
         status = process.run(recorder.add, stdin=usage.passes_stdin, relayed=usage.relayed, echo=report.echo)
     finally:

@@ -3,16 +3,11 @@
 Those releases did not search binary text for it, nor any output for the path of a venv outside the checkout.
 """
 
-from __future__ import annotations
-
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss
+from buildcache.step.model import Result, Snapshot
+from buildcache.step.spec import Spec
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.storage import Storage
-    from buildcache.step.model import Result, Snapshot
-    from buildcache.step.spec import Spec
 
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh", b"\x28\xb5\x2f\xfd", b"PK")
 
@@ -22,12 +17,10 @@ def admit(spec: Spec, result: Result, storage: Storage, snapshot: Snapshot) -> N
     binary = (data for _, is_text, data in result.record.stored_pieces() if not is_text)
     searched = tuple(f"{place}/" for place in spec.base.places())
     names = [f"/{os.path.basename(path)}" for path in snapshot.tool_folders if not path.startswith(searched)]
-    if any(b"/" in data or data.startswith(_COMPRESSED) for data in binary) or (
-        names and _holds_any(names, result, storage)
-    ):
-        raise Miss(
-            "mismatch", "an earlier release stored the result, and it may hold another checkout's path"
-        )
+    may_hold_a_path = any(b"/" in data or data.startswith(_COMPRESSED) for data in binary)
+    if may_hold_a_path or (names and _holds_any(names, result, storage)):
+        reason = "an earlier release stored the result, and it may hold another checkout's path"
+        raise Miss("mismatch", reason)
 
 
 def _holds_any(names: list[str], result: Result, storage: Storage) -> bool:

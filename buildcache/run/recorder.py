@@ -43,9 +43,8 @@ class Recorder:
         self._report.print(stream, data)
         self._size += len(data)
         if self._size > MOST_BYTES:
-            self._problem = (
-                f"the command printed more than {MOST_BYTES:,} bytes: send that to a file and declare it"
-            )
+            remedy = "send that to a file and declare it"
+            self._problem = f"the command printed more than {MOST_BYTES:,} bytes: {remedy}"
         if stream != self._stream:
             self._flush()
         self._stream = stream

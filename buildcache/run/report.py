@@ -1,7 +1,5 @@
 """What a run tells its caller: the result, what the command printed, and the lines of `--explain`."""
 
-from __future__ import annotations
-
 import sys
 import time
 

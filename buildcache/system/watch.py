@@ -1,7 +1,5 @@
 """Seeing what any process does to some files and folders, through inotify."""
 
-from __future__ import annotations
-
 import errno
 import os
 import sys

@@ -63,11 +63,9 @@ class TraceDiscovery(InputDiscovery):
             facts["umask"] = f"{self._context.umask:03o}"
         if self._project and self._project.digest:
             facts["project file"] = self._project.digest
-        facts |= {
-            name: value
-            for name, value in self._context.variables.facts().items()
-            if name.removeprefix("variable ") not in spec.variables
-        }
+        for name, value in self._context.variables.facts().items():
+            if name.removeprefix("variable ") not in spec.variables:
+                facts[name] = value
         place = f"{os.path.relpath(spec.cwd, spec.base.top)} on {os.uname().machine}"
         return facts | {"tracing rules": _RULES, "traced from": place}
 
@@ -107,11 +105,8 @@ class TraceDiscovery(InputDiscovery):
         return paths
 
     def complete(self, step: Step, result: Result) -> dict[str, str]:
-        outputs, top, prober = (
-            step.spec.outputs,
-            step.spec.base.top,
-            Prober(step, self._context, list(result.found)),
-        )
+        outputs, top = step.spec.outputs, step.spec.base.top
+        prober = Prober(step, self._context, list(result.found))
         folders = {}
         for path in sorted(prober.paths("made")):
             if path.startswith(os.path.join(top, "")):  # One outside is a declared output, and is restored.
@@ -123,9 +118,8 @@ class TraceDiscovery(InputDiscovery):
             from buildcache.step import deletions
 
             stale = self.receipt.removable() - left.union(*map(parents, left))
-            deletions.carry_out(
-                step.spec, deletions.plan_own(step, stale if step.clean else stale & gone).paths
-            )
+            plan = deletions.plan_own(step, stale if step.clean else stale & gone)
+            deletions.carry_out(step.spec, plan.paths)
         self.receipt.programs = self.receipt.programs or sorted(subjects(result.found, "tool"))
         self.receipt.note(folders.values())
         return folders
@@ -133,9 +127,8 @@ class TraceDiscovery(InputDiscovery):
     def audit(self, step: Step, snapshot: Snapshot, found: Facts) -> list[str]:
         from buildcache.trace.analysis import declaration
 
-        return declaration.lines(
-            step, Prober(step, self._context, list(found)), snapshot.facts, self.receipt.removable()
-        )
+        prober = Prober(step, self._context, list(found))
+        return declaration.lines(step, prober, snapshot.facts, self.receipt.removable())
 
     # A run
 
@@ -145,11 +138,8 @@ class TraceDiscovery(InputDiscovery):
         receipt = self.receipt
         self._own = receipt.owned()
         receipt.obstacle = "" if step.force else receipt.obstacle
-        obstacle = (
-            receipt.obstacle
-            and f"it ran untraced, since under an earlier trace {receipt.obstacle}: --force tries again"
-        )
-        self._launch = Launch(step.spec.base.top, self._context.rows(), obstacle)
+        advice = f"it ran untraced, since under an earlier trace {receipt.obstacle}: --force tries again"
+        self._launch = Launch(step.spec.base.top, self._context.rows(), advice if receipt.obstacle else "")
         return self._launch
 
     def stop(self, step: Step) -> float:
@@ -158,8 +148,8 @@ class TraceDiscovery(InputDiscovery):
 
         try:
             self._analysis = Analysis(step, self._context, self._launch.tracer(), self._own)
-            self.receipt.misleading = self._analysis.misleading()
-            self.receipt.programs = self._analysis.programs()
+            self.receipt.misleading = self._analysis.filtered.misleading
+            self.receipt.programs = [row.program for row in self._analysis.filtered.rows]
             self.receipt.note(self._analysis.made())
         except WouldBreak as refusal:
             self.receipt.obstacle = str(refusal)

@@ -3,8 +3,6 @@
 Each path is absolute, and has no symlink among its folders.
 """
 
-from __future__ import annotations
-
 import os
 import stat
 

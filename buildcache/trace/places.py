@@ -1,16 +1,10 @@
 """How a probe spells a path, so that it means the right file in another checkout or on another machine."""
 
-from __future__ import annotations
-
 import os
+from collections.abc import Iterable
 
 from buildcache.format.nodes import parents
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.step.spec import Spec
+from buildcache.step.spec import Spec
 
 _SYSTEM = (
     *("bin", "etc", "home", "lib", "lib32", "lib64", "nix", "opt"),
@@ -49,11 +43,8 @@ class Places:
         """
         if f"{path}/".startswith(self._inside):
             return [self.relative(path)]
-        shared = next(
-            above
-            for above in [path, *reversed(list(parents(path))), ""]
-            if self._inside.startswith(f"{above}/")
-        )
+        upward = [path, *reversed(list(parents(path))), ""]
+        shared = next(above for above in upward if self._inside.startswith(f"{above}/"))
         name = path[len(shared) + 1 :].partition("/")[0]
         is_known = name in _SYSTEM if not shared else shared == self._home and name.startswith(".")
         if has_climbed or not (is_known or (name and f"{shared}/{name}" in self._told)):
@@ -63,15 +54,10 @@ class Places:
 
 def _paths_in(text: str) -> set[str]:
     """Find the absolute paths in a text, including those joined to an option such as `-I`."""
-    words = (
-        word[word.find("/") :] if word.startswith("-") else word
-        for word in text.translate(_SEPARATORS).split("\0")
-    )
-    return {
-        path.rstrip("/")
-        for path in (*words, *text.replace(":", "\0").split("\0"))
-        if path.startswith("/") and path.strip("/")
-    }
+    words = text.translate(_SEPARATORS).split("\0")
+    paths = [word[word.find("/") :] if word.startswith("-") else word for word in words]
+    paths += text.replace(":", "\0").split("\0")
+    return {path.rstrip("/") for path in paths if path.startswith("/") and path.strip("/")}
 
 
 def repository_of(path: str) -> str:

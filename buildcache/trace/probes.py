@@ -16,7 +16,7 @@ from buildcache.fs import temp
 from buildcache.step.metadata import usual_bits
 from buildcache.step.model import FILE_KINDS, OUTPUT_KINDS, parts
 from buildcache.trace.history import PathState, state_of
-from buildcache.trace.kernel_files import hash_kernel_file
+from buildcache.trace.kernel_files import MADE_UP, hash_kernel_file
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -67,9 +67,7 @@ class Prober:
                 facts[probe] = self._listing(path if status else None)
             elif status is None:
                 known[probe] = MISSING
-            elif (
-                kind == "input" and stat.S_ISREG(status.st_mode) and not path.startswith(("/proc/", "/sys/"))
-            ):
+            elif kind == "input" and stat.S_ISREG(status.st_mode) and not path.startswith(MADE_UP):
                 inputs[probe] = path, status
             elif kind != "dated":
                 known[probe] = self._of_input(kind, path, status)
@@ -81,10 +79,8 @@ class Prober:
             known[probe] = (
                 digest + self.describe(status.st_mode, not path.startswith(inside)) if is_odd else digest
             )
-        dated = {name: self._locate(name) for name in self._subjects.get("dated", ())}
-        facts |= order_in_time(
-            {name: state_of(path) if self._status(path) else None for name, path in dated.items()}
-        )
+        dated = zip(self._subjects.get("dated", ()), self.paths("dated"), strict=True)
+        facts |= order_in_time({name: state_of(path) if self._status(path) else None for name, path in dated})
         return {probe: facts.get(probe) or known[probe] for probe in probes}
 
     def _status(self, path: str) -> os.stat_result | None:
@@ -177,10 +173,8 @@ class Prober:
             if state is None:
                 return MISSING
             if state.is_file and kind == "examined":
-                return (
-                    f"{'an executable' if state.is_executable else 'a file'} of {state.size} bytes"
-                    + self.describe(state.mode)
-                )
+                what = "an executable" if state.is_executable else "a file"
+                return f"{what} of {state.size} bytes{self.describe(state.mode)}"
             return f"type {stat.S_IFMT(state.mode):o} {self._spec.base.portable(state.target)}"
         if state is None or kind == "deleted":
             return FREE
@@ -189,9 +183,8 @@ class Prober:
         if not (state.is_file and state.links == 1 and state.owner == os.geteuid()):
             return "in the way"
         # A file that is written in place passes its permissions on to the result.
-        return ("an executable" if kind == "written" and state.is_executable else FREE) + self.describe(
-            state.mode
-        )
+        what = "an executable" if kind == "written" and state.is_executable else FREE
+        return what + self.describe(state.mode)
 
 
 def order_in_time(states: dict[str, PathState | None]) -> Facts:

@@ -1,7 +1,5 @@
 """Reads a checkout's `buildcache.toml`. That file comes with any clone, so it may say only how to trace."""
 
-from __future__ import annotations
-
 import os
 
 from buildcache.base.config import check_names, read_toml

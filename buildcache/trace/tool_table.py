@@ -24,15 +24,16 @@ _NODE_CACHES = ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]
 _NODE_CACHES += [f"$TMPDIR/tsx-{os.geteuid()}", f"$TMPDIR/v8-compile-cache-{os.getuid()}"]
 _NPM_HOMES = ["~/.npm", "$npm_config_cache", "$NPM_CONFIG_CACHE"]
 _NPM_LOGS = _within(_NPM_HOMES, ["_logs", "_update-notifier-last-checked"])  # `_npx` there holds code.
+_WEBPACK_CACHES = _within(["**/node_modules/.cache"], ["webpack", "babel-loader"])
 # This is what uv has learnt about each Python. The rest of its cache holds packages.
 _UV_CACHES = _within(["$XDG_CACHE_HOME/uv", "$UV_CACHE_DIR"], ["interpreter-v*"])
 _CARGO_FILES = [".package-cache", ".package-cache-mutate", ".global-cache", ".global-cache-journal"]
 # The results are in folders that have one digit for a name. Beside them, `ccache.conf` holds settings.
 _CCACHE_FILES = [*"0123456789abcdef", "tmp", "lock"]
-_CCACHE_UPKEEP = [
-    f"^-{letters}" for letters in ("s", "sv", "svv", "vs", "sz", "zs", "z", "c", "C", "Cz", "zC", "X")
-]
-_CCACHE_UPKEEP += ["--cleanup", "--clear"]
+_CCACHE_CACHES = _within(["$XDG_CACHE_HOME/ccache", "~/.ccache", "$CCACHE_DIR"], _CCACHE_FILES)
+_CCACHE_CACHES += ["$XDG_RUNTIME_DIR/ccache-tmp"]
+_CCACHE_LETTERS = ["s", "sv", "svv", "vs", "sz", "zs", "z", "c", "C", "Cz", "zC", "X"]
+_CCACHE_UPKEEP = [*(f"^-{letters}" for letters in _CCACHE_LETTERS), "--cleanup", "--clear"]
 _CCACHE_UPKEEP += ["--show-stats", "--print-stats", "--zero-stats", "--show-compression", "--recompress"]
 _CCACHE_UPKEEP += ["--evict-namespace", "--evict-older-than", "--inspect", "--extract-result"]
 _JVM_COUNTERS = ["/tmp/hsperfdata_*"]  # The JVM ignores TMPDIR.
@@ -59,12 +60,7 @@ ROWS = [
     # Prettier can be told to go by time. It then still reads each source, so no trace can tell.
     Row("prettier", ["**/node_modules/.cache/prettier"], unless=["--cache-strategy"]),
     # Webpack overlooks an edit to an installed package.
-    Row(
-        "webpack",
-        _within(["**/node_modules/.cache"], ["webpack", "babel-loader"]),
-        by_time=True,
-        overlooks=True,
-    ),
+    Row("webpack", _WEBPACK_CACHES, by_time=True, overlooks=True),
     # Go. It goes by time for the files that a test opens. The cache also holds what fuzzing has found, and
     # some options print paths that lead into it.
     Row(
@@ -80,16 +76,7 @@ ROWS = [
     *(Row(name, _JVM_COUNTERS) for name in ("java", "jar")),
     Row("javac", _JVM_COUNTERS, compares_times=True),
     # C, and tools for any language
-    Row(
-        "ccache",
-        [
-            *_within(["$XDG_CACHE_HOME/ccache", "~/.ccache", "$CCACHE_DIR"], _CCACHE_FILES),
-            "$XDG_RUNTIME_DIR/ccache-tmp",
-        ],
-        unless=_CCACHE_UPKEEP,
-        overlooks=True,  # A new header that hides another.
-    ),
-    Row("make", compares_times=True),
-    *(Row(name, compares_times=True) for name in ("ninja", "cp", "mv", "rsync", "test", "[")),
+    Row("ccache", _CCACHE_CACHES, unless=_CCACHE_UPKEEP, overlooks=True),  # A new header that hides another.
+    *(Row(name, compares_times=True) for name in ("make", "ninja", "cp", "mv", "rsync", "test", "[")),
     *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip", "touch")),
 ]

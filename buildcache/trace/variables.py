@@ -4,16 +4,11 @@ Reading a variable takes no system call, so by default all of them count. One th
 ignored, unless an argument or a file that was read has its name, or the result has its value.
 """
 
-from __future__ import annotations
+from collections.abc import Iterable
 
+from buildcache.base.config import Settings
 from buildcache.keys import action_hash
 from buildcache.step.spec import choose_variables
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.base.config import Settings
 
 # These differ in each terminal, login, CI job, commit or branch.
 NOISE = """
@@ -85,11 +80,7 @@ class Variables:
     """
 
     def __init__(
-        self,
-        environment: dict[str, str],
-        settings: Settings,
-        quiet: Iterable[str],
-        never: set[str],
+        self, environment: dict[str, str], settings: Settings, quiet: Iterable[str], never: set[str]
     ) -> None:
         logins = _OF_THE_REMOTE.get((settings.remote_url or "").partition("://")[0], "").split()
         ours = [f"BUILDCACHE_{name.upper()}" for name in (*settings.sources, "config")]

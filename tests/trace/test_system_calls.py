@@ -11,6 +11,17 @@ from tests.trace.tracing import compiled, python, trace
 
 HEADERS = {"x86_64": "asm/unistd_64.h", "aarch64": "asm-generic/unistd.h"}
 WANTED = ("RENAMEAT", "NEW_STAT", "SET_GET_RLIMIT", "TIME32_SYSCALLS", "SYS_CLONE3", "MEMFD_SECRET")
+# These reach beyond files, or change what a path means. They still work, but the run is not stored.
+REFUSED = """
+    _sysctl acct add_key adjtimex afs_syscall bpf chroot clock_adjtime clock_settime create_module
+    delete_module epoll_ctl_old epoll_wait_old file_getattr file_setattr finit_module fsconfig fsmount
+    fsopen fspick get_kernel_syms getpmsg init_module io_uring_enter io_uring_register io_uring_setup ioperm
+    iopl kexec_file_load kexec_load keyctl listmount lookup_dcookie mount mount_setattr move_mount mq_open
+    mq_unlink nfsservctl open_by_handle_at open_tree open_tree_attr perf_event_open pidfd_getfd pivot_root
+    process_madvise process_mrelease process_vm_writev putpmsg query_module quotactl quotactl_fd reboot
+    request_key security setdomainname sethostname setns settimeofday statmount swapoff swapon sysfs syslog
+    tuxcall umount2 uselib ustat vhangup vserver
+"""
 
 
 @pytest.mark.parametrize("machine", HEADERS)
@@ -28,7 +39,7 @@ def test_each_call_in_the_kernels_headers_has_its_number(machine):
 
 
 def test_each_call_is_in_one_list_and_each_watched_one_has_a_handler():
-    listed = (syscalls.HARMLESS + syscalls.WATCHED + syscalls.REFUSED).split()
+    listed = (syscalls.HARMLESS + syscalls.WATCHED + REFUSED).split()
     assert sorted(listed) == sorted({name for machine in HEADERS for name in syscalls.Table(machine).numbers})
     tracer = Tracer(syscalls.Table("x86_64"), "/", [])
     assert {*tracer.handlers, *tracer.signals.handlers} == set(syscalls.WATCHED.split())

@@ -3,17 +3,12 @@
 The other modules here each know what else to look at for one family of tools.
 """
 
-from __future__ import annotations
+from collections.abc import Collection
 
 from buildcache.format import hashing
+from buildcache.step.model import Facts
+from buildcache.step.spec import Spec
 from buildcache.system import find_program, os, program_name
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection
-
-    from buildcache.step.model import Facts
-    from buildcache.step.spec import Spec
 
 _LAUNCHER_BYTES = 2**16  # A script that an installer wrote is far shorter.
 _NODE = ("node", "npx", "npm", "pnpm", "yarn", "bun", "bunx")
@@ -35,11 +30,8 @@ class Tool:
         for role in ("executable", "interpreter"):
             if name and (program := find_program(name, spec.cwd)):
                 name = self._add(f"{role} {os.path.basename(program)}", self._behind_shim(program))
-        if (
-            self._needs_node
-            and "interpreter node" not in self.files
-            and (node := find_program("node", spec.cwd))
-        ):
+        lacks_node = self._needs_node and "interpreter node" not in self.files
+        if lacks_node and (node := find_program("node", spec.cwd)):
             self._add("interpreter node", self._behind_shim(node))
         if "run" in argv[1:]:
             self._add_environment()
@@ -118,10 +110,8 @@ def _interpreter_of(script: str, path: str) -> str | None:
         quote = rest[9] if rest[9:10] in ("'", '"') else " "
         named = rest[9:].removeprefix(quote).partition(quote)[0]
         folder = os.path.dirname(named if named.startswith("/") else os.path.realpath(path))
-        for python in (f"{os.path.dirname(path)}/python", f"{folder}/python", named):
-            if os.path.isfile(python) and os.path.realpath(os.path.dirname(python)) == os.path.realpath(
-                folder
-            ):
+        for python in filter(os.path.isfile, (f"{os.path.dirname(path)}/python", f"{folder}/python", named)):
+            if os.path.realpath(os.path.dirname(python)) == os.path.realpath(folder):
                 return python
     if os.path.basename(argv[0]) == "env":
         argv = [word for word in argv[1:] if not word.startswith("-") and "=" not in word] or argv
@@ -133,9 +123,8 @@ def _python_beside(program: str) -> str | None:
     folder = os.path.dirname(program)
     if os.path.basename(folder).lower() != "scripts" or _is_python(program):
         return None
-    return next(
-        filter(os.path.isfile, (f"{top}/python.exe" for top in (folder, os.path.dirname(folder)))), None
-    )
+    pythons = (f"{top}/python.exe" for top in (folder, os.path.dirname(folder)))
+    return next(filter(os.path.isfile, pythons), None)
 
 
 def _is_python(path: str) -> bool:

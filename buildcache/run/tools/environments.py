@@ -1,7 +1,5 @@
 """The Python environment in which `uv run`, `poetry run` and their like will start a program."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 from buildcache.errors import Miss
@@ -88,7 +86,5 @@ def _ask(question: list[str], above: list[str], without: str = "") -> str:
     printed = os.fsdecode(answer.stdout.strip()).rpartition("\n")[2]
     places = [os.path.join(above[0], printed)] if printed and not answer.returncode else []
     places += [f"{folder}/.venv" for folder in above]
-    pythons = (
-        python for place in places for python in (place, f"{place}/bin/python", f"{place}/Scripts/python.exe")
-    )
+    pythons = (place + name for place in places for name in ("", "/bin/python", "/Scripts/python.exe"))
     return next(filter(os.path.isfile, pythons), "")

@@ -1,16 +1,11 @@
 """The packages that a Node program can load, and the scripts that a package manager can run."""
 
-from __future__ import annotations
+from collections.abc import Collection, Iterator
 
 from buildcache.errors import suppress
 from buildcache.format.nodes import parents
+from buildcache.step.spec import Spec
 from buildcache.system import os, program_name
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection, Iterator
-
-    from buildcache.step.spec import Spec
 
 # The files that describe an installed tree: each manager's own in `node_modules`, or else its lock file.
 _LOCKS = [".package-lock.json", ".pnpm/lock.yaml", ".yarn-state.yml", ".yarn-integrity"]

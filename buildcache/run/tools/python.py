@@ -25,9 +25,8 @@ def describe(python: str, excluded: Matcher | None, facts: Facts, paths: dict[st
     prefix, name = os.path.dirname(os.path.dirname(real := os.path.realpath(python))), os.path.basename(real)
     if os.path.isfile(library := f"{prefix}/lib/lib{name}.so.1.0"):  # The executable is then a mere stub.
         paths["Python's library"] = library
-    folders = (
-        _on_windows(python, paths) if name.lower().endswith(".exe") else _site_folders(python, prefix, name)
-    )
+    is_for_windows = name.lower().endswith(".exe")
+    folders = _on_windows(python, paths) if is_for_windows else _site_folders(python, prefix, name)
     for folder in (*filter(os.path.isabs, os.getenv("PYTHONPATH", "").split(os.pathsep)), *folders):
         for child in sorted(files.names_in(folder)):
             stem, _, kind = child.rpartition(".")

@@ -1,7 +1,5 @@
 """The programs that version managers run for their shims."""
 
-from __future__ import annotations
-
 import subprocess
 
 from buildcache.errors import Miss, suppress

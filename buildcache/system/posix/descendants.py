@@ -4,20 +4,15 @@ They are marked with a value of RLIMIT_LOCKS, which the kernel has ignored since
 a descriptor it survives `env -i` and `close_fds`, and no program acts on it.
 """
 
-from __future__ import annotations
-
 import os
 import resource
 import sys
 import time
 from _thread import allocate_lock
+from collections.abc import Iterator
 
 from buildcache import system
 from buildcache.errors import suppress
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
 
 _RLIMIT_LOCKS = 10
 _LEAST_MARK = 2**40

@@ -1,7 +1,5 @@
 """The descriptors and the terminal that a command inherits, on Linux and macOS."""
 
-from __future__ import annotations
-
 import fcntl
 import os
 import select

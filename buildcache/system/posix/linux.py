@@ -1,22 +1,16 @@
 """Linux's body for each function that differs between systems. These docstrings hold for the others too."""
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import os
 import struct
 import sys
 import time
+from collections.abc import Collection
 
 from buildcache.errors import suppress
 from buildcache.system import posix
 from buildcache.system.posix import libc
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection
-
 
 _FICLONE = 0x40049409
 _AT_FDCWD = -100

@@ -4,20 +4,14 @@ Where the system cannot answer, the answer is the cautious one. The calls into t
 manual pages, and have not been run on a Mac.
 """
 
-from __future__ import annotations
-
 import fcntl
 import os
 import time
+from collections.abc import Collection
 
 from buildcache.errors import suppress
 from buildcache.system import posix
 from buildcache.system.posix import libc
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Collection
-
 
 _AT_FDCWD = -2
 _CLOCK_TICK_NS = 10**7  # The clock from which files get their times may lag by this much.

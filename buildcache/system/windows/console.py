@@ -1,7 +1,5 @@
 """The console, which is Windows' terminal."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 from ctypes import wintypes

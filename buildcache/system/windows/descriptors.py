@@ -1,7 +1,5 @@
 """posix/descriptors.py for Windows, where a command inherits only the three standard streams."""
 
-from __future__ import annotations
-
 import ctypes
 import stat
 from ctypes import wintypes

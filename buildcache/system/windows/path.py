@@ -4,19 +4,14 @@ Forward slashes let the code above treat a path as it does on POSIX. Cutting `C:
 just as cutting `/src` gives nothing, so `C:` means the top of that drive here.
 """
 
-from __future__ import annotations
-
 import ntpath
 import os
+from collections.abc import Callable
 from ntpath import basename, expandvars, samestat, splitdrive
 from stat import S_IFDIR, S_ISDIR, S_ISLNK, S_ISREG
 
 from buildcache.system.windows import status
 from buildcache.system.windows.spelling import full, is_absolute, native, plain
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
 
 __all__ = ["basename", "expandvars", "samestat", "splitdrive"]
 

@@ -1,7 +1,5 @@
 """The ways to write a path on Windows, and the names that no file can have there."""
 
-from __future__ import annotations
-
 import ctypes
 import ntpath
 import os

@@ -5,8 +5,6 @@ junction for a folder. Here the ctime moves with every change, no file is execut
 symlink, so that nothing follows it.
 """
 
-from __future__ import annotations
-
 import ctypes
 import errno
 import msvcrt

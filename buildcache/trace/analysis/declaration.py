@@ -1,7 +1,5 @@
 """For `--explain`: the `-i` and `-o` that would declare a traced command, and what a declaration lacks."""
 
-from __future__ import annotations
-
 import os
 import shlex
 from collections.abc import Collection, Iterable
@@ -18,9 +16,8 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
     spec = step.spec
 
     def in_the_checkout(paths: Iterable[str]) -> set[str]:
-        return {
-            path for path in paths if f"{path}/".startswith(f"{spec.base.top}/") and not _is_installed(path)
-        }
+        inside = f"{spec.base.top}/"
+        return {path for path in paths if f"{path}/".startswith(inside) and not _is_installed(path)}
 
     def names(paths: Iterable[str]) -> list[str]:
         return sorted(os.path.relpath(path, spec.cwd) for path in paths)
@@ -39,19 +36,16 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
         said += [f"undeclared output {name}" for name in names(others)]
         if not said:
             return []
-    outputs = _outermost(
-        written.union(folder for path in written for folder in parents(path) if folder in own)
-    )
+    own_folders = {folder for path in written for folder in parents(path) if folder in own}
+    outputs = _outermost(written | own_folders)
     # A listed folder stands for all that is in it. For the working directory or `.git`, that is too much.
     wide = {each for each in listed if f"{spec.cwd}/".startswith(f"{each}/") or repository_of(f"{each}/")}
     inputs = _outermost(read | links | (listed - wide) | outputs) - outputs
-    options = [f"-i {_word(name)}" for name in names(inputs)] + [
-        f"-o {_word(name)}" for name in names(outputs)
-    ]
+    options = [f"-i {_word(name)}" for name in names(inputs)]
+    options += [f"-o {_word(name)}" for name in names(outputs)]
     if options:
-        said += [
-            f"it lists {name!r}, so use a pattern there if a new file would matter" for name in names(wide)
-        ]
+        for name in names(wide):
+            said.append(f"it lists {name!r}, so use a pattern there if a new file would matter")
         if absent := names(path for path in looked_at if not os.path.lexists(path)):
             said.append(f"it finds no {first_few(absent)}, so add a pattern if such a file may appear")
         said.append(f"declare it with {' '.join(options)}")

@@ -1,23 +1,18 @@
 """Removes from a trace the paths that do not count: tools' own caches, and what the user has excluded."""
 
-from __future__ import annotations
-
 import os
 import struct
 
 from buildcache.errors import Miss, suppress
 from buildcache.format.nodes import parents
 from buildcache.fs import files
+from buildcache.step.model import Step
 from buildcache.step.spec import job_server
 from buildcache.trace import tools
 from buildcache.trace.analysis import refusals
+from buildcache.trace.context import TraceContext
 from buildcache.trace.history import READ, UPDATE, PathHistory, PathState, state_of
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.step.model import Step
-    from buildcache.trace.context import TraceContext
-    from buildcache.trace.kernel.tracer import Tracer
+from buildcache.trace.kernel.tracer import Tracer
 
 
 class FilteredTrace:
@@ -32,6 +27,7 @@ class FilteredTrace:
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer) -> None:
         tracer.paths.settle()
         self._step, self._spec, self._context, self._programs = step, step.spec, context, tracer.programs
+        self._inside = os.path.join(step.spec.base.top, "")
         self.histories = dict(tracer.paths.histories)
         settings = self._settings() if any(row.unless for row in tracer.programs.active()) else ""
         active = (row for row in tracer.programs.active() if not row.is_disabled_in(settings))
@@ -53,25 +49,16 @@ class FilteredTrace:
         texts = list(self._context.variables.environment.values())
         folders = (self._spec.base.top, self._spec.cwd)
         for path, history in self.histories.items():
-            is_ours = path == self._context.project_file
-            if (
-                path.endswith((".ini", ".toml", ".cfg"))
-                and history.was_read
-                and os.path.dirname(path) in folders
-                and not is_ours
-            ):
+            is_settings = path.endswith((".ini", ".toml", ".cfg")) and os.path.dirname(path) in folders
+            if is_settings and history.was_read and path != self._context.project_file:
                 with suppress(OSError, Miss):
-                    texts += [
-                        line
-                        for line in os.fsdecode(files.read(path)).splitlines()
-                        if not line.lstrip().startswith("#")
-                    ]
+                    lines = os.fsdecode(files.read(path)).splitlines()
+                    texts += [line for line in lines if not line.lstrip().startswith("#")]
         return "\n".join(texts)
 
     def _is_bytecode_the_purpose(self) -> bool:
-        named = any(
-            word in self._step.action.text for word in ("compileall", "py_compile", "__pycache__", ".pyc")
-        )
+        text = self._step.action.text
+        named = any(word in text for word in ("compileall", "py_compile", "__pycache__", ".pyc"))
         return named or any("/py_compile." in path and each.was_read for path, each in self.histories.items())
 
     def _drop_caches(self, row: tools.Row) -> None:
@@ -79,24 +66,19 @@ class FilteredTrace:
             return
         spec, others = self._spec, ~self._programs.running(row, or_below=True)
         caches = tools.matcher(row.caches, spec.base.top, spec.cwd, self._context.variables.environment)
-        inside, is_python = os.path.join(self._spec.base.top, ""), row.program == "python"
+        is_python = row.program == "python"
         above = {folder for start, _ in caches.starts for folder in parents(f"{start}/")}
         written = 0  # The latest mtime among the cache files that the tool read.
         for path, history in list(self.histories.items()):
             before = history.before
             if caches.covers(path):
-                is_wanted = (
-                    is_python and self.keeps_bytecode and path.startswith(inside) and not is_installed(path)
-                )
+                is_wanted = is_python and self.keeps_bytecode and self._is_the_projects(path)
                 if history.users & others or is_wanted or is_declared(self._step, path):
                     continue
                 if before and before.is_file and history.was_read:
                     written = max(written, before.mtime)
-                    if (
-                        row.overlooks
-                        and history.first_change in ("", UPDATE)
-                        and not _is_rewritten(before, path)
-                    ):
+                    may_be_as_read = history.first_change in ("", UPDATE)
+                    if row.overlooks and may_be_as_read and not _is_rewritten(before, path):
                         self.relied_on.append(path)
                     if is_python and path.endswith(".pyc"):
                         self._count_the_source(path, before)
@@ -105,6 +87,9 @@ class FilteredTrace:
             del self.histories[path]
         if row.by_time and written:
             self._check_sources(row, written)
+
+    def _is_the_projects(self, path: str) -> bool:
+        return path.startswith(self._inside) and not is_installed(path)
 
     def _count_the_source(self, bytecode: str, seen: PathState) -> None:
         """Count a bytecode file's source as read, since Python checks only that source's size and time."""
@@ -120,44 +105,32 @@ class FilteredTrace:
 
     def _only_leads_to(self, path: str, history: PathHistory, above: set[str]) -> bool:
         """Whether the path is just a folder above a cache, which the tool makes if need be."""
-        is_inside = path.startswith(os.path.join(self._spec.base.top, ""))
         if history.names is not None or (history.before and not history.before.is_folder):
             return False
-        return path.endswith("/node_modules/.cache") if is_inside else path in above
+        return path.endswith("/node_modules/.cache") if path.startswith(self._inside) else path in above
 
     def _check_sources(self, row: tools.Row, written: int) -> None:
         """Doubt the run if a source changed after the tool's cache was `written`, but has an earlier mtime.
 
         The source stays in doubt until its mtime changes, however often the cache is written meanwhile.
         """
-        inside, lookers = os.path.join(self._spec.base.top, ""), self._programs.running(row)
+        lookers, misleading = self._programs.running(row), self._context.receipt.misleading
         for path, history in self.histories.items():
             if not ((state := history.before) and state.is_file and history.lookers & lookers):
                 continue
             # Some tools compare whole seconds. One that has read the file too has usually seen the edit.
             seems = state.mtime if history.users else state.mtime // 10**9 * 10**9
-            is_in_doubt = (
-                state.ctime > written >= seems or self._context.receipt.misleading.get(path) == state.mtime
-            )
-            if (
-                is_in_doubt
-                and path.startswith(inside)
-                and "/.git/" not in path
-                and not is_installed(path)
-                and not history.first_change
-            ):
+            is_in_doubt = state.ctime > written >= seems or misleading.get(path) == state.mtime
+            if is_in_doubt and self._is_the_projects(path) and not ("/.git/" in path or history.first_change):
                 self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
 
     def _drop_excluded(self) -> None:
         """Drop excluded paths. An undeclared write in the base stays, unless `-o '!...'` covers it."""
         spec, histories = self._spec, self.histories
         changed = {path for path, each in histories.items() if each.first_change}
-        unwanted, inside = set(filter(spec.outputs.is_unwanted, changed)), os.path.join(spec.base.top, "")
-        kept = {
-            path
-            for path in changed - unwanted
-            if path.startswith(inside) and not is_declared(self._step, path)
-        }
+        unwanted = set(filter(spec.outputs.is_unwanted, changed))
+        inside = (path for path in changed - unwanted if path.startswith(self._inside))
+        kept = {path for path in inside if not is_declared(self._step, path)}
         kept.update(*map(parents, kept.copy()))
         if spec.exclusions:
             unwanted.update(filter(spec.exclusions.covers, histories))
@@ -190,12 +163,10 @@ def is_declared(step: Step, path: str) -> bool:
 
 def is_installed(path: str) -> bool:
     """Whether the path lies in `node_modules` or in a venv."""
-    if "/node_modules/" in path or "/site-packages/" in path:
+    if "/node_modules/" in path or "/site-packages/" in path or path.endswith("/pyvenv.cfg"):
         return True
     folder = os.path.dirname(path)
-    return path.endswith("/pyvenv.cfg") or (
-        folder.endswith("/bin") and os.path.exists(f"{folder[:-4]}/pyvenv.cfg")
-    )
+    return folder.endswith("/bin") and os.path.exists(f"{folder[:-4]}/pyvenv.cfg")
 
 
 def _is_rewritten(before: PathState, path: str) -> bool:
@@ -211,7 +182,5 @@ def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
         header = file.read(16)[4:]
     if source.mtime < seen.mtime or (source.mtime == seen.mtime and not source.mtime % 10**9):
         return False  # A copy, an archive or an image has kept or rounded both times.
-    return (
-        header == struct.pack("<III", 0, source.mtime // 10**9 % 2**32, source.size % 2**32)
-        or header[:1] == b"\1"
-    )
+    matching = struct.pack("<III", 0, source.mtime // 10**9 % 2**32, source.size % 2**32)
+    return header == matching or header[:1] == b"\1"

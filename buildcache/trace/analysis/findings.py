@@ -1,30 +1,22 @@
 """Turns a finished trace into `Findings`: the outputs to store, and the probes with their answers."""
 
-from __future__ import annotations
-
 import os
 
 from buildcache.errors import suppress
+from buildcache.format.step_records import StepRecord
 from buildcache.fs import files
 from buildcache.step import depfile
-from buildcache.step.model import Findings, subjects
+from buildcache.step.model import Facts, Findings, Step, subjects
 from buildcache.step.refusals import MoreThanBytes
 from buildcache.trace.analysis import refusals
 from buildcache.trace.analysis.filter import FilteredTrace, is_declared, is_installed
 from buildcache.trace.analysis.implicit_inputs import ImplicitInputs, chunks_of
-from buildcache.trace.analysis.judge import judge
-from buildcache.trace.history import state_of
+from buildcache.trace.analysis.judge import Verdict, judge
+from buildcache.trace.context import TraceContext
+from buildcache.trace.history import PathState, state_of
+from buildcache.trace.kernel.tracer import Tracer
 from buildcache.trace.places import repository_of
 from buildcache.trace.probes import Prober, order_in_time
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.format.step_records import StepRecord
-    from buildcache.step.model import Facts, Step
-    from buildcache.trace.analysis.judge import Verdict
-    from buildcache.trace.context import TraceContext
-    from buildcache.trace.history import PathState
-    from buildcache.trace.kernel.tracer import Tracer
 
 _LARGE = 2**26  # A larger file outside the checkout counts by its size and time, if it was not read.
 
@@ -35,19 +27,14 @@ class Analysis:
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer, own: set[str]) -> None:
         self._step, self._spec, self._context, self._tracer = step, step.spec, context, tracer
         self._own, self._inside = own, os.path.join(step.spec.base.top, "")
-        self._filtered = FilteredTrace(step, context, tracer)
-        self._histories = self._filtered.histories
+        self.filtered = FilteredTrace(step, context, tracer)
+        self._histories = self.filtered.histories
         self._after = {path: state_of(path) for path in self._histories}
-        self._implicit, self._embedded_path = (
-            ImplicitInputs(step.session, context.variables, context.names(), step.spec.base.top),
-            "",
-        )
+        self._implicit = ImplicitInputs(step.session, context.variables, context.names(), step.spec.base.top)
+        self._embedded_path = ""
 
-    def misleading(self) -> dict[str, int]:
-        return self._filtered.misleading
-
-    def programs(self) -> list[str]:
-        return [row.program for row in self._filtered.rows]
+    def _is_declared(self, path: str) -> bool:
+        return is_declared(self._step, path)
 
     def made(self) -> list[str]:
         """Return the paths that the command made, and so may later be deleted, even if it failed.
@@ -62,7 +49,7 @@ class Analysis:
                 if before and path not in self._own and (history.was_used or not after):
                     if history.was_read:
                         return []
-                elif path.startswith(self._inside) or is_declared(self._step, path):
+                elif path.startswith(self._inside) or self._is_declared(path):
                     made.append(path)
             elif path in self._own and after and after.is_folder:
                 made.append(path)
@@ -71,11 +58,9 @@ class Analysis:
     def find(self, started: int, record: StepRecord | None) -> Findings:
         spec = self._spec
         text = depfile.read(spec, started)[2]  # A hit restores the depfile, but the trace gives the inputs.
-        if self._filtered.doubt:
-            raise self._filtered.doubt
-        verdict = judge(
-            self._histories, self._after, spec.base.top, lambda path: is_declared(self._step, path), self._own
-        )
+        if self.filtered.doubt:
+            raise self.filtered.doubt
+        verdict = judge(self._histories, self._after, spec.base.top, self._is_declared, self._own)
         found = self._facts(verdict, self._probes(verdict, record), started)
         if any(probe.startswith(tuple(f"path {alias}" for alias in spec.base.aliases())) for probe in found):
             self._embedded_path = self._embedded_path or "a path that it used"
@@ -84,14 +69,11 @@ class Analysis:
                 raise MoreThanBytes(path, what)
         # A hit creates each folder. Stored as a tree, one would take in the files of other steps.
         folders = [path for path, state in verdict.outputs.items() if state.is_folder]
+        others = [path for path, state in verdict.outputs.items() if not state.is_folder]
         return Findings(
             found,
             depfile=text,
-            outputs=[
-                path
-                for path, state in verdict.outputs.items()
-                if not (state.is_folder or is_declared(self._step, path))
-            ],
+            outputs=[path for path in others if not self._is_declared(path)],
             folders=folders,
             embedded_path=self._embedded_path,
             chmodded=(path for path in verdict.outputs if self._histories[path].had_its_mode_set),
@@ -99,7 +81,7 @@ class Analysis:
         )
 
     def _probes(self, verdict: Verdict, record: StepRecord | None) -> list[str]:
-        context, filtered, paths = self._context, self._filtered, self._tracer.paths
+        context, filtered, paths = self._context, self.filtered, self._tracer.paths
         places, environment = context.places, context.variables.environment
         counted = (*context.variables.keyed, *self._spec.variables)
         places.learn([self._step.action.text, *(environment.get(name, "") for name in counted)])
@@ -109,24 +91,17 @@ class Analysis:
         kinds += [("path", path) for path in verdict.looks] + [("listing", path) for path in verdict.listings]
         kinds += [("input", path) for path in filtered.relied_on]
         kinds += self._timed()
-        kinds += [
-            ("attributes", path)
-            for path in (*verdict.inputs, *verdict.looks)
-            if self._histories[path].had_attributes_read
-        ]
-        probes = [
-            f"{kind} {name}"
-            for kind, path in kinds
-            for name in places.spell(path, has_climbed=path in paths.climbed)
-        ]
+        unchanged = (*verdict.inputs, *verdict.looks)
+        kinds += [("attributes", path) for path in unchanged if self._histories[path].had_attributes_read]
+        probes = []
+        for kind, path in kinds:
+            probes += [f"{kind} {name}" for name in places.spell(path, has_climbed=path in paths.climbed)]
         probes += [f"{kind} {places.relative(path)}" for kind, path in verdict.conditions]
         probes += ["variable TERM" for path in verdict.inputs if "/terminfo/" in path]
         probes += [f"kernel {path}" for path in paths.kernel_files]
-        probes += [
-            f"tool {row.program}"
-            for row in filtered.rows
-            if row.caches and not (row.program == "python" and filtered.keeps_bytecode)
-        ]
+        for row in filtered.rows:
+            if row.caches and not (row.program == "python" and filtered.keeps_bytecode):
+                probes.append(f"tool {row.program}")
         above = self._spec.base.top.rpartition("/")[0]
         sought = [path[1:] for path, state in verdict.looks.items() if not state and path.count("/") == 1]
         probes += [f"upward {name}" for name in sought if f"{above}/{name}" in verdict.looks]
@@ -142,7 +117,7 @@ class Analysis:
 
     def _timed(self) -> list[tuple[str, str]]:
         """Return (kind, path) where a time may have mattered: `time` for its value, `dated` for its order."""
-        programs, rows = self._tracer.programs, self._filtered.rows
+        programs, rows = self._tracer.programs, self.filtered.rows
         reading = sum({programs.running(row) for row in rows if row.reads_times})
         comparing = sum({programs.running(row) for row in rows if row.compares_times})
         if self._implicit.compares_times:
@@ -196,9 +171,7 @@ class Analysis:
             if facts[f"kernel {path}"] != digest:
                 raise refusals.changed_meanwhile(path)
         for path, seen in verdict.listings.items():
-            if differing := set(
-                prober.names_that_count(path, seen.symmetric_difference(files.names_in(path)))
-            ):
+            if differing := prober.names_that_count(path, seen.symmetric_difference(files.names_in(path))):
                 raise refusals.changed_meanwhile(os.path.join(path, min(differing)))
         return facts
 

@@ -4,21 +4,14 @@ A program must spell a variable's name to read it, and a value that shows in the
 somewhere. So this module searches text for both. Each find adds a probe, and so can only cause a miss.
 """
 
-from __future__ import annotations
-
 import os
+from collections.abc import Iterable, Iterator
 
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 from buildcache.keys import action_hash
-from buildcache.trace.variables import SPELLED_BY_ALL
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
-
-    from buildcache.session import Session
-    from buildcache.trace.variables import Variables
+from buildcache.session import Session
+from buildcache.trace.variables import SPELLED_BY_ALL, Variables
 
 _CHUNK, _OVERLAP = 2**20, 256
 _DISTINCTIVE = 7  # A value of this length counts inside a word too, and a commit's id by its start alone.
@@ -29,22 +22,15 @@ _COMPARING = (
 )
 # Every program asks the kernel these things, so only a script's text can show that the answer matters.
 _OF_THE_MACHINE = {
-    "machine limits": (b"ulimit", b"getrlimit", b"/proc/self/limits"),
-    "machine processors": (
-        b"nproc",
-        b"_NPROCESSORS_ONLN",
-        b"cpu_count",
-        b"sched_getaffinity",
-        b"Cpus_allowed",
-    ),
-    "machine kernel": (b"uname", b"platform.release", b"platform.platform"),
-    "machine user": (b"id -u", b"id -g", b"UID", b"getuid", b"geteuid"),
+    "limits": (b"ulimit", b"getrlimit", b"/proc/self/limits"),
+    "processors": (b"nproc", b"_NPROCESSORS_ONLN", b"cpu_count", b"sched_getaffinity", b"Cpus_allowed"),
+    "kernel": (b"uname", b"platform.release", b"platform.platform"),
+    "user": (b"id -u", b"id -g", b"UID", b"getuid", b"geteuid"),
 }
 _OF_A_NAME = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
 _ONLY_CAPITALS = bytes(byte if byte in _OF_A_NAME else 32 for byte in range(256))
-_ONLY_WORDS = bytes(
-    byte if byte in _OF_A_NAME + _OF_A_NAME.lower() or byte > 127 else 32 for byte in range(256)
-)
+_OF_A_WORD = _OF_A_NAME + _OF_A_NAME.lower()
+_ONLY_WORDS = bytes(byte if byte in _OF_A_WORD or byte > 127 else 32 for byte in range(256))
 
 
 def chunks_of(path: str) -> Iterator[bytes]:
@@ -88,9 +74,9 @@ class ImplicitInputs:
             self._words_of_sources |= self._words_in(data)
             self.compares_times |= any(map(data.__contains__, _COMPARING))
             holds_the_path |= self._checkout in data
-            for probe, words in _OF_THE_MACHINE.items():
+            for subject, words in _OF_THE_MACHINE.items():
                 if any(_has_word(data, word) for word in words):
-                    self._probes.add(probe)
+                    self._probes.add(f"machine {subject}")
         return holds_the_path
 
     def add_other(self, path: str, size: int) -> bool:
@@ -120,9 +106,8 @@ class ImplicitInputs:
         Go and Rust run their strings together, so a name with an underscore counts inside a word too.
         """
         text = b" ".join(word for word in words if b"_" in word)
-        return {
-            os.fsdecode(name) for name in self._ignored if name in words or (b"_" in name and name in text)
-        }
+        named = (name for name in self._ignored if name in words or (b"_" in name and name in text))
+        return set(map(os.fsdecode, named))
 
     def _named_in_large(self, path: str) -> bytes:
         """Return the ignored variables that a large file names. The search is slow, so it is cached."""

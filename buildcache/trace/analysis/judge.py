@@ -1,19 +1,12 @@
 """Sorts the histories of paths into inputs and outputs, or refuses the run. It makes no system call."""
 
-from __future__ import annotations
-
 import stat
+from collections.abc import Callable, Collection, Mapping
 
 from buildcache.format.nodes import parents
 from buildcache.trace.analysis import refusals
-from buildcache.trace.history import CREATE, DELETE, REPLACE, TEMPORARY
+from buildcache.trace.history import CREATE, DELETE, REPLACE, TEMPORARY, PathHistory, PathState
 from buildcache.trace.places import repository_of
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Mapping
-
-    from buildcache.trace.history import PathHistory, PathState
 
 
 class Verdict:
@@ -51,9 +44,7 @@ def judge(
         elif not history.is_unchanged(after[path]):
             changed.append(path)
         elif (before := history.before) and before.is_special and history.was_used:
-            raise refusals.opened_special(
-                path, "a pipe" if stat.S_ISFIFO(before.mode) else "a socket or device"
-            )
+            raise refusals.opened_special(path, is_pipe=stat.S_ISFIFO(before.mode))
         elif before and before.is_file:
             verdict.inputs[path] = before  # A tool that only looked may be going by its time.
         else:

@@ -1,7 +1,5 @@
 """The reasons why a traced run is not stored. Each names a path, and a remedy that loses nothing."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection
 
@@ -66,7 +64,8 @@ def wrote_through_a_link(path: str) -> Untraceable:
     )
 
 
-def opened_special(path: str, what: str) -> Untraceable:
+def opened_special(path: str, *, is_pipe: bool) -> Untraceable:
+    what = "a pipe" if is_pipe else "a socket or device"
     return Untraceable(f"it opened {path!r}, which is {what}: give it a file instead")
 
 

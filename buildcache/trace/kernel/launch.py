@@ -1,7 +1,5 @@
 """Starts a command under the tracer, or leaves it to run untraced if a trace would fail or break it."""
 
-from __future__ import annotations
-
 import os
 import sys
 
@@ -12,10 +10,7 @@ from buildcache.system.posix import descendants
 from buildcache.trace.kernel import programs, syscalls
 from buildcache.trace.kernel.listener import Listener
 from buildcache.trace.kernel.tracer import Tracer
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.trace.tools import Row
+from buildcache.trace.tools import Row
 
 OLDEST_KERNEL = (5, 9)  # From this version, the listener learns when the last traced process has gone.
 

@@ -3,8 +3,6 @@
 The kernel stops each watched call until we answer. This needs no privilege, and sees static programs too.
 """
 
-from __future__ import annotations
-
 import _signal as signal  # type: ignore[import-not-found]
 import ctypes
 import errno
@@ -15,25 +13,28 @@ import select
 import struct
 import sys
 import time
-from _socket import AF_UNIX, CMSG_SPACE, MSG_CMSG_CLOEXEC, SCM_RIGHTS, SOCK_STREAM, SOL_SOCKET, socketpair
+from _socket import (
+    AF_UNIX,
+    CMSG_SPACE,
+    MSG_CMSG_CLOEXEC,
+    SCM_RIGHTS,
+    SOCK_STREAM,
+    SOL_SOCKET,
+    socket,
+    socketpair,
+)
 from _thread import allocate_lock, start_new_thread
+from collections.abc import Callable
 
 from buildcache.errors import suppress
 from buildcache.fs import files
 from buildcache.step.refusals import Untraceable
 from buildcache.trace.kernel import deputy
 from buildcache.trace.kernel.memory import libc
-from buildcache.trace.kernel.syscalls import HANDING_OVER
+from buildcache.trace.kernel.syscalls import HANDING_OVER, Table
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from _socket import socket
-    from collections.abc import Callable
-
-    from buildcache.trace.kernel.syscalls import Table
-
-    # A handler is given the call's thread, number, architecture and arguments.
-    Handler = Callable[[int, int, int, list[int]], None]
+# A handler is given the call's thread, number, architecture and arguments.
+Handler = Callable[[int, int, int, list[int]], None]
 
 _NOTICE = struct.Struct("=QIxxxxiI8x6Q")
 _SET_MODE_FILTER, _SET_NO_NEW_PRIVILEGES = 1, 38
@@ -120,9 +121,8 @@ class Listener:
                 signal.signal(number, signal.SIG_DFL)
             stage = _NO_FILTER
             listener = self._install()
-            parent.sendmsg(
-                [_LISTENING + b"\0"], [(SOL_SOCKET, SCM_RIGHTS, struct.pack("i", listener))], HANDING_OVER
-            )
+            rights = SOL_SOCKET, SCM_RIGHTS, struct.pack("i", listener)
+            parent.sendmsg([_LISTENING + b"\0"], [rights], HANDING_OVER)
             os.close(listener)
             stage = _NOT_STARTED
             for program in programs:
@@ -169,22 +169,11 @@ class Listener:
             with suppress(OSError):
                 if os.get_inheritable(descriptor):
                     actions.append((os.POSIX_SPAWN_CLOSE, descriptor))
-        actions += [
-            (os.POSIX_SPAWN_DUP2, *pair) for pair in ((listener, high), (notices, high + 1), (reading, 0))
-        ]
+        for ours, theirs in ((listener, high), (notices, high + 1), (reading, 0)):
+            actions.append((os.POSIX_SPAWN_DUP2, ours, theirs))
         actions += [(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_WRONLY, 0) for stream in (1, 2)]
-        argv = [
-            "sh",
-            "-c",
-            _DEPUTY,
-            "sh",
-            sys.executable,
-            "-I",
-            "-S",
-            deputy.__file__,
-            str(high),
-            str(high + 1),
-        ]
+        script = [sys.executable, "-I", "-S", deputy.__file__, str(high), str(high + 1)]
+        argv = ["sh", "-c", _DEPUTY, "sh", *script]
         self._deputy = os.posix_spawn("/bin/sh", argv, os.environ, file_actions=actions, setsid=True)
 
     def _serve(self, listener: int, notices: int, wake: int) -> None:

@@ -1,7 +1,5 @@
 """Reads and writes a traced process's memory."""
 
-from __future__ import annotations
-
 import ctypes
 import errno
 import os

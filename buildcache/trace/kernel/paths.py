@@ -1,7 +1,5 @@
 """Resolves a traced process's paths as the kernel will, and records each name on the way."""
 
-from __future__ import annotations
-
 import os
 
 from buildcache.step.refusals import Untraceable
@@ -79,11 +77,11 @@ class Paths:
             return
         if top == "proc" and name.isdigit():
             self.has_read_variables |= "environ" in rest
-        elif (top == "dev" and name not in _PLAIN_DEVICES and state_of(path)) or (
-            top != "dev" and action is not READ
-        ):
+        elif top == "dev" and (name in _PLAIN_DEVICES or not state_of(path)):
+            return
+        elif top == "dev" or action is not READ:
             raise Untraceable(f"it {'opened' if action is READ else 'wrote'} {path!r}, which is the kernel's")
-        elif top != "dev" and not path.startswith(_OF_THE_MACHINE) and path not in self.kernel_files:
+        elif not path.startswith(_OF_THE_MACHINE) and path not in self.kernel_files:
             self.kernel_files[path] = hash_kernel_file(path)
             self._check_limit()
 
@@ -135,9 +133,8 @@ class Paths:
             if state and state.is_folder:
                 here = path
             elif state and state.is_link and (hops := hops + 1) <= _MOST_HOPS:
-                if here.startswith("/proc/") and (
-                    state.target[0] != "/" or state.target.endswith(" (deleted)")
-                ):
+                names_no_file = state.target[0] != "/" or state.target.endswith(" (deleted)")
+                if here.startswith("/proc/") and names_no_file:
                     return None
                 ahead += state.target.split("/")[::-1]
                 here = "" if state.target[0] == "/" else here

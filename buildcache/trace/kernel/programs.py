@@ -1,20 +1,14 @@
 """Tracks which known tool each traced thread runs, and inspects programs for interpreters and privileges."""
 
-from __future__ import annotations
-
 import os
 import stat
 import struct
 
 from buildcache.errors import suppress
-from buildcache.trace.tools import names_of
+from buildcache.trace.tools import Row, names_of
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.trace.tools import Row
-
-    # A program's own rows, and then those together with the rows of all its ancestors.
-    Program = tuple[frozenset[Row], frozenset[Row]]
+# A program's own rows, and then those together with the rows of all its ancestors.
+Program = tuple[frozenset[Row], frozenset[Row]]
 
 _INTERPRETER_SEGMENT = 3
 
@@ -76,9 +70,8 @@ def interpreter_of(path: str) -> str | None:
         if head.startswith(b"\x7fELF\x02"):
             table, width, count = struct.unpack_from("=32xQ14xHH", head)
             for number in range(count):
-                kind, start, size = struct.unpack(
-                    "=I4xQ16xQ", os.pread(file.fileno(), 40, table + number * width)
-                )
+                segment = os.pread(file.fileno(), 40, table + number * width)
+                kind, start, size = struct.unpack("=I4xQ16xQ", segment)
                 if kind == _INTERPRETER_SEGMENT:
                     return os.fsdecode(os.pread(file.fileno(), min(size, 4096), start).partition(b"\0")[0])
     return None
@@ -86,9 +79,8 @@ def interpreter_of(path: str) -> str | None:
 
 def loses_privileges() -> bool:
     """Whether a trace would newly stop setuid programs from gaining privileges. CAP_SYS_ADMIN avoids that."""
-    return (
-        not int(status_of("self", "CapEff") or "0", 16) >> 21 & 1 and status_of("self", "NoNewPrivs") == "0"
-    )
+    is_admin = int(status_of("self", "CapEff") or "0", 16) >> 21 & 1
+    return not is_admin and status_of("self", "NoNewPrivs") == "0"
 
 
 def gains_privileges(path: str) -> bool:

@@ -15,6 +15,7 @@ import stat
 import struct
 import time
 from _thread import allocate_lock, start_new_thread
+from collections.abc import Callable
 
 from buildcache.errors import suppress
 from buildcache.fs import files
@@ -23,10 +24,6 @@ from buildcache.system.posix import descendants
 from buildcache.trace.kernel import syscalls
 from buildcache.trace.kernel.memory import Memory, libc
 from buildcache.trace.kernel.programs import status_of
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
 
 _CONTINUE = 7
 _GET_REGISTERS = 12
@@ -39,24 +36,22 @@ _SECCOMP_EVENTS = 0x80
 _LISTEN = 0x4208
 _FORKS_THREADS_AND_EXEC, _EXEC_EVENT, _STOP_EVENT = 0x2 | 0x8 | 0x10, 4, 128
 _OF_THIS_THREAD = os.WEXITED | os.WSTOPPED | 0x40000000 | 0x20000000  # With __WALL and __WNOTHREAD.
-_RESULT, _SECOND, _FIRST, _CALL, _REGISTERS = 10, 13, 14, 15, 27  # Indexes in x86-64's `user_regs_struct`.
+_RESULT, _SECOND, _CALL, _REGISTERS = 10, 13, 15, 27  # Indexes in x86-64's `user_regs_struct`.
 _RESTART_IF_ASKED, _RESTART_ALWAYS = -512, -513
 _SA_RESTART = 0x10000000
 
 # The signals that come with no `kill` that we could see, from children and timers.
-_UNANNOUNCED = {
-    signal.SIGCHLD,
-    signal.SIGALRM,
-    signal.SIGVTALRM,
-    signal.SIGPROF,
-    signal.SIGIO,
-    *range(34, 65),
-}
+_UNANNOUNCED = {signal.SIGCHLD, signal.SIGALRM, signal.SIGVTALRM, signal.SIGPROF, signal.SIGIO}
+_UNANNOUNCED.update(range(34, 65))  # The real-time signals.
 _MAY_BLOCK = ("connect", "sendto", "sendmsg", "sendmmsg")
 
 
 def _ptrace(request: int, thread: int, data: object = 0) -> bool:
     return not libc.ptrace(request, thread, None, ctypes.c_long(data) if isinstance(data, int) else data)
+
+
+def _cannot_hold(number: int) -> WouldBreak:
+    return WouldBreak(f"signal {number} could make its calls fail, since ptrace cannot be used here")
 
 
 class Signals:
@@ -70,9 +65,8 @@ class Signals:
 
     def __init__(self, table: syscalls.Table, memory: Memory) -> None:
         self._memory = memory
-        self._names = {
-            table.numbers[name]: name for name in syscalls.WATCHED.split() if name in table.numbers
-        }
+        watched = set(syscalls.WATCHED.split())
+        self._names = {number: name for number, name in table.names.items() if name in watched}
         # A SIGCHLD handler in this process might collect the stops that we wait for.
         self._can_hold = os.uname().machine == "x86_64" and signal.getsignal(signal.SIGCHLD) == signal.SIG_DFL
         self._interrupting: set[int] = set()  # The signals that any process catches without SA_RESTART.
@@ -80,9 +74,7 @@ class Signals:
         self.handlers: dict[str, Callable[..., None]] = {
             "rt_sigaction": self._set_handler,
             **dict.fromkeys(("kill", "tkill", "rt_sigqueueinfo"), self._send),
-            **dict.fromkeys(
-                ("tgkill", "rt_tgsigqueueinfo"), lambda thread, _, *rest: self._send(thread, *rest)
-            ),
+            **dict.fromkeys(("tgkill", "rt_tgsigqueueinfo"), lambda by, _, *rest: self._send(by, *rest)),
             "pidfd_send_signal": self._send_by_descriptor,
             "ptrace": self._make_way,
         }
@@ -101,7 +93,7 @@ class Signals:
             self._hold(thread)
             or (number == signal.SIGCHLD and self._memory.write(thread, address + 8, flags | _SA_RESTART))
         ):
-            raise WouldBreak(f"signal {number} could make its calls fail, since ptrace cannot be used here")
+            raise _cannot_hold(number)
 
     def _send(self, thread: int, target: int, number: int, *_: int) -> None:
         target, number = ctypes.c_int(target).value, ctypes.c_int(number).value
@@ -119,9 +111,7 @@ class Signals:
                 number in self._interrupting and int(status_of(each, "SigCgt") or "0", 16) >> number - 1 & 1
             )
             if is_caught and not self._hold(each) and status_of(each, "State") not in ("", "Z"):
-                raise WouldBreak(
-                    f"signal {number} could make its calls fail, since ptrace cannot be used here"
-                )
+                raise _cannot_hold(number)
 
     def _send_by_descriptor(self, thread: int, descriptor: int, number: int, *_: int) -> None:
         with suppress(OSError, IndexError), open(f"/proc/{thread}/fdinfo/{descriptor}", "rb") as file:
@@ -208,11 +198,8 @@ class _Holder:
         registers = (ctypes.c_long * _REGISTERS)()
         if _ptrace(_GET_REGISTERS, thread, registers) and registers[_RESULT] == _RESTART_IF_ASKED:
             name = self._names.get(registers[_CALL], "")
-            if (
-                name
-                and name not in _MAY_BLOCK
-                and not self._opens_a_pipe(thread, name, *registers[_SECOND:_CALL])
-            ):
+            may_block = not name or name in _MAY_BLOCK
+            if not (may_block or self._opens_a_pipe(thread, name, *registers[_SECOND:_CALL])):
                 registers[_RESULT] = _RESTART_ALWAYS
                 _ptrace(_SET_REGISTERS, thread, registers)
 
@@ -222,9 +209,8 @@ class _Holder:
         at, address = (ctypes.c_int(first).value, second) if name.startswith("openat") else (-1, first)
         with suppress(OSError, Untraceable):
             start = f"/proc/{thread}/{'cwd' if at < 0 else f'fd/{at}'}"
-            return stat.S_ISFIFO(
-                os.stat(os.path.join(start, self._memory.text_at(thread, address) or "")).st_mode
-            )
+            path = os.path.join(start, self._memory.text_at(thread, address) or "")
+            return stat.S_ISFIFO(os.stat(path).st_mode)
         return False
 
     def release(self, but: int = 0) -> None:
@@ -236,10 +222,6 @@ class _Holder:
                     os.kill(thread, signal.SIGURG)
         if self.working.acquire(timeout=1):
             self.working.release()
-        deadline = time.monotonic() + 1
-        while (
-            self.threads
-            and os.path.exists(f"/proc/self/task/{self.identity}")
-            and time.monotonic() < deadline
-        ):
+        deadline, task = time.monotonic() + 1, f"/proc/self/task/{self.identity}"
+        while self.threads and os.path.exists(task) and time.monotonic() < deadline:
             time.sleep(0.0002)

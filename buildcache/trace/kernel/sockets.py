@@ -1,21 +1,15 @@
 """Handles socket and IPC calls. A command that can reach anything but its own processes is not stored."""
 
-from __future__ import annotations
-
 import os
 import struct
 from _socket import AF_NETLINK, AF_UNIX, SOCK_STREAM
+from collections.abc import Callable
 
 from buildcache.errors import suppress
 from buildcache.step.refusals import Untraceable
 from buildcache.trace.history import CREATE, LOOK
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from buildcache.trace.kernel.memory import Memory
-    from buildcache.trace.kernel.paths import Paths
+from buildcache.trace.kernel.memory import Memory
+from buildcache.trace.kernel.paths import Paths
 
 _MESSAGE_BYTES, _MOST_MESSAGES = 64, 1024  # The size of a `struct mmsghdr`, and the most in one call.
 _REMEDY = "have it work offline, or declare its files with -i and -o instead"
@@ -57,20 +51,16 @@ class Sockets:
             self._paths.note(CREATE, path)
 
     def _listen(self, socket: int, *_: int) -> None:
-        protocol = b""
+        protocol, path = b"", f"/proc/{self._paths.thread}/fd/{socket & 0xFFFFFFFF}"
         with suppress(OSError):
-            protocol = os.getxattr(
-                f"/proc/{self._paths.thread}/fd/{socket & 0xFFFFFFFF}", "system.sockprotoname"
-            )
+            protocol = os.getxattr(path, "system.sockprotoname")
         if not (self._own and protocol.startswith(b"UNIX")):
             raise Untraceable(f"it called listen, and so could be reached from the network: {_REMEDY}")
 
     def _send(self, messages: int, count: int) -> None:
         for number in range(min(count, _MOST_MESSAGES)):
-            if (
-                len(data := self._memory.bytes_at(self._paths.thread, messages + number * _MESSAGE_BYTES, 12))
-                == 12
-            ):
+            data = self._memory.bytes_at(self._paths.thread, messages + number * _MESSAGE_BYTES, 12)
+            if len(data) == 12:
                 self._connect(*struct.unpack("=QI", data))
 
     def _connect(self, address: int, size: int) -> None:

@@ -3,8 +3,6 @@
 Only a harmless call passes unseen. Any other, even one that is newer than these lists, comes to the tracer.
 """
 
-from __future__ import annotations
-
 import struct
 
 from buildcache.trace.kernel import numbers
@@ -46,17 +44,7 @@ WATCHED = """
     semget sendmmsg sendmsg sendto setxattr setxattrat shmget socket stat statfs statx symlink symlinkat
     tgkill tkill truncate unlink unlinkat utime utimensat utimes
 """
-# These reach beyond files, or change what a path means. They still work, but the run is not stored.
-REFUSED = """
-    _sysctl acct add_key adjtimex afs_syscall bpf chroot clock_adjtime clock_settime create_module
-    delete_module epoll_ctl_old epoll_wait_old file_getattr file_setattr finit_module fsconfig fsmount
-    fsopen fspick get_kernel_syms getpmsg init_module io_uring_enter io_uring_register io_uring_setup ioperm
-    iopl kexec_file_load kexec_load keyctl listmount lookup_dcookie mount mount_setattr move_mount mq_open
-    mq_unlink nfsservctl open_by_handle_at open_tree open_tree_attr perf_event_open pidfd_getfd pivot_root
-    process_madvise process_mrelease process_vm_writev putpmsg query_module quotactl quotactl_fd reboot
-    request_key security setdomainname sethostname setns settimeofday statmount swapoff swapon sysfs syslog
-    tuxcall umount2 uselib ustat vhangup vserver
-"""
+# Any other call works too, but the run is not stored: it may reach beyond files, or change what a path means.
 
 AT_EMPTY_PATH = 0x1000
 # The flags of the one `sendmsg` that hands us the listener, and so cannot wait for it. They make no sense
@@ -68,9 +56,7 @@ _ALLOW, _NOTIFY, _ENOSYS = 0x7FFF0000, 0x7FC00000, 0x00050000 | 38
 _NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets in `struct seccomp_data`.
 # The calls that are harmless if one argument has one value: no handler, no address, and the flags above.
 _HARMLESS_IF = {"rt_sigaction": (1, 0), "sendto": (4, 0), "sendmsg": (2, HANDING_OVER)}
-_MACHINES = {"x86_64": (0xC000003E, numbers.X86_64), "aarch64": (0xC00000B7, numbers.AARCH64)}
-
-MACHINES = tuple(_MACHINES)
+MACHINES = {"x86_64": (0xC000003E, numbers.X86_64), "aarch64": (0xC00000B7, numbers.AARCH64)}
 
 _step = struct.Struct("=HBBI").pack  # An operation, how far to skip if it holds and if not, and its operand.
 
@@ -79,7 +65,7 @@ class Table:
     """The system call numbers of one kind of machine. `architecture` is its `AUDIT_ARCH_` constant."""
 
     def __init__(self, machine: str) -> None:
-        self.architecture, own = _MACHINES[machine]
+        self.architecture, own = MACHINES[machine]
         self.numbers = numbers.parse(own + numbers.EVERYWHERE)
         self.names = {number: name for name, number in self.numbers.items()}
 

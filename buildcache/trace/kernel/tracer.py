@@ -3,10 +3,9 @@
 Each call is seen before it is made, so a path's state is what the call finds.
 """
 
-from __future__ import annotations
-
 import os
 import struct
+from collections.abc import Callable
 
 from buildcache.step.refusals import Untraceable, WouldBreak
 from buildcache.trace.history import (
@@ -27,18 +26,14 @@ from buildcache.trace.kernel.paths import Paths, names_in
 from buildcache.trace.kernel.signals import Signals
 from buildcache.trace.kernel.sockets import Sockets
 from buildcache.trace.kernel.syscalls import AT_EMPTY_PATH, Table
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from buildcache.trace.tools import Row
+from buildcache.trace.tools import Row
 
 _CWD = -100
 _NO_FOLLOW, _REMOVE_FOLDER, _FOLLOW = 0x100, 0x200, 0x400  # The `AT_` flags.
 _NO_REPLACE, _EXCHANGE = 1, 2
 _IN_ROOT = 0x10
 _ONLY_LOOKS = getattr(os, "O_PATH", 0) | getattr(os, "O_TMPFILE", 0) | os.O_DIRECTORY
+_AS_CREAT = os.O_CREAT | os.O_WRONLY | os.O_TRUNC
 _EXCLUSIVE = os.O_CREAT | os.O_EXCL
 
 
@@ -58,9 +53,7 @@ class Tracer:
         look, update, make, ask = self._look, self._update, self._make, self._read_attributes
         kinds: dict[str, Callable[..., object]] = {
             "open": lambda path, flags, mode, *_: self._open(_CWD, path, flags, mode),
-            "creat": lambda path, mode, *_: self._open(
-                _CWD, path, os.O_CREAT | os.O_WRONLY | os.O_TRUNC, mode
-            ),
+            "creat": lambda path, mode, *_: self._open(_CWD, path, _AS_CREAT, mode),
             "openat": self._open,
             "openat2": self._open_with_options,
             "stat access chdir statfs": lambda path, *_: look(_CWD, path),
@@ -123,9 +116,8 @@ class Tracer:
             elif handler := self.signals.handlers.get(name):
                 handler(thread, *arguments)
             else:
-                raise Untraceable(
-                    f"it made the system call {name or f'number {number}'}, which a trace cannot follow"
-                )
+                call = name or f"number {number}"
+                raise Untraceable(f"it made the system call {call}, which a trace cannot follow")
         except WouldBreak as refusal:
             self.problem = refusal
         except Untraceable as refusal:
