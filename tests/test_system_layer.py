@@ -109,13 +109,14 @@ def test_each_system_has_the_same_functions():
 
 
 def test_the_package_takes_os_from_the_system_layer():
-    """The SCons plug-in may use only public names."""
+    """The plug-ins may use only public names."""
     plain = [
         path
         for path in PACKAGE.rglob("*.py")
         if re.search(r"^\s*(import|from) os\b", path.read_text("utf-8"), re.M)
     ]
-    assert {path.relative_to(PACKAGE).parts[0] for path in plain} == {"scons.py", "system", "trace"}
+    users = {path.relative_to(PACKAGE).parts[0] for path in plain}
+    assert users == {"scons.py", "setuptools", "system", "trace"}
 
 
 def test_windows_has_each_name_of_os_that_the_package_may_use():
