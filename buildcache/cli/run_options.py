@@ -14,7 +14,7 @@ OPTIONS = {
     "--mode": (ONE, "MODE", "auto, hardlink or copy."),
     "--exclude": (MANY, "PATTERN", "What is no input, though it lies in one."),
     "--force": (SWITCH, None, "Run it, and replace its result."),
-    "--clean": (SWITCH, None, "Remove the outputs before it runs: with --trace, those that it last left."),
+    "--clean": (SWITCH, None, "Remove the old outputs before it runs: with --trace, all that it made."),
     "--trace": (SWITCH, None, "Find its inputs and outputs by watching it."),
     "--ignore-env": (MANY, "NAME", "With --trace, a variable that does not matter."),
     "--strict-env": (SWITCH, None, "Pass on only PATH, HOME, TMPDIR, --env and --ignore-env."),
