@@ -9,6 +9,7 @@ compared byte for byte.
 import _thread
 import argparse
 import functools
+import importlib
 import itertools
 import logging
 import mmap
@@ -24,19 +25,19 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 
-import buildcache
 from benchmarks import earlier
-from buildcache import Cache, NotStored, Rule
+from buildcache import Cache, EvictedError, NotStored, Rule
 from buildcache.fs import temp
 from tests.support import PROJECT, WINDOWS, Executable, Link, delete, edit, key, read, tops, write
 from tests.support.machine import Child, load_everything
 
 WORKERS, THREADS, RULES, HELD = 8, 2, 60, 6
+INPUTS = 10  # Of the costly rules. With more, a trim would come before most of their hits.
 JANITOR = WORKERS * THREADS  # Its slot comes after those of the workers' threads.
 STALL = 120  # Seconds without an operation that count as a deadlock.
 
-# How often each of `Builder`'s operations is chosen. Every release can do those of the first group.
-OF_EVERY_RELEASE = {
+# How often each of `Builder`'s operations is chosen. Releases from 1.1 on can do those of the first group.
+OF_EARLIER_RELEASES = {
     "restore": 40,
     "store": 20,
     "value": 15,
@@ -48,7 +49,7 @@ OF_EVERY_RELEASE = {
     "rule": 10,
     "in_place": 15,
 }
-MIX = OF_EVERY_RELEASE | {"copy": 6, "replace": 6, "lazy": 6, "upload": 6, "download": 6, "withdraw": 2}
+MIX = OF_EARLIER_RELEASES | {"copy": 6, "replace": 6, "lazy": 6, "upload": 6, "download": 6, "withdraw": 2}
 # For a run of millions, which has time for few of the costly ones.
 MOSTLY_HITS = {"value": 1000, "in_place": 300, "restore": 25, "store": 8, "rule": 4}
 KINDS = [*MIX, "upkeep", "evicted"]  # The last is no operation: it counts the lazy builds that were retried.
@@ -111,7 +112,7 @@ class Soak:
                 step()
         except BaseException:
             self.fail(traceback.format_exc())
-            os._exit(1)
+            os._exit(0)  # The file says that it failed.
 
     def fail(self, text):
         with open(self.folder / "failure", "a") as file:
@@ -119,14 +120,12 @@ class Soak:
 
     def start(self, number, seed):
         """Fork where that is possible, since a new interpreter spends most of its short life starting."""
-        is_earlier = bool(number == 1 and self.earlier)
-        if not (WINDOWS or is_earlier):
+        if not WINDOWS:
             return Child(lambda: self.work(number, seed))
-        code = f"from tests.reliability.soak import *; Soak(sys.argv[1], None, {self.mostly_hits})"
-        path = os.pathsep.join(map(str, [self.earlier, PROJECT] if is_earlier else [PROJECT]))
-        return Interpreter(f"{code}.work({number}, {seed}, {is_earlier})", self.folder, path)
+        arguments = str(self.folder), self.earlier and str(self.earlier), self.mostly_hits
+        return Interpreter(f"from {__spec__.name} import Soak; Soak(*{arguments}).work({number}, {seed})")
 
-    def work(self, number, seed, is_earlier=False):
+    def work(self, number, seed):
         def fail(what):
             if what.exc_type is not KeyboardInterrupt:
                 self.fail("".join(traceback.format_exception(what.exc_value)))
@@ -135,7 +134,9 @@ class Soak:
         if number == WORKERS:
             return self.janitor(seed)
         sys.unraisablehook = threading.excepthook = fail
-        mix = (OF_EVERY_RELEASE if is_earlier else MIX) | (MOSTLY_HITS if self.mostly_hits else {})
+        if is_earlier := number == 1 and self.earlier:
+            switch_to(self.earlier)
+        mix = (OF_EARLIER_RELEASES if is_earlier else MIX) | (MOSTLY_HITS if self.mostly_hits else {})
         mode = ["auto", "hardlink", "copy"][seed % 3]
         cache = Cache(self.root, mode, max_size="1MB")
         first, *others = (
@@ -215,17 +216,26 @@ class Soak:
 
 
 class Interpreter:
-    """`code` in a new Python, which must still be running when it is killed."""
+    """`code` in a new Python, which stands in for `Child` where there is no fork."""
 
-    def __init__(self, code, argument, path):
-        command = [sys.executable, "-P", "-c", code, argument]
-        self.process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": path})
-        self.failure = Path(argument, "failure")
+    def __init__(self, code):
+        self.process = subprocess.Popen([sys.executable, "-c", code], cwd=PROJECT)
 
     def kill(self):
         status = self.process.poll()
         self.process.kill(), self.process.wait()
-        assert status is None or self.failure.exists(), f"a worker ended with status {status}"
+        assert not status, f"a worker ended with status {status}"
+
+
+def switch_to(package):
+    """Have this process's operations call another release. The tests' helpers keep today's modules."""
+    global Cache, NotStored, Rule
+    for name in [name for name in sys.modules if name.split(".")[0] == "buildcache"]:
+        del sys.modules[name]
+    sys.path.insert(0, str(package))
+    release = importlib.import_module("buildcache")
+    assert Path(release.__file__).is_relative_to(package)
+    Cache, NotStored, Rule = release.Cache, release.NotStored, release.Rule
 
 
 def under_ctrl_c(step):
@@ -297,7 +307,7 @@ class Builder:
 
     def rule(self):
         """Its input is declared, or is discovered where the release can do that."""
-        text = b"%d" % self.chance.randrange(RULES)
+        text = b"%d" % self.chance.randrange(INPUTS)
         discovers = hasattr(Rule, "add_inputs") and self.chance.random() < 0.5
         folder, tree = write(self.folder / "ruled", {"in": text}), tree_of(text)
         declared = {"discover": True} if discovers else {"inputs": ["in"]}
@@ -365,7 +375,7 @@ class Builder:
 
     def copy(self):
         """Other builds link the same content, so they would see an edit that reached the cache."""
-        text = b"%d" % self.chance.randrange(RULES)
+        text = b"%d" % self.chance.randrange(INPUTS)
         folder, tree = write(self.folder / "copied", {"in": text}), tree_of(text)
         if self.chance.random() < 0.5:
             with self.cache.rule(
@@ -430,7 +440,7 @@ class Builder:
 
     def lazy(self):
         """Two lazy rules, of which the second reads the first's outputs. One retry must always be enough."""
-        text, order = b"%d" % self.chance.randrange(RULES // 6), self.chance.choice([1, -1])
+        text, order = b"%d" % self.chance.randrange(INPUTS), self.chance.choice([1, -1])
         if self.chance.random() < 0.7:  # Otherwise the outputs of another input are in the way.
             temp.remove(str(self.folder / "lazy"))
         folder, tree = write(self.folder / "lazy", {"in": text}), tree_of(text)
@@ -456,7 +466,7 @@ class Builder:
         with self.on_the_team(is_new=is_new, writes=not is_new) as cache:
             try:
                 hit = build(cache)
-            except buildcache.EvictedError:  # Earlier releases, which import this file, lack the name.
+            except EvictedError:
                 self.soak.count(self.slot, "evicted", False)
                 hit = build(cache)
         found = self.outputs("lazy")
