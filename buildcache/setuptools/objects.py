@@ -59,7 +59,7 @@ class Launcher:
             "preprocessed": digest,
             "other headers": list(cache().hash_files([path for path in files if path not in own]).values()),
         }
-        with cache().rule(action, inputs=own, env=_VARIABLES, roots=folders.roots) as rule:
+        with cache().rule(action, inputs=own, env=_VARIABLES) as rule:
             if not rule.hit:
                 # Under -j, another extension may be writing the same target with other flags.
                 with TemporaryDirectory() as private:

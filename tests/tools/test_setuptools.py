@@ -80,12 +80,12 @@ def test_another_checkout_gets_the_object_and_its_warnings_without_the_first_one
     assert bytes(first.folder) not in next(second.folder.glob("*.so")).read_bytes()
 
 
-def test_the_length_of_a_checkouts_path_does_not_count(project, tmp_path):
+def test_neither_the_length_of_a_checkouts_path_nor_isolation_counts(project, tmp_path):
     """One is shorter than the path of pip's build environment, and the other is longer."""
     site = write(tmp_path / "pip-build-env-of_middling_length", {})
     folders = [project(PLAIN).rename(tmp_path / name) for name in ("a", "a" * 80)]
     first, second = (Build(folder, PYTHONPATH=str(site)) for folder in folders)
-    assert first.built == second.restored == ["m.c"]
+    assert first.built == second.restored == Build(project(PLAIN)).restored == ["m.c"]
 
 
 def test_a_path_that_is_part_of_the_program_is_not_shared(project):
