@@ -142,6 +142,19 @@ def test_a_file_that_stays_open_is_a_miss_that_changes_nothing(cache, put, fresh
         assert held in result.reason and read(target) == old and time.monotonic() - began < 30
 
 
+def test_ctrl_c_while_a_file_is_opened_for_a_rename_leaves_it_readable(fresh, monkeypatch):
+    folder, real = fresh({"a": b"old"}), api.call
+
+    def call(function, *arguments, **paths):
+        real(function, *arguments, **paths)
+        raise KeyboardInterrupt  # Python raises it as soon as the call returns.
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(api, "call", call)
+        system.os.rename(str(folder / "a"), str(folder / "b"), replace=False)
+    assert read(folder) == {"a": b"old"}
+
+
 def test_a_scanner_that_lets_go_only_delays_a_restore(cache, put, fresh):
     put(cache, KEY, {"a": b"new"})
     threading.Timer(api.PATIENCE / 4, (target := fresh({"a": b"old"})).joinpath("a").open("rb").close).start()

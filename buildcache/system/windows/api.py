@@ -43,8 +43,7 @@ _ERRORS = {
 
 kernel32 = ctypes.WinDLL("kernel32", use_last_error=True)
 ntdll = ctypes.WinDLL("ntdll")
-for _name in ("CreateFileW", "CreateJobObjectW", "OpenProcess", "ReOpenFile"):
-    getattr(kernel32, _name).restype = wintypes.HANDLE
+kernel32.CreateJobObjectW.restype = kernel32.OpenProcess.restype = wintypes.HANDLE
 
 
 def error(code: int, path: object = None, other: object = None) -> OSError:
@@ -57,7 +56,7 @@ def error(code: int, path: object = None, other: object = None) -> OSError:
 def call(function: str, *arguments: object, path: object = None, other: object = None) -> Any:
     """Call a function of kernel32. If it fails, raise an OSError that names the paths."""
     result = getattr(kernel32, function)(*arguments)
-    if not result or result == _INVALID:
+    if not result:
         raise error(ctypes.get_last_error(), path, other)
     return result
 
@@ -85,16 +84,45 @@ class Handle(wintypes.HANDLE):
         kernel32.CloseHandle(self)
 
 
+class File(Handle):
+    """A file that we have opened. It also closes when it is dropped, as when Ctrl-C comes before its block.
+
+    Otherwise one that was opened for a rename would keep other programs from reading any link to it.
+    """
+
+    def __bool__(self) -> bool:
+        return self.value not in (None, _INVALID)
+
+    def detach(self) -> int:
+        """Leave it to the caller to close the handle."""
+        value, self.value = self.value, None
+        return value or 0
+
+    def __exit__(self, *exception: object) -> None:
+        close, handle = kernel32.CloseHandle, wintypes.HANDLE(self.value)
+        self.value = None
+        close(handle)
+
+    def __del__(self) -> None:
+        if self:
+            self.__exit__()
+
+
+kernel32.CreateFileW.restype = kernel32.ReOpenFile.restype = File
+
+
 def open_file(
     native: str, rights: int, flags: int = ALLOW_FOLDER, how: int = OPEN_EXISTING, *, path: object = None
-) -> Handle:
+) -> File:
     """Open a file so that others can still write, rename and delete it, as they can on POSIX."""
     rights_and_sharing = wintypes.DWORD(rights | READ_ATTRIBUTES), SHARE_ALL
-    return Handle(call("CreateFileW", native, *rights_and_sharing, None, how, flags, None, path=path))
+    file: File = call("CreateFileW", native, *rights_and_sharing, None, how, flags, None, path=path)
+    return file
 
 
-def reopen(file: Handle, rights: int, sharing: int = SHARE_ALL) -> Handle:
-    return Handle(call("ReOpenFile", file, wintypes.DWORD(rights | READ_ATTRIBUTES), sharing, ALLOW_FOLDER))
+def reopen(file: Handle, rights: int, sharing: int = SHARE_ALL) -> File:
+    again: File = call("ReOpenFile", file, wintypes.DWORD(rights | READ_ATTRIBUTES), sharing, ALLOW_FOLDER)
+    return again
 
 
 def set_information(file: Handle, kind: int, data: bytes, path: object = None, other: object = None) -> None:

@@ -109,9 +109,10 @@ def open(name: str, flags: int, mode: int = 0o777) -> int:
         if path.isdir(name):
             raise _error(errno.EEXIST if flags & O_EXCL else errno.EISDIR, name) from None
         raise
-    descriptor = msvcrt.open_osfhandle(file.value or 0, os.O_NOINHERIT | flags & O_APPEND)
+    descriptor = msvcrt.open_osfhandle(file.detach(), os.O_NOINHERIT | flags & O_APPEND)
     try:
-        if flags & O_NOFOLLOW and status.is_link(file, status.attributes_of(file)):
+        handle = status.handle_of(descriptor)
+        if flags & O_NOFOLLOW and status.is_link(handle, status.attributes_of(handle)):
             raise _error(errno.ELOOP, name)
         if flags & O_TRUNC:
             ftruncate(descriptor, 0)
