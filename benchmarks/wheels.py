@@ -18,6 +18,7 @@ from benchmarks.servers import program
 
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 NEEDED = ["setuptools==84.2.1", "cython==3.3.2", "wheel", "cffi", "toolz"]
+_PYTHON = "venv/bin/python"  # In the fetched folder. It has what the projects need to run.
 
 
 class Project(NamedTuple):
@@ -27,7 +28,6 @@ class Project(NamedTuple):
     version: str
     edits: list[tuple[str, str, str]]
     call: str
-    download_options: tuple[str, ...] = ()
 
 
 REQUIREMENT = ("pyproject.toml", '"setuptools",', '"setuptools", "buildcache-engine",')
@@ -39,7 +39,6 @@ CYTOOLZ = Project(
         ("setup.py", "get_cmdclass()", "get_cmdclass({'build_ext': build_ext})"),
     ],
     "import cytoolz; assert cytoolz.itertoolz.frequencies('aab') == {'a': 2, 'b': 1}",
-    ("--config-settings=--global-option=--no-cython",),  # `pip download` runs setup.py.
 )
 # From release 5 on, CMake builds c-ares, and setuptools compiles only the binding.
 PYCARES = Project(
@@ -53,15 +52,25 @@ PYCARES = Project(
 def fetch_wheels(folder: Path) -> Path:
     """This project's wheel and all else that the builds need, so that no build uses the network."""
     execute([*PIP, "wheel", "-q", "-w", str(folder / "wheels"), str(Path(__file__).parents[1]), *NEEDED])
-    alone = ["--no-index", "--find-links", str(folder / "wheels")]
-    execute([*PIP, "install", "-q", *alone, "--target", str(folder / "site"), "cffi", "toolz"])
+    execute([sys.executable, "-m", "venv", "--without-pip", str(folder / "venv")])
+    install = [*PIP, "--python", str(folder / _PYTHON), "install", "-q", "--no-compile", "--no-index"]
+    execute([*install, "--find-links", str(folder / "wheels"), "setuptools", "cffi", "toolz"])
     return folder
 
 
-def fetch(project: Project, folder: Path) -> Path:
+def fetch(project: Project, folder: Path, fetched: Path) -> Path:
+    """`pip download` runs setup.py. With no Cython in the venv, and CIBUILDWHEEL, that translates nothing."""
     name, version = project.name, project.version
-    download = [*PIP, "download", "-q", "--no-deps", *project.download_options]
-    execute([*download, "--no-binary", name, f"{name}=={version}"], folder)
+    download = [
+        *PIP,
+        "--python",
+        str(fetched / _PYTHON),
+        "download",
+        "-q",
+        "--no-deps",
+        "--no-build-isolation",
+    ]
+    execute([*download, "--no-binary", name, f"{name}=={version}"], folder, {"CIBUILDWHEEL": "1"})
     with tarfile.open(folder / f"{name}-{version}.tar.gz") as archive:
         archive.extractall(folder, filter="data")
     return folder / f"{name}-{version}"
@@ -87,7 +96,7 @@ def build(checkout: Path, fetched: Path, env: Mapping[str, str]) -> str:
 def check(project: Project, checkout: Path, fetched: Path) -> None:
     with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
         wheel.extractall(site := checkout / "unpacked")
-    execute([sys.executable, "-c", project.call], site, {"PYTHONPATH": str(fetched / "site")})
+    execute([str(fetched / _PYTHON), "-c", project.call], site)
 
 
 def wheels(suite: Suite) -> None:
@@ -101,7 +110,7 @@ def wheels(suite: Suite) -> None:
 
 def race(suite: Suite, project: Project, fetched: Path) -> None:
     """Each build is of a new copy of the sources."""
-    sources, caches = fetch(project, suite.new_folder()), {}
+    sources, caches = fetch(project, suite.new_folder(), fetched), {}
 
     def trial(name: str, is_cold: bool, folder: Path) -> Iterator[Work]:
         checkout, said = shutil.copytree(sources, folder / "checkout"), []

@@ -17,7 +17,7 @@ def fetched(tmp_path_factory):
 
 def three_builds(project, header, addition, fetched, folder):
     """Build three checkouts, the last with an edited header. Returns what the first and last made."""
-    sources, made = adopt(project, fetch(project, folder)), []
+    sources, made = adopt(project, fetch(project, folder, fetched)), []
     for name in ("first", "second", "edited"):
         checkout = shutil.copytree(sources, folder / name)
         if name == "edited":
