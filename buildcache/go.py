@@ -112,7 +112,8 @@ class _Command:
                         self._end()
                         return
                     body = self._receive(request) if command == "put" else None
-                    self._has_read.set()
+                    if not self._has_read.is_set():  # Setting it takes a lock.
+                        self._has_read.set()
                 if body:
                     response = self._put(_key(request), body)
                 elif command == "get":

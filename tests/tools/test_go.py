@@ -27,7 +27,7 @@ def test_a_new_machine_compiles_nothing_and_tests_are_cached(conda_forge, tmp_pa
         "PATH": f"{conda_forge('go-nocgo')}:{os.environ['PATH']}",
         "GOPROXY": "off",
         "GOTOOLCHAIN": "local",
-        "GOFLAGS": "-buildvcs=false",
+        "GOFLAGS": "-buildvcs=false '-gcflags=all=-N -l'",  # Optimising takes much of the time.
         "CGO_ENABLED": "0",
         "BUILDCACHE_REMOTE_URL": write(tmp_path / "team", {}).as_uri(),
         "BUILDCACHE_REMOTE_WRITE": "1",
