@@ -1,5 +1,6 @@
 """The deterministic side of speed: system calls per store and per hit, and modules imported on a hit."""
 
+import importlib
 import os
 from collections import Counter
 
@@ -31,8 +32,14 @@ def calls(work):
     return Counter(SAME.get(name, name) for name in names[first + 1 : last] if name not in MEMORY)
 
 
-def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh, monkeypatch):
+@pytest.fixture
+def no_rereading(monkeypatch):
+    """A hit does not look for a new trim. The trimmer is loaded first, so that it keeps the real delay."""
+    importlib.import_module("buildcache.upkeep.trim")
     monkeypatch.setattr("buildcache.disk.root.REREAD_NS", 10**12)
+
+
+def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, put, fresh, no_rereading):
     put(cache, KEY, TREE, cost=1)
     assert cache.restore_artifacts(KEY, fresh())
     target = str(fresh())
@@ -45,9 +52,7 @@ def test_a_hit_reads_the_entry_and_makes_one_stat_and_one_link_per_file(cache, p
     }
 
 
-def test_a_rule_whose_output_is_in_place_only_looks(cache, monkeypatch):
-    monkeypatch.setattr("buildcache.disk.root.REREAD_NS", 10**12)
-
+def test_a_rule_whose_output_is_in_place_only_looks(cache, no_rereading):
     def build():
         with cache.rule("step", outputs=["out"]) as rule:
             if not rule.hit:
