@@ -216,16 +216,8 @@ class Cache:
         key, session = keys.check_key(key), self._session
         paths = keys.check_names(names, keys.check_path(build_dir))
         check = _hash_check(names, paths) if type(names) is not list and isinstance(names, Mapping) else None
-        return writes.store_artifacts(
-            session,
-            key,
-            paths,
-            session.settings.effective_mode,
-            keys.check_cost(cost),
-            keys.check_keys(needs),
-            check,
-            force=replace,
-        )
+        mode, cost, needs = session.settings.effective_mode, keys.check_cost(cost), keys.check_keys(needs)
+        return writes.store_artifacts(session, key, paths, mode, cost, needs, check, force=replace)
 
     def restore_artifacts(
         self,
@@ -259,13 +251,9 @@ class Cache:
         self, key: str, path: StrPath, *, cost: float | None = None, copy: bool = False, replace: bool = False
     ) -> Stored | AlreadyPresent | NotStored:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
-        paths, mode = (
-            {_FILE: keys.check_path(path)},
-            "copy" if copy else self._session.settings.effective_mode,
-        )
-        return writes.store_artifacts(
-            self._session, keys.check_key(key), paths, mode, keys.check_cost(cost), force=replace
-        )
+        key, paths = keys.check_key(key), {_FILE: keys.check_path(path)}
+        mode = "copy" if copy else self._session.settings.effective_mode
+        return writes.store_artifacts(self._session, key, paths, mode, keys.check_cost(cost), force=replace)
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:
         """Put what `store_file` stored at `path`, or change nothing and say why."""
@@ -310,14 +298,8 @@ class Cache:
         """Store bytes that an action produced. Other bytes under the key are an error, unless `replace`."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise UsageError(f"a value must be bytes, not {type(data).__name__}")
-        return writes.store_value(
-            self._session,
-            keys.check_key(key),
-            data,
-            keys.check_cost(cost),
-            keys.check_keys(needs),
-            force=replace,
-        )
+        key, cost, needs = keys.check_key(key), keys.check_cost(cost), keys.check_keys(needs)
+        return writes.store_value(self._session, key, data, cost, needs, force=replace)
 
     def restore_value(self, key: str, *, count: bool = True) -> RestoredValue | NotFoundInCache:
         """The bytes stored under `key`, hashed again on every read.

@@ -233,11 +233,8 @@ class Rule:
         try:
             if self._has_failed:
                 raise refusals.Failed("the step failed")
-            record = (
-                StepRecord.of_value(self._value)
-                if self._value or step.discovery.discovers or replace
-                else None
-            )
+            has_record = self._value or step.discovery.discovers or replace
+            record = StepRecord.of_value(self._value) if has_record else None
             outcome = miss.judge(step, snapshot, after, record)
             self.key = outcome.key
             self.artifacts = saving.save(

@@ -1,7 +1,5 @@
 """What an entry refers to, without its names. Upkeep reads a million of these, and needs no more."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from stat import S_ISREG
 

@@ -3,22 +3,16 @@
 A plain store or restore never takes one.
 """
 
-from __future__ import annotations
-
 import errno
+from collections.abc import Container
 from io import FileIO
 
 from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.errors import suppress
 from buildcache.fs import files, temp
 from buildcache.system import os
 from buildcache.system.locks import lock, unlock
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Container
-
-    from buildcache.disk.root import Root
 
 _OPEN = os.O_RDWR | os.O_CREAT | system.NO_FOLLOW
 _UNWRITABLE = (errno.EROFS, errno.EACCES, errno.ENOSPC, errno.EDQUOT)

@@ -1,7 +1,5 @@
 """Reading and writing the pools' records. Each is one small atomic file, never a line in a shared log."""
 
-from __future__ import annotations
-
 import time
 
 from buildcache.disk.layout import NAMED_POOLS

@@ -18,11 +18,8 @@ from zlib import crc32
 from buildcache import system
 from buildcache.errors import suppress
 from buildcache.format.hashing import file_kind, hash_open_file
+from buildcache.format.nodes import Node
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.format.nodes import Node
 
 _SECOND, _TENTH, _MILLISECOND = 10**9, 10**8, 10**6
 _COARSE_TICK = 100  # Nanoseconds. NTFS and SMB keep no finer time.

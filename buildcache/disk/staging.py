@@ -10,14 +10,11 @@ from __future__ import annotations
 import atexit
 
 from buildcache import system
+from buildcache.disk.root import Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.root import Root
 
 _MOST_FOLDERS = 50_000  # Then the list starts again, so that a server's does not grow for ever.
 

@@ -8,14 +8,11 @@ the root's arrival count for nothing.
 from __future__ import annotations
 
 from buildcache import system
+from buildcache.disk.layout import Layout
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
+from buildcache.fs.atomic import AtomicWriter
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.layout import Layout
-    from buildcache.fs.atomic import AtomicWriter
 
 REFRESH_NS = 3600 * 10**9  # A hit renews its entry's mtime this often, as in Go's build cache.
 

@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import stat
+from collections.abc import Callable
 
 from buildcache import system
 from buildcache.disk import seal, staging
+from buildcache.disk.storage import Storage
 from buildcache.engine import names
 from buildcache.errors import Miss
 from buildcache.format import trees
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
+from buildcache.format.nodes import Node
 from buildcache.fs import files, parallel
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
 
 _ATTEMPTS = 3
 _FILES_PER_THREAD = 256  # Starting a thread costs as much as some tens of links.

@@ -11,18 +11,13 @@ import stat
 
 from buildcache import system
 from buildcache.disk import staging
-from buildcache.disk.storage import is_pooled
+from buildcache.disk.storage import Storage, is_pooled
+from buildcache.engine.output_writer import OutputWriter
 from buildcache.errors import Miss, suppress
 from buildcache.format.hashing import SYMLINK, TREE
-from buildcache.format.nodes import parents
+from buildcache.format.nodes import Node, parents
 from buildcache.fs import files, temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.storage import Storage
-    from buildcache.engine.output_writer import OutputWriter
-    from buildcache.format.nodes import Node
 
 
 class Placement:

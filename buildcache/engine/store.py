@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
+from buildcache.disk.scan import Scan
+from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.intake import Intake
 from buildcache.errors import Miss, NonDeterminismError
 from buildcache.format.entries import Entry, artifacts, key_of
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.scan import Scan
-    from buildcache.disk.storage import Storage
 
 
 def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replace: bool = False) -> bool:

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import stat
+from collections.abc import Iterable
 
 from buildcache.base import events
 from buildcache.disk import scan, seal, staging
-from buildcache.disk.storage import is_pooled
+from buildcache.disk.storage import Storage, is_pooled
 from buildcache.errors import describe
 from buildcache.fs import files, temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.disk.storage import Storage
 
 
 def unshare_all(storage: Storage, paths: Iterable[str]) -> None:

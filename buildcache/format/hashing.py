@@ -10,14 +10,12 @@ from buildcache.system import os
 FILE, EXECUTABLE, SYMLINK, TREE, VALUE = range(5)
 
 # A plain file has no key, so `b3sum` prints its hash. A directory's listing is a value.
-_STARTS = {FILE: blake3()} | {
-    kind: blake3(key=name.ljust(32))
-    for kind, name in (
-        (EXECUTABLE, b"buildcache executable"),
-        (SYMLINK, b"buildcache symlink"),
-        (TREE, b"buildcache value"),
-        (VALUE, b"buildcache value"),
-    )
+_STARTS = {
+    FILE: blake3(),
+    EXECUTABLE: blake3(key=b"buildcache executable".ljust(32)),
+    SYMLINK: blake3(key=b"buildcache symlink".ljust(32)),
+    TREE: blake3(key=b"buildcache value".ljust(32)),
+    VALUE: blake3(key=b"buildcache value".ljust(32)),
 }
 _CHUNK = 256 * 1024  # Stays in a core's cache between read and hash. mmap dies of SIGBUS if a file shrinks.
 LARGE = 2**20  # Below this, handing a file to another thread costs more than hashing it.

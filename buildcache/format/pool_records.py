@@ -1,7 +1,5 @@
 """The encoding of the pools' records, which bind names to data and say who owns a pool."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import msgpack

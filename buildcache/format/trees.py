@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Iterable, Iterator
+
 import msgpack
 
 from buildcache.base import limits
@@ -9,12 +11,8 @@ from buildcache.errors import Miss
 from buildcache.format.hashing import SYMLINK, TREE, is_digest
 from buildcache.format.nodes import ARTIFACT_KINDS, Node, decode_rows, encode_rows, malformed, parents, unpack
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Iterable, Iterator
-
-    Listings = dict[str, list[Node]]  # The children of each tree, by its hash.
-    Reader = Callable[[Node], list[Node]]
+Listings = dict[str, list[Node]]  # The children of each tree, by its hash.
+Reader = Callable[[Node], list[Node]]
 
 _MOST_HOPS = 40  # The kernel follows no more symlinks in one path.
 

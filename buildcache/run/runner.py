@@ -7,17 +7,14 @@ import time
 from buildcache import system
 from buildcache.base import events
 from buildcache.errors import Miss, UsageError
+from buildcache.run.command import Command
+from buildcache.run.report import Report
 from buildcache.state import command_stats
 from buildcache.step import hit
 from buildcache.step.checkout import local_pieces
 from buildcache.step.history import History, remarks
+from buildcache.step.model import Result, Snapshot, Step
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.run.command import Command
-    from buildcache.run.report import Report
-    from buildcache.step.model import Result, Snapshot, Step
 
 
 def run_step(step: Step, command: Command, report: Report, recheck: float) -> None:

@@ -151,11 +151,8 @@ class Session:
     def fetch_entries(self, ids: list[str], *, with_records: bool = False) -> dict[str, Miss]:
         """Download entries without their content, all at once. Returns why, for each that did not arrive."""
         try:
-            return (
-                remote.read_entries(ids, with_records=with_records)
-                if ids and (remote := self.remote())
-                else {}
-            )
+            remote = self.remote() if ids else None
+            return remote.read_entries(ids, with_records=with_records) if remote else {}
         except Miss as miss:
             return dict.fromkeys(ids, miss)
         except OSError as error:

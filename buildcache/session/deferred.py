@@ -7,24 +7,19 @@ children deferred in its place. So a walk over inputs meets real folders, and ne
 from __future__ import annotations
 
 from _thread import RLock
+from collections.abc import Callable, Iterable, Iterator
 
+from buildcache.disk.storage import Storage
 from buildcache.engine import names, restore
 from buildcache.errors import EvictedError, Miss, reporting, suppress
 from buildcache.format import trees
 from buildcache.format.entries import Entry
 from buildcache.format.hashing import TREE
-from buildcache.format.nodes import parents
+from buildcache.format.nodes import Node, parents
+from buildcache.session import Session
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Iterator
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
-    from buildcache.session import Session
-
-    Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Nodes, and their paths by name.
+Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Nodes, and their paths by name.
 
 _MOST_HOPS = 256  # Through symlinks and folders, for one path.
 

@@ -1,7 +1,5 @@
 """Looking many keys up at once, without their content."""
 
-from __future__ import annotations
-
 from buildcache.engine import needs
 from buildcache.errors import Miss, suppress
 from buildcache.format.entries import ACTION, Entry

@@ -1,7 +1,5 @@
 """`push` and `pull`: moving chosen entries and whole pools between a cache and its remote."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -160,13 +158,9 @@ class _Pull:
                 key not in self._with_a_cost or miss.kind != "absent"
             ):
                 failed[key] = miss
-        self._note(
-            {
-                name: miss
-                for name, miss in failed.items()
-                if key_of(name) not in self._report.withdrawn or miss.kind == "remote"
-            }
-        )
+        for name, miss in failed.items():
+            if key_of(name) not in self._report.withdrawn or miss.kind == "remote":
+                self._note({name: miss})
 
         commands = [key_of(name) for name in self._costly(key + ACTION for key in keys)]
         self._fill(list(needs.missing(self._storage, [_old_companions(key) + ACTION for key in commands])))

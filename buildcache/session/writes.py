@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
+
 from buildcache.base import events
 from buildcache.disk import scan
 from buildcache.engine import needs
@@ -12,10 +14,6 @@ from buildcache.format.nodes import check_encoded_size
 from buildcache.results import AlreadyPresent, NotStored, Stored
 from buildcache.session import OFF, Session
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Sequence
 
 StoreResult = Stored | AlreadyPresent | NotStored
 

@@ -1,7 +1,5 @@
 """Running a stage of a step without blocking asyncio's loop."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress

@@ -6,18 +6,14 @@ working directory, between two NULs. Text in that form is called portable.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import pairwise
 
 from buildcache import system
 from buildcache.format.nodes import parents
+from buildcache.format.step_records import StepRecord
 from buildcache.keys import Composite, take_apart
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-
-    from buildcache.format.step_records import StepRecord
 
 MARK = "\0"  # No path or argument can hold one.
 _BACKSLASHED = "\1"  # It ends the marker of a path that was written with backslashes.

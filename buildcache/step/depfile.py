@@ -1,20 +1,15 @@
 """Make-style dependency files, as gcc, clang and rustc write them."""
 
-from __future__ import annotations
+from collections.abc import Iterator
 
 from buildcache import system
 from buildcache.disk import staging
 from buildcache.errors import Miss
 from buildcache.fs import files
 from buildcache.step.checkout import is_local
+from buildcache.step.model import Result, Step
+from buildcache.step.spec import Spec
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.step.model import Result, Step
-    from buildcache.step.spec import Spec
 
 _TOKEN = r"""
     (?P<names> (?: (?: [ ] | \\\n )++ [\w./+-]++ (?= [ \n] ) )++ )  # A run of plain names, in one match.

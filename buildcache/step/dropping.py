@@ -1,22 +1,14 @@
 """Dropping stored results that `force` replaces, or that a recheck has shown to be wrong."""
 
-from __future__ import annotations
+from collections.abc import Iterable
 
 from buildcache.errors import Miss, suppress
 from buildcache.format.entries import ACTION
 from buildcache.fs import temp
 from buildcache.session import writes
 from buildcache.state import superseded
-from buildcache.step import (
-    hit,
-    results,
-)
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.step.model import Snapshot, Step
+from buildcache.step import hit, results
+from buildcache.step.model import Snapshot, Step
 
 
 def drop(step: Step, keys: Iterable[str]) -> None:

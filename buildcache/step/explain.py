@@ -1,7 +1,5 @@
 """Explaining a miss, by comparing a step with the most similar of its earlier runs, here or in the team."""
 
-from __future__ import annotations
-
 from difflib import SequenceMatcher
 
 from buildcache.errors import CacheError, Miss, suppress
@@ -73,13 +71,8 @@ def _changes(step: Step, now: Facts, note: Facts, known: Facts) -> tuple[list[st
             outputs.append(readable(subject))
         elif kind not in told:
             absent = (None, "missing", "unset") if kind != "variable" else (None,)
-            verb = (
-                "is new"
-                if before.get(probe) in absent
-                else "is gone"
-                if now.get(probe) in absent
-                else "changed"
-            )
+            is_new, is_gone = before.get(probe) in absent, now.get(probe) in absent
+            verb = "is new" if is_new else "is gone" if is_gone else "changed"
             found.append(f"{readable(f'input {subject}' if kind in FILE_KINDS else probe)} {verb}")
     return found, outputs
 

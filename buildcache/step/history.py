@@ -8,18 +8,13 @@ from __future__ import annotations
 import msgpack
 
 from buildcache import system
-from buildcache.disk.root import PRIVATE
+from buildcache.disk.root import PRIVATE, Root
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 from buildcache.keys import action_hash
 from buildcache.step.checkout import readable
-from buildcache.step.model import subjects
+from buildcache.step.model import Facts, Step, subjects
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.root import Root
-    from buildcache.step.model import Facts, Step
 
 LOCAL_TO = "tied to"  # A note's field for the only directory that its result serves, if it is not shared.
 LOCAL_BY = f"{LOCAL_TO} by"  # And for the part of the result that holds that directory's path.

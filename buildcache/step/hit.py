@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+from buildcache.disk.storage import Storage
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
 from buildcache.format.entries import ACTION, is_key
 from buildcache.format.hashing import EXECUTABLE
+from buildcache.format.nodes import Node
 from buildcache.session import ABSENT
 from buildcache.step import old_outputs, ownership, results
 from buildcache.step.inputs import Inputs
-from buildcache.step.model import Facts, Result, Snapshot, Step
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
-    from buildcache.step.model import Use
+from buildcache.step.model import Facts, Result, Snapshot, Step, Use
 
 NO_BETTER_ELSEWHERE = ("blocked", "mismatch", "dropped", "stdin")
 

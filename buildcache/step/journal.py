@@ -4,8 +4,6 @@ Each note follows a tag, which is a hash of its step's identity, and then its ti
 searches for its tag, and a write that was cut short spoils no other note.
 """
 
-from __future__ import annotations
-
 import time
 from struct import Struct
 
@@ -17,11 +15,8 @@ from buildcache.disk.root import PRIVATE
 from buildcache.errors import Miss, suppress
 from buildcache.fs import files
 from buildcache.step import history
+from buildcache.step.model import Facts, Step
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.step.model import Facts, Step
 
 _FILES = 64
 _FULL = 2**21  # Bytes. A full file takes the place of the older one.

@@ -6,18 +6,15 @@ manifest give a result's key, so going back to an earlier header finds its resul
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.format import hashing, sets
 from buildcache.format.entries import ACTION
 from buildcache.keys import action_hash
+from buildcache.step.model import Step
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator
-
-    from buildcache.step.model import Step
 
 _OLD_SLOTS = 32
 _FIRST_SLOTS = 2  # A remote is asked for the other old slots only if one of these exists.

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
+
+from buildcache.disk.storage import Storage
+from buildcache.errors import Miss
+from buildcache.format.entries import Entry
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Sequence
     from typing import Protocol
 
-    from buildcache.disk.storage import Storage
-    from buildcache.errors import Miss
-    from buildcache.format.entries import Entry
     from buildcache.format.step_records import StepRecord
     from buildcache.session import Session
     from buildcache.session.deferred import Output
@@ -47,8 +49,6 @@ if TYPE_CHECKING:
 
         def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
             """Raises Miss if a stored result may not stand in for this run."""
-
-    Use = Callable[["Step", "Snapshot", "Result", Storage], object]  # What to do with a result that is found.
 
 
 # A probe is a question about the world: a kind and a subject, as in "input a.c" or "variable CC". A fact is a
@@ -121,6 +121,9 @@ class Result:
         self, key: str, found: Facts, is_local: bool, entry: Entry, record: StepRecord | None
     ) -> None:
         self.key, self.found, self.is_local, self.entry, self.record = key, found, is_local, entry, record
+
+
+Use = Callable[[Step, Snapshot, Result, Storage], object]  # What to do with a result that is found.
 
 
 class InputDiscovery:

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import stat
 
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss
 from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.format.nodes import Node
 from buildcache.fs import files
 from buildcache.step import ownership
+from buildcache.step.model import Result, Snapshot, Step
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
-    from buildcache.step.model import Result, Snapshot, Step
 
 
 def check(

@@ -6,22 +6,19 @@ its working directory also gets an extended attribute with a hash of the latest 
 
 from __future__ import annotations
 
+from collections.abc import Container, Mapping
+
 from blake3 import blake3
 
 from buildcache import system
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, UsageError, suppress
+from buildcache.format.nodes import Node
 from buildcache.fs import files
 from buildcache.keys import action_hash
+from buildcache.step.model import Step
 from buildcache.step.receipts import Receipt, in_result, mark_of, real
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Container, Mapping
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
-    from buildcache.step.model import Step
 
 
 def receipt_of(step: Step) -> Receipt:

@@ -107,9 +107,7 @@ class Search:
 
     def _finds_in_file(self, descriptor: int, size: int) -> bool:
         if size < _CHUNK and len(data := system.read_at(descriptor, size + 1, 0)) == size:
-            if (
-                max(map(_fold(data).rfind, self._needles)) >= 0
-            ):  # In a small file, `rfind` is faster than `in`.
+            if max(map(_fold(data).rfind, self._needles)) >= 0:  # Here `rfind` is faster than `in`.
                 return True
             may_be_a_container = data.startswith(_MAGIC) or data[257:262] == _TAR or data.rfind(_ZIP_END) >= 0
             return may_be_a_container and self._finds(BytesIO(data), 0)

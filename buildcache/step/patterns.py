@@ -7,16 +7,12 @@ match is a match too.
 A path is matched one name at a time, so that a walk can stop wherever nothing more could match.
 """
 
-from __future__ import annotations
+from collections.abc import Callable, Iterable
 
 from buildcache import system
 from buildcache.errors import UsageError
 from buildcache.step.checkout import shared_start, split_top
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable
 
 # For each way in which a pattern may yet match, the parts that are left.
 MatchState = frozenset[tuple[str, ...]]

@@ -6,25 +6,21 @@
 from __future__ import annotations
 
 import stat
+from collections.abc import Iterable, Mapping
 
 import msgpack
 
 from buildcache import system
 from buildcache.disk.root import PRIVATE
+from buildcache.disk.storage import Storage
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.format import trees
 from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.format.nodes import Node
 from buildcache.fs import files
 from buildcache.keys import action_hash
+from buildcache.session import Session
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Mapping
-
-    from buildcache.disk.storage import Storage
-    from buildcache.format.nodes import Node
-    from buildcache.session import Session
 
 _FOLDER = "a folder"
 _MOST_VERSIONS = 8  # How many marks are kept for one path.

@@ -1,7 +1,5 @@
 """What a depfile, a rule or a trace recorded for a stored result, as `show --inputs` lists it."""
 
-from __future__ import annotations
-
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
 from buildcache.format import sets

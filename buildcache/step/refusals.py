@@ -3,8 +3,6 @@
 `{clean}` and the like stand for an option, which each front end spells in its own way.
 """
 
-from __future__ import annotations
-
 from buildcache.system import os
 
 

@@ -9,19 +9,14 @@ A command with no outputs has only a record, and a rule with nothing to put in o
 
 from __future__ import annotations
 
+from buildcache.disk.storage import Storage
 from buildcache.engine import restore
 from buildcache.errors import Miss, suppress
-from buildcache.format.entries import ACTION
+from buildcache.format.entries import ACTION, Entry
 from buildcache.format.step_records import StepRecord
 from buildcache.session import ABSENT
 from buildcache.state.superseded import DROPPED, mark_of
-from buildcache.step.model import Result
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.disk.storage import Storage
-    from buildcache.format.entries import Entry
-    from buildcache.step.model import Facts, Snapshot, Step, Use
+from buildcache.step.model import Facts, Result, Snapshot, Step, Use
 
 
 def ids(step: Step, key: str) -> list[str]:

@@ -10,12 +10,7 @@ from buildcache.format.entries import Entry, artifacts
 from buildcache.format.step_records import StepRecord
 from buildcache.results import NotStored
 from buildcache.session import writes
-from buildcache.step import (
-    dropping,
-    hit,
-    refusals,
-    results,
-)
+from buildcache.step import dropping, hit, refusals, results
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -1,17 +1,12 @@
 """Moving a rule's old outputs away while its block runs, and bringing back any that it does not write."""
 
-from __future__ import annotations
+from collections.abc import Iterable
 
 from buildcache.disk import staging
+from buildcache.disk.root import Root
 from buildcache.errors import suppress
 from buildcache.fs import temp
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterable
-
-    from buildcache.disk.root import Root
 
 
 class SetAside:

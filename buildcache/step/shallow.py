@@ -52,13 +52,9 @@ def find(look_ups: Sequence[LookUp], use: Use) -> list[Result | Miss]:
 
 
 def _may_be_on_the_remote(step: Step, result: Result | Miss) -> bool:
-    is_final = not isinstance(result, Miss) or result.kind in (
-        *hit.NO_BETTER_ELSEWHERE,
-        "off",
-        "forced",
-        "error",
-    )
-    return not is_final and step.session.settings.remote_url is not None
+    final = (*hit.NO_BETTER_ELSEWHERE, "off", "forced", "error")
+    has_remote = step.session.settings.remote_url is not None
+    return has_remote and isinstance(result, Miss) and result.kind not in final
 
 
 def _ids_to_ask(step: Step, snapshot: Snapshot, stage: str) -> list[str]:

@@ -1,18 +1,12 @@
 """Telling the outputs that a step wrote from those that an earlier build left."""
 
-from __future__ import annotations
-
 import stat
+from collections.abc import Iterator
 
 from buildcache.errors import suppress
 from buildcache.fs import files, temp
+from buildcache.step.spec import Spec
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from buildcache.step.spec import Spec
 
 
 class Marks:

@@ -4,8 +4,6 @@ It has no argument and no value. It also leaves out the paths that were found ab
 look for any word of its arguments or its variables as a file.
 """
 
-from __future__ import annotations
-
 import zlib
 
 import msgpack
@@ -18,11 +16,8 @@ from buildcache.remote.step_notes import Replacement
 from buildcache.step import history
 from buildcache.step.checkout import checkout_top
 from buildcache.step.inputs import MISSING
+from buildcache.step.model import Facts, Step
 from buildcache.system import os
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from buildcache.step.model import Facts, Step
 
 OF_THE_TEAM = "of the team"  # The field that marks such a note.
 
