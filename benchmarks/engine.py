@@ -140,7 +140,7 @@ def profile(suite: Suite) -> None:
 
 
 def tree(suite: Suite) -> None:
-    build = Build.of_one_tree(suite.size(50_000, 1000), 4096)
+    build = Build.of_one_tree(suite.size(10_000, 1000), 4096)
     race_restores(
         suite,
         "Restore, one large tree",
@@ -149,12 +149,11 @@ def tree(suite: Suite) -> None:
         {FLOOR: 1},
         rounds=7,
     )
-    build = Build.of_one_tree(suite.size(20_000, 1000), 4096)
     race_stores(suite, "Store, one large tree", build, STORING, rounds=7)
 
 
 def large(suite: Suite) -> None:
-    build = Build.of_rules(1, 16, suite.size(32, 2) * 2**20)
+    build = Build.of_rules(1, 16, suite.size(16, 2) * 2**20)
     makers = {name: make for name, make in EVERYONE.items() if name != "diskcache: in its database"}
     race_restores(suite, "Restore, large files", build, filled(suite, build, makers), rounds=3)
     race_stores(suite, "Store, large files", build, makers, {FLOOR: 1 / 0.9}, rounds=3)

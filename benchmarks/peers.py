@@ -50,7 +50,10 @@ def install() -> None:
 def find(suite: Suite, name: str) -> str | None:
     """A peer's path. Its version goes into the report."""
     if path := program(name):
-        version = re.search(r"\d+(\.\d+)+", execute([path, "--version"]))
+        # conda-forge's Dune does not know its own version, but the record of its package has it.
+        records = Path(path).resolve().parents[1].glob(f"conda-meta/*{name}-[0-9]*.json")
+        said = execute([path, "--version"]) + " ".join(record.name for record in records)
+        version = re.search(r"\d+(\.\d+)+", said)
         suite.versions[name] = version[0] if version else "of an unknown version"
     return path
 

@@ -27,9 +27,10 @@ def _contents(folder: Path, pattern: str) -> dict[Path, bytes]:
 
 def race(
     suite: Suite, title: str, folder: Path, command: list[str], output: str, compared: str, at_most: float
-) -> list[str]:
+) -> dict[Path, bytes]:
     """Each turn starts without the output, and with the tool's hashes remembered, as on any miss but the
-    first. The files that match `compared` must be the plain command's, after the miss and after a hit on it.
+    first. Returns the plain command's files that match `compared`. A miss must leave the same ones, and so
+    must a hit on what it stored.
     """
     env, traced = {"BUILDCACHE_ROOT": f"{folder}.cache"}, [launcher(), "run", "--trace", "--", *command]
     execute(command, folder)  # Python writes its bytecode.
@@ -51,7 +52,7 @@ def race(
     next(trial(traced, folder))()
     trials = {_PLAIN: partial(trial, command), OURS: partial(trial, traced)}
     suite.race(f"A traced miss, {title}", 1, "process", trials, {_PLAIN: at_most}, 25)
-    return traced
+    return expected
 
 
 def traced_c(suite: Suite) -> None:
@@ -77,8 +78,8 @@ def traced_tsc(suite: Suite) -> None:
             f"{imports}export const f = (a: number[]) => a.map(String);\n"
         )
     execute(["npm", "install", "--silent", "typescript@5.6.3", "lodash@4.17.21", "rxjs@7.8.1"], folder)
-    traced = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", "dist/*", 1.15)
-    expected = _contents(folder, "dist/*")
+    expected = race(suite, "tsc", folder, ["node_modules/.bin/tsc"], "dist", "dist/*", 1.15)
+    traced = [launcher(), "run", "--trace", "--", "node_modules/.bin/tsc"]
 
     def trial(words: list[str], _: Path) -> Iterator[Work]:
         shutil.rmtree(folder / "dist", ignore_errors=True)
