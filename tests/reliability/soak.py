@@ -22,7 +22,7 @@ import tempfile
 import threading
 import time
 import traceback
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from benchmarks import earlier
@@ -72,8 +72,17 @@ def tree_of(rule):
     }
 
 
+def patiently(work, *arguments):
+    """Python on Windows cannot open a file while another process renames or deletes any link to it."""
+    for _ in range(500 if WINDOWS else 0):
+        with suppress(PermissionError):
+            return work(*arguments)
+        time.sleep(0.01)
+    return work(*arguments)
+
+
 def contents(path):
-    with open(path, "rb", buffering=0) as file:
+    with patiently(open, path, "rb", 0) as file:
         return file.read()
 
 
@@ -86,7 +95,12 @@ class Soak:
         if not (path := self.folder / "counts").exists():
             path.write_bytes(bytes(size))
         with open(path, "r+b") as file:
-            self.counts = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
+            self.memory = mmap.mmap(file.fileno(), 0)
+        self.counts = memoryview(self.memory).cast("Q")
+
+    def close(self):
+        """Windows deletes no file that is mapped."""
+        self.counts.release(), self.memory.close()
 
     def count(self, slot, kind, hit):
         at = 2 * (slot * len(KINDS) + KINDS.index(kind))
@@ -191,7 +205,7 @@ class Soak:
         chance, kills = random.Random(), 0
         slower = 20 if WINDOWS else 4 if self.mostly_hits else 1  # Each kill costs the start of a process.
         children = [self.start(number, chance.randrange(2**30)) for number in range(WORKERS + 1)]
-        done, idle = [0] * (JANITOR + 1), [0.0] * (JANITOR + 1)
+        done, idle, at_start = [0] * (JANITOR + 1), [0.0] * (JANITOR + 1), [0] * len(children)
         try:
             while sum(done) < operations or not all(done):
                 # Only these pauses count as idle time, so the whole soak may be suspended.
@@ -201,7 +215,11 @@ class Soak:
                     done[slot] = self.done_by(slot)
                     idle[slot] = idle[slot] + pause if done[slot] == before else 0
                     assert idle[slot] < STALL, f"thread {slot} is stuck"
-                children.pop(victim := chance.randrange(len(children))).kill()
+                victim = chance.randrange(len(children))
+                if WINDOWS and self.done_by(victim * THREADS) == at_start[victim]:
+                    continue  # Its Python may still be starting.
+                children.pop(victim).kill()
+                at_start[victim] = self.done_by(victim * THREADS)
                 children.insert(victim, self.start(victim, chance.randrange(2**30)))
                 kills += 1
         finally:
@@ -282,9 +300,8 @@ class Builder:
     def outputs(self, folder="out"):
         while True:
             try:
-                return {
-                    name: item for name, item in read(self.folder / folder).items() if temp.PREFIX not in name
-                }
+                tree = patiently(read, self.folder / folder)
+                return {name: item for name, item in tree.items() if temp.PREFIX not in name}
             except FileNotFoundError as error:  # Another process may sweep what a killed one left here.
                 assert temp.PREFIX in error.filename
 
@@ -327,7 +344,7 @@ class Builder:
         assert self.cache.store_artifacts(name, write(self.folder / "edited", tree), ["own"])
         edit(self.folder / "edited/own", b"overwritten")
         hit = self.cache.restore_artifacts(name, self.folder / "edited")
-        assert not hit or read(self.folder / "edited")["own"] == tree["own"]
+        assert not hit or contents(self.folder / "edited/own") == tree["own"]
         return hit
 
     def load(self):
@@ -349,9 +366,7 @@ class Builder:
             with cache.pool(f"pipeline {self.slot}") as pool:
                 assert cache.store_artifacts(name, write(self.folder / "source", tree), tops(tree))
             temp.remove(str(self.folder / "source"))
-            assert (
-                cache.restore_artifacts(name, self.folder / "source") and read(self.folder / "source") == tree
-            )
+            assert cache.restore_artifacts(name, self.folder / "source") and self.outputs("source") == tree
             pool.delete()
         return True
 
@@ -480,7 +495,8 @@ def soak(operations, revision=None, mostly_hits=False):
     folder = Path(tempfile.mkdtemp())
     try:
         package = revision and earlier.install(revision, folder / "earlier")
-        return Soak(folder, package, mostly_hits).run(operations)
+        with closing(Soak(folder, package, mostly_hits)) as soaking:
+            return soaking.run(operations)
     finally:
         temp.remove(str(folder))
 
