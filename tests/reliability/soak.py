@@ -51,7 +51,7 @@ OF_EARLIER_RELEASES = {
 }
 MIX = OF_EARLIER_RELEASES | {"copy": 6, "replace": 6, "lazy": 6, "upload": 6, "download": 6, "withdraw": 2}
 # For a run of millions, which has time for few of the costly ones.
-MOSTLY_HITS = {"value": 1000, "in_place": 300, "restore": 25, "store": 8, "rule": 4}
+MOSTLY_HITS = {"value": 1000, "in_place": 300, "restore": 25, "store": 8, "rule": 4, "lazy": 8, "replace": 7}
 KINDS = [*MIX, "upkeep", "evicted"]  # The last is no operation: it counts the lazy builds that were retried.
 
 
