@@ -76,7 +76,7 @@ def crash_points(session: nox.Session) -> None:
 @nox.session
 def tools(session: nox.Session) -> None:
     """The manual's recipes, with real tools that are fetched for the purpose."""
-    session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel", "setuptools", "Cython")
+    session.install("-e", ".[test]", "doit", "pytask", "pytask-parallel", "Cython")
     session.run(
         "pytest", "-n", "auto", "-o", "addopts=--import-mode=importlib", "tests/tools", *session.posargs
     )
