@@ -141,7 +141,10 @@ class Soak:
 
     def work(self, number, seed):
         def fail(what):
-            if what.exc_type is not KeyboardInterrupt:
+            # Ctrl-C in Python's own `Thread.start` can break the new thread before any of our code runs.
+            files = {frame.filename for frame in traceback.extract_tb(what.exc_traceback)}
+            is_pythons = number == 0 and files == {threading.__file__}
+            if what.exc_type is not KeyboardInterrupt and not is_pythons:
                 self.fail("".join(traceback.format_exception(what.exc_value)))
 
         logging.disable()  # The edits would each be a warning.
