@@ -67,6 +67,19 @@ def value(restore: Function) -> Function:
     return wrapped
 
 
+def rule_value(enter: Function) -> Function:
+    """The first half stays, so that a tool can still unpack the value and use the garbage in it."""
+
+    def wrapped(rule: Any) -> Any:
+        enter(rule)
+        if rule.hit and rule.value and _is_on("hit"):
+            half = len(rule.value) // 2
+            rule._value = rule.value[:half] + _garbage(len(rule.value) - half)
+        return rule
+
+    return wrapped
+
+
 def artifact(fetch: Function) -> Function:
     def wrapped(*arguments: Any, **named: Any) -> Any:
         path = fetch(*arguments, **named)

@@ -26,6 +26,7 @@ _WRAPPED = [
     ("cache.py", "Cache.restore_value", "value"),
     ("cache.py", "Cache.trim", "trim"),
     ("cli/app.py", "dispatch", "report"),
+    ("rules.py", "Rule.__enter__", "rule_value"),
     ("pkg/__init__.py", "fetch", "artifact"),
     ("remote/wire.py", "compress", "compression"),
 ]
