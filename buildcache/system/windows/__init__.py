@@ -46,7 +46,7 @@ _seeking = allocate_lock()
 
 
 class Folder:
-    """Windows cannot work from an open folder, so this only keeps its path."""
+    """Windows cannot work from an open folder, so this only keeps its path. A name may be a whole path."""
 
     def __init__(self, path: str, *, follow_symlink: bool = True) -> None:
         if not S_ISDIR(os.stat(path, follow_symlinks=follow_symlink).st_mode):
@@ -66,16 +66,16 @@ class Folder:
         return os.listdir(self._path)
 
     def status(self, name: str) -> os.stat_result:
-        return os.lstat(f"{self._path}/{name}")
+        return os.lstat(os.path.join(self._path, name))
 
     def open_to_read(self, name: str) -> int:
-        return open_to_read(f"{self._path}/{name}")
+        return open_to_read(os.path.join(self._path, name))
 
     def link(self, name: str, target: Folder, new_name: str) -> None:
         os.link(os.path.join(self._path, name), f"{target._path}/{new_name}")
 
     def unlink(self, name: str) -> None:
-        os.delete(f"{self._path}/{name}")  # A trim has many files to see to, and waits for none.
+        os.delete(os.path.join(self._path, name))  # A trim has many files to see to, and waits for none.
 
 
 def open_to_read(path: str) -> int:
