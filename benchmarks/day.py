@@ -63,7 +63,8 @@ def _compare(tool: Tool, top: Path, packages: Path) -> list[str]:
     env["npm_config_update_notifier"] = "false"
 
     def result(prefix: list[str], checkout: Path) -> str:
-        printed = execute([*prefix, "sh", "-c", tool["command"]], checkout, env)
+        as_in_a_shell = env | {"PWD": str(checkout), "OLDPWD": str(checkout)}
+        printed = execute([*prefix, "sh", "-c", tool["command"]], checkout, as_in_a_shell)
         return re.sub(r"[\d.]+ ?m?s\b", "", printed) + execute(
             ["sh", "-c", tool.get("check", "")], checkout, env
         )
