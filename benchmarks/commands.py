@@ -84,7 +84,7 @@ def run_hit(suite: Suite) -> None:
 
     trials = {name: partial(trial, name) for name in commands}
     suite.race("A `run` hit, one input", 1, "process", trials, rounds=101)
-    if "ccache" in commands:
+    if "ccache" in commands and not suite.follower:
         peers.check_ccache(env, misses=1)
     require(Cache(folder / "cache").stats().misses == 1, "only hits")
 
