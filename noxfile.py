@@ -15,6 +15,7 @@ PROJECT = Path(__file__).parent
 PEERS = ["diskcache", "dvc-data", "matplotlib"]
 ENGINE = ["tests/engine", "tests/disk", "tests/pools", "tests/upkeep", "tests/formats", "tests/test_keys.py"]
 ENGINE += [f"tests/reliability/test_{name}.py" for name in ("damage", "errors", "model", "races")]
+SLOW = ["tests/histories", "tests/reliability", "tests/trace"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13"])
@@ -53,10 +54,10 @@ def newest(session: nox.Session, build: str) -> None:
 
 
 @nox.session
-def histories(session: nox.Session) -> None:
-    """Play generated projects with and without the cache. That is too slow for the usual suite."""
+def slow(session: nox.Session) -> None:
+    """The generated histories, the faults and the traces, which are too slow for the usual suite."""
     session.install("-e", ".[test]")
-    session.run("pytest", "-q", "-n", "auto", "tests/histories", *session.posargs)
+    session.run("pytest", "-q", "-n", "auto", *SLOW, *session.posargs)
 
 
 @nox.session
@@ -112,12 +113,13 @@ def workflow(session: nox.Session) -> None:
 
 @nox.session(python=False)
 def windows(session: nox.Session) -> None:
-    """The README's two commands for Windows, under Wine."""
+    """The README's two commands for Windows and the tests of faults, under Wine."""
     for line in re.findall(r"^python -m venv .*", (PROJECT / "README.md").read_text(), re.MULTILINE):
         printed = str(session.run(".ci/wine", line, external=True, silent=True))
         print(printed[-600:])
     if not re.search(r"\b\d{4} passed", printed):
         session.error("too few tests ran on Windows")
+    session.run(".ci/wine", r".venv\Scripts\pytest -q -n auto -r f tests\reliability", external=True)
 
 
 @nox.session

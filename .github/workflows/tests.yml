@@ -27,5 +27,7 @@ jobs:
       # Without CI, a test that needs root or a missing program skips. `.ci/run` provides those.
       - if: runner.os != 'macOS'
         run: env -u CI python -m pytest -q -n auto
+      - if: runner.os != 'macOS'
+        run: env -u CI python -m pytest -q -n auto tests/histories tests/reliability tests/trace
       - if: runner.os == 'macOS'
         run: env -u CI python -m pytest -q -n auto @tests/portable.txt
