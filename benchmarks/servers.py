@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 
 S3_LOGIN = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-key"}
@@ -24,11 +25,22 @@ def program(name: str) -> str | None:
     )
 
 
+_offsets = cycle(range(1000))
+
+
 def free_ports(count: int) -> list[int]:
+    """Each worker of pytest-xdist has a range of its own, so no other takes a port before its server does."""
+    worker, ports = os.environ.get("PYTEST_XDIST_WORKER"), list[int]()
     with ExitStack() as stack:
-        return [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
-        ]
+        for _ in range(1000):
+            wanted = 11_000 + int(worker[2:]) % 20 * 1000 + next(_offsets) if worker else 0
+            with suppress(OSError):
+                ports.append(
+                    stack.enter_context(socket.create_server(("127.0.0.1", wanted))).getsockname()[1]
+                )
+            if len(ports) == count:
+                return ports
+    raise RuntimeError("no port is free")
 
 
 @dataclass
