@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from buildcache.base.events import Progress
     from buildcache.base.units import Duration, Size
-    from buildcache.disk.scan import Scan
+    from buildcache.engine.scan import Scan
     from buildcache.keys import StrPath
     from buildcache.pool import Pool
     from buildcache.reports import GcReport, Hold, PoolInfo, Stats, TransferReport, TrimReport, VerifyReport

@@ -12,7 +12,8 @@ from typing import Self
 
 from buildcache.base import events
 from buildcache.base.units import parse_size
-from buildcache.disk import pool_files, scan
+from buildcache.disk import pool_files
+from buildcache.engine import scan
 from buildcache.engine.placement import contains_cache
 from buildcache.errors import DamagedError, UsageError, reporting
 from buildcache.format import pool_records, trees

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from buildcache.format.entries import Entry
     from buildcache.keys import StrPath
     from buildcache.session import Session
-    from buildcache.step.account import Account
     from buildcache.step.miss import AfterRun, BeforeRun
+    from buildcache.step.miss_report import MissReport
     from buildcache.step.model import Result, Snapshot
     from buildcache.step.spec import Spec
 
@@ -82,7 +82,7 @@ class Rule:
         self._step = Step(session, spec, block, discovery, mode, clean, force)
         self._missed: tuple[Snapshot, Miss, BeforeRun] | None = None
         self._is_open = self._has_failed = self._is_local = False
-        self._account: Account | None = None
+        self._report: MissReport | None = None
 
     def __repr__(self) -> str:
         return f"Rule(key={self.key!r}, hit={self.hit})"
@@ -130,10 +130,10 @@ class Rule:
 
         Call it in the block or after it. Before the block, it says what entering would do.
         """
-        from buildcache.step.account import Account, of_a_hit
+        from buildcache.step.miss_report import MissReport, of_a_hit
 
-        if self._account:
-            return self._account.text()
+        if self._report:
+            return self._report.text()
         if self.hit:
             return of_a_hit(self._is_local)
         try:
@@ -141,7 +141,7 @@ class Rule:
         except (MissingInput, EvictedError) as error:
             return f"miss: {error}"
         if isinstance(found, Miss):
-            return Account(self._step, snapshot.facts | self._block.in_words(), found).text()
+            return MissReport(self._step, snapshot.facts | self._block.in_words(), found).text()
         return of_a_hit(found.is_local)
 
     def _try_out(self) -> tuple[Snapshot, Result | Miss]:
@@ -189,20 +189,20 @@ class Rule:
         if self._is_open:
             raise UsageError("the rule's `with` block is open already")
         self.hit, self.reason, self.artifacts, self._value, self._has_failed = False, None, {}, b"", False
-        self._account = None
+        self._report = None
         if self._added:
             self._added.clear()
         snapshot, found = self._look_up()
         for pattern in snapshot.inputs.unmatched:
             session.root.warnings.once(pattern, f"the input {pattern!r} matches no file")
         if isinstance(found, Miss):
-            from buildcache.step import account, miss
+            from buildcache.step import miss, miss_report
 
             if session.deferred is not None:
                 with reporting("place the deferred inputs"):
                     snapshot = shallow.prepare(step, snapshot)
             self.key, self.reason = snapshot.key, session.missed(snapshot.key, found)
-            self._account = account.Account(step, snapshot.facts | self._block.in_words(), found)
+            self._report = miss_report.MissReport(step, snapshot.facts | self._block.in_words(), found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:
             hit.count(step, found)
@@ -242,16 +242,16 @@ class Rule:
             )
         except (refusals.Refusal, Miss, OSError, UsageError, EvictedError) as error:
             self.reason = refusal = miss.report(step, error)
-        assert self._account
-        self._account.conclude(self.key, outcome, refusal)
+        assert self._report
+        self._report.conclude(self.key, outcome, refusal)
 
     async def __aenter__(self) -> Self:
-        from buildcache.step.awaiting import off_the_loop
+        from buildcache.step.event_loop import off_the_loop
 
         return await off_the_loop(self.__enter__, undo=lambda: self.__exit__(BaseException))
 
     async def __aexit__(self, kind: object, *exception: object) -> None:
-        from buildcache.step.awaiting import off_the_loop
+        from buildcache.step.event_loop import off_the_loop
 
         if self._missed is None:
             return self.__exit__(kind)

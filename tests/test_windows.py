@@ -14,8 +14,9 @@ import pytest
 
 from buildcache import Cache, CacheError, UsageError, hash_file, system
 from buildcache.cache import session_of
-from buildcache.disk import scan, seal
+from buildcache.disk import seal
 from buildcache.disk.root import Root
+from buildcache.engine import scan
 from buildcache.format import trees
 from buildcache.format.entries import Entry
 from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK, TREE
@@ -23,7 +24,7 @@ from buildcache.format.nodes import Node
 from buildcache.run import run
 from buildcache.state import growth, hash_cache
 from buildcache.step import path_leaks
-from buildcache.upkeep import bound
+from buildcache.upkeep import size_limit
 from tests.support import (
     COMMAND,
     KEY,
@@ -313,8 +314,8 @@ with buildcache.Cache() as cache:
 def test_a_large_trim_goes_on_in_another_process(put, monkeypatch):
     for number in range(20):
         put(Cache(), key(number), {"f": os.urandom(20_000)})
-    monkeypatch.setattr(bound, "LARGE", 10)
-    monkeypatch.setattr(bound, "_trim", lambda *_: pytest.fail("it trimmed here"))
+    monkeypatch.setattr(size_limit, "LARGE", 10)
+    monkeypatch.setattr(size_limit, "_trim", lambda *_: pytest.fail("it trimmed here"))
     with Cache(max_size=200_000) as cache:
         put(cache, KEY, {"f": os.urandom(50_000)})
     wait_for(lambda: not growth.is_trim_due(Root(cache.root.as_posix()), 200_000))

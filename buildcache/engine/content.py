@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import islice
 
-from buildcache.disk import scan
+from buildcache.engine import scan
 from buildcache.errors import reporting
 from buildcache.format import hashing
 from buildcache.keys import StrPath, check_path

@@ -19,8 +19,8 @@ from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from buildcache.disk.scan import Scan, ScannedFile, Sealed
     from buildcache.disk.storage import Storage
+    from buildcache.engine.scan import Scan, ScannedFile, Sealed
     from buildcache.format.nodes import Node
 
 _ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.

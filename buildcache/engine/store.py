@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from buildcache.disk.scan import Scan
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
 from buildcache.engine.intake import Intake
+from buildcache.engine.scan import Scan
 from buildcache.errors import Miss, NonDeterminismError
 from buildcache.format.entries import Entry, artifacts, key_of
 

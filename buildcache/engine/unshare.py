@@ -6,8 +6,9 @@ import stat
 from collections.abc import Iterable
 
 from buildcache.base import events
-from buildcache.disk import scan, seal, staging
+from buildcache.disk import seal, staging
 from buildcache.disk.storage import Storage, is_pooled
+from buildcache.engine import scan
 from buildcache.errors import describe
 from buildcache.fs import files, temp
 from buildcache.system import os

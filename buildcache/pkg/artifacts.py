@@ -11,11 +11,10 @@ from contextlib import suppress
 
 from buildcache import system
 from buildcache.base import events
-from buildcache.disk import scan
-from buildcache.disk.scan import Scan, ScannedFile
 from buildcache.disk.storage import Storage
-from buildcache.engine import restore
+from buildcache.engine import restore, scan
 from buildcache.engine.placement import contains_cache
+from buildcache.engine.scan import Scan, ScannedFile
 from buildcache.errors import DamagedError, Miss, NonDeterminismError, UsageError
 from buildcache.format import trees
 from buildcache.format.entries import ACTION

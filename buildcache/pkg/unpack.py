@@ -8,7 +8,7 @@ from io import BufferedIOBase, BufferedReader
 from typing import IO, cast
 
 from buildcache.base import limits
-from buildcache.disk.scan import ScannedFile
+from buildcache.engine.scan import ScannedFile
 from buildcache.errors import Miss
 from buildcache.format import hashing, trees
 from buildcache.format.hashing import EXECUTABLE, SYMLINK, TREE

@@ -14,8 +14,8 @@ from buildcache.format import hashing
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import CHUNK, Found
-from buildcache.remote.stores.http import Response, Url
 from buildcache.remote.stores.http_client import HttpClient
+from buildcache.remote.stores.http_protocol import Response, Url
 from buildcache.remote.waiting import Backoff
 
 if TYPE_CHECKING:

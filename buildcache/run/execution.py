@@ -11,8 +11,8 @@ from buildcache.run.recorder import Recorder
 from buildcache.run.report import Report, emit
 from buildcache.run.single_flight import SingleFlight
 from buildcache.step import dropping, hit, miss, refusals, saving
-from buildcache.step.account import Account
 from buildcache.step.checkout import Base, local_pieces
+from buildcache.step.miss_report import MissReport
 from buildcache.step.model import Result, Snapshot, Step
 from buildcache.system.process import Process
 
@@ -48,9 +48,9 @@ def run_and_store(
     cause = found if isinstance(found, Miss) else Miss("recheck", "rechecking a hit")
     if not earlier:
         step.session.missed(snapshot.key, cause)
-    account = Account(step, snapshot.facts, cause)
+    miss_report = MissReport(step, snapshot.facts, cause)
     if report.is_explaining:
-        report.explain(*account.causes())
+        report.explain(*miss_report.causes())
 
     before = miss.prepare(step, snapshot)
     usage, recorder = DescriptorUse(command.descriptors, step.spec), Recorder(step, report, flight)
@@ -89,9 +89,9 @@ def run_and_store(
         refusal = miss.report(step, error, quietly=report.is_explaining)
     finally:
         miss.finish(step, snapshot, after)
-    account.conclude(key := outcome.key if outcome else snapshot.key, outcome, refusal)
+    miss_report.conclude(key := outcome.key if outcome else snapshot.key, outcome, refusal)
     if report.is_explaining:
-        report.explain(*account.ending)
+        report.explain(*miss_report.ending)
         report.explain(*step.discovery.audit(step, snapshot, outcome.findings.found if outcome else {}))
     report.set_key(key)
 

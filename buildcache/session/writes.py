@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 from buildcache.base import events
-from buildcache.disk import scan
-from buildcache.engine import needs
+from buildcache.engine import needs, scan
 from buildcache.engine.store import store_entry
 from buildcache.errors import Miss, UsageError, suppress
 from buildcache.format.entries import ACTION, INLINE_BYTES, Entry, artifacts

@@ -70,7 +70,7 @@ def _has_attribute(step: Step) -> bool:
 
 
 def _present(step: Step, but: Container[str]) -> list[Node]:
-    from buildcache.disk import scan
+    from buildcache.engine import scan
 
     paths = step.spec.outputs.present().items()
     return scan.of_paths(

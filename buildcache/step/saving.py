@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from buildcache.base.units import first_few
-from buildcache.disk import scan
-from buildcache.engine import needs
+from buildcache.engine import needs, scan
 from buildcache.errors import Miss, NonDeterminismError
 from buildcache.format.entries import Entry, artifacts
 from buildcache.format.step_records import StepRecord

@@ -112,12 +112,12 @@ class AutoUpkeep:
 
     def _trim_and_collect(self) -> None:
         from buildcache.disk import locks
-        from buildcache.upkeep import bound
+        from buildcache.upkeep import size_limit
 
         with suppress(locks.Busy, _Stopped):
             if self._max_size is not None:
                 self._allowance, self._next_trim = -1.0, time.monotonic() + _PATIENCE
-                if bound.enforce(self._root, self._max_size, self._check_stop):
+                if size_limit.enforce(self._root, self._max_size, self._check_stop):
                     self._next_trim = 0
             if self._pools_are_stale():
                 from buildcache.upkeep import gc

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from buildcache.disk import pool_files
-from buildcache.disk.scan import Scan
 from buildcache.engine.intake import Intake
+from buildcache.engine.scan import Scan
 from buildcache.errors import CacheError, DamagedError, Miss, NotFoundError, UsageError
 from buildcache.format.pool_records import PoolRecord
 from buildcache.system import os

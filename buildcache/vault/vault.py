@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from buildcache.disk import locks, pool_files
 from buildcache.disk.locks import Lock
-from buildcache.disk.scan import Scan
 from buildcache.disk.storage import Storage
 from buildcache.engine import needs
+from buildcache.engine.scan import Scan
 from buildcache.engine.store import store_entry
 from buildcache.engine.transfer import StorageSource, Transfer
 from buildcache.errors import Miss

@@ -9,8 +9,7 @@ from _thread import _count as running_threads
 import pytest
 
 from buildcache import Cache, system
-from buildcache.disk import scan
-from buildcache.engine import output_writer
+from buildcache.engine import output_writer, scan
 from buildcache.fs import temp
 from tests.support import (
     KEY,

@@ -246,7 +246,7 @@ MUTANTS = {
             "during_a_trim",
         ),
     ],
-    "upkeep/bound.py": [
+    "upkeep/size_limit.py": [
         (
             "the trimmer's own session",
             "start_new_session=True",

@@ -10,8 +10,8 @@ from collections import Counter
 import pytest
 
 from buildcache import Cache, CacheError, system
-from buildcache.disk import root, scan
-from buildcache.engine import output_writer
+from buildcache.disk import root
+from buildcache.engine import output_writer, scan
 from buildcache.fs import temp
 from tests.support import KEY, OTHER, Executable, Link, read, tops, write
 from tests.support.machine import mounted, traced

@@ -7,7 +7,8 @@ import pytest
 
 from buildcache import Cache, Stored, UsageError
 from buildcache.cache import session_of
-from buildcache.disk import scan, seal
+from buildcache.disk import seal
+from buildcache.engine import scan
 from buildcache.format import trees
 from buildcache.format.entries import Entry
 from buildcache.format.hashing import FILE, SYMLINK, TREE

@@ -9,7 +9,7 @@ import portalocker
 import pytest
 
 from buildcache import Cache, CacheError, DamagedError, hash_file
-from buildcache.disk import scan
+from buildcache.engine import scan
 from tests.support import KEY, SAMPLE, SAMPLE_NAMES, key, need, read, sh, tops, write
 
 fcntl = pytest.importorskip("fcntl", reason="needs POSIX's file systems and calls")

@@ -10,7 +10,7 @@ from email.utils import formatdate
 import pytest
 
 from buildcache import Cache
-from buildcache.remote.stores import http
+from buildcache.remote.stores import http_protocol
 from buildcache.remote.upload import Uploader
 from tests.support import KEY, OTHER, key
 from tests.support.web import keeping, serving
@@ -53,7 +53,7 @@ def test_a_pause_past_the_limit_ends_a_transfer_and_a_build_waits_for_none(machi
     "date", ["Sun, 09 Sep 2001 01:46:40 GMT", "Sunday, 09-Sep-01 01:46:40 GMT", "Sun Sep  9 01:46:40 2001"]
 )
 def test_each_form_of_date_is_read(date):
-    assert http._seconds(date) == 10**9 and http._seconds("soon") is None
+    assert http_protocol._seconds(date) == 10**9 and http_protocol._seconds("soon") is None
 
 
 def test_only_a_readers_content_may_come_from_an_http_cache(machine):

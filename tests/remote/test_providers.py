@@ -13,10 +13,10 @@ from benchmarks import servers
 from buildcache import Cache, RemoteError
 from buildcache.cache import session_of
 from buildcache.remote import waiting
-from buildcache.remote.stores import logins, network
+from buildcache.remote.stores import logins, proxies
 from buildcache.remote.stores.bucket import Bucket
+from buildcache.remote.stores.http_store import HttpStore
 from buildcache.remote.stores.opening import open_store
-from buildcache.remote.stores.web import Web
 from tests.support import KEY, SAMPLE, WINDOWS, cli, key, need_posix, need_programs, python, read, write
 from tests.support.web import keeping, serving
 
@@ -46,7 +46,7 @@ def shares(machine, publish, fresh):
 def test_an_https_remote_is_plain_http_whatever_its_host(host):
     """Opening a store makes no request."""
     settings = session_of(Cache(remote=f"https://{host}/path")).settings
-    assert type(open_store(settings, 1, writing=False)) is Web
+    assert type(open_store(settings, 1, writing=False)) is HttpStore
 
 
 @pytest.fixture
@@ -315,8 +315,8 @@ def test_a_login_goes_to_no_proxy_that_urllib_or_curl_would_bypass(
 def test_no_proxy_takes_every_usual_spelling(monkeypatch, rule, host):
     monkeypatch.setenv("ALL_PROXY", "proxy:1")
     monkeypatch.setenv("no_proxy", rule)
-    assert network.proxy_for("https", host, 443) == ("", "")
-    assert network.proxy_for("https", "contest", 443) == ("all_proxy" if WINDOWS else "ALL_PROXY", "proxy:1")
+    assert proxies.proxy_for("https", host, 443) == ("", "")
+    assert proxies.proxy_for("https", "contest", 443) == ("all_proxy" if WINDOWS else "ALL_PROXY", "proxy:1")
 
 
 def test_urllib_is_not_loaded_where_no_proxy_is_set(http):

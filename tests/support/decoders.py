@@ -14,7 +14,7 @@ from buildcache.format import entries, pool_records, sets, trees
 from buildcache.format.hashing import FILE, SYMLINK, TREE, VALUE
 from buildcache.format.nodes import Node
 from buildcache.format.step_records import StepRecord
-from buildcache.remote.stores import http
+from buildcache.remote.stores import http_protocol
 from buildcache.step import depfile
 from tests.support import KEY, OTHER
 
@@ -69,9 +69,9 @@ def parse_http(body):
         def sendall(self, data):
             pass
 
-    connection = http.HttpConnection.__new__(http.HttpConnection)
+    connection = http_protocol.HttpConnection.__new__(http_protocol.HttpConnection)
     connection._socket, connection._buffer = Socket(body), b""
-    with suppress(http.Malformed, ConnectionResetError):
+    with suppress(http_protocol.Malformed, ConnectionResetError):
         answer = connection.request("GET", "/", {}, None)
         assert sum(map(len, answer.body())) <= len(body) and type(answer.age()) is float
 

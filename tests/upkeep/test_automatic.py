@@ -13,7 +13,7 @@ from buildcache.cache import session_of
 from buildcache.disk import locks
 from buildcache.run import run
 from buildcache.state import growth
-from buildcache.upkeep import bound, trim
+from buildcache.upkeep import size_limit, trim
 from tests.support import KEY, key, posix_only, python, wait_for
 from tests.support.machine import Child, load_everything
 
@@ -113,10 +113,10 @@ def trimmers(root):
 @posix_only("signals that stop a process")
 def test_a_large_trim_is_detached_and_holds_nothing_of_its_caller(monkeypatch):
     store(Cache(), range(20))
-    monkeypatch.setattr(bound, "LARGE", 10)
+    monkeypatch.setattr(size_limit, "LARGE", 10)
     stop = "import os; os.kill(os.getpid(), 19); "
-    paused = bound._DETACHED.replace("bound.trim_while_due", stop + "bound.trim_while_due")
-    monkeypatch.setattr(bound, "_DETACHED", paused)
+    paused = size_limit._DETACHED.replace("size_limit.trim_while_due", stop + "size_limit.trim_while_due")
+    monkeypatch.setattr(size_limit, "_DETACHED", paused)
     with open("inheritable", "w") as file, Cache(max_size=LIMIT) as cache:
         os.set_inheritable(file.fileno(), True)
         store(cache, ["one more"])
@@ -137,7 +137,7 @@ def test_a_large_trim_is_detached_and_holds_nothing_of_its_caller(monkeypatch):
 @posix_only("a way to tell a daemon from a child")
 def test_a_step_that_sets_off_a_detached_trim_is_stored(cache):
     store(inner := Cache("inner"), range(20))
-    code = "import buildcache, buildcache.upkeep.bound as bound; bound.LARGE = 10\n"
+    code = "import buildcache, buildcache.upkeep.size_limit as limit; limit.LARGE = 10\n"
     code += f"buildcache.Cache('inn' + 'er', max_size={LIMIT}).store_value({KEY!r}, b''); open('out', 'w')"
     assert run([sys.executable, "-c", code], outputs=["out"], cache=cache).stored
     wait_for(lambda: not list(trimmers(session_of(inner).root)) and inner.stats().own_disk_bytes <= LIMIT)
@@ -145,7 +145,7 @@ def test_a_step_that_sets_off_a_detached_trim_is_stored(cache):
 
 @pytest.mark.parametrize("executable", ["", "/bin/true", "/nowhere/python"])
 def test_with_no_python_to_start_a_large_trim_runs_in_place(monkeypatch, executable):
-    monkeypatch.setattr(bound, "LARGE", 10)
+    monkeypatch.setattr(size_limit, "LARGE", 10)
     monkeypatch.setattr(sys, "executable", executable)
     with Cache(max_size=LIMIT) as cache:
         store(cache, range(20))

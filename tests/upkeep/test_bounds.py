@@ -10,8 +10,8 @@ import pytest
 
 from buildcache import Cache, NotStored, system
 from buildcache.base import limits
-from buildcache.disk import scan
 from buildcache.disk.storage import Storage
+from buildcache.engine import scan
 from buildcache.fs import temp
 from buildcache.run import run
 from buildcache.upkeep import discard, trim

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from buildcache.base.config import Settings
 from buildcache.errors import Miss, RemoteError, missing_extra
 from buildcache.remote import faults, stores
-from buildcache.remote.stores import CHUNK, Found, Taken, aws, bucket_faults, google, network
-from buildcache.remote.stores.http import Url
+from buildcache.remote.stores import CHUNK, Found, Taken, aws, bucket_faults, google, proxies
+from buildcache.remote.stores.http_protocol import Url
 from buildcache.system import os
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Bucket:
         self.endpoint = self._options.get("endpoint") or endpoint or self._url
         if self.endpoint.startswith("http://"):
             self._client["allow_http"] = True
-        elif trusted := network.certificates(bundles):
+        elif trusted := proxies.certificates(bundles):
             self._client["root_certificate"] = trusted
         for option in _CLIENT_OPTIONS:
             if value := os.getenv(f"{self._prefix}{option.upper()}"):
@@ -230,11 +230,11 @@ class Bucket:
         """Return the name of the variable that sends our requests through a proxy, or "" if none does."""
         if "proxy_url" in self._client:
             return f"{self._prefix}PROXY_URL"
-        return network.proxy_for(*self._origin())[0]
+        return proxies.proxy_for(*self._origin())[0]
 
     def _proxy_variables(self) -> dict[str, str]:
         """Return variables that make obstore pick our proxy: it prefers capitals, and ignores ports."""
-        chosen = network.proxies()
+        chosen = proxies.from_environment()
         if chosen and not self._proxy():
             chosen["no"] = f"{chosen.get('no', '')},{self._origin()[1]}".strip(",")
         given = [name for name in os.environ if name.lower().endswith("_proxy")]

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from buildcache.errors import RemoteError, suppress
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
-from buildcache.remote.stores import logins, network
-from buildcache.remote.stores.http import HttpConnection, Malformed, Response, Url
+from buildcache.remote.stores import logins, proxies
+from buildcache.remote.stores.http_protocol import HttpConnection, Malformed, Response, Url
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class HttpClient:
         self, method: str, url: Url, path: str, headers: dict[str, str], body: bytes | None
     ) -> Response:
         if url.origin not in self._proxies:
-            self._proxies[url.origin] = network.proxy_for(*url.origin)
+            self._proxies[url.origin] = proxies.proxy_for(*url.origin)
         variable, address = self._proxies[url.origin]
         try:
             proxy = Url(address if "://" in address else f"http://{address}") if variable else None
@@ -127,7 +127,7 @@ class HttpClient:
         return connection
 
     def _tls_context(self) -> SSLContext:
-        self._context = self._context or network.tls_context()
+        self._context = self._context or proxies.tls_context()
         return self._context
 
 

@@ -22,9 +22,9 @@ def open_store(settings: Settings, timeout: float, *, writing: bool) -> stores.S
         from buildcache.remote.stores.bucket import Bucket
 
         return Bucket(settings, timeout)
-    from buildcache.remote.stores.web import Web
+    from buildcache.remote.stores.http_store import HttpStore
 
-    return Web(settings, timeout, writing=writing)
+    return HttpStore(settings, timeout, writing=writing)
 
 
 def identity(settings: Settings) -> list[object]:

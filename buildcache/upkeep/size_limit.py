@@ -20,9 +20,9 @@ _DETACHED = """
 import sys
 root, max_size, *sys.path = sys.argv[1:]
 from buildcache import system
-from buildcache.upkeep import bound
+from buildcache.upkeep import size_limit
 system.detach()
-bound.trim_while_due(bound.Root(root, claim=False), int(max_size))
+size_limit.trim_while_due(size_limit.Root(root, claim=False), int(max_size))
 """
 
 

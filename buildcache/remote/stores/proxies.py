@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ssl import SSLContext
 
 
-def proxies() -> dict[str, str]:
+def from_environment() -> dict[str, str]:
     """Return urllib's reading of the proxy variables, with the keys `http`, `https`, `all` and `no`."""
     if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
         return {}  # This spares the slow import of urllib.
@@ -22,7 +22,7 @@ def proxies() -> dict[str, str]:
 
 def proxy_for(scheme: str, host: str, port: int) -> tuple[str, str]:
     """Return the variable that names a server's proxy, and its value. Both are empty if it has none."""
-    found = proxies()
+    found = from_environment()
     kind = scheme if scheme in found else "all"
     if kind not in found or _is_exempt(host, port, found.get("no", "")):
         return "", ""

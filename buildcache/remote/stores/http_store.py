@@ -7,13 +7,13 @@ from buildcache.errors import RemoteError
 from buildcache.remote import faults
 from buildcache.remote.faults import Fault
 from buildcache.remote.stores import Found, Taken, absent, logins
-from buildcache.remote.stores.http import Response, Url
 from buildcache.remote.stores.http_client import HttpClient
+from buildcache.remote.stores.http_protocol import Response, Url
 
 _CONTENT = ("files/", "values/")
 
 
-class Web:
+class HttpStore:
     def __init__(self, settings: Settings, timeout: float, *, writing: bool) -> None:
         try:
             url = Url(settings.remote_url or "")

@@ -1,4 +1,4 @@
-"""The account of one miss, which `run --explain` prints and `Rule.explain` returns."""
+"""The report on one miss, which `run --explain` prints and `Rule.explain` returns."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from buildcache.step.model import Facts, Step
 
 
-class Account:
+class MissReport:
     """Keeps the facts and the cause of a miss. It compares them with earlier runs only if it is asked."""
 
     def __init__(self, step: Step, facts: Facts, cause: Miss) -> None:
