@@ -16,7 +16,7 @@ if TYPE_CHECKING:
         "needs",  # An entry that it needs cannot be used.
         "mismatch",  # It has other outputs than the caller expects.
         "blocked",  # Something in the build directory is in the way.
-        "remote",  # The remote is in trouble.
+        "remote",  # The remote failed or was too slow.
         "error",  # A system call failed.
         "off",
     ]
@@ -102,18 +102,18 @@ class Miss(Exception):
 
 
 def describe(error: Exception) -> str:
-    """One line that names an error's cause and, for a failed system call, its paths."""
+    """Return one line that names an error's cause and, for a failed system call, its paths."""
     if not isinstance(error, OSError) or not error.strerror:
         return str(error)
     paths = " -> ".join(repr(path) for path in (error.filename, error.filename2) if path is not None)
     return f"{error.strerror}: {paths}" if paths else error.strerror
 
 
-# Importing contextlib would slow every `buildcache run` hit, so these two are written out.
+# Importing contextlib would slow every `buildcache run` hit, so `suppress` and `reporting` do without it.
 
 
 class suppress:
-    """As `contextlib.suppress`."""
+    """A context manager that ignores the given exceptions, like `contextlib.suppress`."""
 
     __slots__ = ("_kinds",)
 

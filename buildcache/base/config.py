@@ -38,7 +38,7 @@ def _path(value: object) -> str:
 
 
 def _expand(path: str, start: str) -> str:
-    """A path that no shell has seen, with `~` and variables filled in. A relative one begins at `start`."""
+    """Expand `~` and variables in a path that no shell has seen. A relative path begins at `start`."""
     literal = os.path.join(start, os.path.expanduser(path))
     # An earlier release may have made a folder of the literal name.
     if not {"$", "%"} & set(path) or os.path.lexists(literal):
@@ -89,7 +89,7 @@ def check_token(value: object) -> str:
 
 
 def check_names(value: object) -> list[str]:
-    """Of variables, or patterns for them: a list, or text with commas or spaces between."""
+    """Parse variable names, or patterns for them, from a list or from text split by commas or spaces."""
     names = value.replace(",", " ").split() if isinstance(value, str) else value
     if not isinstance(names, list | tuple | set | frozenset) or not all(
         isinstance(name, str) and name.isprintable() and name and not {"=", " ", ","} & set(name)
@@ -100,7 +100,7 @@ def check_names(value: object) -> list[str]:
 
 
 def _headers(value: object) -> dict[str, str]:
-    """A table, or text with one `Name: value` on each line. No message repeats any of it."""
+    """Parse HTTP headers from a table or from `Name: value` lines. No error shows a header's value."""
     if isinstance(value, str):
         pairs = [line.partition(":")[::2] for line in value.splitlines() if line.strip()]
     else:
@@ -139,7 +139,7 @@ _PARSERS: dict[str, Callable[..., object]] = {
 
 
 class Settings:
-    """Each setting's value, and in `sources` where it came from. An argument of None is not given."""
+    """Each setting's value, and in `sources` where it came from. An argument of None counts as absent."""
 
     root: str
     enabled: bool = True
@@ -156,8 +156,8 @@ class Settings:
     remote_headers: dict[str, str] | None = None
     remote_renew: float | None = 7.0 * DAY
     signing_key: str | None = None
-    effective_mode: str  # `mode`, with `copy` for `auto` on a system where a link would get in a tool's way.
-    remote_login: bytes | None = None  # The `user:password` of the URL, which `remote_url` is left without.
+    effective_mode: str  # `mode`, except that `auto` becomes `copy` where hard links get in a tool's way.
+    remote_login: bytes | None = None  # The URL's `user:password`, which is removed from `remote_url`.
 
     def __init__(self, **arguments: object) -> None:
         named = os.environ.get("BUILDCACHE_CONFIG")
@@ -199,7 +199,7 @@ class Settings:
             self.remote_login = unquote_to_bytes(os.fsencode(login if ":" in login else f"{login}:"))
 
     def with_renewed_secrets(self) -> Settings:
-        """A copy with the login that the environment or the config file has now, for the same remote."""
+        """Return a copy with the same remote's login reread from the environment or the config file."""
         from copy import copy
 
         renewed = copy(self)
@@ -215,7 +215,7 @@ class Settings:
 
 
 def read_toml(path: str) -> dict[str, object]:
-    """In any usual encoding. Raises UsageError."""
+    """Read a TOML file in UTF-8, UTF-16 or UTF-32. Raise UsageError if that fails."""
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_FILE + 1)
@@ -245,7 +245,7 @@ def _read_file(path: str, *, required: bool) -> dict[str, object]:
 
 
 def parse_toml(text: str) -> dict[str, object]:
-    """Importing tomllib would slow every `run` hit, so plain `name = "text"` lines are read here."""
+    """Parse TOML. Plain `name = "text"` lines are read here, as importing tomllib slows a `run` hit."""
     written: dict[str, object] = {}
     for line in text.split("\n"):
         setting = line.partition("#")[0].strip(" ")

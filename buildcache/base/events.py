@@ -43,7 +43,7 @@ def warn(message: str) -> None:
 
 
 def no_progress(task: str, done: int, total: int) -> None:
-    """The progress callback of a caller that gave none."""
+    """Do nothing. This is the default progress callback."""
 
 
 _warned: dict[str, dict[object, list[str]]] = {}  # By root and by cause, the one warning that was given.

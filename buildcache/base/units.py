@@ -29,12 +29,12 @@ _LARGEST = 2**63
 
 
 def parse_size(size: Size) -> int:
-    """Bytes from a number, or from text such as `10GB` (10^9 each), `1.5G` or `2 GiB` (2^30 each)."""
+    """Return the bytes in a number, or in text such as `10GB` (10^9 each), `1.5G` or `2 GiB` (2^30)."""
     return round(_quantity(size, _BYTES, "size", "a byte count, 500MB or 10GiB"))
 
 
 def parse_duration(duration: Duration) -> float:
-    """Seconds from a number, a `timedelta`, or text such as `90s`, `12h` or `30 days`."""
+    """Return the seconds in a number, a `timedelta`, or text such as `90s`, `12h` or `30 days`."""
     seconds = duration.total_seconds() if hasattr(duration, "total_seconds") else duration
     amount = float(_quantity(seconds, _SECONDS, "duration", "seconds, 90m, 12h or 30d"))
     if isinstance(duration, str) and duration.strip().endswith("M"):  # To systemd, that means months.
@@ -78,12 +78,12 @@ def format_duration(seconds: float) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with control characters and undecodable bytes escaped, so that a terminal only shows it."""
+    """Escape control characters and undecodable bytes, so that a terminal shows them and obeys none."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def first_few(names: list[str], most: int = 3) -> str:
-    """Such as "a, b, c and 2 more"."""
+    """Join the first `most` names and count the others, as in "a, b, c and 2 more"."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -18,7 +18,7 @@ class AtomicWriter:
     """
 
     def staging_folder(self, path: str) -> str:
-        """The folder in which the file for `path` is prepared. It must be on the same file system."""
+        """Return the folder in which to prepare the file for `path`. It must be on the same file system."""
         return os.path.dirname(path)
 
     def temp_name_for(self, path: str) -> str:
@@ -28,7 +28,7 @@ class AtomicWriter:
         os.makedirs(path, exist_ok=True)
 
     def set_permissions(self, descriptor: int, mode: int) -> None:
-        """Adjust a file that was just opened with `mode`. By default, the umask decides."""
+        """Set the permissions of a file that was just opened with `mode`. By default, the umask decides."""
 
     def replace(self, staged: str, path: str) -> None:
         self.in_folder(os.rename, staged, path)
@@ -38,7 +38,7 @@ class AtomicWriter:
     ) -> bool:
         """Create a file. Returns False if the name is taken and `replace` is off."""
         if not durable and not (replace and os.access(path, os.F_OK)):
-            with suppress(OSError):  # If that was not for lack of unnamed files, it fails again below.
+            with suppress(OSError):  # Unnamed files may be unsupported. Any other error recurs below.
                 if (is_written := self._write_unnamed(path, data, mode)) or not replace:
                     return is_written
         staged = self.temp_name_for(path)
@@ -58,7 +58,10 @@ class AtomicWriter:
             temp.discard(staged)
 
     def _write_unnamed(self, path: str, data: bytes, mode: int) -> bool:
-        """This is faster than a temporary name, and a kill leaves nothing behind."""
+        """Write a nameless file and link it to `path`, or return False if that name is taken.
+
+        This is faster than a temporary name, and a kill leaves nothing behind.
+        """
         descriptor = system.open_unnamed(self.staging_folder(path), mode)
         try:
             self.set_permissions(descriptor, mode)
@@ -85,7 +88,7 @@ class AtomicWriter:
         return descriptor
 
     def publish(self, staged: str, path: str, *, replace: bool = False) -> bool:
-        """Give a finished temporary file its name. The caller discards `staged` afterwards."""
+        """Give a finished temporary file its name, or return False if taken. The caller discards `staged`."""
         if replace:
             self.replace(staged, path)
             return True
@@ -101,7 +104,7 @@ class AtomicWriter:
         return True
 
     def in_folder(self, name: Callable[[str, str], None], source: str, path: str) -> None:
-        """Link or rename into a folder that may not be there."""
+        """Call `name`, which links or renames `source` to `path`. Make the folder if it is missing."""
         try:
             name(source, path)
         except FileNotFoundError:

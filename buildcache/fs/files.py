@@ -16,12 +16,12 @@ from buildcache.system import os
 
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
-# link(2) says that this pair of names cannot be linked, though a copy may work.
+# The errors by which link(2) says that two names cannot be linked, though a copy may work.
 CANNOT_LINK = frozenset({errno.EXDEV, errno.EPERM, errno.EMLINK, errno.ENOTSUP, errno.ENOSYS})
 
 FIRST_READ = 4096
 
-# Of a file's status, what differs once the file has been written to, replaced or given another mode.
+# Picks the `stat` fields that change when a file is written to, replaced or given another mode.
 version_of = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_mode")
 
 _no_fork = RLock()
@@ -29,7 +29,7 @@ system.at_fork(before=_no_fork.acquire, after_in_parent=_no_fork.release, after_
 
 
 def read(path: str, limit: int = limits.RECORD_BYTES, expected: int = FIRST_READ) -> bytes:
-    """A file's bytes, in one read(2) if it is no longer than `expected`. Past `limit` it is a Miss."""
+    """Read a file, in one read(2) if it is no longer than `expected`. Raise Miss if it is past `limit`."""
     descriptor = os.open(path, system.READ)
     try:
         data = os.read(descriptor, expected + 1)
@@ -54,7 +54,7 @@ def read_whole(descriptor: int, path: str, limit: int = limits.RECORD_BYTES) -> 
 
 
 def write_all(descriptor: int, data: bytes | memoryview) -> None:
-    """Wait for room if need be. Any program that shares a pipe with us can make it non-blocking."""
+    """Write all of `data`, waiting for room: any program that shares our pipe can make it non-blocking."""
     while data:
         try:
             done = os.write(descriptor, data)
@@ -90,7 +90,7 @@ def _copy(source: str, target: str, mode: int) -> os.stat_result:
 
 
 def can_clone(source: str, target: str) -> bool:
-    """Try it, and leave a file at `target`."""
+    """Whether `source` can be cloned to `target`. The test leaves a file at `target`."""
     with open(source, "rb") as reading:
         if system.clone_as(reading.fileno(), target, 0o600):
             return True
@@ -99,7 +99,7 @@ def can_clone(source: str, target: str) -> bool:
 
 
 def copy_into(descriptor: int, source: str) -> os.stat_result:
-    """As `copy`, into an empty file that is open."""
+    """Copy `source` into an open, empty file. Return the source's status after the last read."""
     reading = os.open(source, system.READ)
     try:
         return _copy_open(reading, descriptor)
@@ -113,7 +113,7 @@ def _copy_open(reading: int, writing: int) -> os.stat_result:
 
 
 def make_runnable(path: str, mode: int) -> None:
-    """See that no child process has inherited the descriptor through which `path` was just written.
+    """Make sure that the newly written `path` can be run: no child process may have it open for writing.
 
     If another thread forked meanwhile, running the file fails with "Text file busy" until that child
     calls exec. One that never does keeps the old inode, and the name gets a new one.
@@ -136,7 +136,7 @@ def _is_closed_within(path: str, seconds: float) -> bool:
 
 
 def wait_for_writers(path: str, descriptor: int, seconds: float) -> bool:
-    """Whether every process that could write to the open file has closed it after that long."""
+    """Wait up to `seconds` until no process has the open file open for writing. False on a timeout."""
     deadline = time.monotonic() + seconds
     while system.has_writers(descriptor) and _grants_leases(os.path.dirname(path)):
         if time.monotonic() > deadline:
@@ -146,7 +146,7 @@ def wait_for_writers(path: str, descriptor: int, seconds: float) -> bool:
 
 
 def _grants_leases(folder: str) -> bool:
-    """NFSv4 refuses every lease as if there were a writer. A file that never had one shows that."""
+    """Whether read leases work in `folder`, tried on a new file. NFSv4 refuses all as if for a writer."""
     try:
         descriptor = os.open(probe := temp.name_in(folder), os.O_RDONLY | os.O_CREAT | os.O_EXCL, 0o400)
     except OSError:
@@ -173,23 +173,23 @@ def names_in(folder: str) -> list[str]:
 
 
 def walk(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
-    """All that is at and below `paths`, but for our temporary files. No symlink is followed."""
+    """Yield each path at or below `paths` with its status. Skip our temporary files and follow no symlink."""
     queue = list(paths)
     for path in queue:
         if status := status_of(path):
             yield path, status
         if status and stat.S_ISDIR(status.st_mode):
-            with suppress(PermissionError):  # A store will say so.
+            with suppress(PermissionError):  # Storing the folder will report the error.
                 queue += [f"{path}/{name}" for name in os.listdir(path) if not name.startswith(temp.PREFIX)]
 
 
 def leaves(paths: Iterable[str]) -> Iterator[tuple[str, os.stat_result]]:
-    """`walk`, without the folders."""
+    """Yield each path at or below `paths` with its `lstat`, except for folders and our temporary files."""
     return (found for found in walk(paths) if not stat.S_ISDIR(found[1].st_mode))
 
 
 def open_streams() -> set[tuple[int, int]]:
-    """The device and inode of each file that is open as a standard stream."""
+    """Return the device and inode of each regular file that is open as a standard stream."""
     found = set()
     for descriptor in range(3):
         with suppress(OSError):
@@ -199,6 +199,6 @@ def open_streams() -> set[tuple[int, int]]:
 
 
 def open_stream_in(paths: list[str]) -> str | None:
-    """Such a file at or below `paths`, as after `> dist/log`."""
+    """Return a file at or below `paths` that is open as a standard stream, as after `> dist/log`."""
     below = leaves(paths) if (streams := open_streams()) else ()
     return next((path for path, status in below if (status.st_dev, status.st_ino) in streams), None)

@@ -66,14 +66,14 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int = 64)
 
 
 def pipeline(first: Callable[[T], U], second: Callable[[U], object], items: Iterator[T]) -> None:
-    """`second(first(item))` for each item. Two threads take turns at `first`, and so overlap the steps."""
+    """Call `second(first(item))` for each item. Two threads take turns at `first`, so the calls overlap."""
     turn = allocate_lock()
     errors: list[BaseException] = []
 
     def serve(_: int) -> None:
         try:
             while not errors:
-                if turn.acquire(timeout=0.1):  # A thread that failed has kept it.
+                if turn.acquire(timeout=0.1):  # A thread that fails never releases the lock.
                     if (item := next(items, None)) is None:
                         return turn.release()
                     result = first(item)

@@ -13,7 +13,7 @@ _IN_MEMORY = 2**21
 
 
 def extended(file: IO[bytes], data: bytes, folder: Callable[[], str] | None = None) -> IO[bytes]:
-    """`file` with `data` at its end or, once that is long, a nameless file on disk with the same bytes."""
+    """Append `data` and return the file to use next: a nameless one on disk, once `file` grows large."""
     if isinstance(file, BytesIO) and file.tell() + len(data) > _IN_MEMORY:
         from tempfile import TemporaryFile
 

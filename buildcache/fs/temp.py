@@ -25,7 +25,7 @@ def name_in(folder: str) -> str:
 
 
 def is_abandoned(name: str) -> bool:
-    """Whether `name` is one of ours whose process is dead or, where that cannot be known, a day old."""
+    """Whether `name` is a temporary name whose process is dead or, if that is unknown, is a day old."""
     if not name.startswith(PREFIX):
         return False
     try:

@@ -27,7 +27,7 @@ def add(root: Root, words: list[str], totals: Totals) -> None:
 
 
 def read(root: Root) -> dict[str, Totals]:
-    """The most recently run comes last."""
+    """Return the totals by command line, with the most recently run command last."""
     found: dict[str, Totals] = {}
     rows = msgpack.Unpacker(unicode_errors="replace", max_array_len=_COLUMNS + 1)
     with suppress(OSError, Miss, ValueError, TypeError):

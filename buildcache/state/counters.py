@@ -16,7 +16,7 @@ _pending: dict[str, tuple[Root, defaultdict[str, float]]] = {}
 
 
 def of(root: Root) -> defaultdict[str, float]:
-    """This process's unwritten counts for a root."""
+    """Return this process's unwritten counts for a root, by name. The caller may add to them."""
     return _pending.setdefault(root.path, (root, defaultdict(float)))[1]
 
 
@@ -51,7 +51,7 @@ def note_fault(root: Root, reason: str) -> None:
 
 
 def last_fault(root: Root) -> tuple[str | None, float | None]:
-    """The remote's, with its time."""
+    """Return the reason and the time of the remote's last fault, or two Nones."""
     with suppress(OSError, Miss):
         path = root.layout.last_remote_fault
         return files.read(path, limit=4096).decode(errors="replace"), os.lstat(path).st_mtime

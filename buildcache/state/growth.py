@@ -19,14 +19,17 @@ _BLOCK = 4096
 
 
 def record(root: Root) -> int:
-    """Move this process's growth to the tally, which is made if need be. Returns the sum of all growth."""
+    """Add this process's growth to the tally file, making it if need be. Return its total in bytes."""
     blocks = max(0, root.grown) // _BLOCK  # Two threads may both have taken the same growth off.
     root.grown -= blocks * _BLOCK
     return root.append(root.layout.growth, bytes(blocks)) * _BLOCK
 
 
 def record_if_bounded(root: Root) -> None:
-    """For work that does not know the settings. There is a tally only if somebody uses a `max_size`."""
+    """Record this process's growth only if the tally file exists, which shows that a `max_size` is used.
+
+    This is for callers that do not know the settings.
+    """
     if root.grown and os.access(root.layout.growth, os.F_OK):
         record(root)
 
@@ -38,12 +41,12 @@ def total(root: Root) -> int:
 
 
 def allowance(root: Root, max_size: int) -> float:
-    """The growth past which a trim is due."""
+    """Return the bytes of growth past which a trim is due."""
     limit, read, spared = last_trim(root) or (max_size + 1, 0, 0)
     if limit > max_size:
         return 0
     if spared:
-        with suppress(OSError):  # What waited to be uploaded counts once no upload does.
+        with suppress(OSError):  # Bytes that were spared for uploads count as growth once none is pending.
             if files.names_in(root.layout.pending_uploads):
                 spared = 0
     return max(max_size * SLACK, read * _BYTES_PER_FILE_READ) - spared
@@ -54,7 +57,7 @@ def is_trim_due(root: Root, max_size: int) -> bool:
 
 
 def last_trim(root: Root) -> tuple[int, int, int] | None:
-    """Its `max_size`, the files that it left, and the bytes that it spared for uploads."""
+    """Return the last automatic trim's `max_size`, count of files left, and bytes spared for uploads."""
     with suppress(OSError, Miss, ValueError):
         text = files.read(root.layout.last_automatic_trim, limit=64, expected=64)
         limit, read, spared = map(int, text.split())
@@ -63,7 +66,7 @@ def last_trim(root: Root) -> tuple[int, int, int] | None:
 
 
 def settle(root: Root, seen: int, max_size: int, read: int, spared: int) -> None:
-    """Note a trim that has finished. It has dealt with the `total` that it had `seen` before it began."""
+    """Record a finished trim, and take `seen`, the bytes of growth at its start, off the tally file."""
     root.write(root.layout.last_automatic_trim, b"%d %d %d\n" % (max_size, read, spared), replace=True)
     descriptor = root.open(root.layout.growth, os.O_WRONLY | os.O_CREAT | system.NO_WAIT)
     try:

@@ -26,10 +26,10 @@ from buildcache.system import os
 
 Statuses = Sequence[os.stat_result]
 
-SETTLING_NS = 2 * 10**9  # As ccache and Go wait. It covers the coarsest clock, and one that is nudged back.
-WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so `write_back` costs nothing.
+SETTLING_NS = 2 * 10**9  # As in ccache and Go. It covers the coarsest clock, and one that is nudged back.
+WRITTEN_BACK_NS = 40 * 10**9  # By then Linux has written a file out, so forcing that costs nothing.
 
-_SHARDS = 1021  # A prime, since a file system hands out inodes at round intervals.
+_SHARDS = 1021  # Files of saved hashes. A prime, since a file system hands out inodes at round intervals.
 _NEIGHBOURS = 256  # Consecutive inodes in one shard.
 _MOST_RECORDS = 1024  # In one shard. That makes a million in all, in 80 MB.
 _WORTH_UNPACKING = 32  # For fewer files in a shard, searching its bytes is faster.
@@ -48,7 +48,7 @@ def identities(statuses: Statuses) -> list[bytes]:
 
 
 class RememberedHashes:
-    """`on_learning` is called when there is something new, for the owner to see that `save` is called."""
+    """Hashes input files and remembers the hashes. It calls `on_learning` when a `save` is needed."""
 
     def __init__(self, root: Root, on_learning: Callable[[], None], *, enabled: bool) -> None:
         self._root = root
@@ -60,7 +60,7 @@ class RememberedHashes:
         self._next_save = time.monotonic() + _SAVE_EVERY
 
     def hash(self, paths: Sequence[str], statuses: Statuses, folder: str = "") -> list[str]:
-        """The content hash of each regular file, given what a stat of it has just returned.
+        """Return the content hash of each regular file, given what a stat of it has just returned.
 
         Relative paths start from `folder`.
         """
@@ -78,11 +78,11 @@ class RememberedHashes:
         return digests
 
     def at_hand(self, statuses: Statuses) -> list[bytes | None]:
-        """The hashes that are in memory. Since no file is read, each is that of the moment of its status."""
+        """Return each status's hash if it is in memory, or None. No file is read, so none can be newer."""
         return list(map(self._known.get, identities(statuses)))
 
     def _recall(self, keys: list[bytes], statuses: Statuses, known: dict[bytes, bytes]) -> None:
-        """Add to `known` what the records on disk have of these identities."""
+        """Add to `known` the hashes that are saved on disk for the file identities in `keys`."""
         wanted: dict[int, list[bytes]] = {}
         for key, status in zip(keys, statuses, strict=True):
             if key not in known:
@@ -121,7 +121,7 @@ class RememberedHashes:
                 status = os.fstat(descriptor)  # The path may lead to another file by now.
                 if not stat.S_ISREG(status.st_mode):
                     raise UsageError(f"{path!r} stopped being a file while it was being hashed")
-                # A write from now on moves the ctime, so what it mixes into the hash is never looked up.
+                # A later write may spoil the hash, but it moves the ctime, so that hash is never looked up.
                 remembering = self._enabled and may_remember(descriptor, status)
                 kind = hashing.file_kind(status.st_mode)
                 digests[index] = hashing.hash_open_file(kind, descriptor, status.st_size)
@@ -158,7 +158,7 @@ class RememberedHashes:
         return self._shards[number]
 
     def save(self) -> None:
-        """Add what is new to the records on disk. Of two processes that do so at once, one's part is lost."""
+        """Write newly learnt hashes to disk. If two processes do so at once, one's hashes are lost."""
         self._next_save = time.monotonic() + _SAVE_EVERY
         unsaved, self._unsaved = self._unsaved, {}
         for number, new in list(unsaved.items()):
@@ -171,7 +171,7 @@ class RememberedHashes:
 
 
 def _checksum(body: bytes) -> bytes:
-    """It covers the boot id, because a power cut can lose a write and keep the times, or the reverse."""
+    """Hash `body` with the boot id, as a power cut can lose a write and keep the times, or the reverse."""
     return blake3(system.BOOT_ID).update(body).digest()
 
 

@@ -1,6 +1,6 @@
 """The results that this machine has found to be wrong, until it has told the remote.
 
-A key's file lists their identities. `ANY` stands for whatever the remote has, where that could not be asked.
+Each key has a file of their `identity` hashes. `ANY` stands for all that the remote has, if it was not asked.
 An identity after a `+` is of a result that a forced run has made since, and so is right after all.
 """
 
@@ -16,7 +16,7 @@ from buildcache.system import os
 
 ANY = "any"
 
-DROPPED = b"dropped"  # In place of a step's record that was found to be wrong. It hides any copy elsewhere.
+DROPPED = b"dropped"  # Stored in place of a step's wrong record, to hide any copy of it elsewhere.
 _TIED = b"tied"  # Earlier releases left this under the shared key of a result that serves one checkout.
 _MARKS = {hash_bytes(VALUE, mark): mark for mark in (DROPPED, _TIED)}
 
@@ -26,25 +26,34 @@ def mark_of(entry: Entry | None) -> bytes | None:
 
 
 def is_local_mark(entry: Entry) -> bool:
-    """It means something only here. Its cost of 0 tells it from a caller's value of the same bytes."""
+    """Whether an entry is a marker for this machine, such as `DROPPED`, and not a result.
+
+    Its cost of 0 tells it from a caller's value of the same bytes.
+    """
     return mark_of(entry) is not None and entry.cost == 0
 
 
 def identity(entry: Entry) -> str:
-    """Of a result: its content, and the record that it commits."""
+    """Return a hash that identifies a result: its id, its content, and the step record that it needs."""
     text = f"{entry.id} {entry.fingerprint()} {entry.needs.get(entry.id + ACTION)}"
     return hash_bytes(VALUE, text.encode())[:32]
 
 
 def identities(rule: Entry | None, action: Entry | None) -> list[str]:
-    """Of a key's entries. A record that files commit is left out, since right results may share it."""
+    """Return the `identity` of a key's entry of files (`rule`) and of its value entry (`action`).
+
+    A local marker is left out. So is a step record that `rule` needs, since right results may share it.
+    """
     if action and (is_local_mark(action) or (rule and action.id in rule.needs)):
         action = None
     return [identity(each) for each in (rule, action) if each]
 
 
 def note(storage: Storage, ids: list[str], theirs: Mapping[str, Entry | Miss] | None) -> list[str]:
-    """`theirs` is what the remote has, if there is one. Returns the keys that had, or may have, a result."""
+    """Record the local and remote results for `ids` as wrong. Return the keys that had, or may have, one.
+
+    `theirs` has the remote's entries by id. It is None if there is no remote.
+    """
     wanted, found = set(ids), []
     for key in dict.fromkeys(map(key_of, ids)):
         answers = [(theirs or {}).get(each) for each in ids_of(key)]
@@ -67,7 +76,7 @@ def note_as_right(root: Root, entry: Entry) -> None:
 
 
 class Note:
-    """A key's file, as it was when this was made."""
+    """A snapshot of the file that lists one key's wrong results."""
 
     def __init__(self, root: Root, key: str) -> None:
         self._path = _path(root, key)
@@ -83,7 +92,7 @@ class Note:
         return named
 
     def forget(self) -> None:
-        """Unless another process has added to it meanwhile."""
+        """Delete the key's list of wrong results, unless another process has added to it meanwhile."""
         if self._read() == self._lines:
             temp.discard(self._path)
 

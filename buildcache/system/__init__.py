@@ -1,6 +1,6 @@
 """All that depends on the operating system. Outside this package, only `trace/` knows which one this is.
 
-Each function here has one purpose, and gets its body once, at import. A system that cannot answer gives
+Each function here has one purpose, and its version is chosen at import. A system that cannot answer gives
 the cautious answer, and the caller then hashes again or stores nothing. The parts that not every program
 needs are modules of their own: `locks`, `process`, `descriptors` and `watch`.
 

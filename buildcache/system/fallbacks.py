@@ -34,7 +34,10 @@ def needs_write_back(file_system: int) -> bool:
 
 
 def tracks_changes(descriptor: int, file_system: int) -> bool:
-    """`file_system` is 0 for any but a trusted one. A write through a mapping gets its time when flushed."""
+    """Whether a write will change the file's ctime: true if `file_system` is trusted, and so not 0.
+
+    A write through a mapping gets its time when it is flushed.
+    """
     return bool(file_system)
 
 

@@ -8,4 +8,4 @@ class Launcher(Protocol):
         """Start the command and return its pid, or return 0 if it must be started in the ordinary way."""
 
     def finish(self, seconds: float) -> bool | None:
-        """Wait up to `seconds`, and say whether all its processes ended. None if `spawn` declined."""
+        """Wait up to `seconds`. Return whether the command's processes ended, or None if `spawn` gave 0."""

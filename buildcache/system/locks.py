@@ -29,8 +29,8 @@ def _take(locker: Any, file: IO[bytes], shared: bool, wait: bool) -> bool:
 if sys.platform == "win32":
 
     def lock(file: IO[bytes], *, shared: bool, wait: bool, direct: bool) -> bool:
-        """Windows' own ways to wait either give up after ten seconds or ignore Ctrl-C, so this polls."""
-        from portalocker.portalocker import Win32Locker  # The default one has another call for each kind.
+        """Lock `file`, or return False. It polls, as Windows' waits give up in 10 s or ignore Ctrl-C."""
+        from portalocker.portalocker import Win32Locker  # The default locker's call varies by lock kind.
 
         while not (is_taken := _take(Win32Locker(), file, shared, False)) and wait:
             time.sleep(0.01)
@@ -47,7 +47,7 @@ else:
     import fcntl
 
     def lock(file: IO[bytes], *, shared: bool, wait: bool, direct: bool) -> bool:
-        """False if another holds the lock, and `wait` is off. `direct` asks the system for the same lock."""
+        """Lock `file`, or return False if it is held and `wait` is off. `direct` bypasses portalocker."""
         if not direct:
             import portalocker
 

@@ -7,14 +7,14 @@ from _thread import start_new_thread
 from struct import Struct
 
 READ, WRITTEN, OPENED, MOVED_FROM, MOVED_TO = 0x1, 0x2, 0x20, 0x40, 0x80
-NAMES = MOVED_FROM | MOVED_TO | 0x100 | 0x200  # And those that are created or deleted.
+NAMES = MOVED_FROM | MOVED_TO | 0x100 | 0x200  # The last two are for a name's creation and deletion.
 
 _ADD, _OVERFLOW, _IS_FOLDER = 0x20000000, 0x4000, 0x40000000
 _HEADER = Struct("iIII")
 
 
 class Event:
-    """`path` is the one that is watched, and `child` the one in it that the event is about."""
+    """One inotify event. `path` is the watched path, and `child` the path in it that the event is about."""
 
     __slots__ = ("child", "cookie", "is_folder", "mask", "path")
 
@@ -24,7 +24,7 @@ class Event:
 
 
 class Watch:
-    """Takes the kinds of event for each path. Raises OSError where there is no inotify, or none to spare."""
+    """Watches each path in `masks` for its events. Raises OSError if inotify is missing or used up."""
 
     _descriptor = -1
 
@@ -65,7 +65,7 @@ class Watch:
         descriptor, self._descriptor = self._descriptor, -1
         try:
             if descriptor >= 0:
-                start_new_thread(os.close, (descriptor,))  # The kernel takes some milliseconds over it.
+                start_new_thread(os.close, (descriptor,))  # Closing takes the kernel some milliseconds.
         except RuntimeError:
             os.close(descriptor)
 

@@ -1,1 +1,1 @@
-"""Looking after a root: one survey of it, and trim, gc, verify and stats on top of that."""
+"""Looking after a root: trim, gc, verify and stats, and the graph of the cache that they share."""

@@ -37,14 +37,14 @@ class AutoUpkeep:
         self.after_fork()
 
     def after_fork(self) -> None:
-        self._allowance = -1.0  # As it was when it was last read.
+        self._allowance = -1.0  # The last value read from `growth.allowance`.
         self._next_trim = self._next_gc = 0.0
         self._deciding, self._working = allocate_lock(), allocate_lock()
         self._thread: Thread | None = None
         self._must_stop = False
 
     def start_if_due(self) -> bool:
-        """Returns whether there may be work left for `close` to wait for, or to do."""
+        """Start a trim or gc thread if due. Return whether `close` may have work to wait for or to do."""
         grown = growth.record(self._root) if self._max_size is not None and self._root.grown else 0
         if not self._deciding.acquire(blocking=False):  # Another thread's store is seeing to it.
             return True
@@ -56,7 +56,7 @@ class AutoUpkeep:
             from threading import Thread
 
             self._thread = Thread(target=self._work, name="buildcache upkeep")
-            with suppress(RuntimeError):  # None starts during exit. `close` then trims, and gc waits.
+            with suppress(RuntimeError):  # No thread starts at exit. `close` then trims, and gc waits.
                 self._thread.start()
             return True
         finally:

@@ -1,4 +1,4 @@
-"""Deleting what a survey found, beside builds that have moved on since."""
+"""Deleting nodes that a `Survey` found, while builds may have used or linked them since."""
 
 import errno
 import time
@@ -26,9 +26,9 @@ _MOST_THREADS = 2  # Freeing an inode is slow work for the kernel.
 
 
 class Deleter:
-    """Deletes, or in a dry run only counts. A failure is reported and frees nothing.
+    """Deletes a survey's nodes, or in a dry run only counts them. A failure is reported and frees nothing.
 
-    `gone_bytes` and `gone_blocks` also count what stopped being reclaimable by another's hand.
+    `gone_bytes` and `gone_blocks` also count what another process has deleted or linked meanwhile.
     """
 
     def __init__(self, survey: Survey, *, dry_run: bool = False, even_if_linked: bool = False) -> None:
@@ -52,7 +52,7 @@ class Deleter:
                 report.freed_files += 1
 
     def drop(self, nodes: list[int], *, with_files: bool) -> None:
-        """Delete nodes, and the values and listings (or even the files) that only those entries had."""
+        """Delete nodes, and the values and listings that only they refer to. `with_files` adds files."""
         survey, references = self.survey, self.references
         self.delete(nodes)
         if survey.failures:  # What cannot be read might refer to anything.
@@ -69,13 +69,13 @@ class Deleter:
         self.delete(filter(survey.is_reclaimable, unused))
 
     def shed(self, values: Iterable[int]) -> None:
-        """Delete the files of values that stay, since their entries carry them."""
+        """Delete the files of small values. The values stay usable, since their entries hold a copy."""
         for value, _ in self._unlink_all(values):
             self.gone_blocks += self.survey.blocks[value]
             self.survey.blocks[value] = 0
 
     def _unlink_all(self, nodes: Iterable[int]) -> Iterable[tuple[int, int]]:
-        """Each node that is no longer there to reclaim, with the links that it had at the last look."""
+        """Delete the nodes' files. Yield each node that is gone or newly linked, with its last link count."""
         remaining = iter(nodes)
         while batch := list(islice(remaining, BATCH)):
             found: list[tuple[int, int]] = []
@@ -135,7 +135,7 @@ def sweep_temporary_files(root: Root) -> None:
 
 
 def sweep_receipts(root: Root) -> None:
-    """Those of steps that have not run for a long time, and notes for a remote that was never told."""
+    """Delete the receipts of steps that have not run for 90 days, and unsent withdrawals of that age."""
     for folder in (root.layout.receipts, root.layout.superseded):
         for name in files.names_in(folder):
             with suppress(OSError):

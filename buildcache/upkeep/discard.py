@@ -16,7 +16,7 @@ from buildcache.vault.vault import Vault
 
 
 def discard(vault: Vault, keys: Collection[str]) -> set[str]:
-    """Returns the keys that had entries. The vault keeps those that a pool holds."""
+    """Delete the keys' entries, except the vault's copies that pools hold. Return the keys that had any."""
     storage, ids = vault.ordinary, [entry_id for key in keys for entry_id in ids_of(key)]
     if pooled := list(filter(vault.storage.has_entry, ids)):
         with vault.removing():

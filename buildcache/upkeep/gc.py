@@ -35,7 +35,7 @@ def gc(vault: Vault, grace: float, progress: events.Progress) -> GcReport:
 
 
 def _collect_orphans(deleter: Deleter, grace: float, report: GcReport) -> None:
-    """Ordinary content that no entry names and no build links: its ctime says since when."""
+    """Delete unpooled content that no entry names and no build links, once its ctime is `grace` old."""
     survey, now = deleter.survey, time.time()
     waiting = Hold(kind="released", holder="cache content")
     expired = []
@@ -80,7 +80,7 @@ def collect_pools(vault: Vault, grace: float, *, wait: bool = True) -> GcReport:
 
 
 def _survives(vault: Vault, holder: Holder, in_use: set[str], grace: float, report: GcReport) -> bool:
-    """Start, stop or end a holder's grace period."""
+    """Whether a holder of pooled data stays. Start or cancel its grace period, or delete it if due."""
     unused = holder.kind == "lapsed" or (
         holder.kind == "released"
         and not holder.unreadable

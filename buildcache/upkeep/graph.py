@@ -3,7 +3,7 @@
 A pool's record refers to an entry or to content. An entry refers to content and to the entries that it needs.
 A listing refers to the content of its directory. Each of those is one node, however often it is referred to.
 
-A million entries must fit in a few hundred megabytes, so a node is a number, and its facts lie in arrays.
+A million entries must fit in a few hundred megabytes, so a node is a number, and its fields lie in arrays.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ MISSING = os.stat_result((0,) * 10, {"st_blocks": 0, "st_ctime_ns": 0, "st_mtime
 
 
 class Graph:
-    """An empty graph, which `reader.read` fills."""
+    """Nodes and their references, in arrays indexed by node. It is empty until `reader.read` fills it."""
 
     def __init__(self) -> None:
         self.kinds = bytearray()
@@ -38,12 +38,12 @@ class Graph:
         self.mtimes = array("d")  # In seconds, since any program may set one past what nanoseconds can hold.
         self.costs = array("f")  # Negative if unknown.
 
-        # Each reference to content, from its owner to a piece. They are in the order of their owners.
+        # References to content: node `owners[i]` refers to node `pieces[i]`. They are sorted by owner.
         self.owners, self.pieces = array("I"), array("I")
-        # The entries that an entry needs, or that a record holds. Each key comes after all that it needs.
+        # By node, the entries that it needs or, for a record, holds. Each comes after all that it needs.
         self.needs: dict[int, list[int]] = {}
-        self.logs: dict[int, int] = {}  # By rule, the value under the same key that has what it printed.
-        self.carried = bytearray()  # Flags the values that lie in their entries, so that a file is a spare.
+        self.logs: dict[int, int] = {}  # By entry, the value entry under its key that has what it printed.
+        self.carried = bytearray()  # Flags the values that are copied in their entries, so need no file.
         self.records: dict[str, int] = {}
         self.damaged: dict[int, str] = {}  # Entries and listings whose references are unknown, and why.
         self.failures: list[str] = []  # What could not be read. It is never deleted.
@@ -58,14 +58,12 @@ class Graph:
     def __len__(self) -> int:
         return len(self.kinds)
 
-    # Building
-
     def begin(self, storage: Storage) -> None:
         self._storages.append(storage)
         self._firsts.append(len(self))
 
     def add(self, kind: int, names: Sequence[bytes], statuses: Sequence[os.stat_result]) -> range:
-        """New nodes, which all lie in one folder or else are named by their paths."""
+        """Add nodes and return their numbers. They must all lie in one folder, or be named by their paths."""
         first, count = len(self), len(names)
         self._groups.append(first)
         self.kinds += bytes([kind]) * count
@@ -81,10 +79,8 @@ class Graph:
         self.links.fromlist([each.st_nlink if kind == FILE else each is not MISSING for each in statuses])
         return range(first, first + count)
 
-    # One node
-
     def name(self, node: int) -> str:
-        """A hash, an entry's id, or a path."""
+        """Return a node's name: a content hash, an entry's id, or a path."""
         name = self._names[self._name_ends[node] : self._name_ends[node + 1]]
         return name.hex() if self.kinds[node] <= LISTING else name.decode(errors="surrogateescape")
 
@@ -101,13 +97,11 @@ class Graph:
     def content(self, node: int) -> Sequence[int]:
         return self.pieces[bisect_left(self.owners, node) : bisect_right(self.owners, node)]
 
-    # Many nodes
-
     def of_kinds(self, *kinds: int) -> Iterator[int]:
         return compress(range(len(self)), self.kinds.translate(bytes(kind in kinds for kind in range(256))))
 
     def present(self, *kinds: int) -> Iterator[int]:
-        """The nodes of those kinds that are on disk."""
+        """Yield the nodes of the given kinds that are on disk."""
         links = self.links
         return (node for node in self.of_kinds(*kinds) if links[node])
 
@@ -115,14 +109,14 @@ class Graph:
         return [list(group) for _, group in groupby(sorted(nodes), partial(bisect_right, self._groups))]
 
     def upward(self) -> Iterator[tuple[int, int]]:
-        """Each owner with each of its pieces, from the bottom up: a listing is added before its referrers."""
+        """Yield each node with each piece of content that it refers to, a listing before its referrers."""
         return zip(self.owners, self.pieces, strict=True)
 
     def downward(self) -> Iterator[tuple[int, int]]:
         return zip(reversed(self.owners), reversed(self.pieces), strict=True)
 
     def reach(self, starts: Iterable[int], *, through_needs: bool = True) -> list[int]:
-        """`starts` and all that they refer to, directly or not."""
+        """Return `starts` and all the nodes that they refer to, directly or not."""
         found = list(seen := dict.fromkeys(starts))
         for node in found:
             for other in (*self.content(node), *(self.needs.get(node, ()) if through_needs else ())):
@@ -132,7 +126,7 @@ class Graph:
         return found
 
     def flag_referrers(self, flags: bytearray, *, through_needs: bool = True) -> bytearray:
-        """Also flag every node that refers to a flagged one, directly or not."""
+        """Set and return `flags` for every node that refers to a flagged one, directly or not."""
         for owner in compress(self.owners, map(flags.__getitem__, self.pieces)):
             flags[owner] = 1
         dependants = defaultdict(list)
@@ -149,7 +143,7 @@ class Graph:
         return flags
 
     def broken(self) -> bytearray:
-        """A flag for each node that is missing or damaged, or refers to content that is."""
+        """Return a flag for each node: set if it is missing or damaged, or refers to content that is."""
         flags = bytearray(map(not_, self.links))
         for node in self.damaged:
             flags[node] = 1
@@ -162,7 +156,7 @@ class Graph:
         return counts
 
     def totals(self, amounts: Iterable[int]) -> array[float]:
-        """Each node's amount with those of all its content, counting what is repeated each time."""
+        """Return each node's amount plus those of all its content. Repeated content counts each time."""
         totals = array("d", amounts)
         for owner, piece in self.upward():
             totals[owner] += totals[piece]

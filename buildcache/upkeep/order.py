@@ -24,14 +24,17 @@ def check_policy(policy: str) -> str:
 
 
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
-    """Each node's ctime or, if that dates from the root's arrival, its mtime; or else a referrer's use."""
+    """Return each node's last use in nanoseconds: its ctime, or a referrer's last use if that is later.
+
+    Copying a root resets ctimes, so the mtime replaces one that is no later than the copy's time, `arrived`.
+    """
     ctimes, used = graph.ctimes, graph.ctimes[:]
     if min(ctimes, default=arrived) <= arrived:
         for node, ctime in enumerate(ctimes):
             if ctime <= arrived:
                 used[node] = min(max(int(graph.mtimes[node] * 1e9), 0), ctime)
     for owner, piece in graph.upward():
-        # A hit that links a file leaves its mark there. If no other entry has that file, it was this one.
+        # A hit moves the ctime of a file that it links. If only one entry has the file, that entry was hit.
         if used[piece] > used[owner] and references[piece] == 1 and ctimes[piece] > arrived:
             used[owner] = used[piece]
     for rule, log in graph.logs.items():
@@ -51,14 +54,14 @@ def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) ->
 def eviction_order(
     survey: Survey, used: array[int], policy: str, in_use_since: int, *, with_entries: bool
 ) -> list[int]:
-    """All that is reclaimable, the least worth keeping first, and a referrer before what it refers to."""
+    """Return the deletable nodes, the least worth keeping first, and a referrer before its content."""
     ranks = _by_cost(survey, used) if policy == "cost" else _by_age(survey, used, in_use_since)
     _hand_down(survey, ranks)
     depths = array("I", [0]) * len(survey)
     _hand_down(survey, depths, step=1)
     nodes: Iterable[int] = survey.reclaimable(FILE, VALUE, LISTING)
     if with_entries:
-        # Content goes with its last entry, so only that which has none needs a place of its own.
+        # Content goes with its last entry, so only content that has no entry is listed by itself.
         nodes = chain((node for node in nodes if not depths[node]), survey.reclaimable(ENTRY, STATE))
     else:
         _tie_to_files(survey, ranks)
@@ -68,7 +71,7 @@ def eviction_order(
 
 
 def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]:
-    """Values are small, so as in Dune they go last. But they keep that place only while they are in use."""
+    """Rank nodes by last use. Values are small, so as in Dune they go last, but only while in use."""
     ranks, logs = array("d", used), set(survey.logs.values())
     if VALUE in survey.kinds:
         for entry, piece in survey.upward():
@@ -78,7 +81,7 @@ def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]
 
 
 def _by_cost(survey: Survey, used: array[int]) -> array[float]:
-    """Rebuild seconds per byte, divided by the time since last use: the saving to expect from a byte."""
+    """Rank entries by the saving to expect from a byte: rebuild seconds per byte, over time since use."""
     now, weights, broken = time.time_ns(), survey.totals(survey.sizes), survey.broken()
     usual = statistics.median([cost for cost in survey.costs if cost >= 0] or [1.0])
     ranks, logs = array("d", [-1.0]) * len(survey), set(survey.logs.values())
@@ -90,7 +93,7 @@ def _by_cost(survey: Survey, used: array[int]) -> array[float]:
 
 
 def _tie_to_files(survey: Survey, ranks: array[float]) -> None:
-    """A listing, and what a command printed, is worth keeping until the first of its files goes."""
+    """Rank each listing, and what a command printed, to be kept until the first of its files goes."""
     kinds, links, pinned, previous = survey.kinds, survey.links, survey.pinned, -1
     if survey.logs or LISTING in kinds:
         for owner, piece in survey.upward():

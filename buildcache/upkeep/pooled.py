@@ -1,4 +1,4 @@
-"""The graph of the vault, with the holders' records at its top."""
+"""The graph of the vault's data, and of the records by which pools and processes hold it."""
 
 from collections.abc import Iterable
 
@@ -24,17 +24,17 @@ class Pooled(Graph):
         reader.read(self, [Storage(root, is_vault=True)], no_progress, held)
 
     def size_of(self, paths: Iterable[str], *, through_needs: bool = True) -> int:
-        """The bytes of the distinct content that those records hold."""
+        """Return the bytes of distinct content that the pool records at `paths` hold."""
         reached = self.reach(self.tops(paths), through_needs=through_needs)
         return sum(self.sizes[node] for node in reached)
 
     def tops(self, paths: Iterable[str]) -> list[int]:
-        """The content or entries that those records name."""
+        """Return the content and entries that the pool records at `paths` name directly."""
         records = [self.records[path] for path in paths]
         return [node for record in records for node in (*self.content(record), *self.needs[record])]
 
     def unknown(self) -> dict[str, str]:
-        """By path, the records of which we cannot tell all that they hold, and why."""
+        """Return the pool records whose holdings cannot all be read, as a map from path to reason."""
         held = (entry for record in self.records.values() for entry in self.needs[record])
         reasons = self.damaged | {entry: "its entry is missing" for entry in held if not self.links[entry]}
         flags = bytearray(len(self))
@@ -49,7 +49,7 @@ class Pooled(Graph):
 
 
 def why(root: Root, digest: str, grace: float) -> list[Hold]:
-    """Every hold on a content hash or a key, be it held directly or as part of a tree or an entry."""
+    """Return what keeps a content hash or a key in the vault, directly or as part of a tree or an entry."""
     everyone = holders.everyone(root)
     graph = Pooled(root, everyone)
     named = bytearray(

@@ -1,4 +1,4 @@
-"""Reading storages into a graph, a shard at a time.
+"""Reading storages into a graph, one shard at a time. A shard is a folder such as `files/v1/9f`.
 
 Entries are read before content, so content that an entry lacks in the graph really was missing.
 References to content wait, sorted by shard, until that shard is listed. So no table of all hashes is ever in
@@ -33,7 +33,7 @@ from buildcache.upkeep.shards import IsOurs, Shard, Shards
 _References = list[tuple[int, bytes]]  # A place in the graph's `pieces`, and the hash that it refers to.
 _Records = Mapping[str, Node | str]  # What each pool record holds, by its path: content, or an entry's id.
 
-_CARRIED = -1  # A value to which its entry refers, though it has the bytes itself.
+_CARRIED = -1  # A kind of reference: to a small value of which the entry holds a copy.
 _LOG_HEADS = (
     b"\x95\xc4",
     b"\x95\xc5",
@@ -42,7 +42,7 @@ _LOG_HEADS = (
 
 
 def ordinary_storages(root: Root) -> list[Storage]:
-    """The ordinary storage in each supported format. Looking at one changes nothing in it."""
+    """Return the storage outside the vault, once per supported format. Reading these changes nothing."""
     return [Storage(root, version=version, keep_damaged=True) for version in FORMATS]
 
 
@@ -115,7 +115,7 @@ class _Reader:
                 graph.logs[nodes[key_of(ids[at])]] = added[at]
 
     def _is_log(self, row: bytes, head: bytes) -> bool:
-        """Whether a value is what a command printed. Any other has nothing to do with the rule of its key."""
+        """Whether a value is what a command printed. Other values are unrelated to the files of their key."""
         if not head:
             with suppress(OSError):
                 digest = ROW.unpack(row)[1].hex()
@@ -145,7 +145,7 @@ class _Reader:
         columns: Sequence[bytes],
         values: Sequence[bytes] = (),
     ) -> range:
-        """New nodes, which each refer to the content in a column of rows, and may carry it as a value."""
+        """Add and return nodes that refer to the rows in `columns`. `values` has entries' inline values."""
         graph, rows = self._graph, b"".join(columns)
         if TREE in rows[:: ROW.size]:
             for row_kind, digest, size in ROW.iter_unpack(rows):
@@ -186,7 +186,7 @@ class _Reader:
                     graph.damaged[listing] = damage
 
     def _children(self, tree: Node) -> tuple[list[Node], str]:
-        """With the reason, if the listing is damaged."""
+        """Return a listing's children, and why it is damaged, or "" if it is not."""
         try:
             return self._storage.read_listing(tree), ""
         except Miss as miss:
@@ -212,7 +212,7 @@ class _Reader:
             self._resolve(kind, number, {})
 
     def _resolve(self, kind: int, shard: int, nodes: dict[bytes, int]) -> None:
-        """Point the references into a shard at its `nodes`, or else at new ones for what has no file."""
+        """Point the waiting references into a shard at its `nodes`. Add a node for content with no file."""
         graph, pieces, carried = self._graph, self._graph.pieces, self._graph.carried
         if kind == VALUE:
             references = self._take_waiting(_CARRIED, shard)
@@ -226,7 +226,7 @@ class _Reader:
         nodes |= self._add_absent(kind, references, nodes)
         for place, digest in references:
             pieces[place] = node = nodes[digest]
-            carried[node] = False  # This referrer has no copy, so the file is no spare.
+            carried[node] = False  # This referrer has no copy of the value, so the file is needed.
 
     def _add_absent(self, kind: int, references: _References, nodes: dict[bytes, int]) -> dict[bytes, int]:
         absent = list({digest for _, digest in references if digest not in nodes})

@@ -1,4 +1,4 @@
-"""Listing one area of a storage. Each of our files lies at `ab/ab...`, and other names are ignored."""
+"""Listing a storage's entries, files or values. Each lies at `ab/ab...`, and the folder `ab` is a shard."""
 
 import stat
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +9,7 @@ from buildcache.format.hashing import is_hex
 from buildcache.fs import files
 from buildcache.system import os
 
-IsOurs = Callable[[str], bool]  # It must take any hex digit as it takes any other.
+IsOurs = Callable[[str], bool]  # Whether a name is the cache's own. It must treat all hex digits alike.
 Shard = tuple[str, system.Folder, list[str]]  # Its name, its open folder, and our names in it.
 Step = Callable[[int, int], None]  # Called with how many shards are done, and how many there are.
 
@@ -42,7 +42,7 @@ class Shards:
                 self._step(done, len(shards))
 
     def _ours(self, shard: str, names: list[str]) -> list[str]:
-        """A shard's names have one or two shapes between them, so those are judged first."""
+        """Return the names that are the cache's own. For speed, first test them with hex digits zeroed."""
         joined = os.fsencode("/".join(names).replace(ACTION, "\0"))
         zeroed = set(joined.translate(_TO_ZEROS).split(b"/"))
         shapes = (os.fsdecode(shape).replace("\0", ACTION) for shape in zeroed)

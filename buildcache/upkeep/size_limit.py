@@ -1,4 +1,4 @@
-"""Bringing the cache back to `max_size`: here and now if it is small, and else in a process of its own."""
+"""Trimming the cache to `max_size`: in this process if the cache is small, and else in a detached one."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from buildcache.system import os
 
 LARGE = 20_000  # Files. A build does not wait for the trim of more than this many.
 
-# The first process only shows that this module loads. Its child is nobody's to wait for.
+# The trimmer's script. The first process exits once this module has loaded, and its detached child trims.
 _DETACHED = """
 import sys
 root, max_size, *sys.path = sys.argv[1:]
@@ -27,11 +27,11 @@ size_limit.trim_while_due(size_limit.Root(root, claim=False), int(max_size))
 
 
 def enforce(root: Root, max_size: int, progress: events.Progress) -> bool:
-    """Trim if that is due. False if another process sees to it."""
+    """Trim the cache if a trim is due. Return False if the trim is left to another process."""
     with suppress(locks.Busy):
         if not growth.is_trim_due(root, max_size):
             return True
-        locks.check_no_trim(root)  # A running one will look at the growth again when it is done.
+        locks.check_no_trim(root)  # A running trim looks at the growth again when it is done.
         if _is_large(root) and _detach(root, max_size):
             return False
         if growth.last_trim(root) or not _fits_already(root, max_size, progress):
@@ -59,7 +59,10 @@ def _is_large(root: Root) -> bool:
 
 
 def _detach(root: Root, max_size: int) -> bool:
-    """The trimmer has its own session, and none of our descriptors. False if there is no Python to run it."""
+    """Start a process that trims in the background. Return False if there is no Python to run it.
+
+    It has its own POSIX session, and none of our descriptors.
+    """
     from subprocess import DEVNULL, call
 
     # In a frozen or embedding program, `sys.executable` is that program.
@@ -73,7 +76,7 @@ def _detach(root: Root, max_size: int) -> bool:
 
 
 def _fits_already(root: Root, max_size: int, progress: events.Progress) -> bool:
-    """The first store under a `max_size` must learn how large the cache is, and seldom needs a trim."""
+    """Whether the cache needs no trim, which is then recorded. The first store under a `max_size` asks."""
     from buildcache.upkeep.survey import Survey
 
     seen, survey = growth.total(root), Survey(root, progress)

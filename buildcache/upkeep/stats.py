@@ -67,7 +67,7 @@ def _count_content(survey: Survey, report: Stats) -> None:
     report.values = kinds.count(VALUE) + kinds.count(LISTING)
     report.link_saved_bytes = sum(map(mul, sizes, survey.links)) - sum(compress(sizes, survey.links))
 
-    # Deduplication saves what the whole entries name, less what they take.
+    # Deduplication saves the sizes that the unbroken entries list, less the size of their distinct content.
     broken, named = survey.broken(), bytearray(len(survey))
     for entry in survey.of_kinds(ENTRY):
         named[entry] = not broken[entry]
@@ -79,7 +79,7 @@ def _count_content(survey: Survey, report: Stats) -> None:
 
 @dataclass(kw_only=True)
 class ListedKey:
-    """One key. What a command printed counts toward the size of its outputs."""
+    """One key in a list of the cache's keys. `size` counts its outputs and what its command printed."""
 
     key: str
     outputs: list[str]
@@ -92,7 +92,7 @@ class ListedKey:
 def by_last_use(
     root: Root, progress: events.Progress, commands: Mapping[str, list[str]]
 ) -> Iterator[ListedKey]:
-    """The order is worked out at once, and the names in each entry are read only when it is asked for."""
+    """Return an iterator of the keys, most recently used first. It reads output names only on demand."""
     graph = reader.read(Graph(), reader.ordinary_storages(root), progress)
     used = order.last_uses(graph, graph.reference_counts(), trim_times.TrimTimes(root.layout).arrived)
     sizes, logs = graph.totals(graph.sizes), set(graph.logs.values())

@@ -1,4 +1,4 @@
-"""The graph of the ordinary storage, with what may be deleted from it and where the root's bytes are."""
+"""The graph of the storage outside the vault: what may be deleted, and where the root's bytes are."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ from buildcache.upkeep.shards import Shards
 
 
 class Survey(Graph):
-    """`held` has the ids of the vault's entries. `pinned` flags those, spared uploads and all below."""
+    """The graph of all that a trim may consider deleting.
+
+    `held` has the ids of the vault's entries. `pinned` flags the nodes to keep: entries with those ids,
+    pending uploads if `spares_uploads`, and all that these refer to.
+    """
 
     def __init__(self, root: Root, progress: events.Progress, *, spares_uploads: bool = False) -> None:
         super().__init__()
@@ -40,7 +44,7 @@ class Survey(Graph):
         self.spared_blocks = self._pin(pending_uploads.of_all_processes(root)) if spares_uploads else 0
 
     def _pin(self, ids: set[str]) -> int:
-        """Returns the bytes on disk that this has taken out of reach."""
+        """Protect these entries and all that they refer to. Return the disk bytes newly protected."""
         nodes = self.reach(node for node in self.present(ENTRY) if self.name(node) in ids) if ids else []
         blocks = sum(self.blocks[node] for node in nodes if self.is_reclaimable(node))
         for node in nodes:
@@ -58,11 +62,11 @@ class Survey(Graph):
         return sum(map(self.blocks.__getitem__, self.reclaimable(FILE, VALUE, LISTING, ENTRY, STATE)))
 
     def files_read(self) -> int:
-        """How many the next survey will have to read, if nothing is added."""
+        """Return how many files the next survey will have to read, if nothing is added."""
         return len(self) - self.links.count(0) + len(self.held)
 
     def measure(self, usage: Usage) -> None:
-        """Fill in `usage`, for the root as it is now that some nodes may have been deleted."""
+        """Fill in `usage` with the root's sizes, leaving out the nodes that have been deleted."""
         own, shared, reclaimable = self.overhead(), 0, 0
         for links, pinned, size, blocks in zip(self.links, self.pinned, self.sizes, self.blocks, strict=True):
             if links == 1 and not pinned:
@@ -99,7 +103,7 @@ class Survey(Graph):
         usage.own_disk_bytes, usage.disk_bytes = own, own + shared
 
     def overhead(self) -> int:
-        """The bytes on disk that no eviction frees: folders, locks and counters."""
+        """Return the bytes on disk that no eviction frees: folders, locks and counters."""
         root = self.root
         counted = [*self._evictable_state, root.layout.temp]
         for folder in root.layout.versioned_folders().values():
@@ -109,7 +113,7 @@ class Survey(Graph):
 
 
 def _below(top: str, skipped: Collection[str] = ()) -> Iterator[tuple[str, os.stat_result]]:
-    """All that can be seen below a folder, without going into the `skipped` ones."""
+    """Yield each readable path below `top` with its status, without entering the `skipped` folders."""
     folders = [top]
     for folder in folders:
         try:

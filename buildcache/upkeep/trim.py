@@ -30,7 +30,7 @@ _KEEP_STATE = 30 * DAY * 10**9
 
 @dataclass(frozen=True)
 class Wanted:
-    """`goal` and `free` are in file lengths, and `max_size` in bytes on disk."""
+    """The options of one trim. `goal` and `free` count file lengths, and `max_size` bytes on disk."""
 
     goal: int | None = None
     free: int | None = None
@@ -65,7 +65,7 @@ def trim(root: Root, wanted: Wanted, progress: events.Progress) -> Deleter:
     _evict_unused(deleter, used, max(generation, too_old), now)
     evicted_up_to = _evict_to_size(deleter, used, wanted, times.trimmed_before, progress)
     if not wanted.keep_metadata and survey.saw_all_content:
-        # An entry that came without its content serves shallow builds, and stays while newer content does.
+        # An entry that came without its content serves deferred outputs, and stays while newer content does.
         kept_after = max(evicted_up_to, now - _KEEP_STATE)
         spared = {entry for entry in survey.present(ENTRY) if hollow[entry] and used[entry] > kept_after}
         _sweep_entries(deleter, used, generation, too_old, spared - survey.damaged.keys())
@@ -82,7 +82,7 @@ def trim(root: Root, wanted: Wanted, progress: events.Progress) -> Deleter:
 
 
 def _previous_generation(root: Root, now: int) -> int:
-    """When the last `trim --generation` ran. The first one keeps everything."""
+    """Return when `trim --generation` last ran, or 0 if never, so that the first one keeps everything."""
     with suppress(FileNotFoundError, ValueError, Miss):
         if (previous := int(files.read(root.layout.generation))) < now:
             return previous
@@ -99,7 +99,7 @@ def _evict_unused(deleter: Deleter, used: array[int], cutoff: int, now: int) -> 
 def _evict_to_size(
     deleter: Deleter, used: array[int], wanted: Wanted, since: int, progress: events.Progress
 ) -> float:
-    """Returns the latest use of anything that had to go."""
+    """Evict to the wanted size. Return the latest use of anything evicted, or infinity if still too big."""
     survey = deleter.survey
     gains: Sequence[float]
     if wanted.max_size is None:
@@ -118,7 +118,7 @@ def _evict_to_size(
     while done < len(nodes) and (left := shortfall()) > 0:
         progress("Evicting", done, len(nodes))
         start, end = done, min(done + BATCH, len(nodes))
-        while done < end and left > 0:  # No more than must go even if each frees all that it can.
+        while done < end and left > 0:  # Take no more than must go, even if each frees all that it can.
             left -= gains[nodes[done]]
             done += 1
         deleter.drop(list(filter(survey.is_reclaimable, nodes[start:done])), with_files=True)
@@ -135,7 +135,7 @@ def _shortfall_in_bytes(deleter: Deleter, wanted: Wanted) -> Callable[[], float]
 
 
 def _make_room(deleter: Deleter, used: array[int], max_size: int) -> int:
-    """Free what costs no hit, and return the bytes on disk that there are for all that can be evicted."""
+    """Return the disk bytes that `max_size` leaves for evictable data, after freeing what costs no hit."""
     survey = deleter.survey
     if (excess := survey.overhead() + survey.reclaimable_blocks() - max_size) > 0:
         spares = [node for node in survey.reclaimable(VALUE) if survey.carried[node] and survey.blocks[node]]
@@ -149,7 +149,7 @@ def _make_room(deleter: Deleter, used: array[int], max_size: int) -> int:
 
 
 def _evict_oversized(deleter: Deleter, at_most: Sequence[float], room: int) -> None:
-    """An entry that cannot fit even alone would push out every older one, and then go itself."""
+    """Evict each entry that is larger than `room`. It would push out every older one, and then go itself."""
     survey = deleter.survey
 
     def size(entry: int) -> int:
@@ -206,7 +206,7 @@ def _with_dependants(survey: Survey, doomed: list[int]) -> list[int]:
         name = survey.name(needed)
         is_gone = needed in doomed_set or not survey.links[needed]
         if is_gone and name not in survey.held:  # The vault has those.
-            # One that the survey did not see may have been stored just behind it.
+            # An entry that the survey did not see may have been stored after its folder was listed.
             dead[needed] = bool(survey.ctimes[needed]) or not survey.storage_of(needed).has_entry(name)
     survey.flag_referrers(dead)
     return [entry for entry in survey.present(ENTRY) if dead[entry] or entry in doomed_set]

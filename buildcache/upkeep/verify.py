@@ -48,7 +48,7 @@ class _Check:
         self._repair = repair
 
     def content(self, storage: Storage, folder: str, step: Step) -> None:
-        """Small files are hashed as they come, since threads slow those down. The rest go to all cores."""
+        """Rehash the content in `folder`. Only large files go to threads, which slow small ones down."""
         rehash = partial(self._rehash, storage, folder)
         batch, batch_bytes = [], 0
         for digest, status in Shards(folder, hashing.is_digest, self.failures, step).files():
@@ -86,7 +86,7 @@ class _Check:
             self._found(storage, path, f"it cannot be read: {error.strerror}", files.status_of(path))
 
     def _has_only_a_wrong_mode(self, path: str, digest: str, status: os.stat_result) -> bool:
-        """Report a pooled file whose executable bit has been changed, as by `chmod -R` of the root."""
+        """Whether a file is right but for its executable bit, as after `chmod -R`. Report a wrong bit."""
         node = Node(digest, hashing.file_kind(~status.st_mode), digest, status.st_size)
         if not seal.hashes_right(path, node, any_mode=True):
             return False
@@ -123,7 +123,7 @@ class _Check:
                 damage.repaired = True
 
     def pools(self) -> None:
-        """Name the holder of each damaged or missing piece, and mend it from the ordinary storage."""
+        """Report which pools hold damaged or missing content. To repair, copy it from outside the vault."""
         pools = holders.named(self.ordinary.root)
         graph = Pooled(self.ordinary.root, pools)
         found, unknown = self.report.damaged, graph.unknown()

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 # What this system is like
 
-EXECUTABLE_BITS = 0o111  # Those of a file's mode. Where there are none, every file is a plain one.
-IGNORES_CASE = False  # In patterns, and in the names of variables. A disk may ignore it on any system.
+EXECUTABLE_BITS = 0o111  # The mode bits that make a file executable, or 0 on a system that has none.
+IGNORES_CASE = False  # Whether patterns and variable names ignore case. A disk may ignore it on any system.
 RESTRICTS_NAMES = False  # Whether there are names that `why_unfit` refuses, and no symlinks.
 LINKS_ARE_HARMLESS = True  # Whether a tool can delete or replace an output that is a read-only link.
 NEEDED_VARIABLES = ("PATH", "HOME", "TMPDIR")  # Few programs work without these.
@@ -73,7 +73,7 @@ class Folder:
 
 
 def open_to_read(path: str, folder: int | None = None) -> int:
-    """Open an untrusted name. Leaving its atime alone spares a write to the inode, but only the owner may."""
+    """Open an untrusted name to read. If we own the file, leave its atime alone, which saves a write."""
     try:
         return os.open(path, _READ_QUIETLY, dir_fd=folder)
     except PermissionError:
@@ -85,7 +85,7 @@ def read_into(descriptor: int, buffer: bytearray | memoryview) -> int:
 
 
 def disk_usage(status: os.stat_result) -> int:
-    """The bytes that a file takes on disk, which differ from its size."""
+    """Return the bytes that a file takes on disk, which differ from its size."""
     return status.st_blocks * 512
 
 
@@ -119,31 +119,31 @@ def leads_to_a_descriptor(link: str) -> bool:
 
 # These five are called for every path, so they are not written in Python.
 is_absolute: Callable[[str], bool] = methodcaller("startswith", "/")
-own_path: Callable[[str], str] = str  # Write a path that a user gave as the package does.
-usual_spelling: Callable[[str], str] = str  # The reverse.
-fold_case: Callable[[str], str] = str  # Equal for two spellings of one path.
+own_path: Callable[[str], str] = str  # Convert a user's path to the package's form, with forward slashes.
+usual_spelling: Callable[[str], str] = str  # Convert the package's form of a path to the system's.
+fold_case: Callable[[str], str] = str  # Make paths equal if this system ignores their difference in case.
 path_in_url: Callable[[str], str] = str  # The path in what follows `file://`.
 
 program_name: Callable[[str], str] = os.path.basename  # What one types to run the program at a path.
 
 
 def spellings(folder: str) -> list[bytes]:
-    """Each way in which a tool may write a folder's path, or a part of it that is as telling."""
+    """Return the byte strings that betray a folder's path in a tool's output: each spelling, or a part."""
     return [os.fsencode(folder)]
 
 
 def why_unfit(name: str) -> str:
-    """Why no file can have this name here, or "" if one can."""
+    """Return why no file can have this name on this system, or "" if one can."""
     return ""
 
 
 def cwd_as_typed() -> str:
-    """The working directory, with any symlinks through which it was entered."""
+    """Return the working directory, with any symlinks through which it was entered."""
     return os.environ.get("PWD", "")
 
 
 def find_program(name: str, cwd: str) -> str | None:
-    """The file that a shell in `cwd` would run for `name`."""
+    """Return the file that a shell in `cwd` would run for `name`, or None."""
     if "/" in name:
         return path if os.path.isfile(path := os.path.join(cwd, name.removeprefix("./"))) else None
     candidates = (os.path.join(cwd, folder, name) for folder in os.getenv("PATH", os.defpath).split(":"))
@@ -180,30 +180,27 @@ def is_alive(process: int) -> bool:
 
 
 def detach() -> None:
-    """Go on in a process that nobody waits for. To whoever started us, we exit with success."""
+    """Continue in a background process that nobody waits for. The original process exits with success."""
     if os.fork():
         os._exit(0)
 
 
 def exit_status(status: int) -> int:
-    """What to exit with, to end as a command did. If a signal killed it, that signal ends us here."""
+    """Return the exit code that mirrors a command's `status`. If a signal killed it, die of that signal."""
     if status >= 0:
         return status
     import resource
     import signal
 
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # The core worth having is the command's.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # Our core dump must not replace the command's.
     if -status != signal.SIGKILL:
         signal.signal(-status, signal.SIG_DFL)
     os.kill(os.getpid(), -status)
     return 128 - status
 
 
-# Sockets
-
-
 def set_socket_timeout(connection: socket, seconds: float) -> None:
-    """Make each send and receive fail after that long a silence.
+    """Make each send and receive fail after `seconds` of silence.
 
     The kernel keeps this time. Python's own timeout adds a poll to each call, which slows threads down.
     """
@@ -218,7 +215,7 @@ def set_socket_timeout(connection: socket, seconds: float) -> None:
 
 
 def rename_unless_taken(source: str, target: str) -> None:
-    """`rename_new` for a file system that cannot do it in one step."""
+    """Rename, or raise FileExistsError if `target` exists, where the file system cannot do so atomically."""
     try:
         if not os.path.lexists(target):
             return os.rename(source, target)
@@ -229,7 +226,7 @@ def rename_unless_taken(source: str, target: str) -> None:
 
 
 def copy_range(source: int, target: int, start: int, end: int) -> None:
-    """Append those bytes of `source` to `target`."""
+    """Append the bytes of `source` from `start` to `end` to `target`."""
     while start < end and (chunk := os.pread(source, min(end - start, 2**20), start)):
         start += os.write(target, chunk)
 
@@ -240,7 +237,7 @@ def may_have_holes(status: os.stat_result) -> bool:
 
 
 def copy_with_holes(source: int, target: int) -> None:
-    """Read to the end, and leave a hole for each run of zeros.
+    """Copy `source` to `target` until it ends, and leave a hole for each run of zeros.
 
     This asks for neither the size nor the holes, since /proc misreports the first, and APFS and ZFS have
     misreported the second.
@@ -252,7 +249,7 @@ def copy_with_holes(source: int, target: int) -> None:
 
 
 def fsync(descriptor: int) -> None:
-    """fsync(2), where it can be asked for. CIFS and VirtualBox's shares refuse it for a folder."""
+    """Call fsync(2), unless it is unsupported, as it is for a folder on CIFS and VirtualBox's shares."""
     try:
         os.fsync(descriptor)
     except OSError as error:

@@ -38,7 +38,7 @@ def are_we_marked() -> bool:
 
 
 class Marking:
-    """The processes that start in its `with` block carry the mark, if that gives True."""
+    """A `with` block in which new processes get `mark`. Entering it returns whether marking works."""
 
     def __init__(self, mark: int | None) -> None:
         self._mark = mark if system.has_own_proc() else None
@@ -60,7 +60,7 @@ class Marking:
 
 
 def mark_of(process: int) -> int | None:
-    """None if it has gone, or is another user's."""
+    """Return a process's RLIMIT_LOCKS, which holds its mark, or None if it is gone or another user's."""
     with suppress(OSError):
         if sys.platform == "linux":
             return resource.prlimit(process, _RLIMIT_LOCKS)[0]
@@ -72,7 +72,7 @@ def is_marked(process: int) -> bool:
 
 
 def living(mark: int) -> Iterator[tuple[int, list[bytes]]]:
-    """Each marked process but the zombies, with the fields of its `stat` from the state on."""
+    """Yield each non-zombie process that has `mark`, with its /proc/PID/stat fields from the state on."""
     for process in map(int, filter(str.isdigit, os.listdir("/proc"))):
         if mark_of(process) == mark:
             with suppress(OSError), open(f"/proc/{process}/stat", "rb", buffering=0) as file:
@@ -81,7 +81,7 @@ def living(mark: int) -> Iterator[tuple[int, list[bytes]]]:
 
 
 def outlive(mark: int, seconds: float) -> bool:
-    """Whether any is still in our session after that long."""
+    """Whether a process with `mark` is still in our POSIX session after a wait of up to `seconds`."""
     deadline, ours = time.monotonic() + seconds, os.getsid(0)
     while any(int(fields[3]) == ours for _, fields in living(mark)):
         if time.monotonic() >= deadline:
@@ -91,5 +91,5 @@ def outlive(mark: int, seconds: float) -> bool:
 
 
 def cpu_seconds(mark: int) -> float:
-    """Of the living, and of the children that they have waited for."""
+    """Return the CPU seconds of the live processes with `mark`, and of the children they waited for."""
     return sum(int(ticks) for _, fields in living(mark) for ticks in fields[11:15]) / os.sysconf("SC_CLK_TCK")

@@ -15,7 +15,7 @@ _STALE_NS = 10 * 10**9  # Linux moves a terminal's atime only if it is eight sec
 
 
 def inherited() -> list[int]:
-    """The descriptors above the standard streams that a child would get, except those for /dev/null."""
+    """Return the descriptors above 2 that a child would inherit, except those for /dev/null."""
     found = []
     for each in map(int, _names_in("/proc/self/fd") or _names_in("/dev/fd")):
         with suppress(OSError):
@@ -31,7 +31,7 @@ def _names_in(folder: str) -> list[str]:
 
 
 def path_of(descriptor: int) -> str:
-    """A path by which the open file can be watched."""
+    """Return a path by which the open file can be watched."""
     return f"/proc/self/fd/{descriptor}"
 
 
@@ -53,7 +53,7 @@ def is_null(descriptor: int) -> bool:
 
 
 def is_drained(descriptor: int) -> bool:
-    """Whether it is a pipe or socket that is empty, and whose writers have all gone."""
+    """Whether the descriptor is a pipe or socket that is empty, and whose writers have all gone."""
     poller = select.poll()
     poller.register(descriptor, select.POLLIN)
     if not poller.poll(0) or stat.S_ISCHR(os.fstat(descriptor).st_mode):
@@ -64,7 +64,7 @@ def is_drained(descriptor: int) -> bool:
 
 
 def waiting_in(descriptor: int) -> int:
-    """How many bytes could be read at once."""
+    """Return how many bytes could be read from the descriptor without waiting."""
     import termios
 
     return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)

@@ -17,7 +17,7 @@ _library: CDLL | None = None
 
 
 def library() -> CDLL | None:
-    """The C library, or None in a Python that was built without ctypes."""
+    """Return the C library, or None in a Python that was built without ctypes."""
     global _library
     if _library is None:
         with suppress(ImportError):
@@ -41,7 +41,7 @@ def call(function: str, *arguments: object) -> int:
 
 
 def call_if_supported(function: str, *arguments: object, path: str | None = None) -> bool:
-    """As `call`, but return False where the call is not supported. Any other error names `path`."""
+    """Call a C library function, and return whether it is supported. Any other OSError names `path`."""
     try:
         call(function, *arguments)
     except OSError as error:

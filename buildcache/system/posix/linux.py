@@ -1,4 +1,4 @@
-"""Linux's body for each function that differs between systems. These docstrings hold for the others too."""
+"""Linux's version of each function that differs by system. The docstrings hold for every system."""
 
 import errno
 import fcntl
@@ -27,7 +27,7 @@ _OVERLAY = 0x794C7630
 _FIEMAP = 0xC020660B
 _FIEMAP_SYNC_ONLY = struct.pack("=QQIIII", 0, 1, 1, 0, 0, 0)  # One byte, FIEMAP_FLAG_SYNC, and no extents.
 _MANY_PATHS = 256  # Past this, one syncfs(2) is cheaper than an fsync(2) each.
-_WORTH_ASKING = 2**18  # A device's number can be used again, so a large file always asks for a clone.
+_WORTH_ASKING = 2**18  # A file over this size tries a clone despite `_cannot_clone`: device numbers recur.
 
 _cannot_clone: set[int] = set()  # Devices.
 
@@ -37,7 +37,7 @@ _cannot_clone: set[int] = set()  # Devices.
 def _boot_id() -> bytes:
     with suppress(OSError), open("/proc/sys/kernel/random/boot_id", "rb") as file:
         return file.read()
-    # The second at which it started. Setting the clock moves that, which only makes files be hashed again.
+    # Use the second of the boot. Setting the clock moves that, which only makes files be hashed again.
     if (started := time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)) > _YEAR_2020:
         return os.fsencode(f"{os.uname().nodename} {started:.0f}")
     return os.urandom(16)
@@ -45,12 +45,12 @@ def _boot_id() -> bytes:
 
 # Equal in every process until the machine restarts. If that cannot be told, each process has its own.
 BOOT_ID = _boot_id()
-TRACKING_ADVICE = "use ext4, XFS or btrfs"  # For a user whose file system is not `tracks_changes`.
+TRACKING_ADVICE = "use ext4, XFS or btrfs"  # Shown to a user when `tracks_changes` is false.
 CAN_TRACE = True
 
 
 def process_space() -> bytes:
-    """An id that is equal in two processes only if a process id means the same to both."""
+    """Return an id that two processes share only if a pid means the same process to both."""
     try:
         return BOOT_ID + os.readlink(b"/proc/self/ns/pid")
     except OSError:
@@ -75,7 +75,7 @@ def umask() -> int:
 
 
 def initial_environment() -> dict[str, str] | None:
-    """The variables that this process started with, before Python changed any. None if they are unknown."""
+    """Return the variables that this process had before Python changed any, or None if unknown."""
     with suppress(OSError), open("/proc/self/environ", "rb") as file:
         pairs = (os.fsdecode(each).partition("=") for each in reversed(file.read().split(b"\0")))
         return {name: value for name, equals, value in pairs if equals}
@@ -83,18 +83,18 @@ def initial_environment() -> dict[str, str] | None:
 
 
 def file_time() -> int:
-    """The earliest timestamp, in nanoseconds, that a file changed from now on can get."""
+    """Return the earliest timestamp, in nanoseconds, that a file changed after this call can get."""
     return time.clock_gettime_ns(_CLOCK_REALTIME_COARSE)
 
 
 def time_fence() -> int:
-    """A time, in nanoseconds, above the timestamp of every past change to a file and below every later one.
+    """Return a time in nanoseconds, above the timestamp of every past file change and below every later one.
 
     File systems read a clock that lags by up to a timer tick, so this waits for that clock to catch up.
     """
     now = time.time_ns()
     with suppress(OSError, AttributeError), open(os.memfd_create("clock"), "rb", buffering=0) as file:
-        os.utime(file.fileno())  # From Linux 6.13, changing a file that was just looked at moves it on.
+        os.utime(file.fileno())  # From Linux 6.13, a change just after a `stat` advances that clock.
         if os.fstat(file.fileno()).st_ctime_ns > now:
             return now
     while now - 10**8 < file_time() <= now:
@@ -131,7 +131,6 @@ def open_unnamed(folder: str, mode: int) -> int:
 
 
 def link_unnamed(descriptor: int, path: str) -> None:
-    """Give a file from `open_unnamed` its name."""
     # Python follows the symlink only if it calls linkat(2), which it does when given a folder's descriptor.
     os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
 
@@ -190,7 +189,7 @@ def sync_open_file(descriptor: int) -> None:
 
 
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    """Whether any process could write to the open file now. A read lease is refused exactly then.
+    """Whether any process could write to the open file now. The kernel then refuses a read lease.
 
     Only the file's owner and root can ask, so for anyone else this is false. If the caller `is_closing` the
     file in a moment, that ends the lease, which saves a call.
@@ -207,7 +206,7 @@ def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
 
 
 def file_system(descriptor: int) -> int:
-    """A number for the type of an open file's file system, or 0 if that cannot be told."""
+    """Return a number for the type of an open file's file system, or 0 if that cannot be told."""
     with suppress(OSError, ImportError):
         import ctypes
 
@@ -239,18 +238,14 @@ def _write_back(descriptor: int) -> bool:
     return False
 
 
-# Extended attributes
-
-
 def attributes(descriptor: int) -> dict[str, bytes]:
-    """The file's extended attributes, which include its access control list and its capabilities."""
+    """Return the file's extended attributes, which include its access control list and capabilities."""
     with suppress(OSError):
         return {name: os.getxattr(descriptor, name) for name in os.listxattr(descriptor)}
     return {}
 
 
 def get_attribute(path: str, name: str) -> bytes:
-    """Read one extended attribute. OSError if it is not there."""
     return os.getxattr(path, name)
 
 

@@ -116,11 +116,11 @@ def sync_open_file(descriptor: int) -> None:
 
 
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    return False  # Nothing here shows a writer.
+    return False  # These systems cannot tell whether a file has a writer.
 
 
 def file_system(descriptor: int) -> int:
-    """1 for APFS, which keeps every time to the nanosecond."""
+    """Return 1 if the file system's times can be trusted, or 0. Only APFS, which keeps nanoseconds, is."""
     with suppress(OSError, ImportError):
         import ctypes
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 STDOUT, STDERR = 1, 2
 LINGER = 0.25  # Seconds of waiting after the command's exit, before we leave its children to themselves.
 
-_UNUSED, _ABOVE_A_SHELLS = 0, 10  # The stream of a pipe that nothing should write to, and its least number.
+_UNUSED, _ABOVE_A_SHELLS = 0, 10  # For the pipe that detects live children: its stream and least descriptor.
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
 
@@ -33,7 +33,7 @@ _FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
 class Process:
     """One run of a command. `interruption` is the last signal that came while it ran.
 
-    `left_running` says that a child of it still runs, and has not detached from our session as a daemon does.
+    `left_running` says that a child of it still runs, and has not left our POSIX session as a daemon does.
     """
 
     def __init__(
@@ -137,7 +137,7 @@ class Process:
         return self._status is not None
 
     def _pass_on(self, pipe: int, stream: int, sink: Sink) -> bool:
-        """Copy one chunk to `sink`. Returns False if the pipe has ended or `sink` failed, so must close."""
+        """Copy one chunk to `sink`. Return False if the pipe must close: it has ended, or `sink` failed."""
         if data := os.read(pipe, 65536):
             try:
                 if stream != _UNUSED:

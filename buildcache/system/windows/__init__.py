@@ -46,7 +46,7 @@ _seeking = allocate_lock()
 
 
 class Folder:
-    """Windows cannot work from an open folder, so this only keeps its path. A name may be a whole path."""
+    """A folder whose files are reached by name or by whole path. Windows cannot work from an open folder."""
 
     def __init__(self, path: str, *, follow_symlink: bool = True) -> None:
         if not S_ISDIR(os.stat(path, follow_symlinks=follow_symlink).st_mode):
@@ -75,7 +75,7 @@ class Folder:
         os.link(os.path.join(self._path, name), f"{target._path}/{new_name}")
 
     def unlink(self, name: str) -> None:
-        os.delete(os.path.join(self._path, name))  # A trim has many files to see to, and waits for none.
+        os.delete(os.path.join(self._path, name))  # No retries: a trim has many files to delete.
 
 
 def open_to_read(path: str) -> int:
@@ -122,7 +122,7 @@ def leads_to_a_descriptor(link: str) -> bool:
 
 
 def may_link(path: str) -> bool:
-    """A program or a library that is loaded through one link locks them all."""
+    """Whether builds may share this file by hard links. Loading a program or a library locks every link."""
     return not path.lower().endswith((".dll", ".exe", ".pyd"))
 
 
@@ -193,7 +193,7 @@ def at_fork(**handlers: Callable[[], object]) -> None:
 
 
 def detach() -> None:
-    """There is no fork, so this runs our own command line again, on a hidden console."""
+    """Continue in the background. With no fork, this reruns our command line on a hidden console."""
     if not os.environ.pop("BUILDCACHE_DETACHED", ""):
         import subprocess
 
@@ -215,7 +215,7 @@ def set_socket_timeout(connection: socket, seconds: float) -> None:
 
 
 def _boot_id() -> bytes:
-    """When the system started, less what has been added to the clock since."""
+    """Return an id of this boot: the computer's name and start time, less later changes to the clock."""
     answer = ctypes.create_string_buffer(48)  # A SYSTEM_TIMEOFDAY_INFORMATION.
     if api.ntdll.NtQuerySystemInformation(3, answer, len(answer), None):
         return os.urandom(16)
@@ -249,9 +249,6 @@ def time_fence() -> int:
     return now
 
 
-# Naming and copying files
-
-
 def exchange(first: str, second: str) -> bool:
     return False
 
@@ -271,7 +268,7 @@ def clone_as(source: int, target: str, mode: int) -> bool:
 
 
 def sync(paths: Collection[str]) -> None:
-    """Only a writer may flush a file, so a read-only one is writable for that moment."""
+    """Force files and folders to disk. Only a writer may flush, so a read-only file is briefly writable."""
     for path in paths:
         if S_ISDIR(mode := os.lstat(path).st_mode):
             with suppress(OSError), api.open_file(spelling.native(path), api.WRITE_DATA) as folder:
@@ -292,11 +289,8 @@ def sync_open_file(descriptor: int) -> None:
     api.call("FlushFileBuffers", status.handle_of(descriptor))
 
 
-# Seeing changes
-
-
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    """Opening a file without sharing the right to write fails exactly then."""
+    """Whether any process has the file open for writing. Only then does an open that bars writers fail."""
     try:
         with api.reopen(status.handle_of(descriptor), api.READ_DATA, api.SHARE_ALL_BUT_WRITING):
             return False
@@ -305,7 +299,10 @@ def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
 
 
 def file_system(descriptor: int) -> int:
-    """1 for NTFS or ReFS on a fixed drive. FAT keeps no time of change, and a server's may be cached."""
+    """Return 1 if the file system's change times can be trusted, and else 0.
+
+    Only NTFS and ReFS on a fixed drive qualify. FAT keeps no time of change, and a server's may be cached.
+    """
     file, kind, path = status.handle_of(descriptor), *map(ctypes.create_unicode_buffer, (32, 2**15))
     with suppress(OSError):
         api.call("GetVolumeInformationByHandleW", file, None, 0, None, None, None, kind, len(kind))

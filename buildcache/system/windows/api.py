@@ -47,7 +47,7 @@ kernel32.CreateJobObjectW.restype = kernel32.OpenProcess.restype = wintypes.HAND
 
 
 def error(code: int, path: object = None, other: object = None) -> OSError:
-    """The exception for one of Windows' error codes, with the errno that POSIX would give."""
+    """Return the exception for one of Windows' error codes, with the errno that POSIX would give."""
     if code in _ERRORS:
         return OSError(*_ERRORS[code], path, None, other)
     return OSError(0, ctypes.FormatError(code).rstrip(". \r\n"), path, code, other)
@@ -62,7 +62,7 @@ def call(function: str, *arguments: object, path: object = None, other: object =
 
 
 def patiently(work: Callable[[], T], passing: Container[int | None] = (errno.EBUSY,)) -> T:
-    """Do `work`, and try again for a bounded time if it fails with an errno that may be `passing`."""
+    """Return `work()`, retrying for up to `PATIENCE` seconds while it fails with an errno in `passing`."""
     deadline, pause = time.monotonic() + PATIENCE, 0.001
     while True:
         try:
@@ -85,7 +85,7 @@ class Handle(wintypes.HANDLE):
 
 
 class File(Handle):
-    """A file that we have opened. It also closes when it is dropped, as when Ctrl-C comes before its block.
+    """A file that we have opened. It also closes when it is dropped, as when Ctrl-C precedes its `with`.
 
     Otherwise one that was opened for a rename would keep other programs from reading any link to it.
     """
@@ -94,7 +94,7 @@ class File(Handle):
         return self.value not in (None, _INVALID)
 
     def detach(self) -> int:
-        """Leave it to the caller to close the handle."""
+        """Return the raw handle, which the caller must then close."""
         value, self.value = self.value, None
         return value or 0
 

@@ -30,7 +30,7 @@ def _waiting(console: api.Handle) -> bytes:
 
 
 class TerminalMark:
-    """Leaves an event in the console's queue that programs ignore, but that any read takes out.
+    """Tells whether the console was read, by queueing an event that programs ignore but any read removes.
 
     Commands that run together share one event. Its number is random, so that a later one cannot pass for it.
     """

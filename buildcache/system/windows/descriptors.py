@@ -1,4 +1,4 @@
-"""posix/descriptors.py for Windows, where a command inherits only the three standard streams."""
+"""The descriptors and the terminal that a command inherits on Windows: only the three standard streams."""
 
 import ctypes
 import stat
@@ -24,7 +24,7 @@ def is_read_only(descriptor: int) -> bool:
 
 
 def has_terminal() -> bool:
-    return False  # Nothing can watch it, and `TerminalMark` finds it by itself.
+    return False  # Nothing can watch the console, and `TerminalMark` opens it by itself.
 
 
 def is_null(descriptor: int) -> bool:
@@ -32,7 +32,7 @@ def is_null(descriptor: int) -> bool:
 
 
 def waiting_in(descriptor: int) -> int:
-    """Raises BrokenPipeError for a pipe that is empty, and whose writers have all gone."""
+    """Return how many bytes wait in a pipe. Raise BrokenPipeError if it is empty and has no writers."""
     count = wintypes.DWORD()
     api.call("PeekNamedPipe", status.handle_of(descriptor), None, 0, None, ctypes.byref(count), None)
     return count.value

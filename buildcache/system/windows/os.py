@@ -59,7 +59,7 @@ if TYPE_CHECKING:
 O_NOFOLLOW = 2**28  # A bit that no flag of Windows' has.
 
 _BASIC, _RENAME, _DISPOSITION, _DISPOSITION_EX, _RENAME_EX = 4, 10, 13, 64, 65
-# The flags of the last two: do it, do it at once even if the file is open, and ignore that it is read-only.
+# Flags for the two _EX calls: delete or replace, at once even if the file is open, and even if read-only.
 _DELETE_FLAGS, _REPLACE_FLAGS = 0x1 | 0x2 | 0x10, 0x1 | 0x2 | 0x40
 _HELD = (errno.EBUSY, errno.EACCES)  # Windows also denies access to a file that is merely in use.
 _OLD_VOLUME = (errno.EINVAL, errno.ENOTSUP)  # FAT and file servers lack the newer calls.
@@ -69,11 +69,8 @@ def _error(number: int, name: object, other: object = None) -> OSError:
     return OSError(number, os.strerror(number), name, None, other)
 
 
-# Text
-
-
 def fsdecode(name: str | bytes | PathLike[str]) -> str:
-    """Unlike Python's on Windows, this takes any bytes, such as what a command printed."""
+    """Decode a name. Unlike Python's on Windows, this takes any bytes, such as what a command printed."""
     text = os.fspath(name)
     return text if isinstance(text, str) else text.decode(errors="surrogateescape")
 
@@ -91,9 +88,6 @@ def fspath(name: PathLike[str]) -> str:
 
 def getcwd() -> str:
     return path.realpath(os.getcwd())
-
-
-# Open files
 
 
 def open(name: str, flags: int, mode: int = 0o777) -> int:
@@ -130,15 +124,12 @@ def write(descriptor: int, data: bytes | memoryview) -> int:
 
 
 def isatty(descriptor: int) -> bool:
-    """Python's is true of NUL too."""
+    """Whether the descriptor is a console. Python's `isatty` is true of NUL too."""
     return console.is_console(descriptor)
 
 
-# Times and permissions
-
-
 def chmod(name: str, mode: int) -> None:
-    """All that a mode can say is whether a file is read-only."""
+    """Set or clear a file's read-only attribute, which is all of a mode that Windows keeps."""
     if not path.isdir(name):
         try:
             os.chmod(native(name), mode)
@@ -174,9 +165,6 @@ def utime(file: str | int, *, ns: tuple[int, int] | None = None, follow_symlinks
 
 def access(name: str, mode: int, *, follow_symlinks: bool = True) -> bool:
     return os.access(native(name), mode) and (not follow_symlinks or path.exists(name))
-
-
-# Names
 
 
 def link(source: str, target: str, *, follow_symlinks: bool = True) -> None:
@@ -232,7 +220,7 @@ def rename(source: str, target: str, *, replace: bool = True) -> None:
 
 
 def delete(name: str, *, is_folder: bool = False) -> None:
-    """Make one attempt. Clearing the read-only attribute is a last resort, since every link shares it."""
+    """Delete a file or empty folder, once. Clearing read-only is a last resort, as every link shares it."""
     with _open_to_remove(name) as file:
         attributes = status.attributes_of(file)
         if is_folder != (bool(attributes & api.FOLDER) and not status.is_link(file, attributes)):
@@ -260,9 +248,6 @@ def mkdir(name: str, mode: int = 0o777) -> None:
 
 def makedirs(name: str, mode: int = 0o777, exist_ok: bool = False) -> None:
     os.makedirs(native(name), exist_ok=exist_ok)
-
-
-# Listing folders
 
 
 class DirEntry:

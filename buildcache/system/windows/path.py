@@ -1,6 +1,6 @@
 """`os.path` for the package's own spelling of a path: `C:/src/a.c`, or `//server/share/a.c`.
 
-Forward slashes let the code above treat a path as it does on POSIX. Cutting `C:/src` at its slash gives `C:`,
+Forward slashes let other code treat a path as it does on POSIX. Cutting `C:/src` at its slash gives `C:`,
 just as cutting `/src` gives nothing, so `C:` means the top of that drive here.
 """
 
@@ -43,7 +43,7 @@ def normpath(path: str) -> str:
 
 
 def realpath(path: str) -> str:
-    """This also gives each name the case that it has on disk, and its long form."""
+    """Resolve a path's symlinks, and give each name its long form and the case that it has on disk."""
     try:
         return plain(ntpath.realpath(native(path)))
     except OSError:  # Not every volume can say. Then only the folders above it are resolved.

@@ -1,4 +1,4 @@
-"""posix/process.py for Windows. Ctrl-C reaches the command from the console, so no signal is passed on."""
+"""Running a command on Windows. Ctrl-C reaches it from the console, so no signal is passed on."""
 
 from __future__ import annotations
 
@@ -126,7 +126,7 @@ class Process:
         return False
 
     def _take_signals(self) -> dict[int, Any]:
-        """Outlive Ctrl-C, so that the command can tidy up. Returns the old handlers."""
+        """Catch Ctrl-C, so that we stay while the command tidies up. Return the old handlers."""
         previous: dict[int, Any] = {}
         with suppress(ValueError):  # This is not the main thread.
             for number in (signal.SIGINT, signal.SIGBREAK):
@@ -139,7 +139,7 @@ class Process:
 
 
 def _job_of(child: subprocess.Popen[bytes]) -> api.Handle:
-    """Put a process in a job, which the processes that it starts then join."""
+    """Put a process in a new Windows job object, which its descendants join too, and return the job."""
     job = api.Handle(api.kernel32.CreateJobObjectW(None, None))
     with api.Handle(api.kernel32.OpenProcess(_MAY_JOIN_A_JOB, False, child.pid)) as process:
         api.kernel32.AssignProcessToJobObject(job, process)
@@ -159,7 +159,7 @@ def _outlives(job: api.Handle) -> bool:
 
 
 def _batch_line(script: str, arguments: list[str]) -> str:
-    """The line with which cmd runs a batch file, and takes no argument for a command or a variable."""
+    """Return the cmd line that runs a batch file, quoted so that no argument is run or expanded."""
 
     def quoted(word: str) -> str:
         if "\n" in word or "\r" in word:

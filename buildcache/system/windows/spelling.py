@@ -18,7 +18,7 @@ def is_absolute(path: str) -> bool:
 
 
 def plain(path: str) -> str:
-    r"""Write a path with forward slashes, a capital for its drive, and no `\\?\`."""
+    r"""Return the path with forward slashes, a capital for its drive, and no `\\?\`."""
     path = path.replace("\\", "/")
     if path.startswith("//?/UNC/"):
         return f"//{path[8:]}"
@@ -33,7 +33,7 @@ def full(path: str | os.PathLike[str]) -> str:
 
 
 def native(path: str | os.PathLike[str]) -> str:
-    r"""Write a path for the system. With `\\?\` before it, it can be longer than 260 characters."""
+    r"""Return the path as Windows' calls take it. With `\\?\` before it, it can exceed 260 characters."""
     if "\0" in (text := os.fsdecode(path)):
         raise ValueError("embedded null character")
     text = full(text).replace("/", "\\") if text else ""
@@ -43,7 +43,7 @@ def native(path: str | os.PathLike[str]) -> str:
 
 
 def own_path(given: str) -> str:
-    """Convert a path that a user gave. `\\src` and `C:src` become absolute."""
+    r"""Convert a user's path to the package's form. `\src` and `C:src` become absolute."""
     # Windows ignores dots and spaces at the end of a name.
     path = "/".join(name.rstrip(". ") or name for name in plain(given).split("/"))
     lacks_a_drive = path[:1] == "/" != path[1:2]
@@ -63,7 +63,7 @@ def usual_spelling(path: str) -> str:
 
 
 def spellings(folder: str) -> list[bytes]:
-    r"""A tool may write `C:\src` as `c:/src`, `/c/src` or `C%3A/src`, so the drive is left out."""
+    r"""Return a folder's spellings without its drive: `C:\src` may be `c:/src`, `/c/src` or `C%3A/src`."""
     forms, short = {folder}, ctypes.create_unicode_buffer(2**15)
     with suppress(OSError):
         api.call("GetShortPathNameW", native(folder), short, len(short))

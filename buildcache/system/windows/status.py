@@ -29,7 +29,7 @@ _IDENTITY = Struct("<28x6I")
 
 
 def handle_of(descriptor: int) -> api.Handle:
-    """The descriptor's own handle, which is not the caller's to close."""
+    """Return the descriptor's own Windows handle, which the caller must not close."""
     return api.Handle(msvcrt.get_osfhandle(descriptor))
 
 
