@@ -22,7 +22,7 @@ from buildcache import Cache, CacheError, NonDeterminismError, Restored
 Message = dict[str, object]
 
 _THREADS = 32  # The most requests that wait for the remote at once.
-_PATIENCE = 0.01  # Seconds for which one request may hold up the next.
+_PATIENCE = 0.01  # Seconds that a request may block the next before more threads start.
 _CHUNK = 2**18  # The most that is read at once. Base64 needs a multiple of four.
 _PREFIX = "buildcache-go-"
 _ENDED = "ended"  # An empty file that marks the folder of a command that is over.
@@ -34,9 +34,9 @@ _NAME = re.compile(r"[0-9a-f]{8}-((?:[0-9a-f]{2})+)-([0-9]+)-([0-9]{1,10})-([0-9
 def serve(
     cache: Cache, requests: BufferedReader, responses: BufferedWriter, parent: str, max_size: int | None
 ) -> None:
-    """Answer one `go` command, and close the cache. Go's files lie in a new folder in `parent` meanwhile.
+    """Answer the requests of one `go` command, and close the cache. `max_size` is the cache's size limit.
 
-    They are links or copies, so nothing that happens to the cache takes them away. `max_size` is the cache's.
+    Go gets hard links or copies in a new folder in `parent`, so no change to the cache can take them away.
     """
     _sweep(Path(parent))
     folder = _new_folder(Path(parent).absolute())
@@ -48,7 +48,7 @@ def serve(
         with suppress(OSError):
             (folder / _ENDED).touch()
     cache.close()
-    # If a store started a trim, that passed over all that Go had links to, which may be a lot.
+    # Any trim during the build skipped the files that Go had hard links to. If those are large, trim again.
     if max_size is not None and command.has_stored and sum(command.sizes.values()) > max_size / 10:
         with suppress(CacheError):
             cache.trim()
@@ -68,7 +68,7 @@ class _Command:
         self._serial = count()
         self._empty = folder / "empty"  # Go's file for every empty result.
         self._empty.touch()
-        self.sizes: dict[str, int] = {}  # Of what Go was given, by key.
+        self.sizes: dict[str, int] = {}  # The size of each result that Go was given, by key.
         self.has_stored = False
         self.close_id: int | None = None
 
@@ -82,7 +82,7 @@ class _Command:
             thread.join()
 
     def _watch(self) -> None:
-        """Double the threads if all are stuck, as on the remote. Local hits are fastest with just one."""
+        """Start more threads if all are stuck, as on the remote, then wait. One is fastest for local hits."""
         if not self._threads or (not self._has_read.is_set() and not self._reading.locked()):
             for _ in range(min(len(self._threads) or 1, _THREADS - len(self._threads))):
                 (thread := Thread(target=self._work, daemon=True)).start()
@@ -91,7 +91,7 @@ class _Command:
             self._has_read.clear()
             self._ended.wait(_PATIENCE)
         elif self._folder.is_dir():
-            self._folder.touch()  # This tells sweeps that we are alive, as each new file does.
+            self._folder.touch()  # A fresh mtime keeps another process's `_sweep` from removing it.
 
     def send(self, response: Message) -> None:
         line = json.dumps(response).encode() + b"\n"
@@ -140,7 +140,7 @@ class _Command:
         raise ValueError("a request must be a JSON object on a line of its own")
 
     def _next_byte(self) -> bytes:
-        """What follows any blank space, without taking it. It is empty at the end of the input."""
+        """Skip whitespace, and return the next byte without consuming it, or b"" at the end of the input."""
         with suppress(OSError):
             while (byte := self._requests.peek(1)[:1]).isspace():
                 self._requests.read(1)
@@ -152,14 +152,14 @@ class _Command:
             line = self._requests.readline(_CHUNK)
 
     def _receive(self, request: Message) -> Path:
-        """Decode a put's body into a file, in bounded memory. After an error, the next request is next."""
+        """Decode a put's body into a new file, in bounded memory. On an error, skip to the next request."""
         size = _number(request, "BodySize")
         if size and self._next_byte() != b'"':
             raise ValueError("a body must follow, as a string of base64")
         chunk = self._requests.read(1) if size else b""
         try:
-            # Go dates test results, for `go clean -testcache`. It also puts the linker's empty log at every
-            # link, which with a date would be a new result each time.
+            # Record the time, which `go clean -testcache` needs. An empty result gets none: Go puts the
+            # linker's empty log after every link step, and a time would make it a new result each time.
             second, nanosecond = divmod(time.time_ns() if size else 0, 10**9)
             name = f"{_key(request)[:8]}-{_id(request, 'OutputID').hex()}-{size}-{second}-{nanosecond:09}"
             path = self._subfolder() / name
@@ -178,8 +178,8 @@ class _Command:
         return folder
 
     def _put(self, key: str, path: Path) -> Message:
-        """Go has its file even if the cache cannot take it."""
-        # A third of all results are empty. The cache would create each anew, and a link costs far less.
+        """Store a file, and return the response to Go's put. Go gets its file even if it cannot be stored."""
+        # A third of results are empty. Store a byte, since the cache links that but creates empty files anew.
         if not (size := path.stat().st_size):
             path.write_bytes(b"-")
         try:
@@ -222,7 +222,7 @@ def _id(request: Message, field: str) -> bytes:
 
 
 def _key(request: Message) -> str:
-    """Go's own hash of the action, marked as Go's. A key has at least 16 digits."""
+    """Return a request's key: Go's ActionID and then "go", in hex, padded to the minimum of 16 digits."""
     return (_id(request, "ActionID") + b"go").hex().ljust(16, "0")
 
 

@@ -54,7 +54,7 @@ def enable(
 
 
 def _class_of(env: Any, custom_class: type | None = None) -> Any:
-    """Our class goes with our path, whereas SCons hands the two down separately.
+    """Return the CacheDir class for `env`: ours if it has our path. SCons inherits the two separately.
 
     An environment with no CacheDir takes the default environment's path, but not its class. A clone that is
     given a CacheDir of its own keeps its parent's class.
@@ -77,9 +77,9 @@ def _version(path: str) -> tuple[int, ...]:
 
 
 class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
-    """A file node until SCons next asks for its signature. Nodes have slots, and no hook for this."""
+    """A SCons file node that supplies a cached signature once, then becomes an ordinary `File` again."""
 
-    __slots__ = ()
+    __slots__ = ()  # We swap a node's class, since SCons's nodes have slots and no hook for the signature.
 
     def get_csig(self) -> str:
         self.__class__ = SCons.Node.FS.File
@@ -90,10 +90,10 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
 
 
 class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
-    """The stock `retrieve` and `push` would touch the cached file and make it writable.
+    """A CacheDir that uses buildcache. SCons's own methods would touch a cached file and make it writable.
 
     SCons asks for each target by itself, but the targets of one action must come from one run. So each is
-    stored under the name of its run, and a value that needs them all says which run is the cached one.
+    keyed by a hash of all that its run made, and a value that needs them all holds the cached run's hash.
     """
 
     cache: ClassVar[Cache]
@@ -122,7 +122,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         return True
 
     def _choose_run(self, targets: list[Any]) -> None:
-        """Give each target of an action the key under which the cached run has it."""
+        """Set the keys of an action's targets, so that all are restored from the same cached run."""
         found = self.cache.restore_value(_action_key(targets), count=False)
         run = found.value if isinstance(found, RestoredValue) else b""
         for each in targets:
@@ -172,11 +172,11 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         return bool(stored)
 
     def _settle_signature(self, node: Any, digest: str) -> None:
-        """SCons takes the MD5 of each target, which for a large one costs far more than restoring it.
+        """Keep SCons's signature of a stored or restored target right, and cache it if the target is large.
 
-        So that signature is cached too, under the content's own hash, where it cannot go stale.
+        That MD5 costs far more than a restore. It is keyed by the content's own hash, so it cannot go stale.
         """
-        # A link has the cached file's old mtime, and for an old mtime that it has seen before, SCons would
+        # A hard link has the cached file's old mtime, and for an mtime that it has seen before, SCons would
         # reuse the signature of whatever had it then.
         node.get_stored_info().ninfo.timestamp = 0
         path = node.get_abspath()
@@ -193,7 +193,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         node.__class__ = _SignedFile
 
     def cachepath(self, node: Any) -> tuple[str | None, str | None]:
-        """Under -n a retrieved target is not on disk, so SCons signs its dependants from the cached file."""
+        """Return the cached file's folder and path under -n, where SCons hashes it for an unmade target."""
         is_dry = self.is_enabled() and not SCons.Action.execute_actions
         is_unmade = is_dry and node.has_builder() and not node.exists()
         if is_unmade and (path := self.cache.peek_file(_key_of(node))):
@@ -202,7 +202,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
 
 
 def _made_with(node: Any) -> list[Any]:
-    """The targets that one run of the node's action makes, the node among them."""
+    """Return the targets that one run of a SCons node's action makes, including the node itself."""
     batches = node.get_executor().batches
     return next((list(batch.targets) for batch in batches if node in batch.targets), [node])
 
@@ -216,7 +216,7 @@ def _can_be_cached(node: Any) -> bool:
 
 
 def _key_of(node: Any) -> str:
-    """A target that its action makes alone has SCons's own signature for a key."""
+    """Return a target's key: the one that `_choose_run` set, or SCons's own signature for a sole target."""
     if getattr(node.attributes, "buildcache_key", None):
         return str(node.attributes.buildcache_key)
     return str(node.get_cachedir_bsig())
@@ -231,12 +231,12 @@ def _target_key(node: Any, run: bytes) -> str:
 
 
 def _is_installed(node: Any) -> bool:
-    """Installing is itself a copy, and what it makes should be writable and share nothing with the cache."""
+    """Whether `Install` makes the target. Such a copy should be writable and share nothing with the cache."""
     return getattr(node.builder, "name", None) in _INSTALLERS
 
 
 def _needs_a_copy(node: Any) -> bool:
-    """A precious target is rewritten in place, and a decider that looks at times needs a fresh mtime."""
+    """Whether to copy a target: SCons rewrites a precious one in place, or its decider needs a new mtime."""
     env = node.get_build_env()
     if env.decide_target is SCons.Environment.default_decide_target:
         env = SCons.Defaults.DefaultEnvironment()

@@ -25,12 +25,12 @@ from buildcache.state import hash_cache
 from buildcache.system import os
 
 _SAMPLE = b"buildcache doctor\n" * 1024
-_MOST_ENTRIES = 32  # Whose signatures are checked.
+_MOST_ENTRIES = 32  # How many of the remote's entries have their signatures checked.
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`ok` is false if something stands in the way, and `remedy` then says what to do."""
+    """The outcome of one check. `ok` is false if it found a problem, and `remedy` then says what to do."""
 
     check: str
     ok: bool
@@ -67,7 +67,7 @@ def examine(settings: Settings, folder: str) -> list[Finding]:
 
 
 def _scratch_near(root: str) -> str:
-    """Where to stand in for the root without making it, or changing what it holds."""
+    """Return an existing folder in or above the root, for trial files that neither create nor alter it."""
     if os.path.isdir(f"{root}/temp"):
         return f"{root}/temp"
     while not os.path.lexists(root):
@@ -138,7 +138,7 @@ def _remembered_hashes(settings: Settings, built: str) -> Finding:
 
 
 def _tracing(scratch: str) -> Finding:
-    """Trace a real command, in a cache of its own."""
+    """Check that tracing works, by tracing a real command with a throwaway cache in `scratch`."""
     if not system.CAN_TRACE:
         return Finding("tracing", True, "not available, since it needs Linux")
     os.mkdir(checkout := f"{scratch}/checkout")
@@ -188,7 +188,7 @@ def _remote(settings: Settings, scratch: str) -> list[Finding]:
         remote.try_reading()
         return "works"
 
-    writing = attempt("remote writing", settings.remote_write, write)  # Some servers now make the bucket.
+    writing = attempt("remote writing", settings.remote_write, write)  # First: it may create the bucket.
     reading = attempt("remote reading", True, read)
     if reading.ok:
         local = glob.iglob(f"{layout.area(glob.escape(settings.root), 'meta', CURRENT)}/*/*")

@@ -1,4 +1,4 @@
-"""`buildcache run` without typer. Any line that this parser does not take is left to typer.
+"""Parses and runs `buildcache run` without typer. A command line that it cannot parse is left to typer.
 
 Importing typer takes longer than a whole hit, and argparse is slow to load too.
 """
@@ -57,7 +57,7 @@ def execute(request: Request) -> int:
         root=last("--root"), mode=last("--mode"), remote_url=last("--remote"), base_dir=last("--base-dir")
     )
     session, report = Session(settings), Report(explain="--explain" in request)
-    report.began -= time.process_time()  # Starting Python is a part of what we add.
+    report.began -= time.process_time()  # Count Python's start-up as buildcache's overhead.
     try:
         step, command = step_for(
             session,

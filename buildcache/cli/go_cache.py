@@ -11,7 +11,7 @@ _GLOBAL = ("--root", "--mode", "--remote")
 
 
 def parse(arguments: list[str]) -> dict[str, str] | None:
-    """The global options, by name. Any line that this does not take is left to typer."""
+    """Return the global options of a `go-cache` command line, by name, or None to leave the line to typer."""
     if arguments[-1:] != ["go-cache"]:
         return None
     options, words = {}, iter(arguments[:-1])

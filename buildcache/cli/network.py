@@ -56,8 +56,8 @@ def pull(
 def _report_transfer(
     context: typer.Context, as_json: bool, verb: str, result: TransferReport, *, strict: bool
 ) -> None:
-    """A miss fails a pull only if it was asked for by name. An error has been logged as a warning."""
-    if not result.error:
+    """Print a push's or pull's report, and exit. A miss fails it only if `strict`, as for named keys."""
+    if not result.error:  # An error has already been logged as a warning.
         for name, reason in result.missed.items():
             complain(f"skipped {name}: {reason}")
     if result.error and result.missed:

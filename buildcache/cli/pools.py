@@ -1,4 +1,4 @@
-"""`buildcache pool`."""
+"""The `buildcache pool` commands, which add, find, list and remove the data that pools keep."""
 
 import json
 from typing import Annotated

@@ -27,14 +27,14 @@ def report(context: typer.Context, as_json: bool, data: Any, lines: Iterable[str
 
 
 def report_path(context: typer.Context, as_json: bool, path: object) -> None:
-    """A path is for `$(...)`, so it is escaped only on a terminal."""
+    """Print a path. It is escaped only on a terminal, so that `$(...)` gets the exact bytes."""
     if as_json or context.obj.json or not sys.stdout or sys.stdout.isatty():
         report(context, as_json, {"path": str(path)}, [str(path)])
     sys.stdout.buffer.write(str(path).encode(sys.getfilesystemencoding(), "surrogateescape") + b"\n")
 
 
 def table(rows: Iterable[tuple[str, ...]]) -> Iterator[str]:
-    """Not rich's, which would wrap or cut the hashes and paths that scripts read.
+    """Return rows as aligned lines. rich's table would wrap or cut the hashes and paths that scripts read.
 
     The first rows set the widths, so that `| head` need not wait for the rest.
     """

@@ -1,4 +1,4 @@
-"""`buildcache run` as typer sees it: for its help, and for the lines that the quick parser does not take."""
+"""The typer command for `buildcache run`. It gives the help, and parses what `fast_run.py` cannot."""
 
 from collections.abc import Iterator
 from inspect import Parameter, Signature

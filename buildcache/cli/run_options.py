@@ -1,4 +1,4 @@
-"""The one table of `buildcache run`'s options. Both the quick parser and typer's command are made from it."""
+"""The table of `buildcache run`'s options, from which both `fast_run.py` and `run.py` build their parsers."""
 
 ONE, MANY, SWITCH = "one value", "any number of values", "no value"
 

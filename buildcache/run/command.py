@@ -1,4 +1,4 @@
-"""A command as a step: its arguments, its environment and its tool, and what they add to the key."""
+"""Makes a step from a command, and says what its arguments, environment and tool add to the key."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _TERMS = {"step": "command", "clean": "--clean", "force": "--force", "instead": 
 
 
 class Command:
-    """The action of `buildcache run`. If it is traced, the trace finds its tool and its files."""
+    """The command that `buildcache run` caches. If it is traced, the trace finds its tool and its files."""
 
     has_log, terms = True, _TERMS
 
@@ -51,7 +51,7 @@ class Command:
         facts = {f"argument {number}": spec.base.portable(word) for number, word in enumerate(self.argv)}
         facts |= self.descriptors.facts() | ({"strict environment": ""} if self._is_strict else {})
         if "LC_CTYPE" in spec.variables and (locale := spec.given.get("LC_CTYPE")) is not None:
-            facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Unlike release 1.0's keys.
+            facts["variable LC_CTYPE"] = action_hash(["given", locale])  # Never matches a key of 1.0.
         if self.is_traced:
             return facts, []
         from buildcache.run.tools import Tool
@@ -105,7 +105,7 @@ def step_for(
     ignore_env: Iterable[str],
     strict_env: bool,
 ) -> tuple[Step, Command]:
-    """Build the step and its action from the options of `run`. Raises UsageError for an invalid one."""
+    """Build the Step and its Command from the options of `run`. Raises UsageError for an invalid option."""
     settings, argv, folder = session.settings, _check_argv(command), working_directory(cwd)
     outputs, ignore_env = check_paths(outputs, "outputs"), check_words(ignore_env, "ignore_env")
     if ignore_env and not (trace or strict_env):
@@ -148,8 +148,8 @@ def step_for(
         from buildcache.step.depfile_discovery import DepfileDiscovery
 
         discovery = DepfileDiscovery()
-    # A link has the cached file's old mtime, so make and ninja would take the output to be stale.
-    # And a traced command's outputs are not known in time to unshare them before it runs.
+    # A hard link has the cached file's old mtime, so make and ninja would take the output to be stale.
+    # And a traced command's outputs are not known in time to replace their hard links before it runs.
     asked_for_links = settings.mode == "hardlink" or settings.sources["mode"] == "argument"
     mode = settings.effective_mode if asked_for_links and not trace else "copy"
     return Step(session, spec, action, discovery, mode=mode, clean=clean, force=force), action

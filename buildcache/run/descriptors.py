@@ -21,8 +21,8 @@ _LAST_OF_A_SHELL = 9  # The highest descriptor that a POSIX shell can redirect.
 class Descriptors:
     """The descriptors that a command will inherit.
 
-    `live` are those through which data may pass, with 0 if standard input is a stream, and `in_reach` those
-    of them that it may know of. `stdin_start` is the offset of standard input, if that is a file.
+    `live` lists those that may carry data, including 0 if standard input is a stream. `in_reach` lists the
+    live ones that the command may know of. `stdin_start` is the offset of standard input, if that is a file.
     """
 
     def __init__(self, arguments: str) -> None:
@@ -41,7 +41,7 @@ class Descriptors:
 
     def facts(self) -> Facts:
         facts = {} if self.stdin_start is None else {"standard input": _hash_from(0, self.stdin_start)}
-        for each in filter(None, self.in_reach):  # Hash files, since no watch sees a read through mmap.
+        for each in filter(None, self.in_reach):  # Hash files, since a read through mmap raises no event.
             status = os.fstat(each)
             if stat.S_ISREG(status.st_mode) and status.st_size and descriptors.is_read_only(each):
                 facts[f"descriptor {each}"] = _hash_from(each, 0)
@@ -63,14 +63,14 @@ class Descriptors:
 
 
 def _inherited() -> list[int]:
-    """The descriptors above the standard streams, except those of make's job server."""
+    """Return the inherited descriptors above 2, except those of make's job server."""
     found = descriptors.inherited()
     tokens = job_server().split(",") if found else []
     return [each for each in found if str(each) not in tokens]
 
 
 def is_redirected_to(path: str) -> bool:
-    """Whether our output goes to `path`, as in `run -o out -- tool > out`. A replay then fills that file."""
+    """Whether our stdout or stderr is `path`, as in `run -o out -- tool > out`. A hit's replay fills it."""
     with suppress(OSError):
         return stream_of(os.stat(path)) is not None
     return False

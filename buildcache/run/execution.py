@@ -1,4 +1,4 @@
-"""A miss: run the command, and store its result if that follows from its key alone."""
+"""Runs a command after a miss, and stores its result if that depends only on what is in its key."""
 
 import time
 
@@ -43,7 +43,7 @@ def run_and_store(
     found: Result | Miss,
     flight: SingleFlight,
 ) -> None:
-    """Run the command and store its result. If `found` is a hit to recheck, compare with that instead."""
+    """Run the command and store its result. If `found` is a hit to recheck, compare the results instead."""
     earlier = None if isinstance(found, Miss) else found
     cause = found if isinstance(found, Miss) else Miss("recheck", "rechecking a hit")
     if not earlier:

@@ -1,6 +1,6 @@
 """Rejecting shared results from releases 1.0 and 1.1 that may hold another checkout's path.
 
-Those releases did not search binary text for it, nor any output for the path of a venv outside the checkout.
+They did not search binary logs for that path, nor any output for the path of a venv outside the checkout.
 """
 
 from buildcache.disk.storage import Storage

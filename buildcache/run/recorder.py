@@ -50,7 +50,7 @@ class Recorder:
         self._stream = stream
         self._pending += data
         if len(self._pending) > _PIECE_BYTES:
-            self._flush(self._pending.rfind(b"\n") + 1)  # A path does not span lines.
+            self._flush(self._pending.rfind(b"\n") + 1)  # Cut at a newline, so that no path is split.
         return None
 
     def _flush(self, size: int = 0) -> None:

@@ -30,7 +30,7 @@ _FITS_IN_A_PIPE = 2**14
 
 
 class SingleFlight:
-    """The lock on one command's key. `mark` tags its processes, so waiters can see whether they are busy."""
+    """The lock that identical commands wait on. `mark` tags the holder's processes, to see if it is busy."""
 
     def __init__(self, step: Step, command: Command, snapshot: Snapshot) -> None:
         self._step, self._key, root = step, snapshot.key, step.session.root

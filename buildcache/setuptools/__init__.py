@@ -40,7 +40,7 @@ class build_ext(stock_build_ext):  # type: ignore[misc]
 
 
 def __getattr__(name: str) -> Any:
-    """Importing `cythonize` without Cython raises ImportError, by which many projects choose their own C."""
+    """Import `cythonize` on demand. Without Cython it raises ImportError, so projects can fall back to C."""
     if name != "cythonize":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from buildcache.setuptools.pyx import cythonize

@@ -18,7 +18,7 @@ class Uncached(Exception):
     """The step has to run without the cache, for the reason given."""
 
 
-TROUBLE = (Uncached, CacheError, OSError, ValueError)  # After these, setuptools runs the step in its own way.
+TROUBLE = (Uncached, CacheError, OSError, ValueError)  # After these, the step runs without the cache.
 
 cache = functools.cache(Cache)  # It opens on first use, and closes at exit.
 turn = threading.RLock()  # Cython runs with stderr redirected, so under -j other threads must not print.
@@ -44,13 +44,13 @@ def report(rule: Rule, verb: str, source: str) -> None:
 
 
 def write_anew(path: Path, content: bytes) -> None:
-    """Leave alone whatever file the old one is a link to, as compilers do."""
+    """Replace `path` with a new file, as compilers do, so that any file it was linked to stays unchanged."""
     path.unlink(missing_ok=True)
     path.write_bytes(content)
 
 
 class Folders:
-    """The folders whose paths differ from one build to the next, each under a name that does not."""
+    """Swaps the folder paths that differ between builds for fixed names (`hide`), and back (`reveal`)."""
 
     def __init__(self, temporary: str = "") -> None:
         self.roots = {"env": sys.prefix if sys.prefix != sys.base_prefix else sysconfig.get_path("purelib")}

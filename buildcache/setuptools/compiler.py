@@ -33,7 +33,7 @@ def run(command: list[str], **variables: str) -> subprocess.CompletedProcess[byt
 
 
 def check(command: list[str]) -> list[str]:
-    """Refuse what may use files that the cache would not see. Returns the words before the first flag."""
+    """Return the words before the first flag. Raise Uncached if the compiler may use files we cannot see."""
     for name in ("DEPENDENCIES_OUTPUT", "SUNPRO_DEPENDENCIES", "CC_PRINT_HEADERS", "CC_LOG_DIAGNOSTICS"):
         if name in os.environ:
             raise Uncached(f"{name} makes the compiler write another file")
@@ -47,11 +47,11 @@ def check(command: list[str]) -> list[str]:
 
 
 def plan(command: list[str], programs: list[str]) -> list[str]:
-    """What the compiler says that it would run, and the hash of each program and file that this names.
+    """Return the commands that the compiler would run (`-###`), its version, and hashes of the files named.
 
-    That sees through a wrapper script, and spells out `-march=native`.
+    This identifies the compiler behind a wrapper script, and spells out `-march=native`.
     """
-    # Without -pipe, the plan would name temporary files. A compiler that is too old refuses the map.
+    # Without -pipe, the plan would name temporary files. Too old a compiler refuses -ffile-prefix-map.
     asking = ["-###", "-pipe", "-ffile-prefix-map=a=b", "-xc", os.devnull, "-xc++", os.devnull]
     done = run([*command, *asking], LC_ALL="C")
     lines = os.fsdecode(done.stderr).splitlines()
@@ -68,7 +68,7 @@ def plan(command: list[str], programs: list[str]) -> list[str]:
 
 
 def preprocess(command: list[str], source: str, folders: Folders) -> tuple[str, list[str]]:
-    """The hash of the preprocessed source, and the files that went into it."""
+    """Preprocess a source, and return the hash of the result and the files that went into it."""
     asking = ["-E", "-fpch-preprocess", *["-Wdate-time"] * ("SOURCE_DATE_EPOCH" not in os.environ)]
     done = run([*(word for word in command if word != "-c"), *asking, source])
     if b"date-time]" in done.stderr:
@@ -82,7 +82,7 @@ def preprocess(command: list[str], source: str, folders: Folders) -> tuple[str, 
     # A line such as `# 1 "a.h" 1` marks the start of a header, whose name is escaped as in C.
     if not (names := re.findall(rb'\n# 1 "([^<].*)" 1', text)) and b'\n# 1 "' not in text:
         raise Uncached(f"the compiler does not say which headers {source} includes")
-    # Anywhere but in such a line, a folder's path is part of the program, and has to stay.
+    # Hide folders' paths only in those line markers. Anywhere else, a path is part of the program.
     pieces = re.split(rb'(\n# \d+ )"(.*)"', text)
     hidden = {name: os.fsencode(folders.hide(_unescape(name))) for name in set(pieces[2::3])}
     pieces[2::3] = map(hidden.get, pieces[2::3])

@@ -13,7 +13,7 @@ import msgpack
 from buildcache.setuptools import compiler
 from buildcache.setuptools.common import TROUBLE, Folders, Uncached, cache, report, say_once, show, write_anew
 
-# These decide how warnings are worded. Others, such as CPATH, show in the compiler's plan or its input.
+# These decide how warnings are worded. Others, such as CPATH, show in `-###` or the preprocessed source.
 _VARIABLES = ["LANG", "LANGUAGE", "LC_*", "GCC_*"]
 
 
@@ -40,7 +40,7 @@ class Launcher:
         self._stock(command, **options)  # After a failure, this reports it in the way that callers expect.
 
     def _compile(self, given: list[str], source: str, target: Path) -> bool:
-        """Returns False if the compiler fails."""
+        """Restore or compile `source` into the object `target`. Return False if the compiler fails."""
         if Path(source).suffix not in (".c", ".cc", ".cpp", ".cxx", ".C"):
             raise Uncached(f"{source} is neither C nor C++")
         programs, folders = compiler.check(given), self._folders

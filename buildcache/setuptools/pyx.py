@@ -41,7 +41,7 @@ _stock, _search = Dependencies.cythonize_one, Main.Context.search_include_direct
 
 
 def cythonize(*arguments: Any, **options: Any) -> Any:
-    """`Cython.Build.cythonize`, with each module cached. The cache, not file times, says what is current."""
+    """Call `Cython.Build.cythonize`, caching each module. The cache, not mtimes, says what is current."""
     if len(arguments) < 6:  # The sixth is `force`.
         options["force"] = True
     with caching():
@@ -84,7 +84,7 @@ def _cythonize_one(arguments: tuple[Any, ...]) -> None:
 
 
 class _Module:
-    """One call of Cython's `cythonize_one`."""
+    """One Cython module to restore or generate, given the arguments of a call to `cythonize_one`."""
 
     def __init__(self, arguments: tuple[Any, ...]) -> None:
         source, target, _, quiet, options, must_succeed, metadata, name, all_warnings, *rest = arguments
@@ -98,16 +98,16 @@ class _Module:
             "module": [source, target, name, Dependencies.fully_qualified_name(source), metadata],
             "settings": _settings(options, self._folders),
             "constants": action_hash(repr(options.compile_time_env)),  # Here a path is part of the program.
-            # Cython refuses to overwrite a file that a person wrote, and renews a page that it wrote itself.
+            # Cython refuses to overwrite a file that a person wrote, and rewrites its own HTML annotation.
             "replaceable": [Utils.is_cython_generated_file(str(path), True) for path in self._outputs[:3]],
             "has a page": options.annotate is None and _is_annotation(self._outputs[3]),
         }
-        mine = copy.copy(options)  # Cython changes them, which would alter the next module's key.
+        mine = copy.copy(options)  # Cython changes the options, which would alter the next module's key.
         mine.compiler_directives = dict(options.compiler_directives)
         self._arguments = source, target, None, quiet, mine, must_succeed, metadata, name, all_warnings, *rest
 
     def make(self, *, force: bool) -> bool:
-        """Restore or generate the files. False if Cython would now find other .pxd or .pxi files."""
+        """Restore or generate the C. Return False for a hit if Cython would find other .pxd or .pxi files."""
         source, folders = self._source, self._folders
         with cache().rule(
             self._action, inputs=[source], discover=True, force=force, roots=folders.roots
@@ -159,7 +159,7 @@ class _Module:
 
 
 def _settings(options: Any, folders: Folders) -> dict[str, str]:
-    """Cython has settings in two modules, in its default directives, and in each call's options."""
+    """Return Cython's global, default and per-call settings, for the key. Raise Uncached for unsafe ones."""
     everywhere = vars(Options) | vars(DebugFlags)
     plain = {name: value for name, value in everywhere.items() if isinstance(value, int | str | list | None)}
     sources = [plain, Options.get_directive_defaults(), vars(options), options.compiler_directives]
@@ -177,7 +177,7 @@ def _settings(options: Any, folders: Folders) -> dict[str, str]:
 
 @functools.cache
 def _cython_hash() -> str:
-    """A patched Cython, or one from its repository, shares its version with others."""
+    """Hash Cython's own source files, since a patched or unreleased Cython shares its version with others."""
     top = Path(Cython.__file__).parent
     files = sorted(filter(Path.is_file, [*top.glob("Compiler/*.py"), *top.glob("Utility/*")]))
     return action_hash(list(cache().hash_files(files).values()))
@@ -192,7 +192,7 @@ def _times(paths: list[Path]) -> dict[Path, int]:
 
 
 def _renamed(code: bytes, folders: Folders) -> bytes:
-    """Cython names each .pxd file by its path from here, in comments and in a table for tracebacks."""
+    """Give varying folders fixed names in the .pxd paths of generated C's comments and traceback table."""
     for name, path in folders.roots.items():
         with suppress(ValueError):  # No relative path leads to another drive.
             if (start := os.fsencode(os.path.relpath(path))) in code:

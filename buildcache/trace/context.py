@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class TraceContext:
-    """The surroundings of a traced command, which both a look-up and the analysis of a run consult."""
+    """A traced command's variables, paths, tool rules and receipt, for both look-ups and analysing a run."""
 
     def __init__(self, spec: Spec, variables: Variables, project: Project | None, receipt: Receipt) -> None:
         self._spec, self._project, self.variables, self.receipt = spec, project, variables, receipt

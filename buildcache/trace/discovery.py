@@ -1,4 +1,4 @@
-"""Connects tracing to a step's pipeline: it supplies the key's facts, the look-up and the traced run."""
+"""Connects tracing to a step's pipeline: it adds facts to the key, answers probes, and traces the run."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from buildcache.trace.kernel.launch import Launch
     from buildcache.trace.project import Project
 
-_RULES = "6"  # Raise it when results that were judged by earlier rules or rows can no longer be trusted.
+_RULES = "6"  # In every key. Raise it when a change to the analysis or tool table makes old results unsafe.
 _KNOWN = frozenset(KINDS + KINDS_OF_NO_PATH)
 
 
@@ -54,7 +54,7 @@ class TraceDiscovery(InputDiscovery):
 
         return not cleaning.isdisjoint([*names_of([], self._argv), *self.receipt.programs])
 
-    # A look-up
+    # Looking up a stored result
 
     def facts(self, spec: Spec) -> Facts:
         facts = {f"variable {name}": spec.hash_variable(name) for name in self._context.variables.keyed}
@@ -95,7 +95,7 @@ class TraceDiscovery(InputDiscovery):
         return self._cleaned or set()
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
-        """Return each output's path. Whatever an entry says, only a declared one can lie outside the base."""
+        """Return each output's path, by name. Only a declared one can lie outside the checkout."""
         outputs, paths = step.spec.outputs, {}
         for name in (node.name for node in result.entry.nodes):
             try:
@@ -109,7 +109,7 @@ class TraceDiscovery(InputDiscovery):
         prober = Prober(step, self._context, list(result.found))
         folders = {}
         for path in sorted(prober.paths("made")):
-            if path.startswith(os.path.join(top, "")):  # One outside is a declared output, and is restored.
+            if path.startswith(os.path.join(top, "")):  # A folder outside the checkout is a declared output.
                 name = outputs.name_of(path)
                 folders[name] = outputs.path_of(name, top)
                 os.makedirs(folders[name], 0o700 | result.entry.private.get(name, 0o077), exist_ok=True)
@@ -130,7 +130,7 @@ class TraceDiscovery(InputDiscovery):
         prober = Prober(step, self._context, list(found))
         return declaration.lines(step, prober, snapshot.facts, self.receipt.removable())
 
-    # A run
+    # Running the command
 
     def launcher(self, step: Step) -> Launch:
         from buildcache.trace.kernel.launch import Launch

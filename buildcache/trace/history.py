@@ -8,9 +8,9 @@ import stat
 
 # What a call set out to do. The tracer sees a call before it is made, so whether it worked is not known.
 LOOK = "look"  # Ask what the path is, or pass through a folder.
-PASS = "pass"  # Follow a symlink, or try to pass through what is no folder.
+PASS = "pass"  # Follow a symlink, or try to use something that is not a folder as one.
 READ = "read"  # Read or execute it.
-LINK = "link"  # Give the file another name.
+LINK = "link"  # Make a hard link to the file.
 UPDATE = "update"  # Change it but keep its content: open it to read and write, chmod, or set its times.
 AMEND = "amend"  # Open it only to write, but without emptying it.
 WRITE = "write"  # Empty it, or create it.
@@ -72,8 +72,8 @@ def state_of(path: str) -> PathState | None:
 class PathHistory:
     """A summary of the system calls on one path, whose size does not grow with the number of calls.
 
-    `lookers` has a bit for each program that looked at the path, and `users` for each that did more.
-    `kernel.programs.Programs` assigns the bits.
+    `lookers` is a bit mask of the programs that only asked about the path or passed through it, and `users`
+    of those that read or changed it. `kernel.programs.Programs` assigns the bits.
     """
 
     was_looked_at = False  # The command looked at it before changing it.
@@ -103,7 +103,7 @@ class PathHistory:
             self.was_linked |= action is LINK
             self.was_updated |= action is UPDATE
         elif action in (WRITE, REPLACE, DELETE):
-            self.was_looked_at |= self.keeps_old_bytes  # The call that opened it could tell its size.
+            self.was_looked_at |= self.keeps_old_bytes  # Whoever opened it could see its old size.
             self.keeps_old_bytes = False
         if action in CHANGES:
             self.first_change = self.first_change or action

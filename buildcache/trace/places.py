@@ -31,7 +31,7 @@ class Places:
         return path[len(self._cwd) + 1 :] if is_below else os.path.relpath(path, self._cwd)
 
     def learn(self, texts: Iterable[str]) -> None:
-        """Note the absolute paths in the command's arguments and variables."""
+        """Remember the absolute paths in `texts`, which are the command's arguments and variables."""
         for path in _paths_in("\0".join(texts)):
             self._told.update(parents(f"{path}/"))
 

@@ -51,7 +51,7 @@ class Prober:
         return [self._locate(name) for kind in kinds for name in self._subjects.get(kind, ())]
 
     def answer(self, probes: list[str], known: Facts) -> Facts:
-        """Return each probe's answer. `known` caches the answers that other manifests can share."""
+        """Return each probe's answer. `known` caches the answers that also hold for other manifests."""
         facts, inputs = {}, {}
         for probe in probes:
             if probe in known:
@@ -91,8 +91,6 @@ class Prober:
                 pass
         return None
 
-    # Inputs
-
     def _of_no_file(self, kind: str, subject: str) -> str:
         spec = self._spec
         if kind == "variable":
@@ -104,7 +102,7 @@ class Prober:
         if kind == "kernel":
             return hash_kernel_file(subject)
         if kind == "upward":
-            # A search through every folder above goes further from a checkout that lies deeper.
+            # The command sought this name in every folder above the checkout, and their number can vary.
             above = [f"{folder}/{subject}" for folder in parents(spec.base.top)][::-1]
             return " ".join(str(depth) for depth, path in enumerate(above) if self._status(path)) or MISSING
         return FREE
@@ -148,7 +146,7 @@ class Prober:
         )
 
     def _listing(self, path: str | None) -> str:
-        """Hash a folder's names. An absent folder counts as empty, and another probe tells the two apart."""
+        """Hash a folder's names. An absent folder hashes as empty, and another probe checks existence."""
         text = ""
         if path:
             try:
@@ -160,15 +158,13 @@ class Prober:
             text = "\0".join(f"{name}\0{marks[name]}" for name in self.names_that_count(path, marks))
         return hashing.hash_bytes(hashing.VALUE, os.fsencode(text))
 
-    # Outputs
-
     def _of_output(self, kind: str, path: str, state: PathState | None) -> str:
         if kind == "deleted" and not self._context.receipt.owns(path):
             return "not the command's own"
         return self.of_start(kind, state)
 
     def of_start(self, kind: str, state: PathState | None) -> str:
-        """Answer a probe of an output that is in `state` before the command runs."""
+        """Return the answer to a `kind` of output probe, given the path's `state` before the command runs."""
         if kind in ("found", "made", "examined"):
             if state is None:
                 return MISSING

@@ -1,6 +1,6 @@
-"""The built-in rows. Each has been checked against its tool's manual or source, and has a test on that tool.
+"""The built-in tracing rules, one `Row` for each tool. Each is tested, and follows its manual or source.
 
-A row may name only what changes how fast the tool is. A place that holds code or settings is an input.
+A row may list as a cache only what changes the tool's speed. A place that holds code or settings is an input.
 """
 
 import os
@@ -20,15 +20,15 @@ def _within(folders: list[str], names: list[str]) -> list[str]:
 _RERUNS = ["--lf", "--last-failed", "--ff", "--failed-first", "--nf", "--new-first", "--cache-show"]
 _RERUNS += ["--sw", "--stepwise", "--sw-skip", "--stepwise-skip", "--sw-reset", "--stepwise-reset"]
 _NODE_CACHES = ["$TMPDIR/node-compile-cache", "$NODE_COMPILE_CACHE"]
-# These two are libraries that any script may load. Both go by the content of a source.
+# Any script may load the libraries tsx and v8-compile-cache. Both key their caches by a source's content.
 _NODE_CACHES += [f"$TMPDIR/tsx-{os.geteuid()}", f"$TMPDIR/v8-compile-cache-{os.getuid()}"]
 _NPM_HOMES = ["~/.npm", "$npm_config_cache", "$NPM_CONFIG_CACHE"]
 _NPM_LOGS = _within(_NPM_HOMES, ["_logs", "_update-notifier-last-checked"])  # `_npx` there holds code.
 _WEBPACK_CACHES = _within(["**/node_modules/.cache"], ["webpack", "babel-loader"])
-# This is what uv has learnt about each Python. The rest of its cache holds packages.
+# These folders hold what uv has learnt about each Python. Its other cache folders hold packages.
 _UV_CACHES = _within(["$XDG_CACHE_HOME/uv", "$UV_CACHE_DIR"], ["interpreter-v*"])
 _CARGO_FILES = [".package-cache", ".package-cache-mutate", ".global-cache", ".global-cache-journal"]
-# The results are in folders that have one digit for a name. Beside them, `ccache.conf` holds settings.
+# ccache keeps results in folders named by one hex digit. `ccache.conf`, beside them, holds settings.
 _CCACHE_FILES = [*"0123456789abcdef", "tmp", "lock"]
 _CCACHE_CACHES = _within(["$XDG_CACHE_HOME/ccache", "~/.ccache", "$CCACHE_DIR"], _CCACHE_FILES)
 _CCACHE_CACHES += ["$XDG_RUNTIME_DIR/ccache-tmp"]
@@ -57,26 +57,26 @@ ROWS = [
         by_time=True,
     ),
     Row("vitest", ["**/node_modules/.vite/vitest"]),
-    # Prettier can be told to go by time. It then still reads each source, so no trace can tell.
+    # `--cache-strategy` can make Prettier trust mtimes. It still reads each source, so a trace cannot tell.
     Row("prettier", ["**/node_modules/.cache/prettier"], unless=["--cache-strategy"]),
     # Webpack overlooks an edit to an installed package.
     Row("webpack", _WEBPACK_CACHES, by_time=True, overlooks=True),
-    # Go. It goes by time for the files that a test opens. The cache also holds what fuzzing has found, and
+    # Go. It trusts the mtimes of files that a test opens. Its cache also holds what fuzzing has found, and
     # some options print paths that lead into it.
     Row(
         "go",
         ["$XDG_CACHE_HOME/go-build", "$GOCACHE", "$XDG_CONFIG_HOME/go/telemetry/local"],
         unless=["^clean", "-fuzz", "--fuzz", "-test.fuzz", "-export", "-compiled", "-n"],
         by_time=True,
-        overlooks=True,  # C headers outside the package's folder.
+        overlooks=True,  # It misses edits to C headers outside the package's folder.
     ),
     # Rust
     Row("cargo", _within(["~/.cargo", "$CARGO_HOME"], _CARGO_FILES), unless=["gc"], compares_times=True),
-    # Java. Of a source and a class that it was not given by name, javac takes the newer.
+    # Java. For a class that is not on its command line, javac uses the newer of the source and class files.
     *(Row(name, _JVM_COUNTERS) for name in ("java", "jar")),
     Row("javac", _JVM_COUNTERS, compares_times=True),
     # C, and tools for any language
-    Row("ccache", _CCACHE_CACHES, unless=_CCACHE_UPKEEP, overlooks=True),  # A new header that hides another.
+    Row("ccache", _CCACHE_CACHES, unless=_CCACHE_UPKEEP, overlooks=True),  # It misses a shadowing header.
     *(Row(name, compares_times=True) for name in ("make", "ninja", "cp", "mv", "rsync", "test", "[")),
     *(Row(name, reads_times=True) for name in ("ls", "find", "stat", "date", "tar", "zip", "touch")),
 ]

@@ -1,4 +1,4 @@
-"""Defines a `Row` of knowledge about one tool, and matches rows to programs and paths.
+"""Defines `Row`, which holds the tracing rules for one tool, and matches rows to programs and paths.
 
 The built-in rows are in `tool_table.py`, and `buildcache.toml` adds more.
 """
@@ -23,7 +23,7 @@ class Row:
     """What a trace needs to know about one tool, whose name is `program`.
 
     caches          patterns for the tool's own caches, which are neither inputs nor outputs
-    unless          arguments that disable the row. With `^` before it, one counts only in first place
+    unless          arguments that turn these rules off. `^clean` means `clean` as the first argument only
     by_time         the tool trusts its cache for a source whose size and time it has seen before
     overlooks       with a warm cache it skips some sources, so the cache files that it read are inputs
     compares_times  it may decide what to do by which of two files is newer, whatever its flags
@@ -60,7 +60,7 @@ class Row:
 
 
 def names_of(paths: list[str], argv: list[str]) -> set[str]:
-    """Return the names that may select a program's row: of its files, `argv[0]`, and its script or module."""
+    """Return the tool names that a program may go by: those of `paths`, `argv[0]`, and its script."""
     names = {_plain(path) for path in (*paths, *argv[:1])}
     if argv and _plain(argv[0]) in _INTERPRETERS:
         script = next((word for word in argv[1:] if not word.startswith("-") or word in ("-c", "-e")), "")
@@ -75,7 +75,7 @@ def _plain(path: str) -> str:
 
 
 def matcher(patterns: Iterable[str], top: str, cwd: str, environment: dict[str, str]) -> Matcher:
-    """Build a matcher from a row's patterns, leaving out any that would cover the working directory."""
+    """Build a matcher for a tool's cache patterns, leaving out any that would cover the working directory."""
     from buildcache.step.patterns import Matcher
 
     if (whole := Matcher(places := _expand(patterns, cwd, environment), top)).covers(cwd):

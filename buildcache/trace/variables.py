@@ -57,7 +57,7 @@ _OF_A_MERGE_REQUEST = """
     TARGET_BRANCH_NAME TARGET_BRANCH_SHA TARGET_BRANCH_PROTECTED
 """
 NOISE += [f"CI_MERGE_REQUEST_{name}" for name in _OF_A_MERGE_REQUEST.split()]
-# These names are in the C library or every shell, so they count only in arguments and the checkout's files.
+# The C library or every shell contains these names, so a mention counts only in arguments or checkout files.
 SPELLED_BY_ALL = {"TERM", "OLDPWD", "SHLVL"}
 _OF_THE_REMOTE = {
     "s3": """AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY AWS_SESSION_TOKEN AWS_CREDENTIAL_EXPIRATION AWS_PROFILE
@@ -95,7 +95,8 @@ class Variables:
 
     def facts(self) -> dict[str, str]:
         """Return what the environment adds to the key, beyond the values of the `keyed` variables."""
-        # A variable that only a pattern ignores is searched for only if it is set, so its presence counts.
+        # A wildcard in `ignore_env` matches only variables that are set, and files are searched for those
+        # names alone. So the key must say which they are.
         facts = {f"presence of {name}": "" for name in self._by_pattern}
         for name in _OF_MAKE:
             if name not in self._never and (flags := _without_parallelism(self.environment.get(name, ""))):

@@ -15,7 +15,7 @@ _NODE = ("node", "npx", "npm", "pnpm", "yarn", "bun", "bunx")
 
 
 class Tool:
-    """What identifies a command's tool: `files` has the paths to hash, by probe, and `facts` has the rest.
+    """What identifies a command's tool: `files` maps probes to paths to hash, and `facts` has ready answers.
 
     `folders` are the installations, such as a venv, whose location is left out of the key.
     """
@@ -57,7 +57,7 @@ class Tool:
         return program
 
     def _add(self, label: str, program: str) -> str | None:
-        """Add a program and its packages under `label`. Returns its interpreter, if it is a script."""
+        """Add a program and its packages to the key, under `label`. Return its interpreter, if any."""
         with open(program, "rb", buffering=0) as file:
             head = file.read(256)
             is_script = head.startswith(b"#!") or program.lower().endswith((".bat", ".cmd"))

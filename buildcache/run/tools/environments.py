@@ -17,7 +17,7 @@ _MANAGERS = {
 # These options send a manager to another project, Python or environment than the one that it would print.
 _ELSEWHERE = "--project --directory --python --isolated --script --with --with-editable --with-requirements"
 _ELSEWHERE += " --active --gui-script --env --venv --global -p -C -P -w -s -e -g"
-# So do these variables, each of which starts with its manager's name.
+# These variables also select another environment. Each starts with its manager's name.
 _VARIABLES = "UV_PROJECT_ENVIRONMENT UV_PROJECT UV_NO_PROJECT UV_WORKING_DIR UV_ISOLATED"
 _VARIABLES += " HATCH_ENV HATCH_ENV_ACTIVE"
 # These options take no value, so the next argument may be the program. Others are taken to have one.
@@ -27,9 +27,9 @@ _ACTIVATED = ("VIRTUAL_ENV", "CONDA_PREFIX")
 
 
 def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
-    """Return the manager's Python and its project and lock files, or None if `argv` runs no manager.
+    """Return the Python and the project and lock files that `uv run` or a similar command would use.
 
-    Raises Miss if the environment cannot be determined.
+    Return None if `argv` is no such command. Raises Miss if the environment cannot be determined.
     """
     if (manager := program_name(argv[0])) not in _MANAGERS:
         return None
@@ -78,7 +78,7 @@ def _other_by_variable(manager: str, asking: list[str], above: list[str], python
 
 
 def _ask(question: list[str], above: list[str], without: str = "") -> str:
-    """The Python that the manager prints, or else that of the nearest `.venv`, or else nothing."""
+    """Run the command `question`, and return the Python that it prints, else the nearest `.venv`'s, or ""."""
     import subprocess
 
     env = {name: value for name, value in os.environ.items() if name != without}

@@ -19,7 +19,7 @@ _FOR_MEMBERS_TOO = ("-r", "--recursive", "-F", "--filter")
 def describe(
     program: str, is_node: bool, argv: list[str], spec: Spec, inputs: Collection[str], files: dict[str, str]
 ) -> None:
-    """Add to `files` the paths to hash. `is_node` says that the program loads from the working directory."""
+    """Add a Node program's package and lock files to `files`. If `is_node`, search from the cwd up too."""
     above = [spec.cwd, *reversed(list(parents(spec.cwd)))] if is_node else []
     trees = [tree for top in above if os.path.isdir(tree := f"{top}/node_modules")]
     nearest, further = trees[:1], trees[1:]
@@ -45,7 +45,7 @@ def describe(
 
 
 def _manifests(argv: list[str], above: list[str]) -> Iterator[str]:
-    """Each `package.json` whose scripts the arguments may name."""
+    """Yield the path of each `package.json` whose scripts the arguments may name."""
     named = [os.path.join(above[0], word.rpartition("=")[2]) for word in argv[1:]]
     packages = [top for top in above if os.path.isfile(f"{top}/package.json")]
     yield from (f"{top}/package.json" for top in [*packages[:1], *named])

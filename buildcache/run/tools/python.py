@@ -58,7 +58,7 @@ def _site_folders(python: str, prefix: str, name: str) -> Iterator[str]:
 
 
 def _on_windows(python: str, paths: dict[str, str]) -> Iterator[str]:
-    """`_site_folders` for a `python.exe`, which is a stub. Adds the library that it loads to `paths`."""
+    """Yield a `python.exe`'s site-packages folders. The program is a stub, so add its DLL to `paths`."""
     home, settings = os.path.dirname(python), {}
     with suppress(OSError), open(f"{os.path.dirname(home)}/pyvenv.cfg", "rb") as file:
         lines = (os.fsdecode(line).partition("=") for line in file)
@@ -74,7 +74,7 @@ def _on_windows(python: str, paths: dict[str, str]) -> Iterator[str]:
 
 
 def _contents(metadata: str) -> str:
-    """Hash the RECORD of a package from a folder or URL, which can change under one version. Else ""."""
+    """Hash a package's RECORD if it came from a folder or URL, as it can change under one version, or ""."""
     with suppress(OSError):
         if os.access(f"{metadata}/direct_url.json", os.F_OK):
             with open(f"{metadata}/RECORD", "rb") as file:

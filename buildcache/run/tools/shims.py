@@ -1,4 +1,4 @@
-"""The programs that version managers run for their shims."""
+"""Finds the real program behind a shim, the stand-in that a version manager such as pyenv puts on PATH."""
 
 import subprocess
 

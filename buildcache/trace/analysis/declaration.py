@@ -12,7 +12,7 @@ from buildcache.trace.probes import Prober
 
 
 def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> list[str]:
-    """The lines of advice. `own` has the files that the command made, and the folders with nothing else."""
+    """Return advice on declaring a command. `own` has the files it made, and folders that hold only those."""
     spec = step.spec
 
     def in_the_checkout(paths: Iterable[str]) -> set[str]:
@@ -38,7 +38,7 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
             return []
     own_folders = {folder for path in written for folder in parents(path) if folder in own}
     outputs = _outermost(written | own_folders)
-    # A listed folder stands for all that is in it. For the working directory or `.git`, that is too much.
+    # Suggest a listed folder as one input, unless it holds the working directory or lies in `.git`.
     wide = {each for each in listed if f"{spec.cwd}/".startswith(f"{each}/") or repository_of(f"{each}/")}
     inputs = _outermost(read | links | (listed - wide) | outputs) - outputs
     options = [f"-i {_word(name)}" for name in names(inputs)]
@@ -53,7 +53,7 @@ def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> 
 
 
 def _is_installed(path: str) -> bool:
-    """The key of a declared step covers a venv and `node_modules` by their lists of packages."""
+    """Whether the path is in a venv or `node_modules`, which an untraced key covers by a package list."""
     folders = [*parents(path), path]
     return any(each.endswith("/node_modules") or os.path.exists(f"{each}/pyvenv.cfg") for each in folders)
 

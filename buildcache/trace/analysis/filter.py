@@ -18,10 +18,10 @@ from buildcache.trace.kernel.tracer import Tracer
 class FilteredTrace:
     """A trace without the paths that do not count, and what was learnt while removing them.
 
-    histories   the histories that remain
-    relied_on   the cache files that were read by a tool whose row has `overlooks`
+    histories   what the command did to each remaining path
+    relied_on   the files that a tool read from its own cache, if it is marked `Row.overlooks`
     doubt       a refusal to raise, as when a tool's cache may have misled it
-    misleading  the mtime of each source that such a cache may have taken for unchanged
+    misleading  the mtime of each changed source that a tool's cache may have taken for unchanged
     """
 
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer) -> None:
@@ -110,7 +110,7 @@ class FilteredTrace:
         return path.endswith("/node_modules/.cache") if path.startswith(self._inside) else path in above
 
     def _check_sources(self, row: tools.Row, written: int) -> None:
-        """Doubt the run if a source changed after the tool's cache was `written`, but has an earlier mtime.
+        """Set `doubt` if a source changed after the time `written` of a tool's cache, but has an older mtime.
 
         The source stays in doubt until its mtime changes, however often the cache is written meanwhile.
         """
@@ -125,7 +125,7 @@ class FilteredTrace:
                 self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
 
     def _drop_excluded(self) -> None:
-        """Drop excluded paths. An undeclared write in the base stays, unless `-o '!...'` covers it."""
+        """Drop excluded paths, but keep an undeclared write in the checkout unless `-o '!...'` covers it."""
         spec, histories = self._spec, self.histories
         changed = {path for path, each in histories.items() if each.first_change}
         unwanted = set(filter(spec.outputs.is_unwanted, changed))
@@ -141,10 +141,10 @@ class FilteredTrace:
                 del histories[path]
 
     def _drop_surroundings(self) -> None:
-        """Drop the folders above the checkout, unkept outputs and make's pipe. Doubt any use of our cache."""
+        """Drop the checkout's parents, the depfile, redirected outputs and make's pipe."""
         spec, root = self._spec, os.path.realpath(self._step.session.root.path)
         for path in self.histories:
-            if path.startswith(f"{root}/"):
+            if path.startswith(f"{root}/"):  # A command that uses buildcache's own folder is not stored.
                 self.doubt = refusals.used_the_cache(path)
         fifos = [os.path.realpath(name[5:])] if (name := job_server()).startswith("fifo:") else []
         for path in {"/", *spec.unkept, *fifos, *parents(spec.base.top)}:

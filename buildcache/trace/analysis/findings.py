@@ -22,7 +22,7 @@ _LARGE = 2**26  # A larger file outside the checkout counts by its size and time
 
 
 class Analysis:
-    """The analysis of one traced run. `own` has the command's earlier outputs as of the run's start."""
+    """Finds one traced run's inputs and outputs. `own` has the paths that its earlier runs had left."""
 
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer, own: set[str]) -> None:
         self._step, self._spec, self._context, self._tracer = step, step.spec, context, tracer
@@ -67,7 +67,7 @@ class Analysis:
         for path in verdict.outputs:
             if self._histories[path].was_updated and (what := _more_than_bytes(path)):
                 raise MoreThanBytes(path, what)
-        # A hit creates each folder. Stored as a tree, one would take in the files of other steps.
+        # A hit creates output folders with mkdir. Storing one whole would capture other steps' files.
         folders = [path for path, state in verdict.outputs.items() if state.is_folder]
         others = [path for path, state in verdict.outputs.items() if not state.is_folder]
         return Findings(
@@ -116,12 +116,12 @@ class Analysis:
         return list(dict.fromkeys([*probes, *self._implicit.probes()]))
 
     def _timed(self) -> list[tuple[str, str]]:
-        """Return (kind, path) where a time may have mattered: `time` for its value, `dated` for its order."""
+        """Return (probe kind, path) for each mtime that may matter: `time` by value, `dated` by order."""
         programs, rows = self._tracer.programs, self.filtered.rows
         reading = sum({programs.running(row) for row in rows if row.reads_times})
         comparing = sum({programs.running(row) for row in rows if row.compares_times})
         if self._implicit.compares_times:
-            comparing = -1  # The bit of every program.
+            comparing = -1  # A mask that matches every program.
         kinds = []
         for path, history in self._histories.items():
             if not history.before or path.startswith("/usr/"):
@@ -151,7 +151,7 @@ class Analysis:
 
     def _facts(self, verdict: Verdict, probes: list[str], started: int) -> Facts:
         prober, places = Prober(self._step, self._context, probes), self._context.places
-        # These facts are of how things stood before the command, so the histories answer them.
+        # Probes of outputs and mtimes ask about the state before the run, so answer them from the trace.
         facts = {
             f"{kind} {places.relative(path)}": prober.of_start(kind, self._histories[path].before)
             for kind, path in verdict.conditions

@@ -14,8 +14,8 @@ from buildcache.session import Session
 from buildcache.trace.variables import SPELLED_BY_ALL, Variables
 
 _CHUNK, _OVERLAP = 2**20, 256
-_DISTINCTIVE = 7  # A value of this length counts inside a word too, and a commit's id by its start alone.
-# How a script asks, with no program's help, which of two files is newer or whether they are one file.
+_DISTINCTIVE = 7  # A value this long matches inside a word too. A commit id is cut to this length.
+# Text by which a script itself asks which of two files is newer, or whether they are the same file.
 _COMPARING = (
     *(b" -nt ", b" -ot ", b" -ef "),
     *(b"getmtime(", b".st_mtime", b"samefile(", b".mtimeMs", b".mtime.getTime(", b".ModTime("),
@@ -55,7 +55,8 @@ class ImplicitInputs:
         self._words_of_sources: set[bytes] = set()
         self._other_words: set[bytes] = set()
         self.compares_times = False
-        # PWD and OLDPWD are left to the search for the checkout's path. One character is in any result.
+        # Skip PWD and OLDPWD, which the search for the checkout's path covers, and one-character values,
+        # which any result would match.
         self._telltales = {
             f"variable {name}": os.fsencode(value[:_DISTINCTIVE] if _is_a_commit(value) else value[:_OVERLAP])
             for name in variables.ignored - {"PWD", "OLDPWD"}
@@ -68,7 +69,7 @@ class ImplicitInputs:
         return self._probes.union(f"variable {name}" for name in named)
 
     def add_source(self, chunks: Iterable[bytes]) -> bool:
-        """Search the arguments or a file of the checkout. Return whether the checkout's path is in it."""
+        """Scan arguments or a checkout file for implicit inputs. Return whether it has the checkout path."""
         holds_the_path = False
         for data in chunks:
             self._words_of_sources |= self._words_in(data)
@@ -80,7 +81,7 @@ class ImplicitInputs:
         return holds_the_path
 
     def add_other(self, path: str, size: int) -> bool:
-        """Search a program, library or package. Return whether it is small and has the checkout's path."""
+        """Scan a non-source file for variable names. Return whether it is small and has the checkout path."""
         if size > _CHUNK:
             self._other_words.update(self._named_in_large(path).split())
             return False

@@ -1,4 +1,4 @@
-"""Sorts the histories of paths into inputs and outputs, or refuses the run. It makes no system call."""
+"""Sorts a traced run's paths into inputs and outputs, or refuses the run. It makes no system call."""
 
 import stat
 from collections.abc import Callable, Collection, Mapping
@@ -13,8 +13,8 @@ class Verdict:
     """The paths of a traced run, sorted by the part that each played.
 
     `inputs` are the files that the command left unchanged, and `looks` all other unchanged paths, absent ones
-    too. `listings` has the names in each listed folder, without those that it changed. `conditions` says what
-    each changed path must be beforehand for a hit, as pairs of one of `model.OUTPUT_KINDS` and a path.
+    too. `listings` has the names in each listed folder, without those that it changed. `conditions` has
+    (kind, path) pairs, whose kind from `model.OUTPUT_KINDS` says what a changed path must be before a hit.
     """
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ def judge(
     may_write: Callable[[str], bool],
     own: Collection[str],
 ) -> Verdict:
-    """Return a run's verdict, or raise Untraceable. `own` has its earlier outputs as of its start."""
+    """Sort a run's paths by role, or raise Untraceable. `own` has the paths that earlier runs had left."""
     verdict, inside, changed = Verdict(), f"{base.rstrip('/')}/", []
     transient = {
         path for path, each in histories.items() if each.first_change and not each.before and not after[path]

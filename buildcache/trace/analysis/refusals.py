@@ -1,4 +1,4 @@
-"""The reasons why a traced run is not stored. Each names a path, and a remedy that loses nothing."""
+"""The reasons why a traced run is not stored. Each names a path, and a remedy that destroys no data."""
 
 import os
 from collections.abc import Collection
@@ -39,7 +39,7 @@ def changed_in_place(path: str, own: Collection[str]) -> Untraceable:
 
 
 def wrote_outside(path: str, base: str, is_new: bool, is_folder: bool) -> Untraceable:
-    """Refuse a write outside the checkout. A new name may not recur, so suggest its folder, if not shared."""
+    """Refuse a write outside the checkout. A new file's name may vary, so suggest its folder if unshared."""
     folder = os.path.dirname(path)
     wide = [base, os.path.expanduser("~"), os.environ.get("TMPDIR", "/tmp"), "/tmp"]
     is_wide = any(f"{os.path.realpath(each)}/".startswith(f"{folder.rstrip('/')}/") for each in wide)

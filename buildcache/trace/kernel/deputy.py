@@ -1,7 +1,7 @@
-"""Lets every call of a traced process through, for as long as any lives: `deputy.py LISTENER NOTICE`.
+"""A script that allows all system calls of traced processes until they exit: `deputy.py LISTENER NOTICE`.
 
-A process whose listener has gone gets ENOSYS from each call that names a path. So this script takes over for
-a daemon that outlives the trace, and if the tracer is killed. It imports nothing of the package.
+Once its seccomp listener closes, a process gets ENOSYS from each call that names a path. So this takes over
+for a daemon that outlives the trace, and if the tracer is killed. It imports nothing of the package.
 """
 
 import fcntl
@@ -20,7 +20,7 @@ def let_through(listener: int, notice: int) -> None:
     try:  # noqa: SIM105 - this runs for every traced call, and `suppress` is slower
         fcntl.ioctl(listener, SEND, RESPONSE.pack(notice, 0, 0, CONTINUE))
     except OSError:
-        pass  # A signal has withdrawn the call.
+        pass  # A signal has interrupted the call.
 
 
 def main(listener: int, last_notice: int) -> None:

@@ -18,12 +18,12 @@ _ENDS_A_COMMAND = str.maketrans(";&|(`", "\n" * 5)
 
 
 class Launch:
-    """One attempt to trace a command. An `obstacle` says why not to. `seconds` is the tracer's CPU time."""
+    """One attempt to trace a command. Given an `obstacle` (a reason not to trace), it runs untraced."""
 
     def __init__(self, base: str, rows: list[Row], obstacle: str = "") -> None:
         self._base, self._rows, self._obstacle = base, rows, obstacle
         self._started: tuple[Listener, Tracer] | None = None
-        self.seconds = 0.0
+        self.seconds = 0.0  # The tracer's CPU time.
 
     def spawn(self, argv: list[str], cwd: str, environment: dict[str, str], given: dict[int, int]) -> int:
         try:

@@ -40,7 +40,7 @@ _NOTICE = struct.Struct("=QIxxxxiI8x6Q")
 _SET_MODE_FILTER, _SET_NO_NEW_PRIVILEGES = 1, 38
 _NEW_LISTENER, _SPECULATION_ALLOWED, _WAIT_KILLABLY = 8, 4, 32
 _SET_FLAGS, _SYNC_WAKE_UP = 0x40082104, 1
-_LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # What the child says, with an errno after it.
+_LISTENING, _NO_FILTER, _NOT_STARTED = b"L", b"F", b"S"  # The child sends one of these, then an errno.
 _BUSY = "this process is being traced already, or WSL has the only listener for its mirrored networking"
 # This shell waits, and then runs `deputy.py` unless we write "done". So it takes over if we die too.
 _DEPUTY = 'cd /; read word; [ "$word" = done ] || exec "$@"'
@@ -151,7 +151,7 @@ class Listener:
         return int(listener)
 
     def _start_serving(self, listener: int) -> None:
-        notices = os.memfd_create("buildcache notice")  # The deputy reads the last notice from here.
+        notices = os.memfd_create("buildcache notice")  # `deputy.py` finds our last call here.
         wake, self._waker = os.pipe()
         self._open += [listener, notices, wake, self._waker]
         os.ftruncate(notices, deputy.NOTICE_BYTES)
@@ -183,7 +183,7 @@ class Listener:
         poller.register(listener, select.POLLIN)
         poller.register(wake, select.POLLIN)
         with mmap.mmap(notices, deputy.NOTICE_BYTES) as notice:
-            # The kernel must write there itself. `fcntl.ioctl` goes through a copy, which a kill would lose.
+            # Receive straight into shared memory. `fcntl.ioctl` uses a copy, which is lost if we are killed.
             address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(notice)))
             receive = ctypes.c_ulong(deputy.RECEIVE)
             while (ready := poller.poll()) == is_waiting:
@@ -206,6 +206,6 @@ class Listener:
             with suppress(OSError):
                 os.write(self._to_deputy, b"done\n" if self._has_ended else b"answer\n")
                 os.waitpid(self._deputy, 0)
-        while has_stopped and self._open:  # A thread stuck on a withdrawn call still uses these.
+        while has_stopped and self._open:  # A thread stuck on an interrupted call still uses these.
             os.close(self._open.pop())
         return self._has_ended

@@ -14,7 +14,7 @@ libc = ctypes.CDLL(None, use_errno=True)
 
 
 class Memory:
-    """Reads what a call's arguments point to. Each thread of ours needs its own."""
+    """Reads the memory that a traced call's arguments point to. Use one instance per thread of ours."""
 
     def __init__(self) -> None:
         self._buffer = ctypes.create_string_buffer(_PAGE)
@@ -24,7 +24,7 @@ class Memory:
         self._read = libc.process_vm_readv
 
     def bytes_at(self, thread: int, address: int, size: int) -> bytes:
-        """Read up to `size` bytes. Return none for a bad address, which fails the traced call too."""
+        """Read up to `size` bytes from a thread. Return b"" for a bad address, which fails its call too."""
         self._remote[0], self._remote[1] = address, size
         if (count := self._read(thread, self._local, 1, self._remote, 1, 0)) >= 0:
             return bytes(self._bytes[:count])

@@ -1,4 +1,4 @@
-"""The system calls up to Linux 6.18, in numerical order. A number in a list is that of the next name."""
+"""The system calls' names up to Linux 6.18, in numerical order. A number gives that of the name after it."""
 
 X86_64 = """
     read write open close stat fstat lstat poll lseek mmap mprotect munmap brk rt_sigaction rt_sigprocmask

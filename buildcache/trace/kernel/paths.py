@@ -29,7 +29,7 @@ class Paths:
     """The histories of all the paths that a command has used.
 
     Before each call, the tracer sets `thread` to the caller and `program` to the bit of the caller's program.
-    `climbed` has the paths that were reached by `..` out of the base, and `kernel_files` the hash of
+    `climbed` has the paths that were reached by `..` out of the checkout, and `kernel_files` the hash of
     each file of /proc and /sys that may have told the command something.
     """
 
@@ -40,8 +40,8 @@ class Paths:
         self.has_read_variables = False
         self.thread = self.program = 0
         self._base = base
-        self._folders: dict[str, str] = {}  # Where each path to a folder has led.
-        self._unsure: set[str] = set()  # Paths that another process's call may have sent elsewhere.
+        self._folders: dict[str, str] = {}  # The resolved path of each folder, by the path as given.
+        self._unsure: set[str] = set()  # Paths through a name that another process may be changing.
 
     def state(self, path: str) -> PathState | None:
         history = self.histories.get(path)
@@ -151,9 +151,9 @@ class Paths:
         return None
 
     def settle(self) -> None:
-        """Once the command has ended, follow again the paths that crossed a name which was changing.
+        """Resolve again, once the command has ended, each path that led through a name which was changing.
 
-        If that name has become a symlink, the call may have gone through it.
+        If that name has become a symlink, the call may have read its target, so record that as read.
         """
         self._folders.clear()
         self.program = 1

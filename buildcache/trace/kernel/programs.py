@@ -7,7 +7,7 @@ import struct
 from buildcache.errors import suppress
 from buildcache.trace.tools import Row, names_of
 
-# A program's own rows, and then those together with the rows of all its ancestors.
+# The tool rules (`Row`s) that match a program, and those that match it or any of its ancestors.
 Program = tuple[frozenset[Row], frozenset[Row]]
 
 _INTERPRETER_SEGMENT = 3
@@ -16,7 +16,7 @@ _INTERPRETER_SEGMENT = 3
 class Programs:
     """Gives each traced program a bit, so that a path's history can say which programs used it.
 
-    Programs with the same rows, and the same rows among their ancestors, share a bit: 1 if there are none.
+    Programs share a bit if the same `Row`s match them and their ancestors. The bit is 1 if no row matches.
     `disabled` has the rows whose tool was given one of their `unless` arguments.
     """
 
@@ -49,7 +49,7 @@ class Programs:
         return {row for own, _ in self.by_bit.values() for row in own} - self.disabled
 
     def running(self, row: Row, *, or_below: bool = False) -> int:
-        """Return the bits of the programs that are the row's tool, and with `or_below` of all it started."""
+        """Return a bit mask of the programs that are `row`'s tool. `or_below` adds their descendants."""
         return sum(
             bit for bit, (own, lineage) in self.by_bit.items() if row in (lineage if or_below else own)
         )

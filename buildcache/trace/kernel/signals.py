@@ -1,9 +1,9 @@
-"""Keeping signals from breaking a traced command.
+"""Keeps signals from breaking a traced command.
 
-A signal withdraws a call that waits for the tracer. Unless its handler restarts calls, that one then fails
+A signal interrupts a call that waits for the tracer. Unless its handler restarts calls, the call then fails
 with EINTR, which no program expects of `stat`. Setting SA_RESTART for the command would also restart the
-`read` that it means to interrupt. So a process with such a handler is held with ptrace until it next calls
-`execve`, and each time that a signal comes, the kernel is told to restart just a call that cannot block.
+`read` that it means to interrupt. So we "hold" a process with such a handler: we attach with ptrace until its
+next `execve`, and at each signal tell the kernel to restart the interrupted call only if it cannot block.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ def _cannot_hold(number: int) -> WouldBreak:
 
 
 class Signals:
-    """Handles the calls that catch or send signals, and holds with ptrace each process that needs it.
+    """Handles the calls that catch or send signals, and uses ptrace where a signal could make a call fail.
 
     `child` is the process that we started, whose exit our caller collects. `mark` identifies its descendants.
     """
@@ -119,7 +119,7 @@ class Signals:
                 self._send(thread, target, number)
 
     def _make_way(self, thread: int, request: int, target: int, _: int, options: int, *__: int) -> None:
-        """Give up the trace if the command's own use of ptrace would clash with our hold or our filter."""
+        """Give up the trace if the command's use of ptrace would clash with ours or our seccomp filter."""
         wanted = {0: thread, _ATTACH: target, _SEIZE: target}.get(request)
         if holder := wanted and self._holder_of(wanted):
             holder.release(but=thread)
@@ -146,7 +146,7 @@ class Signals:
 
 
 class _Holder:
-    """A thread of ours that holds one process and its forks with ptrace. They go free when it ends."""
+    """A thread that stays attached to one process and its forks with ptrace. They detach when it ends."""
 
     def __init__(self, process: int, child: int, names: dict[int, str]) -> None:
         self._child, self._names, self._memory, self._must_end = child, names, Memory(), False
@@ -214,7 +214,7 @@ class _Holder:
         return False
 
     def release(self, but: int = 0) -> None:
-        """End the holding thread. It wakes only when a held process stops, so send the harmless SIGURG."""
+        """End the ptrace thread. It wakes only when one of its processes stops, so send a harmless SIGURG."""
         self._must_end = True
         if self.working.locked():
             for thread in self.threads - {but}:

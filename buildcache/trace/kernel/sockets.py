@@ -31,7 +31,7 @@ class Sockets:
         }
 
     def _open(self, family: int, kind: int, *_: int) -> None:
-        # A stream is seen when it connects or listens. Anything else can receive without such a call.
+        # A stream socket is checked when it connects or listens. Other kinds can receive without either call.
         if family not in (AF_UNIX, AF_NETLINK) and kind & 0xF != SOCK_STREAM:
             raise Untraceable(f"it opened a datagram socket, which reaches the network: {_REMEDY}")
 

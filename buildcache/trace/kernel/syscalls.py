@@ -47,18 +47,18 @@ WATCHED = """
 # Any other call works too, but the run is not stored: it may reach beyond files, or change what a path means.
 
 AT_EMPTY_PATH = 0x1000
-# The flags of the one `sendmsg` that hands us the listener, and so cannot wait for it. They make no sense
-# together: MSG_NOSIGNAL, MSG_CONFIRM, MSG_EOR and MSG_DONTROUTE.
+# These flags mark the `sendmsg` that hands us the seccomp listener. It must pass unwatched, since nobody
+# listens yet. No real call would combine them: MSG_NOSIGNAL, MSG_CONFIRM, MSG_EOR and MSG_DONTROUTE.
 HANDING_OVER = 0x4884
 
 _LOAD, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x20, 0x15, 0x35, 0x06
 _ALLOW, _NOTIFY, _ENOSYS = 0x7FFF0000, 0x7FC00000, 0x00050000 | 38
 _NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets in `struct seccomp_data`.
-# The calls that are harmless if one argument has one value: no handler, no address, and the flags above.
+# Calls that are harmless with this (argument index, value): a null handler, a null address, HANDING_OVER.
 _HARMLESS_IF = {"rt_sigaction": (1, 0), "sendto": (4, 0), "sendmsg": (2, HANDING_OVER)}
 MACHINES = {"x86_64": (0xC000003E, numbers.X86_64), "aarch64": (0xC00000B7, numbers.AARCH64)}
 
-_step = struct.Struct("=HBBI").pack  # An operation, how far to skip if it holds and if not, and its operand.
+_step = struct.Struct("=HBBI").pack  # A BPF instruction: opcode, jump if true, jump if false, operand.
 
 
 class Table:
@@ -82,7 +82,7 @@ class Table:
             steps += [_step(_LOAD, 0, 0, low), _step(_IF_EQUAL, 0, 3, value)]
             steps += [_step(_LOAD, 0, 0, low + 4), _step(_IF_EQUAL, 0, 1, 0), allow, notify]
         harmless = {self.numbers[name] for name in HARMLESS.split() if name in self.numbers}
-        for number in range(1, max(harmless) + 2):  # Each run of numbers that are treated alike ends here.
+        for number in range(1, max(harmless) + 2):  # Emit one test for each range of numbers treated alike.
             if (number in harmless) != (number - 1 in harmless):
                 steps += [_step(_IF_AT_LEAST, 1, 0, number), notify if number in harmless else allow]
         return b"".join([*steps, notify])

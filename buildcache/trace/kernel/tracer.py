@@ -128,7 +128,7 @@ class Tracer:
     # Finding paths
 
     def _find(self, at: int, address: int, flags: int = 0, purpose: str = READ) -> str | None:
-        """Resolve the path at `address`. A null one, or an empty one if `flags` allow, means `at` itself."""
+        """Resolve the path at `address`. If null, or empty under AT_EMPTY_PATH, it means descriptor `at`."""
         text = self._memory.text_at(self.paths.thread, address) if address else ""
         if text is None or (not text and address and not flags & AT_EMPTY_PATH):
             return None
@@ -141,7 +141,7 @@ class Tracer:
 
     def _resolve(self, at: int, text: str, follow: bool = True, purpose: str = READ) -> str | None:
         if not text.startswith("/"):
-            at = (at & 0xFFFFFFFF ^ 0x80000000) - 0x80000000  # An int, in a register that is wider.
+            at = (at & 0xFFFFFFFF ^ 0x80000000) - 0x80000000  # Sign-extend the register's low 32 bits.
             try:
                 start = os.readlink(f"/proc/{self.paths.thread}/{'cwd' if at == _CWD else f'fd/{at}'}")
             except (FileNotFoundError, ProcessLookupError):
