@@ -1,4 +1,4 @@
-"""`Pool`, the public face of a named pool."""
+"""`Pool`, the public class for adding, reading and removing a pool's named data."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _LONGEST_NAME = 4096
 
 
 class Pool:
-    """Ordered names for data that trim, gc, `clear`, power cuts and edits in build directories never lose.
+    """An ordered set of names, bound to data that survives trim, gc, `clear`, power cuts and edits in builds.
 
     Get one from `Cache.pool`. Inside `with pool:`, the pool also holds every entry that its cache stores
     or restores, from any thread.
@@ -117,7 +117,7 @@ class Pool:
         return node.digest
 
     def path(self, name: str) -> Path:
-        """A read-only path to the data, which stays until this process closes the cache or dies.
+        """Return a read-only path to `name`'s data, which stays until this process closes the cache or dies.
 
         Raises NotFoundError for an unknown name, and DamagedError, naming the file, for damaged data.
         """
@@ -126,7 +126,7 @@ class Pool:
             return Path(self._bindings.load(_check_name(name), remote.fetch_binding if remote else None))
 
     def get(self, name: str) -> Binding | None:
-        """What `name` is bound to on this machine, if anything. It neither checks nor holds the data."""
+        """Return what `name` is bound to on this machine, or None. It neither checks nor holds the data."""
         with self._doing("read"):
             record = self._bindings.read(_check_name(name))
             status = files.status_of(self._bindings.record_path(name))
@@ -147,18 +147,18 @@ class Pool:
         )
 
     def info(self) -> PoolInfo:
-        """The pool's owners, and its names and held keys in the order in which they were added."""
+        """Return the pool's owners, and its names and held keys in the order in which they were added."""
         with self._doing("read"):
             holder = holders.read_folder("pool", self._bindings.folder)
         holder.name = self.name
         return holder.info()
 
     def exists(self) -> bool:
-        """Whether the pool is on disk. It is from its first owner, name or held entry until it is deleted."""
+        """Whether the pool is on disk: true from its first owner, name or held entry until it is deleted."""
         return os.path.isdir(self._bindings.folder)
 
     def remove(self, name: str) -> None:
-        """Unbind `name`. Its data stays for the grace period."""
+        """Remove `name` from the pool. Its data stays until gc's grace period has passed."""
         with self._doing("change"), self._vault.adding():
             if name not in self:
                 raise self._bindings.missing(name)
@@ -210,7 +210,7 @@ class Pool:
 
 
 def _owner_path(owner: StrPath | ModuleType) -> str:
-    """The path whose existence keeps a pool alive: of a module, a path or a package's name, in that order."""
+    """Return the path whose existence keeps a pool alive. Try a module, a path, then a package's name."""
     if isinstance(owner, ModuleType):
         name, spec = owner.__name__, owner.__spec__
         if path := getattr(owner, "__file__", None):

@@ -27,7 +27,7 @@ class Usage:
     pooled_bytes: int = 0
     temporary_bytes: int = 0  # In `temp/`: work in progress, or what a killed process left.
     disk_bytes: int = 0  # All that the root takes on disk, as `du` counts it.
-    own_disk_bytes: int = 0  # The part of that which `max_size` bounds.
+    own_disk_bytes: int = 0  # The part of `disk_bytes` that `max_size` bounds.
     unknown_version_bytes: int = 0
     unknown_versions: list[str] = field(default_factory=list)
 
@@ -45,14 +45,14 @@ class TrimReport(Usage):
 
 @dataclass(kw_only=True)
 class CommandStats:
-    """One command of `run`. `refusals` are the misses that succeeded, but were not stored."""
+    """Totals for one command of `run`. `refusals` counts the misses that succeeded but were not stored."""
 
     command: str
     hits: int
     misses: int
     refusals: int
-    seconds_saved: float  # What its hits would have taken to run.
-    seconds_added: float  # What buildcache took, on hits and misses alike.
+    seconds_saved: float  # How long its hits would have taken to run.
+    seconds_added: float  # The time that buildcache itself took, on hits and misses alike.
 
     @property
     def pays(self) -> bool:
@@ -64,21 +64,21 @@ class Stats(Usage):
     entries: int = 0
     files: int = 0
     values: int = 0
-    deduplicated_bytes: int = 0  # What the entries would take beyond this if each had its own content.
+    deduplicated_bytes: int = 0  # The extra bytes that entries would take if they shared no content.
     link_saved_bytes: int = 0  # What the build directories' links would take as copies.
     hits: int = 0
     misses: int = 0
     misses_by_reason: dict[str, int] = field(default_factory=dict)
     stores: int = 0
-    not_stored_by_reason: dict[str, int] = field(default_factory=dict)  # Steps that ran and succeeded.
+    not_stored_by_reason: dict[str, int] = field(default_factory=dict)  # Successful but unstored steps.
     seconds_saved: float = 0.0
-    remote_hits: int = 0  # Those of the hits that had to be fetched.
+    remote_hits: int = 0  # The hits that were downloaded from the remote.
     remote_downloaded_bytes: int = 0
     remote_uploaded_bytes: int = 0
     remote_failed_uploads: int = 0
     remote_last_fault: str | None = None
     remote_last_fault_time: float | None = None  # Since the epoch.
-    commands: list[CommandStats] = field(default_factory=list)  # If asked for, the most rewarding first.
+    commands: list[CommandStats] = field(default_factory=list)  # If asked for. Most net time saved first.
 
 
 @dataclass(kw_only=True)
@@ -99,11 +99,14 @@ class VerifyReport:
 
 @dataclass(kw_only=True)
 class Hold:
-    """One reason that data is kept. `kind` is pool, process, lapsed (its owner is gone) or released."""
+    """One reason that gc keeps data: a pool, a process, or a grace period.
+
+    `kind` is "pool", "process", "lapsed" (a pool whose owners are gone) or "released" (unbound data).
+    """
 
     kind: str
     holder: str
-    name: str | None = None  # The binding or key. None stands for all that the holder has.
+    name: str | None = None  # The pooled name or the key that is kept. None means all that the holder has.
     bytes: int = 0
     last_used: float | None = None  # Since the epoch.
     grace_left: float | None = None
@@ -138,12 +141,12 @@ class PoolInfo:
 
 @dataclass(kw_only=True)
 class TransferReport:
-    """A push or a pull. `missed` gives the reason for each key or pooled name that was not transferred."""
+    """What a push or pull did. `missed` gives the reason for each key or pooled name not transferred."""
 
     entries: int = 0
     bindings: int = 0
     content_bytes: int = 0
     missed: dict[str, str] = field(default_factory=dict)
     error: str | None = None  # Set if the remote is down, too slow, or refused the login.
-    failed: list[str] = field(default_factory=list)  # Those of the missed that were the remote's fault.
+    failed: list[str] = field(default_factory=list)  # The names in `missed` that were the remote's fault.
     withdrawn: list[str] = field(default_factory=list)  # Keys whose result is withdrawn, and gone here too.

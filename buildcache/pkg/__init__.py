@@ -25,7 +25,7 @@ _KINDS = {FILE: "file", EXECUTABLE: "executable", SYMLINK: "symlink", TREE: "dir
 
 @dataclass(frozen=True, kw_only=True)
 class Primal:
-    """A file, symlink or directory of an artifact, with its git ("primal") hash. The root's path is `.`."""
+    """A file, symlink or directory of an artifact, with its git ("primal") hash. The top's path is `.`."""
 
     hash: str
     kind: str
@@ -39,7 +39,7 @@ def add(cache: Cache, directory: StrPath) -> str:
 
 
 def listing(cache: Cache, hash: str) -> list[Primal]:
-    """List every node of a local artifact with its primal hash, even if only a part is installed."""
+    """List every node of a local artifact with its git hash, even if only a part is installed."""
     with reporting("list the artifact"):
         artifact = Artifacts(session_of(cache)).find(git.check_hash(hash))
         if artifact is None:
@@ -58,7 +58,7 @@ def fetch(
     token: str | None = None,
     max_size: int | str = client.MAX_SIZE,
 ) -> Path:
-    """Fetch an artifact, or just the primal hashes in `only`, and return its read-only path.
+    """Fetch an artifact, or just the parts whose git hashes are in `only`, and return its read-only path.
 
     Only what is missing is fetched. A server that cannot send parts sends the whole tarball, unless
     `force_partial` makes that an error. `max_size` bounds the unpacked bytes.

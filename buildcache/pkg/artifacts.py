@@ -42,7 +42,7 @@ class Artifact:
         self._folders: dict[str, dict[str, Node]] = {}
         if lacking is None:
             lacking = sum(self.at(path) is None for path in skeleton.leaves([skeleton.root.digest]))
-        self.lacking = lacking  # How many leaves are not installed.
+        self.lacking = lacking  # How many files, symlinks and empty trees are not installed.
 
     def children(self, folder: str) -> dict[str, Node]:
         if folder not in self._folders:
@@ -83,13 +83,13 @@ class Artifacts:
         if link := trees.escaping_link(leaves.items()):
             events.warn(f"the symlink {link!r} leaves the tree, so clients will refuse this artifact")
         skeleton = Skeleton.of({path: _as_git(leaf, f"{top}/{path}") for path, leaf in leaves.items()})
-        for file in content.files:  # Git's hash and the engine's must cover the same bytes.
+        for file in content.files:  # Git's hash and buildcache's must cover the same bytes.
             file.confirm()
         self.install(Artifact(self.vault, skeleton, None, len(leaves)), leaves, content.files, "copy")
         return skeleton.root.digest
 
     def install(self, old: Artifact, leaves: Leaves, new: list[ScannedFile], mode: str) -> Artifact:
-        """Add `leaves`, whose content is either in the vault or among the `new` files."""
+        """Return `old` with `leaves` installed too. Their content is in the vault or in the `new` files."""
         content, name = Scan(), old.skeleton.root.digest
         content.files = new
 
@@ -123,7 +123,7 @@ class Artifacts:
             raise DamagedError(f"the artifact {name} is damaged: {error}") from None
 
     def still_loaded(self, name: str) -> Leaves:
-        """Return the leaves of a removed artifact that processes still use. A reinstall must keep them."""
+        """Return the files of a removed artifact that processes still use. A reinstall must keep them."""
         leaves: Leaves = {}
         for holder in holders.processes(self.vault.root):
             for record in holder.holds.values():
@@ -138,7 +138,7 @@ class Artifacts:
         return {path: node for path, node in nodes if node.kind != TREE or not listings[node.digest]}
 
     def _skeleton(self, name: str, tree: Node) -> Skeleton:
-        """Return a whole artifact's skeleton. It is cached as an ordinary value, and rebuilt if evicted."""
+        """Return a whole artifact's git trees, which are cached as a value and rebuilt if evicted."""
         found = self.session.find(_skeleton_key(tree) + ACTION, restore.restore_value)
         with suppress(Miss):
             if not isinstance(found, Miss):

@@ -1,4 +1,4 @@
-"""Fetching an artifact, or pieces of it, from a Pkg server. Only what matches the root hash is installed."""
+"""Fetching all or part of an artifact from a Pkg server. Only what matches its tree hash is installed."""
 
 import io
 
@@ -14,7 +14,7 @@ from buildcache.remote import urls
 from buildcache.system import os
 
 MAX_SIZE = "100GB"
-HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leave the skeleton out.
+HAVE_SKELETON = "Buildcache-Have-Trees"  # A request header: the server may leave out git's tree objects.
 
 _HASHES_PER_REQUEST = 20_000
 
@@ -30,7 +30,7 @@ class _CannotSlice(Exception):
 
 
 def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool) -> Leaves:
-    """Fetch whichever of the wanted pieces are missing, and return the leaves of all the wanted ones.
+    """Fetch what is missing of the `wanted` git hashes. Return all their files, symlinks and empty trees.
 
     A lock makes two processes that want the same artifact take turns.
     """
@@ -45,7 +45,7 @@ def install(artifacts: Artifacts, server: Server, name: str, wanted: set[str], f
 def _install_pieces(
     artifacts: Artifacts, server: Server, name: str, wanted: set[str], force_partial: bool
 ) -> Artifact | None:
-    """Install the missing pieces by partial requests. Return None if the whole tarball is needed instead."""
+    """Fetch missing parts by partial requests. Return the artifact, or None if it must be fetched whole."""
     try:
         have = artifacts.find(name)
         pieces = _missing(artifacts, have, wanted) if have else sorted(wanted)
@@ -65,7 +65,7 @@ def _install_pieces(
 
 
 def _missing(artifacts: Artifacts, have: Artifact, wanted: set[str]) -> list[str]:
-    """Return the hashes to request for the wanted leaves that are absent or damaged."""
+    """Return the git hashes to request so as to get the `wanted` files that are absent or damaged here."""
     missing = {
         path
         for path in have.skeleton.leaves(wanted)
@@ -77,7 +77,7 @@ def _missing(artifacts: Artifacts, have: Artifact, wanted: set[str]) -> list[str
 def _receive(
     artifacts: Artifacts, server: Server, name: str, have: Artifact | None, pieces: list[str] | None
 ) -> Artifact:
-    """Request `pieces`, or the whole artifact if that is None, then verify and install the response."""
+    """Download, verify and install the git hashes in `pieces`, or the whole artifact if that is None."""
     os.mkdir(folder := artifacts.vault.root.temp_name())
     try:
         received = _download(server, name, pieces, have is not None, folder)
@@ -87,7 +87,7 @@ def _receive(
             raise _CannotSlice(f"refused the tarball, which lacks {min(lacking)!r}")
         leaves = received.leaves if have else artifacts.still_loaded(name) | received.leaves
         have = have or Artifact(artifacts.vault, skeleton, None, None)
-        if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # A link can escape through another link.
+        if any(leaf.kind == SYMLINK for leaf in leaves.values()):  # One symlink can escape through another.
             links = (path for path, node in skeleton.nodes().items() if node.kind == SYMLINK)
             present = ((path, leaf) for path in links if (leaf := leaves.get(path) or have.at(path)))
             if link := trees.escaping_link(present):
@@ -113,7 +113,7 @@ def _download(server: Server, name: str, pieces: list[str] | None, has_trees: bo
 
 
 def _prove(name: str, received: Unpacked, have: Artifact | None, *, whole: bool) -> Skeleton:
-    """Check each received file's path, mode and hash against the skeleton, and return that skeleton."""
+    """Check each received file's path, mode and hash against the artifact's git trees, and return those."""
     if have:
         skeleton = have.skeleton
     elif received.skeleton is not None and not whole:

@@ -2,7 +2,7 @@
 
 Julia does not consider a folder empty if it has files in a `.git`, so that folder hashes as an empty tree.
 
-A git tree is held as the engine's nodes with git's hashes in them, so the engine's walks and limits apply.
+A git tree is held as buildcache's nodes with git's hashes in them, so the usual walks and limits apply.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from buildcache.fs import temp
 from buildcache.system import os
 
 IGNORED = ".git"
-SKELETON_BYTES = 16 * 2**20  # Some 300,000 files. A larger artifact is sent to our client whole.
+SKELETON_BYTES = 16 * 2**20  # The most tree data to send (some 300,000 files). Larger artifacts go whole.
 
 _MODES = {FILE: b"100644", EXECUTABLE: b"100755", SYMLINK: b"120000", TREE: b"40000"}
 _KINDS = {mode: kind for kind, mode in _MODES.items()}
@@ -52,12 +52,12 @@ def is_safe_name(name: str) -> bool:
 
 
 def empty_trees(beside_git: Collection[str], leaves: Collection[str]) -> set[str]:
-    """Return the folders in `beside_git` that hold nothing but their `.git`, and so hash as empty trees."""
+    """Return those of `beside_git` (folders with a `.git`) that hold nothing else, so hash as empty."""
     return set(beside_git) - {"", *(parent for path in (*leaves, *beside_git) for parent in parents(path))}
 
 
 def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node]) -> Node:
-    """Build each folder above `leaves` with `make_tree(path, children)`, deepest first. Return the root."""
+    """Build each folder above `leaves` with `make_tree(path, children)`, deepest first. Return the top."""
     children: dict[str, list[Node]] = {"": []}
     for path, leaf in leaves.items():
         folder, _, name = path.rpartition("/")
@@ -72,7 +72,7 @@ def fold(leaves: Mapping[str, Node], make_tree: Callable[[str, list[Node]], Node
 
 
 class Skeleton:
-    """All the git tree objects of an artifact. They prove each piece's path, mode and hash."""
+    """All the git tree objects of an artifact. They prove each node's path, mode and hash."""
 
     def __init__(self, root: str, listings: trees.Listings) -> None:
         self.root = Node("", TREE, root, 0)
@@ -113,12 +113,12 @@ class Skeleton:
         return cls(root, trees.load(read, [Node("", TREE, root, 0)]))
 
     def nodes(self) -> dict[str, Node]:
-        """Return every node by path, each folder before what it holds. The root's path is empty."""
+        """Return every node by path, each folder before what it holds. The top folder's path is empty."""
         self._nodes = self._nodes or {"": self.root} | dict(trees.walk(self._listings, self.root))
         return self._nodes
 
     def leaves(self, wanted: Collection[str]) -> Leaves:
-        """Return the leaves at or below every node that has one of the wanted hashes."""
+        """Return by path the files, symlinks and empty trees at or below any node with a `wanted` hash."""
         nodes = self.nodes()
         if unknown := set(wanted) - {node.digest for node in nodes.values()}:
             raise UsageError(f"{min(unknown)} is not a primal hash of the artifact {self.root.digest}")
@@ -129,7 +129,7 @@ class Skeleton:
         return {path: node for path, node in chosen.items() if _is_leaf(path, node)}
 
     def cover(self, missing: Collection[str]) -> list[str]:
-        """Return the hashes of the largest pieces that consist of `missing` leaves alone."""
+        """Return the hashes of the largest subtrees and files that consist only of the `missing` paths."""
         nodes = self.nodes()
         others = [path for path, node in nodes.items() if _is_leaf(path, node) and path not in missing]
         mixed = {*others, *(parent for path in others for parent in parents(path)), *([""] if others else [])}

@@ -14,7 +14,7 @@ from buildcache.format.nodes import Node, parents
 from buildcache.pkg.git import IGNORED, Leaves
 from buildcache.system import os
 
-# The skeleton is sent in the comment of a global pax header, where `git archive` puts a commit id.
+# Git's tree objects are sent in the comment of a global pax header, where `git archive` puts a commit id.
 # Every tar program ignores that comment.
 SKELETON_PREFIX = "git-trees "
 CHUNK = 256 * 1024

@@ -35,9 +35,9 @@ from buildcache.system import os
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _BODY_BYTES = 2**20
-_REQUEST_SECONDS = 10  # For a client to send its next request's headers, and again for the body.
-_READ_SECONDS = 30  # For a client to take the next part of a response.
-_SMALL_BYTES = 8192  # The kernel takes this much at once, even if the client reads nothing.
+_REQUEST_SECONDS = 10  # How long a client has to send its next request's headers, and again its body.
+_READ_SECONDS = 30  # How long a client has to take the next part of a response.
+_SMALL_BYTES = 8192  # A response this small fits the kernel's buffer, even if the client reads nothing.
 _THREADS = 16
 _FETCHES = 4
 
@@ -152,7 +152,7 @@ class _Routes:
         artifact = record and self._recent(name, record.content_id)
         return artifact if artifact and not artifact.lacking else None
 
-    # The cache as a remote. Clients check every byte, so stored files are sent unverified.
+    # Routes that serve the cache as a remote. Clients check every byte, so stored files are sent unverified.
 
     async def _record(self, request: web.Request) -> web.StreamResponse:
         name = request.match_info["name"]

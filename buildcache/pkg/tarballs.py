@@ -28,7 +28,7 @@ _drafts_lock = threading.Lock()
 def open_tarball(
     session: Session, artifact: Artifact, wanted: set[str], with_skeleton: bool
 ) -> Generator[bytes]:
-    """Open a tarball of the wanted pieces. An unknown hash or a damaged file raises before any chunk."""
+    """Return a tarball of the `wanted` git hashes in chunks. An unknown hash or damaged file raises first."""
     key = rule_hash(["pkg tarball", artifact.skeleton.root.digest, wanted, with_skeleton], outputs=[_NAME])
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(session.storage).find(key)
@@ -56,7 +56,7 @@ def chunks_of(file: FileIO | BytesIO) -> Generator[bytes]:
 
 
 def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Generator[bytes]:
-    """Yield a tarball from its draft. If that fails, as on a full disk, make the rest in memory."""
+    """Yield a tarball via a shared temporary file. If that fails, as on a full disk, go on in memory."""
     offset = 0
     with suppress(OSError), _sharing(session, key, make) as draft:
         while chunk := draft.read(offset):
@@ -72,7 +72,7 @@ def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Ge
 
 @contextmanager
 def _sharing(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Iterator[_Draft]:
-    """Yield the draft that all clients of a tarball share. The first creates it, and the last deletes it."""
+    """Yield the unfinished tarball that its clients share. The first creates it, and the last deletes it."""
     with _drafts_lock:
         if (session, key) not in _drafts:
             _drafts[session, key] = _Draft(session, key, make())

@@ -40,7 +40,7 @@ class _Metered:
 
 
 class Unpacked:
-    """A tarball's files and symlinks by path: in `leaves` with the engine's hashes, in `blobs` with git's."""
+    """A tarball's files and symlinks by path: in `leaves` with buildcache's hashes, in `blobs` with git's."""
 
     def __init__(self, stream: BufferedReader, folder: str, max_size: int) -> None:
         self.leaves: Leaves = {}

@@ -19,7 +19,7 @@ from buildcache.state.pending_uploads import Pending
 _MOST_WAITING = 100_000  # The queue holds only names. When it has this many, `add` blocks.
 _BATCH = 512
 
-# An entry's id, a pool and a name in it, a superseded key, or a step's note.
+# What to upload: an entry's id, a (pool, name) binding, a (key,) to withdraw, or a step's note.
 Upload = str | tuple[str, str] | tuple[str] | Replacement
 
 
@@ -45,7 +45,7 @@ class UploadQueue:
         """Wait until every queued upload has succeeded or failed, and warn of those that failed."""
         with self._changed:
             self._changed.wait_for(lambda: not self._is_served)
-        self._serve()  # In case no thread could start.
+        self._serve()  # Upload on this thread, in case no other could start.
         unsent, self._unsent = self._unsent, {}
         if not unsent:
             return

@@ -1,4 +1,4 @@
-"""`Remote`, through which a session does all its remote work. Upload code is imported only when needed."""
+"""`Remote`, through which an open cache uses its remote. Upload code is imported only when needed."""
 
 from __future__ import annotations
 
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 
 class Remote:
-    """One session's client of its remote: look-ups for builds, background uploads and `doctor`'s checks.
+    """An open cache's client of its remote: look-ups for builds, background uploads and `doctor`'s checks.
 
-    A build's look-ups wait only briefly. `push` and `pull` use `uploader` and `downloader`, which persist.
+    A build's look-ups wait only briefly. `push` and `pull` use `uploader` and `downloader`, which retry more.
     """
 
     def __init__(self, settings: Settings, storage: Storage, progress: events.Progress) -> None:
@@ -65,7 +65,7 @@ class Remote:
         return failed
 
     def read_entries(self, ids: list[str], *, with_records: bool) -> dict[str, Miss]:
-        """As `read_through`, but download no content."""
+        """Download entries without their content. Return a Miss for each id that failed."""
         failed = (transfer := self._transfer()).fill_entries(ids, with_records=with_records)
         self._fetched.update(entry.id for entry in transfer.written)
         self.renew(transfer.written, shallow=True)
@@ -75,7 +75,7 @@ class Remote:
         self._transfer().fetch_listings(nodes)
 
     def read_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
-        """Download some outputs of each entry, by its id, unless that has since been withdrawn."""
+        """Download the nodes given for each entry id. Return a Miss for each failed or withdrawn entry."""
         transfer, entries = self._transfer(), []
         for entry_id in groups:
             with suppress(Miss):
@@ -101,7 +101,7 @@ class Remote:
                     self.upload_later(entry.id)
 
     def note_hit(self, entry_id: str, companions: Iterable[str]) -> None:
-        """Count a remote hit. A writer also queues for upload any hit entry not checked lately."""
+        """Count a hit if it was downloaded. A writer queues it and `companions`, unless checked lately."""
         if entry_id in self._fetched:
             self._fetched.discard(entry_id)
             self._health.count("hits")
@@ -141,7 +141,7 @@ class Remote:
             self._transfer().fill([name for key in absent(self._storage, keys) for name in ids_of(key)])
 
     def fetch_binding(self, pool: str, name: str) -> PoolRecord:
-        """Bring a binding's data into the vault. The caller holds the pools' lock."""
+        """Download a pooled name's data to the vault and return its record. Call under the pools' lock."""
         from buildcache.disk import pool_files
 
         self._reading.check()

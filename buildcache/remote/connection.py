@@ -1,4 +1,4 @@
-"""Parallel requests to any kind of store, with retries, time limits and logins. Every failure is a Miss."""
+"""Parallel requests to a remote, with retries, time limits and logins. Every failure is a Miss."""
 
 from __future__ import annotations
 
@@ -31,14 +31,14 @@ if TYPE_CHECKING:
     R = TypeVar("R")
 
 _DOWNLOADS, _UPLOADS = 32, 16  # How many requests run in parallel.
-_LOOK_UPS = 128  # The same for entries, which need no file beside their socket.
+_LOOK_UPS = 128  # How many requests for entries run in parallel. Each needs a socket, but no open file.
 _TRIES = 5  # After this many retries, test whether the fault lies with one object and not with the remote.
 _SLOW_FAILURE = 1.5  # Seconds. A login that takes longer to fail is not tried again for each look-up.
 _UPLOAD_TIMEOUT = 600  # Seconds. Callers give up sooner, so this only ends the threads that they abandon.
 
 
 class Connection:
-    """Makes requests to the remote's store, and retries them for as long as `waiting` allows.
+    """Makes requests to the remote's backend, and retries them for as long as `waiting` allows.
 
     Call `check` first. Then call `get`, `head`, `put` and `names_below` from work that is given to `map`. A
     `quiet` connection records faults, but leaves it to the caller to warn of them.
@@ -67,13 +67,13 @@ class Connection:
         if not self._backs_off:
             self._stopped_by.append(BUILDS)
         self._store: Store | None = None
-        self._login = ""  # `health.name` when the store was opened. It changes with the credentials.
+        self._login = ""  # `health.name` when the backend was opened. It changes with the credentials.
         self._is_trusted = False
         self._takes_conditions = True
         self._last_probe = {False: (0.0, False), True: (0.0, False)}
 
     def check(self, *, own_only: bool = False) -> None:
-        """Open the store, or raise Miss if the remote is in its cooldown or cannot be used."""
+        """Open the backend, or raise Miss if the remote is unusable or in its cooldown after a fault."""
         try:
             self.health.check(self._stopped_by, own_only=own_only)
         except Miss:
@@ -82,7 +82,7 @@ class Connection:
         self._open()
 
     def _open(self) -> None:
-        """Open the store on another thread, since a login may wait for a server or a program that hangs."""
+        """Open the backend on another thread, since a login may wait for a server or program that hangs."""
         if self._store and self._login == self.health.name:
             return
         settings, login, limit = self.health.settings, self.health.name, self._waiting.limit
@@ -141,18 +141,18 @@ class Connection:
         )
 
     def one(self, task: str, work: Callable[[T], R], item: T) -> R:
-        """As `map`, for a single item, whose Miss is raised."""
+        """Run `work` on one item, with retries. Return its result, or raise its Miss."""
         (result,) = self.map(task, work, [item])
         if isinstance(result, Miss):
             raise result
         return result
 
     def failures(self, task: str, work: Callable[[str], None], names: list[str]) -> dict[str, Miss]:
-        """As `map`, but return only the Miss of each name that failed."""
+        """Run `work` on each name in parallel, with retries. Return a Miss for each name that failed."""
         return {name: miss for name, miss in zip(names, self.map(task, work, names), strict=True) if miss}
 
     def _persist(self, work: Callable[[T], R], item: T) -> R:
-        """Run `work` on one item, and retry after each fault until `waiting` or the fault says to stop."""
+        """Run `work` on one item, and retry each fault for as long as it and the waiting policy allow."""
         attempts = 0
         while True:
             login = self._login
@@ -183,7 +183,7 @@ class Connection:
             return result
 
     def _passes_a_probe(self, *, writing: bool) -> bool:
-        """Whether the same kind of request works for a random name, which puts the blame on one object."""
+        """Whether a test read or write of a random name works. If so, a fault lies with one object."""
         when, has_passed = self._last_probe[writing]
         if time.monotonic() > when + 1:
             name, has_passed = f"probe-{os.urandom(8).hex()}", False

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from buildcache.errors import Miss
 
-# The work that a fault suspends during its cooldown. BUILDS stops look-ups, but not push, pull or uploads.
+# The work that a fault suspends for a while (its cooldown). BUILDS stops look-ups, not push, pull or uploads.
 NOTHING, BUILDS, WRITING, EVERYTHING = "", "busy", "read-only", "down"
 ALWAYS = float("inf")
 
@@ -45,7 +45,7 @@ class Fault(Miss):
         self.retries = retries
 
     def of_the_object(self) -> Fault:
-        """Return this fault reworded to blame one object, so that it starts no cooldown."""
+        """Return this fault reworded to blame one object, so that the rest of the remote stays in use."""
         cause = "refused it" if self.is_of_the_login or self.may_be_there else self.reason.partition(":")[0]
         remedy = f": {_REMEDIES[413]}" if "413" in cause else ""
         when = f"sent {self.sent}" if self.sent else "asked for it"

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 _SMALL = 256 * 1024
-_MOST_HELD = 32 * 2**20  # Bytes of small pieces in memory at once.
+_MOST_HELD = 32 * 2**20  # The most bytes of small downloads that wait in memory at once.
 
 
 class Downloader:
@@ -59,7 +59,7 @@ class Downloader:
     def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
         """Download each node's content into `storage`, and return None or a Miss for each.
 
-        The calling thread writes the small pieces, since workers would contend for the GIL at each write.
+        The calling thread writes small content itself, since workers would contend for the GIL at each write.
         """
         arrived: list[tuple[int, bytes]] = []
         refused: dict[int, Miss] = {}
@@ -87,7 +87,7 @@ class Downloader:
         return self.connection.one("Listing", self.connection.names_below, prefix)
 
     def names_in_shards(self, folder: str) -> tuple[list[str], Miss | None]:
-        """List a folder of `ab/ab...` names. Also return a Miss if a stray object hid some of them."""
+        """List a remote folder of `ab/ab...` names. Return them, and a Miss if a stray object hid some."""
         try:
             return self.names_below(folder), None
         except Miss as miss:
@@ -115,7 +115,7 @@ class Downloader:
         from buildcache.format import pool_records
 
         record, _ = self._record(name, lambda data: pool_records.decode(data, name))
-        if record.is_partial:  # Release 1.0 uploaded these.
+        if record.is_partial:  # Release 1.0 uploaded records of partial artifacts.
             raise Miss("absent", f"the remote has only a part of {record.name!r}")
         return record
 
@@ -131,7 +131,7 @@ class Downloader:
             raise
 
     def _download(self, node: Node, storage: Storage, folder: str = "") -> bytes | None:
-        """Return a small piece's bytes, unverified. Stream a large one into `storage`, and return None."""
+        """Download a node's content. Return it unverified if small, or else stream it into `storage`."""
         chunks = wire.download(self.connection, node, folder)
         try:
             if node.size <= _SMALL:

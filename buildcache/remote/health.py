@@ -1,4 +1,4 @@
-"""The remote's circuit breaker: a fault starts a cooldown that every process on the root observes."""
+"""The remote's circuit breaker: after a fault, every process on the root avoids it for a while (cooldown)."""
 
 import time
 from collections.abc import Iterable
@@ -55,7 +55,7 @@ class Health:
         self._paused_until = 0.0
 
     def _start(self, name: str) -> None:
-        """Use the cooldowns under `name`, a hash of the settings, so new settings are tried at once."""
+        """Use the cooldowns kept under `name`, a hash of the settings, so new settings are tried at once."""
         self.name = name
         self._cooldowns = {stops: self.shared(stops) for stops in (BUILDS, WRITING, EVERYTHING)}
         self._warned: dict[str, SharedText] = {}
@@ -78,7 +78,7 @@ class Health:
         return Miss("remote", reason)
 
     def check(self, stopped_by: Iterable[str], *, own_only: bool = False) -> None:
-        """Raise Miss during a cooldown."""
+        """Raise Miss if a recent fault has suspended any of the kinds of work in `stopped_by`."""
         for stops in stopped_by:
             if reason := self._cooldowns[stops].read(own_only=own_only):
                 raise Miss("remote", reason)

@@ -19,7 +19,7 @@ from buildcache.system import os
 
 _LARGE_AT_ONCE = 4  # The most large parts that are held in memory at once.
 
-Group = tuple[Storage, list[Node], bytes | None]  # Where the nodes lie, and the value if an entry carries it.
+Group = tuple[Storage, list[Node], bytes | None]  # A storage, nodes in it, and an entry's inline value.
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class PieceSender:
             elif lack or part.node.digest in self._seen.suspect:
                 missing.append(part)
         # A build may edit a linked file at any time. So a file of many parts is hashed first, and then
-        # each part is checked against that reading as it is sent.
+        # each part is checked, as it is sent, against the hash that it had then.
         hashes: dict[str, list[bytes]] = {}
         for part in missing:
             digest = part.node.digest

@@ -48,7 +48,7 @@ class Seen:
 
 
 class Checked:
-    """The entries that this root has lately found on the remote or sent to it, for half of `remote_renew`."""
+    """Remembers, for half of `remote_renew`, which entries this root found on the remote or sent to it."""
 
     def __init__(self, root: Root, url: str, renew: float) -> None:
         self._root, self._period = root, renew / 2

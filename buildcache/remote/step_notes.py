@@ -1,6 +1,6 @@
-"""The object in which a remote keeps a step's latest note, from which a new machine explains a miss.
+"""Sending and fetching each step's latest note, from which a new machine explains a miss.
 
-A note is no entry: no hit reads it, each writer overwrites it, and failing to send one is no fault.
+A note is not an entry: no hit reads it, each writer overwrites it, and failing to send one is not an error.
 """
 
 from __future__ import annotations

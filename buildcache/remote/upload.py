@@ -25,11 +25,11 @@ from buildcache.state.superseded import is_local_mark
 from buildcache.system import os
 
 _FRESH = 600  # Seconds for which we assume that a dependency which we uploaded is still on the remote.
-# A step's result is two entries, so a writer can lose two races for it. The third upload is unconditional,
-# in case the server holds something under the name that it does not show.
+# Whether each try at an upload may only create. A step's result is two entries, so a writer can lose two
+# races for it. The third try overwrites, in case the server has something under the name that it hides.
 _IF_ABSENT = (True, True, False)
 
-# Each of these is by entry id.
+# Mappings from an entry's id to the entry, to the storage that has it, and to why it failed.
 Found = dict[str, Entry]
 Tiers = dict[str, Storage]
 Failed = dict[str, Miss]
@@ -70,7 +70,7 @@ class Uploader:
     def _send(
         self, found: Found, tiers: Tiers, failed: Failed, report: TransferReport, force: bool, if_absent: bool
     ) -> set[str]:
-        """Upload what the remote lacks, adding errors to `failed`. Return ids whose remote result stays."""
+        """Upload what the remote lacks, adding errors to `failed`. Return the ids left as it has them."""
         there, to_put, absent = self._compare(found, failed, report)
         found = {name: entry for name, entry in found.items() if name not in there}
         groups = {
@@ -94,7 +94,7 @@ class Uploader:
         return there
 
     def _gather(self, ids: list[str], finder: needs.Finder) -> tuple[Found, Failed]:
-        """Read local entries and those that they need. Return the ones found, and a Miss for each other."""
+        """Read local entries and all that they need. Return two dicts by id: the entries, and the Misses."""
         recently = time.monotonic() - _FRESH
         self._sent = {sent: when for sent, when in list(self._sent.items()) if when > recently}
         found = dict(needs.walk(ids, finder.read, lambda *need: need in self._sent))
@@ -104,14 +104,12 @@ class Uploader:
         failed = {name: miss for name, miss in found.items() if isinstance(miss, Miss)}
         return {name: entry for name, entry in found.items() if isinstance(entry, Entry)}, failed
 
-    # Withdrawing
-
     def withdraw(self, keys: list[str], report: TransferReport) -> None:
         """Tell the remote of the results under these keys that were found to be wrong here."""
         self._report(self._tell(keys, report.withdrawn), report)
 
     def _tell(self, keys: list[str], withdrawn: list[str]) -> dict[str, Miss]:
-        """Send the withdrawals noted for `keys`, listing them in `withdrawn`. Return the failures by key."""
+        """Send the pending withdrawals of `keys`, adding them to `withdrawn`. Return the failures by key."""
         root = self._storage.root
         noted = set(superseded.keys(root))
         notes = {key: superseded.Note(root, key) for key in keys if key in noted}
@@ -124,7 +122,7 @@ class Uploader:
                 raise faults[0]
             there = superseded.identities(*(each if isinstance(each, Entry) else None for each in responses))
             if named := notes[key].wrong(there):
-                # A team that signs would ignore our marker.
+                # A team that signs its records would ignore our unsigned withdrawal.
                 if not self.connection.signing_key and self._reader.has_seen_signatures:
                     raise Miss("unsigned", "the remote's records are signed: set signing_key to withdraw one")
                 self._reader.withdrawals.announce(key, named)
@@ -149,12 +147,10 @@ class Uploader:
                     cause="delete",
                 )
 
-    # Comparing
-
     def _compare(
         self, found: Found, failed: Failed, report: TransferReport
     ) -> tuple[set[str], set[str], set[str]]:
-        """Return three sets of ids: the remote's result stays, ours must be sent, the remote has none."""
+        """Return three sets of ids: those to leave as the remote has them, to upload, and that it lacks."""
         recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
         unreachable = {name for name, miss in failed.items() if miss.kind == "remote"}
         requested = [name for name in {**found, **failed} if name not in recalled and name not in unreachable]
@@ -193,7 +189,7 @@ class Uploader:
         markers = self._reader.withdrawals
         old = [markers.old.pop() for _ in range(len(markers.old))]
         self.connection.map("Renewing", lambda each: markers.announce(each[0], each[1:]), old)
-        # A shallow build has only the entry, and renews that alone.
+        # A shallow build has an entry without its content, so it renews only the entry.
         shallow = [theirs[name] for name in there if name in failed and failed[name].kind == "evicted"]
         due = [entry for entry in shallow if isinstance(entry, Entry) and self._is_due(entry.id)]
         self.connection.map("Renewing", self._put_entry, due)
@@ -234,8 +230,6 @@ class Uploader:
         parts = [name for each in pieces for name, _, _ in wire.parts(each)]
         responses = self.connection.map("Comparing", self.connection.head, parts)
         return None not in responses and self._seen.suspect.isdisjoint(each.digest for each in pieces)
-
-    # Pools
 
     def send_bindings(
         self, bindings: list[tuple[str, str]], report: TransferReport, force: bool = False

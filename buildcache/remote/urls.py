@@ -38,7 +38,7 @@ class Refused(RemoteError):
 
 
 class Body(io.RawIOBase):
-    """A response's body as a file. `length` is None if it is not known, and `coding` is how it was sent."""
+    """A response's body as a file. `length` is None if unknown, and `coding` is its `Content-Encoding`."""
 
     def __init__(self, found: Found, coding: str) -> None:
         self.length, self.coding = found.length, coding

@@ -9,9 +9,9 @@ from buildcache.system import os
 
 LIMIT = 4.0  # Seconds that a build, or the uploads at its end, wait for a response.
 PROMPT = 0.45  # Seconds within which a response counts as prompt: an intercontinental round trip, with TLS.
-SLOWEST = 128 * 1024  # The slowest acceptable link, in bytes a second.
+SLOWEST = 128 * 1024  # The slowest acceptable transfer rate, in bytes a second.
 TRANSFER_LIMIT = 15.0  # Seconds that a push or pull waits for a response.
-RETRY_LIMIT = 30.0  # Seconds of backing off with no success at all.
+RETRY_LIMIT = 30.0  # Seconds for which a transfer goes on retrying while no request succeeds.
 
 
 class WaitBudget:
@@ -83,7 +83,7 @@ class Backoff:
         self._failing_since: float | None = None
 
     def opened(self, size: int) -> None:
-        """Extend the deadline by the time to send all open uploads, which share one link."""
+        """Note that a request began, and allow time to send all open uploads, which share the bandwidth."""
         with self._guard:
             self._on_their_way += size
             self._allow(self._on_their_way / SLOWEST)
@@ -106,7 +106,7 @@ class Backoff:
         return self.pause(min(0.025 * 2 ** min(attempts, 10), 2.0) * (0.5 + os.urandom(1)[0] / 512))
 
     def pause(self, seconds: float) -> bool:
-        """Sleep, or return False at once if that would make `RETRY_LIMIT` seconds without a success."""
+        """Sleep and return True, unless that would pass `RETRY_LIMIT` seconds without a success."""
         now = time.monotonic()
         since = self._failing_since = self._failing_since or now
         if now + seconds > since + RETRY_LIMIT:

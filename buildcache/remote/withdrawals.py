@@ -3,8 +3,8 @@
 Each marker is an object of its own, so no two writers can undo each other, and both readers and writers check
 for it. A writer that overwrites a replacement in a race thus causes a miss, and never a wrong hit.
 
-A reader checks while it downloads the content, so that adds no round trip. One more object says whether there
-is any withdrawal at all, which usually spares a large transfer a request for each entry.
+A reader checks while it downloads the content, so that adds no round trip. The object `_ANY` says whether
+there is any withdrawal at all, which usually spares a large transfer a request for each entry.
 """
 
 from collections.abc import Collection, Iterable
@@ -39,7 +39,7 @@ def _name(key: str, identity: str) -> str:
 
 
 class Withdrawals:
-    """Checks, announces and undoes withdrawals. `old` collects the markers that are due for renewal."""
+    """Checks, uploads and undoes withdrawals. `old` collects the (key, identity) of any due for renewal."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection, self._signing_key = connection, connection.signing_key
@@ -69,7 +69,7 @@ class Withdrawals:
                 raise Miss("withdrawn", "its result was withdrawn from the remote")
 
     def announce(self, key: str, identities: Iterable[str]) -> None:
-        """Upload a marker for each of a key's wrong results. Call this from within `Connection.map`."""
+        """Upload a withdrawal for each of a key's wrong results. Call this from within `Connection.map`."""
         self._connection.put(_ANY, b"any")
         for identity in identities:
             self._put(_name(key, identity), _WITHDRAWN)

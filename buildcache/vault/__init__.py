@@ -1,1 +1,1 @@
-"""Pools: named, owned and process-bound holds on what lies in the vault."""
+"""The vault, which stores the pools' data, and the records of which pools and processes keep that data."""

@@ -15,7 +15,7 @@ from buildcache.vault.vault import Vault
 
 
 class Bindings:
-    """How a pool's names are bound and loaded, which `Pool`, `pull` and Pkg artifacts all need."""
+    """Binds one pool's names to data in the vault, and loads them, for `Pool`, `pull` and Pkg artifacts."""
 
     def __init__(self, vault: Vault, pool: str) -> None:
         self.vault = vault
@@ -40,9 +40,10 @@ class Bindings:
         mode: str = "copy",
         only: Collection[str] | None = None,
     ) -> None:
-        """Only files in our own `temp/`, which nobody will write to, may come in by a `mode` that links.
+        """Put `content` into the vault, and bind the record's name to it.
 
-        For a tree that grows, `content` is just what is new, and `only` has its paths.
+        `mode` may hard-link only files in our own `temp/`, which nobody will write to. To extend a partial
+        artifact, pass just the new files as `content`, and their paths as `only`.
         """
         with self.vault.adding():
             self._previous(record, force=force)
@@ -54,7 +55,7 @@ class Bindings:
             self.bind(record, force=force, only=only)
 
     def bind(self, record: PoolRecord, *, force: bool, only: Collection[str] | None = None) -> None:
-        """Record data that is in the vault. The caller has held the pools' lock since it put it there."""
+        """Bind a name to data in the vault. The caller must have held the pools' lock since adding it."""
         assert record.node is not None
         root, path = self.vault.root, self.record_path(record.name)
         self.vault.use(self.pool)
@@ -89,9 +90,9 @@ class Bindings:
         fetch: Callable[[str, str], PoolRecord] | None = None,
         only: Collection[str] | None = None,
     ) -> str:
-        """The checked path of a name's data, which this process now holds.
+        """Check the data bound to `name`, keep it from gc while this process uses it, and return its path.
 
-        `fetch` brings the data of a name that is not bound here, or raises Miss. `only` narrows the check.
+        `fetch` downloads a name that is not bound here, or raises Miss. `only` names the paths to check.
         """
         with self.vault.lock_if_writable() as writable:
             record = self.read(name) or self._fetch(name, fetch)
@@ -110,14 +111,14 @@ class Bindings:
             record = fetch(self.pool, name)
         except Miss as miss:
             raise self.missing(name, f" ({miss})") from None
-        with suppress(UsageError):  # It was bound here meanwhile, and that stands.
+        with suppress(UsageError):  # If the name was bound locally meanwhile, that binding stays.
             self.bind(record, force=False)
         return self.read(name) or record
 
     def _lay_out(self, record: PoolRecord, only: Collection[str] | None) -> str:
         try:
             with self.vault.lock_if_writable(f"tree-{record.tree_folder}", shared=False):
-                # A tree that grows may have grown while we waited, and must not shrink again.
+                # A partial artifact may have grown while we waited for the lock, and must not shrink.
                 if record.folder:
                     record = self.read(record.name) or record
                 assert record.node is not None

@@ -1,4 +1,4 @@
-"""Reading who holds what: named pools, processes, and released data in its grace period."""
+"""Reading what keeps data in the vault: named pools, processes, and unbound data in its grace period."""
 
 import time
 from collections.abc import Iterator
@@ -14,21 +14,24 @@ from buildcache.fs import files
 from buildcache.reports import Hold, PoolInfo
 from buildcache.system import os
 
-_WORTH_LISTING = 100  # For more entries than this, listing each pool is faster than asking for each name.
+_WORTH_LISTING = 100  # For more entries than this, listing each pool is faster than a stat for each.
 
 
 @dataclass
 class Holder:
-    """A folder of records. `kind` is pool, lapsed, process, dead or released."""
+    """Something that keeps data in the vault, with its pool records.
+
+    `kind` is "pool", "lapsed" (a pool whose owners are all gone), "process", "dead" (a process that has
+    ended) or "released" (data whose name was unbound, and which stays for the grace period).
+    """
 
     kind: str
     name: str
     folder: str
-    # By path, in the order in which they were made.
-    holds: dict[str, PoolRecord] = field(default_factory=dict)
+    holds: dict[str, PoolRecord] = field(default_factory=dict)  # The records by path, oldest first.
     owners: list[str] = field(default_factory=list)
-    unused_since: int = 0  # When a gc first found it so, in nanoseconds; 0 if none has.
-    unreadable: dict[str, str] = field(default_factory=dict)  # Why, by path.
+    unused_since: int = 0  # When a gc first found it unused, in nanoseconds; 0 if none has.
+    unreadable: dict[str, str] = field(default_factory=dict)  # The error for each unreadable record's path.
 
     def info(self) -> PoolInfo:
         held = self.holds.values()
@@ -122,7 +125,7 @@ def processes(root: Root) -> Iterator[Holder]:
 
 
 def _released(root: Root) -> Iterator[Holder]:
-    """Each released record is a holder of its own, with its own grace period."""
+    """Yield a holder for each record of unbound data, since each has its own grace period."""
     everything = read_folder("released", root.layout.released)
     for path, record in everything.holds.items():
         yield Holder("released", record.name, path, {path: record}, unused_since=record.time_ns)
@@ -131,19 +134,18 @@ def _released(root: Root) -> Iterator[Holder]:
 
 
 def held_entry(path: str) -> str | None:
-    """The id of the entry that the record at `path` holds, if it holds one."""
+    """Return the id of the entry that the pool record at `path` holds, or None if it holds no entry."""
     name = os.path.basename(path)
     return name.removeprefix(ENTRY) if name.startswith(ENTRY) else None
 
 
 def held_entries(root: Root) -> set[str]:
-    """The ids of the entries that any pool has a record of."""
     names = (name for pool in folders_in(root.layout.named_pools) for name in files.names_in(pool))
     return set(filter(None, map(held_entry, names)))
 
 
 def held_among(root: Root, ids: list[str]) -> set[str]:
-    """Those of the entries that any pool has a record of."""
+    """Return those of the entry `ids` that any pool holds."""
     if len(ids) > _WORTH_LISTING:
         return held_entries(root).intersection(ids)
     pools = folders_in(root.layout.named_pools)

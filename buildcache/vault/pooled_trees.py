@@ -1,4 +1,4 @@
-"""Laying pooled data out at a stable, read-only path."""
+"""Making pooled data available as a file or folder at a stable, read-only path."""
 
 import stat
 from collections.abc import Collection, Iterator
@@ -15,9 +15,9 @@ from buildcache.system import os
 
 
 def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | None = None) -> str:
-    """Check `node` and return its path. A tree is built there, or put right, as links to the vault.
+    """Check pooled data and return its path. A folder is built or repaired there, of hard links to the vault.
 
-    With `only`, just those paths in it are seen to. Damage raises a Miss that names the file.
+    With `only`, just those paths in it are checked and built. Damage raises a Miss that names the file.
     """
     if node.is_file and node.size:
         vault.check_file(node)
@@ -50,7 +50,7 @@ def lay_out(vault: Storage, node: Node, folder: str, only: Collection[str] | Non
 def _mend(vault: Storage, folder: str, children: list[Node], chosen: list[Node]) -> None:
     wrong = [child for child in chosen if not _matches(vault, child, f"{folder}/{child.name}")]
     extra = set(os.listdir(folder)).difference(child.name for child in children)
-    # Only its maker can chmod a folder, so a shared root lets in the group, whose gc may delete it.
+    # Only a folder's owner can chmod it, so a shared root lets the group write: their gc may delete it.
     mode = stat.S_ISGID | 0o575 if vault.root.is_shared else 0o555
     if wrong or extra or os.lstat(folder).st_mode & stat.S_IWUSR:
         with _writable(folder, mode):
@@ -104,4 +104,4 @@ def _create(vault: Storage, node: Node, path: str) -> None:
     else:
         os.close(os.open(path, files.CREATE, mode))
     with suppress(OSError):  # Some file systems keep no modes.
-        os.chmod(path, mode)  # Whatever the umask.
+        os.chmod(path, mode)  # Set the bits that the umask removed.

@@ -1,4 +1,4 @@
-"""The process pool: what this process has loaded stays while it holds a lock.
+"""Keeping the pooled data that this process has loaded safe from gc, for as long as it holds a lock.
 
 A lock, unlike a process id, cannot be mistaken for another process's, in a container or after reuse. All of
 a process's caches on one root share the lock, so that caches which are never closed cost no descriptors.
@@ -25,13 +25,13 @@ class _Folder:
         self.loaders: Counter[str] = Counter()  # How many caches hold each record.
 
 
-_folders: dict[str, _Folder] = {}  # By root.
-_inherited: list[_Folder] = []  # A forked child may outlive its parent, and still use what that had loaded.
+_folders: dict[str, _Folder] = {}  # This process's folder of records in each root, by the root's path.
+_inherited: list[_Folder] = []  # The parent's folders. A forked child may outlive it, and still use its data.
 _guard = threading.Lock()
 
 
 class ProcessPool:
-    """One cache's share of it. `on_hold` is called so that the owner sees to a later `close`."""
+    """Protects from gc what one open cache has loaded. It calls `on_hold` to arrange a later `close`."""
 
     def __init__(self, root: Root, on_hold: Callable[[], None]) -> None:
         self._root = root
@@ -39,7 +39,7 @@ class ProcessPool:
         self._held: set[tuple[_Folder, str]] = set()
 
     def hold(self, record: PoolRecord) -> None:
-        """The caller has the pools' lock, so no gc sees the folder before it is locked."""
+        """Protect a record's data from gc. Call under the pools' lock, or gc may see our folder unlocked."""
         self._on_hold()
         with _guard:
             folder = _folders.get(self._root.path)
@@ -54,7 +54,7 @@ class ProcessPool:
                 os.utime(path)
             except FileNotFoundError:
                 held = PoolRecord(record.name, pool_files.next_time(), record.node, folder=record.folder)
-                self._root.write(path, pool_records.encode(held, path))  # No process outlives a power cut.
+                self._root.write(path, pool_records.encode(held, path))  # No sync: a power cut ends the hold.
 
     def close(self) -> None:
         with _guard:
@@ -71,7 +71,7 @@ class ProcessPool:
                     folder.lock.release()
 
     def after_fork(self) -> None:
-        """The child starts a pool of its own, and must leave the parent's alone when it closes."""
+        """Forget the parent's records in a forked child, so that its `close` releases only its own."""
         self._held = set()
 
 

@@ -1,6 +1,6 @@
-"""The vault, which holds the pools' data, and how things are put in it so that they are never lost.
+"""Adding the pools' data to the vault so that it is never lost, and deleting it from there.
 
-Whoever adds holds the pools' lock shared, and gc holds it alone. Data is on disk before its record is.
+Whoever adds holds the pools' lock shared, and gc holds it exclusively. Data is synced before its record.
 """
 
 from collections.abc import Callable, Iterable
@@ -26,7 +26,7 @@ from buildcache.vault.process import ProcessPool
 
 
 class Vault:
-    """`storage` has the pools' data, and `ordinary` is the storage in front of it."""
+    """Adds and deletes pooled data. `storage` is the vault's, and `ordinary` the storage that trim evicts."""
 
     def __init__(self, storage: Storage, on_hold: Callable[[], None]) -> None:
         self.ordinary = storage
@@ -46,7 +46,7 @@ class Vault:
         return locks.if_writable(self.root, lock, shared=shared)
 
     def use(self, pool: str, owner: str | None = None) -> None:
-        """See that the pool exists. If it has lapsed, this use of it starts its grace period again."""
+        """Create the pool if need be, and add `owner`. If its owners are gone, restart its grace period."""
         folder = pool_files.pool_folder(self.root, pool)
         if not os.path.exists(f"{folder}/{HEADER}"):
             self.root.expose_to_backups()
@@ -62,10 +62,10 @@ class Vault:
         self.root.sync(paths + [self.storage.entry_path(entry_id) for entry_id in entry_ids or ()])
 
     def hold_stored(self, entry: Entry, content: Scan, replace: bool) -> None:
-        """Hold an entry that was just stored. It is copied from the outputs, which no trim can take away."""
+        """Add a just-stored entry to the open pools. It is copied from the outputs, which no trim deletes."""
         with self.adding():
             pools = list(self.active)
-            # Another pool may hold this entry. What it newly needs must be safe before it says so.
+            # Another pool may hold this entry, so make its new needs safe before the entry lists them.
             self._record(list(entry.needs), pools, rewritten=self._copy_in(self._unheld(entry.needs, pools)))
             existed = self.storage.has_entry(entry.id)
             store_entry(self.storage, entry, content, "copy", replace)
@@ -74,7 +74,7 @@ class Vault:
                 self._extend_other_pools(entry.id)
 
     def hold(self, entry_id: str, pools: list[str]) -> None:
-        """Hold an entry of the ordinary storage, or raise Miss."""
+        """Copy an entry from ordinary storage into the vault, and have `pools` hold it, or raise Miss."""
         with self.adding():
             existed, rewritten = self.storage.has_entry(entry_id), self._copy_in([entry_id])
             self._record([entry_id], pools, rewritten=rewritten)
@@ -93,7 +93,7 @@ class Vault:
         return f"{pool_files.pool_folder(self.root, pool)}/{ENTRY}{entry_id}"
 
     def _unheld(self, ids: Iterable[str], pools: list[str]) -> list[str]:
-        """Those that one of the pools has no record of."""
+        """Return the entry ids that at least one of `pools` does not hold."""
         return [each for each in ids if not all(os.path.exists(self._path(pool, each)) for pool in pools)]
 
     def _copy_in(self, ids: list[str]) -> bool:
@@ -103,7 +103,7 @@ class Vault:
         return bool(missing)
 
     def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
-        """Give each pool a record of what the entries need, and then of the entries."""
+        """Make each pool hold the entries `ids`, writing records first for their needs and then for them."""
         walk = needs.walk(ids, self._read_entries, lambda needed, _: not self._unheld([needed], pools))
         found: dict[str, Entry] = {}
         for entry_id, entry in walk:
@@ -126,7 +126,7 @@ class Vault:
                     os.utime(self._path(pool, name))
 
     def drop_entries(self, ids: list[str], held: Iterable[str]) -> None:
-        """Forget those vault entries that are neither among the `held` ones nor needed by them.
+        """Delete from the vault those of the entries `ids` that are neither in `held` nor needed by those.
 
         They can be rebuilt, so they get no grace period.
         """
@@ -135,7 +135,7 @@ class Vault:
             self.let_go(entry_id)
 
     def let_go(self, entry_id: str) -> None:
-        """Delete a vault entry. Its ordinary twin counts toward `max_size` from now on, which is growth."""
+        """Delete a vault entry. Count its ordinary copy as growth, since `max_size` then covers that copy."""
         with suppress(Miss, OSError):
             for piece in self.ordinary.pieces(self.ordinary.read_entry(entry_id).nodes):
                 self.root.grew(piece.size)
@@ -144,7 +144,7 @@ class Vault:
         growth.record_if_bounded(self.root)
 
     def delete_for_good(self, path: str) -> None:
-        """Delete a pool or a record in one step, and for good: its data may be deleted next."""
+        """Delete a pool or a record atomically, and sync the deletion, since its data may be deleted next."""
         if os.path.lexists(path):
             doomed = self.root.temp_name()
             os.rename(path, doomed)

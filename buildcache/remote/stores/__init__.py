@@ -34,7 +34,7 @@ PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}  # How each provider'
 
 
 class Found:
-    """An object in a store, whose `chunks` are fetched only as they are read.
+    """An object on a remote, whose `chunks` are fetched only as they are read.
 
     `length` is None if it is unknown. `age` is in seconds, and is 0 if it is unknown.
     """
@@ -57,7 +57,7 @@ class Found:
 def _inflated(chunks: Iterator[bytes]) -> Iterator[bytes]:
     import zlib
 
-    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # It takes a gzip or a zlib header.
+    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # Accept either a gzip or a zlib header.
     try:
         for chunk in chunks:
             while data := inflater.decompress(chunk, CHUNK):
@@ -72,7 +72,7 @@ def _inflated(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 class Taken(Miss):
-    """An upload was to create an object, and another writer has created it first."""
+    """Raised when an upload may only create an object, and another writer has created it first."""
 
     def __init__(self) -> None:
         super().__init__("blocked", "another machine has just uploaded it")

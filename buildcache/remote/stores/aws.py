@@ -135,7 +135,7 @@ def options(auth: str) -> dict[str, Any] | None:
 
 
 def _check_roles(profiles: dict[str, dict[str, str]], name: str, auth: str) -> None:
-    """Refuse a chain of roles that would prompt, or would borrow the machine's identity unasked."""
+    """Raise RemoteError if a profile's roles would prompt for MFA, or use the machine's identity unasked."""
     chain = [name]
     for each in chain:
         profile = profiles.get(each, {})

@@ -1,4 +1,4 @@
-"""The store for an `s3://`, `gs://` or `az://` remote. It uses obstore, with each provider's usual logins."""
+"""The backend for an `s3://`, `gs://` or `az://` remote: obstore, with each provider's usual logins."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ _ENDPOINTS = {
     "az": ("AZURE_STORAGE_ENDPOINT",),
 }
 _IN_HEADERS = ("AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION", "AZURE_STORAGE_ACCOUNT_NAME")
-# obstore reads these from the provider's variables, such as AWS_PROXY_URL, only if it is given no options.
+# Client options to copy from variables such as AWS_PROXY_URL, which obstore reads only if given no options.
 _CLIENT_OPTIONS = (
     *("allow_http", "allow_invalid_certificates", "connect_timeout", "timeout", "read_timeout", "user_agent"),
     *("proxy_url", "proxy_ca_certificate", "proxy_excludes", "randomize_addresses"),
@@ -60,7 +60,7 @@ _CLIENT_OPTIONS = (
 )
 
 _environment = threading.Lock()
-_runtime_owner: int | None = None  # obstore's threads do not survive a fork, and it cannot start new ones.
+_runtime_owner: int | None = None  # The pid that started obstore, whose threads cannot restart after a fork.
 
 
 class Native(Generic[R]):
@@ -204,7 +204,7 @@ class Bucket:
             with _environment_with(dict.fromkeys(hidden, "") | self._proxy_variables()):
                 return Native(from_url(self._url, client_options=client, retry_config=once, **self._options))
 
-        # CI systems give an undefined secret as empty text. And we have chosen S3's endpoint ourselves.
+        # Hide empty variables (CI's undefined secrets) from obstore, and S3's endpoint, which we choose.
         hidden = [name for name, value in os.environ.items() if name.startswith(self._prefix) and not value]
         if self._scheme == "s3":
             hidden += _ENDPOINTS["s3"]
@@ -233,7 +233,7 @@ class Bucket:
         return proxies.proxy_for(*self._origin())[0]
 
     def _proxy_variables(self) -> dict[str, str]:
-        """Return variables that make obstore pick our proxy: it prefers capitals, and ignores ports."""
+        """Return variables that make obstore pick our proxy. Alone it prefers capitals, and ignores ports."""
         chosen = proxies.from_environment()
         if chosen and not self._proxy():
             chosen["no"] = f"{chosen.get('no', '')},{self._origin()[1]}".strip(",")
@@ -243,7 +243,7 @@ class Bucket:
 
 @contextmanager
 def _environment_with(changes: dict[str, str]) -> Iterator[None]:
-    """Change the C environment, which obstore reads, but not `os.environ`. An empty value unsets one."""
+    """Temporarily change the C environment, which obstore reads, but not `os.environ`. Empty means unset."""
     with _environment:
         try:
             for name, value in changes.items():

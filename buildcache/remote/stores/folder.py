@@ -1,4 +1,4 @@
-"""The store for a `file://` remote: a folder, which several users may share."""
+"""The backend for a `file://` remote: a folder, which several users may share."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ LOGIN = "`gcloud auth application-default login`"
 
 
 def default_file() -> str:
-    """Return the path of the file that the `LOGIN` command writes."""
+    """Return the path of the credentials file that `gcloud auth application-default login` writes."""
     home = os.getenv("APPDATA") or os.path.expanduser("~/.config")
     folder = os.getenv("CLOUDSDK_CONFIG") or f"{home}/gcloud"
     return f"{folder}/application_default_credentials.json"

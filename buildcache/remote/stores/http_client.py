@@ -110,7 +110,7 @@ class HttpClient:
 
     def _connect(self, url: Url, proxy: Url | None, variable: str) -> HttpConnection:
         connection = HttpConnection(url, proxy, self._timeout)
-        if proxy and proxy.scheme == "https":  # This comes first, so that the proxy's password is encrypted.
+        if proxy and proxy.scheme == "https":  # Start TLS with the proxy first, to encrypt its password.
             try:
                 connection.secure(self._tls_context(), proxy.host)
             except OSError as error:

@@ -1,4 +1,4 @@
-"""The store for an `http://` or `https://` remote. It creates WebDAV folders where a server needs them."""
+"""The backend for an `http://` or `https://` remote. It creates WebDAV folders where a server needs them."""
 
 from collections.abc import Iterator
 

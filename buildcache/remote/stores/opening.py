@@ -1,4 +1,4 @@
-"""Choosing and opening the store that the settings name. Each backend is imported only when it is used."""
+"""Choosing and opening the remote's backend from the settings. Each is imported only when it is used."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from buildcache.system import os
 
 
 def open_store(settings: Settings, timeout: float, *, writing: bool) -> stores.Store:
-    """Open the store and log in, without a request to it. A wrong setting or login raises RemoteError.
+    """Open the backend and log in, without a request to it. A wrong setting or login raises RemoteError.
 
     `timeout` is how many seconds a request may go without a response before its thread gives up.
     """

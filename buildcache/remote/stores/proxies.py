@@ -31,7 +31,7 @@ def proxy_for(scheme: str, host: str, port: int) -> tuple[str, str]:
 
 
 def _is_exempt(host: str, port: int, rules: str) -> bool:
-    """Whether urllib or curl would bypass the proxy. curl knows address ranges, and urllib ports."""
+    """Whether urllib or curl would bypass the proxy. Only curl matches address ranges, only urllib ports."""
     from ipaddress import ip_address, ip_network
     from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
