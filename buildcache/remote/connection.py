@@ -291,14 +291,22 @@ class Connection:
                 raise
         self.health.count("uploaded", len(data))
         if is_read_back and not self._is_trusted:
-            self._is_trusted = True
-            if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
-                if not (is_kept := self._exists(name)):  # Another machine may just have deleted it.
-                    self.put(name, data, what, if_absent=if_absent)
-                    is_kept = self._exists(name)
-                if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
-                    raise Fault(faults.KEEPS_NOTHING, WRITING)
-                proof.write("a record was read back")
+            self._is_trusted = True  # So that other threads do not read theirs back meanwhile.
+            try:
+                self._read_back(name, lambda: self.put(name, data, what, if_absent=if_absent))
+            except BaseException:
+                self._is_trusted = False
+                raise
+
+    def _read_back(self, name: str, send_again: Callable[[], None]) -> None:
+        """Raise Fault unless the server has kept an upload, or has been seen to keep one before."""
+        if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
+            if not (is_kept := self._exists(name)):  # Another machine may just have deleted it.
+                send_again()
+                is_kept = self._exists(name)
+            if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
+                raise Fault(faults.KEEPS_NOTHING, WRITING)
+            proof.write("a record was read back")
 
     def _exists(self, name: str) -> bool:
         return self.get_small(name, limits.RECORD_BYTES * 2) is not None

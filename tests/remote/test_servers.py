@@ -67,6 +67,20 @@ def test_a_server_that_swallows_uploads_fails_a_push(cache):
         assert "does not give them back" in cli("push", "--remote", url, status=3).stderr
 
 
+def test_a_read_back_that_fails_is_tried_again(cache):
+    uploads, troubles = [], iter([503])
+
+    def intercept(request):
+        if request.command == "PUT":
+            uploads.append(request.path)
+            return 200
+        return request.path in uploads and "meta" in request.path and next(troubles, 0)
+
+    cache.store_value(KEY, b"v")
+    with keeping(intercept) as url:
+        assert "does not give them back" in cli("push", "--remote", url, status=3).stderr
+
+
 def test_a_server_is_not_blamed_for_an_entry_that_a_teammate_withdraws_at_once(cache):
     fates = iter([201])  # The first is taken, and is gone before it can be read back.
     cache.store_value(KEY, b"v")
