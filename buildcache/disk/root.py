@@ -16,10 +16,6 @@ from buildcache.fs import files, temp
 from buildcache.fs.atomic import AtomicWriter
 from buildcache.system import os
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    pass
-
 VERSION = 1
 
 PRIVATE = 0o600  # For what no other user may read, whoever owns the root.
@@ -190,12 +186,16 @@ class Root(AtomicWriter):
             temp.discard(staged)
 
     def append(self, path: str, data: bytes, mode: int = 0o666) -> int:
-        """Add to a file of state in one write, and return its size. That is 0 if it cannot be written."""
+        """Add to a file of state in one write, and return the file's size, or 0 if it cannot be written.
+
+        PRIVATE data is not written to a file that belongs to another user, who could read it.
+        """
         with suppress(OSError):
             descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | system.NO_WAIT, mode)
             try:
-                os.write(descriptor, data)
-                return os.fstat(descriptor).st_size
+                if mode != PRIVATE or os.fstat(descriptor).st_uid == system.user_id():
+                    os.write(descriptor, data)
+                    return os.fstat(descriptor).st_size
             finally:
                 os.close(descriptor)
         return 0

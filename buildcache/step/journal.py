@@ -12,8 +12,7 @@ from blake3 import blake3
 
 from buildcache import system
 from buildcache.disk.root import PRIVATE
-from buildcache.errors import Miss, suppress
-from buildcache.fs import files
+from buildcache.errors import suppress
 from buildcache.step import history
 from buildcache.step.model import Facts, Step
 from buildcache.system import os
@@ -22,16 +21,15 @@ _FILES = 64
 _FULL = 2**21  # Bytes. A full file takes the place of the older one.
 _MOST_NOTES = 16
 _HEAD = Struct("<QI")
-_APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT | system.NO_WAIT
 
 
 class Journal:
-    """`History`, for a rule."""
+    """Notes of the facts of a rule's recent runs. It does for a rule what `History` does for a command."""
 
     def __init__(self, step: Step) -> None:
-        self._root, self._user = step.session.root, system.user_id()
+        self._root = step.session.root
         self._tag = blake3("\0".join(step.action.identity).encode(errors="surrogatepass")).digest(12)
-        self._path = f"{self._root.layout.rule_notes}/{self._user}-{self._tag[0] % _FILES}"
+        self._path = f"{self._root.layout.rule_notes}/{system.user_id()}-{self._tag[0] % _FILES}"
         self._written = b""
 
     def notes(self) -> list[Facts]:
@@ -46,15 +44,9 @@ class Journal:
     def write(self, key: str, note: Facts) -> None:
         packed = msgpack.packb(note, unicode_errors="surrogateescape")
         data = self._tag + _HEAD.pack(time.time_ns(), len(packed)) + packed
-        with suppress(OSError, Miss):
-            descriptor = self._root.open(self._path, _APPEND, PRIVATE)
-            try:
-                status = os.fstat(descriptor)
-                if status.st_uid == self._user:
-                    files.write_all(descriptor, data)
-                    self._written = data
-                    self._root.grown += len(data)
-            finally:
-                os.close(descriptor)
-            if status.st_size > _FULL:
+        if size := self._root.append(self._path, data, PRIVATE):
+            self._written = data
+            self._root.grown += len(data)
+        if size - len(data) > _FULL:
+            with suppress(OSError):
                 os.rename(self._path, f"{self._path}.old")

@@ -11,7 +11,8 @@ import pytest
 from buildcache import Cache
 from buildcache.run import run
 from buildcache.step import history
-from tests.support import need_linux, write
+from tests.support import need_linux, need_root, write
+from tests.support.machine import BOB
 
 pytestmark = pytest.mark.usefixtures("project")
 SINCE = " since the team's latest result"
@@ -160,6 +161,15 @@ def test_a_note_that_is_damaged_or_not_the_teams_is_ignored(on_a_new_machine, tm
         note.chmod(0o644), note.write_bytes(data)
     said = on_a_new_machine(work, {"in": b"2"}, signing_key="key" if data is None else None)
     assert said == "miss: this step has not run here before"
+
+
+def test_no_note_goes_into_a_journal_that_belongs_to_another_user(cache):
+    need_root()
+    build(cache, ["cc", "-O0"])
+    (journal,) = (cache.root / "state").glob("**/rules/*")
+    os.chown(journal, BOB, -1)
+    build(cache, ["cc", "-Dhunter2"])
+    assert b"-O0" in journal.read_bytes() and b"hunter2" not in journal.read_bytes()
 
 
 def test_a_torn_or_full_journal_spoils_no_later_explanation(cache, monkeypatch):
