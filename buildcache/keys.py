@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 StrPath = str | os.PathLike[str]
 
-# What msgpack puts before ASCII text of each length, as an item of a list that `_canonical` packs.
+# By length, the bytes that `_canonical` puts before ASCII text, and those before it as an item of a list.
+_WORD_HEADS = [b"\x92\xa4text\xc4%c" % length for length in range(248)]
 _TEXT_HEADS = [f"\xc4{length + 8:c}\x92\xa4text\xc4{length:c}" for length in range(248)]
 _NOTHING = msgpack.packb(["plain", None])
 _EMPTY = msgpack.packb(["list"])
@@ -102,22 +103,19 @@ def _is_unhashed(value: object) -> bool:
 def _canonical(value: object) -> bytes:
     """Bytes that are equal for equal values, and never for unequal ones."""
     tagged: list[object]
-    if isinstance(value, str):
-        if (length := len(value)) < 248 and value.isascii():
-            return b"\x92\xa4text\xc4%c%b" % (length, value.encode())
-        tagged = ["text", value.encode("utf-8", "surrogatepass")]
-    elif value is None:
-        return _NOTHING
-    elif isinstance(value, (list, tuple)):
+    if isinstance(value, (list, tuple)):
         tagged = ["list"]
-        for item in value:
-            tagged.append(_canonical(item))
-    elif isinstance(value, (bytes, bool, float)):
+        for item in value:  # Most items are short words, which need no packer.
+            is_word = type(item) is str and len(item) < 248 and item.isascii()
+            tagged.append(_WORD_HEADS[len(item)] + item.encode() if is_word else _canonical(item))
+    elif isinstance(value, str):
+        tagged = ["text", value.encode("utf-8", "surrogatepass")]
+    elif type(value) is dict or (isinstance(value, Mapping) and not _is_ordered(value)):
+        tagged = ["mapping", *sorted(_canonical_items(value))]
+    elif value is None or isinstance(value, (bytes, bool, float)):
         tagged = ["plain", value]
     elif isinstance(value, int):
         tagged = ["integer", hex(value)]
-    elif type(value) is dict or (isinstance(value, Mapping) and not _is_ordered(value)):
-        tagged = ["mapping", *sorted(_canonical_items(value))]
     elif isinstance(value, Set):
         tagged = ["set", *sorted(map(_canonical, value))]
     elif isinstance(value, os.PathLike):

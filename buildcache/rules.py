@@ -149,7 +149,7 @@ class Rule:
         asked, step.asked = step.asked, step.asked.copy()
         try:
             snapshot = self._observe()
-            if self._is_lazy and self._defers():
+            if self._defers():
                 return snapshot, shallow.find([(step, snapshot)], shallow.verify)[0]
             if not isinstance(found := hit.find(step, snapshot, hit.verify, may_fetch=False), Miss):
                 return snapshot, found
@@ -158,8 +158,8 @@ class Rule:
             step.asked = asked
 
     def _defers(self) -> bool:
-        """A pool that holds a result needs its content."""
-        return self._step.session.may_defer and not self._step.session.holding()
+        """Whether a hit would leave its outputs unplaced. In a pool's block it cannot: pools hold content."""
+        return self._is_lazy and self._step.session.may_defer and not self._step.session.holding()
 
     def _observe(self) -> Snapshot:
         if self._step.discovery.deferred:
@@ -176,7 +176,7 @@ class Rule:
                 with reporting("place the deferred outputs"):
                     shallow.clear_the_way(step)
             snapshot = self._observe()
-            if self._is_lazy and self._defers():
+            if self._defers():
                 return snapshot, shallow.find([(step, snapshot)], shallow.defer)[0]
             return snapshot, hit.find(step, snapshot, shallow.apply if step.session.deferred else hit.apply)
         finally:
@@ -205,7 +205,7 @@ class Rule:
             self._report = miss_report.MissReport(step, snapshot.facts | self._block.in_words(), found)
             self._missed = snapshot, found, miss.prepare(step, snapshot)
         else:
-            hit.count(step, found)
+            session.hit(found.entry, hit.companions(found))
             self.hit, self.key, self.artifacts = True, found.key, artifacts(found.entry.nodes)
             self._value = found.record.value() if found.record else b""
             self._is_local = found.is_local

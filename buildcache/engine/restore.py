@@ -29,31 +29,40 @@ def restore_artifacts(
     declared: dict[str, str] | None,
     only: list[str] | None,
     mode: str,
-    missing: list[Node] | None = None,
 ) -> list[Node]:
-    """Put an entry's outputs in place, or raise and change nothing. Returns what was placed.
+    """Put an entry's outputs, or `only` some, in place, or raise and change nothing. Returns those outputs.
 
-    `declared`, if given, has the path of each output that the caller expects, by name. A caller that has just
-    checked those names, and seen some outputs to be links to the stored files, gives the others as `missing`.
+    `declared`, if given, has the path of each output that the caller expects, by name.
     """
     nodes = entry.nodes
-    if declared is not None and missing is None and declared.keys() != {node.name for node in nodes}:
+    if declared is not None and declared.keys() != {node.name for node in nodes}:
         raise Miss("mismatch", "the entry has other outputs than the expected ones")
     if only is not None:
         nodes = trees.select(storage.read_listing, nodes, only)
+    restore_nodes(storage, entry, nodes, build_dir, declared, mode, is_slice=only is not None)
+    return nodes
+
+
+def restore_nodes(
+    storage: Storage,
+    entry: Entry,
+    nodes: list[Node],
+    build_dir: str,
+    declared: dict[str, str] | None,
+    mode: str,
+    is_slice: bool = False,
+) -> None:
+    """Place `nodes`, which may be none, and record a use of their entry and of all that it needs."""
     needed = _needed_by(storage, entry) if entry.needs else ()
     stale_before = storage.root.stale_before()
-    missing = nodes if missing is None else missing
-    only_linked = not missing or _place(storage, entry, missing, build_dir, declared, mode)
+    only_linked = not nodes or _place(storage, entry, nodes, build_dir, declared, mode)
 
-    # A new link moves a file's ctime, which tells the trimmer that it was used, and so does the removal of
-    # one that was in place. Other uses must say so, and so must those now and then, for a root that is
-    # carried elsewhere keeps only its mtimes.
-    if not only_linked or needed or only is not None or entry.mtime <= stale_before:
+    # Making or removing a link moves a file's ctime, which tells the trimmer that it was used. Any other use
+    # must touch the entry. So must a link now and then, since a root that is copied keeps only its mtimes.
+    if not only_linked or needed or is_slice or entry.mtime <= stale_before:
         storage.touch_entry(entry.id)
         for tier, other in needed:
             tier.touch_entry(other.id)
-    return nodes
 
 
 def _place(
@@ -100,7 +109,7 @@ def _plain_paths(nodes: list[Node], build_dir: str, declared: dict[str, str] | N
 
 
 def restore_value(storage: Storage, entry: Entry) -> bytes:
-    """The caller has touched the entry as it read it."""
+    """Return an action's value, checked against its hash. The caller records the use of `entry` itself."""
     needed = _needed_by(storage, entry) if entry.needs else ()
     node, value = entry.nodes[0], entry.value
     if value is None or hash_bytes(VALUE, value) != node.digest:
@@ -111,7 +120,7 @@ def restore_value(storage: Storage, entry: Entry) -> bytes:
 
 
 def open_value(storage: Storage, entry: Entry) -> IO[bytes]:
-    """`restore_value`, in bounded memory."""
+    """Open an action's value, checked against its hash, without reading a large one into memory."""
     if entry.value is not None or entry.needs:
         return BytesIO(restore_value(storage, entry))
     return storage.open_value(entry.nodes[0])

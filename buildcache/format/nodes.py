@@ -66,6 +66,13 @@ class Node:
         return f"Node({self.name!r}, {self.kind}, {self.digest!r}, {self.size}, {self.target!r})"
 
 
+def are_files(nodes: Iterable[Node]) -> bool:
+    for node in nodes:  # noqa: SIM110 - on the path of a hit
+        if node.kind > EXECUTABLE:
+            return False
+    return True
+
+
 def parents(name: str) -> Iterator[str]:
     """`a` and `a/b` for `a/b/c`."""
     end = name.find("/")

@@ -77,7 +77,7 @@ def _observe(step: Step, command: Command) -> Snapshot | Exception:
 
 def _replay(step: Step, command: Command, report: Report, snapshot: Snapshot, result: Result) -> None:
     assert result.record
-    hit.count(step, result)
+    step.session.hit(result.entry, hit.companions(result))
     report.result.hit, report.seconds_saved = True, result.entry.cost or 0.0
     if report.is_explaining:
         report.explain("hit", *step.discovery.audit(step, snapshot, result.found))

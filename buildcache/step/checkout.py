@@ -36,7 +36,7 @@ class Base:
         self.top = self._cwd = cwd
         if given is not None:
             self.top = os.path.realpath(os.path.join(cwd, given))
-        elif ".." in "".join(declared) or any(map(system.is_absolute, declared)):
+        elif declared:
             self.top = _guess(cwd, declared, {*(roots or {}).values()})
         self._aliases: dict[str, str] | None = None
         self._labels = _labels(cwd, self.top)
@@ -109,9 +109,10 @@ class Base:
         if isinstance(value, str):
             return self.portable(value)
         if isinstance(value, (list, tuple)):
-            if {*map(type, value)} == {str}:
+            try:
                 return list(self.portable_names(value))
-            return list(map(self.portable_value, value))
+            except TypeError:  # They are not all strings.
+                return list(map(self.portable_value, value))
         if isinstance(value := take_apart(value), Composite):
             return Composite(value.kind, list(map(self.portable_value, value.items)))
         if isinstance(value, dict):

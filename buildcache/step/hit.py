@@ -8,8 +8,7 @@ from buildcache.disk.storage import Storage
 from buildcache.engine import restore
 from buildcache.errors import Miss, describe
 from buildcache.format.entries import ACTION, is_key
-from buildcache.format.hashing import EXECUTABLE
-from buildcache.format.nodes import Node
+from buildcache.format.nodes import Node, are_files
 from buildcache.session import ABSENT
 from buildcache.step import old_outputs, ownership, results
 from buildcache.step.inputs import Inputs
@@ -164,10 +163,10 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
 
 def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
     """Put a result's files in place, or raise Miss and change nothing."""
-    paths, missing = admit(step, snapshot, result, storage)
+    paths, to_place = admit(step, snapshot, result, storage)
     others = leftovers(step, result, storage, paths) if step.clean else []
     if step.action.has_files:
-        restore.restore_artifacts(storage, result.entry, step.spec.cwd, paths, None, step.mode, missing)
+        restore.restore_nodes(storage, result.entry, to_place, step.spec.cwd, paths, step.mode)
     if others or result.record:
         tidy_up(step, result, others)
     folders = step.discovery.complete(step, result)
@@ -180,8 +179,8 @@ def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
 
 
 def leftovers(step: Step, result: Result, storage: Storage, paths: dict[str, str]) -> list[str]:
-    """The matches of output patterns that `clean` removes, since the result does not have them."""
-    if not (step.clean and step.spec.outputs.matcher):
+    """Return the matches of output patterns that the result does not have, for `clean` to remove."""
+    if not step.spec.outputs.matcher:
         return []
     from buildcache.step import deletions, receipts
 
@@ -205,17 +204,14 @@ def note_on_receipt(
 ) -> None:
     """Record a result's files as the step's own, unless they are plain files that nothing will ask about."""
     is_vital = snapshot.inputs.may_cover or step.clean
-    if is_vital or step.discovery.finds_outputs or [node for node in nodes if node.kind > EXECUTABLE]:
+    if is_vital or step.discovery.finds_outputs or not are_files(nodes):
         ownership.note_result(step, storage, nodes, paths)
         if is_vital:
             ownership.note_in_attribute(step, nodes)
 
 
-def count(step: Step, result: Result) -> None:
-    step.session.hit(result.entry, companions(result) if result.record else ())
-
-
 def companions(result: Result) -> list[str]:
-    """The ids of the other entries that a look-up reads on its way to a result."""
-    keys = result.record.notes.get("companions", ()) if result.record else ()
-    return [key + ACTION for key in keys if is_key(key)]
+    """Return the ids of the other entries, such as manifests, that a look-up reads on its way to a result."""
+    if not result.record:
+        return []
+    return [key + ACTION for key in result.record.notes.get("companions", ()) if is_key(key)]

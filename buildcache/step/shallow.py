@@ -10,6 +10,7 @@ from buildcache.engine.unshare import unshare_all
 from buildcache.errors import Miss
 from buildcache.format.entries import ACTION
 from buildcache.format.hashing import SYMLINK, TREE
+from buildcache.format.nodes import are_files
 from buildcache.fs import files
 from buildcache.session import ABSENT
 from buildcache.session.deferred import Origin, Output
@@ -122,12 +123,12 @@ def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> N
         if not _is_right(step, entry, node, places[node.name], statuses[node.name])
     ]
     stale = [places[node.name] for node in lacking if statuses[node.name]]
-    hit.tidy_up(step, result, stale + hit.leftovers(step, result, storage, paths))
+    hit.tidy_up(step, result, stale + hit.leftovers(step, result, storage, paths) if step.clean else stale)
     forget_outputs(step, places.values())
     if step.mode == "copy":
         unshare_all(session.storage, [path for name, path in places.items() if statuses[name]])
     notes = result.record.notes if result.record and step.mode == "copy" else {}
-    is_plain = not notes and all(node.is_file for node in lacking)
+    is_plain = not notes and are_files(lacking)
     origin = Origin(
         entry, _maker(step), step.mode, None if is_plain else lambda *placed: _finish(step, notes, *placed)
     )

@@ -39,8 +39,14 @@ class Spec:
         redirected: Iterable[str] = (),
     ) -> None:
         self.cwd, self.variables, self.given = cwd, list(variables), given or {}
-        self.inputs, self.excluded = self._sort_out(check_paths(inputs, "inputs"))
-        written, not_outputs = self._sort_out(check_paths(outputs, "outputs"))
+        self.inputs, written = check_paths(inputs, "inputs"), check_paths(outputs, "outputs")
+        self.excluded: list[str] = []
+        not_outputs: list[str] = []
+        may_be_outside = []
+        if not _are_simple(self.inputs + written):
+            self.inputs, self.excluded = self._sort_out(self.inputs)
+            written, not_outputs = self._sort_out(written)
+            may_be_outside = self.inputs + written
         self.declares_files = bool(self.inputs or written)
         self.depfile = None if depfile is None else self.locate(tidy(check_path(depfile)))
         self.unkept = [self.depfile] if self.depfile else []
@@ -49,7 +55,7 @@ class Spec:
         self.base_is_guessed = base_dir is None
         top = None if base_dir is None else check_path(base_dir)
         self.roots = {} if roots is None else _check_roots(roots, cwd)
-        self.base = Base(cwd, [*self.inputs, *written, *self.unkept], top, self.roots)
+        self.base = Base(cwd, may_be_outside + self.unkept, top, self.roots)
         if self.unkept:
             written = [path for path in written if self.locate(path) not in self.unkept]
         if exclude != ():
@@ -65,8 +71,6 @@ class Spec:
 
     def _sort_out(self, paths: list[str]) -> tuple[list[str], list[str]]:
         """Split a list into the wanted paths, and the patterns that a leading `!` excludes."""
-        if "!" not in (joined := f"/{'/'.join(paths)}/"):
-            return list(map(tidy, paths)) if "//" in joined or "/./" in joined else paths, []
         negated = [path for path in paths if path[0] == "!" and not os.path.lexists(self.locate(path))]
         return [tidy(path) for path in paths if path not in negated], [tidy(path[1:]) for path in negated]
 
@@ -95,6 +99,12 @@ class Spec:
         paths = [f"{name}/" if is_absolute(name) else f"{start}/{name}/" for name in names]
         joined = "\0".join(paths)
         return [f"{os.path.normpath(path)}/" for path in paths] if "/." in joined or "//" in joined else paths
+
+
+def _are_simple(paths: list[str]) -> bool:
+    """Whether a quick look shows that all the paths are tidy, lie below `cwd` and have no leading `!`."""
+    joined = f"/{'/'.join(paths)}/"
+    return not ("//" in joined or "/." in joined or "/!" in joined or ":" in joined)  # A colon ends a drive.
 
 
 def working_directory(cwd: StrPath | None) -> str:
