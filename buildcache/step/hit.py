@@ -10,7 +10,7 @@ from buildcache.errors import Miss, describe
 from buildcache.format.entries import ACTION, is_key
 from buildcache.format.nodes import Node, are_files
 from buildcache.session import ABSENT
-from buildcache.step import old_outputs, ownership, results
+from buildcache.step import old_outputs, ownership, receipts, results
 from buildcache.step.inputs import Inputs
 from buildcache.step.model import Facts, Result, Snapshot, Step, Use
 
@@ -182,7 +182,7 @@ def leftovers(step: Step, result: Result, storage: Storage, paths: dict[str, str
     """Return the matches of output patterns that the result does not have, for `clean` to remove."""
     if not step.spec.outputs.matcher:
         return []
-    from buildcache.step import deletions, receipts
+    from buildcache.step import deletions
 
     return deletions.plan_clean(step, paths, receipts.in_result(storage, result.entry.nodes, paths)).paths
 

@@ -1,7 +1,5 @@
 """Checking that the files already at a step's output paths allow a hit."""
 
-from __future__ import annotations
-
 import stat
 
 from buildcache.disk.storage import Storage
@@ -9,7 +7,7 @@ from buildcache.errors import Miss
 from buildcache.format.hashing import SYMLINK, TREE
 from buildcache.format.nodes import Node
 from buildcache.fs import files
-from buildcache.step import ownership
+from buildcache.step import ownership, receipts
 from buildcache.step.model import Result, Snapshot, Step
 from buildcache.system import os
 
@@ -38,17 +36,14 @@ def check(
         replaced.append(node)
     if replaced and (stream := files.open_stream_in([paths[node.name] for node in replaced])):
         raise Miss("blocked", f"a hit would replace {stream!r}, which is open")
-    if snapshot.inputs.covered:
-        from buildcache.step import receipts
-
-        if not ownership.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
-            path = min(snapshot.inputs.covered)
-            raise Miss("blocked", f"the output {path!r} lies among the inputs, and may be a source")
+    covered = snapshot.inputs.covered
+    if covered and not ownership.are_own(step, receipts.in_result(storage, result.entry.nodes, paths)):
+        raise Miss("blocked", f"the output {min(covered)!r} lies among the inputs, and may be a source")
     if replaced and (folders := [node for node in replaced if node.kind == TREE]):
         _check_folders(step, storage, folders, paths)
     # A rule's files are set aside before it runs, and a trace knows which modes its command kept.
     if step.action.has_log and not step.discovery.finds_outputs:
-        from buildcache.step import metadata, receipts
+        from buildcache.step import metadata
 
         tops = {node.name: paths[node.name] for node in present}
         nodes = receipts.expand(storage, present, {name: name for name in tops})
@@ -58,7 +53,7 @@ def check(
 
 def _check_folders(step: Step, storage: Storage, folders: list[Node], paths: dict[str, str]) -> None:
     """Raise Miss if replacing an output folder whole would remove a file that the step may not delete."""
-    from buildcache.step import deletions, receipts
+    from buildcache.step import deletions
 
     result = receipts.in_result(storage, folders, paths)
     tops = [receipts.real(paths[node.name]) for node in folders]

@@ -153,7 +153,7 @@ MUTANTS = {
             "another_kind_of",
         ),
         ("the look at a link in place", "storage.is_linked(node, status)", "True", "size_mode_and_time"),
-        ("the care for a source", "if snapshot.inputs.covered:", "if False:", "may_be_a_source"),
+        ("the care for a source", "if covered and", "if False and", "may_be_a_source"),
         ("the care for the user's files", "if not receipt.owns(path)", "if False", "none_of_the_users"),
         ("the look at old modes", "if step.action.has_log and", "if False and", "mode_that_the_user_gave"),
     ],
