@@ -1,4 +1,4 @@
-"""`Cache`, the library's front door. It checks arguments and hands the work down."""
+"""`Cache`, the library's main class. It checks its callers' arguments and passes the work to a `Session`."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     P = TypeVar("P", bound=StrPath)
     K = TypeVar("K", bound=str | Rule)
 
-_BATCH = 4096  # How many rules `lookup` has in hand at once.
+_BATCH = 4096  # How many rules `lookup` handles at once.
 _FILE = "target"  # What `store_file` calls its one output.
 
 _unpickled: dict[str, Session] = {}  # A worker that is sent one cache with each of its tasks opens it once.
@@ -134,7 +134,7 @@ class Cache:
         copy: bool = False,
         roots: Mapping[str, StrPath] | None = None,
     ) -> Rule:
-        """One cached step, for a `with` or `async with` block.
+        """Make one cached step, for a `with` or `async with` block.
 
         Entering it restores the outputs if it can, and leaving it without an exception stores them if the
         block had to build them.
@@ -164,7 +164,7 @@ class Cache:
             self._session.deferred.materialize(chosen)
 
     def lookup(self, items: Iterable[K]) -> dict[K, EntryInfo]:
-        """Map each key or rule that has an entry to what that says, asking the remote for all at once.
+        """Map each key or rule that has an entry to its `EntryInfo`, asking the remote for all at once.
 
         It downloads no content. The entries are kept, so entering a lazy rule then asks for nothing more.
         """
@@ -190,7 +190,7 @@ class Cache:
         return found
 
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
-        """What `hash_file` gives for each path, without reading the files that have not changed."""
+        """Map each path to its content hash, as from `hash_file`, without reading unchanged files."""
         given = list(paths) if isinstance(paths, Iterator) else paths
         digests = content.hash_paths(keys.check_paths(given, "paths"), self._session.hashes)
         return dict(zip(given, digests, strict=True))
@@ -261,9 +261,9 @@ class Cache:
         return self._restore(key, "", paths, None, copy or not system.may_link(paths[_FILE]))
 
     def peek_file(self, key: str) -> Path | None:
-        """Where this machine's cache keeps what `store_file` stored, for a dry run.
+        """Return the path at which this machine's cache keeps what `store_file` stored, or None.
 
-        It is not verified, and it may go at any time.
+        This is for a dry run. The file is not verified, and it may go at any time.
         """
         from pathlib import Path
 
@@ -302,7 +302,7 @@ class Cache:
         return writes.store_value(self._session, key, data, cost, needs, force=replace)
 
     def restore_value(self, key: str, *, count: bool = True) -> RestoredValue | NotFoundInCache:
-        """The bytes stored under `key`, hashed again on every read.
+        """Return the bytes stored under `key`, or say why not. They are hashed again on every read.
 
         Without `count` it is neither a hit nor a miss in `stats`, which suits a tool's own bookkeeping.
         """
@@ -327,7 +327,7 @@ class Cache:
         return (remote := session.remote()) is not None and remote.peek(key) is not None
 
     def peek(self, key: str) -> EntryInfo | None:
-        """The key's entry, a rule's before an action's. Places nothing, and works with the content gone."""
+        """Describe the key's entry, a rule's before an action's. Places nothing, and needs no content."""
         return _info(entry) if (entry := self._session.peek(keys.check_key(key))) else None
 
     def discard(self, key: str, *more_keys: str, from_remote: bool = False) -> bool:
@@ -413,7 +413,7 @@ class Cache:
             return verify(self._session.root, repair, self._session.progress)
 
     def stats(self, *, quick: bool = False, commands: bool = False) -> Stats:
-        """Disk usage, from a survey of the root, and the hit counters, which are best effort.
+        """Return the disk usage, from a survey of the root, and the hit counters, which are best effort.
 
         `quick` makes no survey, and leaves all but the counters at zero. `commands` adds what the cache has
         done for each command that this user has given to `run`.
@@ -426,7 +426,7 @@ class Cache:
     # Pools
 
     def pool(self, name: str, *, owner: StrPath | ModuleType | None = None) -> Pool:
-        """The pool of that name.
+        """Return the pool of that name.
 
         With an owner (a path, a module or a package's name) it lapses when all the owners that it has been
         given are gone; without one it lives until it is deleted.
@@ -439,14 +439,14 @@ class Cache:
         return pool
 
     def pools(self) -> list[PoolInfo]:
-        """Every named pool, by name."""
+        """List every named pool, in order of name."""
         from buildcache.vault import holders
 
         with self._session.maintenance("list the pools"):
             return [holder.info() for holder in holders.named(self._session.root)]
 
     def why(self, hash: str) -> list[Hold]:
-        """Who holds a content hash or a key, and when each holder last used it."""
+        """List the pools and processes that hold a content hash or a key, and when each last used it."""
         from buildcache.upkeep.pooled import why
 
         with self._session.maintenance("read the pools"):
@@ -485,7 +485,7 @@ def _info(entry: Entry) -> EntryInfo:
 
 
 def _unpickle(settings: Settings) -> Cache:
-    """The settings travel as they were worked out, so the worker's directory and environment do not count."""
+    """Rebuild a pickled cache from its resolved settings, ignoring this process's folder and environment."""
     if (session := _unpickled.get(name := repr(vars(settings)))) is None:
         session = _unpickled[name] = Session(settings)
     session.open_copies += 1
@@ -497,7 +497,7 @@ def _unpickle(settings: Settings) -> Cache:
 
 
 def session_of(cache: Cache) -> Session:
-    """The way in for the package's own front ends."""
+    """Return a cache's `Session`, for the package's own front ends. Raises UsageError for anything else."""
     if not isinstance(cache, Cache):
         raise UsageError(f"expected a Cache, not {cache!r}")
     return cache._session

@@ -40,7 +40,7 @@ def rule_hash(
     outputs: Iterable[StrPath] = (),
     env: Mapping[str, str | None] | None = None,
 ) -> str:
-    """The key of a rule that writes files.
+    """Return the key of a rule that writes files.
 
     `action` is text, bytes, numbers, paths, enums and dates, in any lists, sets, mappings and dataclasses.
     `inputs` maps names to content hashes, or lists the hashes. Order matters only in a list, and in an
@@ -55,7 +55,7 @@ def action_hash(
     inputs: Mapping[str, str] | Iterable[str] = (),
     env: Mapping[str, str | None] | None = None,
 ) -> str:
-    """The key of an action that yields a value. It never equals a rule's."""
+    """Return the key of an action that yields a value. It never equals a rule's key."""
     return _key("action", action, inputs, [], env)
 
 
@@ -63,7 +63,7 @@ def _key(kind: str, action: object, inputs: object, outputs: list[str], env: obj
     if type(inputs) is not tuple or inputs or env is not None:
         inputs = _check(inputs, env)
         env = dict(env) if isinstance(env, dict) else env
-    try:  # This is `_canonical` of a list of the five, but for those that are nearly always empty.
+    try:  # This equals `_canonical` of a list of the five parts, with the usually empty ones precomputed.
         parts = [
             _KINDS[kind],
             _canonical(action),
@@ -77,7 +77,7 @@ def _key(kind: str, action: object, inputs: object, outputs: list[str], env: obj
 
 
 def _check(inputs: object, env: object) -> object:
-    """Returns the inputs, in a form that can be gone through again."""
+    """Validate a key's inputs and env, and return the inputs in a form that can be iterated again."""
     # A file's name in place of its hash would give a key that outlives every edit to the file.
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
@@ -101,7 +101,7 @@ def _is_unhashed(value: object) -> bool:
 
 
 def _canonical(value: object) -> bytes:
-    """Bytes that are equal for equal values, and never for unequal ones."""
+    """Encode a value for a key, as bytes that are equal for equal values and never for unequal ones."""
     tagged: list[object]
     if isinstance(value, (list, tuple)):
         tagged = ["list"]
@@ -176,7 +176,7 @@ def _integer(value: Any) -> int:
 
 
 def _canonical_items(mapping: Mapping[Any, Any]) -> list[bytes]:
-    """`_canonical` of each item. A key can have 100,000 pairs of short text, so those are spelled out."""
+    """Encode each item of a mapping as `_canonical` would. Short text is inlined: a key may have 100,000."""
     heads, items = _TEXT_HEADS, []
     for name, value in mapping.items():
         if type(name) is type(value) is str and (both := name + value).isascii() and len(both) < 248:
@@ -205,7 +205,7 @@ def check_keys(keys: Iterable[str]) -> list[str]:
 
 
 def check_path(path: StrPath, convert: Callable[[str], str] = system.own_path) -> str:
-    """A path as the package writes it. A word that may be no path takes `str` to `convert` it."""
+    """Validate a path, and return it as text with forward slashes. `convert=str` leaves backslashes alone."""
     try:
         text = path if type(path) is str else os.fsdecode(path)
         if text and "\0" not in text and (text.isascii() or os.fsencode(text)):
@@ -224,14 +224,14 @@ def check_paths(paths: Iterable[StrPath], what: str) -> list[str]:
 
 
 def check_words(words: Iterable[StrPath], what: str) -> list[str]:
-    """`check_paths` for the names of variables or pools, in which a backslash is no separator."""
+    """Validate a list of names of variables or pools, in which a backslash is no separator."""
     if isinstance(words, _SINGLE) or not isinstance(words, Iterable):
         raise UsageError(f"{what} must be a list of names, not {words!r}")
     return [check_path(word, str) for word in words]
 
 
 def check_name(given: StrPath) -> str:
-    """An output's name in its one spelling: `./a//b/` is `a/b`."""
+    """Validate an output's relative name, and return it normalised: `./a//b/` becomes `a/b`."""
     name = check_path(given)
     if "/" not in name and name[0] != "." and len(name) < 256:
         return name
@@ -246,7 +246,7 @@ def check_name(given: StrPath) -> str:
 
 
 def check_names(names: Iterable[StrPath], build_dir: str) -> dict[str, str]:
-    """The path of each declared output, by name."""
+    """Validate the declared outputs' names, and map each to its path in `build_dir`."""
     paths = {name: f"{build_dir}/{name}" for name in map(check_name, check_paths(names, "the outputs"))}
     if pair := nodes.overlap(paths):
         raise UsageError(f"the output {pair[1]!r} lies below the output {pair[0]!r}")

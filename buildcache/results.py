@@ -41,25 +41,25 @@ class _Failure(_Result):
 
 
 class Stored(_Artifacts):
-    """The entry is new, or was incomplete and is whole again. `artifacts` maps names to content hashes."""
+    """A store's outcome: the entry is new, or was repaired. `artifacts` maps names to content hashes."""
 
     __slots__ = ()
 
 
 class AlreadyPresent(_Artifacts):
-    """The cache had this entry, with the same content."""
+    """A store's outcome: the cache already had this entry, with the same content."""
 
     __slots__ = ()
 
 
 class NotStored(_Failure):
-    """The cache could not take the entry. The build's files are intact."""
+    """A store's outcome: the cache could not take the entry. The build's files are intact."""
 
     __slots__ = ()
 
 
 class Restored(_Artifacts):
-    """Every output in `artifacts` is in place."""
+    """A restore's outcome: every output in `artifacts` is in place."""
 
     __slots__ = ()
 
@@ -75,13 +75,13 @@ class RestoredValue(_Result):
 
 
 class NotFoundInCache(_Failure):
-    """A miss. The build directory is as it was."""
+    """A restore's outcome: a miss, with its `reason`. The build directory is as it was."""
 
     __slots__ = ()
 
 
 class EntryInfo(_Result):
-    """What `peek` knows: content hashes by name, seconds to rebuild, and the keys that the entry needs."""
+    """A description of an entry: content hashes by name, seconds to rebuild, and the keys that it needs."""
 
     __slots__ = ("artifacts", "cost", "needs")
     __match_args__ = ("artifacts", "cost", "needs")

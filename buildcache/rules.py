@@ -119,7 +119,7 @@ class Rule:
             raise UsageError(f"{what} only inside the rule's `with` block")
 
     def peek(self) -> bool:
-        """Whether entering the block would hit. It downloads no output, and changes none, nor any counter."""
+        """Whether entering the `with` block would hit. No output is downloaded or changed, nor a counter."""
         try:
             return not isinstance(self._try_out()[1], Miss)
         except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.
@@ -158,7 +158,7 @@ class Rule:
             step.asked = asked
 
     def _defers(self) -> bool:
-        """Whether a hit would leave its outputs unplaced. In a pool's block it cannot: pools hold content."""
+        """Whether a hit would defer its outputs. It cannot while a pool is open, since pools hold content."""
         return self._is_lazy and self._step.session.may_defer and not self._step.session.holding()
 
     def _observe(self) -> Snapshot:

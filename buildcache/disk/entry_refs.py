@@ -1,4 +1,4 @@
-"""What an entry refers to, without its names. Upkeep reads a million of these, and needs no more."""
+"""Reading only what an entry refers to, and not its outputs' names, since upkeep reads a million entries."""
 
 from collections.abc import Collection
 from stat import S_ISREG
@@ -16,7 +16,7 @@ EntryRefs = tuple[os.stat_result, bytes, float | None, Collection[str], bytes]
 
 
 def read(storage: Storage, folder: system.Folder, entry_id: str) -> EntryRefs:
-    """A sound rule of format v1 gives its rows as they lie. Any other entry is left to its own decoder."""
+    """Read what an entry refers to. A sound v1 entry of files with no needs skips the full decoder."""
     descriptor = folder.open_to_read(entry_id)
     try:
         status = os.fstat(descriptor)

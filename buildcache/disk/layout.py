@@ -27,13 +27,11 @@ VAULT = "pools/v1/vault"
 
 
 def area(base: str, name: str, version: str = "v1") -> str:
-    """One of the `AREAS` of the root or of the vault."""
+    """Return the path of one of the `AREAS` below `base`, which is the cache's root or the vault."""
     return f"{base}/{name}/{version}"
 
 
 class Layout:
-    """The paths in one root."""
-
     def __init__(self, root: str) -> None:
         self._root = root
         self.version = f"{root}/VERSION"
@@ -41,7 +39,7 @@ class Layout:
         self.tag = f"{root}/{TAG}"
         self.temp = f"{root}/temp"
 
-        self.all_pools = f"{root}/pools"  # With a folder for each format.
+        self.all_pools = f"{root}/pools"  # It has a subfolder for each format.
         self.pools = f"{root}/pools/v1"
         self.named_pools = f"{root}/{NAMED_POOLS}"
         self.process_pools = f"{self.pools}/processes"
@@ -51,7 +49,7 @@ class Layout:
 
         self.state = state = f"{root}/state"
         self.counters = f"{state}/counters"
-        self.growth = f"{state}/grown"  # One byte for each block that was added since the last trim.
+        self.growth = f"{state}/grown"  # One byte for each disk block added since the last trim.
         self.last_automatic_trim = f"{state}/trimmed"
         self.last_gc = f"{state}/collected"
         self.trim_times = f"{state}/epochs"
@@ -70,7 +68,7 @@ class Layout:
         return [area(self._root, name, version) for name in AREAS]
 
     def versioned_folders(self) -> dict[str, str]:
-        """By name, the folders that hold a folder for each format, such as `v1`."""
+        """Return, by name, the paths of the folders that have a subfolder per format, such as `v1`."""
         return {name: f"{self._root}/{name}" for name in (*AREAS, "pools")}
 
     def area_tags(self) -> list[str]:

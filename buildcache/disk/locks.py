@@ -23,7 +23,7 @@ class Busy(Exception):
 
 
 class Lock:
-    """The lock on a file, which is created if need be. Without `keep`, the file goes when the lock does.
+    """An advisory lock on a file, which is created if need be. Without `keep`, releasing deletes the file.
 
     If taking it fails with an errno that is `excused`, a `with` block gets False and runs without it.
     portalocker takes it, unless it is `direct`. That asks the system for the very same lock, and is for a
@@ -95,7 +95,7 @@ class Lock:
         return file
 
     def _let_go(self) -> None:
-        """It is safe to repeat this from any point."""
+        """Unlock and close the file, and delete it unless it is kept. This is safe to repeat at any point."""
         for file in self._opened:
             if not file.closed and self._process == os.getpid():  # A forked child leaves it to its parent.
                 if self._removes_file:
@@ -108,7 +108,7 @@ class Lock:
 
 
 def trim(root: Root, *, wait: bool = True) -> Lock:
-    """The lock of a running trim. It only saves work, so on a disk too full for it a trim goes without."""
+    """Return the lock that a trim holds. It only saves work, so a trim that cannot take it goes without."""
     return Lock(root, root.layout.lock("trim"), wait=wait, excused=errno.errorcode)
 
 
@@ -119,10 +119,10 @@ def check_no_trim(root: Root) -> None:
 
 
 def pools(root: Root, *, shared: bool, wait: bool = True) -> Lock:
-    """The lock that changes to pools share, and that a gc holds alone."""
+    """Return the pools' lock, which whoever changes a pool holds shared, and a gc holds alone."""
     return Lock(root, root.layout.lock("pools"), shared=shared, wait=wait)
 
 
 def if_writable(root: Root, name: str, *, shared: bool) -> Lock:
-    """A named lock, whose `with` block gets False if the cache is read-only to us."""
+    """Return the lock of that name. Its `with` block gets False, unlocked, if the cache is unwritable."""
     return Lock(root, root.layout.lock(name), shared=shared, keep=shared, excused=_UNWRITABLE)

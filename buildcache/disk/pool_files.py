@@ -12,7 +12,7 @@ _latest = 0
 
 
 def next_time() -> int:
-    """Now, but later than any earlier answer even if the clock steps back."""
+    """Return the time in nanoseconds, later than any earlier answer even if the clock steps back."""
     global _latest
     _latest = max(time.time_ns(), _latest + 1)
     return _latest
@@ -23,7 +23,7 @@ def pool_folder(root: Root, pool: str) -> str:
 
 
 def binding_name(pool: str, name: str) -> str:
-    """Where a binding's record lies below a root, or on a remote."""
+    """Return the path, below a root or a remote, of the record that binds `name` to data in `pool`."""
     return f"{NAMED_POOLS}/{id_of(pool)}/{DATA}{id_of(name)}"
 
 
@@ -42,6 +42,6 @@ def write(root: Root, path: str, record: PoolRecord, *, replace: bool = True) ->
 
 
 def release(root: Root, record: PoolRecord) -> None:
-    """Keep a record's data for the grace period, which starts afresh when a gc next finds it unused."""
+    """Record data as released, so that it is kept for a grace period from when a gc next finds it unused."""
     released = PoolRecord(record.name, 0, record.node, folder=record.folder)
     write(root, f"{root.layout.released}/{DATA}{record.content_id}", released)

@@ -29,13 +29,14 @@ _PLACEHOLDERS = {"lost+found", ".gitignore", ".gitkeep", ".keep", ".DS_Store", "
 
 
 class Root(AtomicWriter):
-    """A root that its group can write to is shared: all that is made in it is then the group's too.
+    """The cache's root folder, which creates the files and folders in it with the right permissions.
 
-    What the superuser makes in another user's root is given to that user, who could not use it otherwise.
+    If its group can write to it, it is shared: all that is made in it is then the group's too. What the
+    superuser makes in another user's root is given to that user, who could not use it otherwise.
     """
 
     def __init__(self, path: str, *, claim: bool = True, private: bool = False) -> None:
-        self._mode = 0o700 if private else 0o777  # If we are the first to make it.
+        self._mode = 0o700 if private else 0o777  # For the root folder, if this process creates it.
         self.path = path
         self.layout = Layout(path)
         self.warnings = Warnings(path)
@@ -83,9 +84,9 @@ class Root(AtomicWriter):
         self._create(mend=bool(names))
 
     def _has_our_shape(self) -> bool:
-        """True of what a power cut or an `rm -rf` leaves of a root.
+        """Whether the folder looks like what a power cut or an `rm -rf` leaves of a cache root.
 
-        `rm` cannot empty the read-only folders of pooled trees, and a running build makes new shards.
+        `rm` cannot empty the read-only folders of pooled trees, and a running build makes folders like `ab/`.
         """
         if (trees := files.names_in(self.layout.trees)) and all(map(is_hex, trees)):
             return True
@@ -122,7 +123,7 @@ class Root(AtomicWriter):
         self.grown += -(-size // BLOCK) * BLOCK
 
     def stale_before(self) -> int:
-        """A hit must renew an entry whose mtime is no later than this."""
+        """Return the time up to which an entry's mtime is stale, so that a hit must touch the entry."""
         if not 0 <= (now := time.time_ns()) - self._stale_known_at < REREAD_NS:
             if (times := TrimTimes(self.layout)).is_unsaved:
                 times.save(self)
@@ -131,7 +132,7 @@ class Root(AtomicWriter):
         return self._stale_before
 
     def last_trim(self) -> int:
-        """When any process last began to trim this root."""
+        """Return the time, in nanoseconds, at which any process last began to trim this cache."""
         self.stale_before()
         return self._trimmed
 
@@ -201,7 +202,7 @@ class Root(AtomicWriter):
         return 0
 
     def temp_name(self) -> str:
-        """A free name in `temp/`, for callers that do not create it through `open`."""
+        """Return a free path in `temp/`, and make that folder, for callers that do not use `open`."""
         self.make_folder(self.layout.temp)
         return temp.name_in(self.layout.temp)
 
@@ -209,7 +210,7 @@ class Root(AtomicWriter):
         return self.path if path == self.layout.version else self.layout.temp  # VERSION comes before `temp/`.
 
     def set_permissions(self, descriptor: int, mode: int) -> None:
-        """In a shared root the umask has no say. The superuser gives a new file to the root's owner."""
+        """Set a new file's mode despite the umask, in a shared root. As superuser, give it to the owner."""
         if self._shared is not None:
             with suppress(OSError):  # Another user's file has had this done.
                 system.set_mode(descriptor, mode & 0o775)
@@ -217,7 +218,7 @@ class Root(AtomicWriter):
             self.hand_over(descriptor)
 
     def replace(self, staged: str, path: str) -> None:
-        """A folder where the cache keeps a file is damage, and makes way."""
+        """Rename `staged` over `path`. A folder at `path` is damage, so it is deleted first."""
         try:
             super().replace(staged, path)
         except IsADirectoryError:
@@ -225,7 +226,7 @@ class Root(AtomicWriter):
             super().replace(staged, path)
 
     def fall_back_to_copy(self, error: OSError, mode: str) -> None:
-        """Raise the error of a failed link unless a copy is the right answer to it."""
+        """Return if a failed hard link should be replaced by a copy, and otherwise raise its `error`."""
         if error.errno == errno.EMLINK:
             return
         if mode == "hardlink" or error.errno not in (*files.CANNOT_LINK, errno.EROFS):
@@ -248,7 +249,7 @@ def _other_owner(status: os.stat_result) -> tuple[int, int] | None:
 
 
 def _make_folders(path: str, mode: int = 0o777) -> None:
-    """As under `sudo -E`, the superuser may be the first to use a root in someone's home."""
+    """Make a folder and its parents. The superuser, as under `sudo -E`, gives each to its parent's owner."""
     if not os.path.isdir(parent := os.path.dirname(path)) and not os.path.lexists(parent):
         _make_folders(parent)
     with suppress(FileExistsError):

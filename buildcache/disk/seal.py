@@ -33,7 +33,7 @@ _CLOCK_SKEW = 60  # Seconds by which a file server's clock may be ahead of ours.
 
 def _check_value(digest: str, second: int) -> int:
     value = (crc32(digest.encode(), _BOOT) + second * 0x9E3779B1) % _TENTH
-    # The number of ticks is odd, so that a still coarser clock never shows a seal by rounding to it.
+    # Make it an odd number of 100 ns ticks, so that a still coarser clock never rounds to a valid seal.
     return value if value // _COARSE_TICK % 2 else value + _COARSE_TICK
 
 
@@ -51,7 +51,7 @@ def _sealed_time(digest: str, written: int) -> int:
 
 
 def date_for(digest: str) -> int:
-    """An mtime of the last month for a file that the cache itself has written, taken from the file's hash.
+    """Return an mtime in the last month, derived from the hash, for a file that the cache itself wrote.
 
     If each had the time of its download, two versions of one module would often share a second.
     """
@@ -60,7 +60,7 @@ def date_for(digest: str) -> int:
 
 
 def has_plausible_date(status: os.stat_result) -> bool:
-    """Whether other builds could be given this mtime. Tools fail on one from 1970 or from the future."""
+    """Whether a file's mtime is fit to give to other builds. Tools fail on one from 1970 or the future."""
     return _YEAR_1981 < status.st_mtime < time() + _CLOCK_SKEW
 
 
@@ -99,7 +99,7 @@ def is_intact(node: Node, status: os.stat_result) -> bool:
 
 
 def has_kind(node: Node, status: os.stat_result) -> bool:
-    """Where no file has an executable bit, one that came from another system counts by its bytes."""
+    """Whether a file's executable bit matches `node`. Always true on a system that has no such bit."""
     return file_kind(status.st_mode) == node.kind or not system.EXECUTABLE_BITS
 
 
@@ -119,7 +119,7 @@ def hashes_right(path: str, node: Node, *, any_mode: bool = False) -> bool:
 
 
 def recheck(path: str, node: Node, status: os.stat_result, *, mend_mode: bool) -> bool:
-    """Hash a file whose seal is broken or not trusted, and seal it again if it is right.
+    """Hash a file whose seal is broken or not trusted. Return whether it is right, and if so seal it again.
 
     With `mend_mode`, a wrong executable bit is put right too. That is for files that no build links.
     """

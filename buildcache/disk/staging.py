@@ -32,14 +32,14 @@ class BuildFolderWriter(AtomicWriter):
 
 
 def temp_beside(root: Root, path: str) -> str:
-    """A free name in the folder of an output, from which it can be renamed into place."""
+    """Return a free temporary path in the folder of `path`, from which a file can be renamed into place."""
     folder = os.path.dirname(path) or "."
     _expect(root, folder)
     return temp.name_in(folder)
 
 
 def _expect(root: Root, folder: str) -> None:
-    """Note that this process is about to make a temporary name in `folder`."""
+    """Add `folder` to this process's list in `state/staging/`, before making a temporary file in it."""
     if not system.is_absolute(folder):
         folder = f"{os.getcwd()}/{folder}"
     if root.path not in _lists:
@@ -56,7 +56,7 @@ def _expect(root: Root, folder: str) -> None:
 
 
 def discard(root: Root, path: str) -> None:
-    """Delete a temporary file or tree. If that fails, our list outlives us, so that another process tries."""
+    """Delete a temporary file or tree. On failure, leave our list of folders for a later process to sweep."""
     try:
         temp.remove(path)
     except OSError:
@@ -64,7 +64,7 @@ def discard(root: Root, path: str) -> None:
 
 
 def sweep(root: Root) -> None:
-    """Delete what killed processes left in the folders on their lists."""
+    """Delete the temporary files that killed processes left in the folders that they had listed."""
     with suppress(OSError):
         for name in os.listdir(root.layout.staging):
             if temp.is_abandoned(temp.PREFIX + name):
@@ -75,7 +75,7 @@ def sweep(root: Root) -> None:
 
 
 def finish(root: Root) -> None:
-    """Drop this process's list. Its next temporary name starts another."""
+    """Delete this process's list of folders with temporary files. Its next such file starts a new list."""
     if found := _lists.pop(root.path, None):
         temp.discard(found[0])
 

@@ -39,7 +39,7 @@ _NOT_A_FILE = (errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.EAGAIN)
 
 
 def entry_name(entry_id: str) -> str:
-    """Where an entry lies below the base of a storage, or of a remote."""
+    """Return an entry's path relative to the base of a storage or of a remote."""
     return f"meta/{CURRENT}/{entry_id[:2]}/{entry_id}"
 
 
@@ -72,20 +72,18 @@ class Storage:
         # A damaged copy of the only data there is may still be worth something.
         self._keep_damaged = keep_damaged or is_vault
         self.decode = FORMATS[version]
-        # By fingerprint, until when a large entry counts as whole, and the time of the last trim before that.
+        # Large entries just found complete, by fingerprint: when that expires, and the last trim's time.
         self.recently_whole: dict[str, tuple[float, int]] = {}
         self.vault: Storage = self if is_vault else Storage(root, is_vault=True, paranoid=paranoid)
 
     @property
     def tiers(self) -> tuple[Storage, ...]:
-        """Where an entry of this storage may be found, nearest first."""
+        """The storages to search for an entry, in order: this one, and then the vault."""
         return (self,) if self.is_vault else (self, self.vault)
 
     def grew(self, size: int) -> None:
         if not self.is_vault:
             self.root.grew(size)
-
-    # Entries
 
     def entry_path(self, entry_id: str) -> str:
         return f"{self.meta}/{entry_id[:2]}/{entry_id}"
@@ -94,11 +92,11 @@ class Storage:
         return os.access(f"{self.meta}/{entry_id[:2]}/{entry_id}", os.F_OK)
 
     def has_anywhere(self, entry_id: str) -> bool:
-        """Here or in the vault."""
+        """Whether this storage or the vault has a file for the entry."""
         return self.has_entry(entry_id) or self.vault.has_entry(entry_id)
 
     def find_entry(self, entry_id: str, touch: bool = False) -> Entry | None:
-        """None if there is no such entry, and Miss if it is damaged.
+        """Read an entry, or return None if there is none. Raises Miss if it is damaged.
 
         With `touch`, it also records a use through the open descriptor, which saves a look-up of the path.
         """
@@ -136,24 +134,22 @@ class Storage:
         return self.root.write(self.entry_path(entry.id), data, replace=replace, durable=self.is_vault)
 
     def touch_entry(self, entry_id: str) -> None:
-        """Record a use that no new link shows. Anyone who may write to the cache may do this."""
+        """Mark an entry as used, where no new hard link shows that. Any writer of the cache may do this."""
         _touch(self.entry_path(entry_id))
-
-    # Content
 
     def path(self, node: Node) -> str:
         digest = node.digest
         return f"{self.files if node.kind <= EXECUTABLE else self.values}/{digest[:2]}/{digest}"
 
     def open_files(self) -> system.Folder:
-        """The folder of stored files, for one call's use: kept any longer, it may be another root's."""
+        """Open the folder of stored files. Keep it for one call only, since the root may be moved."""
         try:
             return system.Folder(self.files)
         except FileNotFoundError:  # No file is found from the base either, which is the right answer.
             return system.Folder(self.base)
 
     def check_files(self, nodes: list[Node], folder: system.Folder | None = None) -> list[str]:
-        """`check_file` for the stored files among `nodes`. Returns the path of each, and "" for other nodes.
+        """Check the stored files of `nodes`, or raise Miss. Return each node's file's path, or "" if none.
 
         Given the `folder` of `open_files`, the paths start from there, which is quicker for many files.
         """
@@ -174,7 +170,7 @@ class Storage:
         return paths
 
     def is_linked(self, node: Node, status: os.stat_result) -> bool:
-        """Whether `status` is that of a link to the stored file, whose seal shows that it is unchanged."""
+        """Whether `status` is of a hard link to the node's stored file, with its seal intact."""
         if node.kind > EXECUTABLE or self.paranoid or not seal.is_intact(node, status):
             return False
         try:
@@ -197,7 +193,7 @@ class Storage:
         raise self._damaged(node)
 
     def read_value(self, node: Node) -> bytes:
-        """A value's or a listing's bytes, which are hashed on every read."""
+        """Return a value's or a listing's bytes, or raise Miss. They are hashed on every read."""
         if node.size > (limit := most_bytes(node.kind)):
             raise limits.exceeded(f"the size of {node.name!r}", limit)
         try:
@@ -213,7 +209,7 @@ class Storage:
         return data
 
     def open_value(self, node: Node) -> IO[bytes]:
-        """`read_value`, in bounded memory."""
+        """Open a value after checking its hash, or raise Miss. A large one is not read into memory."""
         if node.size <= _IN_MEMORY or node.size > most_bytes(node.kind):
             return BytesIO(self.read_value(node))
         try:
@@ -242,7 +238,7 @@ class Storage:
             self.open_value(node).close()
 
     def has(self, node: Node, *, rehash: bool = False) -> bool:
-        """Whether the piece is here and sound."""
+        """Whether the node's file, value or listing is in this storage and undamaged."""
         if not os.access(self.path(node), os.F_OK, follow_symlinks=False):
             return False
         try:
@@ -263,7 +259,7 @@ class Storage:
         return Miss("damaged", f"the content of {node.name!r} is damaged: {path!r} does not match its hash")
 
     def add_value(self, node: Node, data: bytes) -> bool:
-        """Store a value or a listing. False if it was here already."""
+        """Store a value or a listing. Returns False if a sound copy was here already."""
         path = self.path(node)
         if os.access(path, os.F_OK) or not self.root.write(path, data, mode=0o444):
             if self.has(node):
@@ -284,7 +280,7 @@ class Storage:
             temp.discard(staged)
 
     def add_from(self, origin: Storage, node: Node) -> None:
-        """Store a private copy of another storage's piece, or raise Miss if that is gone or damaged."""
+        """Copy a node's content from another storage, or raise Miss if it is gone or damaged there."""
         try:
             if node.is_file:
                 self.add_copy(node, origin.path(node))

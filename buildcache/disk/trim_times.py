@@ -1,4 +1,4 @@
-"""When the root arrived where it is, and when it was trimmed. Last use is judged against these times.
+"""When the cache's root was last copied or unpacked ("arrived"), and trimmed. Last use is judged by these.
 
 A new link moves a file's ctime, which records a hit for free. But `tar`, `cp -a`, rsync and image layers
 reset every ctime and keep only mtimes. So an entry's own mtime carries its use too, and ctimes from before
@@ -18,7 +18,7 @@ REFRESH_NS = 3600 * 10**9  # A hit renews its entry's mtime this often, as in Go
 
 
 class TrimTimes:
-    """Times in nanoseconds, or 0 for never. Trims with no use of the cache between them count as one."""
+    """When a root arrived and had its last two trims, in ns, or 0. Trims with no use between count as one."""
 
     def __init__(self, layout: Layout) -> None:
         self._path = layout.trim_times
@@ -39,5 +39,5 @@ class TrimTimes:
             root.write(self._path, b"%d %d %d %d\n" % times, replace=True)
 
     def stale_before(self, now: int) -> int:
-        """A hit must renew an entry whose mtime is no later than this."""
+        """Return the time up to which an entry's mtime is stale, so that a hit must touch the entry."""
         return min(now, max(now - REFRESH_NS, self.arrived, self.trimmed))

@@ -1,1 +1,1 @@
-"""The algorithms: store, restore, needs, and moving entries between stores. None of them takes a lock."""
+"""The algorithms: store, restore, needs, and moving entries between storages. None of them takes a lock."""

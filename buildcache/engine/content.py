@@ -26,7 +26,7 @@ def hash_file(path: StrPath) -> str:
 
 
 def hash_paths(paths: list[str], hashes: RememberedHashes) -> list[str]:
-    """`hash_file` for each path, without reading the files whose hashes are remembered."""
+    """Return the content hash of each file or directory, without reading files whose hash is remembered."""
     content = scan.Scan()
     with reporting("hash the files"):
         for path in paths:

@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from buildcache.engine.scan import Scan, ScannedFile, Sealed
     from buildcache.format.nodes import Node
 
-_ATTEMPTS = 3  # At sharing an inode. Each further one means that a trim or another store raced us.
+_ATTEMPTS = 3  # Tries at linking a file. Each retry means that a trim or another store raced us.
 
 
 class Intake:
-    """One store's files. `added` counts the bytes that the storage did not have."""
+    """Links or copies the files of one entry into a storage. `added` counts the bytes that were new to it."""
 
     __slots__ = ("_links_work", "_mode", "_storage", "added")
 
@@ -38,7 +38,7 @@ class Intake:
         self.added = 0
 
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
-        """Seal a file while it is open from being hashed. Anything unusual leaves it to `put`."""
+        """Seal a file that is still open from hashing. False means it is unusual, and is left to `put`."""
         if not self._links_work or system.has_writers(descriptor, is_closing=True):
             return False
         status = os.fstat(descriptor)
@@ -55,7 +55,7 @@ class Intake:
         return False
 
     def link(self, sealed: list[Sealed]) -> list[tuple[Sealed, OSError]]:
-        """Link sealed files in. Returns those that it could not link, which are as they were before."""
+        """Hard-link sealed files into the storage. Returns those that failed, unsealed, with their errors."""
         storage, failed, added = self._storage, [], 0
         for file in sealed:
             path, node, unsealed = file

@@ -69,9 +69,9 @@ def _alike(names: Collection[str]) -> Iterator[tuple[str, str]]:
 
 
 def _check_apart(first: str, second: str, destination: str, scratch: Callable[[str], str]) -> None:
-    """Ask the disk, since that is a matter of each volume, and on some of each folder."""
+    """Raise Miss if the disk takes two names for one. This tries it, since volumes and folders differ."""
     one, other = first.rpartition("/")[2], second.rpartition("/")[2]
-    if one == other:  # The folders above them are another pair.
+    if one == other:  # Only their folders differ, and those are checked as a pair of their own.
         return
     while not os.path.isdir(folder := os.path.dirname(destination) or "."):
         destination = folder

@@ -1,4 +1,4 @@
-"""Entries that imply other entries: one is present only while all that it needs is."""
+"""Following an entry's needs, the other entries that it depends on. It is present only while they all are."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ _LARGE = 100  # Files.
 class Finder:
     """Finds entries whose own content is all there, checking content that they share only once.
 
-    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use. A
-    `shallow` one looks for no content at all.
+    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use: it
+    skips a large entry that was just found complete. With `shallow`, no content is checked at all.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Finder:
         raise _most_telling(misses)
 
     def read(self, ids: list[str]) -> Iterator[Entry | Miss]:
-        """`find`, as `walk` wants it. `tiers` then says where each entry was found."""
+        """Yield the entry or a Miss for each id, and record in `tiers` which storage had each entry."""
         for entry_id in ids:
             try:
                 self.tiers[entry_id], entry = self.find(entry_id)
@@ -104,10 +104,10 @@ def walk(
     read: Callable[[list[str]], Iterable[Entry | Miss]],
     skip: Callable[[str, str], bool] | None = None,
 ) -> Iterator[tuple[str, Entry | Miss]]:
-    """Each of `ids` and all that they need, once. This is the one place that follows `needs` from given keys.
+    """Yield each of `ids` and all that they need, once, with its entry or a Miss.
 
-    `read` gets a whole level at a time, so that a remote can fetch it at once. A need for whose id and
-    fingerprint `skip` is true is not followed.
+    This is the one place that follows `needs` from given keys. `read` gets a whole level at a time, so that a
+    remote can fetch it at once. A need for whose id and fingerprint `skip` is true is not followed.
     """
     level = list(seen := dict.fromkeys(ids))
     while level:
@@ -126,7 +126,7 @@ def walk(
 
 
 def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
-    """Why, for each entry that is a miss or needs one, or was stored against other content than is here."""
+    """Return a Miss, by id, for each entry that is a miss, or needs one that is a miss or has changed."""
     failed = {entry_id: miss for entry_id, miss in found.items() if isinstance(miss, Miss)}
     entries = {entry_id: entry for entry_id, entry in found.items() if not isinstance(entry, Miss)}
     dependants: dict[str, list[str]] = {}
@@ -151,7 +151,7 @@ def failures(found: Mapping[str, Entry | Miss]) -> dict[str, Miss]:
 def closure(
     storage: Storage, needs: dict[str, str], limit: int | None = None, *, shallow: bool = False
 ) -> list[tuple[Storage, Entry]]:
-    """All that `needs` implies. Raises Miss if any is gone or has changed."""
+    """Return each entry needed directly or not, with its storage. Raises Miss if one is gone or changed."""
     finder = Finder(storage, trusts_recent=True, shallow=shallow)
     found = dict(islice(walk(needs, finder.read), limit))
     if miss := failures(found | {"": Entry("", [], None, needs)}).get(""):
@@ -162,7 +162,7 @@ def closure(
 
 
 def missing(storage: Storage, ids: list[str]) -> dict[str, Miss]:
-    """Why, for each of `ids` of which a whole restore would not find all that it looks for."""
+    """Return a Miss, by id, for each of `ids` whose entry, content or needs are not all on this machine."""
     failed = failures(dict(walk(ids, Finder(storage).read)))
     return {entry_id: failed[entry_id] for entry_id in ids if entry_id in failed}
 
@@ -172,7 +172,7 @@ def is_present(storage: Storage, entry_id: str) -> bool:
 
 
 def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
-    """The fingerprints that an entry stored now must record. A key stands for its rule and its action."""
+    """Return the fingerprints, by id, of the keys' rule and action entries, to be a new entry's needs."""
     finder = Finder(storage, trusts_recent=True)
     needs: dict[str, str] = {}
     indirect: dict[str, str] = {}
@@ -193,7 +193,7 @@ def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
 
 
 def inherit_failure(entry: Entry, failed: dict[str, Miss]) -> None:
-    """Add `entry` to `failed` if anything that it needs is there."""
+    """Add `entry` to `failed` if any entry that it needs is in `failed`."""
     if unmet := next((needed for needed in entry.needs if needed in failed), None):
         cause = failed[unmet]
         failed.setdefault(entry.id, cause if cause.kind == "needs" else _unmet(unmet, cause.reason))

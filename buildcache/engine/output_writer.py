@@ -22,7 +22,7 @@ _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 
 
 class OutputWriter:
-    """Makes `nodes`. The files among them have been checked, and those in their trees are checked here."""
+    """Creates outputs from stored content. The caller checks top-level files, and this those in trees."""
 
     __slots__ = ("_listings", "_mode", "_private", "_storage")
 
@@ -40,15 +40,15 @@ class OutputWriter:
             )
 
     def links(self, name: str) -> bool:
-        """Whether the file of that full name should be a link."""
+        """Whether the output of that name in the entry should be a hard link, and not a copy."""
         return self._mode != "copy" and name not in self._private and system.may_link(name)
 
     def permissions(self, kind: int, name: str) -> int:
-        """The umask will take its share."""
+        """Return the mode to create an output with, before the umask is applied."""
         return (0o666 if kind == FILE else 0o777) & (0o700 | self._private.get(name, 0o077))
 
     def create_at_once(self, node: Node, source: str, path: str) -> bool:
-        """Make a file appear whole at a free `path`. False if anything is in the way."""
+        """Link or copy `source` to a free `path` atomically. Returns whether that worked."""
         try:
             if self.links(node.name):
                 os.link(source, path)
@@ -68,7 +68,7 @@ class OutputWriter:
         return True
 
     def create(self, node: Node, path: str, name: str) -> None:
-        """Make `node`, and all below it, at a free path that nobody looks at yet. `name` is its full name."""
+        """Create `node`, and all below it, at a free temporary `path`. `name` is its path in the entry."""
         if node.kind == TREE:
             self._create_tree(node, path, name)
         elif node.kind == SYMLINK:
@@ -86,7 +86,7 @@ class OutputWriter:
             raise Miss("evicted", f"{node.name!r} or its folder vanished during the restore")
 
     def _create_tree(self, tree: Node, path: str, name: str) -> None:
-        """Each thread fills whole folders, because links into different folders do not contend.
+        """Create a tree. Each thread fills whole folders, since links into different ones do not contend.
 
         The threads do little but wait for the kernel. If they checked seals too, they would spend more time
         handing the interpreter to one another than they save.
@@ -130,7 +130,7 @@ class OutputWriter:
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")
 
     def is_in_place(self, node: Node, path: str, status: os.stat_result) -> bool:
-        """Whether `path` already consists of links to the stored files, which are then checked."""
+        """Whether `path` already matches `node`, with hard links to the stored files. It checks those too."""
         if self._mode == "copy" or self._private:
             return False
         if node.kind == SYMLINK:

@@ -34,15 +34,15 @@ class Placement:
         self._real_folders: dict[str, str] = {}
         self._created: list[str] = []  # Names that were free.
         self._staged: list[tuple[str, str]] = []  # Each temporary name, and the name that it is for.
-        self._swaps: list[tuple[str, str, int | None]] = []  # The same, and the inode that the first had.
-        self._temporary: list[str] = []  # What goes in the end.
-        self._obsolete: list[str] = []  # What goes too if the restore succeeds.
+        self._swaps: list[tuple[str, str, int | None]] = []  # Temporary name, final name, staged inode.
+        self._temporary: list[str] = []  # Paths to delete at the end, whatever happens.
+        self._obsolete: list[str] = []  # Paths to delete only if the restore succeeds.
         self._last_rename = ""
         self._is_whole = False
         self.only_linked = True
 
     def add(self, node: Node, source: str, build_dir: str, declared: dict[str, str] | None) -> None:
-        """`source` is the checked file that the node stands for, if it is one."""
+        """Put one output in place, or stage it for `commit`. `source` is its checked stored file, or ""."""
         path = self._locate(node.name, build_dir, declared)
         if path.endswith("/"):
             if node.kind != TREE:
@@ -90,7 +90,7 @@ class Placement:
             raise Miss("blocked", f"{path!r} is a part of the cache itself")
 
     def _locate(self, name: str, build_dir: str, declared: dict[str, str] | None) -> str:
-        """An output's path, with real folders leading to it. The caller vouches for paths that it gave."""
+        """Return an output's path, and make real folders lead to it. Paths in `declared` are trusted."""
         if declared is None:
             base, below = build_dir, name
         elif name in declared:
@@ -132,7 +132,7 @@ class Placement:
         self._clean_up()
 
     def roll_back(self) -> bool:
-        """Undo every change. False if it was too late for that, since every output was in place."""
+        """Undo every change. Returns False, and undoes nothing, if every output was in place already."""
         if self._is_whole or (self._last_rename and not os.path.lexists(self._last_rename)):
             self._clean_up()
             return False
@@ -140,7 +140,7 @@ class Placement:
             try:
                 if _inode(staged) != inode:
                     _exchange(path, staged)
-            except OSError:  # It holds an old output, so it must stay.
+            except OSError:  # The temporary name still holds an old output, so it must not be deleted.
                 self._temporary = [
                     each for each in self._temporary if not f"{staged}/".startswith(f"{each}/")
                 ]
@@ -156,9 +156,9 @@ class Placement:
             staging.discard(self._storage.root, path)
 
     def _swap(self, staged: str, path: str) -> bool:
-        """Exchange what the two names have, where either may have nothing.
+        """Exchange what lies at `staged` and at `path`, either of which may be absent.
 
-        False for a folder that cannot move: a mount point, or one in a lower layer of an overlay.
+        Returns False for a folder that cannot move: a mount point, or one in a lower layer of an overlay.
         """
         self._swaps.append((staged, path, _inode(staged)))
         try:
@@ -175,7 +175,7 @@ class Placement:
         return self._swap(aside, path) and self._swap(staged, path)
 
     def _swap_inside(self, staged: str, folder: str) -> None:
-        """Queue the swaps of a folder's children. They take many steps, so a mark says that it is a mix."""
+        """Queue a swap for each child of a folder that cannot move, and mark it as half swapped meanwhile."""
         if not os.path.lexists(staged):
             os.mkdir(staged)
             self._obsolete.append(folder)
@@ -189,7 +189,7 @@ class Placement:
 
 
 def _exchange(first: str, second: str) -> bool:
-    """False if both names are taken, and the file system cannot swap them in one step."""
+    """Swap two paths, one of which may be absent. False if both exist and cannot be swapped atomically."""
     if _inode(first) is None:
         os.rename(second, first)
         return True
@@ -216,14 +216,14 @@ def _is_special(status: os.stat_result) -> bool:
 
 
 def _leads_to_a_stream(link: str) -> bool:
-    """True of a symlink to a device or a FIFO, and of /dev/stdout even while that is redirected to a file."""
+    """Whether a symlink leads to a device or FIFO, or is like /dev/stdout, even redirected to a file."""
     with suppress(OSError):
         return system.leads_to_a_descriptor(link) or _is_special(os.stat(link))
     return False
 
 
 def _is_fixed(folder: str, beside: str) -> bool:
-    """Whether nothing beside the folder could take its place: it is a volume, or its parent is read-only."""
+    """Whether a folder cannot be replaced by a rename: it is a mount point, or its parent is read-only."""
     try:  # rename(2) reports EXDEV before ENOENT, so renaming a missing name detects a mount point.
         os.rename(f"{folder}/{os.path.basename(beside)}", beside)
     except OSError as error:

@@ -102,7 +102,7 @@ def _place(
 
 
 def _plain_paths(nodes: list[Node], build_dir: str, declared: dict[str, str] | None) -> list[str]:
-    """Where each node belongs, or "" if the folders that lead there must be looked at first."""
+    """Return each node's destination, or "" if the folders that lead there must be checked first."""
     if declared:
         return [declared.get(node.name, "") for node in nodes]
     return ["" if "/" in node.name else f"{build_dir}/{node.name}" for node in nodes]

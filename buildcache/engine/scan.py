@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     # A file's path, the full name of its folder, its node, and its status if that is known.
     Unhashed = tuple[str, str, Node, os.stat_result | None]
-    Sealed = tuple[str, Node, os.stat_result]  # Its path, its node, and its status before the seal.
+    Sealed = tuple[str, Node, os.stat_result]  # A file's path, node, and status before the seal.
 
     class Taker(Protocol):
         def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool: ...
@@ -43,7 +43,7 @@ class ScannedFile:
         self.status = status  # From before it was hashed.
 
     def confirm(self) -> os.stat_result:
-        """The file's status now, or a Miss if it no longer has the content that was hashed."""
+        """Return the file's current status. Raises Miss if its content has changed since it was hashed."""
         status = os.lstat(self.path)
         touched = files.version_of(status) != files.version_of(self.status)
         if touched and not seal.hashes_right(self.path, self.node):
@@ -66,9 +66,9 @@ class Scan:
         self.files: list[ScannedFile] = []
         self.values: list[tuple[Node, bytes]] = []
         self.streams: list[tuple[Node, Callable[[], Iterable[bytes]]]] = []  # Values too long for memory.
-        self.private: dict[str, int] = {}  # As `Entry.private`.
+        self.private: dict[str, int] = {}  # The group's and others' permissions of private outputs, by name.
         self._top: list[Unhashed] = []
-        # Each with its path and full name, children first.
+        # Each folder's path, full name, node and children. A subfolder comes before its parent.
         self._folders: list[tuple[str, str, Node, list[Node]]] = []
 
     def add(
@@ -162,7 +162,7 @@ class Scan:
     def _hash(
         self, listed: Iterable[Unhashed], taker: Taker | None, large: list[Unhashed] | None
     ) -> list[Sealed]:
-        """Returns the files that `taker` has sealed. If there is a list for `large` ones, they go there."""
+        """Hash files, and return those that `taker` sealed. Large ones go unhashed into `large`, if given."""
         sealed = []
         for path, above, node, status in listed:
             descriptor = system.open_to_read(path)
@@ -189,7 +189,7 @@ class Scan:
             self.files += (ScannedFile(*file) for file, _ in failed)
 
     def note_folders(self, paths: Mapping[str, str]) -> None:
-        """Note which folders in these names are private, for a restore that has to make them."""
+        """Record which parent folders of these outputs are private, for a restore that has to make them."""
         seen = set()
         if "/" in "".join(paths):
             for name, path in paths.items():
@@ -198,7 +198,7 @@ class Scan:
                     self._note_if_private(name, os.stat((path := os.path.dirname(path)) or ".").st_mode)
 
     def _note_if_private(self, name: str, mode: int) -> bool:
-        """Whether someone whom the umask would let read it may not."""
+        """Record an output as private if fewer may read it than the umask allows. Returns whether it is."""
         if self._umask is None and ~mode & _READABLE:
             self._umask = system.umask()
         if is_private := bool(~mode & ~(self._umask or 0) & _READABLE):
@@ -206,7 +206,7 @@ class Scan:
         return is_private
 
     def unhashed(self) -> Iterable[Unhashed]:
-        """Each listed file, for a caller that fills in the nodes itself."""
+        """Return the files that are listed but not hashed, for a caller that fills in their nodes itself."""
         return chain.from_iterable(self._batches()) if self._folders else self._top
 
     def _batches(self) -> Iterator[list[Unhashed]]:
@@ -221,7 +221,7 @@ class Scan:
             yield batch
 
     def finish(self) -> Scan:
-        """Make the listings, now that every file has its hash."""
+        """Make the folders' listings and hashes. Every file must have its hash by then."""
         for _, _, tree, children in self._folders:
             data = trees.encode(children)
             tree.digest, tree.size = hashing.hash_bytes(TREE, data), len(data)
@@ -230,7 +230,7 @@ class Scan:
         return self
 
     def below(self, tree: Node) -> list[tuple[str, Node]]:
-        """Every node of one of the scanned trees, with its path."""
+        """Return every node in one of the scanned trees, with its path."""
         listings = {node.digest: trees.decode(data) for node, data in self.values}
         return list(trees.walk(listings, tree))
 

@@ -11,7 +11,7 @@ from buildcache.format.entries import Entry, artifacts, key_of
 
 
 def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replace: bool = False) -> bool:
-    """Store listed content under an entry. Returns whether the entry is new or mended.
+    """Hash and store the files or value in `content`, then `entry`. Returns whether it is new or repaired.
 
     The entry is published last, so whoever finds it finds its content too.
     """
@@ -35,7 +35,8 @@ def store_entry(storage: Storage, entry: Entry, content: Scan, mode: str, replac
             return True
         _check_deterministic(storage, entry)  # Another store of this key got there first, and is the winner.
     replaced = _update(storage, entry)
-    return replaced or (existed and intake.added > 0 and entry.value is None)  # Its file is a mere spare.
+    # A small value is also in its entry, so rewriting its file is no repair.
+    return replaced or (existed and intake.added > 0 and entry.value is None)
 
 
 def _check_deterministic(storage: Storage, entry: Entry) -> None:
@@ -56,7 +57,7 @@ def _check_deterministic(storage: Storage, entry: Entry) -> None:
 
 
 def _update(storage: Storage, entry: Entry) -> bool:
-    """Replace the key's entry unless it is as good as `entry`. False if the old one could be restored."""
+    """Replace an unusable stored entry and return True, or merge in `entry`'s needs and return False."""
     try:
         old = storage.read_entry(entry.id)
         usable = old.fingerprint() == entry.fingerprint()

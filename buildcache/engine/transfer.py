@@ -18,19 +18,19 @@ if TYPE_CHECKING:
     from typing import Protocol
 
     class Source(Protocol):
-        """Answers come in batches, so that a slow source can work on many at once."""
+        """Where a transfer gets entries and content. It is asked in batches, so it can work in parallel."""
 
         def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
 
         def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
-            """Start to ask whether any may not be used, and return what waits for the answer."""
+            """Start checking for withdrawals. Return a function that waits, and gives a Miss by barred id."""
 
         def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
-            """Verify each piece and add it to `storage`, or say why not."""
+            """Verify each node's content and add it to `storage`. Return None or a Miss for each."""
 
 
 class StorageSource:
-    """Another store on this machine. What it delivers is a copy, never a link."""
+    """A transfer's source that is another storage on this machine. It delivers copies, never hard links."""
 
     def __init__(self, origin: Storage) -> None:
         self._origin = origin
@@ -59,7 +59,7 @@ class StorageSource:
 
 
 class Transfer:
-    """Brings what a storage lacks, and remembers what it has tried."""
+    """Copies into a storage the entries and content that it lacks, and asks for each hash only once."""
 
     def __init__(self, source: Source, storage: Storage) -> None:
         self._source = source
@@ -69,7 +69,7 @@ class Transfer:
         self.written: list[Entry] = []
 
     def fill(self, ids: list[str], only: list[str] | None = None) -> dict[str, Miss]:
-        """Bring entries, with all that they need. Returns why, for each that did not arrive.
+        """Fetch entries with their content and all that they need. Returns a Miss for each id that failed.
 
         Content comes before its entry, and needed entries before their dependants.
         """
@@ -86,7 +86,10 @@ class Transfer:
         return self._write(ids, entries, present, failed)
 
     def fill_entries(self, ids: list[str], *, with_records: bool) -> dict[str, Miss]:
-        """As `fill`, but bring no content. `with_records` makes an exception for steps' own records."""
+        """Fetch entries and their needs, but no content. Returns a Miss for each id that failed.
+
+        `with_records` also fetches the steps' records (logs and values) that are too long to lie in an entry.
+        """
         entries, present, failed = self._read_entries(ids, shallow=True)
         objections = self._source.vet([entry for entry in entries.values() if entry.id not in present])
         records = filter(None, (entries.get(entry_id + ACTION) for entry_id in ids if with_records))
@@ -108,7 +111,7 @@ class Transfer:
     def _read_entries(
         self, ids: list[str], *, shallow: bool
     ) -> tuple[dict[str, Entry], set[str], dict[str, Miss]]:
-        """The entries of `ids` and all that they need; which are here already; and which cannot be had."""
+        """Read `ids` and their needs. Return the entries, the ids already stored, and the misses by id."""
         finder, asked = needs.Finder(self._storage, shallow=shallow), set(ids)
 
         def read(level: list[str]) -> list[Entry | Miss]:
@@ -127,7 +130,7 @@ class Transfer:
         return entries, set(finder.tiers), failed
 
     def fetch_content(self, groups: dict[str, list[Node]]) -> dict[str, Miss]:
-        """Bring all that lies below each group of nodes. Returns why, for each group left incomplete."""
+        """Fetch all content at or below each group of nodes. Returns a Miss for each incomplete group."""
         tops = [node for nodes in groups.values() for node in nodes]
         self._fetch([node for node in tops if node.is_stored])  # Files need not wait for the listings.
         self._fetch_listings(tops)
@@ -150,7 +153,7 @@ class Transfer:
         trees.load(self._fetch_listing, nodes)
 
     def _fetch_listings(self, nodes: list[Node]) -> None:
-        """Fetch ahead a level at a time, so that a wide tree costs as many round trips as it is deep."""
+        """Prefetch the listings below `nodes` by level, so a tree takes one round trip for each level."""
         seen: set[str] = set()
         for _ in range(limits.DEPTH):
             level = {node.digest: node for node in nodes if node.kind == TREE and node.digest not in seen}

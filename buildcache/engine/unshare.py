@@ -1,4 +1,4 @@
-"""Making outputs private again, for tools that rewrite them in place."""
+"""Replacing outputs that are hard links to the cache with copies, for tools that rewrite them in place."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def unshare_all(storage: Storage, paths: Iterable[str]) -> None:
 
 
 def _is_from_the_cache(storage: Storage, path: str, status: os.stat_result) -> bool:
-    """A file with a stored file's mode counts, since builds may go on sharing it after `clear`."""
+    """Whether a file links to the cache, or has a stored file's mode, as one shared after `clear` has."""
     if status.st_mode in seal.MODES:
         return not is_pooled(os.path.realpath(path))
     if not stat.S_ISREG(status.st_mode) or status.st_nlink == 1:

@@ -1,4 +1,4 @@
-"""Entries: what a key maps to, and how that is written down.
+"""Entries, which list the outputs that a key maps to, and their encoding.
 
 An entry's id is its key, with `.action` added for a value, so a rule and an action never collide.
 """
@@ -26,7 +26,7 @@ from buildcache.system import os
 ACTION = ".action"
 MOST_COST = 1e12
 _THEN_PRIVATE = b"\0\0"  # No symlink's target is empty, so this can follow the last of them.
-INLINE_BYTES = 3900  # A value up to this long rides in its entry, which then still fits in one block.
+INLINE_BYTES = 3900  # A value up to this long is held in its entry, which still fits one disk block.
 
 
 def is_key(text: str) -> bool:
@@ -46,7 +46,7 @@ def ids_of(key: str) -> tuple[str, str]:
 
 
 class Entry:
-    """Outputs, the seconds it takes to rebuild them, and the fingerprint of each entry that they need.
+    """What a key maps to: its outputs, the seconds to rebuild them, and its needs' fingerprints by id.
 
     `value` is an unverified copy of a small value, which saves a hit from opening a second file. `private`
     has the permissions of group and others, by path, for the outputs that were made more private than usual.
@@ -68,15 +68,15 @@ class Entry:
         self.needs = needs
         self.value = value
         self.private: dict[str, int] = {}
-        self.mtime = 0  # Of its file, when it was read.
+        self.mtime = 0  # The mtime of the entry's file when it was read.
 
     def carried_value(self) -> bytes | None:
-        """`value`, if it is right. The entry is then whole without the value's own file."""
+        """Return the value held inside the entry if its hash is right. Its own file is then not needed."""
         is_right = self.value is not None and hash_bytes(VALUE, self.value) == self.nodes[0].digest
         return self.value if is_right else None
 
     def fingerprint(self) -> str:
-        """A hash of the names and content alone: equal for two stores of a deterministic rule."""
+        """Return a hash of the outputs' names and content alone, equal for two deterministic runs."""
         return hash_bytes(VALUE, msgpack.packb(encode_rows(self.nodes)))
 
 
@@ -85,7 +85,7 @@ def artifacts(nodes: list[Node]) -> dict[str, str]:
 
 
 def checksum(body: bytes, name: str) -> bytes:
-    """Covers the record's name too, so a record that lands under another name is damaged."""
+    """Return the CRC-32 of a record's name and body, so that one under another name counts as damaged."""
     return crc32(body, crc32(name.encode())).to_bytes(4)
 
 

@@ -46,7 +46,7 @@ class Node:
 
     @classmethod
     def of(cls, name: str, kind: int, data: bytes) -> Node:
-        """The node of content that is in memory; for a symlink, `data` is its target."""
+        """Make a node for content that is in memory. For a symlink, `data` is its target."""
         target = os.fsdecode(data) if kind == SYMLINK else ""
         return cls(name, kind, hash_bytes(kind, data), len(data), target)
 
@@ -59,7 +59,7 @@ class Node:
 
     @property
     def is_stored(self) -> bool:
-        """Whether the content takes a file in the cache. Symlinks and empty files are made from the row."""
+        """Whether the cache keeps a file for this node. A symlink or an empty file needs only the node."""
         return self.size > 0 if self.kind <= EXECUTABLE else self.kind != SYMLINK
 
     def __repr__(self) -> str:
@@ -74,7 +74,7 @@ def are_files(nodes: Iterable[Node]) -> bool:
 
 
 def parents(name: str) -> Iterator[str]:
-    """`a` and `a/b` for `a/b/c`."""
+    """Yield the folders above a path, outermost first: `a` and `a/b` for `a/b/c`."""
     end = name.find("/")
     while end >= 0:
         yield name[:end]
@@ -82,7 +82,7 @@ def parents(name: str) -> Iterator[str]:
 
 
 def overlap(names: Collection[str]) -> tuple[str, str] | None:
-    """A name and another that lies below it, if there are such."""
+    """Return a pair of `names` of which the second lies below the first, or None if there is none."""
     for name in names:
         if "/" in name:
             for parent in parents(name):
@@ -103,7 +103,7 @@ def encode_rows(nodes: Iterable[Node]) -> list[bytes]:
 
 
 def check_encoded_size(nodes: list[Node]) -> None:
-    """Raise Miss if the rows will not fit in a record. This needs no hashes, so a store can ask first."""
+    """Raise Miss if `nodes` will not fit in one entry or listing. This can be asked before hashing."""
     if len(nodes) * (_ROW_BYTES + 2 * limits.NAME_BYTES + 2) < limits.RECORD_BYTES:
         return
     text = "".join([node.name + node.target + "\0" if node.target else node.name for node in nodes])
@@ -112,7 +112,7 @@ def check_encoded_size(nodes: list[Node]) -> None:
 
 
 def decode_rows(names: bytes, table: bytes, targets: bytes, allowed: bytes) -> list[Node]:
-    """Nodes of the `allowed` kinds, whose names all stay inside one folder. Anything else is a Miss."""
+    """Decode three columns into nodes. Raises Miss for damage, a kind not `allowed` or an escaping name."""
     if not type(names) is type(table) is type(targets) is bytes:
         malformed()
     if not names and not table:
@@ -150,7 +150,7 @@ def _attach_targets(links: list[Node], targets: bytes) -> None:
 
 
 def unpack(data: bytes, count: int) -> list[Any]:
-    """The fields of a flat msgpack array of `count` scalars. Their types are the caller's to check."""
+    """Decode a flat msgpack array of `count` scalars, or raise Miss. The caller checks their types."""
     try:
         if len(data) < 512:  # Too short to describe anything large.
             fields = msgpack.unpackb(data)
@@ -178,5 +178,5 @@ def malformed(_: object = None) -> NoReturn:
 
 
 def most_bytes(kind: int) -> int:
-    """The limit for content that is read into memory: a listing or a value."""
+    """Return the size limit for content of this kind that is read into memory: a listing or a value."""
     return limits.RECORD_BYTES if kind == TREE else limits.VALUE_BYTES

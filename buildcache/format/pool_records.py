@@ -17,14 +17,14 @@ HEADER, LAPSED = "pool", "lapsed"
 
 @dataclass(frozen=True)
 class PoolRecord:
-    """A name with a time: when it was bound, which gives the order, or when it was found unused."""
+    """One record of a pool. `time_ns` is when its name was bound, for ordering, or was found unused."""
 
     name: str
     time_ns: int = 0
     node: Node | None = None
     metadata: str = "{}"  # JSON
     origin: str = ""  # The hash that a download was checked against.
-    folder: str = ""  # Where a tree that grows is laid out. Any other lies under its hash.
+    folder: str = ""  # The folder in `trees/` of a tree that is filled in stages. Others go by their hash.
 
     @property
     def content_id(self) -> str:
@@ -32,7 +32,7 @@ class PoolRecord:
 
     @property
     def is_partial(self) -> bool:
-        """A tree that is still growing. Its metadata is its maker's, and it stays on this machine."""
+        """Whether this is an unfinished tree, which stays local and has its maker's own metadata."""
         return bool(self.folder) and self.metadata != "{}"
 
     @property
@@ -41,7 +41,7 @@ class PoolRecord:
 
 
 def id_of(name: str) -> str:
-    """A file name for any text."""
+    """Return a hash of any text, for use as a file name."""
     return blake3(_bytes(name)).hexdigest(16)
 
 

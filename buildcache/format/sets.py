@@ -1,4 +1,4 @@
-"""Values that many machines add to. Wherever two copies of one meet, they are merged and not replaced.
+"""Sets: values that many machines add to, such as a step's manifests. Copies are merged, never replaced.
 
 A member is a list of names, and members share most of theirs. So a set has each name once, and for each
 member a mask of the names that it has. The newest member comes first, and the oldest go when it is full.
@@ -31,7 +31,7 @@ def is_set(entry: Entry) -> bool:
 
 
 def to_entry(entry_id: str, members: Members) -> Entry:
-    """Raises Miss if even the newest member is past the limits."""
+    """Encode as many of the newest members as fit into an entry. Raises Miss if not even one fits."""
     distinct = list(dict.fromkeys(map(frozenset, members)))[:MOST_MEMBERS]
     while True:
         names = sorted(frozenset().union(*distinct))
@@ -46,7 +46,7 @@ def to_entry(entry_id: str, members: Members) -> Entry:
 
 
 def members_of(entry: Entry) -> Members:
-    """Each is sorted."""
+    """Decode a set's members, each a sorted list of names. Raises Miss if the entry is no sound set."""
     if not is_set(entry) or (data := entry.carried_value()) is None:
         malformed()
     try:
@@ -68,7 +68,7 @@ def includes(whole: Entry, part: Entry) -> bool:
 
 
 def merged(newer: Entry, older: Entry) -> Entry:
-    """`newer`, with the members of `older` too if both are sets."""
+    """Return `newer` with the members of `older` added, or unchanged unless both are sets."""
     with suppress(Miss):
         return to_entry(newer.id, members_of(newer) + members_of(older))
     return newer

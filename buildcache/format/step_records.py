@@ -1,4 +1,4 @@
-"""What a result has beside its files: a command's log or a rule's value, and the depfile.
+"""A step's record: what its result has beside files, namely a command's log or rule's value, and the depfile.
 
 Keeping it out of the outputs' entry means that a time in a warning is not non-determinism. It is a msgpack
 array of the order of its pieces, their text, the depfile, and two facts about standard input. Releases 1.0
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     Notes = dict[str, list[str]]
 
 STDOUT, STDERR = 1, 2
-MOST_BYTES = 256 * 2**20  # Of text.
-PIECE = Struct("<B?I")  # Its stream, whether it is text with portable paths in it, and its size.
+MOST_BYTES = 256 * 2**20  # The limit for a log or a rule's value.
+PIECE = Struct("<B?I")  # A piece of the log: its stream, whether it is text with path markers, its size.
 
 _FIVE_FIELDS, _THREE_FIELDS = b"\x95", b"\x93"
 _LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, b"\xc6": 4}  # By msgpack's mark for binary data.
@@ -36,10 +36,11 @@ _CHUNK = 2**20
 
 
 class StepRecord:
-    """`text` has the pieces from `start` on. `stdin_taken` is how far the command read in a file there.
+    """A step's log or value, with its depfile and notes.
 
-    Among the notes, `unused` has the descriptors that were open and that the command left alone, and
-    `companions` the other keys that a look-up reads on its way here.
+    The file `text` has the printed pieces from offset `start` on. `stdin_taken` is how far the command read a
+    file on its standard input. The note `unused` lists the open descriptors that the command left alone, and
+    `companions` the other keys that are read to find this result.
     """
 
     __slots__ = ("_start", "_text", "depfile", "is_old", "notes", "order", "stdin_taken")
@@ -64,7 +65,7 @@ class StepRecord:
 
     @classmethod
     def of_value(cls, value: bytes) -> StepRecord:
-        """A rule's, which comes back byte for byte."""
+        """Make the record of a rule's value, which is restored byte for byte."""
         if len(value) > MOST_BYTES:
             raise limits.exceeded("the size of a rule's value", MOST_BYTES)
         return cls(BytesIO(value), PIECE.pack(STDOUT, False, len(value)) if value else b"", {})
@@ -90,7 +91,7 @@ class StepRecord:
         return cls(file, order, notes, depfile=depfile, stdin_taken=taken, start=start, is_old=not tail)
 
     def encode(self, depfile: bytes, more: Notes) -> Iterator[bytes]:
-        """With what only became known once the step was judged."""
+        """Yield the record's bytes, with the depfile and `more` notes, known only once a run is judged."""
         tail = msgpack.packb(self.notes | more, unicode_errors="surrogateescape")
         yield (
             _FIVE_FIELDS + msgpack.packb(self.order) + b"\xc6" + (_length(self.order) + len(tail)).to_bytes(4)

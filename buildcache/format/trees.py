@@ -33,7 +33,7 @@ def decode(data: bytes) -> list[Node]:
 
 
 def load(read: Reader, nodes: list[Node]) -> Listings:
-    """Every listing below `nodes`, each read once.
+    """Read every listing below `nodes`, each once, and return them by hash.
 
     A few listings that repeat one another can stand for billions of files. So this counts how often
     each occurs at each depth, and refuses the tree before anything expands it.
@@ -61,13 +61,13 @@ def load(read: Reader, nodes: list[Node]) -> Listings:
 
 
 def pieces(read: Reader, nodes: list[Node]) -> list[Node]:
-    """The distinct stored content that `nodes` consist of: files, values and listings."""
+    """List the distinct stored files, values and listings that `nodes` consist of."""
     groups = (nodes, *load(read, nodes).values())
     return list({node.digest: node for group in groups for node in group if node.is_stored}.values())
 
 
 def walk(listings: Listings, tree: Node, prefix: str = "") -> Iterator[tuple[str, Node]]:
-    """Every node below `tree` with its path, each folder before what it holds."""
+    """Yield every node below `tree` with its path, each folder before what it holds."""
     folders = [(prefix, tree)]
     for folder, parent in folders:
         for child in listings[parent.digest]:
@@ -77,7 +77,7 @@ def walk(listings: Listings, tree: Node, prefix: str = "") -> Iterator[tuple[str
 
 
 def select(read: Reader, nodes: list[Node], wanted: Collection[str]) -> list[Node]:
-    """The slice of `nodes` that the paths and content hashes in `wanted` name, under their full paths.
+    """Return the nodes at or below `nodes` whose path or hash is in `wanted`, named by their full paths.
 
     A path needs only the listings above it. A hash could be anywhere, so it needs them all.
     """
@@ -104,7 +104,7 @@ def select(read: Reader, nodes: list[Node], wanted: Collection[str]) -> list[Nod
 
 
 def escaping_link(nodes: Iterable[tuple[str, Node]]) -> str | None:
-    """The path of a symlink that leads out of its tree, be it directly or by way of others."""
+    """Return the path of a symlink that leads out of its tree, directly or through others, or None."""
     links = {path: node.target for path, node in nodes if node.kind == SYMLINK}
     for path in links:
         here: list[str] = []

@@ -64,8 +64,8 @@ class Session:
         self._superseded: list[str] = []
         self._closing = RLock()
         self.open_copies = 0  # How many unpickled caches share this session and are not yet closed.
-        self.deferred: Deferred | None = None  # From the first lazy hit on.
-        self.may_defer = True  # Until content has gone, and only in the process that opened the cache.
+        self.deferred: Deferred | None = None  # The deferred outputs. None until the first lazy hit.
+        self.may_defer = True  # False once deferred content is lost, and in forked or unpickled copies.
         self._vault: Vault | None = None
         self._remote: Remote | None = None
         self._checked: Checked | None = None
@@ -149,7 +149,7 @@ class Session:
         return next((miss for miss in failed.values() if miss.kind not in ("absent", "withdrawn")), None)
 
     def fetch_entries(self, ids: list[str], *, with_records: bool = False) -> dict[str, Miss]:
-        """Download entries without their content, all at once. Returns why, for each that did not arrive."""
+        """Download entries without their content, all at once. Returns a Miss for each id that failed."""
         try:
             remote = self.remote() if ids else None
             return remote.read_entries(ids, with_records=with_records) if remote else {}
@@ -170,7 +170,7 @@ class Session:
         events.debug("hit %s", entry.id)
 
     def used(self, ids: list[str]) -> None:
-        """Record a use of entries that is no hit, here and on the remote."""
+        """Mark entries as recently used, here and on the remote, without counting a hit."""
         for entry_id in ids:
             self.storage.touch_entry(entry_id)
         if self.settings.remote_write and (remote := self.remote()):
@@ -283,7 +283,7 @@ class Session:
 
                 self._remote = Remote(self.settings, self.storage, self.progress)
                 if self.settings.max_size is not None:
-                    growth.record(self.root)  # Downloads add to the tally only if there is one.
+                    growth.record(self.root)  # Downloads are tallied only if the tally file exists.
             self.close_at_exit()
             return self._remote
 

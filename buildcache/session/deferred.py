@@ -1,7 +1,7 @@
-"""The outputs that lazy hits have not placed: what each path stands for, and placing them on demand.
+"""Deferred outputs, which lazy hits have not put on disk: what each path stands for, and placing them later.
 
-Only files stay deferred when somebody looks at them. A symlink is then made, and a folder is made with its
-children deferred in its place. So a walk over inputs meets real folders, and needs only the hashes of files.
+When a step reads a deferred path as an input, only a file stays deferred. A symlink is created, and so is a
+folder, whose children are deferred instead. So a walk over inputs meets real folders, and needs only hashes.
 """
 
 from __future__ import annotations
@@ -19,16 +19,13 @@ from buildcache.format.nodes import Node, parents
 from buildcache.session import Session
 from buildcache.system import os
 
-Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Nodes, and their paths by name.
+Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Gets placed nodes, and their paths by name.
 
-_MOST_HOPS = 256  # Through symlinks and folders, for one path.
+_MOST_HOPS = 256  # How many deferred symlinks and folders are created to resolve one path.
 
 
 class Origin:
-    """The result that outputs belong to. `finish` is called for those that have been placed.
-
-    `maker` tells the step from others.
-    """
+    """The result that deferred outputs belong to. `maker` is its step's id; `finish` runs after placing."""
 
     __slots__ = ("finish", "key", "maker", "mode", "private")
 
@@ -45,7 +42,7 @@ class Output:
 
 
 class Deferred:
-    """Deferred outputs by real path. One leaves the table only once it is on disk, or has been superseded."""
+    """The deferred outputs of one open cache, by real path. Each stays until it is on disk or superseded."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -58,8 +55,6 @@ class Deferred:
 
     def after_fork(self) -> None:
         self._guard = RLock()
-
-    # The table
 
     def add(self, output: Output) -> None:
         with self._guard:
@@ -81,16 +76,14 @@ class Deferred:
                 yield output
 
     def forget(self, path: str, is_covered: Callable[[str], bool] = bool) -> None:
-        """Drop the covered outputs at or below a real path, which another result is about to supply."""
+        """Drop the deferred outputs at or below `path` that `is_covered` accepts: a new result has them."""
         with self._guard:
             for output in list(self._at_or_below(path)):
                 if is_covered(output.path):
                     self._remove(output.path)
 
-    # Looking
-
     def file_at(self, path: str) -> Output | None:
-        """The deferred file that `path` leads to. Anything else there is on disk afterwards."""
+        """Return the deferred file that `path` leads to, or None. A deferred folder or symlink is created."""
         if (output := self._outputs.get(path)) and output.node.is_file:
             return output
         with self._guard:
@@ -117,7 +110,7 @@ class Deferred:
             return [output for output in self._at_or_below(path) if output.path != path]
 
     def names_in(self, folder: str) -> list[str]:
-        """The names in a folder that are deferred outputs, or lead to some."""
+        """List the names in a folder that are deferred outputs, or folders above some."""
         with self._guard:
             self.file_at(folder)
             if not self._session.may_defer:
@@ -125,7 +118,7 @@ class Deferred:
             return list(map(os.path.basename, self._children.get(os.path.realpath(folder).rstrip("/"), ())))
 
     def _open_up(self, output: Output) -> None:
-        """Make a symlink, or make a folder and defer its children. Whatever else is in its place stays."""
+        """Create a deferred symlink, or a folder with its children deferred. Anything in its place stays."""
         path, node, origin = output.path, output.node, output.origin
         if node.kind != TREE:
             return self.place([output])
@@ -146,7 +139,7 @@ class Deferred:
         return self._remove(path)
 
     def with_listings(self, nodes: list[Node]) -> Storage:
-        """A storage that has the listings below `nodes`, which are downloaded if need be. Raises Miss."""
+        """Return a storage that has the listings below `nodes`, downloaded if need be, or raise Miss."""
         for tier in self._session.storage.tiers:
             with suppress(Miss):
                 trees.load(tier.read_listing, nodes)
@@ -155,8 +148,6 @@ class Deferred:
             remote.read_listings(nodes)
         trees.load(self._session.storage.read_listing, nodes)
         return self._session.storage
-
-    # Placing
 
     def materialize(self, paths: Iterable[str]) -> None:
         """Place the outputs at or below absolute paths."""
@@ -177,9 +168,10 @@ class Deferred:
             self.place_if_possible(list(self._outputs.values()))
 
     def place_if_possible(self, outputs: list[Output]) -> None:
-        """`place`, for outputs that nobody has named. After an eviction, lost ones count as absent.
+        """Place outputs that no caller asked for by name. Only the first loss of content raises EvictedError.
 
-        Their rules may come later in the last pass, which must not fail again.
+        The caller then builds again without deferring, which must not fail too. So lost outputs then count as
+        absent, since their rules may come later in that build.
         """
         is_the_last_pass = not self._session.may_defer
         try:
@@ -191,7 +183,7 @@ class Deferred:
                 self.forget(path)
 
     def place(self, outputs: Iterable[Output]) -> None:
-        """Download what is lacking, all at once, and place it. Raises EvictedError for what cannot be had."""
+        """Put outputs on disk, downloading content in one batch. Raises EvictedError for any that is lost."""
         groups: dict[Origin, list[Output]] = {}
         with self._guard:
             for output in self._still_deferred(outputs):
@@ -207,7 +199,7 @@ class Deferred:
             raise self._evicted(gone)
 
     def _still_deferred(self, outputs: Iterable[Output]) -> list[Output]:
-        """Leave out each output at whose path somebody has since put a file. A folder is filled instead."""
+        """Return the outputs left to place. Drop one if a file has taken its path; fill a folder there."""
         found = []
         for output in (ahead := list(dict.fromkeys(outputs))):
             if self._outputs.get(output.path) is not output:
@@ -231,7 +223,7 @@ class Deferred:
             return dict.fromkeys(nodes, miss)
 
     def _try_to_place(self, group: list[Output]) -> Miss | None:
-        """Place some outputs of one result from this machine's storage, or say why not."""
+        """Place some outputs of one result from this machine's storage. Returns a Miss if that fails."""
         origin, misses = group[0].origin, []
         with self._guard:
             if not (group := self._still_deferred(group)):

@@ -136,7 +136,7 @@ class _Pull:
                 self._note({entry.id: objections[entry.id]})
 
     def keys(self, keys: list[str]) -> None:
-        """Pull the entries under the given keys, and the companions that their look-ups need.
+        """Pull the entries under the given keys, and the others, such as manifests, that lead to them.
 
         Most keys have only a rule's entry. So an action's entry is requested only where there is no rule's,
         or where the rule's records a cost, as one from `run` always does.
@@ -226,7 +226,7 @@ class _Pull:
 
 
 def _companions(storage: Storage, key: str) -> list[str]:
-    """Return the other keys that a step's look-up reads on its way to `key`."""
+    """Return a result's companions: the other keys, such as its manifests', that are read to find it."""
     found = []
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(storage).find(key + ACTION)

@@ -1,4 +1,4 @@
-"""A rule's block as a step's action, and what it adds to the key."""
+"""The action of a rule, which is its `with` block, and what that adds to the key."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Block:
         return repr(self._description)
 
     def in_words(self) -> Facts:
-        """What a note says of the action, which is in the key but not among the facts."""
+        """Return the action as facts for the note that explains a miss. The step's own facts lack it."""
         words = _words(self._description)
         facts = {f"argument {number}": word for number, word in enumerate(words)}
         return facts if words == self._description else facts | {"action": action_hash(self._description)}
@@ -71,7 +71,7 @@ class Block:
 
 
 def _values_of(inputs: Any, spec: Spec) -> Facts:
-    """The facts that a mapping of inputs adds to those of the files that it names."""
+    """Return a fact for each value in a mapping of inputs, beyond the facts of the files that it names."""
     facts = {}
     for name, value in inputs.items():
         if value is not None:  # `dict.fromkeys` makes a mere set.

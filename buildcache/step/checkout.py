@@ -24,7 +24,7 @@ _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 
 
 class Base:
-    """The base directory, which converts text to and from its portable form.
+    """The base directory, whose paths are replaced by markers so that text is the same in every checkout.
 
     Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it.
     `roots` has more folders by name, and their markers hold that name after a `$`.
@@ -74,7 +74,7 @@ class Base:
         return found
 
     def places(self) -> list[str]:
-        """Every path by which a command may have known the checkout."""
+        """List every path by which a command may have known the checkout."""
         return [*self.outermost(), *self.aliases(), *filter(None, [checkout_top(self._cwd)])]
 
     def physical(self, text: str) -> str:
@@ -83,7 +83,7 @@ class Base:
         return text
 
     def unlabelled(self, path: str) -> str:
-        """The inverse of `readable(portable(path))`, as a path from the working directory."""
+        """Replace a leading `$name/` in a path with the folder that it stands for in this checkout."""
         label, slash, rest = path.partition("/")
         is_named = label.startswith("$") and slash and label in self._labels.values()
         return self.local(f"{MARK}{label}{MARK}/{rest}") if is_named else path
@@ -91,7 +91,7 @@ class Base:
     def portable(self, text: str, spell: Callable[[str], str] = str, *, is_log: bool = False) -> str:
         """Return `text` with a marker in place of the path of each folder from `cwd` up to the base.
 
-        In a log, a colour code after a path counts for nothing. Keys must not change, so elsewhere it does.
+        With `is_log`, a colour code may follow the path. Elsewhere it may not, since keys must not change.
         """
         for folder, label in self._spellings.items():
             if len(pieces := _split(text, written := spell(folder))) == 1:
@@ -105,7 +105,7 @@ class Base:
         return text
 
     def portable_value(self, value: object) -> object:
-        """Apply `portable` to every string and path in nested lists, dicts and dataclasses."""
+        """Replace the checkout's paths with markers, in all text in nested lists, dicts and dataclasses."""
         if isinstance(value, str):
             return self.portable(value)
         if isinstance(value, (list, tuple)):
@@ -120,7 +120,7 @@ class Base:
         return self.portable_value(os.fspath(value)) if isinstance(value, os.PathLike) else value
 
     def portable_names(self, names: Collection[str]) -> Iterable[str]:
-        """Apply `portable` to each name, unless one search shows that none needs it."""
+        """Replace the checkout's paths with markers in each name, unless one search shows there are none."""
         joined = "\0".join(names)
         for folder in self._spellings:
             if folder in joined or system.IGNORES_CASE:
@@ -231,7 +231,7 @@ def _past_colour_codes(text: str) -> str:
 
 
 def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
-    """Return whether a piece of printed output is text, and the piece, made portable if it is text."""
+    """Return whether printed output is text, and its bytes, with markers for the checkout's paths if so."""
     if 0 in data:
         return False, data
     return True, os.fsencode(base.portable(base.physical(os.fsdecode(data)), is_log=True))

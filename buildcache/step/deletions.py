@@ -110,7 +110,7 @@ def _sparing_exclusions(spec: Spec) -> Matcher | None:
 
 
 def _inputs_among(step: Step, tops: list[str], result: Mapping[str, Node] | None) -> set[str]:
-    """The real paths of the inputs that lie in `tops`, or lead there, and that the step did not make."""
+    """Return the real paths in `tops` that are inputs or inputs' targets, and that the step did not make."""
     spec = step.spec
     # On a disk that ignores case, an input may name an output in another spelling.
     if not (

@@ -28,7 +28,7 @@ _MODULE_SUFFIXES = (".c++m", ".c++-module", ".c++-header-unit")
 
 
 def read(spec: Spec, started: int) -> tuple[list[str], list[str], bytes]:
-    """Return the files and variables that the step's new depfile lists, and its text in portable form."""
+    """Return the files and variables in the step's new depfile, and its text with markers for paths."""
     from buildcache.step import refusals
 
     if not (path := spec.depfile):
@@ -86,7 +86,7 @@ def variables(text: str) -> list[str]:
 
 
 def parse(text: str) -> list[str]:
-    """Every prerequisite, once, in order. Raises ValueError for a line that is not a rule."""
+    """List a depfile's prerequisites, each once, in order. Raises ValueError for a line that is no rule."""
     if "\0" in text:
         raise ValueError("it holds a NUL byte")
     found: list[str] = []

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class DepfileDiscovery(InputDiscovery):
-    """Takes inputs from the depfile and from `added`, the list that `Rule.add_inputs` fills, if allowed."""
+    """Discovers a step's inputs from its depfile and, if given, the list `added` from `Rule.add_inputs`."""
 
     discovers = True
 
@@ -63,14 +63,14 @@ class DepfileDiscovery(InputDiscovery):
         return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
-        """Watch the folders that the step writes in, whose mtimes cannot show whether inputs came or went."""
+        """List the folders that the step writes in, whose mtimes cannot show if inputs came or went."""
         if self._added is None:
             return []
         written = [*spec.outputs.present().values(), *spec.unkept]
         return list(filter(os.path.isdir, {spec.cwd, *map(os.path.dirname, map(os.path.normpath, written))}))
 
     def finish(self, step: Step, window: RunWindow, record: StepRecord | None) -> Findings:
-        """Hash the inputs that the step listed. Raises Refusal unless their times show they are older."""
+        """Hash the inputs that the step listed. Raises Refusal if one may have changed since it began."""
         from buildcache.step import changes, depfile, refusals
 
         spec, self.deferred = step.spec, []

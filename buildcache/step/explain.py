@@ -14,7 +14,7 @@ _MOST_CHANGES = 4
 
 
 def why_it_runs(step: Step, facts: Facts, cause: Miss, notes: list[Facts]) -> list[str]:
-    """The lines that say why a step with these `facts` missed, with the likely cause first."""
+    """Return the lines that say why a step with these `facts` missed, with the likely cause first."""
     stored, known = [note for note in notes if REFUSED not in note], dict[str, str]()
     if not stored:
         found = [
@@ -78,7 +78,7 @@ def _changes(step: Step, now: Facts, note: Facts, known: Facts) -> tuple[list[st
 
 
 def _likelihood(probe: str) -> tuple[int, bool, str]:
-    """Sort likely causes first: variables, then the checkout's own files, then tools and other far files."""
+    """Return a sort key for likely causes first: variables, the checkout's files, then tools and others."""
     kind, subject = parts(probe)
     is_far = (
         subject.startswith(("/", ".", "~", "$")) or "node_modules/" in subject or "site-packages/" in subject

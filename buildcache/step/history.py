@@ -17,7 +17,7 @@ from buildcache.step.model import Facts, Step, subjects
 from buildcache.system import os
 
 LOCAL_TO = "tied to"  # A note's field for the only directory that its result serves, if it is not shared.
-LOCAL_BY = f"{LOCAL_TO} by"  # And for the part of the result that holds that directory's path.
+LOCAL_BY = f"{LOCAL_TO} by"  # A note's field for the part of the result that holds that directory's path.
 ACTION = "action"  # The hash of a rule's action, if that is more than the words in the note.
 REFUSED = "not stored"  # A note's field for the reason why its run was not stored.
 
@@ -27,7 +27,7 @@ _EARLIER = "0123456789abcdef"  # A replaced note is kept with its key's first di
 
 
 class History:
-    """Notes of the facts of a command's recent runs, per checkout. They are found by its outputs."""
+    """The notes of a command's recent runs, per checkout. A command is identified by its outputs."""
 
     def __init__(self, step: Step) -> None:
         self._root, self._cwd = step.session.root, step.spec.cwd
@@ -73,13 +73,13 @@ class History:
 
 
 def remarks(step: Step, embedded_path: str, refusal: str = "") -> Facts:
-    """The fields of a note that say if its result was refused, or serves one directory."""
+    """Return the extra fields of a run's note: why it was not stored, or the one directory it serves."""
     local = {LOCAL_TO: step.spec.cwd, LOCAL_BY: embedded_path} if embedded_path else {}
     return local | {REFUSED: refusal} if refusal else local
 
 
 def read_private(path: str) -> bytes:
-    """A file's bytes, if it is there and is this user's."""
+    """Return a file's bytes, or b"" unless it can be read and belongs to this user."""
     with suppress(OSError, Miss):
         return files.read(path, _MOST_BYTES) if os.lstat(path).st_uid == system.user_id() else b""
     return b""

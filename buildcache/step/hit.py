@@ -202,7 +202,7 @@ def tidy_up(step: Step, result: Result, unwanted: list[str]) -> None:
 def note_on_receipt(
     step: Step, snapshot: Snapshot, storage: Storage, nodes: list[Node], paths: dict[str, str]
 ) -> None:
-    """Record a result's files as the step's own, unless they are plain files that nothing will ask about."""
+    """Add a result's files to the step's receipt, unless they are plain files whose owner never matters."""
     is_vital = snapshot.inputs.may_cover or step.clean
     if is_vital or step.discovery.finds_outputs or not are_files(nodes):
         ownership.note_result(step, storage, nodes, paths)

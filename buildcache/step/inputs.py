@@ -1,4 +1,4 @@
-"""Finding a step's input files, and what the key says of each."""
+"""Finding a step's input files, and hashing them for the key."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ class Inputs:
         return status
 
     def deferred_at(self, path: str) -> Output | None:
-        """The deferred file at `path`, unless a real one is there. A deferred folder or symlink is made."""
+        """Return the deferred file at `path`, unless a real one is there. Makes a deferred folder or link."""
         deferred = self._session.deferred
         return deferred.file_at(path) if deferred and not os.path.exists(path) else None
 
@@ -227,7 +227,7 @@ class Walk:
         )
 
     def would_take(self, path: str, state: MatchState | None, *, is_folder: bool) -> bool:
-        """Whether a path would be an input, or lead to one, in a folder that has `state`."""
+        """Whether a path would be an input, or lead to one. `state` is how far its folder has matched."""
         from buildcache.step import patterns
 
         name = path.rpartition("/")[2]
@@ -274,7 +274,7 @@ class Walk:
     def _list(
         self, name: str, path: str, state: MatchState | None, is_plain: bool, links: list[Place]
     ) -> list[Place]:
-        """Add a folder's plain input files, queue its symlinks in `links`, and return the rest to visit."""
+        """Add a folder's plain input files, queue its symlinks in `links`, and return its other children."""
         prefix, below = "" if name == "." else f"{name.rstrip('/')}/", None
         others: list[Place] = []
         if state is not None:

@@ -24,7 +24,7 @@ _HEAD = Struct("<QI")
 
 
 class Journal:
-    """Notes of the facts of a rule's recent runs. It does for a rule what `History` does for a command."""
+    """The notes of a rule's recent runs, for explaining a miss. A command's notes are in `History`."""
 
     def __init__(self, step: Step) -> None:
         self._root = step.session.root
@@ -33,7 +33,7 @@ class Journal:
         self._written = b""
 
     def notes(self) -> list[Facts]:
-        """Return the step's notes from before our own, the latest first."""
+        """Return the notes of the rule's runs before this one, the latest first."""
         data = b"".join(map(history.read_private, (f"{self._path}.old", self._path)))
         if self._written:
             data = data.partition(self._written)[0]

@@ -31,7 +31,7 @@ _INHERITED = "inherited modes"
 
 
 def find(outputs: Mapping[str, str], folders: Mapping[str, str] | None = None) -> Found:
-    """Stat all at and below the `outputs`, and the `folders` themselves. Both map names to paths."""
+    """Return the path and status, by name, of all at or below `outputs` and of the `folders` themselves."""
     found = {
         name + path[len(top) :]: (path, status)
         for name, top in outputs.items()
@@ -41,7 +41,7 @@ def find(outputs: Mapping[str, str], folders: Mapping[str, str] | None = None) -
 
 
 def usual_bits(mode: int, umask: int) -> int:
-    """The permissions that a new file or folder of that kind gets."""
+    """Return the permissions that the umask gives a new file, or a new executable or folder."""
     return (0o777 if mode & stat.S_IXUSR else 0o666) & ~umask
 
 
@@ -123,7 +123,7 @@ def check_old_modes(result: Result, nodes: Mapping[str, Node], old: Found) -> No
 
 
 def restore(root: Root, notes: Notes, found: Found) -> None:
-    """Apply the notes to the files that a hit has just made. A note on any other name is ignored."""
+    """Apply a record's links, mtimes and modes to the files that a hit has made, and to no others."""
     paths = {name: path for name, (path, status) in found.items() if not stat.S_ISLNK(status.st_mode)}
     for row in notes.get("links", ()):
         _link(root, list(filter(None, map(paths.get, row.split("\0")))))

@@ -101,12 +101,12 @@ def _exists(path: str) -> bool:
 
 
 def _notes_metadata(step: Step) -> bool:
-    """Whether to store modes and times. A rule that links its outputs cannot: a link has the cache's."""
+    """Whether to store the outputs' modes and times. Not if a rule links them: a link has the cache's."""
     return step.action.has_log or step.mode == "copy"
 
 
 def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
-    """Remove the old outputs that are to go, and unshare the rest. Returns why `clean` spared any."""
+    """Remove old outputs before a run, and make those left writable copies. Returns why `clean` kept any."""
     spec, spared = step.spec, {}
     with reporting("clean the outputs"):
         if step.clean:
@@ -122,7 +122,7 @@ def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
 
 
 class uncached:
-    """Wraps a command that runs uncached: clears the way, then records its outputs for the next `clean`."""
+    """Wraps a command that runs uncached: deals with old outputs, then records new ones for `clean`."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
@@ -159,7 +159,10 @@ def stop(step: Step, before: BeforeRun) -> AfterRun:
 
 
 def finish(step: Step, snapshot: Snapshot, after: AfterRun) -> None:
-    """Record the outputs as the step's own, even if it failed, and settle set-aside files. Call this last."""
+    """Record the outputs as the step's own, even if it failed, and restore or delete those moved away.
+
+    Call this last.
+    """
     before, is_vital = after.before, snapshot.inputs.may_cover or step.clean
     try:
         if after.is_stored or before.edited or before.foreign or step.discovery.finds_outputs:
@@ -252,7 +255,7 @@ def _outputs(step: Step, after: AfterRun) -> tuple[dict[str, str], Statuses]:
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:
-    """Count why a result was not stored, warn of it unless that has been done, and return it as a line."""
+    """Count a result as not stored, warn of the reason unless that has been done, and return it as a line."""
     is_refusal = isinstance(error, refusals.Refusal)
     reason = error.worded(step.action.terms) if isinstance(error, refusals.Refusal) else describe(error)
     if not isinstance(error, refusals.Failed):

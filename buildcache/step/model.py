@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from buildcache.system.launcher import Launcher
 
     class Action(Protocol):
-        """What a step does: a command, or a rule's block."""
+        """What a step does: a command, or a rule's `with` block."""
 
         has_files: bool  # Whether its result has output files, and not just a record.
         has_log: bool  # Whether what it prints is stored, so that every result needs a record.
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
         @property
         def identity(self) -> list[str]:
-            """Names the step across runs, even when its arguments and inputs change."""
+            """The words that identify the step across runs, even when its arguments and inputs change."""
 
         @property
         def text(self) -> str:
@@ -42,10 +42,10 @@ if TYPE_CHECKING:
         def key(self, facts: Facts) -> str: ...
 
         def key_with(self, snapshot: Snapshot, found: Facts) -> str:
-            """The key of a result that also depends on what was discovered."""
+            """Return the key of a result that also depends on the discovered facts in `found`."""
 
         def local_key(self, facts: Facts, key: str, places: list[str]) -> str:
-            """The key of a result that would be wrong anywhere but at `places`."""
+            """Return the key of a result that is valid only with the checkout and tools at `places`."""
 
         def admit(self, result: Result, storage: Storage, snapshot: Snapshot) -> None:
             """Raises Miss if a stored result may not stand in for this run."""
@@ -58,7 +58,7 @@ Facts = dict[str, str]
 # The kinds of probe for a traced output. Each says what the path must be for a hit to match a real run:
 OUTPUT_KINDS = (
     "written",  # Absent, or this user's file with no other hard link. Its permissions carry over.
-    "rewritten",  # As `written`, but the result is executable either way.
+    "rewritten",  # The same demand as `written`, but the result is executable whatever was there.
     "replaced",  # Anything but a folder.
     "deleted",  # An earlier output of this command, since a hit deletes it too.
     "found",  # As the run found it: absent, or of the same type.
@@ -80,7 +80,7 @@ def subjects(probes: Iterable[str], *kinds: str) -> list[str]:
 class Step:
     """One step to cache: its declared files (`spec`), its `action`, and the options that apply to it.
 
-    `asked` has the ids that a shallow look-up has asked the remote for, with a Miss for each that failed.
+    `asked` has the ids whose entries were requested from the remote, with a Miss for each that failed.
     """
 
     __slots__ = ("action", "asked", "clean", "discovery", "force", "mode", "session", "spec")
@@ -113,7 +113,7 @@ class Snapshot:
 
 
 class Result:
-    """A stored result. `entry` has its files, or else its record. `found` has its discovered facts."""
+    """A step's stored result. `entry` lists its files, or else its record. `found` has discovered facts."""
 
     __slots__ = ("entry", "found", "is_local", "key", "record")
 
@@ -155,7 +155,7 @@ class InputDiscovery:
         return self.answer(step, probes, {})
 
     def destinations(self, step: Step, result: Result) -> dict[str, str]:
-        """The path of each output, by name. Raises Miss if they may not go there."""
+        """Return the path of each of a result's outputs, by name. Raises Miss if they may not go there."""
         return step.spec.outputs.paths_for(result.entry.nodes)
 
     def complete(self, step: Step, result: Result) -> dict[str, str]:

@@ -15,7 +15,7 @@ from buildcache.system import os
 def check(
     step: Step, snapshot: Snapshot, result: Result, storage: Storage, paths: dict[str, str]
 ) -> list[Node]:
-    """Return the outputs that are not already in place, as links to the stored files.
+    """Return the outputs that a hit must place: all but those that are already hard links to stored files.
 
     Raises Miss if restoring to `paths` would lose a file of the user's, or might not do what a run does.
     """

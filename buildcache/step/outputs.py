@@ -114,15 +114,15 @@ class DeclaredOutputs:
         return bool(self._unwanted and self._unwanted.covers(path))
 
     def is_clear(self, name: str, path: str) -> bool:
-        """Whether a path is still an output if braces and brackets are literal in names with no wildcard."""
+        """Whether a path is an output even when braces and brackets in names with no wildcard are literal."""
         return name in self.named or self._clear.covers(path)
 
     def is_inner_match(self, folder: str) -> bool:
-        """Whether a pattern matches a folder below its start, in the strict sense of `is_clear`."""
+        """Whether an output pattern, read as in `is_clear`, matches a folder other than its fixed prefix."""
         return bool(self.matcher) and self._clear.covers(folder) and folder not in dict(self._clear.starts)
 
     def present(self) -> dict[str, str]:
-        """Map names to paths, for each named output even if it is absent, and the patterns' matches now."""
+        """Map output names to paths: each literal output even if absent, and what the patterns match."""
         paths = dict(self.named)
         if self._patterns:
             covered = tuple(f"{os.path.normpath(path)}/" for path in paths.values())

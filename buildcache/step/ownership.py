@@ -22,7 +22,10 @@ from buildcache.system import os
 
 
 def receipt_of(step: Step) -> Receipt:
-    """Return the step's receipt. An untraced step's is found by its outputs, since arguments may change."""
+    """Return the step's receipt, the list of the files that it has made in this checkout.
+
+    An untraced step's receipt is looked up by its outputs, since its arguments may change between runs.
+    """
     return step.discovery.receipt or Receipt(step.session, step.action.identity, step.spec.cwd, "declared")
 
 
@@ -36,7 +39,7 @@ def are_own(step: Step, result: Mapping[str, Node] | None = None) -> bool:
 
 
 def has_last_outputs(step: Step) -> bool:
-    """Whether the outputs, taken together, are those that the working directory's attribute records."""
+    """Whether the outputs match the hash recorded in the working directory's extended attribute."""
     with suppress(OSError, Miss, UsageError):
         return system.get_attribute(step.spec.cwd, _attribute(step)) == _digest(_present(step, ()))
     return False
@@ -58,7 +61,7 @@ def note_written(step: Step, but: Container[str]) -> None:
 
 
 def note_in_attribute(step: Step, nodes: list[Node] | None = None, but: Container[str] = ()) -> None:
-    """Record a hash of `nodes`, or else of the current outputs, in the working directory's attribute."""
+    """Record a hash of `nodes`, or else of the outputs, in an extended attribute of the working directory."""
     with suppress(OSError, Miss, UsageError):
         system.set_attribute(step.spec.cwd, _attribute(step), _digest(nodes or _present(step, but)))
 

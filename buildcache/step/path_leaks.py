@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     Stream = Callable[[int], bytes]
 
-MOST_BYTES = 512 * 2**20  # Unpacked from containers, for one result.
+MOST_BYTES = 512 * 2**20  # The most to unpack from archives and compressed files, for one result.
 MOST_MEMBERS = 100_000
 MOST_DEPTH = 4
 LISTED_INPUTS = "its list of inputs"
@@ -88,7 +88,7 @@ class Search:
     def in_leaves(
         self, leaves: Iterable[tuple[str, os.stat_result]], on_busy: Callable[[str, int], None] | None = None
     ) -> str:
-        """Return the first file that holds a path, or "". Call `on_busy` first on each file with a writer."""
+        """Return the first file with a searched path, or "". `on_busy` first gets any that has a writer."""
         found = ""
         for path, status in leaves:
             is_wanted = self._needles and not found
@@ -115,7 +115,7 @@ class Search:
             return self._finds(file, 0)
 
     def in_record(self, record: StepRecord) -> bool:
-        """Whether a path is left in what was printed, once those that a replay rewrites are taken out."""
+        """Whether a step's log holds a searched path, apart from those that a hit rewrites as it prints."""
         if not (self._needles and record.order):
             return False
         for stream in (STDOUT, STDERR):
@@ -124,7 +124,7 @@ class Search:
         return False
 
     def in_printed_result(self, record: StepRecord, base: Base) -> bool:
-        """Whether standard output held one of the paths before it was made portable."""
+        """Whether standard output held a searched path before such paths were replaced by markers."""
         pieces = (data for where, data in local_pieces(record, base) if where == STDOUT)
         return bool(self._needles) and self._finds_in(pieces)
 

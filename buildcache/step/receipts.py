@@ -29,7 +29,7 @@ _MOST_BYTES = 2**28
 
 
 class Receipt:
-    """One step's receipt, which maps each real path to marks of the latest versions that the step left there.
+    """The files that one step has made: for each real path, marks (short hashes) of its latest versions.
 
     A trace keeps three more things here. `programs` are the tools that the last run used. `obstacle` says why
     a trace broke the command. `misleading` has the sources, with their times, that may fool a tool's cache.
@@ -61,7 +61,7 @@ class Receipt:
         return set(filter(self.owns, self._versions))
 
     def removable(self) -> set[str]:
-        """The step's own files, and its folders that hold nothing else."""
+        """Return the paths of the files that the step made, and of its folders that hold nothing else."""
         found: set[str] = set()
         for path in sorted(self.owned(), reverse=True):
             with suppress(OSError):
@@ -107,7 +107,7 @@ def mark_of(node: Node) -> str:
 
 
 def real(path: str) -> str:
-    """The path with the symlinks among its folders resolved."""
+    """Return the path with the symlinks among its folders resolved, but not a symlink at its end."""
     folder, name = os.path.split(path)
     return os.path.normpath(os.path.join(os.path.realpath(folder), name))
 
@@ -122,5 +122,5 @@ def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict
 
 
 def in_result(storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> dict[str, Node]:
-    """Every node of a result by its real path. `paths` has where each top node goes."""
+    """Map real paths to all of a result's nodes, those in its trees too. `paths` has each top node's path."""
     return expand(storage, nodes, {name: real(path) for name, path in paths.items()})

@@ -7,7 +7,7 @@ from buildcache.system import os
 
 
 class Refusal(Exception):
-    """A reason not to store a result, which its key may not explain. `stats` counts refusals by `kind`."""
+    """A reason not to store a result, which may not follow from its key. `stats` counts these by `kind`."""
 
     kind = "error"
     text = "{}"

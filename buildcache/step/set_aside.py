@@ -1,4 +1,4 @@
-"""Moving a rule's old outputs away while its block runs, and bringing back any that it does not write."""
+"""Moving a rule's old outputs away while it runs, and bringing back any that it does not write."""
 
 from collections.abc import Iterable
 
@@ -15,7 +15,7 @@ class SetAside:
         self._places: dict[str, str] = {}  # Where each file waits, by its own path.
 
     def add(self, paths: Iterable[str]) -> None:
-        """Move files to the cache's `temp/`, where the block cannot see them, or else beside their names."""
+        """Move files out of the rule's sight to the cache's `temp/`, or else to temporary names nearby."""
         for path in paths:
             try:
                 self._places[path] = temp.name_in(self._root.layout.temp)
@@ -25,7 +25,7 @@ class SetAside:
                 os.rename(path, self._places[path])
 
     def put_back(self, paths: Iterable[str]) -> list[str]:
-        """Bring back and return those of `paths` that were set aside, unless the block has written them."""
+        """Move back those of `paths` that were moved away, unless the rule rewrote them. Returns them."""
         wanted, returned = set(map(os.path.normpath, paths)), []
         for path, place in list(self._places.items()):
             if os.path.normpath(path) in wanted and not os.path.lexists(path):
@@ -35,7 +35,7 @@ class SetAside:
         return returned
 
     def finish(self) -> None:
-        """Put back what the block did not write, and delete the rest."""
+        """Move back the old outputs that the rule did not write again, and delete those that it did."""
         if self._places:
             self.put_back(self._places)
             while self._places:

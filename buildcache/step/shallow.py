@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 def find(look_ups: Sequence[LookUp], use: Use) -> list[Result | Miss]:
-    """`hit.find` for steps of one session, with one batch of requests for each kind of key, and no content.
+    """Find a result or a Miss for each step of one cache, fetching entries in batches but no content.
 
     The keys that serve one checkout are asked for only after a miss, so a hit wastes no request on them.
     """
@@ -80,7 +80,7 @@ def _with_cause(step: Step, result: Result | Miss) -> Result | Miss:
 
 
 def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
-    """Raise Miss wherever `defer` would, but change nothing. Returns the path of each output."""
+    """Raise Miss if a result cannot serve as a lazy hit. Changes no output. Returns their paths by name."""
     nodes = result.entry.nodes
     if any(node.kind == TREE for node in nodes):
         paths = step.discovery.destinations(step, result)
@@ -94,20 +94,20 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
 
 
 def verify_if_sent(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
-    """`verify`, for a rule that will need the content. Its entry counts only if the remote has it."""
+    """Raise Miss unless a result would hit and its entry came from the remote, which then has its content."""
     if step.asked.get(result.key, ABSENT):
         raise Miss("absent", ABSENT.reason)
     verify(step, snapshot, result, storage)
 
 
 def apply(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
-    """`hit.apply`, for a session in which some outputs are deferred."""
+    """Put a result's files in place, and forget any deferred outputs at their paths."""
     hit.apply(step, snapshot, result, storage)
     forget_outputs(step, map(real, step.discovery.destinations(step, result).values()))
 
 
 def defer(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
-    """Take a hit without placing its outputs. An old output stays only if it is right."""
+    """Take a hit, and defer its outputs. An old output stays on disk only if it matches the result."""
     session, entry, paths = step.session, result.entry, verify(step, snapshot, result, storage)
     places = {name: real(path) for name, path in paths.items()}
     for path in places.values():
@@ -156,7 +156,7 @@ def _is_right(step: Step, entry: Entry, node: Node, path: str, status: os.stat_r
 
 
 def _finish(step: Step, notes: Notes, storage: Storage, nodes: list[Node], paths: dict[str, str]) -> None:
-    """Do for outputs that are placed later what a hit does for those that it places."""
+    """Restore the metadata of deferred outputs that were just placed, and add folders to the receipt."""
     if notes:
         metadata.restore(step.session.root, notes, metadata.find(paths))
     if any(node.kind == TREE for node in nodes):

@@ -1,4 +1,4 @@
-"""What a step declares. Nothing here changes once it is made."""
+"""`Spec`, the inputs, outputs and variables that a step declares, and the checks on them. It is immutable."""
 
 from __future__ import annotations
 
@@ -120,7 +120,7 @@ def working_directory(cwd: StrPath | None) -> str:
 
 
 def _check_roots(given: Mapping[str, StrPath], cwd: str) -> dict[str, str]:
-    """Map each root's name to its path. A tool may resolve symlinks, so each real path gets a name too."""
+    """Validate the `roots` option. Map its names to folders, and to real paths, as tools may use those."""
     if not hasattr(given, "items"):
         raise UsageError("roots must map names to folders, as in roots={'env': sys.prefix}")
     for name in given:

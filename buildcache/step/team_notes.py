@@ -63,6 +63,6 @@ def fetch(step: Step, sent: Replacement | None) -> list[Facts]:
 
 
 def _id_of(step: Step) -> str:
-    """The packages of one repository may each have a step with the same outputs, so its folder counts."""
+    """Return the id of a step's note on the remote. Its folder counts, as packages may name outputs alike."""
     cwd = step.spec.cwd
     return action_hash(["step", step.action.identity, os.path.relpath(cwd, checkout_top(cwd) or cwd)])
