@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir
 from functools import partial
+from itertools import cycle
 from multiprocessing import get_context
 from pathlib import Path
 from timeit import timeit
@@ -34,6 +35,7 @@ from buildcache import Cache, action_hash, rule_hash
 
 Makers = Mapping[str, Callable[[Path], Contender]]
 
+_TURNS = 5
 DISKCACHE: Makers = {
     "diskcache: in its database": partial(DiskCache, in_database=True),
     "diskcache: in files": partial(DiskCache, in_database=False),
@@ -287,23 +289,35 @@ def values(suite: Suite) -> None:
 
         return put, get
 
-    def trial(make: Callable[[Path], Verbs], timed: str, folder: Path) -> Iterator[Work]:
-        put, get = make(folder)
-        steps: dict[str, Work] = {
-            "Store, values": lambda: [put(key, value) for key, value in data.items()],
-            "Restore, values": lambda: require(list(map(get, data)) == list(data.values()), "the values"),
-            "Misses": lambda: require(not any(map(get, absent)), "the misses"),
-        }
-        for name, step in steps.items():
-            if name == timed:
-                yield step
-            else:
-                step()
+    def store(verbs: Verbs, keys: list[str]) -> None:
+        for key in keys:
+            verbs[0](key, data[key])
+
+    def restore(verbs: Verbs, keys: list[str]) -> None:
+        require(list(map(verbs[1], keys)) == list(map(data.get, keys)), "the values")
+
+    def stores(make: Callable[[Path], Verbs]) -> Turns:
+        while verbs := make(suite.new_folder()):
+            for keys in _in_turns(list(data)):
+                yield partial(store, verbs, keys), partial(restore, verbs, keys)
+
+    def restores(make: Callable[[Path], Verbs], wanted: list[str]) -> Turns:
+        store(verbs := make(suite.new_folder()), list(data))
+        for keys in cycle(_in_turns(wanted)):
+            yield partial(restore, verbs, keys), lambda: None  # The work checks what it gets.
 
     makers = {FLOOR: floor, OURS: ours, "diskcache": peer}
-    for title in ("Restore, values", "Store, values", "Misses"):
-        trials = {name: partial(trial, make, title) for name, make in makers.items()}
-        suite.race(title, len(data), "key", trials)
+    for title, turns in (
+        ("Restore, values", partial(restores, wanted=list(data))),
+        ("Store, values", stores),
+        ("Misses", partial(restores, wanted=absent)),
+    ):
+        sides = {name: turns(make) for name, make in makers.items()}
+        suite.race_in_turns(title, len(data) // _TURNS, "key", sides, {}, _TURNS)
+
+
+def _in_turns(keys: list[str]) -> list[list[str]]:
+    return [keys[start::_TURNS] for start in range(_TURNS)]
 
 
 def rules(suite: Suite) -> None:
