@@ -46,15 +46,16 @@ def _spoil(path: str) -> None:
 
 
 def files(restore: Function) -> Function:
-    def wrapped(storage: Any, entry: Any, folder: str, declared: Any, *more: Any, **named: Any) -> Any:
-        nodes = restore(storage, entry, folder, declared, *more, **named)
-        for node in nodes:
+    def wrapped(
+        storage: Any, entry: Any, nodes: Any, folder: str, declared: Any, *more: Any, **named: Any
+    ) -> None:
+        restore(storage, entry, nodes, folder, declared, *more, **named)
+        for node in nodes or entry.nodes:  # There are none to place if all are in place.
             path = os.path.abspath((declared or {}).get(node.name) or os.path.join(folder, node.name))
             if _is_on("hit"):
                 _spoil(path)
             elif _is_on("late hit"):
                 atexit.register(_spoil, path)
-        return nodes
 
     return wrapped
 

@@ -22,7 +22,7 @@ from benchmarks.workloads import WORKLOADS, named
 
 # A module of the package, a name in it, and the wrapper that the name gets.
 _WRAPPED = [
-    ("engine/restore.py", "restore_artifacts", "files"),
+    ("engine/restore.py", "restore_nodes", "files"),
     ("cache.py", "Cache.restore_value", "value"),
     ("cache.py", "Cache.trim", "trim"),
     ("cli/app.py", "dispatch", "report"),
