@@ -5,5 +5,5 @@
 
 `hit.py` has the stages of a hit, and `miss.py` and `saving.py` those of a miss. `hit.look` and `hit.keys`
 make the key, and `miss.judge` decides whether a result may be stored. Executing is left to the caller.
-Each stage takes values and returns another, and none changes what it is given.
+Each stage takes the values that the earlier ones returned.
 """
