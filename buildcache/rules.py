@@ -1,4 +1,4 @@
-"""`Cache.rule`: one cached step, for a tool that runs the step itself."""
+"""`Cache.rule`: caches one build step, whose work the caller does in a `with` block after a miss."""
 
 from __future__ import annotations
 

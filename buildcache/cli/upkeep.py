@@ -126,7 +126,7 @@ def stats(
     as_json: Json = False,
     zero: bool = switch("--zero", "Then start counting again."),
     quick: bool = switch("--quick", "Only the counters, with no scan."),
-    by_command: bool = switch("--commands", "Which commands of `run` pay."),
+    by_command: bool = switch("--commands", "The time that each command of `run` saves."),
 ) -> None:
     """Show hits, misses, time saved and disk usage."""
     with opened(context) as cache:

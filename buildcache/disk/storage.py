@@ -193,7 +193,7 @@ class Storage:
         raise self._damaged(node)
 
     def read_value(self, node: Node) -> bytes:
-        """Return a value's or a listing's bytes, or raise Miss. They are hashed on every read."""
+        """Return a value's or a listing's bytes, or raise Miss. Every read checks their hash."""
         if node.size > (limit := most_bytes(node.kind)):
             raise limits.exceeded(f"the size of {node.name!r}", limit)
         try:

@@ -1,4 +1,4 @@
-"""Directories as hashed trees: a listing is a value with one row per child."""
+"""Directories as Merkle trees. Each is stored as a listing, which has one row for each child."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def load(read: Reader, nodes: list[Node]) -> Listings:
 
 
 def pieces(read: Reader, nodes: list[Node]) -> list[Node]:
-    """List the distinct stored files, values and listings that `nodes` consist of."""
+    """List each stored file, value and listing among `nodes` or in the folders below them, once."""
     groups = (nodes, *load(read, nodes).values())
     return list({node.digest: node for group in groups for node in group if node.is_stored}.values())
 

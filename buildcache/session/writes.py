@@ -89,7 +89,7 @@ def mark(session: Session, key: str, data: bytes) -> None:
 
 
 def replace_value(session: Session, entry: Entry) -> None:
-    """Store an entry whose value is inline, replacing any other. Raises Miss or OSError."""
+    """Replace a key's entry with one that holds its small value. A failure raises Miss or OSError."""
     _store(session, entry, scan.of_value(entry.value or b""), "copy", (), True)
 
 

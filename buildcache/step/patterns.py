@@ -60,9 +60,9 @@ def _compile(part: str) -> Callable[[str], bool]:
 
 
 def split(pattern: str, cwd: str, *, cautiously: bool = False) -> list[tuple[str, MatchState]]:
-    """Split each alternative of a pattern into the literal path that it starts from and the rest to match.
+    """Expand a pattern's `{a,b}`, and split each result into a literal start and the rest to match.
 
-    With `cautiously`, brackets and braces are literal in any name that has no `*` or `?`.
+    With `cautiously`, a path component with no `*` or `?` is literal, so `[id].js` never matches `i.js`.
     """
     found = []
     shared = shared_start(pattern, cwd)

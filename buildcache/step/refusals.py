@@ -1,6 +1,6 @@
 """Why a result is not stored: each cause, with its remedy.
 
-`{clean}` and the like stand for an option, which each front end spells in its own way.
+In a message, `{clean}` and the like are placeholders for an option, which `run` and `rule` spell differently.
 """
 
 from buildcache.system import os

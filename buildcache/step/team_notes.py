@@ -41,7 +41,8 @@ def conceal(step: Step, facts: Facts) -> Facts:
 def send(step: Step, facts: Facts, embedded_path: str) -> Replacement:
     """Queue the note of a stored result for upload.
 
-    A rule may be asked to explain itself after that, so it keeps the note that its own replaces.
+    The upload overwrites the team's previous note. For a rule, it first saves that note in the returned
+    object, because `Rule.explain` may be called later and must compare with it.
     """
     note = conceal(step, facts) | ({history.LOCAL_BY: embedded_path} if embedded_path else {})
     data = zlib.compress(msgpack.packb(note, unicode_errors="surrogateescape"), 1)

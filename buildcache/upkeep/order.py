@@ -54,7 +54,10 @@ def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) ->
 def eviction_order(
     survey: Survey, used: array[int], policy: str, in_use_since: int, *, with_entries: bool
 ) -> list[int]:
-    """Return the deletable nodes, the least worth keeping first, and a referrer before its content."""
+    """Return the nodes that are neither pinned nor linked from outside, the least worth keeping first.
+
+    Whatever its own rank, a node comes after the listed entries and listings that refer to it.
+    """
     ranks = _by_cost(survey, used) if policy == "cost" else _by_age(survey, used, in_use_since)
     _hand_down(survey, ranks)
     depths = array("I", [0]) * len(survey)

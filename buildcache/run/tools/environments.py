@@ -51,7 +51,7 @@ def find(argv: list[str], cwd: str) -> tuple[str, list[str]] | None:
 
 
 def _other_environment(argv: list[str]) -> str | None:
-    """Return an argument before the program's name that selects another environment, if there is one."""
+    """Return an option of `uv run` or the like that selects a virtualenv other than the project's own."""
     for index, (before, word) in enumerate(pairwise(argv), 1):
         if (option := word.partition("=")[0] if word.startswith("--") else word[:2]) in _ELSEWHERE.split():
             return option
