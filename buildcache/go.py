@@ -1,8 +1,8 @@
 """`buildcache go-cache`, the cache of the `go` command. It uses the public API alone.
 
 Go sends a line of JSON for each request, and reads each result from a file whose path we give it.
-`go doc cmd/go/internal/cacheprog` has the protocol. A result is an entry of one file, whose name carries
-what Go wants to know about it, so that a hit is a single restore.
+`go doc cmd/go/internal/cacheprog` has the protocol. A result is an entry of one file. The file's name holds
+the OutputID, size and time that Go asks for, so that a hit is a single restore.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ class _Command:
             thread.join()
 
     def _watch(self) -> None:
-        """Start more threads if all are stuck, as on the remote, then wait. One is fastest for local hits."""
+        """Add threads if all are stuck, as on the remote, then wait. Local hits are fastest on one thread."""
         if not self._threads or (not self._has_read.is_set() and not self._reading.locked()):
             for _ in range(min(len(self._threads) or 1, _THREADS - len(self._threads))):
                 (thread := Thread(target=self._work, daemon=True)).start()

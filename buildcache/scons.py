@@ -54,10 +54,10 @@ def enable(
 
 
 def _class_of(env: Any, custom_class: type | None = None) -> Any:
-    """Return the CacheDir class for `env`: ours if it has our path. SCons inherits the two separately.
+    """Return the CacheDir class for `env`, which is ours only if its CacheDir path is `_OUR_PATH`.
 
-    An environment with no CacheDir takes the default environment's path, but not its class. A clone that is
-    given a CacheDir of its own keeps its parent's class.
+    SCons lets path and class disagree. An environment with no CacheDir takes the default environment's path
+    but not its class, and a clone that is given its own CacheDir keeps its parent's class.
     """
     owner = env if hasattr(env, "_CacheDir_path") else SCons.Defaults.DefaultEnvironment()
     if custom_class is None and issubclass(inherited := owner.get("CACHEDIR_CLASS", object), _CacheDir):
@@ -92,8 +92,8 @@ class _SignedFile(SCons.Node.FS.File):  # type: ignore[misc]
 class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
     """A CacheDir that uses buildcache. SCons's own methods would touch a cached file and make it writable.
 
-    SCons asks for each target by itself, but the targets of one action must come from one run. So each is
-    keyed by a hash of all that its run made, and a value that needs them all holds the cached run's hash.
+    SCons asks for targets one by one, but an action's targets must all come from one run. So each target's
+    key includes a hash of all that run's files, and that hash is stored as a value under `_action_key`.
     """
 
     cache: ClassVar[Cache]
@@ -172,9 +172,9 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         return bool(stored)
 
     def _settle_signature(self, node: Any, digest: str) -> None:
-        """Keep SCons's signature of a stored or restored target right, and cache it if the target is large.
+        """Stop SCons from reusing a stale signature (MD5) for a target, and cache a large target's signature.
 
-        That MD5 costs far more than a restore. It is keyed by the content's own hash, so it cannot go stale.
+        Computing it costs far more than a restore. Its key is the content's `digest`, so it cannot go stale.
         """
         # A hard link has the cached file's old mtime, and for an mtime that it has seen before, SCons would
         # reuse the signature of whatever had it then.
@@ -193,7 +193,7 @@ class _CacheDir(SCons.CacheDir.CacheDir):  # type: ignore[misc]
         node.__class__ = _SignedFile
 
     def cachepath(self, node: Any) -> tuple[str | None, str | None]:
-        """Return the cached file's folder and path under -n, where SCons hashes it for an unmade target."""
+        """Return the cached file's folder and path to `scons -n`, which hashes it for an unbuilt target."""
         is_dry = self.is_enabled() and not SCons.Action.execute_actions
         is_unmade = is_dry and node.has_builder() and not node.exists()
         if is_unmade and (path := self.cache.peek_file(_key_of(node))):
@@ -236,7 +236,7 @@ def _is_installed(node: Any) -> bool:
 
 
 def _needs_a_copy(node: Any) -> bool:
-    """Whether to copy a target: SCons rewrites a precious one in place, or its decider needs a new mtime."""
+    """Whether to copy a target, not link it: it is `Precious` (edited in place), or `Decider` uses mtimes."""
     env = node.get_build_env()
     if env.decide_target is SCons.Environment.default_decide_target:
         env = SCons.Defaults.DefaultEnvironment()

@@ -113,7 +113,7 @@ def _download(server: Server, name: str, pieces: list[str] | None, has_trees: bo
 
 
 def _prove(name: str, received: Unpacked, have: Artifact | None, *, whole: bool) -> Skeleton:
-    """Check each received file's path, mode and hash against the artifact's git trees, and return those."""
+    """Check each received file's path, mode and hash against the artifact's skeleton, and return that."""
     if have:
         skeleton = have.skeleton
     elif received.skeleton is not None and not whole:

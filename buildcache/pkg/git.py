@@ -52,7 +52,7 @@ def is_safe_name(name: str) -> bool:
 
 
 def empty_trees(beside_git: Collection[str], leaves: Collection[str]) -> set[str]:
-    """Return those of `beside_git` (folders with a `.git`) that hold nothing else, so hash as empty."""
+    """Return the folders in `beside_git` that hold only a `.git`. Each of them hashes as an empty tree."""
     return set(beside_git) - {"", *(parent for path in (*leaves, *beside_git) for parent in parents(path))}
 
 
@@ -95,7 +95,7 @@ class Skeleton:
 
     @classmethod
     def decode(cls, root: str, data: bytes) -> Skeleton:
-        """Parse untrusted tree objects. Each is indexed by its hash, so `root` never leads to a forgery."""
+        """Parse untrusted tree objects. Each is found by its own hash, so a forged one is never reached."""
         bodies: dict[str, bytes] = {}
         offset = 0
         while offset < len(data):

@@ -28,7 +28,7 @@ _drafts_lock = threading.Lock()
 def open_tarball(
     session: Session, artifact: Artifact, wanted: set[str], with_skeleton: bool
 ) -> Generator[bytes]:
-    """Return a tarball of the `wanted` git hashes in chunks. An unknown hash or damaged file raises first."""
+    """Return the chunks of a tarball of `wanted`. An unknown hash or damaged file raises before any chunk."""
     key = rule_hash(["pkg tarball", artifact.skeleton.root.digest, wanted, with_skeleton], outputs=[_NAME])
     with suppress(Miss, OSError):
         tier, entry = needs.Finder(session.storage).find(key)
@@ -72,7 +72,7 @@ def _read(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Ge
 
 @contextmanager
 def _sharing(session: Session, key: str, make: Callable[[], Iterator[bytes]]) -> Iterator[_Draft]:
-    """Yield the unfinished tarball that its clients share. The first creates it, and the last deletes it."""
+    """Yield the `_Draft` for `key`. The first client to want it creates it, and the last one deletes it."""
     with _drafts_lock:
         if (session, key) not in _drafts:
             _drafts[session, key] = _Draft(session, key, make())

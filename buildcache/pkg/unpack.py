@@ -1,4 +1,4 @@
-"""Unpacking an untrusted tarball. Files are staged under numbers, so its names never reach the disk."""
+"""Unpacking an untrusted tarball. Files are written as `0`, `1`, ..., so no member's name is used on disk."""
 
 import gzip
 import tarfile

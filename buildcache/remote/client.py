@@ -101,7 +101,7 @@ class Remote:
                     self.upload_later(entry.id)
 
     def note_hit(self, entry_id: str, companions: Iterable[str]) -> None:
-        """Count a hit if it was downloaded. A writer queues it and `companions`, unless checked lately."""
+        """Count a remote hit if the entry was downloaded. Queue it and `companions` for renewal, if due."""
         if entry_id in self._fetched:
             self._fetched.discard(entry_id)
             self._health.count("hits")
@@ -141,7 +141,7 @@ class Remote:
             self._transfer().fill([name for key in absent(self._storage, keys) for name in ids_of(key)])
 
     def fetch_binding(self, pool: str, name: str) -> PoolRecord:
-        """Download a pooled name's data to the vault and return its record. Call under the pools' lock."""
+        """Download the data under `name` in `pool`, and return its record. Hold the pools' lock to call."""
         from buildcache.disk import pool_files
 
         self._reading.check()

@@ -152,7 +152,7 @@ class Connection:
         return {name: miss for name, miss in zip(names, self.map(task, work, names), strict=True) if miss}
 
     def _persist(self, work: Callable[[T], R], item: T) -> R:
-        """Run `work` on one item, and retry each fault for as long as it and the waiting policy allow."""
+        """Run `work` on one item. Retry a fault while both `Fault.retries` and the waiting policy allow."""
         attempts = 0
         while True:
             login = self._login
@@ -183,7 +183,7 @@ class Connection:
             return result
 
     def _passes_a_probe(self, *, writing: bool) -> bool:
-        """Whether a test read or write of a random name works. If so, a fault lies with one object."""
+        """Whether a test read or write of a random name works, which shows that the remote itself is well."""
         when, has_passed = self._last_probe[writing]
         if time.monotonic() > when + 1:
             name, has_passed = f"probe-{os.urandom(8).hex()}", False
@@ -212,7 +212,7 @@ class Connection:
         return b"".join(chunks), found.age
 
     def get(self, name: str, most: int) -> Found:
-        """Start to download an object. Its length is None only if it is unstated and exceeds `most`."""
+        """Start a download. `Found.length` is None only if the server omits it and exceeds `most` bytes."""
 
         def fetch(store: Store) -> Found:
             found = store.get(name)

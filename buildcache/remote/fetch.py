@@ -87,7 +87,7 @@ class Downloader:
         return self.connection.one("Listing", self.connection.names_below, prefix)
 
     def names_in_shards(self, folder: str) -> tuple[list[str], Miss | None]:
-        """List a remote folder of `ab/ab...` names. Return them, and a Miss if a stray object hid some."""
+        """List a remote folder of `ab/ab...` names. Also return a Miss if a subfolder could not be listed."""
         try:
             return self.names_below(folder), None
         except Miss as miss:

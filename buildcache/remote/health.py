@@ -1,4 +1,4 @@
-"""The remote's circuit breaker: after a fault, every process on the root avoids it for a while (cooldown)."""
+"""The circuit breaker: after a fault, all processes on a root avoid the remote for a while (the cooldown)."""
 
 import time
 from collections.abc import Iterable

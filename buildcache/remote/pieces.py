@@ -1,4 +1,4 @@
-"""Uploading content: only what the remote lacks, and only as it was when it was hashed."""
+"""Uploading the content that the remote lacks. A file that has changed since it was hashed is not sent."""
 
 import threading
 from collections.abc import Mapping

@@ -19,9 +19,9 @@ _ID_BYTES = 24
 
 
 class Seen:
-    """A short-lived memory of the objects that a writer has downloaded, which saves its uploads a request.
+    """Remembers for 30 seconds which objects a writer has downloaded, so an upload need not ask about them.
 
-    `suspect` holds the digests of content to upload even though the remote has it, as when it came damaged.
+    `suspect` holds the hashes of content to upload even though the remote has it, as when it arrived damaged.
     """
 
     def __init__(self, *, is_writer: bool) -> None:
@@ -36,7 +36,7 @@ class Seen:
             self._objects[name] = time.monotonic(), is_due, entry
 
     def recall(self, name: str) -> tuple[bool, Entry | None] | None:
-        """Return whether a recently seen object is due for renewal, and any entry in it. None if unseen."""
+        """Return (is due for renewal, its entry or None) for an object seen lately, or else None."""
         when, is_due, entry = self._objects.get(name, (-_TRUSTED_SECONDS, False, None))
         return (is_due, entry) if when > max(0, time.monotonic() - _TRUSTED_SECONDS) else None
 

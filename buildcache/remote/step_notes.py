@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Replacement:
-    """A note that waits to be sent. With `keeps_old`, `old` gets the note that it replaces, if any."""
+    """A note queued for upload. With `keeps_old`, `send` first saves the remote's previous note in `old`."""
 
     def __init__(self, step_id: str, data: bytes, *, keeps_old: bool) -> None:
         self.step_id, self.data, self.keeps_old = step_id, data, keeps_old

@@ -70,7 +70,7 @@ class Uploader:
     def _send(
         self, found: Found, tiers: Tiers, failed: Failed, report: TransferReport, force: bool, if_absent: bool
     ) -> set[str]:
-        """Upload what the remote lacks, adding errors to `failed`. Return the ids left as it has them."""
+        """Upload what the remote lacks, adding errors to `failed`. Return ids whose remote entry stays."""
         there, to_put, absent = self._compare(found, failed, report)
         found = {name: entry for name, entry in found.items() if name not in there}
         groups = {
@@ -105,7 +105,7 @@ class Uploader:
         return {name: entry for name, entry in found.items() if isinstance(entry, Entry)}, failed
 
     def withdraw(self, keys: list[str], report: TransferReport) -> None:
-        """Tell the remote of the results under these keys that were found to be wrong here."""
+        """Upload a withdrawal for each result under `keys` that this root has marked as wrong."""
         self._report(self._tell(keys, report.withdrawn), report)
 
     def _tell(self, keys: list[str], withdrawn: list[str]) -> dict[str, Miss]:
@@ -150,7 +150,7 @@ class Uploader:
     def _compare(
         self, found: Found, failed: Failed, report: TransferReport
     ) -> tuple[set[str], set[str], set[str]]:
-        """Return three sets of ids: those to leave as the remote has them, to upload, and that it lacks."""
+        """Return three sets of ids: the remote's entry stays, ours must be uploaded, the remote has none."""
         recalled = {name: seen for name in found if (seen := self._seen.recall(entry_name(name)))}
         unreachable = {name for name, miss in failed.items() if miss.kind == "remote"}
         requested = [name for name in {**found, **failed} if name not in recalled and name not in unreachable]

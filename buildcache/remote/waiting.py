@@ -15,10 +15,10 @@ RETRY_LIMIT = 30.0  # Seconds for which a transfer goes on retrying while no req
 
 
 class WaitBudget:
-    """Limits a build's total wait, since a timeout per request misses a server that is always just in time.
+    """Limits a build's total wait. A timeout per request would never stop a server that is always slow.
 
-    The budget drains while any request is open, however many are. Prompt responses and received bytes earn it
-    back. It is shared through the root, so that a thousand processes do not each wait afresh.
+    The budget drains in real time while at least one request is open. Prompt responses and received bytes
+    refill it. It is saved in the root, so that a build's many processes share one budget.
     """
 
     def __init__(self, shared: SharedText) -> None:
@@ -83,7 +83,7 @@ class Backoff:
         self._failing_since: float | None = None
 
     def opened(self, size: int) -> None:
-        """Note that a request began, and allow time to send all open uploads, which share the bandwidth."""
+        """Note that a request began, and extend the deadline by the time that all open uploads may need."""
         with self._guard:
             self._on_their_way += size
             self._allow(self._on_their_way / SLOWEST)

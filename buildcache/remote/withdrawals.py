@@ -1,7 +1,7 @@
 """Reading and writing withdrawals: the markers on a remote that tell the team not to use a wrong result.
 
-Each marker is an object of its own, so no two writers can undo each other, and both readers and writers check
-for it. A writer that overwrites a replacement in a race thus causes a miss, and never a wrong hit.
+Each marker is an object of its own, so no two writers can undo each other. Readers check for markers too, so
+if a racing writer puts the wrong result back over its replacement, that causes a miss and never a wrong hit.
 
 A reader checks while it downloads the content, so that adds no round trip. The object `_ANY` says whether
 there is any withdrawal at all, which usually spares a large transfer a request for each entry.

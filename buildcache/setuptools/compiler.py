@@ -33,7 +33,7 @@ def run(command: list[str], **variables: str) -> subprocess.CompletedProcess[byt
 
 
 def check(command: list[str]) -> list[str]:
-    """Return the words before the first flag. Raise Uncached if the compiler may use files we cannot see."""
+    """Return the compiler's words, such as `ccache gcc`. Raise Uncached if it may use files we cannot see."""
     for name in ("DEPENDENCIES_OUTPUT", "SUNPRO_DEPENDENCIES", "CC_PRINT_HEADERS", "CC_LOG_DIAGNOSTICS"):
         if name in os.environ:
             raise Uncached(f"{name} makes the compiler write another file")

@@ -107,7 +107,7 @@ class _Module:
         self._arguments = source, target, None, quiet, mine, must_succeed, metadata, name, all_warnings, *rest
 
     def make(self, *, force: bool) -> bool:
-        """Restore or generate the C. Return False for a hit if Cython would find other .pxd or .pxi files."""
+        """Restore or generate the C. Return False on a stale hit: Cython now finds other .pxd/.pxi files."""
         source, folders = self._source, self._folders
         with cache().rule(
             self._action, inputs=[source], discover=True, force=force, roots=folders.roots
@@ -192,7 +192,7 @@ def _times(paths: list[Path]) -> dict[Path, int]:
 
 
 def _renamed(code: bytes, folders: Folders) -> bytes:
-    """Give varying folders fixed names in the .pxd paths of generated C's comments and traceback table."""
+    """Replace build-specific folders with fixed names, in the .pxd and .pxi paths that generated C quotes."""
     for name, path in folders.roots.items():
         with suppress(ValueError):  # No relative path leads to another drive.
             if (start := os.fsencode(os.path.relpath(path))) in code:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class TraceContext:
-    """A traced command's variables, paths, tool rules and receipt, for both look-ups and analysing a run."""
+    """A traced command's variables, paths, tool rules and receipt. Look-ups and the analysis share it."""
 
     def __init__(self, spec: Spec, variables: Variables, project: Project | None, receipt: Receipt) -> None:
         self._spec, self._project, self.variables, self.receipt = spec, project, variables, receipt

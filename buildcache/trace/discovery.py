@@ -46,7 +46,7 @@ class TraceDiscovery(InputDiscovery):
         self._cleaned: set[str] | None = None
 
     def asks_for_clean(self) -> bool:
-        """Whether `buildcache.toml` sets `clean` for this program, or for one that it ran last time."""
+        """Whether `buildcache.toml` sets `clean` for the command's program, or a tool in its last run."""
         cleaning = {row.program for row in self._project.rows if row.clean} if self._project else set()
         if not cleaning:
             return False

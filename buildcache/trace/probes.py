@@ -122,7 +122,7 @@ class Prober:
         return f"a file of {status.st_size} bytes, of {status.st_mtime_ns}, with mode {mode:o}"
 
     def describe(self, mode: int, is_installed: bool = False) -> str:
-        """Describe unusual permissions. Return "" for those usual for the umask or an installed file."""
+        """Return " with mode 600" or the like, or "" if the mode fits the umask (or 022, if installed)."""
         bits = mode & (0o777 if stat.S_ISDIR(mode) else 0o7777)
         is_usual = bits == usual_bits(mode, self._context.umask) or (
             is_installed and bits == usual_bits(mode, 0o022)

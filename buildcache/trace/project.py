@@ -1,4 +1,4 @@
-"""Reads a checkout's `buildcache.toml`. That file comes with any clone, so it may say only how to trace."""
+"""Reads a checkout's `buildcache.toml`. A cloned file is untrusted, so it may hold only rules for tracing."""
 
 import os
 

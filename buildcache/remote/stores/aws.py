@@ -38,10 +38,10 @@ def has_profile(auth: str) -> bool:
 
 
 class Profile:
-    """The chosen AWS profile's endpoint, region and CA bundle, which apply wherever the keys come from.
+    """The chosen AWS profile's endpoint, region and CA bundle, which apply even to keys from elsewhere.
 
-    It is read without botocore, which may not be installed. Any doubt is a RemoteError, since a dropped
-    endpoint would send a private store's uploads to AWS.
+    It is read without botocore, which may not be installed. A named profile that cannot be read is a
+    RemoteError, since ignoring its endpoint would send a private store's uploads to AWS.
     """
 
     def __init__(self) -> None:

@@ -233,7 +233,7 @@ class Bucket:
         return proxies.proxy_for(*self._origin())[0]
 
     def _proxy_variables(self) -> dict[str, str]:
-        """Return variables that make obstore pick our proxy. Alone it prefers capitals, and ignores ports."""
+        """Return proxy variables for obstore, which would prefer HTTP_PROXY and ignore ports in NO_PROXY."""
         chosen = proxies.from_environment()
         if chosen and not self._proxy():
             chosen["no"] = f"{chosen.get('no', '')},{self._origin()[1]}".strip(",")

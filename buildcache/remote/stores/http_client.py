@@ -23,8 +23,8 @@ _HEADERS = {"User-Agent": "buildcache", "Accept-Encoding": "identity"}
 class HttpClient:
     """A thread-safe HTTP client, which raises a Fault for a request that gets no response.
 
-    The headers in `secrets` go to the origin of `url` alone, wherever that redirects us. A redirect from
-    `https://` to `http://` is followed only if the caller checks the body, and says so with `may_leave_tls`.
+    The headers in `secrets` go only to `url`'s origin or its `https://` form, even after a redirect. A
+    redirect from `https://` to `http://` needs `may_leave_tls`, which is for callers that verify the body.
     """
 
     def __init__(

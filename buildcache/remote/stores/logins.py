@@ -15,7 +15,7 @@ def basic(login: bytes) -> str:
 
 
 def headers(settings: Settings, host: str) -> dict[str, str]:
-    """Return the login headers. The first of a token, the URL's login, a user's header and `.netrc` wins."""
+    """Return the login headers, from the first that is set: token, URL login, `remote_headers`, `.netrc`."""
     given = settings.remote_headers or {}
     others = {name: value for name, value in given.items() if name.lower() != "authorization"}
     if settings.remote_token:

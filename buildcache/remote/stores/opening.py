@@ -28,7 +28,7 @@ def open_store(settings: Settings, timeout: float, *, writing: bool) -> stores.S
 
 
 def identity(settings: Settings) -> list[object]:
-    """Return all that decides which remote we reach, how, and as whom. It holds secrets, so only hash it."""
+    """Return everything that selects the remote, proxy and login. It holds secrets, so only hash it."""
     prefixes = (PREFIXES.get(scheme_of(settings), "SSL_CERT_"), "SSL_CERT_", *AUTHORITIES)
     variables = {
         name: value

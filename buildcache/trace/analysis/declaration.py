@@ -1,4 +1,4 @@
-"""For `--explain`: the `-i` and `-o` that would declare a traced command, and what a declaration lacks."""
+"""Advice for `--explain`: the `-i` and `-o` options that name the files which a traced command used."""
 
 import os
 import shlex
@@ -12,7 +12,7 @@ from buildcache.trace.probes import Prober
 
 
 def lines(step: Step, prober: Prober, declared: Facts, own: Collection[str]) -> list[str]:
-    """Return advice on declaring a command. `own` has the files it made, and folders that hold only those."""
+    """Suggest `-i` and `-o`, or list undeclared files. `own` has the paths that only this command made."""
     spec = step.spec
 
     def in_the_checkout(paths: Iterable[str]) -> set[str]:

@@ -104,15 +104,15 @@ class FilteredTrace:
         history.add(READ, history.before)
 
     def _only_leads_to(self, path: str, history: PathHistory, above: set[str]) -> bool:
-        """Whether the path is just a folder above a cache, which the tool makes if need be."""
+        """Whether the path matters only as a parent of a tool's cache, as `~/.cache` does."""
         if history.names is not None or (history.before and not history.before.is_folder):
             return False
         return path.endswith("/node_modules/.cache") if path.startswith(self._inside) else path in above
 
     def _check_sources(self, row: tools.Row, written: int) -> None:
-        """Set `doubt` if a source changed after the time `written` of a tool's cache, but has an older mtime.
+        """Set `doubt` if a tool may have missed an edit because the source kept an old mtime (as by `cp -p`).
 
-        The source stays in doubt until its mtime changes, however often the cache is written meanwhile.
+        `written` is when the tool's cache was last written. The doubt lasts until the source's mtime changes.
         """
         lookers, misleading = self._programs.running(row), self._context.receipt.misleading
         for path, history in self.histories.items():
@@ -125,7 +125,7 @@ class FilteredTrace:
                 self.doubt, self.misleading[path] = refusals.stale_cache(row.program, path), state.mtime
 
     def _drop_excluded(self) -> None:
-        """Drop excluded paths, but keep an undeclared write in the checkout unless `-o '!...'` covers it."""
+        """Drop excluded paths. An undeclared write in the checkout is dropped only by `-o '!...'`."""
         spec, histories = self._spec, self.histories
         changed = {path for path, each in histories.items() if each.first_change}
         unwanted = set(filter(spec.outputs.is_unwanted, changed))
@@ -170,12 +170,12 @@ def is_installed(path: str) -> bool:
 
 
 def _is_rewritten(before: PathState, path: str) -> bool:
-    """Whether a cache file was replaced, resized or is telemetry. A new time alone does not count."""
+    """Whether a tool's cache file has a new inode, size or mode. Telemetry always counts as rewritten."""
     return not (after := state_of(path)) or after.version[:3] != before.version[:3] or "/telemetry/" in path
 
 
 def _is_stale(bytecode: str, seen: PathState, source: PathState | None) -> bool:
-    """Whether Python accepts bytecode that is older than its source. It compares only whole seconds."""
+    """Whether Python will use this bytecode although its source was edited later, as in the same second."""
     if not source or source.ctime <= seen.ctime or state_of(bytecode) != seen:
         return False
     with open(bytecode, "rb") as file:

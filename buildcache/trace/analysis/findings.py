@@ -22,7 +22,7 @@ _LARGE = 2**26  # A larger file outside the checkout counts by its size and time
 
 
 class Analysis:
-    """Finds one traced run's inputs and outputs. `own` has the paths that its earlier runs had left."""
+    """Finds a traced run's inputs and outputs. `own` has the paths left by the command's earlier runs."""
 
     def __init__(self, step: Step, context: TraceContext, tracer: Tracer, own: set[str]) -> None:
         self._step, self._spec, self._context, self._tracer = step, step.spec, context, tracer
@@ -37,10 +37,10 @@ class Analysis:
         return is_declared(self._step, path)
 
     def made(self) -> list[str]:
-        """Return the paths that the command made, and so may later be deleted, even if it failed.
+        """Return the paths that the command made, even if it failed. A later run may delete these.
 
-        Return none if it read a user's file and then changed or removed it, since a new file may be the only
-        copy. Return none if it wrote in a repository either, since the user's commits may rely on that.
+        The list is empty if the command read a user's file and then changed or removed it, since a new file
+        may be the only copy. It is also empty after a write in `.git` or the like, which commits may rely on.
         """
         made = []
         for path, history in self._histories.items():
@@ -116,7 +116,7 @@ class Analysis:
         return list(dict.fromkeys([*probes, *self._implicit.probes()]))
 
     def _timed(self) -> list[tuple[str, str]]:
-        """Return (probe kind, path) for each mtime that may matter: `time` by value, `dated` by order."""
+        """Return (kind, path) probes of mtimes: `time` if the value matters, `dated` if only the order."""
         programs, rows = self._tracer.programs, self.filtered.rows
         reading = sum({programs.running(row) for row in rows if row.reads_times})
         comparing = sum({programs.running(row) for row in rows if row.compares_times})
@@ -133,9 +133,9 @@ class Analysis:
         return kinds
 
     def _kind_of_input(self, path: str, state: PathState) -> str:
-        """Choose an input file's kind of probe, and search the file for implicit inputs.
+        """Return an input file's kind of probe, `input` or `large`, and search it for implicit inputs.
 
-        A file that has the checkout's path may pass it on, so the result holds for this checkout alone.
+        If the file contains the checkout's path, the outputs may too, so the result is tied to this checkout.
         """
         was_read, is_inside = self._histories[path].was_read, path.startswith(self._inside)
         if not was_read and ((state.size > _LARGE and not is_inside) or not os.access(path, os.R_OK)):

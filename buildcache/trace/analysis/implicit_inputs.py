@@ -1,7 +1,7 @@
 """Finds the inputs that no traced call reveals: ignored variables, and facts of the machine or the user.
 
-A program must spell a variable's name to read it, and a value that shows in the result must have come from
-somewhere. So this module searches text for both. Each find adds a probe, and so can only cause a miss.
+It searches the files that were read for variables' names, and the result for values such as the host's name.
+Each match adds a probe, so a false match can cause only a miss.
 """
 
 import os
@@ -69,7 +69,7 @@ class ImplicitInputs:
         return self._probes.union(f"variable {name}" for name in named)
 
     def add_source(self, chunks: Iterable[bytes]) -> bool:
-        """Scan arguments or a checkout file for implicit inputs. Return whether it has the checkout path."""
+        """Scan arguments or a checkout file. Return whether the text contains the checkout's path."""
         holds_the_path = False
         for data in chunks:
             self._words_of_sources |= self._words_in(data)
@@ -81,7 +81,7 @@ class ImplicitInputs:
         return holds_the_path
 
     def add_other(self, path: str, size: int) -> bool:
-        """Scan a non-source file for variable names. Return whether it is small and has the checkout path."""
+        """Scan an installed or outside file. Return whether it contains the checkout's path, if small."""
         if size > _CHUNK:
             self._other_words.update(self._named_in_large(path).split())
             return False

@@ -12,9 +12,9 @@ from buildcache.trace.places import repository_of
 class Verdict:
     """The paths of a traced run, sorted by the part that each played.
 
-    `inputs` are the files that the command left unchanged, and `looks` all other unchanged paths, absent ones
-    too. `listings` has the names in each listed folder, without those that it changed. `conditions` has
-    (kind, path) pairs, whose kind from `model.OUTPUT_KINDS` says what a changed path must be before a hit.
+    `inputs` are the files that the command left unchanged, and `looks` all other unchanged or absent paths.
+    `listings` has the names in each listed folder, except those that the command changed. `conditions` has
+    (kind, path) probes of what must be at each changed path before a hit: see `model.OUTPUT_KINDS`.
     """
 
     def __init__(self) -> None:
@@ -75,7 +75,7 @@ def _in(folder: str, name: str) -> str:
 
 
 def _transient_name_counts(path: str, history: PathHistory, transient: set[str], inside: str) -> bool:
-    """Whether a hit needs a scratch path to be absent, since a real run would otherwise remove it or fail."""
+    """Whether a hit needs this temporary path to be absent: a run would delete a file there, or fail."""
     if history.first_change is TEMPORARY or not transient.isdisjoint(parents(path)):
         return False
     return path.startswith(inside) or history.was_used or history.first_change is DELETE
@@ -107,7 +107,7 @@ def _is_replaced(history: PathHistory, after: PathState) -> bool:
 
 
 def _conditions(history: PathHistory, after: PathState | None, was_listed: bool) -> list[str]:
-    """Return the kinds of probe that check a changed path's earlier state, as far as the run could see it."""
+    """Return the `OUTPUT_KINDS` for a changed path: how it changed, and what the run saw of it before."""
     if after and after.is_folder:
         return ["made"]
     if after is None:

@@ -39,7 +39,7 @@ def changed_in_place(path: str, own: Collection[str]) -> Untraceable:
 
 
 def wrote_outside(path: str, base: str, is_new: bool, is_folder: bool) -> Untraceable:
-    """Refuse a write outside the checkout. A new file's name may vary, so suggest its folder if unshared."""
+    """Refuse a write outside the checkout. For a new file, suggest excluding its folder, but never `/tmp`."""
     folder = os.path.dirname(path)
     wide = [base, os.path.expanduser("~"), os.environ.get("TMPDIR", "/tmp"), "/tmp"]
     is_wide = any(f"{os.path.realpath(each)}/".startswith(f"{folder.rstrip('/')}/") for each in wide)

@@ -1,7 +1,7 @@
-"""A script that allows all system calls of traced processes until they exit: `deputy.py LISTENER NOTICE`.
+"""A script that answers in the tracer's place, and allows every call: `deputy.py LISTENER NOTICE`.
 
-Once its seccomp listener closes, a process gets ENOSYS from each call that names a path. So this takes over
-for a daemon that outlives the trace, and if the tracer is killed. It imports nothing of the package.
+With no seccomp listener, a traced process gets ENOSYS from each call that names a path. So this script serves
+daemons that outlive the trace, and all processes if the tracer is killed. It imports nothing of buildcache.
 """
 
 import fcntl

@@ -1,4 +1,4 @@
-"""The system calls' names up to Linux 6.18, in numerical order. A number gives that of the name after it."""
+"""System call names up to Linux 6.18, in numerical order. `260 wait4` means that the count jumps to 260."""
 
 X86_64 = """
     read write open close stat fstat lstat poll lseek mmap mprotect munmap brk rt_sigaction rt_sigprocmask

@@ -78,7 +78,7 @@ def interpreter_of(path: str) -> str | None:
 
 
 def loses_privileges() -> bool:
-    """Whether a trace would newly stop setuid programs from gaining privileges. CAP_SYS_ADMIN avoids that."""
+    """Whether tracing would disable setuid, by setting `no_new_privs`. With CAP_SYS_ADMIN it need not."""
     is_admin = int(status_of("self", "CapEff") or "0", 16) >> 21 & 1
     return not is_admin and status_of("self", "NoNewPrivs") == "0"
 

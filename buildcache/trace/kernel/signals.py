@@ -146,7 +146,7 @@ class Signals:
 
 
 class _Holder:
-    """A thread that stays attached to one process and its forks with ptrace. They detach when it ends."""
+    """A thread of ours that holds one process and its forks with ptrace. Ending the thread detaches them."""
 
     def __init__(self, process: int, child: int, names: dict[int, str]) -> None:
         self._child, self._names, self._memory, self._must_end = child, names, Memory(), False

@@ -128,7 +128,7 @@ class Tracer:
     # Finding paths
 
     def _find(self, at: int, address: int, flags: int = 0, purpose: str = READ) -> str | None:
-        """Resolve the path at `address`. If null, or empty under AT_EMPTY_PATH, it means descriptor `at`."""
+        """Resolve the path at `address`. A null path, or "" with AT_EMPTY_PATH, means descriptor `at`."""
         text = self._memory.text_at(self.paths.thread, address) if address else ""
         if text is None or (not text and address and not flags & AT_EMPTY_PATH):
             return None
