@@ -327,7 +327,7 @@ class Cache:
         return (remote := session.remote()) is not None and remote.peek(key) is not None
 
     def peek(self, key: str) -> EntryInfo | None:
-        """Describe the key's entry, a rule's before an action's. Places nothing, and needs no content."""
+        """Describe the key's entry of files, or else of a value. Places nothing, and needs no content."""
         return _info(entry) if (entry := self._session.peek(keys.check_key(key))) else None
 
     def discard(self, key: str, *more_keys: str, from_remote: bool = False) -> bool:
@@ -428,8 +428,8 @@ class Cache:
     def pool(self, name: str, *, owner: StrPath | ModuleType | None = None) -> Pool:
         """Return the pool of that name.
 
-        With an owner (a path, a module or a package's name) it lapses when all the owners that it has been
-        given are gone; without one it lives until it is deleted.
+        `owner` is a path, a module or a package's name. The pool's data is released once every owner that it
+        was ever given is gone from the disk. A pool that never had an owner lives until it is deleted.
         """
         from buildcache.pool import Pool
 

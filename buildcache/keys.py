@@ -128,7 +128,7 @@ def _canonical(value: object) -> bytes:
 
 
 class Composite:
-    """A value of a type that msgpack lacks, as the plain `items` that tell it from others of its kind."""
+    """An OrderedDict, dataclass, enum or date in a form that a key can encode: its `kind` and `items`."""
 
     def __init__(self, kind: str, items: list[object]) -> None:
         self.kind, self.items = kind, items
@@ -176,7 +176,7 @@ def _integer(value: Any) -> int:
 
 
 def _canonical_items(mapping: Mapping[Any, Any]) -> list[bytes]:
-    """Encode each item of a mapping as `_canonical` would. Short text is inlined: a key may have 100,000."""
+    """Encode each item of a mapping as `_canonical` would, with a fast path for short ASCII text."""
     heads, items = _TEXT_HEADS, []
     for name, value in mapping.items():
         if type(name) is type(value) is str and (both := name + value).isascii() and len(both) < 248:

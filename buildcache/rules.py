@@ -119,7 +119,7 @@ class Rule:
             raise UsageError(f"{what} only inside the rule's `with` block")
 
     def peek(self) -> bool:
-        """Whether entering the `with` block would hit. No output is downloaded or changed, nor a counter."""
+        """Whether entering the `with` block would hit. Fetches no output, and changes no output or count."""
         try:
             return not isinstance(self._try_out()[1], Miss)
         except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.

@@ -41,10 +41,10 @@ def run(
     `inputs`, `outputs` and `exclude` are paths or patterns, and `env` names the variables that matter.
     `recheck` is the probability of running the command even on a hit, to see whether it is reproducible.
     `force` runs it and replaces its result, and `clean` removes its outputs before it runs. `trace` finds
-    its inputs and outputs by watching it, and keys every variable but those in `ignore_env`. With
+    its inputs and outputs by watching it, and puts every variable but those in `ignore_env` in the key. With
     `strict_env` it gets only PATH, HOME, TMPDIR and the variables in `env` and `ignore_env`. Outputs are
-    copied unless the mode is `hardlink` or was passed to the cache. What the command prints is in the result,
-    and is passed on too unless `echo` is false.
+    copied, unless the mode is `hardlink` or was given as `Cache(mode=...)`; with `trace` they always are.
+    What the command prints is in the result, and is passed on too unless `echo` is false.
     """
     from buildcache.cache import Cache, session_of
 

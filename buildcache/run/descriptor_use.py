@@ -15,8 +15,8 @@ from buildcache.system.descriptors import TERMINAL, TerminalMark, is_drained, pa
 class DescriptorUse:
     """Watches whether a command uses its inherited descriptors. Make one just before the command starts.
 
-    `relayed` are the descriptors that duplicate our stdout or stderr, as after `3>&1`. We write there too, so
-    file events cannot show who did, and the command gets a pipe in place of each.
+    `relayed` are the descriptors that duplicate our stdout or stderr, as after `3>&1`. File events cannot
+    tell the command's writes to those from ours, so the command gets a pipe in place of each.
     """
 
     def __init__(self, inherited: Descriptors, spec: Spec) -> None:
@@ -39,7 +39,7 @@ class DescriptorUse:
         self.passes_stdin = inherited.stdin_start is not None or 0 in live or os.isatty(0)
 
     def check(self, written: Collection[int]) -> None:
-        """Raise Refusal if the command used an inherited descriptor. `written`: the `relayed` it wrote to."""
+        """Raise Refusal if an inherited descriptor was used. `written` has the relayed ones written to."""
         inherited, used = self._inherited, self._seen_in(self._watch) if self._watch else self._inferred()
         if inherited.stdin_start is not None and files.version_of(os.fstat(0)) != inherited.stdin_version:
             raise refusals.StdinChanged
@@ -59,7 +59,7 @@ class DescriptorUse:
         return {event.path for event in events if event.mask & self._masks[event.path]}
 
     def _inferred(self) -> set[str]:
-        """Guess which paths were used, without file events: those that changed or the command may know of."""
+        """Without file events, guess the paths used: those of descriptors that changed or are `in_reach`."""
         in_reach = self._inherited.in_reach
         used = {
             path_of(each) for each, old in self._traffic.items() if each in in_reach or _traffic(each) != old

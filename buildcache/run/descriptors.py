@@ -1,7 +1,7 @@
 """The open files that a command inherits, which are inputs and outputs that nobody declares.
 
-A file that it can read is hashed into the key. /dev/null and a drained pipe give it nothing. Whatever else is
-open is passed on and watched, and the run is stored only if nothing used it.
+A regular file that the command can read is hashed into the key. /dev/null and an empty, closed pipe are
+ignored. Any other descriptor is passed on and watched, and the run is stored only if nothing used it.
 """
 
 import stat
@@ -22,7 +22,8 @@ class Descriptors:
     """The descriptors that a command will inherit.
 
     `live` lists those that may carry data, including 0 if standard input is a stream. `in_reach` lists the
-    live ones that the command may know of. `stdin_start` is the offset of standard input, if that is a file.
+    live ones that the command may know of: 0 to 9, and any that an argument or variable names as `/fd/N`.
+    `stdin_start` is the offset of standard input, if that is a file.
     """
 
     def __init__(self, arguments: str) -> None:
@@ -70,7 +71,7 @@ def _inherited() -> list[int]:
 
 
 def is_redirected_to(path: str) -> bool:
-    """Whether our stdout or stderr is `path`, as in `run -o out -- tool > out`. A hit's replay fills it."""
+    """Whether our stdout or stderr is the file at `path`, as in `run -o out -- tool > out`."""
     with suppress(OSError):
         return stream_of(os.stat(path)) is not None
     return False

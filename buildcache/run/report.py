@@ -11,8 +11,9 @@ from buildcache.fs import files
 class RunResult:
     """What `run` returns. `returncode` is negative for a signal.
 
-    `reproducible` is None unless a hit was rechecked. `explanation` has the reasons that `explain` prints.
-    `stdout` and `stderr` are empty with caching off, unless they were captured.
+    `reproducible` is True or False after a recheck, False if the outputs contradict a stored result, and
+    otherwise None. `explanation` has the reasons that `explain` prints. `stdout` and `stderr` have what the
+    command printed, but are empty if it ran uncached with `echo` on.
     """
 
     def __init__(self) -> None:

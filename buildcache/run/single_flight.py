@@ -1,6 +1,6 @@
 """Making identical commands that start together wait for the first, so that only one of them need run.
 
-Waiting only saves time, so a command never waits where the first could be waiting for it.
+Waiting is only an optimisation, so a command skips it or gives up wherever it could cause a deadlock.
 """
 
 from __future__ import annotations

@@ -221,7 +221,7 @@ class Session:
     def _reinstate(self, entry: Entry) -> None:
         """Undo the withdrawal of a result that a forced run has produced again.
 
-        This happens once, and before the result is sent, so any later withdrawal stands.
+        This happens once, before the upload, so it cannot undo a withdrawal that someone makes later.
         """
         from buildcache.state import superseded
 
@@ -235,9 +235,9 @@ class Session:
             remote.upload_later(upload)
 
     def supersede(self, ids: list[str]) -> list[str]:
-        """Note that the results in these entries are wrong, here and on the remote. Returns their keys.
+        """Record the local and remote results under `ids` as wrong. Returns the keys that may have had one.
 
-        The remote is told when their replacements are sent, on closing, or by a later `push`.
+        They are withdrawn from the remote when their replacements are sent, on closing, or by a later `push`.
         """
         from buildcache.state import superseded
 
@@ -255,7 +255,7 @@ class Session:
         return Miss("error", describe(error))
 
     def maintenance(self, task: str) -> reporting:
-        """Claim the root for work such as a trim. Return a context that reports failure as an error."""
+        """Create or check the root before work such as a trim, and return a `reporting` context for it."""
         self.storage.recently_whole.clear()
         with reporting(task):
             self.root.claim()

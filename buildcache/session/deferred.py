@@ -76,7 +76,7 @@ class Deferred:
                 yield output
 
     def forget(self, path: str, is_covered: Callable[[str], bool] = bool) -> None:
-        """Drop the deferred outputs at or below `path` that `is_covered` accepts: a new result has them."""
+        """Forget the deferred outputs at or below `path`, or only those whose paths `is_covered` accepts."""
         with self._guard:
             for output in list(self._at_or_below(path)):
                 if is_covered(output.path):
@@ -95,7 +95,7 @@ class Deferred:
             return self._outputs.get(real)
 
     def open_the_way(self, path: str) -> str:
-        """Make each deferred folder and symlink at or above `path`, and return where it then leads."""
+        """Create each deferred folder and symlink at or above `path`, and return its real path."""
         with self._guard:
             for _ in range(_MOST_HOPS):
                 real = os.path.realpath(path)
@@ -118,7 +118,7 @@ class Deferred:
             return list(map(os.path.basename, self._children.get(os.path.realpath(folder).rstrip("/"), ())))
 
     def _open_up(self, output: Output) -> None:
-        """Create a deferred symlink, or a folder with its children deferred. Anything in its place stays."""
+        """Create a deferred symlink, or a folder with its children deferred. Nothing on disk is replaced."""
         path, node, origin = output.path, output.node, output.origin
         if node.kind != TREE:
             return self.place([output])
@@ -170,8 +170,8 @@ class Deferred:
     def place_if_possible(self, outputs: list[Output]) -> None:
         """Place outputs that no caller asked for by name. Only the first loss of content raises EvictedError.
 
-        The caller then builds again without deferring, which must not fail too. So lost outputs then count as
-        absent, since their rules may come later in that build.
+        After that error the caller builds again with deferring off. In that second build, an output whose
+        content is lost is just forgotten, since the rule that makes it may be yet to run.
         """
         is_the_last_pass = not self._session.may_defer
         try:
@@ -199,7 +199,7 @@ class Deferred:
             raise self._evicted(gone)
 
     def _still_deferred(self, outputs: Iterable[Output]) -> list[Output]:
-        """Return the outputs left to place. Drop one if a file has taken its path; fill a folder there."""
+        """Return the outputs left to place. Forget any whose path is taken, but merge two folders."""
         found = []
         for output in (ahead := list(dict.fromkeys(outputs))):
             if self._outputs.get(output.path) is not output:

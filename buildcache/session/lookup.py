@@ -8,7 +8,7 @@ from buildcache.state.superseded import is_local_mark
 
 
 def entries(session: Session, keys: list[str]) -> dict[str, Entry]:
-    """Return each key's entry, a rule's before an action's. The remote is asked only for what is not here."""
+    """Map each key to its entry of files, or else of a value. Asks the remote only for what is not here."""
     if not session.settings.enabled:
         return {}
     found = {key: entry for key in keys if (entry := _here(session, key) or _here(session, key + ACTION))}

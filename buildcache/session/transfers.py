@@ -138,8 +138,8 @@ class _Pull:
     def keys(self, keys: list[str]) -> None:
         """Pull the entries under the given keys, and the others, such as manifests, that lead to them.
 
-        Most keys have only a rule's entry. So an action's entry is requested only where there is no rule's,
-        or where the rule's records a cost, as one from `run` always does.
+        A key can have an entry of files and an entry of a value, and most have only the first. So the second
+        is requested only if the first is absent or records a cost, as one from `run` always does.
         """
         self._drop_withdrawn(keys)
         lacking = list(dict.fromkeys(absent(self._storage, keys) + self._report.withdrawn))

@@ -33,7 +33,7 @@ def store_artifacts(
     """Store the file at each path under its name. `check` sees the content first, and may raise.
 
     The entry depends on the current results of the `needed` keys, and on the fingerprints in `pins`.
-    `replace` overwrites the local entry, and `force` also withdraws the team's.
+    `replace` overwrites the local entry, and `force` also withdraws the result that the remote has.
     """
 
     def refuse_root(path: str) -> bool:
@@ -89,7 +89,7 @@ def mark(session: Session, key: str, data: bytes) -> None:
 
 
 def replace_value(session: Session, entry: Entry) -> None:
-    """Replace a key's entry with one that holds its small value. A failure raises Miss or OSError."""
+    """Store `entry`, whose small value is inline, over any old one. A failure raises Miss or OSError."""
     _store(session, entry, scan.of_value(entry.value or b""), "copy", (), True)
 
 

@@ -23,7 +23,7 @@ _MOST_WORDS, _LONGEST_WORD = 1000, 200
 
 
 class Block:
-    """The action of a rule: its `with` block, which the key knows only by the caller's description."""
+    """A rule's action: its `with` block. The key covers the caller's description of it, not its code."""
 
     has_files, has_log, terms = True, False, _TERMS
 
@@ -45,7 +45,7 @@ class Block:
         return repr(self._description)
 
     def in_words(self) -> Facts:
-        """Return the action as facts for the note that explains a miss. The step's own facts lack it."""
+        """Return the description as `argument N` facts, so that a miss's note can show which word changed."""
         words = _words(self._description)
         facts = {f"argument {number}": word for number, word in enumerate(words)}
         return facts if words == self._description else facts | {"action": action_hash(self._description)}
@@ -71,7 +71,7 @@ class Block:
 
 
 def _values_of(inputs: Any, spec: Spec) -> Facts:
-    """Return a fact for each value in a mapping of inputs, beyond the facts of the files that it names."""
+    """For `inputs={name: value}`, return a fact with each value's hash. The files are hashed elsewhere."""
     facts = {}
     for name, value in inputs.items():
         if value is not None:  # `dict.fromkeys` makes a mere set.
@@ -84,7 +84,7 @@ def _values_of(inputs: Any, spec: Spec) -> Facts:
 
 
 def _words(value: object, label: str = "") -> list[str]:
-    """Spell out an action, so that an explanation can name the part that changed."""
+    """Flatten an action into words for explaining a miss: `{"opt": 2}` becomes `["opt=2"]`."""
     if isinstance(value, list) and {*map(type, value)} == {str} and not label:
         return value[:_MOST_WORDS]
     if isinstance(value, Composite):

@@ -46,7 +46,7 @@ def watch_folders(folders: list[str]) -> watch.Watch | None:
 
 
 def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str]:
-    """Yield the paths that came or went in input folders, except temporary files that became outputs."""
+    """Yield the paths created or deleted in input folders, except temporary files renamed to outputs."""
     if events is None:  # With no watch, use the mtimes of the folders that the step does not write in.
         for path, mtime, _, walk in inputs.listed:
             status = files.status_of(f"{path}/.")
@@ -66,7 +66,7 @@ def in_folders(inputs: Inputs, events: list[watch.Event] | None) -> Iterator[str
 
 
 def in_new_folders(inputs: Inputs, window: RunWindow) -> list[str]:
-    """Return the paths that came or went in folders that were first walked after the step had run."""
+    """Return the paths created or deleted during the run in input folders that were discovered after it."""
     moved = [path for path, mtime, *_ in inputs.listed if mtime > window.began]
     unwatched = [path for path in moved if not window.has_watched(path)]
     return unwatched or list(in_folders(inputs, window.events or []))

@@ -26,8 +26,8 @@ _SEPARATORS = " \t\r\n:;,='\"()<>[]|&"
 class Base:
     """The base directory, whose paths are replaced by markers so that text is the same in every checkout.
 
-    Unless it is given, the base is the deepest folder that holds `cwd` and the declared paths near it.
-    `roots` has more folders by name, and their markers hold that name after a `$`.
+    By default it is the deepest folder that holds `cwd` and each declared path that shares more than `/` with
+    `cwd`. `roots` maps names to further folders, whose markers are `$name`.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class Base:
     def portable(self, text: str, spell: Callable[[str], str] = str, *, is_log: bool = False) -> str:
         """Return `text` with a marker in place of the path of each folder from `cwd` up to the base.
 
-        With `is_log`, a colour code may follow the path. Elsewhere it may not, since keys must not change.
+        Only with `is_log` is a path found before a colour code: finding it elsewhere would change old keys.
         """
         for folder, label in self._spellings.items():
             if len(pieces := _split(text, written := spell(folder))) == 1:
@@ -135,12 +135,12 @@ class Base:
 
 
 def is_top(folder: str) -> bool:
-    """Whether an absolute path is `/`, or the top of a drive or a share."""
+    """Whether an absolute path is the top of a file system: `/`, `C:/` or `//server/share`."""
     return not os.path.splitdrive(folder)[1].strip("/")
 
 
 def split_top(path: str) -> tuple[str, list[str]]:
-    """Split a path into its top, such as `/`, or "" if it is relative, and the names that follow."""
+    """Split a path into its top and its names: `/a/b` gives `("/", ["a", "b"])`. A relative top is ""."""
     drive, rest = os.path.splitdrive(path)
     return drive + "/" * (rest[:1] == "/"), [part for part in rest.split("/") if part not in ("", ".")]
 
@@ -178,7 +178,7 @@ def _guess(cwd: str, declared: list[str], roots: set[str]) -> str:
 
 
 def _labels(cwd: str, base: str) -> dict[str, str]:
-    """Map each folder that gets a marker to its text, the deepest first. With no `base`, they all get one."""
+    """Map `cwd` and its parents up to `base` (all, if that is "") to their markers' text: `.`, `..`, etc."""
     if known := _known_labels.get((cwd, base)):
         return known
     folders = [cwd, *reversed(list(parents(cwd)))]
@@ -231,7 +231,7 @@ def _past_colour_codes(text: str) -> str:
 
 
 def portable_piece(data: bytes, base: Base) -> tuple[bool, bytes]:
-    """Return whether printed output is text, and its bytes, with markers for the checkout's paths if so."""
+    """Return whether a chunk of a log is text, and the chunk. In text, checkout paths become markers."""
     if 0 in data:
         return False, data
     return True, os.fsencode(base.portable(base.physical(os.fsdecode(data)), is_log=True))

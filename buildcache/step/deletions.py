@@ -29,7 +29,7 @@ class Plan:
 
 
 def plan_clean(step: Step, kept: Collection[str] = (), result: Mapping[str, Node] | None = None) -> Plan:
-    """Plan what `clean` removes of the declared outputs. A hit passes its `result` and the names `kept`."""
+    """Plan which declared outputs `clean` removes. On a hit, `kept` names the outputs that `result` has."""
     outputs, receipt = step.spec.outputs, ownership.receipt_of(step)
     tops, spared = [], {}
     for name, path in outputs.present().items():
@@ -97,7 +97,7 @@ def _around(step: Step, tops: list[str], inputs: Collection[str], excluded: Matc
 
 
 def _sparing_exclusions(spec: Spec) -> Matcher | None:
-    """Match the exclusions that `clean` respects. One that covers a whole output is only for the inputs."""
+    """Match the excluded paths that `clean` must keep. Ignore an exclusion that covers a whole output."""
     if not spec.excluded:
         return None
     from buildcache.step.patterns import Exclusions

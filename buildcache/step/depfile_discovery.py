@@ -63,7 +63,7 @@ class DepfileDiscovery(InputDiscovery):
         return answers if len(answers) == len(probes) else {probe: known[probe] for probe in probes}
 
     def folders_to_watch(self, spec: Spec) -> list[str]:
-        """List the folders that the step writes in, whose mtimes cannot show if inputs came or went."""
+        """List the folders that the step writes in. Its writes move their mtimes, hiding changed inputs."""
         if self._added is None:
             return []
         written = [*spec.outputs.present().values(), *spec.unkept]
@@ -114,7 +114,7 @@ def _needs_a_walk(step: Step, name: str) -> bool:
 
 
 def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -> None:
-    """Refuse special files, and anything but files in a depfile: what was read in a folder is unknown."""
+    """Refuse a FIFO, socket or device as an input, and anything in a depfile that is not a regular file."""
     from buildcache.step import refusals
 
     for probe, path in paths.items():
@@ -123,7 +123,7 @@ def _check_kinds(paths: dict[str, str], found: Facts, must_be_files: set[str]) -
 
 
 def _walk_afterwards(step: Step, folder: str, window: RunWindow) -> Inputs:
-    """Walk a folder that the step listed. Raises Refusal if its names have changed since the step began."""
+    """Walk an input folder that the step listed. Raises Refusal if a file came or went during the run."""
     from buildcache.step import changes, refusals
 
     inputs = _walk(step, folder)
@@ -135,10 +135,7 @@ def _walk_afterwards(step: Step, folder: str, window: RunWindow) -> Inputs:
 
 
 def _settled(step: Step, paths: dict[str, str], started: int) -> Facts:
-    """Answer the probes for files that are older than the step and whose hashes are already cached.
-
-    That covers most of a build's headers, at the cost of one `lstat` each.
-    """
+    """Answer the probes for files that predate the run and have remembered hashes, as most headers do."""
     try:
         statuses = list(map(os.lstat, paths.values()))
     except OSError:

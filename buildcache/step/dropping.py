@@ -23,7 +23,7 @@ def drop(step: Step, keys: Iterable[str]) -> None:
 
 
 def drop_forced(step: Step, snapshot: Snapshot) -> None:
-    """Drop the results that these inputs would hit, with the outputs as they are or with none there."""
+    """For `force`, drop each result that the step could hit now, or could hit once its outputs were gone."""
     with suppress(OSError):
         if step.discovery.discovers:
             from buildcache.step import manifests

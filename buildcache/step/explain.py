@@ -78,7 +78,7 @@ def _changes(step: Step, now: Facts, note: Facts, known: Facts) -> tuple[list[st
 
 
 def _likelihood(probe: str) -> tuple[int, bool, str]:
-    """Return a sort key for likely causes first: variables, the checkout's files, then tools and others."""
+    """Return a sort key that puts likely causes of a miss first: variables, checkout files, other files."""
     kind, subject = parts(probe)
     is_far = (
         subject.startswith(("/", ".", "~", "$")) or "node_modules/" in subject or "site-packages/" in subject

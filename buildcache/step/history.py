@@ -40,7 +40,7 @@ class History:
     def notes(self) -> list[Facts]:
         """Return this checkout's notes, latest first, then those of the checkout that last ran the step.
 
-        They are as they were before any `write`, since a run must not be compared with itself.
+        The note that this object wrote is left out, since a run must not be compared with itself.
         """
         names = dict.fromkeys([self._name, self._latest_name()])
         ends = ["", *(f".{place}" for place in _EARLIER)]
@@ -55,7 +55,7 @@ class History:
         return self._last_to_run
 
     def write(self, key: str, note: Facts) -> None:
-        """Save a note of this run. It starts with the key, so that a repeated hit need not read the rest."""
+        """Save this run's note. The file starts with the key, so a repeated hit reads only that and stops."""
         path, start, old = f"{self._folder}/{self._name}", "-" * _KEY_BYTES if REFUSED in note else key, ""
         with suppress(OSError), open(os.open(path, system.READ), "rb", buffering=0) as file:
             if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:

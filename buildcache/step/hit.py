@@ -76,7 +76,7 @@ def _find_here(
 
 
 def _fetch(step: Step, snapshot: Snapshot, known: Facts, misses: dict[str, Miss]) -> Miss | None:
-    """Download the remote's results, and forget the misses that they may fix. Returns a Miss on failure."""
+    """Download the candidate keys' results, and drop those keys from `misses`. Returns a Miss on failure."""
     if step.discovery.discovers:
         from buildcache.step import manifests
 
@@ -103,7 +103,7 @@ def candidates(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[tuple[s
 
 
 def _discoveries(step: Step, snapshot: Snapshot, known: Facts) -> Iterator[Facts]:
-    """Yield the current answers to each stored manifest."""
+    """For each of the step's stored manifests, yield its probes with their current answers."""
     from buildcache.step import manifests
 
     for manifest in manifests.read(step, snapshot.key):
@@ -123,7 +123,7 @@ def shared_key(step: Step, snapshot: Snapshot, found: Facts) -> str:
 
 
 def local_keys(step: Step, snapshot: Snapshot, found: Facts, shared: str) -> Iterator[str]:
-    """Yield the key that is tied to this checkout, and the one that is tied to its tools' paths too."""
+    """Yield the keys of results that hold local paths: this checkout's, then also any outside tools'."""
     facts = snapshot.facts | found
     places = [step.spec.cwd, *step.spec.base.aliases(), *step.spec.roots.values()]
     yield step.action.local_key(facts, shared, places)
@@ -138,7 +138,7 @@ def tools_elsewhere(step: Step, snapshot: Snapshot) -> list[str]:
 def admit(
     step: Step, snapshot: Snapshot, result: Result, storage: Storage
 ) -> tuple[dict[str, str], list[Node]]:
-    """Return where a result's files go, and those that are not there yet.
+    """Return the path of each of a result's outputs by name, and the nodes that a hit must still place.
 
     Raises Miss if restoring them might differ from running the step.
     """
@@ -202,7 +202,7 @@ def tidy_up(step: Step, result: Result, unwanted: list[str]) -> None:
 def note_on_receipt(
     step: Step, snapshot: Snapshot, storage: Storage, nodes: list[Node], paths: dict[str, str]
 ) -> None:
-    """Add a result's files to the step's receipt, unless they are plain files whose owner never matters."""
+    """Add a result's outputs to the receipt if a later run may need to know that the step made them."""
     is_vital = snapshot.inputs.may_cover or step.clean
     if is_vital or step.discovery.finds_outputs or not are_files(nodes):
         ownership.note_result(step, storage, nodes, paths)

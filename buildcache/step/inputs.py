@@ -36,9 +36,9 @@ class Inputs:
     """The state of some input paths at one moment. `found` has each file's hash, or words such as MISSING.
 
     The other fields are in no key. `stamps` has each file's inode and times, which show even an undone edit.
-    `listed` has each walked folder, with its mtime. `covered` has the outputs that lay among the inputs, and
-    `may_cover` says that an output would lie there if it existed.
-    `deferred` has the inputs that are known by their hashes alone.
+    `listed` has each walked folder, with its mtime. `covered` has the step's outputs that the walk met and
+    skipped, as `src/a.o` under the input `src`. `may_cover` is also true if such an output is yet to be made.
+    `deferred` has the inputs that are other steps' deferred outputs.
     """
 
     def __init__(self, session: Session, spec: Spec) -> None:
@@ -77,7 +77,7 @@ class Inputs:
         return status
 
     def deferred_at(self, path: str) -> Output | None:
-        """Return the deferred file at `path`, unless a real one is there. Makes a deferred folder or link."""
+        """Return the deferred file at `path`, if nothing is on disk. A deferred folder or link is created."""
         deferred = self._session.deferred
         return deferred.file_at(path) if deferred and not os.path.exists(path) else None
 
@@ -207,7 +207,7 @@ class Walk:
         self._has_matched = False
 
     def add(self, start: str, state: MatchState | None) -> bool:
-        """Walk `start`, and return whether anything matched. Symlinks go last, so folders keep real names."""
+        """Walk `start`, and return whether anything matched. Symlinks go last, to prefer real paths."""
         links = [(start, state)]
         while ahead := sorted(links, key=lambda place: place[0], reverse=True):
             links = []
@@ -227,7 +227,7 @@ class Walk:
         )
 
     def would_take(self, path: str, state: MatchState | None, *, is_folder: bool) -> bool:
-        """Whether a path would be an input, or lead to one. `state` is how far its folder has matched."""
+        """Whether the walk would add or enter `path`. `state` is the pattern's match state in its parent."""
         from buildcache.step import patterns
 
         name = path.rpartition("/")[2]

@@ -1,7 +1,7 @@
 """Manifests: the lists of probes that a step's runs discovered, which a look-up needs before the step runs.
 
-A step's manifests are stored as one set, under a key of its declared facts. The current answers to one
-manifest give a result's key, so going back to an earlier header finds its result again.
+A step's manifests are stored as one set, under a key of its declared facts. A look-up answers each manifest's
+probes, and adds the answers to the key. So undoing an edit to a header finds the earlier result again.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Storing and restoring the metadata of copied outputs: permissions, order of mtimes, and hard links.
 
-A result's record keeps those as notes. Permissions that only follow from the umask are left to each machine.
+They go in the `notes` field of a result's record. A mode that is just the umask's default is not stored.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _INHERITED = "inherited modes"
 
 
 def find(outputs: Mapping[str, str], folders: Mapping[str, str] | None = None) -> Found:
-    """Return the path and status, by name, of all at or below `outputs` and of the `folders` themselves."""
+    """Map names to (path, status) for `outputs` and all below them, and for `folders` without contents."""
     found = {
         name + path[len(top) :]: (path, status)
         for name, top in outputs.items()
@@ -64,8 +64,8 @@ def notes_of(
 ) -> Notes:
     """Return the notes that record the modes, times and links of outputs that a step has just written.
 
-    `chmodded` are the paths whose mode it is known to have set, and `before` has the unusual modes that its
-    old outputs had. A file that is written in place keeps its mode, so those may not be the step's doing.
+    `chmodded` are the paths whose mode the step set. `before` has the old outputs' non-default modes. A file
+    that is written in place keeps its mode, so one that still has such a mode is noted as inheriting it.
     """
     modes = unusual_modes(found)
     inherited = [name for name, bits in before.items() if modes.get(name) == bits]
@@ -83,7 +83,7 @@ def notes_of(
 
 
 def _times(regular: dict[str, os.stat_result], started: int, input_times: Collection[int]) -> list[str]:
-    """Return the notes on mtimes: the exact time if the step backdated a file, or else its rank."""
+    """Return a row per file: `=MTIME name` if the step backdated it, or else `-RANK name`, newest being 1."""
     newest_first = sorted({status.st_mtime_ns for status in regular.values()}, reverse=True)
     places = {time: place for place, time in enumerate(newest_first, start=1)}
     rows = []

@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 class BeforeRun:
     """Prepares the outputs for a run, and records the state in which the step begins.
 
-    `edited` are the inputs that are outputs too. `foreign` is an output among the inputs that may be a
-    source. `spared` says why `clean` left each old output. `old_modes` has the old outputs' unusual
-    permissions.
+    `edited` are the inputs that are outputs too. `foreign` is an old output that lies among the inputs and
+    may be the user's source file. `spared` says why `clean` left each old output. `old_modes` has the old
+    outputs' permissions, where they differ from the umask's default.
     """
 
     def __init__(self, step: Step, snapshot: Snapshot, set_aside: SetAside) -> None:
@@ -79,8 +79,8 @@ class AfterRun:
 class Outcome:
     """A result that `judge` has accepted for storing.
 
-    `embedded_path` names the part of it that holds the checkout's path, if any does. `statuses` has the files
-    that the store need not stat again before it opens them.
+    `embedded_path` names the part of the result that holds the checkout's path, such as "its log or value",
+    or is "". `statuses` has the output files' `lstat` results, for the store to reuse.
     """
 
     def __init__(
@@ -101,12 +101,12 @@ def _exists(path: str) -> bool:
 
 
 def _notes_metadata(step: Step) -> bool:
-    """Whether to store the outputs' modes and times. Not if a rule links them: a link has the cache's."""
+    """Whether to store the outputs' modes and times. A rule's linked outputs have the cached files' own."""
     return step.action.has_log or step.mode == "copy"
 
 
 def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
-    """Remove old outputs before a run, and make those left writable copies. Returns why `clean` kept any."""
+    """Remove old outputs before a run, and turn the rest into writable copies. Returns `Plan.spared`."""
     spec, spared = step.spec, {}
     with reporting("clean the outputs"):
         if step.clean:
@@ -122,7 +122,7 @@ def clear_the_way(step: Step, set_aside: SetAside) -> dict[str, str]:
 
 
 class uncached:
-    """Wraps a command that runs uncached: deals with old outputs, then records new ones for `clean`."""
+    """Context for an uncached command: clears old outputs first, and records the new ones for `clean`."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
@@ -159,10 +159,7 @@ def stop(step: Step, before: BeforeRun) -> AfterRun:
 
 
 def finish(step: Step, snapshot: Snapshot, after: AfterRun) -> None:
-    """Record the outputs as the step's own, even if it failed, and restore or delete those moved away.
-
-    Call this last.
-    """
+    """End a miss, even a failed one: record which outputs the step made, then call `SetAside.finish`."""
     before, is_vital = after.before, snapshot.inputs.may_cover or step.clean
     try:
         if after.is_stored or before.edited or before.foreign or step.discovery.finds_outputs:
@@ -255,7 +252,7 @@ def _outputs(step: Step, after: AfterRun) -> tuple[dict[str, str], Statuses]:
 
 
 def report(step: Step, error: Exception, verdict: str = "not stored", *, quietly: bool = False) -> str:
-    """Count a result as not stored, warn of the reason unless that has been done, and return it as a line."""
+    """Count a result as not stored, warn of the reason, and return the line "`verdict`: reason"."""
     is_refusal = isinstance(error, refusals.Refusal)
     reason = error.worded(step.action.terms) if isinstance(error, refusals.Refusal) else describe(error)
     if not isinstance(error, refusals.Failed):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class MissReport:
-    """Keeps the facts and the cause of a miss. It compares them with earlier runs only if it is asked."""
+    """Keeps the facts and the cause of a miss. Earlier runs are read only when `causes` is first called."""
 
     def __init__(self, step: Step, facts: Facts, cause: Miss) -> None:
         self._step, self._facts, self._cause = step, facts, cause

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
             """The action's arguments or description, as one string to search for paths."""
 
         def describe(self, inputs: Inputs) -> tuple[Facts, list[str]]:
-            """Return the action's facts for the key, and the tool folders whose paths those leave out."""
+            """Return the action's facts for the key, and tool folders (a venv, say) whose paths it omits."""
 
         def key(self, facts: Facts) -> str: ...
 
@@ -113,7 +113,7 @@ class Snapshot:
 
 
 class Result:
-    """A step's stored result. `entry` lists its files, or else its record. `found` has discovered facts."""
+    """A stored result. `entry` lists its files, or its record if it has none. `found`: discovered facts."""
 
     __slots__ = ("entry", "found", "is_local", "key", "record")
 

@@ -30,8 +30,8 @@ def is_pattern(text: str, cwd: str = "") -> bool:
 class DeclaredOutputs:
     """A step's declared outputs, and the conversion between their paths and their names in an entry.
 
-    `declared` has each absolute path or pattern by its name in the key, and `named` has only the paths. A
-    name is the path from the working directory, with stand-ins such as `%up` for `..`.
+    `declared` maps each output's name to its absolute path or pattern, and `named` is the same without the
+    patterns. A name is the path from the working directory, with stand-ins such as `%up` for `..`.
     """
 
     def __init__(self, written: list[str], unwanted: list[str], cwd: str, base: Base) -> None:
@@ -114,11 +114,11 @@ class DeclaredOutputs:
         return bool(self._unwanted and self._unwanted.covers(path))
 
     def is_clear(self, name: str, path: str) -> bool:
-        """Whether a path is an output even when braces and brackets in names with no wildcard are literal."""
+        """Whether a path is surely an output. `i.js` is not for `[id].js`, which may be a literal name."""
         return name in self.named or self._clear.covers(path)
 
     def is_inner_match(self, folder: str) -> bool:
-        """Whether an output pattern, read as in `is_clear`, matches a folder other than its fixed prefix."""
+        """Whether an output pattern surely matches `folder`: for `dist/**`, `dist/a` but not `dist`."""
         return bool(self.matcher) and self._clear.covers(folder) and folder not in dict(self._clear.starts)
 
     def present(self) -> dict[str, str]:
@@ -132,7 +132,7 @@ class DeclaredOutputs:
         return paths
 
     def _matches(self) -> Iterator[str]:
-        """Yield the matching files, symlinks and empty folders. Other steps may share a non-empty folder."""
+        """Yield the matching files, symlinks and empty folders, but no other folder: steps may share it."""
         wanted, streams = self._compile(self._patterns), files.open_streams()  # The run may have added names.
         paths = list(seen := dict.fromkeys(start for start, _ in wanted.starts))
         for path in paths:

@@ -1,7 +1,7 @@
 """Telling whether the files at a step's declared outputs were made by the step, or by the user.
 
-The step's receipt records that. The whole cache may be deleted, so where a step cannot do without the answer,
-its working directory also gets an extended attribute with a hash of the latest outputs.
+The step's receipt records that, but is lost if the cache is deleted. So a step that uses `clean`, or has
+outputs among its inputs, also keeps its latest outputs' hash in an extended attribute of its `cwd`.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ def receipt_of(step: Step) -> Receipt:
 
 
 def are_own(step: Step, result: Mapping[str, Node] | None = None) -> bool:
-    """Whether each declared output that is there is as the step left it, or as `result` has it."""
+    """Whether every existing declared output is unchanged since the step made it, or matches `result`."""
     receipt, known = receipt_of(step), result or {}
     for path, _ in files.leaves(map(real, step.spec.outputs.present().values())):
         if not (receipt.owns(path) or (path in known and receipt.mark(path) == mark_of(known[path]))):

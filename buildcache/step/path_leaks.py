@@ -88,7 +88,7 @@ class Search:
     def in_leaves(
         self, leaves: Iterable[tuple[str, os.stat_result]], on_busy: Callable[[str, int], None] | None = None
     ) -> str:
-        """Return the first file with a searched path, or "". `on_busy` first gets any that has a writer."""
+        """Return the first file that holds a searched path, or "". Calls `on_busy` for any being written."""
         found = ""
         for path, status in leaves:
             is_wanted = self._needles and not found

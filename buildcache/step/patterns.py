@@ -156,7 +156,7 @@ class Matcher:
 
 
 class Exclusions(Matcher):
-    """Matches excluded paths. A pattern that covers the whole checkout, as `/tmp` may, applies outside it."""
+    """Matches excluded paths. A pattern that covers the checkout, as `/tmp` may, applies only outside it."""
 
     def __init__(self, patterns: list[str], cwd: str, top: str) -> None:
         super().__init__(patterns, cwd)

@@ -1,6 +1,6 @@
 """Receipts, which list the files that a step has made in one checkout, to tell them from the user's.
 
-`clear` and trim spare receipts.
+`clear` and trim do not evict receipts, but a trim deletes those that have gone unused for 90 days.
 """
 
 from __future__ import annotations
@@ -32,7 +32,8 @@ class Receipt:
     """The files that one step has made: for each real path, marks (short hashes) of its latest versions.
 
     A trace keeps three more things here. `programs` are the tools that the last run used. `obstacle` says why
-    a trace broke the command. `misleading` has the sources, with their times, that may fool a tool's cache.
+    tracing broke the command. `misleading` has the mtimes of edited sources that a tool's own cache may take
+    for unchanged.
     """
 
     def __init__(self, session: Session, step: list[str], cwd: str, kind: str) -> None:
@@ -113,7 +114,7 @@ def real(path: str) -> str:
 
 
 def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict[str, Node]:
-    """Map paths to all of an entry's nodes, those in its trees too. `tops` has each top node's path."""
+    """Map paths to `nodes` and to every node below them. `tops` has the path of each of `nodes`, by name."""
     listings = trees.load(storage.read_listing, nodes)
     found = {tops[node.name]: node for node in nodes}
     for tree in (node for node in nodes if node.kind == TREE):
@@ -122,5 +123,5 @@ def expand(storage: Storage, nodes: list[Node], tops: Mapping[str, str]) -> dict
 
 
 def in_result(storage: Storage, nodes: list[Node], paths: Mapping[str, str]) -> dict[str, Node]:
-    """Map real paths to all of a result's nodes, those in its trees too. `paths` has each top node's path."""
+    """Like `expand`, but with the symlinks above each of `paths` resolved, as they are in a receipt."""
     return expand(storage, nodes, {name: real(path) for name, path in paths.items()})

@@ -7,7 +7,7 @@ from buildcache.system import os
 
 
 class Refusal(Exception):
-    """A reason not to store a result, which may not follow from its key. `stats` counts these by `kind`."""
+    """A reason not to store a result, such as an input that changed. `stats` counts these by `kind`."""
 
     kind = "error"
     text = "{}"
@@ -147,7 +147,7 @@ class NoFile(Refusal):
 
 
 class Untraceable(Refusal):
-    """The trace does not explain the command's result. The message names the path or the call."""
+    """The trace cannot show all that the command read or did. The message names the path or the call."""
 
     kind = "trace"
 

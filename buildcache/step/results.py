@@ -24,7 +24,7 @@ def ids(step: Step, key: str) -> list[str]:
 
 
 def use(step: Step, snapshot: Snapshot, key: str, found: Facts, is_local: bool, take: Use) -> Result | Miss:
-    """Call `take` on the nearest complete copy of a result on this machine. Returns the result, or a Miss."""
+    """Call `take` on a key's result in the ordinary storage, or else the vault. Returns it, or a Miss."""
     session, record_id = step.session, key + ACTION
     entry_id = key if step.action.has_files else record_id
     if session.storage.has_entry(record_id):

@@ -15,7 +15,7 @@ class SetAside:
         self._places: dict[str, str] = {}  # Where each file waits, by its own path.
 
     def add(self, paths: Iterable[str]) -> None:
-        """Move files out of the rule's sight to the cache's `temp/`, or else to temporary names nearby."""
+        """Move old outputs to the cache's `temp/` or, if that fails, to temporary names beside them."""
         for path in paths:
             try:
                 self._places[path] = temp.name_in(self._root.layout.temp)

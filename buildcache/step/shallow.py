@@ -71,7 +71,7 @@ def _ids_to_ask(step: Step, snapshot: Snapshot, stage: str) -> list[str]:
 
 
 def _with_cause(step: Step, result: Result | Miss) -> Result | Miss:
-    """Give the remote's trouble as the reason for a miss, if it had any."""
+    """If `result` is a miss and a request to the remote failed, return that failure as the miss instead."""
     if not isinstance(result, Miss):
         return result
     return next(
@@ -80,7 +80,7 @@ def _with_cause(step: Step, result: Result | Miss) -> Result | Miss:
 
 
 def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> dict[str, str]:
-    """Raise Miss if a result cannot serve as a lazy hit. Changes no output. Returns their paths by name."""
+    """Raise Miss if a result cannot be a lazy hit, or return its outputs' paths by name. Places nothing."""
     nodes = result.entry.nodes
     if any(node.kind == TREE for node in nodes):
         paths = step.discovery.destinations(step, result)
@@ -94,7 +94,7 @@ def verify(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> 
 
 
 def verify_if_sent(step: Step, snapshot: Snapshot, result: Result, storage: Storage) -> None:
-    """Raise Miss unless a result would hit and its entry came from the remote, which then has its content."""
+    """Like `verify`, but only for an entry just fetched from the remote, so its content should be there."""
     if step.asked.get(result.key, ABSENT):
         raise Miss("absent", ABSENT.reason)
     verify(step, snapshot, result, storage)
@@ -168,7 +168,7 @@ def _maker(step: Step) -> int:
 
 
 def clear_the_way(step: Step) -> None:
-    """Put on disk what other steps have deferred above or among this step's outputs, as a full build has."""
+    """Place other steps' deferred outputs above or inside this step's outputs, as a full build would have."""
     if deferred := step.session.deferred:
         outputs, among = step.spec.outputs, []
         for path in filter(None, (*outputs.named.values(), step.spec.depfile)):

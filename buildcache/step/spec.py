@@ -21,8 +21,8 @@ class Spec:
     """A step's declared inputs, outputs, variables and exclusions.
 
     `given` has the variables whose values for the step differ from this process's. `unkept` are paths that
-    the step writes but that are not stored as files: its depfile, and any file that its output is
-    `redirected` to. `roots` has, by name, more folders whose paths count as relative.
+    the step writes but that are not stored as files: its depfile, and any file that its stdout or stderr is
+    `redirected` to. `roots` maps names to folders, such as a venv, whose location is kept out of the key.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ def working_directory(cwd: StrPath | None) -> str:
 
 
 def _check_roots(given: Mapping[str, StrPath], cwd: str) -> dict[str, str]:
-    """Validate the `roots` option. Map its names to folders, and to real paths, as tools may use those."""
+    """Validate `roots`. Map each name to its folder, and `name.real` to the real path that tools may use."""
     if not hasattr(given, "items"):
         raise UsageError("roots must map names to folders, as in roots={'env': sys.prefix}")
     for name in given:

@@ -40,7 +40,7 @@ def mark(spec: Spec) -> Marks:
 
 
 def unmark(spec: Spec, marks: Marks, started: int) -> list[str]:
-    """Undo the marks. Returns the old outputs that the step did not write, and folders it only emptied."""
+    """Undo the marks. Returns the old outputs that the step did not write, and the folders it left empty."""
     untouched = []
     with suppress(OSError):
         for path, status in _ends(spec):

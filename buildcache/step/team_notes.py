@@ -1,7 +1,7 @@
 """The form in which a step's note goes to the remote: names of files and variables, with short hashes.
 
-It has no argument and no value. It also leaves out the paths that were found absent, since a program may
-look for any word of its arguments or its variables as a file.
+Arguments and variables' values may be secrets, so only their hashes are sent. Paths that were found absent
+are left out too, since a program may have tried such a secret as a file name.
 """
 
 import zlib
@@ -23,7 +23,7 @@ OF_THE_TEAM = "of the team"  # The field that marks such a note.
 
 
 def conceal(step: Step, facts: Facts) -> Facts:
-    """Replace each answer with its hash, and all the arguments with one. A signing key salts them."""
+    """Replace each answer with a short hash, and all arguments with one hash. A signing key is the salt."""
     shown = {
         probe: answer
         for probe, answer in facts.items()
@@ -51,7 +51,7 @@ def send(step: Step, facts: Facts, embedded_path: str) -> Replacement:
 
 
 def fetch(step: Step, sent: Replacement | None) -> list[Facts]:
-    """Return the team's latest note of this step, if it has one from before the one that we have `sent`."""
+    """Return the remote's note of this step, as a list of 0 or 1. If `sent` replaced it, use the old one."""
     remote, data = step.session.remote(), b""
     if remote and not (sent and sent.old is not None):
         data = remote.read_step_note(_id_of(step))
@@ -64,6 +64,6 @@ def fetch(step: Step, sent: Replacement | None) -> list[Facts]:
 
 
 def _id_of(step: Step) -> str:
-    """Return the id of a step's note on the remote. Its folder counts, as packages may name outputs alike."""
+    """Return the id of a step's remote note. It covers the folder, as two packages may both make `dist`."""
     cwd = step.spec.cwd
     return action_hash(["step", step.action.identity, os.path.relpath(cwd, checkout_top(cwd) or cwd)])

@@ -1,4 +1,4 @@
-"""Identifying a command's tool for the key. An upgrade often leaves the executable's own bytes alone.
+"""Identifying a command's tool for the key. An upgrade often changes its packages but not its executable.
 
 The other modules here each know what else to look at for one family of tools.
 """
