@@ -63,6 +63,7 @@ def test_a_hit_does_not_sweep_because_a_run_with_other_inputs_did():
         "ls -Alt --time-style=+%Y src",
         "stat -c %y src/a.txt",
         "date -r src/a.txt +%Y",
+        "bash -c 'exec -a find ls src'; ls -l --time-style=+%Y src",  # The first `ls` matches two rows.
     ],
 )
 def test_a_program_that_reads_times_follows_them_whatever_its_flags(script):

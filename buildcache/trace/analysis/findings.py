@@ -118,8 +118,8 @@ class Analysis:
     def _timed(self) -> list[tuple[str, str]]:
         """Return (kind, path) probes of mtimes: `time` if the value matters, `dated` if only the order."""
         programs, rows = self._tracer.programs, self.filtered.rows
-        reading = sum({programs.running(row) for row in rows if row.reads_times})
-        comparing = sum({programs.running(row) for row in rows if row.compares_times})
+        reading = programs.running(*(row for row in rows if row.reads_times))
+        comparing = programs.running(*(row for row in rows if row.compares_times))
         if self._implicit.compares_times:
             comparing = -1  # A mask that matches every program.
         kinds = []

@@ -48,10 +48,10 @@ class Programs:
     def active(self) -> set[Row]:
         return {row for own, _ in self.by_bit.values() for row in own} - self.disabled
 
-    def running(self, row: Row, *, or_below: bool = False) -> int:
-        """Return a bit mask of the programs that are `row`'s tool. `or_below` adds their descendants."""
+    def running(self, *rows: Row, or_below: bool = False) -> int:
+        """Return a bit mask of the programs that match any of `rows`. `or_below` adds their descendants."""
         return sum(
-            bit for bit, (own, lineage) in self.by_bit.items() if row in (lineage if or_below else own)
+            bit for bit, (own, lineage) in self.by_bit.items() if (lineage if or_below else own) & {*rows}
         )
 
 
