@@ -199,7 +199,7 @@ class Settings:
             self.remote_login = unquote_to_bytes(os.fsencode(login if ":" in login else f"{login}:"))
 
     def with_renewed_secrets(self) -> Settings:
-        """Return a copy with the same remote's login reread from the environment or the config file."""
+        """Return a copy with the remote's token, headers and login read again, unless its URL has changed."""
         from copy import copy
 
         renewed = copy(self)

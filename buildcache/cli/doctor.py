@@ -67,7 +67,7 @@ def examine(settings: Settings, folder: str) -> list[Finding]:
 
 
 def _scratch_near(root: str) -> str:
-    """Return an existing folder in or above the root, for trial files that neither create nor alter it."""
+    """Return a folder for trial files: the root's `temp/`, else the root or its nearest existing parent."""
     if os.path.isdir(f"{root}/temp"):
         return f"{root}/temp"
     while not os.path.lexists(root):

@@ -56,7 +56,7 @@ def pull(
 def _report_transfer(
     context: typer.Context, as_json: bool, verb: str, result: TransferReport, *, strict: bool
 ) -> None:
-    """Print a push's or pull's report, and exit. A miss fails it only if `strict`, as for named keys."""
+    """Print a push's or pull's report, and exit. If `strict`, a missed key or name gives the status MISS."""
     if not result.error:  # An error has already been logged as a warning.
         for name, reason in result.missed.items():
             complain(f"skipped {name}: {reason}")

@@ -1,4 +1,4 @@
-"""Reading only what an entry refers to, and not its outputs' names, since upkeep reads a million entries."""
+"""Reading an entry's references to content and needs, for upkeep. Output names are skipped for speed."""
 
 from collections.abc import Collection
 from stat import S_ISREG

@@ -25,9 +25,9 @@ class Busy(Exception):
 class Lock:
     """An advisory lock on a file, which is created if need be. Without `keep`, releasing deletes the file.
 
-    If taking it fails with an errno that is `excused`, a `with` block gets False and runs without it.
-    portalocker takes it, unless it is `direct`. That asks the system for the very same lock, and is for a
-    short process, such as `run`, which would spend longer on importing portalocker than on its work.
+    If locking fails with an errno in `excused`, a `with` block gets False and runs unlocked. On POSIX,
+    `direct` calls flock(2) itself and not through portalocker. The lock is the same, but a short process
+    such as `run` would spend longer on importing portalocker than on its work.
     """
 
     _opened: list[FileIO] = []  # noqa: RUF012 - for `__del__`, if Ctrl-C comes before `__init__`
@@ -108,7 +108,7 @@ class Lock:
 
 
 def trim(root: Root, *, wait: bool = True) -> Lock:
-    """Return the lock that a trim holds. It only saves work, so a trim that cannot take it goes without."""
+    """Return the lock that a trim holds. It only avoids duplicate work, so on an OSError the trim goes on."""
     return Lock(root, root.layout.lock("trim"), wait=wait, excused=errno.errorcode)
 
 
@@ -124,5 +124,5 @@ def pools(root: Root, *, shared: bool, wait: bool = True) -> Lock:
 
 
 def if_writable(root: Root, name: str, *, shared: bool) -> Lock:
-    """Return the lock of that name. Its `with` block gets False, unlocked, if the cache is unwritable."""
+    """Return the lock `name`. In an unwritable cache, its `with` block gets False and runs unlocked."""
     return Lock(root, root.layout.lock(name), shared=shared, keep=shared, excused=_UNWRITABLE)

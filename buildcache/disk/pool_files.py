@@ -42,6 +42,6 @@ def write(root: Root, path: str, record: PoolRecord, *, replace: bool = True) ->
 
 
 def release(root: Root, record: PoolRecord) -> None:
-    """Record data as released, so that it is kept for a grace period from when a gc next finds it unused."""
+    """Record that a name no longer holds its data. The grace period starts when gc finds the data unused."""
     released = PoolRecord(record.name, 0, record.node, folder=record.folder)
     write(root, f"{root.layout.released}/{DATA}{record.content_id}", released)

@@ -86,7 +86,7 @@ class Root(AtomicWriter):
     def _has_our_shape(self) -> bool:
         """Whether the folder looks like what a power cut or an `rm -rf` leaves of a cache root.
 
-        `rm` cannot empty the read-only folders of pooled trees, and a running build makes folders like `ab/`.
+        The signs are pooled trees, which `rm` cannot empty, or shards like `ab/`, which running builds make.
         """
         if (trees := files.names_in(self.layout.trees)) and all(map(is_hex, trees)):
             return True
@@ -110,9 +110,9 @@ class Root(AtomicWriter):
         self.stale_before()
 
     def is_own_part(self, real_path: str) -> bool:
-        """Whether a path, with its symlinks resolved, is or lies in something that the cache itself keeps.
+        """Whether a resolved path is, or lies in, one of the cache's own files or folders, such as `meta/`.
 
-        What lies in `temp/` is not, since `Pool.add` hands its caller a folder there to fill.
+        Paths inside `temp/` do not count, since `Pool.add` hands its caller a folder there to fill.
         """
         if TOP_NAMES.isdisjoint(real_path.split("/")):
             return False
@@ -123,7 +123,7 @@ class Root(AtomicWriter):
         self.grown += -(-size // BLOCK) * BLOCK
 
     def stale_before(self) -> int:
-        """Return the time up to which an entry's mtime is stale, so that a hit must touch the entry."""
+        """Return a cutoff in nanoseconds: a hit must touch its entry if the entry's mtime is no later."""
         if not 0 <= (now := time.time_ns()) - self._stale_known_at < REREAD_NS:
             if (times := TrimTimes(self.layout)).is_unsaved:
                 times.save(self)
@@ -187,9 +187,9 @@ class Root(AtomicWriter):
             temp.discard(staged)
 
     def append(self, path: str, data: bytes, mode: int = 0o666) -> int:
-        """Add to a file of state in one write, and return the file's size, or 0 if it cannot be written.
+        """Append `data` to a file in one write. Return the file's new size, or 0 if it cannot be written.
 
-        PRIVATE data is not written to a file that belongs to another user, who could read it.
+        If `mode` is PRIVATE, nothing is written to a file that another user owns, and so could read.
         """
         with suppress(OSError):
             descriptor = self.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | system.NO_WAIT, mode)
@@ -202,7 +202,7 @@ class Root(AtomicWriter):
         return 0
 
     def temp_name(self) -> str:
-        """Return a free path in `temp/`, and make that folder, for callers that do not use `open`."""
+        """Return a free path in `temp/`. This creates `temp/`, as only `Root.open` would do so by itself."""
         self.make_folder(self.layout.temp)
         return temp.name_in(self.layout.temp)
 
@@ -226,7 +226,7 @@ class Root(AtomicWriter):
             super().replace(staged, path)
 
     def fall_back_to_copy(self, error: OSError, mode: str) -> None:
-        """Return if a failed hard link should be replaced by a copy, and otherwise raise its `error`."""
+        """Handle a failed hard link: return if the caller should copy instead, or else raise `error`."""
         if error.errno == errno.EMLINK:
             return
         if mode == "hardlink" or error.errno not in (*files.CANNOT_LINK, errno.EROFS):

@@ -40,8 +40,8 @@ def _check_value(digest: str, second: int) -> int:
 def _sealed_time(digest: str, written: int) -> int:
     """Return the latest mtime that carries the seal and is no later than `written`, within its second.
 
-    A later one could hide the next edit of an input from make. Each tenth of a second has one such time. A
-    file that was written before the first of them gets a time in the second's first millisecond.
+    Moving an output's mtime forward could hide the next edit of its input from make. Each tenth of a second
+    has one sealed time. If `written` precedes them all, the result lies in the second's first millisecond.
     """
     second, fraction = divmod(written, _SECOND)
     check = _check_value(digest, second)
@@ -53,7 +53,7 @@ def _sealed_time(digest: str, written: int) -> int:
 def date_for(digest: str) -> int:
     """Return an mtime in the last month, derived from the hash, for a file that the cache itself wrote.
 
-    If each had the time of its download, two versions of one module would often share a second.
+    With the current time, two versions of a module could share a second, and Python would reuse old bytecode.
     """
     now = int(time())
     return (now - 1 - (now - int(digest[:8], 16)) % _ABOUT_A_MONTH) * _SECOND

@@ -134,7 +134,7 @@ class Storage:
         return self.root.write(self.entry_path(entry.id), data, replace=replace, durable=self.is_vault)
 
     def touch_entry(self, entry_id: str) -> None:
-        """Mark an entry as used, where no new hard link shows that. Any writer of the cache may do this."""
+        """Record a use of an entry by setting its mtime to now. Anyone who can write the cache may do so."""
         _touch(self.entry_path(entry_id))
 
     def path(self, node: Node) -> str:
@@ -149,9 +149,9 @@ class Storage:
             return system.Folder(self.base)
 
     def check_files(self, nodes: list[Node], folder: system.Folder | None = None) -> list[str]:
-        """Check the stored files of `nodes`, or raise Miss. Return each node's file's path, or "" if none.
+        """Check the stored files of `nodes`, or raise Miss. Return their paths, or "" where a node has none.
 
-        Given the `folder` of `open_files`, the paths start from there, which is quicker for many files.
+        Given the `folder` from `open_files`, paths may be relative to it, which is quicker for many files.
         """
         paths, base = [], f"{self.files}/" if folder is None else ""
         status_of = os.lstat if folder is None else folder.status

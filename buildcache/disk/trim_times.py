@@ -1,8 +1,8 @@
-"""When the cache's root was last copied or unpacked ("arrived"), and trimmed. Last use is judged by these.
+"""When the root was last trimmed, and when it "arrived": when it was last copied or unpacked.
 
-A new link moves a file's ctime, which records a hit for free. But `tar`, `cp -a`, rsync and image layers
-reset every ctime and keep only mtimes. So an entry's own mtime carries its use too, and ctimes from before
-the root's arrival count for nothing.
+Trim reads a file's last use from its ctime, which each new link moves. But `tar`, `cp -a`, rsync and image
+layers reset every ctime and keep only mtimes. So hits also touch their entry's mtime now and then, and trim
+ignores ctimes from before the root's arrival.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ REFRESH_NS = 3600 * 10**9  # A hit renews its entry's mtime this often, as in Go
 
 
 class TrimTimes:
-    """When a root arrived and had its last two trims, in ns, or 0. Trims with no use between count as one."""
+    """A root's arrival and last two trims, in ns, or 0. Two trims with no use between them count as one."""
 
     def __init__(self, layout: Layout) -> None:
         self._path = layout.trim_times
@@ -39,5 +39,5 @@ class TrimTimes:
             root.write(self._path, b"%d %d %d %d\n" % times, replace=True)
 
     def stale_before(self, now: int) -> int:
-        """Return the time up to which an entry's mtime is stale, so that a hit must touch the entry."""
+        """Return a cutoff in nanoseconds: a hit must touch its entry if the entry's mtime is no later."""
         return min(now, max(now - REFRESH_NS, self.arrived, self.trimmed))

@@ -38,7 +38,7 @@ class Intake:
         self.added = 0
 
     def seal(self, node: Node, before: os.stat_result, descriptor: int) -> bool:
-        """Seal a file that is still open from hashing. False means it is unusual, and is left to `put`."""
+        """Seal a file that is still open from hashing. Return False to leave it to the slower `put`."""
         if not self._links_work or system.has_writers(descriptor, is_closing=True):
             return False
         status = os.fstat(descriptor)
@@ -55,7 +55,7 @@ class Intake:
         return False
 
     def link(self, sealed: list[Sealed]) -> list[tuple[Sealed, OSError]]:
-        """Hard-link sealed files into the storage. Returns those that failed, unsealed, with their errors."""
+        """Hard-link sealed files into the storage. Unseal any that fail, and return each with its error."""
         storage, failed, added = self._storage, [], 0
         for file in sealed:
             path, node, unsealed = file
@@ -124,12 +124,12 @@ class Intake:
 
 
 def _is_linkable(node: Node, status: os.stat_result) -> bool:
-    """Whether sealing the file is harmless. If it has another hard link, that file would change too."""
+    """Whether a file may be sealed and linked. One with a second hard link may not: both would change."""
     return status.st_nlink == 1 and 0 < node.size == status.st_size and seal.has_plausible_date(status)
 
 
 def _are_interchangeable(cached: str, built: str) -> bool:
-    """Whether the build could not tell if its file became a link to the cached one, which has its bytes."""
+    """Whether a link to `cached` can replace `built`: it has no writer, and the same owner and attributes."""
     with files.opened(cached) as theirs, files.opened(built) as ours:
         is_closed = files.wait_for_writers(cached, theirs.fileno(), 0)
         return is_closed and _owner_and_attributes(theirs.fileno()) == _owner_and_attributes(ours.fileno())

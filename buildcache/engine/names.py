@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 def check(
     nodes: list[Node], listings: Listings, path_of: Callable[[str], str], scratch: Callable[[str], str]
 ) -> None:
-    """Raise Miss for a name that no file can have here, or two that the disk would take for one.
+    """Raise Miss if a name is illegal on this system, or if two collide on this disk, as `a` and `A` may.
 
-    `path_of` says where each of `nodes` goes. `scratch` gives a free name beside a path, to try the disk.
+    `path_of` gives each node's destination. `scratch` gives a free name beside a path, for a trial folder.
     """
     if system.RESTRICTS_NAMES:
         for node in nodes:
@@ -69,7 +69,7 @@ def _alike(names: Collection[str]) -> Iterator[tuple[str, str]]:
 
 
 def _check_apart(first: str, second: str, destination: str, scratch: Callable[[str], str]) -> None:
-    """Raise Miss if the disk takes two names for one. This tries it, since volumes and folders differ."""
+    """Raise Miss if two names mean one file near `destination`. This varies by folder, so a file is tried."""
     one, other = first.rpartition("/")[2], second.rpartition("/")[2]
     if one == other:  # Only their folders differ, and those are checked as a pair of their own.
         return

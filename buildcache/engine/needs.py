@@ -1,4 +1,4 @@
-"""Following an entry's needs, the other entries that it depends on. It is present only while they all are."""
+"""Following needs: the entries that an entry depends on. An entry counts as present only if they all are."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ _LARGE = 100  # Files.
 
 
 class Finder:
-    """Finds entries whose own content is all there, checking content that they share only once.
+    """Finds entries and checks that their content is stored. Content that several share is checked once.
 
-    `trusts_recent` is for entries that are only needed by another, and whose files nobody is about to use: it
-    skips a large entry that was just found complete. With `shallow`, no content is checked at all.
+    `trusts_recent` skips the check for a large entry that has just passed it. Use it only for another entry's
+    needs, whose files are not about to be restored. With `shallow`, no content is checked at all.
     """
 
     def __init__(
@@ -106,8 +106,8 @@ def walk(
 ) -> Iterator[tuple[str, Entry | Miss]]:
     """Yield each of `ids` and all that they need, once, with its entry or a Miss.
 
-    This is the one place that follows `needs` from given keys. `read` gets a whole level at a time, so that a
-    remote can fetch it at once. A need for whose id and fingerprint `skip` is true is not followed.
+    No other code follows `needs` from given keys. `read` gets the ids of one level at a time, so that a
+    remote can fetch them together. A need is not followed if `skip(id, fingerprint)` is true.
     """
     level = list(seen := dict.fromkeys(ids))
     while level:
@@ -172,7 +172,7 @@ def is_present(storage: Storage, entry_id: str) -> bool:
 
 
 def pin(storage: Storage, keys: Iterable[str]) -> dict[str, str]:
-    """Return the fingerprints, by id, of the keys' rule and action entries, to be a new entry's needs."""
+    """Return the `needs` of a new entry that depends on `keys`: their entries' fingerprints, by id."""
     finder = Finder(storage, trusts_recent=True)
     needs: dict[str, str] = {}
     indirect: dict[str, str] = {}

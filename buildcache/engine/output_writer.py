@@ -22,7 +22,7 @@ _MOST_THREADS = 4  # Each needs the interpreter between its system calls.
 
 
 class OutputWriter:
-    """Creates outputs from stored content. The caller checks top-level files, and this those in trees."""
+    """Creates outputs from stored content. It checks the files in trees, and the caller checks the others."""
 
     __slots__ = ("_listings", "_mode", "_private", "_storage")
 
@@ -130,7 +130,7 @@ class OutputWriter:
             raise Miss("damaged", f"the content of {node.name!r} changed while it was being copied")
 
     def is_in_place(self, node: Node, path: str, status: os.stat_result) -> bool:
-        """Whether `path` already matches `node`, with hard links to the stored files. It checks those too."""
+        """Whether `path` already matches `node` and links to its stored files. Damage raises Miss."""
         if self._mode == "copy" or self._private:
             return False
         if node.kind == SYMLINK:

@@ -75,7 +75,7 @@ class Placement:
             self._outputs.create(node, staged, node.name)
 
     def _check_replaceable(self, node: Node, path: str, old: os.stat_result) -> None:
-        """Raise Miss if what lies at `path` cannot be an old output."""
+        """Raise Miss if `path` must not be replaced: it is a special file, or it overlaps the cache."""
         if stat.S_ISDIR(old.st_mode) and contains_cache(path, self._storage):
             raise Miss("blocked", f"{path!r} holds the cache itself")
         if _is_special(old) or (
@@ -90,7 +90,7 @@ class Placement:
             raise Miss("blocked", f"{path!r} is a part of the cache itself")
 
     def _locate(self, name: str, build_dir: str, declared: dict[str, str] | None) -> str:
-        """Return an output's path, and make real folders lead to it. Paths in `declared` are trusted."""
+        """Return an output's path. Unless it is `declared`, make its parents, and refuse a symlink as one."""
         if declared is None:
             base, below = build_dir, name
         elif name in declared:
@@ -132,7 +132,7 @@ class Placement:
         self._clean_up()
 
     def roll_back(self) -> bool:
-        """Undo every change. Returns False, and undoes nothing, if every output was in place already."""
+        """Undo every change and return True. If the restore had finished, keep it and return False."""
         if self._is_whole or (self._last_rename and not os.path.lexists(self._last_rename)):
             self._clean_up()
             return False

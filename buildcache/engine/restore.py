@@ -73,7 +73,7 @@ def _place(
     declared: dict[str, str] | None,
     mode: str,
 ) -> bool:
-    """Place all of `nodes` or none. Returns whether that took nothing but new links."""
+    """Put all of `nodes` in the build directory, or none. Return whether each was simply a new hard link."""
     sources, mode = storage.check_files(nodes), "copy" if storage.is_vault else mode
 
     # Files are linked where they belong for as long as that works. The other outputs take a Placement.
@@ -109,7 +109,7 @@ def _plain_paths(nodes: list[Node], build_dir: str, declared: dict[str, str] | N
 
 
 def restore_value(storage: Storage, entry: Entry) -> bytes:
-    """Return an action's value, checked against its hash. The caller records the use of `entry` itself."""
+    """Return an entry's value, checked against its hash. The caller records the use of `entry` itself."""
     needed = _needed_by(storage, entry) if entry.needs else ()
     node, value = entry.nodes[0], entry.value
     if value is None or hash_bytes(VALUE, value) != node.digest:
@@ -120,7 +120,7 @@ def restore_value(storage: Storage, entry: Entry) -> bytes:
 
 
 def open_value(storage: Storage, entry: Entry) -> IO[bytes]:
-    """Open an action's value, checked against its hash, without reading a large one into memory."""
+    """Open an entry's value, checked against its hash, without reading a large one into memory."""
     if entry.value is not None or entry.needs:
         return BytesIO(restore_value(storage, entry))
     return storage.open_value(entry.nodes[0])

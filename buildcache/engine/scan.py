@@ -52,9 +52,9 @@ class ScannedFile:
 
 
 class Scan:
-    """Content on its way into a storage: its top nodes, and the files and values that they consist of.
+    """The outputs of one store, before they enter a storage: their nodes, and their files and values.
 
-    It is listed first and hashed afterwards, so that whatever must be refused is refused at once.
+    `add` lists them and `hash` reads them, so a FIFO or an oversized tree is refused before any hashing.
     """
 
     half_swapped = ""  # A folder that a killed restore left as a mix of two results.
@@ -141,10 +141,10 @@ class Scan:
         return tree
 
     def hash(self, taker: Taker | None = None) -> Scan:
-        """Hash what has been listed. The files that `taker` does not take end up in `files`.
+        """Hash the listed files. `taker`, an `Intake`, seals and links what it can. The rest go in `files`.
 
         Large files are hashed on all cores. Threads slow the hashing of small ones down, so where there are
-        many, two threads take turns: one hashes a batch while the other links the last.
+        many, two threads take turns: one hashes a batch while the other links the previous batch.
         """
         large: list[Unhashed] = []
         if taker and self._count > 4 * _BATCH:
@@ -259,7 +259,7 @@ def of_paths(paths: Mapping[str, str], ignore: Callable[[str], bool] | None = No
 
 
 def _is_rewritten(folder: str) -> bool:
-    """Whether a build has written all that is in a half-swapped folder since it was marked so."""
+    """Whether every file in `folder` is newer than the HALF_SWAPPED marker left by a killed restore."""
     marked = files.status_of(f"{folder}/{temp.HALF_SWAPPED}")
     times = [status.st_mtime_ns for _, status in files.leaves([folder])]
     return marked is not None and min(times, default=0) > marked.st_mtime_ns

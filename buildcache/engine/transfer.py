@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         def entries(self, ids: list[str]) -> list[Entry | Miss]: ...
 
         def vet(self, found: list[Entry]) -> Callable[[], dict[str, Miss]]:
-            """Start checking for withdrawals. Return a function that waits, and gives a Miss by barred id."""
+            """Start looking for withdrawals. Return a function that waits, then maps their ids to Misses."""
 
         def deliver(self, nodes: list[Node], storage: Storage) -> list[Miss | None]:
             """Verify each node's content and add it to `storage`. Return None or a Miss for each."""

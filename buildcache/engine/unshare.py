@@ -26,7 +26,7 @@ def unshare_all(storage: Storage, paths: Iterable[str]) -> None:
 
 
 def _is_from_the_cache(storage: Storage, path: str, status: os.stat_result) -> bool:
-    """Whether a file links to the cache, or has a stored file's mode, as one shared after `clear` has."""
+    """Whether an unpooled file links to the cache, or has a stored file's mode, which outlasts a `clear`."""
     if status.st_mode in seal.MODES:
         return not is_pooled(os.path.realpath(path))
     if not stat.S_ISREG(status.st_mode) or status.st_nlink == 1:

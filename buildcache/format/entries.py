@@ -1,6 +1,6 @@
 """Entries, which list the outputs that a key maps to, and their encoding.
 
-An entry's id is its key, with `.action` added for a value, so a rule and an action never collide.
+A key can have two entries. Id `<key>` lists files (a "rule"), and `<key>.action` has a value (an "action").
 """
 
 from __future__ import annotations
@@ -46,10 +46,10 @@ def ids_of(key: str) -> tuple[str, str]:
 
 
 class Entry:
-    """What a key maps to: its outputs, the seconds to rebuild them, and its needs' fingerprints by id.
+    """What a key maps to: `nodes`, the outputs; `cost`, the seconds to rebuild; `needs`, fingerprints by id.
 
     `value` is an unverified copy of a small value, which saves a hit from opening a second file. `private`
-    has the permissions of group and others, by path, for the outputs that were made more private than usual.
+    maps each output that fewer may read than the umask allows to its permission bits for group and others.
     """
 
     __slots__ = ("cost", "id", "mtime", "needs", "nodes", "private", "value")

@@ -39,7 +39,7 @@ def hash_open_file(kind: int, descriptor: int, size: int) -> str:
 
 
 def hash_and_count(kind: int, descriptor: int, size: int) -> tuple[str, int]:
-    """Hash an open file, and return the hash and the bytes read, which in /proc, say, are not `size`."""
+    """Return an open file's hash and the number of bytes read. That can differ from `size`, as in /proc."""
     start = os.read(descriptor, size + 1) if size < _CHUNK else b""
     if len(start) == size:
         return hash_bytes(kind, start), size

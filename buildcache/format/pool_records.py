@@ -17,7 +17,7 @@ HEADER, LAPSED = "pool", "lapsed"
 
 @dataclass(frozen=True)
 class PoolRecord:
-    """One record of a pool. `time_ns` is when its name was bound, for ordering, or was found unused."""
+    """One record of a pool. `time_ns` is when the name was bound or, in a grace period, when that began."""
 
     name: str
     time_ns: int = 0
@@ -32,7 +32,7 @@ class PoolRecord:
 
     @property
     def is_partial(self) -> bool:
-        """Whether this is an unfinished tree, which stays local and has its maker's own metadata."""
+        """Whether this is a partly fetched Pkg artifact. It is not uploaded, and `metadata` is internal."""
         return bool(self.folder) and self.metadata != "{}"
 
     @property

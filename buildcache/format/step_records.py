@@ -1,8 +1,8 @@
-"""A step's record: what its result has beside files, namely a command's log or rule's value, and the depfile.
+"""A step's record: the part of its result that is not files, namely its log or value, and its depfile.
 
-Keeping it out of the outputs' entry means that a time in a warning is not non-determinism. It is a msgpack
-array of the order of its pieces, their text, the depfile, and two facts about standard input. Releases 1.0
-and 1.1 read only as much text as the pieces take, so a map of newer `notes` follows there.
+It lies outside the outputs' entry, so two runs that print different text, such as a time, still count as
+deterministic. It is a msgpack array of five fields: a `PIECE` for each piece of the log, the pieces' text,
+the depfile, and two facts about stdin. A map of `notes` follows the text, where 1.0 and 1.1 do not read it.
 
 The text may be long, so it stays in a file, and only one piece at a time is in memory. msgpack cannot stream
 a single binary field, so the array's framing is written out here.
@@ -91,7 +91,7 @@ class StepRecord:
         return cls(file, order, notes, depfile=depfile, stdin_taken=taken, start=start, is_old=not tail)
 
     def encode(self, depfile: bytes, more: Notes) -> Iterator[bytes]:
-        """Yield the record's bytes, with the depfile and `more` notes, known only once a run is judged."""
+        """Yield the record's bytes. `depfile` and the notes in `more` are known only after the run."""
         tail = msgpack.packb(self.notes | more, unicode_errors="surrogateescape")
         yield (
             _FIVE_FIELDS + msgpack.packb(self.order) + b"\xc6" + (_length(self.order) + len(tail)).to_bytes(4)

@@ -35,8 +35,8 @@ def decode(data: bytes) -> list[Node]:
 def load(read: Reader, nodes: list[Node]) -> Listings:
     """Read every listing below `nodes`, each once, and return them by hash.
 
-    A few listings that repeat one another can stand for billions of files. So this counts how often
-    each occurs at each depth, and refuses the tree before anything expands it.
+    A listing can name one subtree many times, so a few nested ones can stand for billions of files. This
+    counts the files without expanding the tree, and raises Miss if it is too large or too deep.
     """
     listings: Listings = {}
     total = len(nodes)

@@ -54,7 +54,7 @@ def read_whole(descriptor: int, path: str, limit: int = limits.RECORD_BYTES) -> 
 
 
 def write_all(descriptor: int, data: bytes | memoryview) -> None:
-    """Write all of `data`, waiting for room: any program that shares our pipe can make it non-blocking."""
+    """Write all of `data`. Wait if a pipe is full, since another program may have made it non-blocking."""
     while data:
         try:
             done = os.write(descriptor, data)
@@ -115,8 +115,8 @@ def _copy_open(reading: int, writing: int) -> os.stat_result:
 def make_runnable(path: str, mode: int) -> None:
     """Make sure that the newly written `path` can be run: no child process may have it open for writing.
 
-    If another thread forked meanwhile, running the file fails with "Text file busy" until that child
-    calls exec. One that never does keeps the old inode, and the name gets a new one.
+    A child that another thread forked during the write inherits the descriptor, and running the file fails
+    with "Text file busy" until that child calls exec. If that takes too long, a copy replaces `path`.
     """
     if _is_closed_within(path, 0.02):
         return
@@ -146,7 +146,7 @@ def wait_for_writers(path: str, descriptor: int, seconds: float) -> bool:
 
 
 def _grants_leases(folder: str) -> bool:
-    """Whether read leases work in `folder`, tried on a new file. NFSv4 refuses all as if for a writer."""
+    """Whether `has_writers` works in `folder`. On NFSv4 it is true even of a new file, as leases all fail."""
     try:
         descriptor = os.open(probe := temp.name_in(folder), os.O_RDONLY | os.O_CREAT | os.O_EXCL, 0o400)
     except OSError:

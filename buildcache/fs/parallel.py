@@ -1,4 +1,4 @@
-"""Work that is spread over the cores. The threads end with the call, so a later fork has none to lose."""
+"""Running work on several cores. No thread outlives its call, so the process can safely fork afterwards."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 def for_each(work: Callable[[T], object], items: Sequence[T], threads: int = 64) -> None:
     """Apply `work` to each item. An error or Ctrl-C stops the rest, and is raised once every thread is idle.
 
-    The caller's thread works too, so this also runs where no thread can start, which an executor does not.
-    The threads are bare ones, because Ctrl-C inside `Thread.start` leaves a thread that cannot be joined.
+    The caller's thread works too, so unlike an executor this also runs where no thread can start. It uses
+    `_thread`, because Ctrl-C inside `threading.Thread.start` leaves a thread that cannot be joined.
     """
     queue = deque(items)  # Unlike an iterator, it gives each item out once even without the GIL.
     errors: list[BaseException] = []
@@ -66,7 +66,7 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int = 64)
 
 
 def pipeline(first: Callable[[T], U], second: Callable[[U], object], items: Iterator[T]) -> None:
-    """Call `second(first(item))` for each item. Two threads take turns at `first`, so the calls overlap."""
+    """Call `second(first(item))` for each item, on two threads. Only one at a time may be in `first`."""
     turn = allocate_lock()
     errors: list[BaseException] = []
 

@@ -78,7 +78,7 @@ class RememberedHashes:
         return digests
 
     def at_hand(self, statuses: Statuses) -> list[bytes | None]:
-        """Return each status's hash if it is in memory, or None. No file is read, so none can be newer."""
+        """Return the hash that is in memory for each status, or None. This reads nothing from disk."""
         return list(map(self._known.get, identities(statuses)))
 
     def _recall(self, keys: list[bytes], statuses: Statuses, known: dict[bytes, bytes]) -> None:
@@ -171,7 +171,7 @@ class RememberedHashes:
 
 
 def _checksum(body: bytes) -> bytes:
-    """Hash `body` with the boot id, as a power cut can lose a write and keep the times, or the reverse."""
+    """Hash `body` with the boot id, so a reboot voids it. A power cut can put data and times out of step."""
     return blake3(system.BOOT_ID).update(body).digest()
 
 

@@ -1,7 +1,7 @@
-"""The results that this machine has found to be wrong, until it has told the remote.
+"""Pending withdrawals: results that this machine has found to be wrong, but has not yet told the remote of.
 
-Each key has a file of their `identity` hashes. `ANY` stands for all that the remote has, if it was not asked.
-An identity after a `+` is of a result that a forced run has made since, and so is right after all.
+Each key has a file with one `identity` hash a line. The line `ANY` means whatever the remote has, and is for
+when the remote could not be asked. `+<identity>` clears a result, since a forced run has made it again.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ def mark_of(entry: Entry | None) -> bytes | None:
 def is_local_mark(entry: Entry) -> bool:
     """Whether an entry is a marker for this machine, such as `DROPPED`, and not a result.
 
-    Its cost of 0 tells it from a caller's value of the same bytes.
+    A marker has a cost of 0, which tells it apart from a user's value that happens to have the same bytes.
     """
     return mark_of(entry) is not None and entry.cost == 0
 

@@ -34,9 +34,9 @@ def needs_write_back(file_system: int) -> bool:
 
 
 def tracks_changes(descriptor: int, file_system: int) -> bool:
-    """Whether a write will change the file's ctime: true if `file_system` is trusted, and so not 0.
+    """Whether a write will change the file's ctime. `file_system` is 0 if its times cannot be trusted.
 
-    A write through a mapping gets its time when it is flushed.
+    A write through mmap changes the file's times only when its pages are flushed.
     """
     return bool(file_system)
 

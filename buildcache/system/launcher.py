@@ -1,4 +1,4 @@
-"""What `Process` needs from another way to start a command, such as under the tracer."""
+"""The interface by which `Process` lets other code, such as the tracer, start its command."""
 
 from typing import Protocol
 

@@ -29,7 +29,7 @@ def _take(locker: Any, file: IO[bytes], shared: bool, wait: bool) -> bool:
 if sys.platform == "win32":
 
     def lock(file: IO[bytes], *, shared: bool, wait: bool, direct: bool) -> bool:
-        """Lock `file`, or return False. It polls, as Windows' waits give up in 10 s or ignore Ctrl-C."""
+        """Lock `file`, or return False. To wait it polls: Windows' own waits end in 10 s or ignore Ctrl-C."""
         from portalocker.portalocker import Win32Locker  # The default locker's call varies by lock kind.
 
         while not (is_taken := _take(Win32Locker(), file, shared, False)) and wait:

@@ -44,7 +44,7 @@ class AutoUpkeep:
         self._must_stop = False
 
     def start_if_due(self) -> bool:
-        """Start a trim or gc thread if due. Return whether `close` may have work to wait for or to do."""
+        """Start a trim or gc thread if one is due. Return whether `close` must later wait for it, or trim."""
         grown = growth.record(self._root) if self._max_size is not None and self._root.grown else 0
         if not self._deciding.acquire(blocking=False):  # Another thread's store is seeing to it.
             return True

@@ -109,7 +109,7 @@ class Graph:
         return [list(group) for _, group in groupby(sorted(nodes), partial(bisect_right, self._groups))]
 
     def upward(self) -> Iterator[tuple[int, int]]:
-        """Yield each node with each piece of content that it refers to, a listing before its referrers."""
+        """Yield (referrer, content) pairs of nodes, bottom up: references from a listing, then to it."""
         return zip(self.owners, self.pieces, strict=True)
 
     def downward(self) -> Iterator[tuple[int, int]]:

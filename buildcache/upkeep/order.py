@@ -26,7 +26,7 @@ def check_policy(policy: str) -> str:
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
     """Return each node's last use in nanoseconds: its ctime, or a referrer's last use if that is later.
 
-    Copying a root resets ctimes, so the mtime replaces one that is no later than the copy's time, `arrived`.
+    Copying the root, at time `arrived`, reset its ctimes. So the mtime is used where the ctime is no later.
     """
     ctimes, used = graph.ctimes, graph.ctimes[:]
     if min(ctimes, default=arrived) <= arrived:
@@ -44,7 +44,7 @@ def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[in
 
 
 def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) -> None:
-    """Rank what a node refers to no lower than the node itself."""
+    """Raise each node's rank, in place, to at least `step` above that of every node that refers to it."""
     needs = ((node, needed) for node in reversed(graph.needs) for needed in graph.needs[node])
     for node, other in chain(needs, graph.logs.items(), graph.downward()):
         if ranks[other] < (rank := ranks[node] + step):
@@ -54,9 +54,9 @@ def _hand_down(graph: Graph, ranks: array[int] | array[float], step: int = 0) ->
 def eviction_order(
     survey: Survey, used: array[int], policy: str, in_use_since: int, *, with_entries: bool
 ) -> list[int]:
-    """Return the nodes that are neither pinned nor linked from outside, the least worth keeping first.
+    """Return the nodes that are neither pinned nor linked into a build, in the order in which to evict them.
 
-    Whatever its own rank, a node comes after the listed entries and listings that refer to it.
+    Whatever its own rank, a node comes after any entry or listing in the result that refers to it.
     """
     ranks = _by_cost(survey, used) if policy == "cost" else _by_age(survey, used, in_use_since)
     _hand_down(survey, ranks)
@@ -74,7 +74,7 @@ def eviction_order(
 
 
 def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]:
-    """Rank nodes by last use. Values are small, so as in Dune they go last, but only while in use."""
+    """Rank nodes by last use. As in Dune, values used after `in_use_since` go last, since they are small."""
     ranks, logs = array("d", used), set(survey.logs.values())
     if VALUE in survey.kinds:
         for entry, piece in survey.upward():
@@ -84,7 +84,7 @@ def _by_age(survey: Survey, used: array[int], in_use_since: int) -> array[float]
 
 
 def _by_cost(survey: Survey, used: array[int]) -> array[float]:
-    """Rank entries by the saving to expect from a byte: rebuild seconds per byte, over time since use."""
+    """Rank entries by rebuild seconds / bytes / time since last use. The lowest rank is evicted first."""
     now, weights, broken = time.time_ns(), survey.totals(survey.sizes), survey.broken()
     usual = statistics.median([cost for cost in survey.costs if cost >= 0] or [1.0])
     ranks, logs = array("d", [-1.0]) * len(survey), set(survey.logs.values())
@@ -96,7 +96,7 @@ def _by_cost(survey: Survey, used: array[int]) -> array[float]:
 
 
 def _tie_to_files(survey: Survey, ranks: array[float]) -> None:
-    """Rank each listing, and what a command printed, to be kept until the first of its files goes."""
+    """Give each listing and step's log the lowest rank of its files, as it is useless once one is gone."""
     kinds, links, pinned, previous = survey.kinds, survey.links, survey.pinned, -1
     if survey.logs or LISTING in kinds:
         for owner, piece in survey.upward():

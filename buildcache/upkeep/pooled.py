@@ -34,7 +34,7 @@ class Pooled(Graph):
         return [node for record in records for node in (*self.content(record), *self.needs[record])]
 
     def unknown(self) -> dict[str, str]:
-        """Return the pool records whose holdings cannot all be read, as a map from path to reason."""
+        """Map to a reason the path of each pool record that leads to an unreadable entry or listing."""
         held = (entry for record in self.records.values() for entry in self.needs[record])
         reasons = self.damaged | {entry: "its entry is missing" for entry in held if not self.links[entry]}
         flags = bytearray(len(self))

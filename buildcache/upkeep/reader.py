@@ -1,8 +1,8 @@
 """Reading storages into a graph, one shard at a time. A shard is a folder such as `files/v1/9f`.
 
-Entries are read before content, so content that an entry lacks in the graph really was missing.
-References to content wait, sorted by shard, until that shard is listed. So no table of all hashes is ever in
-memory, and the time for each stays the same however large the cache is.
+A store writes content before its entry, and this reads entries first, so a running store never looks broken.
+References to content are queued by shard until that shard is listed. So no table of all hashes is ever in
+memory, and the time per reference stays the same however large the cache is.
 """
 
 from __future__ import annotations
@@ -115,7 +115,7 @@ class _Reader:
                 graph.logs[nodes[key_of(ids[at])]] = added[at]
 
     def _is_log(self, row: bytes, head: bytes) -> bool:
-        """Whether a value is what a command printed. Other values are unrelated to the files of their key."""
+        """Whether a value is a step's record, such as a log. Only a record belongs with its key's files."""
         if not head:
             with suppress(OSError):
                 digest = ROW.unpack(row)[1].hex()

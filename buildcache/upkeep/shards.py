@@ -42,7 +42,7 @@ class Shards:
                 self._step(done, len(shards))
 
     def _ours(self, shard: str, names: list[str]) -> list[str]:
-        """Return the names that are the cache's own. For speed, first test them with hex digits zeroed."""
+        """Return the names of the cache's own shape. Zeroing their hex digits leaves few shapes to test."""
         joined = os.fsencode("/".join(names).replace(ACTION, "\0"))
         zeroed = set(joined.translate(_TO_ZEROS).split(b"/"))
         shapes = (os.fsdecode(shape).replace("\0", ACTION) for shape in zeroed)

@@ -76,7 +76,7 @@ def _detach(root: Root, max_size: int) -> bool:
 
 
 def _fits_already(root: Root, max_size: int, progress: events.Progress) -> bool:
-    """Whether the cache needs no trim, which is then recorded. The first store under a `max_size` asks."""
+    """Whether a cache with no automatic trim on record fits `max_size` as it is. If so, record a trim."""
     from buildcache.upkeep.survey import Survey
 
     seen, survey = growth.total(root), Survey(root, progress)

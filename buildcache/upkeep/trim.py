@@ -135,7 +135,7 @@ def _shortfall_in_bytes(deleter: Deleter, wanted: Wanted) -> Callable[[], float]
 
 
 def _make_room(deleter: Deleter, used: array[int], max_size: int) -> int:
-    """Return the disk bytes that `max_size` leaves for evictable data, after freeing what costs no hit."""
+    """Return the disk bytes that `max_size` leaves for data. First delete spare copies and empty folders."""
     survey = deleter.survey
     if (excess := survey.overhead() + survey.reclaimable_blocks() - max_size) > 0:
         spares = [node for node in survey.reclaimable(VALUE) if survey.carried[node] and survey.blocks[node]]
@@ -149,7 +149,7 @@ def _make_room(deleter: Deleter, used: array[int], max_size: int) -> int:
 
 
 def _evict_oversized(deleter: Deleter, at_most: Sequence[float], room: int) -> None:
-    """Evict each entry that is larger than `room`. It would push out every older one, and then go itself."""
+    """Evict each entry larger than `room` at once. Otherwise all older ones would go before it, in vain."""
     survey = deleter.survey
 
     def size(entry: int) -> int:

@@ -48,7 +48,7 @@ class _Check:
         self._repair = repair
 
     def content(self, storage: Storage, folder: str, step: Step) -> None:
-        """Rehash the content in `folder`. Only large files go to threads, which slow small ones down."""
+        """Rehash the content in `folder`. Only large files go to threads, as small ones are slower there."""
         rehash = partial(self._rehash, storage, folder)
         batch, batch_bytes = [], 0
         for digest, status in Shards(folder, hashing.is_digest, self.failures, step).files():

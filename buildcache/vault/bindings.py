@@ -55,7 +55,7 @@ class Bindings:
             self.bind(record, force=force, only=only)
 
     def bind(self, record: PoolRecord, *, force: bool, only: Collection[str] | None = None) -> None:
-        """Bind a name to data in the vault. The caller must have held the pools' lock since adding it."""
+        """Bind a name to data in the vault. Add the data and call this under one hold of the pools' lock."""
         assert record.node is not None
         root, path = self.vault.root, self.record_path(record.name)
         self.vault.use(self.pool)

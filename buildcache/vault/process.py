@@ -39,7 +39,7 @@ class ProcessPool:
         self._held: set[tuple[_Folder, str]] = set()
 
     def hold(self, record: PoolRecord) -> None:
-        """Protect a record's data from gc. Call under the pools' lock, or gc may see our folder unlocked."""
+        """Protect a record's data from gc. Hold the pools' lock, or gc may think this process is dead."""
         self._on_hold()
         with _guard:
             folder = _folders.get(self._root.path)

@@ -62,7 +62,7 @@ class Vault:
         self.root.sync(paths + [self.storage.entry_path(entry_id) for entry_id in entry_ids or ()])
 
     def hold_stored(self, entry: Entry, content: Scan, replace: bool) -> None:
-        """Add a just-stored entry to the open pools. It is copied from the outputs, which no trim deletes."""
+        """Make the `active` pools hold a new entry. Copy from the build's files, which no trim deletes."""
         with self.adding():
             pools = list(self.active)
             # Another pool may hold this entry, so make its new needs safe before the entry lists them.
@@ -103,7 +103,7 @@ class Vault:
         return bool(missing)
 
     def _record(self, ids: list[str], pools: list[str], *, rewritten: bool) -> None:
-        """Make each pool hold the entries `ids`, writing records first for their needs and then for them."""
+        """Make each pool hold the entries `ids` and all that they need. A need's record is written first."""
         walk = needs.walk(ids, self._read_entries, lambda needed, _: not self._unheld([needed], pools))
         found: dict[str, Entry] = {}
         for entry_id, entry in walk:
@@ -126,16 +126,16 @@ class Vault:
                     os.utime(self._path(pool, name))
 
     def drop_entries(self, ids: list[str], held: Iterable[str]) -> None:
-        """Delete from the vault those of the entries `ids` that are neither in `held` nor needed by those.
+        """Delete the entries `ids` from the vault, except those in `held` and all that `held` needs.
 
-        They can be rebuilt, so they get no grace period.
+        Entries can be rebuilt, so they get no grace period.
         """
         kept = needs.walk(held, self._read_entries)
         for entry_id in set(ids).difference(entry_id for entry_id, _ in kept):
             self.let_go(entry_id)
 
     def let_go(self, entry_id: str) -> None:
-        """Delete a vault entry. Count its ordinary copy as growth, since `max_size` then covers that copy."""
+        """Delete a vault entry. Its ordinary copy now counts toward `max_size`, so add that to the growth."""
         with suppress(Miss, OSError):
             for piece in self.ordinary.pieces(self.ordinary.read_entry(entry_id).nodes):
                 self.root.grew(piece.size)

@@ -73,7 +73,7 @@ class Folder:
 
 
 def open_to_read(path: str, folder: int | None = None) -> int:
-    """Open an untrusted name to read. If we own the file, leave its atime alone, which saves a write."""
+    """Open a file without following a symlink or blocking on a FIFO. If we own it, leave its atime alone."""
     try:
         return os.open(path, _READ_QUIETLY, dir_fd=folder)
     except PermissionError:
@@ -90,7 +90,7 @@ def disk_usage(status: os.stat_result) -> int:
 
 
 def is_boot_disk(device: int) -> bool:
-    """Whether the machine runs from this device, so that no other can be mounted in its place."""
+    """Whether `device` is the disk mounted at `/`, which cannot be swapped for another until a reboot."""
     return os.major(device) != 0 and device == os.stat("/").st_dev
 
 
@@ -106,7 +106,7 @@ def wait_until_writable(descriptor: int) -> None:
 
 
 def may_link(path: str) -> bool:
-    """Whether builds can share a file of this name, if the user asks for links."""
+    """Whether a file of this name may be hard-linked into builds. Only Windows has exceptions."""
     return True
 
 
@@ -128,7 +128,7 @@ program_name: Callable[[str], str] = os.path.basename  # What one types to run t
 
 
 def spellings(folder: str) -> list[bytes]:
-    """Return the byte strings that betray a folder's path in a tool's output: each spelling, or a part."""
+    """Return the byte strings to search a tool's output for, to tell whether it has this folder's path."""
     return [os.fsencode(folder)]
 
 
@@ -215,7 +215,7 @@ def set_socket_timeout(connection: socket, seconds: float) -> None:
 
 
 def rename_unless_taken(source: str, target: str) -> None:
-    """Rename, or raise FileExistsError if `target` exists, where the file system cannot do so atomically."""
+    """Rename, or raise FileExistsError if `target` exists. It is the non-atomic fallback of `rename_new`."""
     try:
         if not os.path.lexists(target):
             return os.rename(source, target)
@@ -258,6 +258,6 @@ def fsync(descriptor: int) -> None:
 
 
 def read_umask() -> int:
-    """Read the umask by changing it for a moment, during which other threads make private files."""
+    """Read the umask by setting it to 077 and back. A file that another thread makes meanwhile is private."""
     os.umask(mask := os.umask(0o077))
     return mask

@@ -71,9 +71,9 @@ def waiting_in(descriptor: int) -> int:
 
 
 class TerminalMark:
-    """Tells whether the terminal was read, where nothing can watch it. A read moves its atime, as `w` knows.
+    """Tells whether the terminal was read, without inotify, by seeing whether its atime has moved.
 
-    A recent atime is first set back, to a time that will not come again.
+    Linux updates a terminal's atime only once it is eight seconds old, so a recent one is first set back.
     """
 
     def __init__(self) -> None:

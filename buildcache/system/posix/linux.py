@@ -50,7 +50,7 @@ CAN_TRACE = True
 
 
 def process_space() -> bytes:
-    """Return an id that two processes share only if a pid means the same process to both."""
+    """Return an id of this boot and pid namespace. Processes with the same id can compare their pids."""
     try:
         return BOOT_ID + os.readlink(b"/proc/self/ns/pid")
     except OSError:
@@ -154,7 +154,7 @@ def copy_bytes(source: int, target: int, status: os.stat_result) -> None:
 
 
 def clone_as(source: int, target: str, mode: int) -> bool:
-    """Clone an open file to a new name. False if the system cannot, as Linux never can."""
+    """Clone an open file to a new name, as macOS can. Return False if the system cannot, as on Linux."""
     return False
 
 
@@ -189,10 +189,10 @@ def sync_open_file(descriptor: int) -> None:
 
 
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    """Whether any process could write to the open file now. The kernel then refuses a read lease.
+    """Whether any process has the file open for writing. The test is whether the kernel refuses a read lease.
 
-    Only the file's owner and root can ask, so for anyone else this is false. If the caller `is_closing` the
-    file in a moment, that ends the lease, which saves a call.
+    Only the file's owner and root can take a lease, so for anyone else this is false. Pass `is_closing` if
+    the descriptor is about to be closed: closing ends the lease, which saves the call to release it.
     """
     try:
         # A writer that comes during the lease sends us a signal, and the usual one would kill us.

@@ -213,7 +213,7 @@ def _is_here(folder: str) -> bool:
 
 
 def _high(descriptor: int) -> int:
-    """Move a descriptor above 2. A new one gets a standard stream's number if that stream is closed."""
+    """Move a descriptor above 2, in case it was given the number of a closed stdin, stdout or stderr."""
     if descriptor > STDERR:
         return descriptor
     try:
@@ -223,7 +223,7 @@ def _high(descriptor: int) -> int:
 
 
 def _is_alive(process: int) -> bool:
-    """Whether a child has yet to exit. Unlike `waitpid`, this leaves its stops for the tracer to collect."""
+    """Whether a child has yet to exit. Unlike `waitpid`, this takes no stop event from the tracer."""
     if sys.platform == "linux":  # There is no tracer elsewhere.
         change = os.waitid(os.P_PID, process, os.WEXITED | os.WNOHANG | os.WNOWAIT)
         return not change or change.si_code not in (os.CLD_EXITED, os.CLD_KILLED, os.CLD_DUMPED)

@@ -122,7 +122,7 @@ def leads_to_a_descriptor(link: str) -> bool:
 
 
 def may_link(path: str) -> bool:
-    """Whether builds may share this file by hard links. Loading a program or a library locks every link."""
+    """Whether a file may be linked into builds. A program or DLL may not: loading it locks every link."""
     return not path.lower().endswith((".dll", ".exe", ".pyd"))
 
 
@@ -215,7 +215,7 @@ def set_socket_timeout(connection: socket, seconds: float) -> None:
 
 
 def _boot_id() -> bytes:
-    """Return an id of this boot: the computer's name and start time, less later changes to the clock."""
+    """Return an id of this boot: the computer's name and its boot time, corrected for clock changes."""
     answer = ctypes.create_string_buffer(48)  # A SYSTEM_TIMEOFDAY_INFORMATION.
     if api.ntdll.NtQuerySystemInformation(3, answer, len(answer), None):
         return os.urandom(16)
@@ -290,7 +290,7 @@ def sync_open_file(descriptor: int) -> None:
 
 
 def has_writers(descriptor: int, *, is_closing: bool = False) -> bool:
-    """Whether any process has the file open for writing. Only then does an open that bars writers fail."""
+    """Whether any process has the file open for writing. The test is to reopen it with writers barred."""
     try:
         with api.reopen(status.handle_of(descriptor), api.READ_DATA, api.SHARE_ALL_BUT_WRITING):
             return False

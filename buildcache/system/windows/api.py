@@ -85,9 +85,9 @@ class Handle(wintypes.HANDLE):
 
 
 class File(Handle):
-    """A file that we have opened. It also closes when it is dropped, as when Ctrl-C precedes its `with`.
+    """An open file's handle. It also closes when garbage collected, in case Ctrl-C comes before its `with`.
 
-    Otherwise one that was opened for a rename would keep other programs from reading any link to it.
+    A leaked handle that was opened for a rename would keep other programs from reading any link to the file.
     """
 
     def __bool__(self) -> bool:

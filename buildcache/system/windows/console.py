@@ -32,7 +32,7 @@ def _waiting(console: api.Handle) -> bytes:
 class TerminalMark:
     """Tells whether the console was read, by queueing an event that programs ignore but any read removes.
 
-    Commands that run together share one event. Its number is random, so that a later one cannot pass for it.
+    Concurrent commands share one event. It has a random id, so that a later event is not mistaken for it.
     """
 
     def __init__(self) -> None:

@@ -1,7 +1,7 @@
 """The part of `os` that the package uses, made to act on Windows as it does on POSIX.
 
-Files are binary, paths may be of any length, and a file that we have open can be renamed or deleted. Renaming
-replaces, and neither it nor deleting minds a read-only file. Each waits a moment for a file that is held.
+Files are binary, paths may be of any length, and a file that we have open can be renamed or deleted. A rename
+replaces its target. Renames and deletions work on read-only files, and retry briefly if the file is in use.
 """
 
 from __future__ import annotations
@@ -220,7 +220,7 @@ def rename(source: str, target: str, *, replace: bool = True) -> None:
 
 
 def delete(name: str, *, is_folder: bool = False) -> None:
-    """Delete a file or empty folder, once. Clearing read-only is a last resort, as every link shares it."""
+    """Delete a file or empty folder, with no retry. Clear read-only only if needed, as all links share it."""
     with _open_to_remove(name) as file:
         attributes = status.attributes_of(file)
         if is_folder != (bool(attributes & api.FOLDER) and not status.is_link(file, attributes)):

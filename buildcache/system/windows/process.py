@@ -83,7 +83,7 @@ class Process:
                 signal.signal(number, handler)
 
     def _start(self, stdin: int | None, given: dict[int, int]) -> subprocess.Popen[bytes]:
-        """Start the very file that the key describes, rather than let Windows search for another."""
+        """Start the program that the step's key hashed. Windows' own search could find a different one."""
         if not (found := windows.find_program(self._argv[0], self._cwd)):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
         program, environment = usual_spelling(found), self._environment
