@@ -142,8 +142,8 @@ class Cache:
         `action` is whatever describes the step, as for `rule_hash`. `inputs`, `outputs` and `exclude` are
         paths or patterns from `cwd`. `env` names the variables that matter, or maps them to the values that
         the step will get. The step lists further inputs in its `depfile` or, with `discover`, through
-        `add_inputs`. A miss first removes the outputs that are files and, with `clean`, also directories and
-        the matches of patterns. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
+        `add_inputs`. A miss sets old output files aside, and with `clean` removes them, folders and patterns'
+        matches too. `force` replaces the stored result, and `needs` is as for `store_artifacts`.
         A `lazy` hit places no output: later rules know it by its hash, and `materialize` places it. `copy`
         makes the outputs ordinary, writable files. `roots` names more folders whose paths count as relative.
         """
