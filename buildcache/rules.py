@@ -22,6 +22,7 @@ from buildcache.step import hit, shallow
 from buildcache.step.block import Block
 from buildcache.step.depfile_discovery import DepfileDiscovery
 from buildcache.step.model import InputDiscovery, Step
+from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -105,9 +106,13 @@ class Rule:
             raise UsageError("add_inputs needs a rule that was made with discover=True")
         self._check_open("add_inputs can be called")
         self._added += (added := check_paths(paths, "paths"))
-        if self._missed:  # An output that turns out to be an input must be there to be read.
-            before = self._missed[2]
-            before.edited += before.set_aside.put_back(map(self._step.spec.locate, added))
+        if self._missed and not self._step.clean:
+            # The step will read any output that it names before writing it, so an old one must be there.
+            before, spec = self._missed[2], self._step.spec
+            named = {os.path.normpath(spec.locate(name)) for name in added}
+            outputs = [path for path in spec.outputs.declared.values() if os.path.normpath(path) in named]
+            before.edited += (unwritten := [path for path in outputs if not os.path.lexists(path)])
+            before.set_aside.put_back(unwritten)
 
     def fail(self) -> None:
         """Store nothing when the block ends."""
@@ -119,7 +124,7 @@ class Rule:
             raise UsageError(f"{what} only inside the rule's `with` block")
 
     def peek(self) -> bool:
-        """Whether entering the `with` block would hit. Fetches no output, and changes no output or count."""
+        """Whether entering the `with` block would hit. Fetches and places no file, and counts nothing."""
         try:
             return not isinstance(self._try_out()[1], Miss)
         except (MissingInput, EvictedError):  # In a dry run, an earlier step has not made that input yet.

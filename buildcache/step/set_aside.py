@@ -24,15 +24,13 @@ class SetAside:
                 self._places[path] = staging.temp_beside(self._root, path)
                 os.rename(path, self._places[path])
 
-    def put_back(self, paths: Iterable[str]) -> list[str]:
-        """Move back those of `paths` that were moved away, unless the rule rewrote them. Returns them."""
-        wanted, returned = set(map(os.path.normpath, paths)), []
+    def put_back(self, paths: Iterable[str]) -> None:
+        """Move back those of `paths` that were moved away, unless the rule rewrote them."""
+        wanted = set(map(os.path.normpath, paths))
         for path, place in list(self._places.items()):
             if os.path.normpath(path) in wanted and not os.path.lexists(path):
                 with suppress(OSError):  # The block has removed its folder.
                     os.rename(place, path)
-                    returned.append(path)
-        return returned
 
     def finish(self) -> None:
         """Move back the old outputs that the rule did not write again, and delete those that it did."""
