@@ -159,14 +159,12 @@ class Cache:
 
     def materialize(self, paths: Iterable[StrPath]) -> None:
         """Place the deferred outputs at or below `paths`. Raises EvictedError if their content has gone."""
-        chosen = [os.path.join(working_directory(None), path) for path in keys.check_paths(paths, "paths")]
-        if self._session.deferred:
-            self._session.deferred.materialize(chosen)
+        self._session.materialize(keys.check_paths(paths, "paths"))
 
     def lookup(self, items: Iterable[K]) -> dict[K, EntryInfo]:
         """Map each key or rule that has an entry to its `EntryInfo`, asking the remote for all at once.
 
-        It downloads no content. The entries are kept, so entering a lazy rule then asks for nothing more.
+        It downloads no output. The entries are kept, so entering a lazy rule then asks for nothing more.
         """
         from buildcache.session import lookup
 
@@ -192,8 +190,8 @@ class Cache:
     def hash_files(self, paths: Iterable[P]) -> dict[P, str]:
         """Map each path to its content hash, as from `hash_file`, without reading unchanged files."""
         given = list(paths) if isinstance(paths, Iterator) else paths
-        digests = content.hash_paths(keys.check_paths(given, "paths"), self._session.hashes)
-        return dict(zip(given, digests, strict=True))
+        self._session.materialize(checked := keys.check_paths(given, "paths"))
+        return dict(zip(given, content.hash_paths(checked, self._session.hashes), strict=True))
 
     # Entries
 
@@ -217,6 +215,7 @@ class Cache:
         paths = keys.check_names(names, keys.check_path(build_dir))
         check = _hash_check(names, paths) if type(names) is not list and isinstance(names, Mapping) else None
         mode, cost, needs = session.settings.effective_mode, keys.check_cost(cost), keys.check_keys(needs)
+        session.materialize(paths.values())
         return writes.store_artifacts(session, key, paths, mode, cost, needs, check, force=replace)
 
     def restore_artifacts(
@@ -253,6 +252,7 @@ class Cache:
         """Store one output, which `restore_file` can put at any path. `copy` overrides the cache's mode."""
         key, paths = keys.check_key(key), {_FILE: keys.check_path(path)}
         mode = "copy" if copy else self._session.settings.effective_mode
+        self._session.materialize(paths.values())
         return writes.store_artifacts(self._session, key, paths, mode, keys.check_cost(cost), force=replace)
 
     def restore_file(self, key: str, path: StrPath, *, copy: bool = False) -> Restored | NotFoundInCache:

@@ -72,7 +72,8 @@ class Pool:
         text = _encode_metadata(_check_name(name), metadata)
         with self._doing("add to"):
             if not callable(path):
-                return self._add(name, check_path(path), force, text)
+                self._session.materialize([source := check_path(path)])
+                return self._add(name, source, force, text)
         with self._scratch() as folder:
             path(Path(folder))
             with self._doing("add to"):

@@ -35,7 +35,8 @@ class Primal:
 def add(cache: Cache, directory: StrPath) -> str:
     """Store a directory as an artifact, held by the pool `pkg`, and return its git tree hash."""
     with reporting("add the artifact"):
-        return Artifacts(session_of(cache)).add(check_path(directory))
+        session_of(cache).materialize([folder := check_path(directory)])
+        return Artifacts(session_of(cache)).add(folder)
 
 
 def listing(cache: Cache, hash: str) -> list[Primal]:

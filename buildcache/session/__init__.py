@@ -295,6 +295,11 @@ class Session:
                 self.deferred = Deferred(self)
             return self.deferred
 
+    def materialize(self, paths: Iterable[str]) -> None:
+        """Place any deferred outputs at or below `paths`. Call this before reading a caller's files."""
+        if self.deferred:
+            self.deferred.materialize(paths)
+
     def upkeep(self) -> AutoUpkeep:
         with _loading:
             if self._upkeep is None:

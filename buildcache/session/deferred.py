@@ -9,6 +9,7 @@ from __future__ import annotations
 from _thread import RLock
 from collections.abc import Callable, Iterable, Iterator
 
+from buildcache.base import events
 from buildcache.disk.storage import Storage
 from buildcache.engine import names, restore
 from buildcache.errors import EvictedError, Miss, reporting, suppress
@@ -17,7 +18,7 @@ from buildcache.format.entries import Entry
 from buildcache.format.hashing import TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.session import Session
-from buildcache.system import os
+from buildcache.system import fold_case, os
 
 Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Gets placed nodes, and their paths by name.
 
@@ -49,6 +50,9 @@ class Deferred:
         self._outputs: dict[str, Output] = {}
         self._children: dict[str, dict[str, None]] = {}  # The paths in each folder that lead to outputs.
         self._guard = RLock()
+        self.has_lost = False  # Whether EvictedError has been raised.
+        self.has_rebuilt = False  # Whether a rule has been entered since then.
+        self.stopped: set[int] = set()  # The ids of the steps whose inputs were lost.
 
     def __bool__(self) -> bool:
         return bool(self._outputs)
@@ -105,16 +109,28 @@ class Deferred:
                 self._open_up(output)
             return real
 
-    def below(self, path: str) -> list[Output]:
+    def at_or_below(self, path: str) -> list[Output]:
         with self._guard:
-            return [output for output in self._at_or_below(path) if output.path != path]
+            return list(self._at_or_below(path))
+
+    def named_like(self, paths: Iterable[str]) -> str | None:
+        """Return a deferred path that has the same file name as one of `paths`. May raise Miss."""
+        names, outputs = {fold_case(os.path.basename(path)) for path in paths}, list(self._outputs.values())
+        folders = [output.node for output in outputs if output.node.kind == TREE]
+        listings = trees.load(self.with_listings(folders).read_listing, folders)
+        for output in outputs:
+            below = trees.walk(listings, output.node, f"{output.path}/") if output.node.kind == TREE else ()
+            for path, node in ((output.path, output.node), *below):
+                if node.kind != TREE and fold_case(path.rpartition("/")[2]) in names:
+                    return path
+        return None
 
     def names_in(self, folder: str) -> list[str]:
         """List the names in a folder that are deferred outputs, or folders above some."""
         with self._guard:
             self.file_at(folder)
             if not self._session.may_defer:
-                self.place_if_possible(self.below(os.path.realpath(folder)))
+                self.place_if_possible(self.at_or_below(os.path.realpath(folder)))
             return list(map(os.path.basename, self._children.get(os.path.realpath(folder).rstrip("/"), ())))
 
     def _open_up(self, output: Output) -> None:
@@ -128,7 +144,7 @@ class Deferred:
                 listings = trees.load(storage.read_listing, [node])
                 names.check([node], listings, lambda _: path, lambda _: storage.root.temp_name())
             except Miss as miss:
-                if not self._session.may_defer:
+                if self.has_lost:
                     return self._remove(path)
                 raise self._evicted({path: miss}) from None
             os.makedirs(path, 0o700 | (origin.private or {}).get(node.name, 0o077), exist_ok=True)
@@ -150,18 +166,23 @@ class Deferred:
         return self._session.storage
 
     def materialize(self, paths: Iterable[str]) -> None:
-        """Place the outputs at or below absolute paths."""
-        chosen: list[Output] = []
+        """Place the outputs at or below `paths`.
+
+        After the last pass, an output that is still lost has no rule any more, so a folder goes without it.
+        """
         with reporting("place the deferred outputs"):
-            for path in paths:
-                if (
-                    not (output := self._outputs.get(path := os.path.normpath(path)))
-                    or output.node.kind != TREE
-                ):
-                    path = self.open_the_way(path)
-                with self._guard:
-                    chosen += self._at_or_below(path)
-            self.place(chosen)
+            tops = set()
+            for path in map(os.path.abspath, paths):
+                is_folder = (output := self._outputs.get(path)) and output.node.kind == TREE
+                tops.add(path if is_folder else self.open_the_way(path))
+            try:
+                self.place([output for top in sorted(tops) for output in self.at_or_below(top)])
+            except EvictedError as error:
+                if not self.has_rebuilt or tops.intersection(error.paths):
+                    raise
+                for path in error.paths:
+                    events.warn(f"the content of {path!r} has gone, and no rule has made it again")
+                    self.forget(path)
 
     def place_all(self) -> None:
         with reporting("place the deferred outputs"):
@@ -173,7 +194,7 @@ class Deferred:
         After that error the caller builds again with deferring off. In that second build, an output whose
         content is lost is just forgotten, since the rule that makes it may be yet to run.
         """
-        is_the_last_pass = not self._session.may_defer
+        is_the_last_pass = self.has_lost
         try:
             self.place(outputs)
         except EvictedError as error:
@@ -244,5 +265,5 @@ class Deferred:
         return misses[0]
 
     def _evicted(self, gone: dict[str, Miss]) -> EvictedError:
-        self._session.may_defer = False
+        self.has_lost, self._session.may_defer = True, False
         return EvictedError(sorted(gone), gone[min(gone)].reason)

@@ -255,6 +255,7 @@ class Walk:
         if state is None:
             self._has_matched, status = True, inputs.add(name)
         else:
+            inputs.deferred_at(path)  # This creates a deferred folder that a symlink leads to.
             status = os.stat(path) if os.path.isdir(path) else None
         if not status or not stat.S_ISDIR(status.st_mode):
             return

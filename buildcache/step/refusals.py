@@ -59,6 +59,11 @@ class InputWasDeferred(Refusal):
     text = "{!r} was deferred, so the {step} could not read it: declare it as an input"
 
 
+class InputMayBeShadowed(Refusal):
+    kind = "changed input"
+    text = "{!r} was deferred, and the {step} read another file of that name: declare it as an input"
+
+
 class OutputMissing(Refusal):
     kind = "missing output"
     text = "the {step} did not write its output {!r}: check its name, and its folder"

@@ -7,7 +7,7 @@ import stat
 from buildcache.disk.storage import is_pooled
 from buildcache.engine import content, names, needs
 from buildcache.engine.unshare import unshare_all
-from buildcache.errors import Miss
+from buildcache.errors import EvictedError, Miss
 from buildcache.format.entries import ACTION
 from buildcache.format.hashing import SYMLINK, TREE
 from buildcache.format.nodes import are_files
@@ -164,21 +164,30 @@ def _finish(step: Step, notes: Notes, storage: Storage, nodes: list[Node], paths
 
 
 def _maker(step: Step) -> int:
-    return hash((step.spec.cwd, *step.action.identity))
+    """Return an id that tells a step from the others, even from one that declares the same outputs."""
+    return hash((step.spec.cwd, step.action.text, *step.action.identity, *step.spec.inputs))
 
 
 def clear_the_way(step: Step) -> None:
     """Place other steps' deferred outputs above or inside this step's outputs, as a full build would have."""
-    if deferred := step.session.deferred:
-        outputs, among = step.spec.outputs, []
-        for path in filter(None, (*outputs.named.values(), step.spec.depfile)):
-            folder, name = os.path.split(path)
-            among += deferred.below(os.path.join(deferred.open_the_way(folder), name))
-        for start, _ in outputs.matcher.starts if outputs.matcher else ():
-            top = deferred.open_the_way(start)
-            among += [each for each in deferred.below(top) if _is_output(step, start + each.path[len(top) :])]
-        if others := [output for output in among if output.origin.maker != _maker(step)]:
-            deferred.place_if_possible(others)
+    deferred = step.session.deferring()
+    deferred.has_rebuilt = deferred.has_lost
+    if others := _of_other_steps(step, with_replaced=False):
+        deferred.place_if_possible(others)
+
+
+def _of_other_steps(step: Step, *, with_replaced: bool) -> list[Output]:
+    """List what others have deferred among a step's outputs. A hit just replaces a file that it names."""
+    deferred, outputs, among = step.session.deferring(), step.spec.outputs, []
+    for path in filter(None, (*outputs.named.values(), step.spec.depfile)):
+        folder, name = os.path.split(path)
+        for each in deferred.at_or_below(top := os.path.join(deferred.open_the_way(folder), name)):
+            if with_replaced or each.path != top or not each.node.is_file:
+                among.append(each)
+    for start, _ in outputs.matcher.starts if outputs.matcher else ():
+        below = deferred.at_or_below(top := deferred.open_the_way(start))
+        among += [each for each in below if _is_output(step, start + each.path[len(top) :])]
+    return [output for output in among if output.origin.maker != _maker(step)]
 
 
 def forget_outputs(step: Step, places: Iterable[str] | None = None) -> None:
@@ -201,7 +210,15 @@ def _is_output(step: Step, path: str) -> bool:
 def prepare(step: Step, snapshot: Snapshot) -> Snapshot:
     """Before a step runs, place the deferred files that it is known to read, and look at its inputs again."""
     deferred = step.session.deferring()
-    deferred.place(wanted := [*snapshot.inputs.deferred, *step.discovery.deferred])
+    wanted = [*snapshot.inputs.deferred, *step.discovery.deferred]
+    if step.discovery.discovers and not step.clean:  # It may turn out to read its old outputs.
+        wanted += _of_other_steps(step, with_replaced=True)
+    try:
+        # Lost content stops a step only once, or an input that no rule makes again would do so for ever.
+        (deferred.place_if_possible if _maker(step) in deferred.stopped else deferred.place)(wanted)
+    except EvictedError:
+        deferred.stopped.add(_maker(step))
+        raise
     for path in filter(None, (*step.spec.outputs.declared.values(), step.spec.depfile)):
         deferred.file_at(os.path.dirname(path))  # A full build would have made that folder by now.
     forget_outputs(step)

@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from buildcache import Cache, EvictedError, UsageError, hash_file
+from buildcache import Cache, EvictedError, UsageError, hash_file, pkg
 from buildcache.fs import temp
 from buildcache.remote import waiting
 from buildcache.run import run
@@ -481,6 +481,8 @@ OVERLAPS = {
     "clean": [({"o/a.x": b"a", "o/k": b"k"}, ["o"], {}), ({"o/b.x": b"b"}, ["o/*.x"], {"clean": True})],
     "a pattern": [({"o/a.o": b"a"}, ["o/a.o"], {}), ({"o/b.o": b"b"}, ["o/*.o"], {})],
     "a folder": [({"o/a": b"a"}, ["o/a"], {}), ({"o/b": b"b"}, ["o"], {})],
+    "one folder": [({"o/a": b"a"}, ["o"], {}), ({"o/b": b"b"}, ["o"], {})],
+    "one pattern": [({"o/a.o": b"a"}, ["o/*.o"], {}), ({"o/b.o": b"b"}, ["o/*.o"], {})],
     "a way back": [({"o/a": b"a"}, ["o/a"], {}), ({"b": b"b"}, ["b"], {"inputs": ["o/../src"]})],
     "a symlink": [({"v/k": b"k", "cur": Link("v")}, ["v", "cur"], {}), ({"cur/x": b"x"}, ["cur/x"], {})],
 }
@@ -501,6 +503,85 @@ def test_rules_that_meet_in_one_place_leave_what_a_full_build_leaves(team, fresh
         if stored_alone and case != "a way back":
             play(cache, OVERLAPS[case][1:], False)
     assert play(team.machine(), OVERLAPS[case], True) == play(team.machine("full"), OVERLAPS[case], False)
+
+
+def test_a_rule_that_discovers_its_output_as_an_input_reads_what_another_rule_deferred(cache, fresh):
+    for top in (fresh(), fresh()):
+        make(cache, top, {"index": b"first"}, ["index"], True)
+    with cache.rule("append", outputs=["index"], cwd=top, discover=True, lazy=True) as rule:
+        rule.add_inputs(["index"])
+        assert read(top) == {"index": b"first"}
+
+
+@posix_only("symlinks")
+@pytest.mark.parametrize("declared", ["gen", "gen/a.h"])
+def test_a_pattern_follows_the_users_symlink_to_a_deferred_folder(cache, fresh, declared):
+    for top in (fresh({"mods/gen": Link("../gen")}), fresh({"mods/gen": Link("../gen")})):
+        make(cache, top, {"gen/a.h": b"a"}, [declared], True)
+        rule = join(cache, top, "all", ["mods/*/*.h"])
+    assert rule.hit and read(top)["all"] == b"(a)"
+
+
+@pytest.mark.parametrize("declared", ["gen", "gen/config.h"])
+def test_InputMayBeShadowed_by_a_deferred_header_that_the_compiler_could_not_see(cache, fresh, declared):
+    def compile_with(inputs):
+        with cache.rule("cc", inputs=inputs, outputs=["a.o"], depfile="a.d", cwd=top) as rule:
+            write(top, {"a.o": b"code", "a.d": b"a.o: default/config.h\n"})
+        return rule
+
+    for top in (fresh({"default/config.h": b"default"}), fresh({"default/config.h": b"default"})):
+        make(cache, top, {"gen/config.h": b"generated"}, [declared], True)
+    assert "gen/config.h' was deferred" in compile_with([]).reason and compile_with(["gen"]).artifacts
+
+
+READERS = {
+    "hash_files": lambda cache, top: cache.hash_files([top / "obj"])[top / "obj"],
+    "store_artifacts": lambda cache, top: cache.store_artifacts(KEY, top, ["obj"]).artifacts,
+    "store_file": lambda cache, top: cache.store_file(KEY, top / "obj/a").artifacts,
+    "Pool.add": lambda cache, top: cache.pool("p").add("obj", top / "obj"),
+    "pkg.add": lambda cache, top: pkg.add(cache, top / "obj"),
+}
+
+
+@pytest.mark.parametrize("call", READERS)
+def test_every_call_that_reads_a_path_sees_its_deferred_outputs(team, built, fresh, call):
+    build(cache := team.machine(), top := fresh(SOURCES | {"obj": FOLDER}), lazy=True)
+    assert READERS[call](cache, top) == READERS[call](team.machine("full"), built)
+
+
+def test_the_last_pass_finishes_without_a_lost_output_whose_rule_has_left_the_graph(team, built, fresh):
+    build(cache := team.machine(), top := fresh(SOURCES), lazy=True)
+    team.lose(built / "obj/b")
+    for _ in range(2):  # Merely asking again is not another pass.
+        with pytest.raises(EvictedError):
+            cache.materialize([top / "obj"])
+    join(cache, top, "obj/a", ["src/a"], lazy=True)
+    with pytest.raises(EvictedError):
+        cache.materialize([top / "obj/b"])
+    cache.materialize([top / "obj"])
+    assert outputs(top) == ["obj/a", "obj/c", "obj/d"]
+
+
+@posix_only("fork")
+def test_a_forked_worker_does_not_build_without_a_lost_input(cache, fresh):
+    build(cache, built := fresh(SOURCES))
+    delete(cached(cache.root, hash_file(built / "obj/a")))
+    build(cache, top := fresh(SOURCES), lazy=True)
+    if not (child := os.fork()):
+        try:
+            join(cache, top, "all", ["obj/*"])
+        finally:
+            os._exit(isinstance(sys.exception(), EvictedError))
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 1
+
+
+def test_lost_content_stops_a_rule_only_once(team, built, fresh):
+    build(cache := team.machine(), top := fresh(SOURCES), lazy=True)
+    team.lose(built / "obj/b")
+    with pytest.raises(EvictedError):
+        join(cache, top, "new", ["obj/b"], lazy=True)
+    with pytest.raises(UsageError, match="'obj/b' does not exist"):
+        join(cache, top, "new", ["obj/b"], lazy=True)
 
 
 @pytest.mark.parametrize("first", ["a pattern", "a command"])
