@@ -146,6 +146,7 @@ def take_apart(value: object) -> object:
     import dataclasses
     import datetime
     import enum
+    import functools
 
     kind = type(value)
     name = f"{kind.__module__}.{kind.__qualname__}"
@@ -153,7 +154,8 @@ def take_apart(value: object) -> object:
         return Composite("enum", [name, value.name, value.value])
     if dataclasses.is_dataclass(kind):
         # `__post_init__` may have set more than the fields. A cached property is not part of the value.
-        names = [each for each in getattr(value, "__dict__", ()) if not hasattr(kind, each)]
+        own = getattr(value, "__dict__", ())
+        names = [each for each in own if not isinstance(getattr(kind, each, None), functools.cached_property)]
         names += [field.name for field in dataclasses.fields(kind)]
         wanted = [each for each in names if hasattr(value, each) and not each.startswith("__")]
         return Composite("dataclass", [name, {each: getattr(value, each) for each in wanted}])

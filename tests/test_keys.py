@@ -1,6 +1,7 @@
 import dataclasses
 import datetime
 import enum
+import functools
 import os
 from collections import OrderedDict
 from pathlib import Path
@@ -146,6 +147,23 @@ def test_everyday_values_have_keys_of_their_own():
     values += [str(noon), datetime.timedelta(hours=12), OrderedDict(a=1, b=2), OrderedDict(b=2, a=1)]
     assert len(set(map(action_hash, values))) == len(values)
     assert list(map(action_hash, values[:2])) == [action_hash(Options(1)), action_hash(Options(2))]
+
+
+def test_an_attribute_counts_though_its_class_has_a_default_but_a_cached_property_does_not():
+    @dataclasses.dataclass
+    class Options:
+        level: dataclasses.InitVar[int] = 0
+
+        def __post_init__(self, level):
+            self.level = level
+
+        @functools.cached_property
+        def flag(self):
+            return f"-O{self.level}"
+
+    assert (used := Options(1)).flag and action_hash(used) == action_hash(Options(1)) != action_hash(
+        Options(2)
+    )
 
 
 def test_values_that_had_a_key_keep_it():
