@@ -60,7 +60,7 @@ class History:
         with suppress(OSError), open(os.open(path, system.READ), "rb", buffering=0) as file:
             if (old := file.read(_KEY_BYTES).decode(errors="replace")) == key == start:
                 return
-        contents = {path: start.encode() + msgpack.packb(note, unicode_errors="surrogateescape")}
+        contents = {path: start.encode() + encode(note)}
         if self._latest_name() != self._name:
             contents[self._latest] = bytes.fromhex(self._name)
         with suppress(OSError):
@@ -88,6 +88,13 @@ def read_private(path: str) -> bytes:
 def _read(path: str) -> tuple[str, Facts | None]:
     data = read_private(path)
     return data[:_KEY_BYTES].decode(errors="replace"), decode(data[_KEY_BYTES:])
+
+
+def encode(note: Facts) -> bytes:
+    try:
+        return bytes(msgpack.packb(note, unicode_errors="surrogateescape"))
+    except UnicodeEncodeError:  # A lone surrogate that stands for no byte. A note is only ever shown.
+        return bytes(msgpack.packb(note, unicode_errors="backslashreplace"))
 
 
 def decode(data: bytes) -> Facts | None:

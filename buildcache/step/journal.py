@@ -7,7 +7,6 @@ searches for its tag, and a write that was cut short spoils no other note.
 import time
 from struct import Struct
 
-import msgpack
 from blake3 import blake3
 
 from buildcache import system
@@ -42,7 +41,7 @@ class Journal:
         return list(filter(None, notes))
 
     def write(self, key: str, note: Facts) -> None:
-        packed = msgpack.packb(note, unicode_errors="surrogateescape")
+        packed = history.encode(note)
         data = self._tag + _HEAD.pack(time.time_ns(), len(packed)) + packed
         if size := self._root.append(self._path, data, PRIVATE):
             self._written = data

@@ -163,7 +163,12 @@ def check_values(given: Mapping[str, StrPath | None]) -> dict[str, str | None]:
     for name, value in given.items():
         if not (isinstance(name, str) and name and isinstance(value, str | os.PathLike | None)):
             raise UsageError(f"env must map names to text or None, not {name!r} to {type(value).__name__}")
-    return {name: value if value is None else os.fsdecode(value) for name, value in given.items()}
+    values = {name: value if value is None else os.fsdecode(value) for name, value in given.items()}
+    try:
+        os.fsencode("".join([*values, *filter(None, values.values())]))
+    except UnicodeEncodeError as error:
+        raise UsageError(f"env has {error.object[error.start]!r}, which no variable can hold") from None
+    return values
 
 
 def job_server() -> str:

@@ -6,7 +6,6 @@ are left out too, since a program may have tried such a secret as a file name.
 
 import zlib
 
-import msgpack
 from blake3 import blake3
 
 from buildcache.base import limits
@@ -45,7 +44,7 @@ def send(step: Step, facts: Facts, embedded_path: str) -> Replacement:
     object, because `Rule.explain` may be called later and must compare with it.
     """
     note = conceal(step, facts) | ({history.LOCAL_BY: embedded_path} if embedded_path else {})
-    data = zlib.compress(msgpack.packb(note, unicode_errors="surrogateescape"), 1)
+    data = zlib.compress(history.encode(note), 1)
     step.session.upload_later(sent := Replacement(_id_of(step), data, keeps_old=not step.action.has_log))
     return sent
 

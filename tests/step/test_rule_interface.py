@@ -185,6 +185,16 @@ def test_misuse_is_a_clear_error(cache, misuse, said):
         misuse(cache)
 
 
+def test_a_lone_surrogate_may_be_in_an_action_but_not_in_a_variable(cache):
+    for again in (False, True):
+        with cache.rule(["echo", "\ud800"]) as rule:
+            rule.value = b"text"
+        assert rule.hit == again and rule.explain()
+    if not WINDOWS:
+        with pytest.raises(UsageError, match="no variable can hold"):
+            build(cache, env={"A": "\ud800"})
+
+
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_workers_share_discovered_results_through_a_remote(tmp_path, fresh, kind):
     remote = f"file://{write(tmp_path / 'remote', {})}"
