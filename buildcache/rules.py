@@ -22,7 +22,6 @@ from buildcache.step import hit, shallow
 from buildcache.step.block import Block
 from buildcache.step.depfile_discovery import DepfileDiscovery
 from buildcache.step.model import InputDiscovery, Step
-from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -107,12 +106,7 @@ class Rule:
         self._check_open("add_inputs can be called")
         self._added += (added := check_paths(paths, "paths"))
         if self._missed and not self._step.clean:
-            # The step will read any output that it names before writing it, so an old one must be there.
-            before, spec = self._missed[2], self._step.spec
-            named = {os.path.normpath(spec.locate(name)) for name in added}
-            outputs = [path for path in spec.outputs.declared.values() if os.path.normpath(path) in named]
-            before.edited += (unwritten := [path for path in outputs if not os.path.lexists(path)])
-            before.set_aside.put_back(unwritten)
+            self._missed[2].will_read(map(self._step.spec.locate, self._step.spec.written_among(added)))
 
     def fail(self) -> None:
         """Store nothing when the block ends."""

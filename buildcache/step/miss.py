@@ -30,6 +30,8 @@ from buildcache.system import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from buildcache.format.step_records import Notes
     from buildcache.step.model import Findings, Snapshot, Step
     from buildcache.system.watch import Event
@@ -63,6 +65,13 @@ class BeforeRun:
         # Only a step that discovers its inputs must be exact about which files are older than it.
         self.time = system.time_fence() if step.discovery.discovers else system.file_time() - 1
         self.clock = time.monotonic()
+
+    def will_read(self, outputs: Iterable[str]) -> None:
+        """Treat as inputs those of `outputs` that the step has not written yet, and bring back old ones."""
+        for path in outputs:
+            if not (status := files.status_of(path)) or status.st_ctime_ns <= self.time:
+                self.edited.append(path)
+                self.set_aside.put_back([path])
 
 
 class AfterRun:

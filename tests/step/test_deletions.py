@@ -143,14 +143,15 @@ def test_a_rule_puts_back_the_old_outputs_that_it_did_not_write(end, root, publi
     assert not [name for name in os.listdir() if name.startswith(temp.PREFIX)] and not rule.artifacts
 
 
-def test_a_rule_that_looked_for_its_own_absent_output_does_not_hit_over_the_users_file(cache):
-    for notes in ({}, {"toc": b"my notes"}):
+@pytest.mark.parametrize("declared", ["doc/toc", "doc", "doc/*"])
+def test_a_rule_that_looked_for_its_own_absent_output_does_not_hit_over_the_users_file(cache, declared):
+    for notes in ({}, {"doc/toc": b"my notes"}):
         write(".", notes)
-        with cache.rule("toc", outputs=["toc"], discover=True) as rule:
-            rule.add_inputs(["toc"])
-            write(".", {"toc": b"toc, " + read(".").get("toc", b"")})
+        with cache.rule("toc", outputs=[declared], discover=True) as rule:
+            rule.add_inputs(["doc/toc"])
+            write(".", {"doc/toc": b"toc, " + read(".").get("doc/toc", b"")})
         assert "both an input and an output" in rule.reason
-    assert Path("toc").read_bytes() == b"toc, my notes"
+    assert Path("doc/toc").read_bytes() == b"toc, my notes"
 
 
 def test_an_output_that_a_rule_discovers_to_be_its_input_is_there_to_be_read(cache):
