@@ -14,6 +14,7 @@ from buildcache.format.hashing import EXECUTABLE, FILE, SYMLINK
 from buildcache.results import EntryInfo, NotFoundInCache, Restored, RestoredValue
 from buildcache.rules import Rule, look_up
 from buildcache.session import Session, writes
+from buildcache.step.receipts import real
 from buildcache.step.spec import Spec, check_values, choose_variables, working_directory
 from buildcache.system import os
 
@@ -244,6 +245,9 @@ class Cache:
         if isinstance(found, Miss):
             return NotFoundInCache(session.missed(key, found))
         session.hit(found[0])
+        if session.deferred:
+            for node in found[1]:
+                session.deferred.forget(real((paths or {}).get(node.name) or f"{folder}/{node.name}"))
         return Restored(artifacts(found[1]))
 
     def store_file(
@@ -284,7 +288,8 @@ class Cache:
         """
         from buildcache.engine.unshare import unshare_all
 
-        unshare_all(self._session.storage, keys.check_paths(paths, "paths"))
+        self._session.materialize(checked := keys.check_paths(paths, "paths"))
+        unshare_all(self._session.storage, checked)
 
     def store_value(
         self,

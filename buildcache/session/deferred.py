@@ -18,7 +18,7 @@ from buildcache.format.entries import Entry
 from buildcache.format.hashing import TREE
 from buildcache.format.nodes import Node, parents
 from buildcache.session import Session
-from buildcache.system import fold_case, os
+from buildcache.system import os
 
 Finish = Callable[[Storage, list[Node], dict[str, str]], None]  # Gets placed nodes, and their paths by name.
 
@@ -50,8 +50,8 @@ class Deferred:
         self._outputs: dict[str, Output] = {}
         self._children: dict[str, dict[str, None]] = {}  # The paths in each folder that lead to outputs.
         self._guard = RLock()
-        self.has_lost = False  # Whether EvictedError has been raised.
-        self.has_rebuilt = False  # Whether a rule has been entered since then.
+        self.lost: set[str] = set()  # The paths that an EvictedError has named.
+        self.has_rebuilt = False  # Whether a rule has been entered since the first of those.
         self.stopped: set[int] = set()  # The ids of the steps whose inputs were lost.
 
     def __bool__(self) -> bool:
@@ -113,17 +113,17 @@ class Deferred:
         with self._guard:
             return list(self._at_or_below(path))
 
-    def named_like(self, paths: Iterable[str]) -> str | None:
-        """Return a deferred path that has the same file name as one of `paths`. May raise Miss."""
-        names, outputs = {fold_case(os.path.basename(path)) for path in paths}, list(self._outputs.values())
-        folders = [output.node for output in outputs if output.node.kind == TREE]
-        listings = trees.load(self.with_listings(folders).read_listing, folders)
-        for output in outputs:
-            below = trees.walk(listings, output.node, f"{output.path}/") if output.node.kind == TREE else ()
-            for path, node in ((output.path, output.node), *below):
-                if node.kind != TREE and fold_case(path.rpartition("/")[2]) in names:
-                    return path
-        return None
+    def all_files(self) -> list[Output]:
+        """Create every deferred folder and symlink, and return the deferred files."""
+        with self._guard:
+            while others := [output for output in self._outputs.values() if not output.node.is_file]:
+                with suppress(Miss):  # This fetches them in one batch. `_open_up` reports any that is lost.
+                    self.with_listings([output.node for output in others])
+                for output in others:
+                    self.open_the_way(os.path.dirname(output.path))
+                    if self._outputs.get(output.path) is output:
+                        self._open_up(output)
+            return list(self._outputs.values())
 
     def names_in(self, folder: str) -> list[str]:
         """List the names in a folder that are deferred outputs, or folders above some."""
@@ -144,7 +144,7 @@ class Deferred:
                 listings = trees.load(storage.read_listing, [node])
                 names.check([node], listings, lambda _: path, lambda _: storage.root.temp_name())
             except Miss as miss:
-                if self.has_lost:
+                if self.lost:
                     return self._remove(path)
                 raise self._evicted({path: miss}) from None
             os.makedirs(path, 0o700 | (origin.private or {}).get(node.name, 0o077), exist_ok=True)
@@ -168,17 +168,18 @@ class Deferred:
     def materialize(self, paths: Iterable[str]) -> None:
         """Place the outputs at or below `paths`.
 
-        After the last pass, an output that is still lost has no rule any more, so a folder goes without it.
+        An output that was reported lost and has not been rebuilt since has no rule, so a folder omits it.
         """
         with reporting("place the deferred outputs"):
             tops = set()
             for path in map(os.path.abspath, paths):
                 is_folder = (output := self._outputs.get(path)) and output.node.kind == TREE
                 tops.add(path if is_folder else self.open_the_way(path))
+            orphans = self.lost - tops if self.has_rebuilt else set()
             try:
                 self.place([output for top in sorted(tops) for output in self.at_or_below(top)])
             except EvictedError as error:
-                if not self.has_rebuilt or tops.intersection(error.paths):
+                if not orphans.issuperset(error.paths):
                     raise
                 for path in error.paths:
                     events.warn(f"the content of {path!r} has gone, and no rule has made it again")
@@ -194,7 +195,7 @@ class Deferred:
         After that error the caller builds again with deferring off. In that second build, an output whose
         content is lost is just forgotten, since the rule that makes it may be yet to run.
         """
-        is_the_last_pass = self.has_lost
+        is_the_last_pass = bool(self.lost)
         try:
             self.place(outputs)
         except EvictedError as error:
@@ -265,5 +266,6 @@ class Deferred:
         return misses[0]
 
     def _evicted(self, gone: dict[str, Miss]) -> EvictedError:
-        self.has_lost, self._session.may_defer = True, False
+        self.lost.update(gone)
+        self._session.may_defer = False
         return EvictedError(sorted(gone), gone[min(gone)].reason)

@@ -91,10 +91,10 @@ class DepfileDiscovery(InputDiscovery):
             self.deferred += inputs.deferred
         if self.deferred:
             raise refusals.InputWasDeferred(self.deferred[0].path)
-        if deferred := step.session.deferred:  # A depfile does not say where the compiler looked in vain.
-            searched = set(map(spec.locate, listed)).difference(map(spec.locate, spec.inputs))
-            if namesake := deferred.named_like(searched):
-                raise refusals.InputMayBeShadowed(namesake)
+        if self.unseen:  # A depfile does not say where the compiler looked in vain.
+            for name in listed:
+                if namesake := self.unseen.get(system.fold_case(os.path.basename(name))):
+                    raise refusals.InputMayBeShadowed(namesake)
         if path := next(changes.in_new_paths(doubtful, window, settled), None):
             raise refusals.DiscoveredInputChanged(path)
         return Findings(found, depfile=text, embedded_path=_found_above_the_base(step, subjects))

@@ -16,7 +16,7 @@ from buildcache.session import ABSENT
 from buildcache.session.deferred import Origin, Output
 from buildcache.step import hit, manifests, metadata, ownership
 from buildcache.step.receipts import real
-from buildcache.system import os
+from buildcache.system import fold_case, os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -165,13 +165,14 @@ def _finish(step: Step, notes: Notes, storage: Storage, nodes: list[Node], paths
 
 def _maker(step: Step) -> int:
     """Return an id that tells a step from the others, even from one that declares the same outputs."""
-    return hash((step.spec.cwd, step.action.text, *step.action.identity, *step.spec.inputs))
+    spec = step.spec
+    return hash((spec.cwd, step.action.text, *step.action.identity, *spec.inputs, *spec.given.items()))
 
 
 def clear_the_way(step: Step) -> None:
     """Place other steps' deferred outputs above or inside this step's outputs, as a full build would have."""
     deferred = step.session.deferring()
-    deferred.has_rebuilt = deferred.has_lost
+    deferred.has_rebuilt = bool(deferred.lost)
     if others := _of_other_steps(step, with_replaced=False):
         deferred.place_if_possible(others)
 
@@ -213,13 +214,28 @@ def prepare(step: Step, snapshot: Snapshot) -> Snapshot:
     wanted = [*snapshot.inputs.deferred, *step.discovery.deferred]
     if step.discovery.discovers and not step.clean:  # It may turn out to read its old outputs.
         wanted += _of_other_steps(step, with_replaced=True)
-    try:
-        # Lost content stops a step only once, or an input that no rule makes again would do so for ever.
-        (deferred.place_if_possible if _maker(step) in deferred.stopped else deferred.place)(wanted)
-    except EvictedError:
-        deferred.stopped.add(_maker(step))
-        raise
+    _place_for(step, wanted)
     for path in filter(None, (*step.spec.outputs.declared.values(), step.spec.depfile)):
         deferred.file_at(os.path.dirname(path))  # A full build would have made that folder by now.
     forget_outputs(step)
+    if step.spec.depfile:  # A compiler's search may find a deferred file before an input of the same name.
+        declared = set(map(_file_name, snapshot.inputs.found))
+        _place_for(step, [output for output in deferred.all_files() if _file_name(output.path) in declared])
+        step.discovery.unseen = {_file_name(output.path): output.path for output in deferred.all_files()}
     return hit.observe(step) if wanted or snapshot.inputs.listed else snapshot
+
+
+def _place_for(step: Step, outputs: list[Output]) -> None:
+    """Place a step's inputs. Lost content stops it only once, or an input with no rule would for ever."""
+    deferred, maker = step.session.deferring(), _maker(step)
+    if maker in deferred.stopped:
+        return deferred.place_if_possible(outputs)
+    try:
+        return deferred.place(outputs)
+    except EvictedError:
+        deferred.stopped.add(maker)
+        raise
+
+
+def _file_name(path: str) -> str:
+    return fold_case(path.rpartition("/")[2])

@@ -527,6 +527,7 @@ def test_InputMayBeShadowed_by_a_deferred_header_that_the_compiler_could_not_see
     def compile_with(inputs):
         with cache.rule("cc", inputs=inputs, outputs=["a.o"], depfile="a.d", cwd=top) as rule:
             write(top, {"a.o": b"code", "a.d": b"a.o: default/config.h\n"})
+            cache.materialize([top])  # As another thread might, too late for the compiler.
         return rule
 
     for top in (fresh({"default/config.h": b"default"}), fresh({"default/config.h": b"default"})):
@@ -534,7 +535,41 @@ def test_InputMayBeShadowed_by_a_deferred_header_that_the_compiler_could_not_see
     assert "gen/config.h' was deferred" in compile_with([]).reason and compile_with(["gen"]).artifacts
 
 
+def test_a_compiler_sees_a_deferred_header_that_may_shadow_a_declared_one(cache, fresh):
+    for top in (fresh({"default/config.h": b"default"}), fresh({"default/config.h": b"default"})):
+        make(cache, top, {"gen/config.h": b"generated", "gen/other.h": b"other"}, ["gen"], True)
+    with cache.rule("cc", inputs=["default"], outputs=["a.o"], depfile="a.d", cwd=top) as rule:
+        rule.fail()
+        assert outputs(top) == ["default/config.h", "gen/config.h"]
+
+
+@posix_only("symlinks")
+def test_a_compiler_can_search_through_any_deferred_symlink(cache, fresh):
+    for top in (fresh({"arch/config.h": b"real"}), fresh({"arch/config.h": b"real"})):
+        make(cache, top, {"gen/deep/include": Link("../../arch")}, ["gen"], True)
+    with cache.rule("cc", outputs=["a.o"], depfile="a.d", cwd=top) as rule:
+        rule.fail()
+        assert (top / "gen/deep/include/config.h").read_bytes() == b"real"
+
+
+def test_rules_that_differ_only_in_their_variables_do_not_drop_each_others_outputs(cache, fresh):
+    for top, names in ((fresh(), "a"), (fresh(), "ab")):
+        for name in names:
+            with cache.rule("make", outputs=["o/*"], env={"NAME": name}, cwd=top, lazy=True) as rule:
+                write(top, {} if rule.hit else {f"o/{name}": b"made"})
+    assert outputs(top) == ["o/a", "o/b"]
+
+
+def test_a_restore_replaces_a_deferred_folder_whole(cache, fresh):
+    cache.store_artifacts(KEY, fresh({"o/new": b"new"}), ["o"])
+    for top in (fresh(), fresh()):
+        make(cache, top, {"o/old": b"old"}, ["o"], True)
+    cache.restore_artifacts(KEY, top), cache.materialize([top])
+    assert outputs(top) == ["o/new"]
+
+
 READERS = {
+    "unshare": lambda cache, top: cache.unshare([top / "obj"]) or read(top / "obj"),
     "hash_files": lambda cache, top: cache.hash_files([top / "obj"])[top / "obj"],
     "store_artifacts": lambda cache, top: cache.store_artifacts(KEY, top, ["obj"]).artifacts,
     "store_file": lambda cache, top: cache.store_file(KEY, top / "obj/a").artifacts,
@@ -551,15 +586,16 @@ def test_every_call_that_reads_a_path_sees_its_deferred_outputs(team, built, fre
 
 def test_the_last_pass_finishes_without_a_lost_output_whose_rule_has_left_the_graph(team, built, fresh):
     build(cache := team.machine(), top := fresh(SOURCES), lazy=True)
-    team.lose(built / "obj/b")
+    team.lose(built / "obj/b"), team.lose(built / "lib/2")
     for _ in range(2):  # Merely asking again is not another pass.
         with pytest.raises(EvictedError):
             cache.materialize([top / "obj"])
     join(cache, top, "obj/a", ["src/a"], lazy=True)
-    with pytest.raises(EvictedError):
-        cache.materialize([top / "obj/b"])
+    for asked in ("obj/b", "lib"):  # A loss is always reported once, and each time that it is asked for.
+        with pytest.raises(EvictedError):
+            cache.materialize([top / asked])
     cache.materialize([top / "obj"])
-    assert outputs(top) == ["obj/a", "obj/c", "obj/d"]
+    assert outputs(top) == ["lib/1", "obj/a", "obj/c", "obj/d"]
 
 
 @posix_only("fork")
