@@ -57,7 +57,7 @@ def serve(
 
 
 class _Command:
-    """The requests of one `go` command. Threads take turns to read one, and each answers what it read."""
+    """Serves one `go` command. Each thread reads the next request from its stream, and answers it."""
 
     def __init__(
         self, cache: Cache, requests: BufferedReader, responses: BufferedWriter, folder: Path

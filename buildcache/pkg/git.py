@@ -1,8 +1,8 @@
 """Computing git tree hashes by Julia's rules: no `.git`, no empty directories, only the owner's execute bit.
 
-Julia does not consider a folder empty if it has files in a `.git`, so that folder hashes as an empty tree.
+As in Julia, a folder whose only files lie in a `.git` is kept, as a tree with no children.
 
-A git tree is held as buildcache's nodes with git's hashes in them, so the usual walks and limits apply.
+A git tree is held as buildcache's nodes with git's hashes in them, so `format/trees.py` can walk it.
 """
 
 from __future__ import annotations

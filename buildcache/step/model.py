@@ -80,7 +80,8 @@ def subjects(probes: Iterable[str], *kinds: str) -> list[str]:
 class Step:
     """One step to cache: its declared files (`spec`), its `action`, and the options that apply to it.
 
-    `asked` has the ids whose entries were requested from the remote, with a Miss for each that failed.
+    `action` is the command or `with` block that does the work. `asked` maps the id of each entry that was
+    requested from the remote to None if it arrived, or else to a Miss.
     """
 
     __slots__ = ("action", "asked", "clean", "discovery", "force", "mode", "session", "spec")

@@ -24,7 +24,10 @@ def ids(step: Step, key: str) -> list[str]:
 
 
 def use(step: Step, snapshot: Snapshot, key: str, found: Facts, is_local: bool, take: Use) -> Result | Miss:
-    """Call `take` on a key's result in the ordinary storage, or else the vault. Returns it, or a Miss."""
+    """Read a key's local result and pass it to `take`, which restores or checks it, or raises Miss.
+
+    Returns the result, or the Miss. `found` and `is_local` are as `hit.candidates` yields them.
+    """
     session, record_id = step.session, key + ACTION
     entry_id = key if step.action.has_files else record_id
     if session.storage.has_entry(record_id):

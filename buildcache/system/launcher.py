@@ -1,4 +1,4 @@
-"""The interface by which `Process` lets other code, such as the tracer, start its command."""
+"""The interface through which the tracer starts a command, in place of the usual spawn in `process.py`."""
 
 from typing import Protocol
 

@@ -1,6 +1,6 @@
-"""The built-in tracing rules, one `Row` for each tool. Each is tested, and follows its manual or source.
+"""The built-in tracing rules: one tested `Row` for each tool, taken from the tool's manual or source.
 
-A row may list as a cache only what changes the tool's speed. A place that holds code or settings is an input.
+A trace ignores a row's caches, so they may affect only the tool's speed, and hold no code or settings.
 """
 
 import os

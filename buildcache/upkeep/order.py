@@ -26,7 +26,8 @@ def check_policy(policy: str) -> str:
 def last_uses(graph: Graph, references: Sequence[int], arrived: int) -> array[int]:
     """Return each node's last use in nanoseconds: its ctime, or a referrer's last use if that is later.
 
-    Copying the root, at time `arrived`, reset its ctimes. So the mtime is used where the ctime is no later.
+    Copying a cache resets its ctimes, so a file whose ctime is not after that time, `arrived`, counts by its
+    mtime. `references` has each node's number of referrers.
     """
     ctimes, used = graph.ctimes, graph.ctimes[:]
     if min(ctimes, default=arrived) <= arrived:

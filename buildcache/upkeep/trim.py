@@ -1,4 +1,4 @@
-"""Evicting what can be rebuilt: by size, by age, by generation, or all of it."""
+"""Evicting what can be rebuilt: by size, by age, if unused since a marked trim (a generation), or all."""
 
 from __future__ import annotations
 

@@ -74,7 +74,7 @@ def _on_windows(python: str, paths: dict[str, str]) -> Iterator[str]:
 
 
 def _contents(metadata: str) -> str:
-    """Hash the RECORD of a package from a folder or URL, whose version may hide a change. Otherwise ""."""
+    """Hash a package's RECORD if it came from a folder or URL, as its files can change within a version."""
     with suppress(OSError):
         if os.access(f"{metadata}/direct_url.json", os.F_OK):
             with open(f"{metadata}/RECORD", "rb") as file:

@@ -222,7 +222,7 @@ def needs_write_back(file_system: int) -> bool:
 
 
 def tracks_changes(descriptor: int, file_system: int) -> bool:
-    """Whether a later write to the open file will change its ctime, given that it has no writer now."""
+    """Whether any later write will change the file's ctime. The caller checks that it has no writer now."""
     # On an overlay, a mapping holds the file beneath, where no lease looks for writers.
     return _write_back(descriptor) if file_system == _OVERLAY else file_system in _TRACKING
 
