@@ -69,6 +69,7 @@ class Connection:
         self._store: Store | None = None
         self._login = ""  # `health.name` when the backend was opened. It changes with the credentials.
         self._is_trusted = False
+        self._has_kept = False  # Whether an upload was found again. A retry need not repeat that check.
         self._takes_conditions = True
         self._last_probe = {False: (0.0, False), True: (0.0, False)}
 
@@ -301,10 +302,11 @@ class Connection:
     def _read_back(self, name: str, send_again: Callable[[], None]) -> None:
         """Raise Fault unless the server has kept an upload, or has been seen to keep one before."""
         if not (proof := self.health.shared("proven")).read(own_only=self.health.is_explicit_transfer):
-            if not (is_kept := self._exists(name)):  # Another machine may just have deleted it.
+            self._has_kept = self._has_kept or self._exists(name)
+            if not self._has_kept:  # Another machine may just have deleted it.
                 send_again()
-                is_kept = self._exists(name)
-            if not is_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
+                self._has_kept = self._exists(name)
+            if not self._has_kept or self.get_small(f"probe-{os.urandom(8).hex()}"):
                 raise Fault(faults.KEEPS_NOTHING, WRITING)
             proof.write("a record was read back")
 
