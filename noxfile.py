@@ -130,6 +130,13 @@ def bench(session: nox.Session) -> None:
 
 
 @nox.session
+def sabotage(session: nox.Session) -> None:
+    """Make hits write garbage, and see every workload of the benchmarks fail, or those named after `--`."""
+    session.install("-e", ".[test]", *PEERS)
+    session.run("python", "-m", "benchmarks.sabotage", *session.posargs)
+
+
+@nox.session
 def soak(session: nox.Session) -> None:
     """100,000 operations, or `-- COUNT [REVISION]`, from 8 processes under random SIGKILL."""
     session.install("-e", ".[test]")

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.harness import CheckError, Figure, Suite, require
 from benchmarks.report import growths, markdown
-from tests.support import PROJECT, need_linux, python, sh
+from tests.support import PROJECT, python, sh
 
 RELEASE = "b11e021"
 
@@ -47,12 +47,6 @@ def test_the_last_of_the_turns_is_checked_too(tmp_path):
     turns = iter([(list, list), (list, lambda: require(False, "the last output"))])
     with pytest.raises(CheckError, match="the last output"):
         Suite(tmp_path, full=False, rounds=1).race_in_turns("work", 1, "rule", {"buildcache": turns}, {}, 2)
-
-
-def test_the_sabotage_still_reaches_both_kinds_of_hit():
-    need_linux("the benchmarks")
-    printed = python("from benchmarks.sabotage import main; main()", "in_place", "crowded", cwd=PROJECT)
-    assert "2 of 2 workloads failed as they should" in printed.stdout
 
 
 def test_release_1_2_has_all_that_the_workloads_import_so_that_it_can_be_raced(tmp_path):
