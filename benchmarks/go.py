@@ -46,7 +46,7 @@ def go_std(suite: Suite) -> None:
         after = Cache(root).stats(quick=True)
         require(after.misses == before.misses and (after.hits > before.hits) == (name == OURS), "only hits")
 
-    for name in envs:
+    for name in [*envs, *envs]:  # Go caches its index of a package only once the files are 2 seconds old.
         build(name)
     suite.race(
         "go build std, from the cache",
