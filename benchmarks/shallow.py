@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import statistics
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -80,19 +81,20 @@ def shallow_s3(suite: Suite) -> None:
 
 def shallow_scale(suite: Suite) -> None:
     """The remote is another cache's root, so that only our own work is measured."""
-    costs = []
-    for sources in (suite.size(1000, 20), suite.size(10_000, 200), *[50_000] * suite.full):
+
+    def filled(sources: int) -> Callable[[], tuple[float, float]]:
         work, project = suite.new_folder(), Project(sources)
         project.build(project.check_out(work / "ci"), "shallow", {})
-        rounds = [
-            _cost(project, work, suite.new_folder())
-            for _ in range(1 if sources > 10_000 else min(3, suite.rounds))
-        ]
-        costs.append(sorted(rounds)[len(rounds) // 2])
+        return lambda: _cost(project, work, suite.new_folder())
+
+    small, large = filled(suite.size(1000, 20)), filled(suite.size(10_000, 200))
+    rounds = [(small(), large()) for _ in range(min(5, suite.rounds))]  # In turns, since the machine drifts.
     for at, what in enumerate(("time", "memory")):
-        suite.note("Shallow build", f"{what} at ten times the rules", costs[1][at] / costs[0][at], at_most=10)
+        growth = statistics.median(many[at] / few[at] for few, many in rounds)
+        suite.note("Shallow build", f"{what} at ten times the rules", growth, at_most=10)
     if suite.full:
-        suite.note("Shallow build", "memory with 101,000 deferred outputs", costs[2][1], "MB", at_most=200)
+        _, megabytes = filled(50_000)()
+        suite.note("Shallow build", "memory with 101,000 deferred outputs", megabytes, "MB", at_most=200)
 
 
 def _cost(project: Project, work: Path, folder: Path) -> tuple[float, float]:
