@@ -168,7 +168,8 @@ class Deferred:
     def materialize(self, paths: Iterable[str]) -> None:
         """Place the outputs at or below `paths`.
 
-        An output that was reported lost and has not been rebuilt since has no rule, so a folder omits it.
+        Lost content raises EvictedError. But if the rules have run again since a file was reported lost, no
+        rule makes it any more. Unless it is itself in `paths`, it is then left out with a warning.
         """
         with reporting("place the deferred outputs"):
             tops = set()

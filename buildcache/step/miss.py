@@ -68,10 +68,13 @@ class BeforeRun:
 
     def will_read(self, outputs: Iterable[str]) -> None:
         """Treat as inputs those of `outputs` that the step has not written yet, and bring back old ones."""
-        for path in outputs:
-            if not (status := files.status_of(path)) or status.st_ctime_ns <= self.time:
-                self.edited.append(path)
-                self.set_aside.put_back([path])
+        unwritten = [
+            path
+            for path in outputs
+            if not (status := files.status_of(path)) or status.st_ctime_ns <= self.time
+        ]
+        self.edited += unwritten
+        self.set_aside.put_back(unwritten)
 
 
 class AfterRun:

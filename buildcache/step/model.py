@@ -138,7 +138,7 @@ class InputDiscovery:
     finds_outputs = False  # A discovery that finds outputs also keeps the step's `receipt`.
     receipt: Receipt | None = None
     deferred: Sequence[Output] = ()  # The deferred outputs that its answers have relied on.
-    unseen: Facts | None = None  # The files that were deferred when the step began: a path for each name.
+    unseen: dict[str, str] | None = None  # The paths that were deferred when the step began, by file name.
 
     def facts(self, spec: Spec) -> Facts:
         """Return the facts that this kind of discovery adds to the key."""

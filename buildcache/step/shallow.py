@@ -178,7 +178,10 @@ def clear_the_way(step: Step) -> None:
 
 
 def _of_other_steps(step: Step, *, with_replaced: bool) -> list[Output]:
-    """List what others have deferred among a step's outputs. A hit just replaces a file that it names."""
+    """List the outputs that other steps have deferred at or below this step's output paths.
+
+    A file at the very path of a declared output is listed only `with_replaced`, since a hit overwrites it.
+    """
     deferred, outputs, among = step.session.deferring(), step.spec.outputs, []
     for path in filter(None, (*outputs.named.values(), step.spec.depfile)):
         folder, name = os.path.split(path)
@@ -188,7 +191,10 @@ def _of_other_steps(step: Step, *, with_replaced: bool) -> list[Output]:
     for start, _ in outputs.matcher.starts if outputs.matcher else ():
         below = deferred.at_or_below(top := deferred.open_the_way(start))
         among += [each for each in below if _is_output(step, start + each.path[len(top) :])]
-    return [output for output in among if output.origin.maker != _maker(step)]
+    if not among:
+        return []
+    maker = _maker(step)
+    return [output for output in among if output.origin.maker != maker]
 
 
 def forget_outputs(step: Step, places: Iterable[str] | None = None) -> None:
@@ -220,13 +226,17 @@ def prepare(step: Step, snapshot: Snapshot) -> Snapshot:
     forget_outputs(step)
     if step.spec.depfile:  # A compiler's search may find a deferred file before an input of the same name.
         declared = set(map(_file_name, snapshot.inputs.found))
-        _place_for(step, [output for output in deferred.all_files() if _file_name(output.path) in declared])
-        step.discovery.unseen = {_file_name(output.path): output.path for output in deferred.all_files()}
+        named = [(_file_name(output.path), output) for output in deferred.all_files()]
+        _place_for(step, [output for name, output in named if name in declared])
+        step.discovery.unseen = {name: output.path for name, output in named if name not in declared}
     return hit.observe(step) if wanted or snapshot.inputs.listed else snapshot
 
 
 def _place_for(step: Step, outputs: list[Output]) -> None:
-    """Place a step's inputs. Lost content stops it only once, or an input with no rule would for ever."""
+    """Place deferred files that a step will read.
+
+    A step gets EvictedError only once. After that a lost file counts as absent, since no rule may remake it.
+    """
     deferred, maker = step.session.deferring(), _maker(step)
     if maker in deferred.stopped:
         return deferred.place_if_possible(outputs)
